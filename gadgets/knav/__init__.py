@@ -1,0 +1,27 @@
+"""Head pose and region signals from raw MRI k-space.
+
+The names below are the public interface, with `knav.motion` and `knav.roi`; deeper modules may change.
+"""
+
+from importlib.metadata import version
+
+from knav.chain import Chain, Gadget
+from knav.errors import InputError
+from knav.geometry import Pose
+from knav.stream import Encoding, Header, Notice, PoseResult, Readout, Record, Result, RoiResult
+
+__version__ = version("knav")
+__all__ = [
+    "Chain",
+    "Encoding",
+    "Gadget",
+    "Header",
+    "InputError",
+    "Notice",
+    "Pose",
+    "PoseResult",
+    "Readout",
+    "Record",
+    "Result",
+    "RoiResult",
+]

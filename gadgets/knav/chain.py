@@ -1,0 +1,60 @@
+"""The gadget protocol, and the chain that runs gadgets over a stream."""
+
+from collections.abc import Iterable, Iterator, Sequence
+
+from knav.stream import Header, Readout, Result
+
+
+class Gadget:
+    """One step of the chain, made anew for each scan. Override the hooks you need.
+
+    Each hook returns or yields results. A yielded result goes out before the hook resumes,
+    so work placed after a `yield` does not delay that answer.
+    """
+
+    def on_header(self, header: Header) -> Iterable[Result]:
+        """The scan begins."""
+        return ()
+
+    def on_readout(self, readout: Readout) -> Iterable[Result]:
+        """A readout has arrived, of any role."""
+        return ()
+
+    def on_result(self, result: Result) -> Iterable[Result]:
+        """A gadget earlier in the chain has given a result."""
+        return ()
+
+    def on_close(self) -> Iterable[Result]:
+        """The stream has ended."""
+        return ()
+
+
+class Chain(Gadget):
+    """Gadgets in order. Each sees every readout, and the results of those before it."""
+
+    def __init__(self, gadgets: Sequence[Gadget]) -> None:
+        self._gadgets = list(gadgets)
+
+    def on_header(self, header: Header) -> Iterator[Result]:
+        for index, gadget in enumerate(self._gadgets):
+            yield from self._pass_on(gadget.on_header(header), index + 1)
+
+    def on_readout(self, readout: Readout) -> Iterator[Result]:
+        for index, gadget in enumerate(self._gadgets):
+            yield from self._pass_on(gadget.on_readout(readout), index + 1)
+
+    def on_result(self, result: Result) -> Iterator[Result]:
+        return self._show(result, 0)
+
+    def on_close(self) -> Iterator[Result]:
+        for index, gadget in enumerate(self._gadgets):
+            yield from self._pass_on(gadget.on_close(), index + 1)
+
+    def _pass_on(self, results: Iterable[Result] | None, start: int) -> Iterator[Result]:
+        for result in results or ():
+            yield result
+            yield from self._show(result, start)
+
+    def _show(self, result: Result, start: int) -> Iterator[Result]:
+        for index in range(start, len(self._gadgets)):
+            yield from self._pass_on(self._gadgets[index].on_result(result), index + 1)

@@ -1,0 +1,49 @@
+"""Collecting imaging readouts into frames."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+from knav.stream import Readout
+
+_LAST_IN_SLICE = 8
+_LAST_IN_REPETITION = 14
+
+
+@dataclass
+class Frame:
+    """The imaging readouts of one repetition and slice, in the order they came."""
+
+    expected: int
+    readouts: list[Readout] = field(default_factory=list)
+    ended_late: bool = False
+    """Neither its count nor a flag ended it, but what came after."""
+
+
+class FrameCollector:
+    """Holds the open frames; the interleaves of several slices may alternate."""
+
+    def __init__(self) -> None:
+        self._open: dict[tuple[int, int, int], Frame] = {}
+        self._repetition = -1
+
+    def add(self, readout: Readout, expected: int) -> Iterator[Frame]:
+        """The frames that this readout ends; `expected` is the count of a whole one."""
+        if readout.repetition != self._repetition:
+            yield from self.flush()
+            self._repetition = readout.repetition
+        key = (readout.encoding, readout.slice, len(readout.data))
+        frame = self._open.setdefault(key, Frame(expected))
+        frame.readouts.append(readout)
+        if readout.has_flag(_LAST_IN_REPETITION):
+            del self._open[key]
+            yield from self.flush()
+            yield frame
+        elif len(frame.readouts) >= expected or readout.has_flag(_LAST_IN_SLICE):
+            yield self._open.pop(key)
+
+    def flush(self) -> Iterator[Frame]:
+        """End every open frame."""
+        frames, self._open = self._open, {}
+        for frame in frames.values():
+            frame.ended_late = True
+            yield frame

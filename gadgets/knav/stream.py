@@ -1,0 +1,119 @@
+"""What gadgets receive (a header, then readouts) and what they give (results)."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+
+from knav.arrays import Array
+from knav.errors import InputError
+from knav.geometry import Pose
+
+Role = Literal["navigator", "imaging", "noise", "other"]
+Status = Literal["ok", "reference", "rejected"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Encoding:
+    """One encoding space of the MRD header. What the header leaves out is None."""
+
+    fov_mm: tuple[float, float, float] | None = None
+    matrix: tuple[int, int, int] | None = None
+    interleaves: int | None = None
+    segments: int | None = None
+    slices: int | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Header:
+    """The MRD header of a scan: its encoding spaces, and the XML for everything else."""
+
+    encodings: tuple[Encoding, ...] = ()
+    xml: str = ""
+
+    def encoding(self, index: int) -> Encoding:
+        """The encoding space that a readout names; an empty one if the header lacks it."""
+        return self.encodings[index] if index < len(self.encodings) else Encoding()
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Readout:
+    """One acquisition in known units, without its discarded samples. Keep the arrays, but do not write."""
+
+    role: Role
+    data: Array
+    """Complex64, (coils, samples)."""
+    k_per_m: Array
+    """Cycles/m along the read, phase and slice axes, (samples, 0, 2 or 3)."""
+    frame: Pose = field(default_factory=Pose)
+    """Read, phase and slice coordinates to patient coordinates. It may hold a reflection."""
+    dwell_s: float = 0.0
+    scan_counter: int = 0
+    time_s: float = 0.0
+    encoding: int = 0
+    repetition: int = 0
+    slice: int = 0
+    segment: int = 0
+    interleaf: int = 0
+    flags: int = 0
+
+    def has_flag(self, number: int) -> bool:
+        """Whether an ISMRMRD acquisition flag (counted from 1) is set."""
+        return bool(self.flags >> (number - 1) & 1)
+
+    @property
+    def k_patient_per_m(self) -> Array:
+        """The trajectory in patient coordinates, cycles/m, (samples, 3)."""
+        return np.asarray(self.k_per_m @ self.frame.rotation.T[: self.k_per_m.shape[1]])
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PoseResult:
+    """The answer to one navigator. A rejected one holds the last good pose."""
+
+    scan_counter: int
+    time_s: float
+    status: Status
+    pose: Pose
+    offset_hz: float = 0.0
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class RoiResult:
+    """The answer to one frame: a value per region, NaN where the frame cannot give one."""
+
+    scan_counter: int
+    time_s: float
+    values: Mapping[str, float]
+    repetition: int = 0
+    slice: int = 0
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Record:
+    """Numbers from a gadget of your own: a row of `TOPIC.tsv` and a ZeroMQ message under `topic`."""
+
+    topic: str
+    scan_counter: int
+    time_s: float
+    values: Mapping[str, float]
+
+    def __post_init__(self) -> None:
+        # ZeroMQ matches topics by prefix, so "pose2" would reach the subscribers of "pose".
+        if not re.fullmatch(r"(?!pose|roi|status|motion$)[a-z][a-z0-9_]*", self.topic):
+            raise InputError(
+                f"a gadget's topic {self.topic!r} must be lower-case letters, digits and _, "
+                "must not be 'motion' and must not begin with 'pose', 'roi' or 'status'"
+            )
+
+
+@dataclass(frozen=True)
+class Notice:
+    """Something the operator should know. It is logged and published, never sent to the scanner."""
+
+    text: str
+
+
+Result = PoseResult | RoiResult | Record | Notice
