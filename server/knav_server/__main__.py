@@ -1,0 +1,3 @@
+from knav_server.cli import main
+
+main()

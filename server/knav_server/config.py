@@ -1,0 +1,108 @@
+"""The TOML configuration, and the presets that ship with knav."""
+
+import difflib
+import tomllib
+import typing
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, Literal
+
+from pydantic import BaseModel, Field, PositiveFloat, ValidationError
+from pydantic_core import ErrorDetails
+
+from knav.errors import InputError
+from knav.motion import MotionSettings
+from knav.roi import RoiSettings
+from knav.settings import Settings
+from knav.text import decode_text
+from knav_server.plugins import PluginSettings
+from knav_server.units import Units
+
+_INSTALLED = Path(__file__).parent / "presets"
+PRESETS = _INSTALLED if _INSTALLED.is_dir() else Path(__file__).parents[2] / "config"
+
+
+class InputSettings(Settings):
+    trajectory_units: Units = "cycles_per_m"
+    conjugate: bool = False
+    tick_ms: PositiveFloat = 2.5
+    fov_mm: list[PositiveFloat] | None = Field(default=None, min_length=2, max_length=3)
+
+
+class FeedbackSettings(Settings):
+    carrier: Literal["image", "none"] = "image"
+
+
+class Config(Settings):
+    version: Literal[1] = 1
+    input: InputSettings = InputSettings()
+    motion: MotionSettings | None = None
+    roi: RoiSettings | None = None
+    gadgets: list[PluginSettings] = Field(default_factory=list)
+    feedback: FeedbackSettings = FeedbackSettings()
+
+
+def presets() -> dict[str, Path]:
+    return {path.stem: path for path in sorted(PRESETS.glob("*.toml"))}
+
+
+def load_config(file_or_preset: str) -> Config:
+    """Read a TOML file or, if there is no such file, the preset of that name."""
+    path = Path(file_or_preset)
+    if not path.is_file():
+        path = presets().get(file_or_preset.removesuffix(".toml"), path)
+    try:
+        return parse_config(decode_text(path.read_bytes()), path.parent)
+    except OSError as error:
+        cause = f"{error.strerror}, and no preset has that name (presets: {', '.join(presets())})"
+        raise InputError(f"{file_or_preset}: {cause}") from None
+    except InputError as error:
+        raise InputError(f"{file_or_preset}: {error}") from None
+
+
+def parse_config(text: str, folder: Path) -> Config:
+    """Check TOML text; the files it names are looked for in `folder`."""
+    try:
+        config = Config.model_validate(tomllib.loads(text), context=folder)
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"not valid TOML: {error}") from None
+    except ValidationError as error:
+        # A misspelt key also makes the right one look missing, so it is the one to report.
+        raise InputError(
+            _explain(min(error.errors(), key=lambda e: e["type"] != "extra_forbidden"))
+        ) from None
+    if not (config.motion or config.roi or config.gadgets):
+        raise InputError("no gadget would run: add a [motion], [roi] or [[gadgets]] table")
+    return config
+
+
+def _explain(error: ErrorDetails) -> str:
+    key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in error["loc"]).lstrip(".")
+    if error["type"] == "extra_forbidden":
+        *table, name = (part for part in error["loc"] if isinstance(part, str))
+
+        def likeness(known: list[str]) -> float:
+            return difflib.SequenceMatcher(None, name.lower(), known[-1]).ratio() + 0.3 * (
+                known[:-1] == table
+            )
+
+        return f"unknown key {key}; the nearest known one is {'.'.join(max(_keys(Config), key=likeness))}"
+    if error["type"] == "missing":
+        return f"{key} is missing"
+    if error["type"] == "value_error":
+        return f"{key} {error['ctx']['error']}"
+    if error["type"] == "model_type":
+        return f"{key} must be a table"
+    if error["type"] == "list_type" and isinstance(error["input"], dict):
+        return f"{key} is a list of tables: write [[{key}]]"
+    return f"{key} = {error['input']!r}: {error['msg'][0].lower()}{error['msg'][1:]}"
+
+
+def _keys(annotation: Any) -> Iterator[list[str]]:
+    """The path of every key in a table and its subtables."""
+    for inner in typing.get_args(annotation):
+        yield from _keys(inner)
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        for name, field in annotation.model_fields.items():
+            yield [name]
+            yield from ([name, *rest] for rest in _keys(field.annotation))

@@ -1,0 +1,205 @@
+"""From acquisitions as MRD holds them to readouts with a role, a frame and known units."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+
+from knav.arrays import Array
+from knav.errors import InputError
+from knav.geometry import Pose
+from knav.motion.navigator import is_on_sphere
+from knav.stream import Encoding, Header, Readout, Role
+from knav_server import units
+from knav_server.config import InputSettings
+from knav_server.mrd import ismrmrd
+from knav_server.mrd.acquisition import Acquisition
+
+NOT_SPHERICAL = "readouts flagged as navigators that are not on a sphere"
+_DAY_MS = 86_400_000
+
+
+def _bits(*flags: int) -> int:
+    return sum(1 << (flag - 1) for flag in flags)
+
+
+_NOISE = _bits(ismrmrd.ACQ_IS_NOISE_MEASUREMENT)
+_DUMMY = _bits(ismrmrd.ACQ_IS_DUMMYSCAN_DATA)
+_NAVIGATOR = _bits(ismrmrd.ACQ_IS_NAVIGATION_DATA, ismrmrd.ACQ_IS_RTFEEDBACK_DATA)
+_ALSO_IMAGING = _bits(ismrmrd.ACQ_IS_PARALLEL_CALIBRATION_AND_IMAGING)
+_CALIBRATION = _bits(
+    ismrmrd.ACQ_IS_PARALLEL_CALIBRATION,
+    ismrmrd.ACQ_IS_PHASECORR_DATA,
+    ismrmrd.ACQ_IS_HPFEEDBACK_DATA,
+    ismrmrd.ACQ_IS_SURFACECOILCORRECTIONSCAN_DATA,
+    ismrmrd.ACQ_IS_PHASE_STABILIZATION_REFERENCE,
+    ismrmrd.ACQ_IS_PHASE_STABILIZATION,
+)
+
+
+class Clock:
+    """Seconds since the first time stamp, across the wrap of 32 bits and across midnight."""
+
+    def __init__(self, tick_ms: float) -> None:
+        self._tick_ms = tick_ms
+        self._last: int | None = None
+        self._ticks = 0
+
+    def time_s(self, stamp: int) -> float:
+        step = (stamp - (stamp if self._last is None else self._last) + 2**31) % 2**32 - 2**31
+        if -_DAY_MS <= step * self._tick_ms < -0.9 * _DAY_MS:
+            step += round(_DAY_MS / self._tick_ms)
+        self._last, self._ticks = stamp, self._ticks + step
+        return self.now_s
+
+    @property
+    def now_s(self) -> float:
+        return self._ticks * self._tick_ms / 1000
+
+
+class Intake:
+    """Converts the acquisitions of one scan, and counts what kinds there were."""
+
+    def __init__(
+        self, header: Header, settings: InputSettings, used: set[Role], notify: Callable[[str], None]
+    ) -> None:
+        """`used`: the roles that a gadget works on. The rest need no units, and are passed on as "other"."""
+        self.header = _with_fov(header, settings.fov_mm)
+        self.census: Counter[str] = Counter()
+        self._settings, self._used, self._notify = settings, used, notify
+        self._clock = Clock(settings.tick_ms)
+        self._factors: dict[tuple[int, int], Array] = {}
+
+    def readout(self, acquisition: Acquisition) -> Readout:
+        head = acquisition.head
+        kept = slice(head.discard_pre, max(0, head.number_of_samples - head.discard_post))
+        data = acquisition.data[:, kept]
+        try:
+            role, kind, k_per_m = self._classify(head, acquisition.trajectory[kept], data)
+            timed = role in ("navigator", "imaging")
+            frame = _frame(bytes(head.position), _directions(head)) if timed else Pose()
+        except InputError as error:
+            raise InputError(f"readout {head.scan_counter}: {error}") from None
+        self.census[kind] += 1
+        return Readout(
+            role=role,
+            data=data.conj() if self._settings.conjugate else data,
+            k_per_m=np.empty((data.shape[1], 0)) if k_per_m is None else k_per_m,
+            frame=frame,
+            dwell_s=head.sample_time_us * 1e-6 if 0 < head.sample_time_us < 1e6 else 0.0,
+            scan_counter=head.scan_counter,
+            time_s=self._clock.time_s(head.acquisition_time_stamp) if timed else self._clock.now_s,
+            encoding=head.encoding_space_ref,
+            repetition=head.idx.repetition,
+            slice=head.idx.slice,
+            segment=head.idx.segment,
+            interleaf=head.idx.kspace_encode_step_1,
+            flags=head.flags,
+        )
+
+    def _classify(
+        self, head: ismrmrd.AcquisitionHeader, trajectory: Array, data: Array
+    ) -> tuple[Role, str, Array | None]:
+        index, flags, columns = head.encoding_space_ref, head.flags, trajectory.shape[1]
+        encoding = self.header.encoding(index)
+        if not data.size:
+            return "other", "empty readouts", None
+        if flags & _NOISE:
+            return "noise", "noise readouts", None
+        if flags & _DUMMY:
+            return "other", "dummy readouts", None
+        if flags & _NAVIGATOR:
+            if "navigator" not in self._used:
+                return "other", "readouts flagged as navigators", None
+            k_per_m = self._on_sphere(trajectory[:, :3], index) if columns >= 3 else None
+            if k_per_m is None:
+                return "other", NOT_SPHERICAL, None
+            return "navigator", "spherical navigator readouts", k_per_m
+        if flags & _CALIBRATION and not flags & _ALSO_IMAGING:
+            return "other", "calibration readouts", None
+        if columns < 2 or not trajectory[:, :2].any():
+            return "imaging", "imaging readouts without a 2-D trajectory", None
+        # A third column of a slice's readout holds density weights or zeros, unless it is a sphere.
+        if columns >= 3 and trajectory[:, 2].any():
+            solid = encoding.matrix is not None and encoding.matrix[2] > 1
+            if solid or (np.ptp(trajectory[:, 2]) > 0 and is_on_sphere(trajectory[:, :3])):
+                return "imaging", "readouts with a 3-D trajectory and no navigator flag (23 or 28)", None
+        if "imaging" not in self._used:
+            return "imaging", "2-D imaging readouts", None
+        return "imaging", "2-D imaging readouts", self._in_cycles_per_m(trajectory[:, :2], index)
+
+    def _on_sphere(self, trajectory: Array, index: int) -> Array | None:
+        # Only a sphere may settle the units: an EPI phase navigator can come first.
+        settled = (index, 3) in self._factors
+        if not settled and not units.could_be_sphere(_finite(trajectory), self.header.encoding(index)):
+            return None
+        k_per_m = self._in_cycles_per_m(trajectory, index)
+        return k_per_m if is_on_sphere(k_per_m) else None
+
+    def _in_cycles_per_m(self, trajectory: Array, index: int) -> Array:
+        key = (index, trajectory.shape[1])
+        _finite(trajectory)
+        if key not in self._factors:
+            self._factors[key] = self._settle_units(trajectory, index)
+        return np.asarray(trajectory * self._factors[key])
+
+    def _settle_units(self, trajectory: Array, index: int) -> Array:
+        encoding, unit = self.header.encoding(index), self._settings.trajectory_units
+        what = "navigator" if trajectory.shape[1] == 3 else "imaging"
+        if encoding.fov_mm and min(encoding.fov_mm[:2]) < 2 and (what == "imaging" or "_per_m" not in unit):
+            raise InputError(
+                f"the header's field of view is {encoding.fov_mm[0]:.4g} × {encoding.fov_mm[1]:.4g} mm; "
+                "it may be in metres: set input.fov_mm"
+            )
+        if unit == "auto":
+            unit = units.choose(trajectory, encoding)
+            self._notify(f'input.trajectory_units = "auto" chose {unit} for the {what} trajectory')
+        elif "trajectory_units" not in self._settings.model_fields_set:
+            self._notify(f"input.trajectory_units is not set: trajectories are read as {unit}")
+        factor = units.to_cycles_per_m(unit, encoding, trajectory.shape[1])
+        if factor is None:
+            raise InputError(
+                f'input.trajectory_units = "{unit}" needs the field of view and matrix of encoding space '
+                f"{index}, which the header lacks"
+            )
+        if doubt := units.check_extent(trajectory * factor, encoding, unit):
+            self._notify(doubt)
+        return factor
+
+
+def _finite(trajectory: Array) -> Array:
+    if not np.isfinite(trajectory).all():
+        raise InputError("its trajectory holds NaN or infinity")
+    return trajectory
+
+
+def _with_fov(header: Header, fov_mm: list[float] | None) -> Header:
+    if fov_mm is None:
+        return header
+    encodings = []
+    for encoding in header.encodings or (Encoding(),):
+        depth = fov_mm[2] if len(fov_mm) == 3 else (encoding.fov_mm or (0.0,) * 3)[2]
+        encodings.append(replace(encoding, fov_mm=(fov_mm[0], fov_mm[1], depth)))
+    return replace(header, encodings=tuple(encodings))
+
+
+def _directions(head: ismrmrd.AcquisitionHeader) -> bytes:
+    return bytes(head.read_dir) + bytes(head.phase_dir) + bytes(head.slice_dir)
+
+
+@lru_cache(maxsize=256)
+def _frame(position: bytes, directions: bytes) -> Pose:
+    origin = np.frombuffer(position, np.float32).astype(float)
+    axes = np.frombuffer(directions, np.float32).astype(float).reshape(3, 3).T
+    if not (np.abs(origin) < 1e4).all():
+        raise InputError(f"its position {origin.tolist()} mm is not inside a scanner")
+    if not axes.any():
+        return Pose(np.eye(3), origin)
+    if np.isfinite(axes).all() and not axes[:, 2].any():
+        axes[:, 2] = np.cross(axes[:, 0], axes[:, 1])
+    if not (np.isfinite(axes).all() and np.abs(axes.T @ axes - np.eye(3)).max() < 0.01):
+        raise InputError("its read_dir, phase_dir and slice_dir are not unit vectors at right angles")
+    left, _, right = np.linalg.svd(axes)
+    return Pose(left @ right, origin)

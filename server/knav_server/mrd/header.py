@@ -1,0 +1,44 @@
+"""The XML header, read for just what knav needs: real headers often break the schema."""
+
+import math
+from xml.etree import ElementTree
+
+from knav.errors import InputError
+from knav.stream import Encoding, Header
+
+
+def parse_header(xml: str) -> Header:
+    try:
+        root = ElementTree.fromstring(xml.strip("\0\ufeff \t\r\n"))
+    except (ElementTree.ParseError, ValueError) as error:
+        raise InputError(f"the MRD header is not valid XML: {error}") from None
+    if root.tag.rpartition("}")[2] != "ismrmrdHeader":
+        raise InputError(f"the MRD header must be an <ismrmrdHeader>, not <{root.tag}>")
+    return Header(encodings=tuple(_encoding(space) for space in root.iterfind("{*}encoding")), xml=xml)
+
+
+def _encoding(space: ElementTree.Element) -> Encoding:
+    def number(path: str) -> float | None:
+        text = (space.findtext("/".join("{*}" + name for name in path.split("/"))) or "").strip()
+        try:
+            value = float(text) if text else None
+        except ValueError:
+            value = math.nan
+        if value is not None and not 0 <= value < 1e9:
+            raise InputError(f"the MRD header's encoding/{path} must be a number from 0 up, not {text!r}")
+        return value
+
+    def count(limit: str, *, from_zero: bool) -> int | None:
+        most = number(f"encodingLimits/{limit}/maximum")
+        least = 0 if from_zero else number(f"encodingLimits/{limit}/minimum") or 0
+        return None if most is None else max(1, int(most - least) + 1)
+
+    width, height, depth = (number(f"encodedSpace/fieldOfView_mm/{axis}") or 0.0 for axis in "xyz")
+    columns, rows, layers = (int(number(f"encodedSpace/matrixSize/{axis}") or 0) for axis in "xyz")
+    return Encoding(
+        fov_mm=(width, height, depth) if width and height else None,
+        matrix=(columns, rows, layers or 1) if columns and rows else None,
+        interleaves=count("kspace_encoding_step_1", from_zero=False),
+        segments=count("segment", from_zero=True),
+        slices=count("slice", from_zero=False),
+    )

@@ -1,0 +1,111 @@
+"""Users' own gadgets, named in the configuration."""
+
+import importlib
+import inspect
+import sys
+import traceback
+from collections.abc import Callable, Iterable, Iterator
+from importlib.util import module_from_spec, spec_from_file_location
+from pathlib import Path
+from types import ModuleType
+from typing import Any, Self
+
+from pydantic import Field, PrivateAttr, ValidationInfo, model_validator
+
+from knav.chain import Gadget
+from knav.errors import InputError
+from knav.settings import Settings
+from knav.stream import Header, Notice, Readout, Record, Result
+
+
+class PluginSettings(Settings):
+    """One `[[gadgets]]` table. Its code is imported as the configuration is read, so faults show early."""
+
+    factory: str
+    options: dict[str, Any] = Field(default_factory=dict)
+    _make: Callable[..., Any] = PrivateAttr()
+
+    @model_validator(mode="after")
+    def _load(self, info: ValidationInfo) -> Self:
+        source, _, name = self.factory.rpartition(":")
+        if not source or not name:
+            raise ValueError(f"factory must be 'file.py:Name' or 'package.module:Name', not {self.factory!r}")
+        try:
+            self._make = getattr(_import(source, Path(info.context or ".")), name)
+            inspect.signature(self._make).bind(**self.options)
+        except Exception as error:
+            raise ValueError(f"cannot use {self.factory}: {type(error).__name__}: {error}") from None
+        return self
+
+    def make(self) -> Gadget:
+        gadget = self._make(**self.options)
+        if not isinstance(gadget, Gadget):
+            raise TypeError(f"it made a {type(gadget).__name__}, which is no knav.Gadget")
+        return gadget
+
+
+class Plugin(Gadget):
+    """Runs a user's gadget. If that fails it is switched off, so that the poses keep coming."""
+
+    def __init__(self, settings: PluginSettings) -> None:
+        self._name = settings.factory
+        self._columns: dict[str, set[str]] = {}
+        self.failure: str | None = None
+        try:
+            self._gadget = settings.make()
+        except Exception as error:
+            raise InputError(self._blame(error)) from None
+
+    def on_header(self, header: Header) -> Iterator[Result]:
+        return self._guarded(self._gadget.on_header, header)
+
+    def on_readout(self, readout: Readout) -> Iterator[Result]:
+        return self._guarded(self._gadget.on_readout, readout)
+
+    def on_result(self, result: Result) -> Iterator[Result]:
+        return self._guarded(self._gadget.on_result, result)
+
+    def on_close(self) -> Iterator[Result]:
+        return self._guarded(self._gadget.on_close)
+
+    def _guarded(self, hook: Callable[..., Iterable[Result] | None], *arguments: object) -> Iterator[Result]:
+        if self.failure:
+            return
+        try:
+            for result in hook(*arguments) or ():
+                yield self._checked(result)
+        except Exception as error:
+            self.failure = self._blame(error)
+            yield Notice(f"{self.failure}; the scan goes on without it")
+
+    def _checked(self, result: Result) -> Result:
+        if isinstance(result, Notice):
+            return result
+        if not isinstance(result, Record):
+            raise TypeError(f"it gave a {type(result).__name__}, where a Record or Notice is expected")
+        values = {str(name): float(value) for name, value in result.values.items()}
+        if self._columns.setdefault(result.topic, set(values)) != set(values):
+            raise ValueError(f"the names in its records of {result.topic!r} changed")
+        return Record(
+            topic=result.topic,
+            scan_counter=int(result.scan_counter),
+            time_s=float(result.time_s),
+            values=values,
+        )
+
+    def _blame(self, error: Exception) -> str:
+        frames = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename != __file__]
+        place = f" at {Path(frames[0].filename).name}, line {frames[0].lineno}" if frames else ""
+        return f"gadget {self._name} failed{place}: {type(error).__name__}: {error}"
+
+
+def _import(source: str, folder: Path) -> ModuleType:
+    if not source.endswith(".py"):
+        return importlib.import_module(source)
+    path = folder / source
+    spec = spec_from_file_location(f"knav_plugin_{path.stem}", path)
+    if spec is None or spec.loader is None:
+        raise ImportError(f"{path} is no Python source")
+    module = sys.modules[spec.name] = module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module

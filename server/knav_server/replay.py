@@ -1,0 +1,34 @@
+"""The chain on a raw file."""
+
+from pathlib import Path
+
+from knav.errors import InputError
+from knav_server.config import Config
+from knav_server.mrd.file import RawFile
+from knav_server.mrd.header import parse_header
+from knav_server.outlets.tables import Tables, make_folder
+from knav_server.progress import progress_bar
+from knav_server.runtime import prepare
+from knav_server.scan import Scan
+
+
+def replay(path: Path, config: Config, out: Path) -> str:
+    """Write the result files into `out`, and return a summary."""
+    for name in ("motion.tsv", "roi.tsv"):
+        if (out / name).exists():
+            raise InputError(f"{out} already holds results ({name}); choose another --out")
+    make_folder(out)
+    try:
+        with RawFile(path) as file:
+            header = parse_header(file.xml)
+            prepare()
+            with (
+                Scan(config, header, [Tables(out, config, header)]) as scan,
+                progress_bar("Replaying", len(file)) as advance,
+            ):
+                for acquisition in file:
+                    scan.feed(acquisition)
+                    advance()
+                return scan.finish()
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None

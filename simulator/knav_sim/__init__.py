@@ -1,0 +1,1 @@
+"""The simulated scanner. It shares no signal model with the gadgets."""

@@ -1,0 +1,72 @@
+"""Receive coils, fixed to the scanner."""
+
+import math
+from functools import cache
+
+import numpy as np
+from scipy.special import ellipe, ellipk
+
+from knav.arrays import Array, kernel
+
+_HELMET_MM = (115.0, 135.0, 130.0)
+_WIRE_MM = 8.0  # softens the field at the wire, which a moving head may come close to
+_TABLE_MM = 512
+
+
+class CoilArray:
+    """Circular loops spread over a helmet that is open at the neck. One coil alone is uniform."""
+
+    def __init__(self, count: int, helmet_mm: tuple[float, float, float] = _HELMET_MM) -> None:
+        self.count = count
+        index = np.arange(count)
+        z = 0.95 - 1.45 * (index + 0.5) / count
+        around = np.sqrt(1 - z**2) * np.exp(1j * np.pi * (3 - np.sqrt(5)) * index)
+        unit = np.column_stack([around.real, around.imag, z])
+        self.centres_mm = unit * helmet_mm
+        normals = unit / helmet_mm
+        self.normals = normals / np.linalg.norm(normals, axis=1, keepdims=True)
+        self.radius_mm = min(80.0, 1.8 * float(np.mean(helmet_mm)) / math.sqrt(count))
+
+    def sensitivities(self, points_mm: Array) -> Array:
+        """`Bx - i By` of each loop at points (n, 3): complex64, (coils, n)."""
+        out = np.ones((self.count, len(points_mm)), np.complex64)
+        if self.count > 1:
+            points = np.ascontiguousarray(points_mm, np.float64)
+            _look_up(_loop_field(self.radius_mm), self.centres_mm, self.normals, points, out)
+        return out
+
+
+@cache
+def _loop_field(a: float) -> Array:
+    """Biot-Savart for a loop of radius a, each mm: [off axis, along axis, (axial, radial / off axis)]."""
+    r, z = np.indices((_TABLE_MM, _TABLE_MM)).astype(float)
+    r[0] = 0.05
+    height = z**2 + _WIRE_MM**2
+    far, near = (a + r) ** 2 + height, (a - r) ** 2 + height
+    first, second = ellipk(1 - near / far), ellipe(1 - near / far)
+    axial = (first + (a**2 - r**2 - height) / near * second) / np.sqrt(far)
+    radial = z / r**2 * (-first + (a**2 + r**2 + height) / near * second) / np.sqrt(far)
+    return np.asarray(np.stack([axial, radial], axis=-1) * a / np.pi, np.float32)
+
+
+@kernel
+def _look_up(field: Array, centres: Array, normals: Array, points: Array, out: Array) -> None:
+    edge = len(field) - 1.001
+    for coil in range(len(centres)):
+        nx, ny, nz = normals[coil, 0], normals[coil, 1], normals[coil, 2]
+        cx, cy, cz = centres[coil, 0], centres[coil, 1], centres[coil, 2]
+        for i in range(len(points)):
+            x, y, z = points[i, 0] - cx, points[i, 1] - cy, points[i, 2] - cz
+            along = x * nx + y * ny + z * nz
+            x, y, z = x - along * nx, y - along * ny, z - along * nz
+            u, v = min(math.sqrt(x * x + y * y + z * z), edge), min(abs(along), edge)
+            row, column = int(u), int(v)
+            u, v = u - row, v - column
+            axial, radial = 0.0, 0.0
+            for a in range(2):
+                for b in range(2):
+                    weight = (u if a else 1 - u) * (v if b else 1 - v)
+                    axial += weight * field[row + a, column + b, 0]
+                    radial += weight * field[row + a, column + b, 1]
+            radial = radial if along > 0 else -radial
+            out[coil, i] = complex(axial * nx + radial * x, -(axial * ny + radial * y))

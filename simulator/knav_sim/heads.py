@@ -1,0 +1,116 @@
+"""Heads: a built-in one made of ellipsoids, or any NIfTI volume."""
+
+import zlib
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+import nibabel
+import numpy as np
+import scipy.ndimage
+from nibabel.filebasedimages import ImageFileError
+from nibabel.spatialimages import HeaderDataError
+from scipy.spatial.transform import Rotation
+
+from knav.arrays import Array
+from knav.errors import InputError
+
+# Added density; centre and half axes (LPS, mm); tilt as a rotation vector (degrees).
+_ELLIPSOIDS = [
+    (0.90, (0, 0, 8), (76, 96, 84), (8, 0, 2)),  # scalp
+    (-0.75, (0.5, 1, 10), (70, 89, 75), (8, 0, 2)),  # skull
+    (0.45, (1, 2, 13), (65, 83, 67), (8, 1, 3)),  # grey matter
+    (0.20, (30, 2, 26), (25, 62, 38), (5, -8, -4)),  # white matter
+    (0.20, (-28, 5, 24), (26, 65, 36), (9, 10, 6)),
+    (-0.55, (11, 2, 18), (6, 27, 10), (12, 0, -12)),  # ventricles
+    (-0.55, (-10, 5, 17), (5, 23, 8), (16, 0, 15)),
+    (0.15, (2, 50, -30), (42, 23, 17), (-12, 3, 0)),  # cerebellum
+    (0.55, (1, -48, -56), (50, 40, 36), (-20, 0, 3)),  # face
+    (0.50, (-1, 22, -72), (48, 47, 34), (10, 0, 0)),  # neck
+    (0.60, (2, -94, -38), (11, 15, 23), (-22, 0, 5)),  # nose
+    (0.35, (31, -70, -18), (12, 12, 12), (0, 0, 0)),  # eyes
+    (0.35, (-32, -69, -19), (12, 12, 12), (0, 0, 0)),
+    (-0.50, (3, -56, -52), (17, 19, 11), (0, 12, 0)),  # sinus
+    (0.50, (78, 8, -14), (5, 15, 24), (0, 8, -15)),  # ears
+    (0.50, (-77, 11, -16), (5, 14, 23), (0, -6, 18)),
+    (0.35, (38, -30, 38), (13, 9, 11), (0, 30, 40)),  # a lesion, on one side only
+]
+
+
+@dataclass(frozen=True, eq=False)
+class Head:
+    """Spin density on a grid; `affine` takes voxel indices to patient coordinates (LPS, mm)."""
+
+    density: Array
+    affine: Array
+
+    def positions_mm(self) -> Array:
+        """Voxel centres, (*shape, 3)."""
+        indices = np.moveaxis(np.indices(self.density.shape), 0, -1)
+        return np.asarray(indices @ self.affine[:3, :3].T + self.affine[:3, 3])
+
+    @property
+    def voxel_mm3(self) -> float:
+        return abs(float(np.linalg.det(self.affine[:3, :3])))
+
+    def coarse(self, keep_per_mm: float, stop_per_mm: float) -> "Head":
+        """The same head on a coarser grid: unchanged up to one spatial frequency, empty above another."""
+        density, affine = self.density, self.affine.copy()
+        for axis in range(3):
+            voxel = float(np.linalg.norm(affine[:3, axis]))
+            step = 1 / (keep_per_mm + stop_per_mm)
+            if step <= voxel:
+                continue
+            old = np.arange(density.shape[axis]) * voxel
+            new = np.arange(-3 * step, old[-1] + 3.5 * step, step)
+            distance = new[:, None] - old
+            # The impulse response of a raised-cosine low-pass.
+            roll = distance * (stop_per_mm - keep_per_mm)
+            taps = np.sinc(distance / step) * (np.sinc(roll + 0.5) + np.sinc(roll - 0.5)) * np.pi / 4
+            taps = (taps * voxel / step).astype(np.float32)
+            density = np.moveaxis(np.tensordot(taps, density, (1, axis)), 0, axis)
+            affine[:3, 3] += affine[:3, axis] * new[0] / voxel
+            affine[:3, axis] *= step / voxel
+        return Head(np.ascontiguousarray(density), affine)
+
+
+@cache
+def builtin_head() -> Head:
+    """An asymmetric head of ellipsoids, drawn at 2 mm with smooth edges."""
+    step = 2.0
+    axes = [np.arange(-half, half + 1, step, dtype=np.float32) for half in (88, 114, 110)]
+    density = np.zeros([len(axis) for axis in axes], np.float32)
+    for value, centre, half_axes, tilt in _ELLIPSOIDS:
+        box = [np.abs(axis - c) < max(half_axes) + step for axis, c in zip(axes, centre, strict=True)]
+        x, y, z = np.ix_(*(axis[inside] - c for axis, inside, c in zip(axes, box, centre, strict=True)))
+        turn = Rotation.from_rotvec(tilt, degrees=True).as_matrix().astype(np.float32)
+        unit = [(x * turn[0, i] + y * turn[1, i] + z * turn[2, i]) / half_axes[i] for i in range(3)]
+        level = np.sqrt(sum(u**2 for u in unit))
+        slope = np.sqrt(sum((u / half) ** 2 for u, half in zip(unit, half_axes, strict=True)))
+        depth_mm = (1 - level) * (level + 1e-6) / (slope + 1e-9)
+        density[np.ix_(*box)] += value * np.clip(0.5 + depth_mm / step, 0, 1)
+    affine = np.diag([step, step, step, 1.0])
+    affine[:3, 3] = [axis[0] for axis in axes]
+    return Head(np.maximum(density, 0), affine)
+
+
+def load_head(path: Path) -> Head:
+    """A NIfTI volume, oriented by its affine, with its centre of mass at the isocentre."""
+    try:
+        image = nibabel.squeeze_image(nibabel.load(path))  # type: ignore[no-untyped-call]
+        density = np.nan_to_num(image.get_fdata(dtype=np.float32), posinf=0, neginf=0)
+    except (OSError, EOFError, ValueError, ImageFileError, HeaderDataError, zlib.error) as error:
+        raise InputError(f"{path}: cannot be read as a NIfTI volume ({error})") from None
+    if density.ndim != 3 or min(density.shape) < 2:
+        raise InputError(f"{path}: a head must be one 3-D volume, but its shape is {density.shape}")
+    if not density.max() > 0:
+        raise InputError(f"{path}: the volume has no value above zero")
+    unit = image.header.get_xyzt_units()[0] if hasattr(image.header, "get_xyzt_units") else "mm"
+    to_mm = {"meter": 1000.0, "micron": 0.001}.get(unit, 1.0)
+    affine = np.diag([-to_mm, -to_mm, to_mm, 1]) @ image.affine
+    size_mm = max(np.linalg.norm(affine[:3, :3], axis=0) * density.shape)
+    if not 20 <= size_mm <= 600:
+        raise InputError(f"{path}: the volume is {size_mm:.3g} mm across; check its voxel size and unit")
+    density = np.maximum(density / density.max(), 0)
+    affine[:3, 3] = -affine[:3, :3] @ scipy.ndimage.center_of_mass(density)
+    return Head(density, affine)

@@ -1,0 +1,125 @@
+"""The scanner's end of an MRD connection."""
+
+import socket
+import struct
+import threading
+import time
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from knav.arrays import Array
+from knav.errors import InputError
+from knav_sim.mrd import ismrmrd
+
+_PATIENCE_S = 60.0
+_REJECTED = 2
+
+
+@dataclass(frozen=True, eq=False)
+class Answer:
+    scan_counter: int
+    pixels: Array
+    status: int
+    round_trip_s: float
+    """From before the last readout was written until its answer was read."""
+
+    @property
+    def rejected(self) -> bool:
+        return self.status == _REJECTED
+
+
+class Link:
+    """Sends readouts while a thread collects the answers. Leaving the context closes the scan in order."""
+
+    def __init__(self, address: str, xml: str, preset: str = "") -> None:
+        self.poses: list[Answer] = []
+        self.frames: list[Answer] = []
+        self._address = address
+        self._sent_s: dict[int, float] = {}
+        self._news = threading.Condition()
+        self._fault: str | None = None
+        self._closed = False
+        host, _, port = address.rpartition(":")
+        if not (host and port.isdecimal() and 0 < int(port) < 65536):
+            raise InputError(f"{address!r} is not HOST:PORT, such as 127.0.0.1:9002")
+        try:
+            self._socket = socket.create_connection((host.strip("[]"), int(port)), _PATIENCE_S)
+        except OSError as error:
+            raise InputError(f"cannot connect to {address} ({error}); is `knav serve` running?") from None
+        self._socket.settimeout(None)
+        self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        self._receiver = threading.Thread(target=self._receive, daemon=True)
+        self._receiver.start()
+        header = xml.encode()
+        self._write(struct.pack("<H1024sHI", 1, preset.encode(), 3, len(header)) + header)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, failed: object, *_: object) -> None:
+        with self._socket:
+            with suppress(OSError):
+                self._socket.sendall(struct.pack("<H", 4))
+            # However long the backlog, the server is alive as long as answers come.
+            heard = -1
+            while heard < (heard := len(self.poses) + len(self.frames)):
+                self._receiver.join(2 if failed else _PATIENCE_S)
+            if self._receiver.is_alive():
+                self._fault = self._fault or "did not close the scan"
+                self._socket.shutdown(socket.SHUT_RDWR)
+        if not failed:
+            self._check()
+
+    def send(self, scan_counter: int, pieces: Iterable[bytes]) -> None:
+        """Send one acquisition, given as its header, trajectory and data."""
+        self._check()
+        message = b"".join([struct.pack("<H", 1008), *pieces])
+        self._sent_s[scan_counter] = time.perf_counter()
+        self._write(message)
+
+    def wait_for_poses(self, count: int) -> None:
+        with self._news:
+            came = self._news.wait_for(lambda: len(self.poses) >= count or self._fault or self._closed, 20)
+        self._check()
+        if not came:
+            raise InputError(f"the server at {self._address} sends no poses; has it a [motion] table?")
+
+    def _write(self, message: bytes) -> None:
+        try:
+            self._socket.sendall(message)
+        except OSError as error:
+            self._receiver.join(1)
+            self._fault = self._fault or f"went away ({error})"
+            self._check()
+
+    def _check(self) -> None:
+        if self._fault:
+            raise InputError(f"the server at {self._address} {self._fault}")
+
+    def _receive(self) -> None:
+        try:
+            with self._socket.makefile("rb") as stream:
+                for item in ismrmrd.ProtocolDeserializer(stream).deserialize():
+                    with self._news:
+                        self._take(item)
+                        self._news.notify_all()
+        except (OSError, EOFError, ValueError, struct.error) as error:
+            self._fault = self._fault or f"ended the connection early ({error})"
+        with self._news:
+            self._closed = True
+            self._news.notify_all()
+
+    def _take(self, item: object) -> None:
+        now = time.perf_counter()
+        if isinstance(item, str) and item.startswith("ERROR"):
+            self._fault = f"says: {item.removeprefix('ERROR').strip()}"
+        elif isinstance(item, ismrmrd.Image) and item.image_series_index in (1, 2):
+            counter = item.user_int[0] % 2**32
+            answer = Answer(
+                counter, item.data[0, 0], item.user_int[1], now - self._sent_s.get(counter, np.nan)
+            )
+            (self.poses if item.image_series_index == 1 else self.frames).append(answer)

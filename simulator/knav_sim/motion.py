@@ -1,0 +1,76 @@
+"""Head motion: a pose (4 × 4) for every repetition."""
+
+from pathlib import Path
+
+import numpy as np
+from scipy.interpolate import make_interp_spline
+from scipy.spatial.transform import Rotation
+
+from knav.arrays import Array
+from knav.errors import InputError
+from knav_sim.traces import TraceFormat, read_trace
+
+BUILT_IN = ("still", "nod", "random")
+_USUAL_REPETITIONS = 500
+
+
+def matrices(rotations: Rotation, shifts_mm: Array) -> Array:
+    poses = np.tile(np.eye(4), (len(shifts_mm), 1, 1))
+    poses[:, :3, :3], poses[:, :3, 3] = rotations.as_matrix(), shifts_mm
+    return poses
+
+
+def nod(times_s: Array) -> Array:
+    """A slow wander, a nod of 3° about the neck every 8 s, and every 12 s a quick turn of 2°, or back."""
+    wander = np.sin(2 * np.pi * times_s[:, None] / [13, 19, 9, 23, 17, 7])
+    nods = np.exp(-(((times_s % 8 - 3.5) / 0.6) ** 2))
+    turns = 0.5 + 0.5 * np.tanh(30 * np.sin(np.pi * (times_s - 6.5) / 12))
+    degrees = wander[:, :3] * [0.5, 0.7, 0.4] + np.outer(nods, [3, 0, 0]) + np.outer(turns, [0, 0.5, 2])
+    rotations = Rotation.from_rotvec(degrees, degrees=True)
+    neck = np.array([0.0, 30.0, -60.0])
+    return matrices(rotations, neck - rotations.apply(neck) + wander[:, 3:] * [0.8, 0.5, 0.6])
+
+
+def random_poses(count: int, degrees: float, mm: float, random: np.random.Generator) -> Array:
+    """The identity, then independent poses: random directions, and sizes spread evenly up to the limits.
+
+    From 180° the rotations are uniform over all there are.
+    """
+    directions = random.normal(size=(2, count, 3))
+    turns, shifts = (
+        directions / np.linalg.norm(directions, axis=2, keepdims=True) * random.random((2, count, 1))
+    )
+    rotations = Rotation.from_rotvec(turns * degrees, degrees=True)
+    poses = matrices(Rotation.random(count, random) if degrees >= 180 else rotations, shifts * mm)
+    poses[0] = np.eye(4)
+    return poses
+
+
+def follow_trace(trace: Array, rows_per_repetition: float, count: int | None) -> Array:
+    """Poses along `read_trace`'s rows, relative to the first; past the last row the head stays there."""
+    count = count or int((len(trace) - 1) / rows_per_repetition + 1e-9) + 1
+    rows = np.minimum(np.arange(count) * rows_per_repetition, len(trace) - 1)
+    values = make_interp_spline(np.arange(len(trace)), trace, k=1)(rows)
+    poses = matrices(Rotation.from_euler("XYZ", values[:, 3:]), values[:, :3])
+    return np.asarray(poses @ np.linalg.inv(poses[0]))
+
+
+def head_motion(
+    motion: str,
+    count: int | None,
+    tr_s: float,
+    *,
+    seed: int = 0,
+    trace_format: TraceFormat | None = None,
+    trace_step_s: float | None = None,
+) -> Array:
+    """Poses, (repetitions, 4, 4), from the name of a built-in motion or the path of a trace."""
+    if motion not in BUILT_IN:
+        if not Path(motion).is_file():
+            raise InputError(f"{motion}: no such trace, and no built-in motion ({', '.join(BUILT_IN)})")
+        return follow_trace(read_trace(Path(motion), trace_format), tr_s / (trace_step_s or tr_s), count)
+    count = count or _USUAL_REPETITIONS
+    if motion == "random":
+        return random_poses(count, 5.0, 5.0, np.random.default_rng(seed))
+    poses = nod(np.arange(count) * tr_s * (motion == "nod"))
+    return np.asarray(poses @ np.linalg.inv(poses[0]))

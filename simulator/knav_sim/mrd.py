@@ -1,0 +1,55 @@
+"""The simulator's MRD: written and read with the stock `ismrmrd` library, as a lab's own client would."""
+
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+
+from knav.errors import InputError
+
+with warnings.catch_warnings():  # importing ismrmrd switches every warning of the process on
+    import ismrmrd as ismrmrd
+
+TICK_S = 0.0025
+
+
+def encoding(
+    fov_mm: tuple[float, float, float], matrix: tuple[int, int, int], kind: str, segments: int
+) -> ismrmrd.xsd.encodingType:
+    xsd = ismrmrd.xsd
+    space = xsd.encodingSpaceType(
+        matrixSize=xsd.matrixSizeType(**dict(zip("xyz", matrix, strict=True))),
+        fieldOfView_mm=xsd.fieldOfViewMm(**dict(zip("xyz", fov_mm, strict=True))),
+    )
+    limits = xsd.encodingLimitsType(
+        kspace_encoding_step_1=xsd.limitType(minimum=0, maximum=0, center=0),
+        segment=xsd.limitType(minimum=0, maximum=segments - 1, center=0),
+    )
+    return xsd.encodingType(
+        encodedSpace=space, reconSpace=space, encodingLimits=limits, trajectory=xsd.trajectoryType(kind)
+    )
+
+
+def header_xml(encodings: Iterable[ismrmrd.xsd.encodingType], coils: int, tr_s: float) -> str:
+    """With no <version>: Gadgetron refuses any but its own."""
+    xsd = ismrmrd.xsd
+    header = xsd.ismrmrdHeader(
+        acquisitionSystemInformation=xsd.acquisitionSystemInformationType(
+            systemVendor="knav simulator", systemFieldStrength_T=3.0, receiverChannels=coils
+        ),
+        experimentalConditions=xsd.experimentalConditionsType(H1resonanceFrequency_Hz=127_732_000),
+        encoding=list(encodings),
+        sequenceParameters=xsd.sequenceParametersType(TR=[tr_s * 1000]),
+    )
+    return str(xsd.ToXML(header, encoding="utf-8"))
+
+
+def create_file(path: Path, xml: str) -> ismrmrd.Dataset:
+    """A new ISMRMRD file, ready for acquisitions."""
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        dataset = ismrmrd.Dataset(str(path), "dataset", mode="x")
+    except OSError as error:
+        cause = "exists already" if path.exists() else f"cannot be written ({error.strerror})"
+        raise InputError(f"{path}: {cause}") from None
+    dataset.write_xml_header(xml)
+    return dataset

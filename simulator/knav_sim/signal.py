@@ -1,0 +1,85 @@
+"""The MR signal of a head that moves among fixed coils.
+
+Poses and frames are 4 × 4 matrices. A frame's columns are the read, phase and slice directions and the
+position. Every signal is `∫ ρ(x) coil(x) exp(-2πi k·(x - position)) dx`, summed over voxels, in mm³.
+"""
+
+from collections.abc import Sequence
+
+import finufft
+import numpy as np
+from scipy.ndimage import map_coordinates
+
+from knav.arrays import Array
+from knav_sim.coils import CoilArray
+from knav_sim.heads import Head
+
+_COIL_BAND_PER_MM = 0.025  # how far a coil's profile spreads the head's spectrum
+
+
+def transform(matrix: Array, points_mm: Array) -> Array:
+    return np.asarray(points_mm @ matrix[:3, :3].T + matrix[:3, 3])
+
+
+class VolumeSignal:
+    """The whole head, excited without selection, up to a k-space radius."""
+
+    def __init__(self, head: Head, coils: CoilArray, radius_per_m: float) -> None:
+        keep = radius_per_m / 1000 + _COIL_BAND_PER_MM
+        self._head = head.coarse(keep, keep + 0.045)
+        self._coils = coils
+        density = self._head.density.ravel()
+        self._inside = np.flatnonzero(np.abs(density) > 2e-4 * density.max())
+        self._points = self._head.positions_mm().reshape(-1, 3)[self._inside]
+        self._spins = density[self._inside] * np.float32(self._head.voxel_mm3)
+        self._images = np.zeros((coils.count, density.size), np.complex64)
+        shape = self._head.density.shape
+        self._middle = transform(self._head.affine, np.array(shape) // 2)
+        self._plan = finufft.Plan(
+            2, shape, coils.count, eps=1e-4, isign=-1, dtype="complex64", nthreads=1, upsampfac=1.25
+        )
+
+    def sample(self, k_per_m: Array, frame: Array, pose: Array) -> Array:
+        """Complex64, (coils, samples), for a trajectory (samples, 3) played in `frame`."""
+        self._images[:, self._inside] = self._coils.sensitivities(transform(pose, self._points)) * self._spins
+        k = k_per_m @ frame[:3, :3].T / 1000
+        voxel_steps = pose[:3, :3] @ self._head.affine[:3, :3]
+        self._plan.setpts(*np.ascontiguousarray(2 * np.pi * (k @ voxel_steps).T, np.float32))
+        signal = self._plan.execute(self._images.reshape(-1, *self._head.density.shape))
+        offset = transform(pose, self._middle) - frame[:3, 3]
+        return np.asarray(signal * np.exp(-2j * np.pi * k @ offset), np.complex64)
+
+
+class SliceSignal:
+    """One slice, which stays where the scanner puts it while the head moves through it."""
+
+    _PIXELS = 112
+    _PIXEL_MM = 2.5
+    _LAYERS = 4
+
+    def __init__(self, head: Head, coils: CoilArray, k_per_m: Array, thickness_mm: float) -> None:
+        # Smoothed, so that the pixels below do not alias fine anatomy as it slides past them.
+        self._head = head.coarse(0.1, 0.3)
+        self._coils = coils
+        across = (np.arange(self._PIXELS) - self._PIXELS // 2) * self._PIXEL_MM
+        through = ((np.arange(self._LAYERS) + 0.5) / self._LAYERS - 0.5) * thickness_mm
+        self._points = np.stack(np.meshgrid(across, across, through, indexing="ij"), -1).reshape(-1, 3)
+        self._plane = self._points[:: self._LAYERS] * [1, 1, 0]
+        self._voxel_mm3 = self._PIXEL_MM**2 * thickness_mm / self._LAYERS
+        self._plan = finufft.Plan(
+            2, (self._PIXELS,) * 2, coils.count, eps=1e-5, isign=-1, dtype="complex64", nthreads=1
+        )
+        self._plan.setpts(*np.ascontiguousarray(2e-3 * np.pi * self._PIXEL_MM * k_per_m.T, np.float32))
+
+    def sample(self, frame: Array, pose: Array, active: Sequence[tuple[Array, float, float]] = ()) -> Array:
+        """Complex64, (coils, samples). `active`: balls in the head (centre, radius, relative change)."""
+        to_head = np.linalg.inv(pose) @ frame
+        voxels = transform(np.linalg.inv(self._head.affine) @ to_head, self._points)
+        density = map_coordinates(self._head.density, voxels.T, order=1)
+        for centre_mm, radius_mm, change in active:
+            away = self._points - transform(np.linalg.inv(to_head), centre_mm)
+            depth_mm = radius_mm - np.sqrt(np.einsum("ij,ij->i", away, away))
+            density *= 1 + change * np.clip(0.5 + depth_mm / self._PIXEL_MM, 0, 1)
+        image = density.reshape(-1, self._LAYERS).sum(axis=1) * np.float32(self._voxel_mm3)
+        images = self._coils.sensitivities(transform(frame, self._plane)) * image
+        return np.asarray(self._plan.execute(images.reshape(-1, self._PIXELS, self._PIXELS)))
