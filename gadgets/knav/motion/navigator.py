@@ -19,7 +19,7 @@ class Navigator:
     """Samples on a sphere, in the axes of one right-handed frame."""
 
     data: Array
-    """Complex64, (samples, coils)."""
+    """Complex64, (samples, coils), on a scale of its own."""
     k_per_mm: Array
     """(samples, 3)."""
     time_s: Array
@@ -68,7 +68,9 @@ def join(parts: Sequence[Readout]) -> Navigator:
     if not data[:, 0].all():
         acquired = np.any(data, axis=1)
         data, k, time_s = data[acquired], k[acquired], time_s[acquired]
-    return Navigator(data, k, time_s, frame)
+    # A scale near 1 keeps single-precision products in range; a power of two changes no digit.
+    exponent = np.frexp(np.abs(data.view(np.float32)).max(initial=0))[1]
+    return Navigator(np.ldexp(data.view(np.float32), -exponent).view(np.complex64), k, time_s, frame)
 
 
 def ramp(k_per_mm: Array, shift_mm: Array) -> Array:

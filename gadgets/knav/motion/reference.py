@@ -53,15 +53,16 @@ def build_reference(navigators: Sequence[Navigator]) -> Reference:
 
 
 def average(navigators: Sequence[Navigator]) -> Navigator:
-    """The mean of navigators, each turned to the phase of the first; other trajectories are appended."""
+    """The mean of navigators, each brought to the gain and phase of the first; other trajectories are appended."""
     first = navigators[0]
     tree = KDTree(first.k_per_mm)
     same, others = [first.data], []
     for navigator in (navigator.seen_from(first.frame) for navigator in navigators[1:]):
         distance, nearest = tree.query(navigator.k_per_mm)
         close = distance <= np.quantile(distance, 0.25)
-        phase = np.angle(np.vdot(navigator.data[close], first.data[nearest[close]]))
-        data = navigator.data * np.complex64(np.exp(1j * phase))
+        mine, theirs = navigator.data[close], first.data[nearest[close]]
+        gain = np.exp(1j * np.angle(np.vdot(mine, theirs))) * np.linalg.norm(theirs) / np.linalg.norm(mine)
+        data = navigator.data * np.complex64(gain)
         if data.shape == first.data.shape and np.allclose(navigator.k_per_mm, first.k_per_mm, atol=1e-7):
             same.append(data)
         else:

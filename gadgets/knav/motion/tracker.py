@@ -1,7 +1,7 @@
 """Following the head from one navigator to the next."""
 
 from collections import deque
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -36,7 +36,6 @@ class Tracker:
         known = self._reference.navigator
         if abs(navigator.radius_per_mm / known.radius_per_mm - 1) > RADIUS_TOLERANCE / 2:
             raise UnusableShot("its sphere has another radius than the reference's")
-        navigator = replace(navigator, data=navigator.data / np.abs(navigator.data).max())
 
         expected = navigator.frame.inverse() @ self._pose @ known.frame
         fit = refine(self._reference, navigator, expected, give_up=0.6)

@@ -1,0 +1,43 @@
+import os
+import threading
+from pathlib import Path
+
+import pytest
+
+from knav_server.config import parse_config
+from knav_server.runtime import prepare
+from knav_server.server import Server
+from knav_sim.heads import load_head
+
+prepare()
+
+
+@pytest.fixture(scope="session")
+def data():
+    folder = os.environ.get("KNAV_TEST_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("KNAV_TEST_DATA names no folder of measured data (see docs/development.md)")
+    return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def real_head(data):
+    return load_head(data / "head/ch2.nii.gz")
+
+
+@pytest.fixture
+def serve(tmp_path):
+    """Starts a server on loopback from TOML text; its scans go under tmp_path/live."""
+    running = []
+
+    def start(toml, publish=None):
+        server = Server("127.0.0.1", 0, parse_config(toml, tmp_path), tmp_path / "live", publish)
+        thread = threading.Thread(target=server.serve)
+        thread.start()
+        running.append((server, thread))
+        return server
+
+    yield start
+    for server, thread in running:
+        server.stop()
+        thread.join()

@@ -1,0 +1,191 @@
+"""The `knav` command as a process, and the examples in the documentation."""
+
+import json
+import re
+import socket
+import subprocess
+import sys
+
+import h5py
+import numpy as np
+import pytest
+import zmq
+
+from knav import InputError
+from knav_server.config import PRESETS, load_config, parse_config
+from knav_server.replay import replay
+from knav_sim.mrd import ismrmrd
+from support import (
+    ROOT,
+    STILL,
+    doc_block,
+    exchange,
+    header_xml,
+    knav,
+    message,
+    miss,
+    pose,
+    poses_of,
+    scan,
+    stream,
+    table,
+    write_raw,
+)
+
+MOVED = pose((1, 0, 0), (0, 2, 0))
+
+
+def test_demo(tmp_path):
+    done = knav("demo", "--out", "here", cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    assert re.search(r"Pose error.*RMS 0\.0\d+° and 0\.0\d+ mm(?s:.*)Pose latency: +median", done.stdout)
+    out = tmp_path / "here"
+    motion, truth = table(out / "motion.tsv"), table(out / "truth.tsv")
+    assert max(max(miss(*pair)) for pair in zip(poses_of(motion), poses_of(truth), strict=True)) < 0.2
+    assert len(table(out / "roi.tsv")["visual"]) == len(truth["visual"]) == 160
+    page = (out / "report.html").read_text(encoding="utf-8")
+    assert page.count("<svg") == 3
+    assert "motor (%)" in page
+    assert not re.search(r"https?:|src=", page)
+
+
+def test_simulate_serve_replay_and_the_documented_subscriber(tmp_path):
+    raw = tmp_path / "raw.h5"
+    assert knav("simulate", "--out", raw, "--repetitions", 40, "--coils", 4).returncode == 0
+    assert knav("replay", raw, "--config", "demo", "--out", tmp_path / "out").returncode == 0
+    command = [sys.executable, "-m", "knav_server", "serve", "--port", "0", "--config", "demo"]
+    command += ["--publish", "tcp://127.0.0.1:*"]
+    with subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.PIPE, text=True) as server:
+        try:
+            (address,) = re.fullmatch(r"listening on (127\.0\.0\.1:\d+)\n", server.stdout.readline()).groups()
+            example = [
+                sys.executable,
+                "-c",
+                doc_block("docs/outputs.md", "zmq.SUB"),
+                server.stdout.readline().split()[-1],
+            ]
+            with subprocess.Popen(example, stdout=subprocess.PIPE, text=True) as subscriber:
+                try:
+                    assert knav("simulate", "--from", raw, "--connect", address).returncode == 0
+                    heard = subscriber.communicate(timeout=60)[0].splitlines()
+                finally:
+                    subscriber.kill()
+        finally:
+            server.terminate()
+    assert server.returncode == 0
+    (live,) = (tmp_path / "knav-results").iterdir()
+    for name in ("motion.tsv", "roi.tsv"):
+        assert (live / name).read_bytes() == (tmp_path / "out" / name).read_bytes()
+    assert f"{table(live / 'motion.tsv')['trans_x'][-1]:.3f}" in heard[-2]
+    assert f"{table(live / 'roi.tsv')['visual'][-1]:.1f}" in heard[-1]
+
+
+def test_published_messages(serve):
+    server = serve((PRESETS / "demo.toml").read_text(), "tcp://127.0.0.1:*")
+    with zmq.Context() as context, context.socket(zmq.SUB) as subscriber:
+        subscriber.rcvtimeo = 60_000
+        subscriber.subscribe("")
+        subscriber.connect(server.publisher.endpoint)
+        while not subscriber.poll(20):
+            server.publisher.status("notice", "is anybody there?")
+        acquisitions = scan([STILL, MOVED])
+        acquisitions[-1].data[0, 3] = np.nan
+        exchange(server.port, stream(header_xml(), acquisitions))
+        last = {}
+        while last.get(b"status", {}).get("event") != "ended":
+            topic, body = subscriber.recv_multipart()
+            last[topic] = json.loads(body)
+    assert (last[b"pose"]["scan_counter"], last[b"pose"]["time_s"], last[b"pose"]["status"]) == (
+        5,
+        0.08,
+        "ok",
+    )
+    np.testing.assert_allclose(last[b"pose"]["rotation"], MOVED.rotation, atol=1e-4)
+    np.testing.assert_allclose(last[b"pose"]["translation_mm"], MOVED.translation_mm, atol=2e-3)
+    assert last[b"roi"]["values"] == {"visual": None, "motor": None}
+
+
+@pytest.mark.parametrize(
+    ("arguments", "said"),
+    [
+        ("replay none.h5 --config demo --out o", "none.h5: no such file"),
+        ("replay text.h5 --config demo --out o", "text.h5: cannot be opened"),
+        ("replay empty.h5 --config demo --out o", "empty.h5: holds no ISMRMRD acquisitions"),
+        ("replay empty.h5 --config demo --out done", "already holds results"),
+        ("replay empty.h5 --config demo --out text.h5", "cannot be made a folder"),
+        ("demo --out done", "already holds results"),
+        ("serve --port {port}", "cannot listen on 127.0.0.1"),
+        ("serve --port 0 --publish nonsense", "cannot publish on nonsense"),
+        ("simulate", "--out FILE or --connect"),
+        ("simulate --out text.h5", "text.h5: exists already"),
+        ("simulate --out a.h5 --head text.h5", "cannot be read as a NIfTI"),
+        ("simulate --out a.h5 --tr-ms 20", "more than the TR"),
+        ("simulate --connect 127.0.0.1:{port}", "cannot connect"),
+    ],
+)
+def test_bad_input_is_one_message_and_status_2(tmp_path, arguments, said):
+    (tmp_path / "text.h5").write_text("hello")
+    h5py.File(tmp_path / "empty.h5", "w").close()
+    (tmp_path / "done").mkdir()
+    (tmp_path / "done/motion.tsv").write_text("mine")
+    with socket.socket() as taken:
+        taken.bind(("127.0.0.1", 0))
+        done = knav(*arguments.format(port=taken.getsockname()[1]).split(), cwd=tmp_path)
+    assert done.returncode == 2
+    (line,) = [line for line in done.stderr.splitlines() if not line.startswith("Starting")]
+    assert said in line
+    assert (tmp_path / "done/motion.tsv").read_text() == "mine"
+
+
+def test_replay_finds_any_group_and_names_the_slice_of_each_row(tmp_path):
+    acquisitions = scan([STILL, STILL])
+    acquisitions[-1].idx.slice = 1
+    raw = write_raw(tmp_path / "raw.h5", header_xml(slices=2), acquisitions, "study/run")
+    replay(raw, load_config("demo"), tmp_path)
+    assert table(tmp_path / "roi.tsv")["slice"].tolist() == [0, 1]
+
+
+def test_the_documented_gadget_runs_from_the_configuration(tmp_path):
+    (tmp_path / "peak.py").write_text(doc_block("docs/gadgets.md", "class Peak"))
+    (tmp_path / "my.toml").write_text(doc_block("docs/gadgets.md", "factory ="))
+    acquisitions = scan([STILL, MOVED])
+    replay(
+        write_raw(tmp_path / "raw.h5", header_xml(), acquisitions),
+        load_config(str(tmp_path / "my.toml")),
+        tmp_path,
+    )
+    rows = table(tmp_path / "peak.tsv")
+    assert rows["height"] == pytest.approx([np.abs(item.data).max() for item in acquisitions[2::3]])
+    assert rows["moved_mm"] == pytest.approx([0, 2], abs=2e-3)
+
+
+def test_a_failing_gadget_stops_no_pose(tmp_path):
+    source = "import knav\nclass Bad(knav.Gadget):\n    def on_readout(self, readout):\n        1 / 0\n"
+    (tmp_path / "bad.py").write_text(source)
+    config = parse_config('[motion]\n[[gadgets]]\nfactory = "bad.py:Bad"', tmp_path)
+    with pytest.raises(InputError, match=r"bad\.py, line 4: ZeroDivisionError"):
+        replay(write_raw(tmp_path / "raw.h5", header_xml(), scan([STILL, MOVED])), config, tmp_path)
+    assert table(tmp_path / "motion.tsv")["status"].tolist() == ["reference", "ok"]
+
+
+@pytest.mark.parametrize("preset", ["motion", "missing"])
+def test_the_shipped_chain_runs_under_gadgetrons_python_launcher(tmp_path, preset):
+    chain = (ROOT / "config/gadgetron.xml").read_text().replace('value="motion"', f'value="{preset}"')
+    module, target = re.search(r'name="(\S+)" target="(\S+)"', chain).groups()
+    inner = re.search(r"<execute.*?(<configuration>.*?</configuration>)", chain, re.S)[1]
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        listener.settimeout(60)
+        command = [sys.executable, "-m", "gadgetron", str(listener.getsockname()[1]), module, target]
+        with (
+            subprocess.Popen(command, cwd=tmp_path),
+            listener.accept()[0] as peer,
+            peer.makefile("rb") as back,
+        ):
+            peer.sendall(message(2, inner) + stream(header_xml(), scan([STILL, MOVED]))[1026:])
+            if preset == "motion":
+                images = list(ismrmrd.ProtocolDeserializer(back).deserialize())
+                np.testing.assert_allclose(images[1].data[0, 0], MOVED.matrix, atol=2e-3)
+            else:
+                reply = back.read()
+                assert reply == b"\x08\0" + (len(reply) - 12).to_bytes(8, "little") + reply[10:-2] + b"\4\0"
+                assert b"missing: No such file" in reply

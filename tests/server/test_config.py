@@ -1,0 +1,65 @@
+from pathlib import Path
+
+import pytest
+
+from knav import InputError
+from knav_server.config import load_config, parse_config, presets
+from support import doc_block
+
+REGION = '[[roi.regions]]\nname = "a"\ncenter_mm = [0, 1, 2]\nradius_mm = 5\n'
+
+
+def test_the_presets_and_the_documented_example_load():
+    assert {name: bool(load_config(name).roi) for name in presets()} == {"demo": True, "motion": False}
+    config = parse_config(doc_block("docs/configuration.md", "[[roi.regions]]"), Path())
+    assert config.roi.regions[0].center_mm == [0, 60, 5]
+
+
+@pytest.mark.parametrize(
+    ("text", "said"),
+    [
+        ("[motion]\nrefrence = 2", "unknown key motion.refrence; the nearest known one is motion.reference"),
+        ("[moton]", "nearest known one is motion"),
+        ("[motion]\nmatrix = 2", "nearest known one is roi.matrix"),
+        (
+            REGION.replace("center", "centre"),
+            "roi.regions[0].centre_mm; the nearest known one is roi.regions.center_mm",
+        ),
+        (REGION.replace("radius_mm = 5", ""), "roi.regions[0].radius_mm is missing"),
+        (REGION.replace("5", "nan"), "radius_mm = nan"),
+        (REGION.replace("5", "-1"), "greater than 0"),
+        (REGION.replace(", 2]", "]"), "center_mm = [0, 1]"),
+        (REGION.replace('"a"', '"time_s"'), "cannot be 'time_s'"),
+        (REGION.replace('"a"', '"a\\tb"'), "without tabs"),
+        (REGION.replace("[[", "[").replace("]]", "]"), "write [[roi.regions]]"),
+        (REGION * 2, "two regions named 'a'"),
+        ("[roi]", "roi.regions is missing"),
+        ("motion = true", "motion must be a table"),
+        ("[motion]\nreference = true", "motion.reference = True"),
+        ('[input]\ntrajectory_units = "mm"', "'cycles_per_fov'"),
+        ("version = 2\n[motion]", "version = 2"),
+        ("[motion\n", "line 1"),
+        ("", "no gadget would run"),
+        ('[[gadgets]]\nfactory = "nowhere.py:Thing"', "nowhere.py"),
+        ('[[gadgets]]\nfactory = "knav:Gadget"\noptions = {a = 1}', "unexpected keyword argument 'a'"),
+    ],
+)
+def test_a_bad_configuration_names_file_key_and_cause(tmp_path, text, said):
+    path = tmp_path / "my.toml"
+    path.write_text(text)
+    with pytest.raises(InputError) as caught:
+        load_config(str(path))
+    assert str(caught.value).startswith(f"{path}: ")
+    assert said in str(caught.value)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+def test_files_are_read_as_editors_save_them(tmp_path, encoding):
+    path = tmp_path / "my.toml"
+    path.write_bytes(REGION.replace('"a"', '"précunéus"').replace("\n", "\r\n").encode(encoding))
+    assert load_config(str(path)).roi.regions[0].name == "précunéus"
+
+
+def test_a_missing_file_lists_the_presets():
+    with pytest.raises(InputError, match=r"dmeo: No such file.*demo, motion"):
+        load_config("dmeo")
