@@ -53,7 +53,7 @@ def build_reference(navigators: Sequence[Navigator]) -> Reference:
 
 
 def average(navigators: Sequence[Navigator]) -> Navigator:
-    """The mean of navigators, each brought to the gain and phase of the first; other trajectories are appended."""
+    """The mean of navigators, at the gain and phase of the first; other trajectories are appended."""
     first = navigators[0]
     tree = KDTree(first.k_per_mm)
     same, others = [first.data], []
