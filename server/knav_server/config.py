@@ -52,7 +52,7 @@ def load_config(file_or_preset: str) -> Config:
     if not path.is_file():
         path = presets().get(file_or_preset.removesuffix(".toml"), path)
     try:
-        return parse_config(decode_text(path.read_bytes()), path.parent)
+        return parse_config(decode_text(path.read_bytes(), exact=True), path.parent)
     except OSError as error:
         cause = f"{error.strerror}, and no preset has that name (presets: {', '.join(presets())})"
         raise InputError(f"{file_or_preset}: {cause}") from None

@@ -36,7 +36,7 @@ def _rows(text: str) -> dict[int, list[str]]:
     """The cells of each line that has any, by line number."""
     rows = {}
     for number, line in enumerate(text.split("\n"), 1):
-        line = line.partition("#")[0].replace("\N{MINUS SIGN}", "-")
+        line = re.sub(r"(^| )#.*", "", line).replace("\N{MINUS SIGN}", "-")
         # A comma is a decimal mark only where something else parts the cells.
         spaced = not re.search(r"[\t;]|,\s|\s,", line) and len(line.split()) >= 6 and "." not in line
         if spaced or re.search(r"[\t;]", line.strip()):

@@ -53,11 +53,17 @@ def test_a_bad_configuration_names_file_key_and_cause(tmp_path, text, said):
     assert said in str(caught.value)
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_files_are_read_as_editors_save_them(tmp_path, encoding):
     path = tmp_path / "my.toml"
     path.write_bytes(REGION.replace('"a"', '"précunéus"').replace("\n", "\r\n").encode(encoding))
     assert load_config(str(path)).roi.regions[0].name == "précunéus"
+
+
+def test_a_legacy_code_page_is_not_guessed(tmp_path):
+    (tmp_path / "my.toml").write_bytes(REGION.replace('"a"', '"кора"').encode("cp1251"))
+    with pytest.raises(InputError, match="line 2 is not UTF-8"):
+        load_config(str(tmp_path / "my.toml"))
 
 
 def test_a_missing_file_lists_the_presets():

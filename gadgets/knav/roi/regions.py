@@ -1,5 +1,7 @@
 """Regions, and where they fall on the grid of a slice."""
 
+import re
+
 import numpy as np
 from pydantic import Field, field_validator
 
@@ -19,8 +21,8 @@ class Region(Settings):
     @field_validator("name")
     @classmethod
     def _heads_a_column(cls, name: str) -> str:
-        if not name.strip() or not name.isprintable() or '"' in name:
-            raise ValueError("must be text without tabs, line breaks or double quotes")
+        if not name.strip() or re.search(r'[\x00-\x1f\x85\u2028\u2029"]', name):
+            raise ValueError("must be some text without tabs, line breaks or double quotes")
         if name in ("scan_counter", "time_s", "slice"):
             raise ValueError(f"cannot be {name!r}, which roi.tsv uses")
         return name
