@@ -8,7 +8,17 @@ from importlib.metadata import version
 from knav.chain import Chain, Gadget
 from knav.errors import InputError
 from knav.geometry import Pose
-from knav.stream import Encoding, Header, Notice, PoseResult, Readout, Record, Result, RoiResult
+from knav.stream import (
+    Encoding,
+    Header,
+    Notice,
+    PoseResult,
+    Readout,
+    Record,
+    Result,
+    RoiResult,
+    SavedReference,
+)
 
 __version__ = version("knav")
 __all__ = [
@@ -24,4 +34,5 @@ __all__ = [
     "Record",
     "Result",
     "RoiResult",
+    "SavedReference",
 ]

@@ -1,5 +1,6 @@
 """Rigid maps in patient coordinates (LPS, mm, origin at the isocentre)."""
 
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -28,6 +29,17 @@ class Pose:
     def __matmul__(self, first: "Pose") -> "Pose":
         return Pose(self.rotation @ first.rotation, self.apply(first.translation_mm))
 
+    def equals(self, other: "Pose") -> bool:
+        return self is other or (
+            np.array_equal(self.rotation, other.rotation)
+            and np.array_equal(self.translation_mm, other.translation_mm)
+        )
+
+    @property
+    def is_mirrored(self) -> bool:
+        (a, b, c), (d, e, f), (g, h, i) = self.rotation.tolist()
+        return bool(a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g) < 0)
+
     @property
     def matrix(self) -> Array:
         """The homogeneous 4 × 4 matrix."""
@@ -44,9 +56,19 @@ class Pose:
 
 def turn(rotation_vector: Array) -> Array:
     """The matrix of a rotation vector (radians)."""
-    return np.asarray(Rotation.from_rotvec(rotation_vector).as_matrix())
+    # Rodrigues' formula on plain floats: this runs before every answer, where SciPy's checks cost too much.
+    x, y, z = rotation_vector.tolist()
+    angle = math.hypot(x, y, z) or 1e-30
+    c, s, v = math.cos(angle), math.sin(angle) / angle, 2 * (math.sin(angle / 2) / angle) ** 2
+    return np.array(
+        [
+            [c + v * x * x, v * x * y - s * z, v * x * z + s * y],
+            [v * x * y + s * z, c + v * y * y, v * y * z - s * x],
+            [v * x * z - s * y, v * y * z + s * x, c + v * z * z],
+        ]
+    )
 
 
 def angle_between(first: Array, second: Array) -> float:
     """The angle (radians) of the rotation between two rotation matrices."""
-    return 2 * float(np.arcsin(min(1.0, float(np.linalg.norm(first - second)) / np.sqrt(8))))
+    return 2 * math.asin(min(1.0, math.dist(first.ravel().tolist(), second.ravel().tolist()) / math.sqrt(8)))

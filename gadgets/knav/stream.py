@@ -78,6 +78,15 @@ class PoseResult:
     status: Status
     pose: Pose
     offset_hz: float = 0.0
+    quality: float = 1.0
+    """The share of the signal that the pose explains; 0 for a rejected navigator."""
+    uncertainty_deg: float = 0.0
+    uncertainty_mm: float = 0.0
+    """Estimates of the RMS error."""
+    sent: Pose | None = None
+    """The pose for the scanner to play, after smoothing, prediction and limits; None stands for `pose`."""
+    limited: bool = False
+    """Whether a limit held `sent` back."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -109,6 +118,20 @@ class Record:
             )
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SavedReference:
+    """All that a later scan needs to give poses relative to this scan's reference."""
+
+    data: Array
+    """Complex64, (coils, samples)."""
+    k_per_mm: Array
+    """In the axes of `frame`, (samples, 3)."""
+    sample_time_s: Array
+    frame: Pose
+    whitening: Array
+    """(coils, coils)."""
+
+
 @dataclass(frozen=True)
 class Notice:
     """Something the operator should know. It is logged and published, never sent to the scanner."""
@@ -116,4 +139,4 @@ class Notice:
     text: str
 
 
-Result = PoseResult | RoiResult | Record | Notice
+Result = PoseResult | RoiResult | Record | Notice | SavedReference

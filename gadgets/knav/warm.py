@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from knav.motion import kernels
 from knav.motion.harmonics import harmonics
 from knav.motion.search import BANDWIDTH
 from knav.motion.so3 import Correlator
@@ -14,3 +15,13 @@ def warm_up() -> None:
     spectrum = harmonics(directions, BANDWIDTH - 1)[:, 0]
     Correlator(BANDWIDTH).correlate(spectrum, spectrum)
     SphereTable(np.ones((8, 8, 1))).sample(directions)
+
+    def zeros(*shape: int) -> np.ndarray:
+        return np.zeros(shape, np.float32)
+
+    kernels.correlate(zeros(4, 2, 4), zeros(2, 4), zeros(4, 2, 2))
+    kernels.demodulate(
+        zeros(5, 2), np.zeros(5), zeros(4, 2, 2), zeros(2), zeros(2, 2), np.zeros((2, 4), complex)
+    )
+    kernels.residual(zeros(4, 2, 4), zeros(2, 4), zeros(2, 2), zeros(2, 2), zeros(2), zeros(3), zeros(2))
+    kernels.moments(zeros(4, 2, 4), zeros(2, 4), zeros(4), np.zeros((3, 2, 5, 5)))

@@ -145,6 +145,12 @@ def simulate(
     trace_step_s: Annotated[
         float | None, Option(callback=_positive, max=3600, help="Seconds between rows. Default: one TR.")
     ] = None,
+    effect: Annotated[
+        list[str] | None,
+        Option(
+            metavar="NAME=VALUE", help="Switch on an effect of real scans, or `typical` ones. Repeatable."
+        ),
+    ] = None,
     follow: Annotated[bool, Option(help="Follow the poses that come back (closed loop).")] = True,
     delay: Annotated[int, Option(min=1, help="Repetitions until a pose is played.")] = 1,
     pace: Annotated[bool, Option(help="Keep real pace, or go as fast as the answers allow.")] = True,
@@ -155,6 +161,7 @@ def simulate(
     """Be a scanner: send a simulated or recorded scan to a server, or write one to a file."""
     from knav_server.simulate import play_file, run_scanner
     from knav_sim import heads, trajectories
+    from knav_sim.effects import parse_effects
     from knav_sim.motion import head_motion
     from knav_sim.scanner import Protocol, Scanner
 
@@ -168,7 +175,15 @@ def simulate(
     parts = {"hemispheres": trajectories.hemispheres(), "helix": trajectories.helix(), "none": []}[navigator]
     if not (parts or spiral):
         raise InputError("--navigator none with --no-spiral leaves nothing to play")
-    protocol = Protocol(navigator=parts, spiral=spiral, coils=coils, snr=snr, tr_s=tr_ms / 1000, seed=seed)
+    protocol = Protocol(
+        navigator=parts,
+        spiral=spiral,
+        coils=coils,
+        snr=snr,
+        tr_s=tr_ms / 1000,
+        effects=parse_effects(effect or []),
+        seed=seed,
+    )
     poses = head_motion(
         motion, repetitions, protocol.tr_s, seed=seed, trace_format=trace_format, trace_step_s=trace_step_s
     )

@@ -7,15 +7,16 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, Literal
 
-from pydantic import BaseModel, Field, PositiveFloat, ValidationError
+from pydantic import BaseModel, Field, PositiveFloat, ValidationError, ValidationInfo, field_validator
 from pydantic_core import ErrorDetails
 
 from knav.errors import InputError
-from knav.motion import MotionSettings
+from knav.motion import MotionSettings, SteeringSettings
 from knav.roi import RoiSettings
 from knav.settings import Settings
 from knav.text import decode_text
 from knav_server.plugins import PluginSettings
+from knav_server.references import load_reference
 from knav_server.units import Units
 
 _INSTALLED = Path(__file__).parent / "presets"
@@ -29,14 +30,28 @@ class InputSettings(Settings):
     fov_mm: list[PositiveFloat] | None = Field(default=None, min_length=2, max_length=3)
 
 
-class FeedbackSettings(Settings):
+class MotionTable(MotionSettings):
+    reference_file: str | None = None
+
+    @field_validator("reference_file")
+    @classmethod
+    def _readable(cls, name: str, info: ValidationInfo) -> str:
+        path = Path(info.context or ".", name).resolve()
+        try:
+            load_reference(path)
+        except InputError as error:
+            raise ValueError(str(error)) from None
+        return str(path)
+
+
+class FeedbackSettings(SteeringSettings):
     carrier: Literal["image", "none"] = "image"
 
 
 class Config(Settings):
     version: Literal[1] = 1
     input: InputSettings = InputSettings()
-    motion: MotionSettings | None = None
+    motion: MotionTable | None = None
     roi: RoiSettings | None = None
     gadgets: list[PluginSettings] = Field(default_factory=list)
     feedback: FeedbackSettings = FeedbackSettings()

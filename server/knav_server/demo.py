@@ -9,12 +9,22 @@ from knav.errors import InputError
 from knav_server.outlets.tables import make_folder
 from knav_server.report import write_report
 from knav_server.simulate import run_scanner
+from knav_sim.effects import TYPICAL
 from knav_sim.heads import builtin_head
 from knav_sim.motion import head_motion
 from knav_sim.scanner import Protocol, Scanner
 
 _REPETITIONS = 160
-_FILES = ("motion.tsv", "motion.json", "roi.tsv", "roi.json", "truth.tsv", "truth.json", "report.html")
+_FILES = (
+    "motion.tsv",
+    "motion.json",
+    "roi.tsv",
+    "roi.json",
+    "reference.npz",
+    "truth.tsv",
+    "truth.json",
+    "report.html",
+)
 
 
 def run_demo(out: Path) -> dict[str, str]:
@@ -44,7 +54,7 @@ def _scan(work: Path) -> dict[str, str]:
         subprocess.Popen(command, cwd=work, stdout=subprocess.PIPE, stderr=errors, text=True) as server,
     ):
         try:
-            protocol = Protocol()
+            protocol = Protocol(effects=TYPICAL)
             scanner = Scanner(protocol, builtin_head(), head_motion("nod", _REPETITIONS, protocol.tr_s))
             greeting = server.stdout.readline() if server.stdout else ""
             if not greeting.startswith("listening on "):

@@ -17,7 +17,7 @@ from knav_server.config import InputSettings
 from knav_server.mrd import ismrmrd
 from knav_server.mrd.acquisition import Acquisition
 
-NOT_SPHERICAL = "readouts flagged as navigators that are not on a sphere"
+NOT_SPHERICAL = "readouts flagged as navigators that are not on a sphere (to 5% of its radius)"
 _DAY_MS = 86_400_000
 
 

@@ -14,7 +14,7 @@ from knav_server.scan import Scan
 
 def replay(path: Path, config: Config, out: Path) -> str:
     """Write the result files into `out`, and return a summary."""
-    for name in ("motion.tsv", "roi.tsv"):
+    for name in ("motion.tsv", "roi.tsv", "reference.npz"):
         if (out / name).exists():
             raise InputError(f"{out} already holds results ({name}); choose another --out")
     make_folder(out)

@@ -3,18 +3,20 @@
 import logging
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
+from pathlib import Path
 from typing import Self
 
 from knav.chain import Chain, Gadget
 from knav.errors import InputError
 from knav.motion import MotionGadget
 from knav.roi import RoiGadget
-from knav.stream import Header, Notice, PoseResult, Result, RoiResult, Role
+from knav.stream import Header, Notice, PoseResult, Record, Result, RoiResult, Role
 from knav_server.config import Config
 from knav_server.intake import NOT_SPHERICAL, Intake
 from knav_server.mrd.acquisition import Acquisition
 from knav_server.outlets import Outlet
 from knav_server.plugins import Plugin
+from knav_server.references import load_reference
 
 log = logging.getLogger("knav")
 _REMEMBERED_NOTICES = 1000
@@ -29,7 +31,10 @@ class Scan:
         gadgets: list[Gadget] = []
         used: set[Role] = {"navigator", "imaging"} if self._plugins else set()
         if config.motion:
-            gadgets.append(MotionGadget(config.motion))
+            saved = (
+                load_reference(Path(config.motion.reference_file)) if config.motion.reference_file else None
+            )
+            gadgets.append(MotionGadget(config.motion, steering=config.feedback, reference=saved))
             used.add("navigator")
         if config.roi:
             gadgets.append(RoiGadget(config.roi))
@@ -92,7 +97,7 @@ class Scan:
                 self._rejected += result.status == "rejected"
             elif isinstance(result, RoiResult):
                 self._frames += 1
-            else:
+            elif isinstance(result, Record):
                 self._records += 1
             # A client that has gone must not cost the row that was just computed.
             with ExitStack() as stack:

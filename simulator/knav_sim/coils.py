@@ -8,7 +8,7 @@ from scipy.special import ellipe, ellipk
 
 from knav.arrays import Array, kernel
 
-_HELMET_MM = (115.0, 135.0, 130.0)
+HELMET_MM = (115.0, 135.0, 130.0)
 _WIRE_MM = 8.0  # softens the field at the wire, which a moving head may come close to
 _TABLE_MM = 512
 
@@ -16,7 +16,7 @@ _TABLE_MM = 512
 class CoilArray:
     """Circular loops spread over a helmet that is open at the neck. One coil alone is uniform."""
 
-    def __init__(self, count: int, helmet_mm: tuple[float, float, float] = _HELMET_MM) -> None:
+    def __init__(self, count: int, helmet_mm: tuple[float, float, float] = HELMET_MM) -> None:
         self.count = count
         index = np.arange(count)
         z = 0.95 - 1.45 * (index + 0.5) / count
@@ -26,6 +26,15 @@ class CoilArray:
         normals = unit / helmet_mm
         self.normals = normals / np.linalg.norm(normals, axis=1, keepdims=True)
         self.radius_mm = min(80.0, 1.8 * float(np.mean(helmet_mm)) / math.sqrt(count))
+
+    def noise_mixing(self, correlation: float) -> Array:
+        """The matrix that gives white noise this correlation between neighbours, and less further apart."""
+        distance = np.linalg.norm(self.centres_mm[:, None] - self.centres_mm, axis=2)
+        spacing = np.median(np.sort(distance, axis=1)[:, 1]) if self.count > 1 else 1.0
+        phases = np.exp(1j * np.arange(self.count) ** 2)  # each channel's cable has its own
+        return np.asarray(
+            phases[:, None] * np.linalg.cholesky(correlation ** (distance / spacing)), np.complex64
+        )
 
     def sensitivities(self, points_mm: Array) -> Array:
         """`Bx - i By` of each loop at points (n, 3): complex64, (coils, n)."""

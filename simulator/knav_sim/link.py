@@ -81,9 +81,14 @@ class Link:
         self._sent_s[scan_counter] = time.perf_counter()
         self._write(message)
 
-    def wait_for_poses(self, count: int) -> None:
+    def wait_for_pose(self, scan_counter: int) -> None:
+        """Until the navigator that ended with this readout is answered."""
+
+        def answered() -> bool:
+            return (self.poses[-1].scan_counter if self.poses else 0) >= scan_counter
+
         with self._news:
-            came = self._news.wait_for(lambda: len(self.poses) >= count or self._fault or self._closed, 20)
+            came = self._news.wait_for(lambda: answered() or self._fault or self._closed, 20)
         self._check()
         if not came:
             raise InputError(f"the server at {self._address} sends no poses; has it a [motion] table?")

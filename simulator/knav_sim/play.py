@@ -42,30 +42,46 @@ def play(
     """
     protocol = scanner.protocol
 
-    def emit(readouts: Iterable[Played]) -> int:
-        counter = 0
+    def emit(readouts: Iterable[Played]) -> list[ismrmrd.Acquisition]:
+        sent = []
         for played in readouts:
-            counter = played.acquisition.scan_counter
+            sent.append(played.acquisition)
             if pace:
                 pace.wait(played.end_s)
             if link:
                 pieces: list[bytes] = []
                 played.acquisition.serialize_into(pieces.append)
-                link.send(counter, pieces)
+                link.send(played.acquisition.scan_counter, pieces)
             if file is not None:
                 file.append_acquisition(played.acquisition)
-        return counter
+        return sent
 
     emit(scanner.noise_scan())
+    # By repetition: the counter of its last navigator readout, and of the last so far that ended a navigator.
+    ends: list[int] = []
+    complete = [0]
+    taken = 0
     for repetition, pose in enumerate(scanner.poses):
-        if link and protocol.navigator and delay is not None and repetition >= delay:
-            due = repetition - delay + 1
+        if link and delay is not None and repetition >= delay:
             if not pace:
-                link.wait_for_poses(due)
-            if came := min(due, len(link.poses)):
-                scanner.followed = link.poses[came - 1].pixels.astype(float)
-        after_navigator = emit(scanner.navigator(repetition))
-        after_spiral = emit(scanner.spiral(repetition))
+                link.wait_for_pose(complete[repetition - delay + 1])
+            while taken < len(link.poses) and link.poses[taken].scan_counter <= ends[repetition - delay]:
+                if scanner.hears_feedback():
+                    scanner.followed = link.poses[taken].pixels.astype(float)
+                taken += 1
+        sent = emit(scanner.navigator(repetition))
+        ends.append(scanner.counter)
+        ended = sent and sent[-1].scan_counter == scanner.counter
+        complete.append(scanner.counter if ended else complete[-1])
+        emit(scanner.spiral(repetition))
         time_s = repetition * protocol.tr_s
         changes = {response.name: float(response.change(np.array(time_s))) for response in protocol.responses}
-        yield Moment(after_navigator or after_spiral, time_s, pose, scanner.followed, changes)
+        yield Moment(
+            ends[-1] if protocol.navigator else scanner.counter,
+            time_s,
+            pose,
+            scanner.followed,
+            float(scanner.offsets_hz[repetition]),
+            repetition in scanner.spoiled,
+            changes,
+        )

@@ -1,5 +1,6 @@
 """The scanner: a noise scan, then in each repetition a navigator and a spiral."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
@@ -9,10 +10,11 @@ from scipy.spatial.transform import Rotation
 from knav.arrays import Array
 from knav.errors import InputError
 from knav_sim import trajectories
-from knav_sim.coils import CoilArray
+from knav_sim.coils import HELMET_MM, CoilArray
+from knav_sim.effects import Effects
 from knav_sim.heads import Head
 from knav_sim.mrd import TICK_S, encoding, header_xml, ismrmrd
-from knav_sim.signal import SliceSignal, VolumeSignal
+from knav_sim.subject import Subject
 from knav_sim.task import LINDQUIST, Response
 
 _GAP_S = 0.002  # for an excitation before each readout
@@ -34,6 +36,7 @@ class Protocol:
     """Its parts; none for a scan without navigators."""
     spiral: bool = True
     coils: int = 8
+    helmet_mm: tuple[float, float, float] = HELMET_MM
     snr: float = 20.0
     """A navigator's RMS sample over the RMS of the complex noise; infinity for no noise."""
     tr_s: float = 0.06
@@ -41,6 +44,7 @@ class Protocol:
     navigator_frame: Array = field(default_factory=lambda: frame((17, -11, 23), (6, -9, 12)))
     slice_frame: Array = field(default_factory=lambda: frame((-45, 0, 0), (0, 22, 43)))
     responses: Sequence[Response] = LINDQUIST
+    effects: Effects = field(default_factory=Effects)
     seed: int = 0
 
 
@@ -57,24 +61,31 @@ class Scanner:
         self.protocol, self.poses = protocol, poses
         self.followed = np.eye(4)
         """The pose that the scanner's geometry follows."""
+        self.counter = 0
+        """The last `scan_counter`; a lost readout has one too."""
+        self.spoiled: set[int] = set()
+        """The repetitions whose navigator had a spike or lost a readout."""
         self._random = np.random.default_rng(protocol.seed)
-        self._counter = 0
         self._spiral = trajectories.spiral(_FOV_MM, _MATRIX)
         lengths = [len(part) for part in protocol.navigator] + [len(self._spiral)] * protocol.spiral
         self._starts_s = _GAP_S + np.cumsum([0, *(n * protocol.dwell_s + _GAP_S for n in lengths)])
-        if self._starts_s[-1] - _GAP_S > protocol.tr_s:
-            needed_ms = (self._starts_s[-1] - _GAP_S) * 1000
+        if (needed_ms := (self._starts_s[-1] - _GAP_S) * 1000) > protocol.tr_s * 1000:
             raise InputError(
                 f"the readouts take {needed_ms:.1f} ms, more than the TR of {protocol.tr_s * 1000:g}"
             )
 
-        coils = CoilArray(protocol.coils)
-        self._sphere = np.concatenate(protocol.navigator or trajectories.hemispheres())
-        self._radius_per_m = float(np.linalg.norm(self._sphere, axis=1).max())
-        self._volume = VolumeSignal(head, coils, self._radius_per_m)
-        self._slice = SliceSignal(head, coils, self._spiral, _THICKNESS_MM) if protocol.spiral else None
-        at_rest = self._volume.sample(self._sphere, protocol.navigator_frame, np.eye(4))
-        self._sigma = float(np.sqrt(np.mean(np.abs(at_rest) ** 2) / 2) / protocol.snr)
+        effects, coils = protocol.effects, CoilArray(protocol.coils, protocol.helmet_mm)
+        times_s = np.arange(len(poses)) * protocol.tr_s
+        self.offsets_hz = np.array([effects.offset_hz(time_s, self._random) for time_s in times_s])
+        self.gains = np.array([effects.shot_gain(self._random) for _ in times_s])
+        sphere = np.concatenate(protocol.navigator or trajectories.hemispheres())
+        self._radius_per_m = float(np.linalg.norm(sphere, axis=1).max())
+        thickness_mm = _THICKNESS_MM if protocol.spiral else None
+        self._subject = Subject(head, coils, effects, self._radius_per_m, thickness_mm)
+        at_rest = self._subject.volume(sphere, protocol.navigator_frame, np.eye(4), np.eye(4), np.inf)
+        self._level = float(np.sqrt(np.mean(np.abs(at_rest) ** 2)))
+        sigma = self._level / protocol.snr / math.sqrt(2)
+        self._noise_mixing = sigma * coils.noise_mixing(effects.noise_correlation)
 
     def header_xml(self) -> str:
         cells = 2 * round(self._radius_per_m * _FOV_MM / 1000)
@@ -85,57 +96,85 @@ class Scanner:
         return header_xml(spaces, self.protocol.coils, self.protocol.tr_s)
 
     def noise_scan(self) -> Iterator[Played]:
-        for _ in range(8 if self._sigma else 0):
+        for _ in range(8 if self._noise_mixing.any() else 0):
             silence = np.zeros((self.protocol.coils, 512), np.complex64)
-            played = self._play(silence, np.empty((512, 0)), np.eye(4), 0, 0.0)
-            played.acquisition.set_flag(ismrmrd.ACQ_IS_NOISE_MEASUREMENT)
-            yield Played(played.acquisition, 0.0)
+            acquisition = self._receive(silence, np.empty((512, 0)), np.eye(4), 0.0)
+            acquisition.set_flag(ismrmrd.ACQ_IS_NOISE_MEASUREMENT)
+            yield Played(acquisition, 0.0)
 
     def navigator(self, repetition: int) -> Iterator[Played]:
-        parts = self.protocol.navigator
+        protocol, parts = self.protocol, self.protocol.navigator
         if not parts:
             return
-        geometry = self.followed @ self.protocol.navigator_frame
-        signal = self._volume.sample(self._sphere, geometry, self.poses[repetition])
+        geometry = self.followed @ protocol.navigator_frame
+        played = np.concatenate(
+            [protocol.effects.delayed(k, geometry[:3, :3], protocol.dwell_s) for k in parts]
+        )
+        now, then = self.poses[repetition], self.poses[min(repetition + 1, len(self.poses) - 1)]
+        signal = self._subject.volume(played, geometry, now, then, repetition * protocol.tr_s)
+        signal = signal * np.complex64(self.gains[repetition])
         pieces = np.split(signal, np.cumsum([len(part) for part in parts])[:-1], axis=1)
         for segment, (k_per_m, piece) in enumerate(zip(parts, pieces, strict=True)):
-            played = self._play(piece, k_per_m, geometry, repetition, self._starts_s[segment])
-            played.acquisition.set_flag(ismrmrd.ACQ_IS_NAVIGATION_DATA)
-            played.acquisition.encoding_space_ref = 1
-            played.acquisition.idx.segment = segment
-            yield played
+            for readout in self._play(piece, k_per_m, geometry, repetition, self._starts_s[segment]):
+                readout.acquisition.set_flag(ismrmrd.ACQ_IS_NAVIGATION_DATA)
+                readout.acquisition.encoding_space_ref = 1
+                readout.acquisition.idx.segment = segment
+                yield readout
 
     def spiral(self, repetition: int) -> Iterator[Played]:
-        if self._slice is None:
+        protocol = self.protocol
+        if not protocol.spiral:
             return
-        geometry, time_s = (
-            self.followed @ self.protocol.slice_frame,
-            np.array(repetition * self.protocol.tr_s),
-        )
+        geometry, time_s = self.followed @ protocol.slice_frame, repetition * protocol.tr_s
         active = [
-            (np.array(r.center_mm), r.radius_mm, float(r.change(time_s))) for r in self.protocol.responses
+            (np.array(r.center_mm), r.radius_mm, float(r.change(np.array(time_s))))
+            for r in protocol.responses
         ]
-        signal = self._slice.sample(geometry, self.poses[repetition], active) * _SLICE_GAIN
-        played = self._play(signal, self._spiral, geometry, repetition, self._starts_s[-2])
-        played.acquisition.set_flag(ismrmrd.ACQ_LAST_IN_SLICE)
-        played.acquisition.set_flag(ismrmrd.ACQ_LAST_IN_REPETITION)
-        yield played
+        played = protocol.effects.delayed(self._spiral, geometry[:3, :3], protocol.dwell_s)
+        signal = self._subject.slice(played, geometry, self.poses[repetition], time_s, active) * _SLICE_GAIN
+        for readout in self._play(signal, self._spiral, geometry, repetition, self._starts_s[-2]):
+            readout.acquisition.set_flag(ismrmrd.ACQ_LAST_IN_SLICE)
+            readout.acquisition.set_flag(ismrmrd.ACQ_LAST_IN_REPETITION)
+            yield readout
+
+    def hears_feedback(self) -> bool:
+        """Whether one pose reaches the sequence."""
+        return self._random.random() >= self.protocol.effects.lost_feedback
 
     def _play(
         self, signal: Array, k_per_m: Array, geometry: Array, repetition: int, start_s: float
-    ) -> Played:
-        coils, samples = signal.shape
-        noise = self._random.standard_normal((coils, 2 * samples), np.float32).view(np.complex64)
+    ) -> Iterator[Played]:
+        """The readout with decay, frequency offset, noise and perhaps a spike; nothing if it is lost."""
+        effects, (coils, samples) = self.protocol.effects, signal.shape
+        time_s = np.arange(samples) * self.protocol.dwell_s
+        rate = 2j * np.pi * self.offsets_hz[repetition] - effects.decay_per_s
+        signal = signal * np.exp(rate * time_s).astype(np.complex64)
+        spike, lost = self._random.random(2) < (effects.spikes, effects.lost_readouts)
+        if spike:
+            height = self._level * self._random.uniform(5, 50)
+            signal[:, self._random.integers(samples)] += height * np.exp(
+                2j * np.pi * self._random.random(coils)
+            )
+        if (spike or lost) and k_per_m.shape[1] == 3:
+            self.spoiled.add(repetition)
         start_s += repetition * self.protocol.tr_s
-        self._counter += 1
+        acquisition = self._receive(signal, k_per_m, geometry, start_s)
+        acquisition.idx.repetition = repetition % 65536
+        if not lost:
+            yield Played(acquisition, start_s + samples * self.protocol.dwell_s)
+
+    def _receive(self, signal: Array, k_per_m: Array, geometry: Array, start_s: float) -> ismrmrd.Acquisition:
+        white = self._random.standard_normal((len(signal), 2 * signal.shape[1]), np.float32).view(
+            np.complex64
+        )
+        self.counter += 1
         acquisition = ismrmrd.Acquisition.from_array(
-            (signal + self._sigma * noise).astype(np.complex64),
+            (signal + self._noise_mixing @ white).astype(np.complex64),
             k_per_m.astype(np.float32),
-            scan_counter=self._counter,
+            scan_counter=self.counter,
             acquisition_time_stamp=round(start_s / TICK_S),
             sample_time_us=self.protocol.dwell_s * 1e6,
         )
         for column, name in enumerate(("read_dir", "phase_dir", "slice_dir", "position")):
             getattr(acquisition, name)[:] = geometry[:3, column].tolist()
-        acquisition.idx.repetition = repetition % 65536
-        return Played(acquisition, start_s + samples * self.protocol.dwell_s)
+        return acquisition

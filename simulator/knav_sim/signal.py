@@ -57,7 +57,7 @@ class SliceSignal:
     _PIXEL_MM = 2.5
     _LAYERS = 4
 
-    def __init__(self, head: Head, coils: CoilArray, k_per_m: Array, thickness_mm: float) -> None:
+    def __init__(self, head: Head, coils: CoilArray, thickness_mm: float) -> None:
         # Smoothed, so that the pixels below do not alias fine anatomy as it slides past them.
         self._head = head.coarse(0.1, 0.3)
         self._coils = coils
@@ -69,9 +69,10 @@ class SliceSignal:
         self._plan = finufft.Plan(
             2, (self._PIXELS,) * 2, coils.count, eps=1e-5, isign=-1, dtype="complex64", nthreads=1
         )
-        self._plan.setpts(*np.ascontiguousarray(2e-3 * np.pi * self._PIXEL_MM * k_per_m.T, np.float32))
 
-    def sample(self, frame: Array, pose: Array, active: Sequence[tuple[Array, float, float]] = ()) -> Array:
+    def sample(
+        self, k_per_m: Array, frame: Array, pose: Array, active: Sequence[tuple[Array, float, float]] = ()
+    ) -> Array:
         """Complex64, (coils, samples). `active`: balls in the head (centre, radius, relative change)."""
         to_head = np.linalg.inv(pose) @ frame
         voxels = transform(np.linalg.inv(self._head.affine) @ to_head, self._points)
@@ -82,4 +83,5 @@ class SliceSignal:
             density *= 1 + change * np.clip(0.5 + depth_mm / self._PIXEL_MM, 0, 1)
         image = density.reshape(-1, self._LAYERS).sum(axis=1) * np.float32(self._voxel_mm3)
         images = self._coils.sensitivities(transform(frame, self._plane)) * image
+        self._plan.setpts(*np.ascontiguousarray(2e-3 * np.pi * self._PIXEL_MM * k_per_m.T, np.float32))
         return np.asarray(self._plan.execute(images.reshape(-1, self._PIXELS, self._PIXELS)))

@@ -25,6 +25,8 @@ class Moment:
     time_s: float
     pose: Array
     followed: Array
+    offset_hz: float
+    spoiled: bool
     changes: dict[str, float]
 
 
@@ -36,17 +38,30 @@ def write_truth(path: Path, moments: Sequence[Moment]) -> None:
         "time_s",
         *_POSE_COLUMNS,
         *(f"followed_{name}" for name in _POSE_COLUMNS),
+        "offset_hz",
+        "spoiled",
         *responses,
     ]
     rows = [
-        [m.scan_counter, m.time_s, *_six(m.pose), *_six(m.followed), *m.changes.values()] for m in moments
+        [
+            m.scan_counter,
+            m.time_s,
+            *_six(m.pose),
+            *_six(m.followed),
+            m.offset_hz,
+            m.spoiled,
+            *m.changes.values(),
+        ]
+        for m in moments
     ]
     sidecar = {
         "description": "Ground truth of a simulated scan: the head's pose as in motion.tsv, the pose that "
-        "the scanner followed, and each task response as a relative change.",
+        "the scanner followed, the frequency offset, whether the navigator had a spike or lost a readout, "
+        "and each task response as a relative change.",
         "format_version": FORMAT_VERSION,
         "knav_version": __version__,
-        "units": {"time_s": "s"} | {name: "rad" if "rot_" in name else "mm" for name in names[2:14]},
+        "units": {"time_s": "s", "offset_hz": "Hz"}
+        | {name: "rad" if "rot_" in name else "mm" for name in names[2:14]},
     }
     try:
         path.parent.mkdir(parents=True, exist_ok=True)

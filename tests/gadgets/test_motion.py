@@ -122,7 +122,7 @@ def test_a_symmetric_phantom_keeps_to_the_nearest_of_its_equal_poses():
     ("ruin", "cause"),
     [
         (lambda shot: changed(shot, lambda part: part.data * np.nan), "NaN"),
-        (lambda shot: changed(shot, lambda part: part.data * 0), "not zero"),
+        (lambda shot: changed(shot, lambda part: part.data * 0), "are zero"),
         (
             lambda shot: changed(shot, lambda part: part.data[:, np.random.default_rng(0).permutation(700)]),
             "no pose",

@@ -10,7 +10,7 @@ from knav.geometry import angle_between
 from knav.motion import MotionGadget
 from knav.motion.navigator import join
 from knav.motion.reference import build_reference
-from knav.motion.search import Search
+from knav.motion.search import Search, match_magnitudes
 from knav_sim.trajectories import hemispheres
 from support import STILL, answers, miss, navigator, pose, run, slab_and_sphere
 
@@ -29,9 +29,10 @@ def yen(head, missing_rings=0):
 
 @pytest.mark.parametrize("missing_rings", [0, 22])
 def test_yen_by_magnitudes_alone(missing_rings):
-    search = Search(build_reference([join([yen(STILL)])]))
+    search = Search(reference := build_reference(join([yen(STILL)]), np.eye(1)))
     for head in TURNS:
-        found = search.rotations(join([yen(head, missing_rings)]))[0]
+        shot = join([yen(head, missing_rings)])
+        found = match_magnitudes(reference, shot, search.rotations(shot, np.eye(3))[0], steps=6)
         assert np.degrees(angle_between(found, head.rotation)) < 0.1
 
 

@@ -34,7 +34,7 @@ def test_harmonics_equal_scipys():
 def test_table_gives_the_expansion_and_its_change_under_rotation():
     random, points = np.random.default_rng(0), directions(200)
     coefficients = random.normal(size=(31**2, 4)).view(complex)
-    samples = SphereTable.through(synthesize(coefficients)).sample(points)
+    samples = SphereTable(SphereTable.knots_through(synthesize(coefficients))).sample(points)
     values = exact(points, 30).T @ coefficients
     assert np.abs(samples.values - values).max() < 1e-3 * np.abs(values).max()
 
@@ -62,7 +62,7 @@ def test_correlation_equals_the_integral_over_the_sphere():
 def test_peaks_are_distinct_rotations_highest_first():
     grid = np.zeros((33, 64, 64), np.float32)
     grid[5, 9, 20], grid[5, 9, 21], grid[20, 40, 3] = 3, 2, 1
-    for found, cell in zip(peaks(grid, 2, 0.3), [(9, 5, 20), (40, 20, 3)], strict=True):
+    for (found, _), cell in zip(peaks(grid, 2, 0.3), [(9, 5, 20), (40, 20, 3)], strict=True):
         assert (
             angle_between(found, Rotation.from_euler("ZYZ", np.multiply(cell, np.pi / 32)).as_matrix()) < 1e-9
         )

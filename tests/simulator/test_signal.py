@@ -36,7 +36,7 @@ def test_slice_equals_the_sum_over_a_blob_that_lies_within_it():
     exact = direct_sum(
         transform(POSE, head.positions_mm().reshape(-1, 3)), 0.96 * head.density.ravel(), coils, k
     )
-    fast = SliceSignal(head, coils, k, 20).sample(FRAME, POSE)
+    fast = SliceSignal(head, coils, 20).sample(k, FRAME, POSE)
     assert np.linalg.norm(fast - exact) < 0.06 * np.linalg.norm(exact)
 
 

@@ -1,5 +1,6 @@
 """Head pose from spherical navigators."""
 
 from knav.motion.gadget import MotionGadget, MotionSettings
+from knav.motion.steering import SteeringSettings
 
-__all__ = ["MotionGadget", "MotionSettings"]
+__all__ = ["MotionGadget", "MotionSettings", "SteeringSettings"]

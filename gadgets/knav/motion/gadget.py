@@ -3,19 +3,22 @@
 from collections.abc import Iterable, Iterator
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, PositiveFloat
 
 from knav.chain import Gadget
 from knav.errors import InputError
 from knav.geometry import Pose
 from knav.motion.navigator import Navigator, is_flat, join
-from knav.motion.reference import build_reference
-from knav.motion.refine import tells_frequency
-from knav.motion.tracker import Tracker, UnusableShot
+from knav.motion.referencing import Referencing, restore
+from knav.motion.steering import Steering, SteeringSettings
+from knav.motion.tracker import Estimate, Tracker, UnusableShot
+from knav.noise import NoiseModel
 from knav.settings import Settings
-from knav.stream import Header, Notice, PoseResult, Readout, Result, Status
+from knav.stream import Header, Notice, PoseResult, Readout, Result, SavedReference, Status
 
 _FEWEST_SAMPLES = 100
+_MOST_ZEROS = 0.4
+_PROBATION = 8  # rejections in a row after which a reference that no navigator has matched is dropped
 
 
 class MotionSettings(Settings):
@@ -24,25 +27,44 @@ class MotionSettings(Settings):
     discard: int = Field(default=0, ge=0)
     reference: int = Field(default=1, ge=1)
     segments: int | None = Field(default=None, ge=1)
+    max_shot_motion_mm: PositiveFloat = 0.5
 
 
 class MotionGadget(Gadget):
     """Answers every spherical navigator with a `PoseResult`."""
 
-    def __init__(self, settings: MotionSettings | None = None) -> None:
+    def __init__(
+        self,
+        settings: MotionSettings | None = None,
+        *,
+        steering: SteeringSettings | None = None,
+        reference: SavedReference | None = None,
+    ) -> None:
+        """With a `reference` from an earlier scan, poses are relative to that."""
         self._settings = settings or MotionSettings()
+        self._steering = Steering(steering or SteeringSettings())
+        self._saved = reference
         self._header = Header()
+        self._noise = NoiseModel()
         self._parts: dict[int, list[Readout]] = {}
         self._discarded = 0
-        self._references: list[Navigator] = []
+        self._referencing = Referencing(self._settings.reference, self._settings.max_shot_motion_mm)
         self._tracker: Tracker | None = None
-        self._pose, self._offset_hz = Pose(), 0.0
+        self._coils = 0
+        self._unmatched: int | None = None
+        self._estimate = Estimate(Pose(), 0.0, 1.0, 0.0, 0.0)
 
     def on_header(self, header: Header) -> Iterable[Result]:
         self._header = header
-        return ()
+        if self._saved is None:
+            return ()
+        self._tracker = Tracker(restore(self._saved), self._settings.max_shot_motion_mm)
+        self._coils = len(self._saved.data)
+        return (self._saved,)
 
     def on_readout(self, readout: Readout) -> Iterator[Result]:
+        if readout.role == "noise":
+            self._noise.add(readout.data)
         if readout.role != "navigator":
             return
         count = self._part_count(readout)
@@ -59,8 +81,12 @@ class MotionGadget(Gadget):
     def on_close(self) -> Iterator[Result]:
         for parts in self._parts.values():
             yield from self._answer(parts, self._part_count(parts[0]))
-        if self._tracker is None and (self._discarded or self._references):
-            yield Notice("the scan ended before motion.discard and motion.reference were through: no pose")
+        if self._tracker is None:
+            self._referencing.give_up()
+            if self._discarded or self._referencing.navigators:
+                yield Notice(
+                    "the scan ended before motion.discard and motion.reference were through: no pose"
+                )
 
     def _part_count(self, readout: Readout) -> int:
         count = self._settings.segments or self._header.encoding(readout.encoding).segments or 1
@@ -72,53 +98,84 @@ class MotionGadget(Gadget):
         return count
 
     def _answer(self, parts: list[Readout], count: int) -> Iterator[Result]:
-        if len(parts) == count and is_flat(parts):
+        last = parts[-1]
+        if self._tracker and (estimate := self._tracker.follow(parts)):
+            yield from self._found(last, estimate)
+            self._tracker.renew(parts)
+        elif len(parts) == count and is_flat(parts):
             yield Notice("navigators that keep to a circle cannot give a pose, and are skipped")
-            return
-        if self._discarded < self._settings.discard:
+        elif self._discarded < self._settings.discard:
             self._discarded += 1
-            yield self._result(parts[-1], "reference")
-            return
-        try:
-            navigator = self._join(parts, count)
-            if self._tracker is not None:
-                estimate = self._tracker.locate(navigator)
-                self._pose, self._offset_hz = estimate.pose, estimate.offset_hz
-        except UnusableShot as reason:
-            yield self._result(parts[-1], "rejected")
-            yield Notice(f"a navigator was rejected: {reason}")
-            return
-        yield self._result(parts[-1], "ok" if self._tracker else "reference")
-        if self._tracker is None:
-            yield from self._add_to_reference(navigator)
+            yield self._result(last, "reference")
+        else:
+            try:
+                navigator = self._join(parts, count)
+                if self._tracker:
+                    yield from self._found(last, self._tracker.locate(navigator, parts))
+                else:
+                    yield self._result(last, "reference")
+                    yield from self._add_to_reference(navigator)
+            except UnusableShot as reason:
+                yield from self._reject(last, str(reason))
 
     def _join(self, parts: list[Readout], count: int) -> Navigator:
         if len(parts) < count:
             raise UnusableShot(
                 f"only {len(parts)} of its {count} parts came (motion.segments sets the number)"
             )
-        coils = {len(part.data) for part in parts} | {known.data.shape[1] for known in self._references[:1]}
+        coils = {len(part.data) for part in parts} | {self._coils or len(parts[0].data)}
         if len(coils) > 1:
-            raise UnusableShot(f"the number of coils changed ({' and '.join(map(str, sorted(coils)))})")
+            numbers = " and ".join(map(str, sorted(coils)))
+            if self._saved:
+                raise InputError(f"the saved reference and the navigators differ in their coils ({numbers})")
+            raise UnusableShot(f"the number of coils changed ({numbers})")
         if not all(np.isfinite(part.data).all() for part in parts):
             raise UnusableShot("it holds NaN or infinity")
-        navigator = join(parts)
+        navigator, total = join(parts), sum(len(part.k_per_m) for part in parts)
+        if len(navigator.data) < (1 - _MOST_ZEROS) * total:
+            raise UnusableShot(f"over {_MOST_ZEROS:.0%} of its samples are zero")
         if len(navigator.data) < _FEWEST_SAMPLES:
-            raise UnusableShot(f"it has fewer than {_FEWEST_SAMPLES} samples that are not zero")
+            if self._tracker:
+                raise UnusableShot(f"it has fewer than {_FEWEST_SAMPLES} samples")
+            raise InputError(
+                f"the navigator is too sparse: it has {total} samples, and a head takes about 1000"
+            )
         return navigator
 
     def _add_to_reference(self, navigator: Navigator) -> Iterator[Result]:
-        self._references.append(navigator)
-        if len(self._references) == self._settings.reference:
-            self._tracker = Tracker(build_reference(self._references))
-            if not tells_frequency(navigator):
-                yield Notice("this navigator cannot tell a frequency offset from a shift; 0 Hz is assumed")
+        self._coils = navigator.data.shape[1]
+        if reference := (yield from self._referencing.add(navigator, self._noise.whitening(self._coils))):
+            self._tracker, self._unmatched = Tracker(reference, self._settings.max_shot_motion_mm), 0
+        elif not self._referencing.navigators:
+            self._coils = 0
+
+    def _found(self, last: Readout, estimate: Estimate) -> Iterator[Result]:
+        self._estimate, self._unmatched = estimate, None
+        self._steering.update(estimate.pose, last.time_s)
+        yield self._result(last, "ok")
+        if self._steering.limited:
+            yield Notice("a limit of [feedback] held back the pose sent to the scanner")
+
+    def _reject(self, last: Readout, reason: str) -> Iterator[Result]:
+        yield self._result(last, "rejected")
+        yield Notice(f"a navigator was rejected: {reason}")
+        if self._unmatched is not None:
+            self._unmatched += 1
+            if self._unmatched == _PROBATION:
+                self._tracker, self._unmatched, self._coils = None, None, 0
+                yield self._referencing.retry(f"matches none of the {_PROBATION} after it")
 
     def _result(self, last: Readout, status: Status) -> PoseResult:
+        estimate = self._estimate
         return PoseResult(
             scan_counter=last.scan_counter,
             time_s=last.time_s,
             status=status,
-            pose=self._pose,
-            offset_hz=self._offset_hz,
+            pose=estimate.pose,
+            offset_hz=estimate.offset_hz,
+            quality=0.0 if status == "rejected" else estimate.quality,
+            uncertainty_deg=estimate.uncertainty_deg,
+            uncertainty_mm=estimate.uncertainty_mm,
+            sent=self._steering.sent,
+            limited=self._steering.limited,
         )

@@ -1,7 +1,7 @@
 """A whole navigator, joined from its parts."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,29 +15,80 @@ _MIRROR = Pose(np.diag([1.0, 1.0, -1.0]))
 
 
 @dataclass(frozen=True, eq=False)
-class Navigator:
-    """Samples on a sphere, in the axes of one right-handed frame."""
+class Sampling:
+    """Where and when the samples of a navigator are taken, in the order they are."""
 
-    data: Array
-    """Complex64, (samples, coils), on a scale of its own."""
     k_per_mm: Array
     """(samples, 3)."""
     time_s: Array
     """Since the start of each sample's part, (samples,)."""
-    frame: Pose
 
     @cached_property
     def directions(self) -> Array:
-        return np.asarray(self.k_per_mm / np.linalg.norm(self.k_per_mm, axis=1, keepdims=True))
+        return np.asarray(self.k_per_mm / self.radii_per_mm[:, None])
+
+    @cached_property
+    def radii_per_mm(self) -> Array:
+        return np.asarray(np.linalg.norm(self.k_per_mm, axis=1))
 
     @cached_property
     def radius_per_mm(self) -> float:
-        return float(np.linalg.norm(self.k_per_mm, axis=1).mean())
+        return float(self.radii_per_mm.mean())
+
+    @cached_property
+    def tells_frequency(self) -> bool:
+        """Whether a frequency offset differs from a shift. On a pole-to-pole helix it does not."""
+        time, k = self.time_s - self.time_s.mean(), self.k_per_mm - self.k_per_mm.mean(axis=0)
+        along_k = k.T @ time
+        return bool(along_k @ np.linalg.pinv(k.T @ k) @ along_k < 0.7 * (time @ time))
+
+    @cached_property
+    def rates(self) -> Array:
+        """(5, samples): the log magnitude per unit of decay, and the phase per mm of shift and per Hz."""
+        time = self.time_s - self.time_s.mean()
+        rows = [-time, *(-2 * np.pi * self.k_per_mm.T), 2 * np.pi * time * self.tells_frequency]
+        return np.array(rows, np.float32)
+
+    @cached_property
+    def order(self) -> Array:
+        """From -0.5 at the first sample to 0.5 at the last."""
+        return np.linspace(-0.5, 0.5, len(self.time_s), dtype=np.float32)
+
+    def equals(self, other: "Sampling") -> bool:
+        return self is other or (
+            np.array_equal(self.k_per_mm, other.k_per_mm) and np.array_equal(self.time_s, other.time_s)
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Navigator:
+    """Samples on a sphere, in the axes of one right-handed frame."""
+
+    data: Array
+    """Complex64, (samples, channels)."""
+    sampling: Sampling
+    frame: Pose
+    combination: Array
+    """(coils, channels): what made `data` from the coils' samples."""
 
     def seen_from(self, frame: Pose) -> "Navigator":
         """The same samples in another frame."""
-        k, data = _reframe(self.k_per_mm, self.data, self.frame, frame)
-        return Navigator(data, k, self.time_s, frame)
+        k, data = _reframe(self.sampling.k_per_mm, self.data, self.frame, frame)
+        return Navigator(data, replace(self.sampling, k_per_mm=k), frame, self.combination)
+
+    def combined(self, combination: Array) -> "Navigator":
+        """With other channels; `combination` is (channels, new channels)."""
+        data = self.data @ combination.astype(np.complex64)
+        return Navigator(data, self.sampling, self.frame, self.combination @ combination)
+
+    def subset(self, kept: Array | slice) -> "Navigator":
+        sampling = Sampling(self.sampling.k_per_mm[kept], self.sampling.time_s[kept])
+        return Navigator(self.data[kept], sampling, self.frame, self.combination)
+
+    def thinned(self, count: int) -> "Navigator":
+        """About `count` samples, picked irregularly so that they form no pattern on the sphere."""
+        total = len(self.data)
+        return self.subset(np.arange(total) * 0.6180339887 % 1 < count / total)
 
 
 def is_on_sphere(k_per_m: Array) -> bool:
@@ -56,31 +107,44 @@ def is_flat(parts: Sequence[Readout]) -> bool:
     return bool(np.linalg.eigvalsh(centred.T @ centred)[0] < 1e-4 * np.sum(k**2))
 
 
+def right_handed(frame: Pose) -> Pose:
+    """The frame itself, or its mirror image in the slice."""
+    return frame @ _MIRROR if frame.is_mirrored else frame
+
+
 def join(parts: Sequence[Readout]) -> Navigator:
     """Join parts in the frame of the first. Samples that are zero on every coil were not acquired."""
-    frame = parts[0].frame
-    if np.linalg.det(frame.rotation) < 0:
-        frame = frame @ _MIRROR
+    frame = right_handed(parts[0].frame)
     moved = [_reframe(part.k_per_m.astype(float) / 1000, part.data.T, part.frame, frame) for part in parts]
-    k = np.concatenate([k for k, _ in moved])
-    data = np.ascontiguousarray(np.concatenate([data for _, data in moved]), np.complex64)
     time_s = np.concatenate([np.arange(len(part.k_per_m)) * part.dwell_s for part in parts])
-    if not data[:, 0].all():
-        acquired = np.any(data, axis=1)
-        data, k, time_s = data[acquired], k[acquired], time_s[acquired]
+    sampling = Sampling(np.concatenate([k for k, _ in moved]), time_s)
+    data = np.empty((len(time_s), len(parts[0].data)), np.complex64)
+    np.concatenate([data for _, data in moved], out=data)
     # A scale near 1 keeps single-precision products in range; a power of two changes no digit.
-    exponent = np.frexp(np.abs(data.view(np.float32)).max(initial=0))[1]
-    return Navigator(np.ldexp(data.view(np.float32), -exponent).view(np.complex64), k, time_s, frame)
+    scale = 2.0 ** -max(int(np.frexp(np.abs(data.view(np.float32)).max(initial=0))[1]), -120)
+    data *= np.float32(scale)
+    navigator = Navigator(data, sampling, frame, scale * np.eye(data.shape[1]))
+    return navigator if data[:, 0].all() else navigator.subset(np.any(data, axis=1))
 
 
 def ramp(k_per_mm: Array, shift_mm: Array) -> Array:
     """`exp(-2πi k·shift)`, (samples, 1): what shifting the object does to its signal (Skare)."""
-    return np.asarray(np.exp(-2j * np.pi * (k_per_mm @ shift_mm)).astype(np.complex64)[:, None])
+    return phasor(-2 * np.pi * (k_per_mm @ shift_mm))[:, None]
+
+
+def phasor(phase: Array) -> Array:
+    """`exp(i phase)`, complex64. The real functions are vectorised, and NumPy's complex one is not."""
+    reduced = (phase - 2 * np.pi * np.rint(phase / (2 * np.pi))).astype(np.float32)
+    out = np.empty(phase.shape, np.complex64)
+    out.real, out.imag = np.cos(reduced), np.sin(reduced)
+    return out
 
 
 def _reframe(k_per_mm: Array, data: Array, old: Pose, new: Pose) -> tuple[Array, Array]:
-    if np.array_equal(old.matrix, new.matrix):
+    if old.equals(new):
         return k_per_mm, data
     change = new.inverse() @ old
     k = k_per_mm @ change.rotation.T
+    if np.array_equal(old.translation_mm, new.translation_mm):
+        return k, data
     return k, data * ramp(k, change.translation_mm)

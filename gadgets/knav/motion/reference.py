@@ -1,84 +1,138 @@
 """The reference: each coil's complex signal as a smooth function on the sphere."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
 from scipy.spatial import KDTree
 
 from knav.arrays import Array
 from knav.geometry import Pose
-from knav.motion.harmonics import degrees, harmonics
-from knav.motion.navigator import Navigator
-from knav.motion.table import SphereTable, synthesize
+from knav.motion.expansion import Expansion
+from knav.motion.navigator import Navigator, Sampling
+from knav.motion.table import Samples, SphereTable, synthesize
 
 _HEAD_RADIUS_MM = 140.0
 _MAX_DEGREE = 63
-_PROBES = 32
+_ASIDE_RAD = 0.05
+_MOST_CHANNELS = 32
+_OFF_SURFACE_PER_MM = 2e-5  # 0.01 radians of phase at 80 mm
 
 
 @dataclass(frozen=True, eq=False)
 class Reference:
     navigator: Navigator
-    """The averaged samples, in a frame whose origin is the centre of the head."""
+    """The samples, in the channels of `signal` and a frame whose origin is the centre of the head."""
+    channels: Array
+    """(coils, channels): whitens the noise, and drops combinations that hold nothing else."""
     signal: SphereTable
-    coverage: SphereTable
-    """Near 1 where the samples pin the signal down, near 0 in their gaps."""
+    """Complex, a channel each."""
+    survey: SphereTable
+    """Four channels: the coverage (near 1 where the samples pin the signal down, near 0 in their gaps), the
+    root-sum-of-squares magnitude, and the time and radius of the samples there, less their means."""
     degree: int
     noise_share: float
     """The share of the samples' energy that no smooth function explains."""
+    gap_share: float
+    """How much more the signal is in doubt 3° from the samples than at them, over its change in 3°."""
+    spikes: int
+    """Samples that were left out."""
+
+    def predict(self, sampling: Sampling, rotation: Array) -> tuple[Samples, Array, Array]:
+        """At a navigator's samples: the signal of the turned head, how far to trust it (0 to 1), and how
+        much later in its readout each sample is than the part of the reference that it shows (s)."""
+        directions, known = sampling.directions @ rotation, self.navigator.sampling
+        coverage, _, time_s, radius = self.survey.sample(directions).values.T
+        # How the signal changes with the radius is unknown, so samples off the reference's surface count less.
+        off = (sampling.radii_per_mm - known.radius_per_mm - radius) / _OFF_SURFACE_PER_MM
+        trust = np.clip(coverage / (1 + off**2), 1e-4, 1).astype(np.float32)
+        return self.signal.sample(directions), trust, sampling.time_s - known.time_s.mean() - time_s
 
 
-def build_reference(navigators: Sequence[Navigator]) -> Reference:
-    """Average navigators of a still head and expand the result in spherical harmonics."""
-    navigator = average(navigators)
+def build_reference(navigator: Navigator, whitening: Array) -> Reference:
+    """Expand a navigator in spherical harmonics. `whitening`: (coils, coils), from the left."""
+    navigator = navigator.combined(whitening.T)
     # Demodulating at the head's own centre gives the lowest degree.
     navigator = navigator.seen_from(navigator.frame @ Pose(translation_mm=find_centre(navigator)))
+    count = len(navigator.data)
+    expansion = _expand(navigator)
+    for _ in range(3):
+        # The fit spreads a spike over its neighbours, so only the worst go each time.
+        worst = expansion.residuals.max()
+        if worst < 100 * np.median(expansion.residuals) + 0.05:
+            break
+        navigator = navigator.subset(expansion.residuals < worst / 4)
+        expansion = _expand(navigator)
+
+    coefficients = expansion.coefficients
+    energies, vectors = np.linalg.eigh(navigator.data.conj().T.astype(complex) @ navigator.data)
+    above_noise = np.sum(energies > max(2 * expansion.noise, 1e-5) * energies.mean())
+    vectors = vectors[:, ::-1][:, : np.clip(above_noise, 1, _MOST_CHANNELS)]
+    grid = synthesize(coefficients @ vectors)
+    errors = np.mean(synthesize(expansion.probe_errors()) ** 2, axis=2)
+    tolerated = 2 * expansion.noise + 1e-4
+    marks = np.column_stack([navigator.sampling.time_s, navigator.sampling.radii_per_mm])
+    marks = synthesize(expansion.smooth(marks - marks.mean(axis=0)))
+    survey = SphereTable.knots_through(np.dstack([np.linalg.norm(grid, axis=2), marks]))
+    return Reference(
+        navigator=navigator.combined(vectors),
+        channels=whitening.T @ vectors,
+        signal=SphereTable(SphereTable.knots_through(grid)),
+        survey=SphereTable(np.dstack([tolerated / (tolerated + errors), survey])),
+        degree=int(np.sqrt(len(coefficients))) - 1,
+        noise_share=expansion.noise,
+        gap_share=_gap_error(errors, navigator.sampling) / (expansion.roughness * _ASIDE_RAD**2 + 1e-9),
+        spikes=count - len(navigator.data),
+    )
+
+
+def _gap_error(errors: Array, sampling: Sampling) -> float:
+    aside = sampling.directions + np.random.default_rng(0).normal(0, _ASIDE_RAD, sampling.directions.shape)
+    aside /= np.linalg.norm(aside, axis=1, keepdims=True)
+    table = SphereTable(errors[:, :, None])
+    return float(np.median(table.sample(aside).values) - np.median(table.sample(sampling.directions).values))
+
+
+def _expand(navigator: Navigator) -> Expansion:
     limit = min(_MAX_DEGREE, int(np.sqrt(len(navigator.data))))
-    degree = min(limit, int(2 * np.pi * navigator.radius_per_mm * _HEAD_RADIUS_MM) + 4)
+    degree = min(_MAX_DEGREE, int(2 * np.pi * navigator.sampling.radius_per_mm * _HEAD_RADIUS_MM) + 4)
     expansion = Expansion(navigator, degree)
     while expansion.is_cut_short and degree < limit:
         degree = min(limit, degree + 8)
         expansion = Expansion(navigator, degree)
-    error = np.mean(synthesize(expansion.probe_errors()) ** 2, axis=2, keepdims=True)
-    tolerated = 2 * expansion.noise + 1e-4
-    return Reference(
-        navigator=navigator,
-        signal=SphereTable.through(synthesize(expansion.coefficients)),
-        coverage=SphereTable(tolerated / (tolerated + error)),
-        degree=degree,
-        noise_share=expansion.noise,
-    )
+    return expansion
 
 
 def average(navigators: Sequence[Navigator]) -> Navigator:
     """The mean of navigators, at the gain and phase of the first; other trajectories are appended."""
     first = navigators[0]
-    tree = KDTree(first.k_per_mm)
-    same, others = [first.data], []
+    tree = KDTree(first.sampling.k_per_mm)
+    same, blocks, samplings = [first.data], [], [first.sampling]
     for navigator in (navigator.seen_from(first.frame) for navigator in navigators[1:]):
-        distance, nearest = tree.query(navigator.k_per_mm)
-        close = distance <= np.quantile(distance, 0.25)
+        distance, nearest = tree.query(navigator.sampling.k_per_mm)
+        close = distance <= max(np.quantile(distance, 0.25), 1e-7)
         mine, theirs = navigator.data[close], first.data[nearest[close]]
         gain = np.exp(1j * np.angle(np.vdot(mine, theirs))) * np.linalg.norm(theirs) / np.linalg.norm(mine)
         data = navigator.data * np.complex64(gain)
-        if data.shape == first.data.shape and np.allclose(navigator.k_per_mm, first.k_per_mm, atol=1e-7):
+        if data.shape == first.data.shape and np.allclose(
+            navigator.sampling.k_per_mm, first.sampling.k_per_mm, atol=1e-7
+        ):
             same.append(data)
         else:
-            others.append(replace(navigator, data=data))
-    pieces = [replace(first, data=np.mean(same, axis=0)), *others]
+            blocks.append(data)
+            samplings.append(navigator.sampling)
+    sampling = Sampling(
+        np.concatenate([each.k_per_mm for each in samplings]),
+        np.concatenate([each.time_s for each in samplings]),
+    )
     return Navigator(
-        np.concatenate([piece.data for piece in pieces]),
-        np.concatenate([piece.k_per_mm for piece in pieces]),
-        np.concatenate([piece.time_s for piece in pieces]),
-        first.frame,
+        np.concatenate([np.mean(same, axis=0), *blocks]), sampling, first.frame, first.combination
     )
 
 
 def find_centre(navigator: Navigator) -> Array:
     """The centre of the signal's energy in the navigator's frame (mm), from the phase between neighbours."""
-    k, data = navigator.k_per_mm, navigator.data.astype(np.complex128)
+    k, data = navigator.sampling.k_per_mm, navigator.data.astype(np.complex128)
     # Neighbours along one turn of a dense trajectory are not enough, so pair with points a step aside.
     aside = np.random.default_rng(0).normal(size=k.shape) * 0.6 / 1000
     partner = KDTree(k).query(k + aside, k=2)[1].ravel()
@@ -91,58 +145,3 @@ def find_centre(navigator: Navigator) -> Array:
     for _ in range(30):
         centre -= stiffness @ (steps.T @ (products * np.exp(1j * steps @ centre)).imag)
     return centre
-
-
-class Expansion:
-    """A least-squares fit of harmonics, each degree damped by its own signal-to-noise ratio.
-
-    The power of each degree and of the noise come from the data (MacKay's evidence updates), so the
-    fit has as many degrees as the head needs and stays tame where there are no samples.
-    Powers are shares of the mean power of a sample.
-    """
-
-    def __init__(self, navigator: Navigator, degree: int) -> None:
-        data = navigator.data.astype(np.complex128)
-        scale = np.sqrt(np.mean(np.abs(data) ** 2) / 2)
-        values = (data / scale).view(np.float64)
-        self._basis = harmonics(navigator.directions, degree).astype(np.float64)
-        self._ell = degrees(degree)
-        gram = scipy.linalg.blas.dsyrk(1.0, self._basis.T, trans=1, lower=1)
-        projections = self._basis @ values
-
-        self.noise = 0.003
-        self._power = 1 / (1 + (np.arange(degree + 1) / (0.6 * degree)) ** 12)
-        self._power *= 4 * np.pi / self._power[self._ell].sum()
-        for last in (False, False, True):
-            damping = self.noise / self._power[self._ell]
-            damped = gram.copy(order="F")
-            damped[np.diag_indices_from(damped)] += damping
-            self._factor = scipy.linalg.cholesky(damped, lower=True, overwrite_a=True, check_finite=False)
-            fit = self._solve(projections)
-            if not last:
-                self._learn(fit, values, damping)
-        self.coefficients: Array = np.ascontiguousarray(fit).view(np.complex128) * scale
-
-    @property
-    def is_cut_short(self) -> bool:
-        """Whether the highest degree still holds signal."""
-        share = self._power[-1] * (2 * len(self._power) - 1) / (4 * np.pi)
-        return bool(share > 1e-4 + 0.02 * self.noise and self.noise < 0.5)
-
-    def probe_errors(self) -> Array:
-        """The coefficients that the fit gets wrong for random heads of the same spectrum, one a column."""
-        random = np.random.default_rng(0)
-        heads = random.normal(size=(len(self._ell), _PROBES)) * np.sqrt(self._power[self._ell, None])
-        noise = random.normal(size=(self._basis.shape[1], _PROBES)) * np.sqrt(self.noise)
-        return np.asarray(self._solve(self._basis @ (self._basis.T @ heads + noise)) - heads)
-
-    def _solve(self, projections: Array) -> Array:
-        return np.asarray(scipy.linalg.cho_solve((self._factor, True), projections, check_finite=False))
-
-    def _learn(self, fit: Array, values: Array, damping: Array) -> None:
-        inverse, _ = scipy.linalg.lapack.dtrtri(self._factor, lower=1)
-        determined = 1 - damping * np.einsum("ij,ij->j", inverse, inverse)
-        energy = np.bincount(self._ell, np.mean(fit**2, axis=1))
-        self._power = np.maximum(energy / np.maximum(np.bincount(self._ell, determined), 1e-9), 1e-12)
-        residual = np.mean((values - self._basis.T @ fit) ** 2) * len(values)
-        self.noise = max(1e-8, float(residual / max(len(values) - determined.sum(), 1.0)))

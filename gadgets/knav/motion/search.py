@@ -1,18 +1,21 @@
 """Finding the head from nowhere: rotation from magnitudes (Yen), then shift from phase (Skare)."""
 
+from collections.abc import Iterator
+
 import finufft
 import numpy as np
 from scipy.spatial import KDTree
 
 from knav.arrays import Array
-from knav.geometry import Pose, turn
+from knav.geometry import Pose, angle_between, turn
 from knav.motion.harmonics import degrees, harmonics
-from knav.motion.navigator import Navigator, ramp
+from knav.motion.navigator import Navigator, phasor, ramp
 from knav.motion.reference import Reference
 from knav.motion.so3 import Correlator, peaks
 
 BANDWIDTH = 32
 _CANDIDATES = 6
+_ROUGH_SAMPLES = 1000
 _APART_RAD = np.radians(15)
 _SHIFT_CELLS = 40  # a fifth of a wavelength each: ±100 mm at 40 cycles/m
 
@@ -29,40 +32,41 @@ class Search:
             1, (_SHIFT_CELLS,) * 3, eps=1e-2, isign=1, dtype="complex64", nthreads=1, upsampfac=1.25
         )
 
-    def candidates(self, navigator: Navigator, centre_mm: Array) -> list[Pose]:
-        """Placements worth a full fit, best first; `centre_mm` is where to look for the head's centre.
+    def candidates(self, navigator: Navigator, expected: Pose) -> Iterator[tuple[Pose, float]]:
+        """Placements to try, likeliest first, each with its coherence (0 to 1), worked out as they are taken.
 
         A head is nearly an ellipsoid, so its magnitudes match at half turns too. The phase tells them apart.
         """
-        scored = []
-        for rotation in self.rotations(navigator):
-            shift, coherence = self.shift(navigator, rotation, centre_mm)
-            scored.append((coherence, Pose(rotation, shift)))
-        scored.sort(key=lambda pair: -pair[0])
-        return [placement for coherence, placement in scored if coherence >= 0.8 * scored[0][0]]
+        few = navigator.thinned(_ROUGH_SAMPLES)
+        for rotation in self.rotations(navigator, expected.rotation):
+            rotation = match_magnitudes(self._reference, few, rotation, steps=3)
+            shift, coherence = self.shift(few, rotation, expected.translation_mm)
+            yield Pose(rotation, shift), coherence
 
-    def rotations(self, navigator: Navigator) -> list[Array]:
-        """The peaks of the magnitudes' correlation over all rotations, highest first, off the grid."""
+    def rotations(self, navigator: Navigator, expected: Array) -> list[Array]:
+        """The peaks of the magnitudes' correlation over all rotations, on its grid, highest first.
+
+        Of peaks about as high as the highest, as on a symmetric phantom, the nearest to `expected` leads.
+        """
         grid = self._correlator.correlate(self._expand(navigator), self._spectrum)
-        return [
-            match_magnitudes(self._reference, navigator, rotation, steps=3)
-            for rotation in peaks(grid, _CANDIDATES, _APART_RAD)
-        ]
+        found = peaks(grid, _CANDIDATES, _APART_RAD)
+        tied = [rotation for rotation, height in found if height >= 0.7 * found[0][1]]
+        tied.sort(key=lambda rotation: angle_between(rotation, expected))
+        return tied + [rotation for rotation, _ in found[len(tied) :]]
 
     def shift(self, navigator: Navigator, rotation: Array, centre_mm: Array) -> tuple[Array, float]:
         """The cross-power peak over all shifts, which no phase wrap misleads, and its height (0 to 1)."""
-        directions = navigator.directions @ rotation
-        model = self._reference.signal.sample(directions).values
-        cross = np.einsum("ij,ij->i", model.conj(), navigator.data * ramp(navigator.k_per_mm, -centre_mm))
+        model, coverage, _ = self._reference.predict(navigator.sampling, rotation)
+        cross = np.vecdot(model.values, navigator.data) * ramp(navigator.sampling.k_per_mm, -centre_mm)[:, 0]
         # A few bright samples would give a ridge of equal peaks, one per wavelength.
-        cross *= self._reference.coverage.sample(directions).values[:, 0] / (np.sqrt(np.abs(cross)) + 1e-20)
-        cell_mm = 0.2 / navigator.radius_per_mm
-        angles = np.ascontiguousarray(2 * np.pi * cell_mm * navigator.k_per_mm.T, np.float32)
+        cross *= coverage / (np.sqrt(np.abs(cross)) + 1e-20)
+        cell_mm = 0.2 / navigator.sampling.radius_per_mm
+        angles = np.ascontiguousarray(2 * np.pi * cell_mm * navigator.sampling.k_per_mm.T, np.float32)
         self._shift_plan.setpts(*angles)
         power = np.abs(self._shift_plan.execute(cross))
         cells = np.array(np.unravel_index(power.argmax(), power.shape)) - _SHIFT_CELLS / 2
         for _ in range(3):
-            turned = cross * np.exp(1j * cells @ angles)
+            turned = cross * phasor(cells @ angles)
             turned *= np.exp(-1j * np.angle(turned.sum()))
             centred = angles - np.average(angles, axis=1, weights=np.abs(cross) + 1e-20, keepdims=True)
             cells -= np.linalg.lstsq((centred * np.abs(cross)) @ centred.T, centred @ turned.imag)[0]
@@ -70,9 +74,13 @@ class Search:
 
     def _expand(self, navigator: Navigator) -> Array:
         """The harmonics of the magnitude, evened out so that no bright spot or shading decides alone."""
-        if not np.array_equal(self._analysis[0], navigator.k_per_mm):
-            directions = navigator.directions
-            self._analysis = (navigator.k_per_mm, harmonics(directions, BANDWIDTH - 1), areas(directions))
+        if not np.array_equal(self._analysis[0], navigator.sampling.k_per_mm):
+            directions = navigator.sampling.directions
+            self._analysis = (
+                navigator.sampling.k_per_mm,
+                harmonics(directions, BANDWIDTH - 1),
+                areas(directions),
+            )
         _, basis, area = self._analysis
         level = np.sqrt(np.linalg.norm(navigator.data, axis=1))
         # Less its mean, the magnitude has no step at the edge of a missing cap.
@@ -97,13 +105,11 @@ def match_magnitudes(reference: Reference, navigator: Navigator, rotation: Array
     """Refine a rotation by least squares on the root-sum-of-squares magnitudes, which no shift changes."""
     measured = np.linalg.norm(navigator.data, axis=1)
     for _ in range(steps):
-        directions = navigator.directions @ rotation
-        samples = reference.signal.sample(directions)
-        values = samples.values.view(np.float32)
-        model = np.sqrt(np.einsum("ij,ij->i", values, values)) + 1e-20
-        slopes = np.einsum("sij,ij->si", samples.slopes.view(np.float32), values) / model
-        jacobian = np.column_stack([np.einsum("si,sia->ia", slopes, samples.axes), model]).astype(float)
-        weighted = jacobian.T * reference.coverage.sample(directions).values[:, 0] / (model + model.mean())
+        samples = reference.survey.sample(navigator.sampling.directions @ rotation)
+        coverage, model, *_ = samples.values.T
+        slopes = samples.slopes[0, :, 1:2] * samples.axes[0] + samples.slopes[1, :, 1:2] * samples.axes[1]
+        jacobian = np.column_stack([slopes, model]).astype(float)
+        weighted = jacobian.T * coverage / (model + model.mean())
         solution = np.linalg.lstsq(weighted @ jacobian, weighted @ measured)[0]
         rotation = rotation @ turn(solution[:3] / max(solution[3], 1e-20))
     return rotation

@@ -43,8 +43,8 @@ class Correlator:
         return np.asarray(self._grid[: band + 1])
 
 
-def peaks(grid: Array, count: int, apart_rad: float) -> list[Array]:
-    """The rotation matrices of up to `count` highest cells of a correlation, `apart_rad` from each other."""
+def peaks(grid: Array, count: int, apart_rad: float) -> list[tuple[Array, float]]:
+    """Rotation matrix and height of up to `count` highest cells of a correlation, `apart_rad` apart."""
     flat = grid.ravel()
     keep = len(flat) // 40
     cells = np.argpartition(flat, -keep)[-keep:]
@@ -59,10 +59,11 @@ def peaks(grid: Array, count: int, apart_rad: float) -> list[Array]:
             upright * np.cos(gamma + alpha),
         ]
     )
-    found: list[Array] = []
+    found: list[tuple[Array, float]] = []
     while len(quaternions) and len(found) < count:
-        found.append(Rotation.from_quat(quaternions[0]).as_matrix())
-        quaternions = quaternions[np.abs(quaternions @ quaternions[0]) < np.cos(apart_rad / 2)]
+        found.append((Rotation.from_quat(quaternions[0]).as_matrix(), float(flat[cells[0]])))
+        apart = np.abs(quaternions @ quaternions[0]) < np.cos(apart_rad / 2)
+        quaternions, cells = quaternions[apart], cells[apart]
     return found
 
 

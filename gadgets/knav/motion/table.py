@@ -52,14 +52,14 @@ class SphereTable:
         padded = knots[np.arange(-2, size // 2 + 4)][:, np.arange(-2, size + 4) % size]
         self._knots = np.ascontiguousarray(padded, self._dtype).view(np.float32)
 
-    @classmethod
-    def through(cls, grid: Array) -> "SphereTable":
-        """The table that passes through the values of `synthesize`."""
+    @staticmethod
+    def knots_through(grid: Array) -> Array:
+        """The knots of the table that passes through the values of `synthesize`."""
         angle = 2 * np.pi * np.fft.fftfreq(len(grid))
         response = ((66 + 52 * np.cos(angle) + 2 * np.cos(2 * angle)) / 120).astype(np.float32)
         spectrum = scipy.fft.fft2(grid, axes=(0, 1)) / np.outer(response, response)[..., None]
         knots = scipy.fft.ifft2(spectrum, axes=(0, 1), overwrite_x=True)
-        return cls(knots if np.iscomplexobj(grid) else knots.real)
+        return np.asarray(knots if np.iscomplexobj(grid) else knots.real)
 
     def sample(self, directions: Array) -> Samples:
         """Values and gradients at unit vectors, (points, 3)."""

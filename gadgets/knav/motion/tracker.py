@@ -1,15 +1,24 @@
 """Following the head from one navigator to the next."""
 
+import math
 from collections import deque
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from knav.geometry import Pose, angle_between
-from knav.motion.navigator import RADIUS_TOLERANCE, Navigator
+from knav.geometry import Pose
+from knav.motion.linear import Fit, LinearModel, State
+from knav.motion.navigator import RADIUS_TOLERANCE, Navigator, join, right_handed
 from knav.motion.reference import Reference
-from knav.motion.refine import Fit, refine
+from knav.motion.refine import EDGE_MM, approach, distance_mm, linearise, refine
 from knav.motion.search import Search
+from knav.stream import Readout
+
+# How far a linear model may be from the head before it is renewed, and before it is no longer used.
+_RENEW_MM, _REACH_MM = 0.3, 0.8
+_SPIKE = 40.0
+_SQUARES_TO_MM = np.repeat([EDGE_MM**2, 1.0], 3)
 
 
 class UnusableShot(Exception):
@@ -20,41 +29,159 @@ class UnusableShot(Exception):
 class Estimate:
     pose: Pose
     offset_hz: float
+    quality: float
+    uncertainty_deg: float
+    uncertainty_mm: float
+
+
+@dataclass(frozen=True, eq=False)
+class _Standing:
+    """A linear model kept for the navigators to come."""
+
+    model: LinearModel
+    parts: Sequence[Readout]
+    head: Pose
+    """Where the reference's frame was in the scanner."""
+    misfit: float
 
 
 class Tracker:
-    """Fits locally from the last pose, and searches all poses when that fits worse than it has of late."""
+    """Three ways to a pose, each tried when the one before is in doubt: a standing linear model, a local
+    fit from the last pose, and a search of all poses. Which is used depends on the data alone."""
 
-    def __init__(self, reference: Reference) -> None:
+    def __init__(self, reference: Reference, max_movement_mm: float) -> None:
         self._reference = reference
+        self._max_movement_mm = max_movement_mm
         self._search = Search(reference)
-        self._pose = Pose()
+        self._to_reference = reference.navigator.frame.inverse()
+        self._head = reference.navigator.frame
+        self._state = State(Pose())
         self._misfits = deque([2 * reference.noise_share], maxlen=9)
+        self._standing: _Standing | None = None
+        self._stale = False
 
-    def locate(self, navigator: Navigator) -> Estimate:
-        """The head's pose in patient coordinates. Raises UnusableShot, and then keeps its state."""
-        known = self._reference.navigator
-        if abs(navigator.radius_per_mm / known.radius_per_mm - 1) > RADIUS_TOLERANCE / 2:
+    def follow(self, parts: Sequence[Readout]) -> Estimate | None:
+        """The fast way, for a head that has barely moved. None means: ask `locate`."""
+        standing = self._standing
+        if standing is None or not _played_alike(parts, standing.parts):
+            return None
+        model, frame = standing.model, right_handed(parts[0].frame)
+        with np.errstate(all="ignore"):
+            data = np.concatenate(
+                [model.combination @ part.data for part in parts], axis=1, dtype=np.complex64
+            )
+            fit = model.fit(data, self._expected(frame))
+        if fit is None or not fit.misfit < 1.5 * standing.misfit + 2e-3 or self._fault(fit, frame):
+            return None
+        away_mm = max(EDGE_MM * fit.turned_rad, distance_mm(frame @ fit.state.placement, standing.head))
+        if away_mm > _REACH_MM:
+            return None
+        self._stale = away_mm > _RENEW_MM
+        return self._accept(frame, fit)
+
+    def renew(self, parts: Sequence[Readout]) -> None:
+        """Linearise at the navigator that `follow` has just answered, if the head has drifted."""
+        if self._stale:
+            navigator = join(parts).combined(self._reference.channels)
+            model = linearise(self._reference, navigator, self._state)
+            self._keep(model, model.misfit, navigator, parts)
+
+    def locate(self, navigator: Navigator, parts: Sequence[Readout] = ()) -> Estimate:
+        """The thorough way, for `join(parts)`. Raises UnusableShot, and then keeps its state."""
+        reference = self._reference
+        if (
+            abs(navigator.sampling.radius_per_mm / reference.navigator.sampling.radius_per_mm - 1)
+            > RADIUS_TOLERANCE / 2
+        ):
             raise UnusableShot("its sphere has another radius than the reference's")
-
-        expected = navigator.frame.inverse() @ self._pose @ known.frame
-        fit = refine(self._reference, navigator, expected, give_up=0.6)
-        # Under an array, honest motion raises the misfit too: the coils do not move with the head.
-        allowance = 0.03 if navigator.data.shape[1] > 1 else 1e-4
-        if fit.misfit > min(0.3, 2 * float(np.median(self._misfits)) + allowance):
-            starts = self._search.candidates(navigator, expected.translation_mm)
-            fit = _best([fit, *(refine(self._reference, navigator, start) for start in starts)], expected)
-        if not fit.misfit < 0.5 + self._reference.noise_share / 2:
+        navigator = navigator.combined(reference.channels)
+        state, misfit = self._find(navigator)
+        refined = refine(reference, navigator, state) if misfit < 0.6 + reference.noise_share / 2 else None
+        if refined is None:
             raise UnusableShot("it matches the reference in no pose")
-        self._misfits.append(fit.misfit)
-        self._pose = navigator.frame @ fit.placement @ known.frame.inverse()
-        return Estimate(self._pose, fit.offset_hz)
+        model, fit = refined
+        if fault := self._fault(fit, navigator.frame):
+            raise UnusableShot(fault)
+        estimate = self._accept(navigator.frame, fit)
+        self._keep(model, fit.misfit, navigator, parts)
+        return estimate
+
+    def _find(self, navigator: Navigator) -> tuple[State, float]:
+        """Roughly where the head is: near the last pose, if that fits as well as poses have of late."""
+        # Under an array, honest motion raises the misfit too: the coils do not move with the head.
+        allowance = 0.05 if navigator.data.shape[1] > 1 else 2e-3
+        usual = min(0.3, 2 * float(np.median(self._misfits)) + allowance)
+        expected = self._expected(navigator.frame)
+        best, most_coherent = approach(self._reference, navigator, expected), 0.0
+        if best[1] <= usual:
+            return best
+        for placement, coherence in self._search.candidates(navigator, expected.placement):
+            most_coherent = max(most_coherent, coherence)
+            if coherence < max(0.8 * most_coherent, 0.25):
+                continue
+            found = approach(self._reference, navigator, State(placement))
+            # Of poses that fit alike, the earlier candidate is the nearer to the last pose.
+            if found[1] < 0.9 * best[1]:
+                best = found
+            if best[1] <= usual:
+                break
+        return best
+
+    def _fault(self, fit: Fit, frame: Pose) -> str | None:
+        if fit.peak > _SPIKE:
+            return "it holds a spike"
+        if fit.misfit > 0.3 + self._reference.noise_share:
+            return "it matches the reference in no pose"
+        if fit.worst_stretch > 0.15 + 3 * fit.misfit:
+            return "a stretch of it matches the reference in no pose"
+        # Noise looks like some movement, and so do the coils once the head is far from the reference.
+        noise_mm = math.sqrt(fit.noise.diagonal() @ _SQUARES_TO_MM)
+        away_mm = distance_mm(frame @ fit.state.placement, self._reference.navigator.frame)
+        if (
+            math.sqrt(fit.movement**2 @ _SQUARES_TO_MM)
+            > self._max_movement_mm + 12 * noise_mm + 0.04 * away_mm
+        ):
+            return "the head moved during it (motion.max_shot_motion_mm)"
+        return None
+
+    def _expected(self, frame: Pose) -> State:
+        return replace(self._state, placement=frame.inverse() @ self._head)
+
+    def _keep(
+        self, model: LinearModel, misfit: float, navigator: Navigator, parts: Sequence[Readout]
+    ) -> None:
+        self._misfits.append(model.total_misfit)
+        whole = len(navigator.data) == sum(len(part.k_per_m) for part in parts)
+        usable = whole and _played_alike(parts, parts)
+        self._standing = _Standing(model, parts, self._head, misfit) if usable else None
+        self._stale = False
+
+    def _accept(self, frame: Pose, fit: Fit) -> Estimate:
+        self._state, self._head = fit.state, frame @ fit.state.placement
+        # The pose's shift is that of the isocentre, which a turn about the head's centre moves too.
+        x, y, z = self._to_reference.translation_mm.tolist()
+        lever = fit.state.placement.rotation @ np.array([[0, z, -y], [-z, 0, x], [y, -x, 0]])
+        to_shift = np.hstack([lever, np.eye(3)])
+        covariance = fit.noise + fit.bias
+        return Estimate(
+            pose=self._head @ self._to_reference,
+            offset_hz=fit.state.offset_hz,
+            quality=1 - fit.misfit,
+            uncertainty_deg=float(np.degrees(np.sqrt(covariance[:3, :3].trace()))),
+            uncertainty_mm=float(np.sqrt(np.vdot(to_shift @ covariance, to_shift))),
+        )
 
 
-def _best(fits: list[Fit], expected: Pose) -> Fit:
-    """The best fit; of those that tie, as on a symmetric phantom, the one nearest to the last pose."""
-    least = min(fit.misfit for fit in fits)
-    tied = [fit for fit in fits if fit.misfit <= 1.1 * least + 1e-5] or fits
-    turns = [angle_between(fit.placement.rotation, expected.rotation) for fit in tied]
-    near = [fit for fit, angle in zip(tied, turns, strict=True) if angle < min(turns) + 0.2]
-    return min(near, key=lambda fit: fit.misfit)
+def _played_alike(parts: Sequence[Readout], known: Sequence[Readout]) -> bool:
+    """Whether the parts share one frame, and have the trajectory, coils and handedness of the known ones."""
+    return (
+        len(parts) == len(known)
+        and parts[0].frame.is_mirrored == known[0].frame.is_mirrored
+        and all(
+            part.frame.equals(parts[0].frame)
+            and part.data.shape == other.data.shape
+            and part.dwell_s == other.dwell_s
+            and (part.k_per_m is other.k_per_m or np.array_equal(part.k_per_m, other.k_per_m))
+            for part, other in zip(parts, known, strict=True)
+        )
+    )

@@ -30,9 +30,10 @@ class ImageFeedback(Outlet):
     def put(self, result: Result) -> None:
         head = ismrmrd.ImageHeader()
         if isinstance(result, PoseResult):
-            head.user_int[:2] = result.scan_counter, _STATUS[result.status]
+            head.user_int[:3] = result.scan_counter, _STATUS[result.status], result.limited
+            head.user_float[4:7] = result.quality, result.uncertainty_deg, result.uncertainty_mm
             head.user_float[0] = result.offset_hz
-            self._send_image(head, _POSE_SERIES, result.pose.matrix)
+            self._send_image(head, _POSE_SERIES, (result.sent or result.pose).matrix)
         elif isinstance(result, RoiResult):
             head.user_int[0] = result.scan_counter
             head.repetition, head.slice = result.repetition, result.slice

@@ -9,8 +9,10 @@ from typing import Any
 import zmq
 
 from knav.errors import InputError
-from knav.stream import Notice, PoseResult, Result, RoiResult
+from knav.stream import Notice, PoseResult, Result, RoiResult, SavedReference
 from knav_server.outlets import Outlet
+
+_POSE_FIELDS = ("status", "offset_hz", "quality", "uncertainty_deg", "uncertainty_mm", "limited")
 
 
 class Publisher(Outlet):
@@ -33,10 +35,11 @@ class Publisher(Outlet):
     def put(self, result: Result) -> None:
         if isinstance(result, Notice):
             self.status("notice", result.text)
+        if isinstance(result, Notice | SavedReference):
             return
         body: dict[str, Any] = {"scan_counter": result.scan_counter, "time_s": result.time_s}
         if isinstance(result, PoseResult):
-            body["status"], body["offset_hz"] = result.status, result.offset_hz
+            body |= {name: getattr(result, name) for name in _POSE_FIELDS}
             body["rotation"] = result.pose.rotation.tolist()
             body["translation_mm"] = result.pose.translation_mm.tolist()
             self._send("pose", body)

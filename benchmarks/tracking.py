@@ -1,0 +1,71 @@
+"""Tracking accuracy on simulated scans, beside two baselines: `python benchmarks/tracking.py [SHOTS]`."""
+
+import sys
+from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+from baselines import magnitude_search, rigid_fit
+from trials import CASES, HARDER, RUINS, Case, heads, readouts, rms, ruined_scan, run, score
+
+from knav import Pose, PoseResult, SavedReference
+from knav.motion.navigator import join
+from knav.motion.referencing import restore
+from knav_server.runtime import prepare
+from knav_sim.heads import Head
+from knav_sim.truth import pose_errors
+
+_BASELINE_SHOTS = 15
+
+
+def row(case: Case, name: str, head: Head, shots: int) -> tuple[str, int, int]:
+    scanner, kept = case.scanner(head, shots), {}
+    wanted = np.linspace(1, len(scanner.poses) - 1, _BASELINE_SHOTS).astype(int) if case.name in {c.name for c in CASES} else []
+
+    def keep(repetition: int, shot: list) -> list:
+        if repetition in wanted:
+            kept[repetition] = join(list(readouts(scanner, shot)))
+        return shot
+
+    results = run(scanner, delay=case.delay, tamper=keep)
+    ours = score(scanner, results)
+    cells = [case.name, name, f"{ours.degrees:.3f}, {ours.mm:.3f}", f"{ours.hz:.2f}"]
+    cells += [f"{ours.uncertainty[0]:.3f}, {ours.uncertainty[1]:.3f}", f"{ours.rejected}/{ours.shots}"]
+    if kept:
+        reference = restore(next(result for result in results if isinstance(result, SavedReference)))
+        true = scanner.poses[list(kept)]
+        for method in (rigid_fit, magnitude_search):
+            starts = (Pose(pose[:3, :3], pose[:3, 3]) for pose in true)
+            found = [method(reference, *pair).matrix for pair in zip(kept.values(), starts, strict=True)]
+            cells.append(", ".join(f"{rms(errors):.3f}" for errors in pose_errors(np.array(found), true)))
+        cells.append(f"{ours.jitter_degrees:.3f}" if case.on_trace else "")
+    return f"| {' | '.join(cells)} |", ours.rejected, ours.shots
+
+
+def ruins(head: Head, coils: int) -> Counter:
+    _, results = ruined_scan(head, coils, rounds=6)
+    counts = Counter()
+    for repetition, result in enumerate(result for result in results if isinstance(result, PoseResult)):
+        kind = RUINS[repetition // 3 % len(RUINS)] if repetition and not repetition % 3 else "good"
+        counts[kind, result.status == "rejected"] += 1
+    return counts
+
+
+def main(shots: int) -> None:
+    titles = ["Case", "Head", "knav (°, mm)", "Hz", "Its uncertainty", "Rejected"]
+    found = heads()
+    with ProcessPoolExecutor(2, initializer=prepare) as pool:
+        for cases, more in ((CASES, ["Rigid fit", "Magnitude search", "Jitter (°)"]), (HARDER, [])):
+            print(f"| {' | '.join(titles + more)} |\n{'|---' * len(titles + more)}|")
+            jobs = [pool.submit(row, case, *pair, shots) for case in cases for pair in found.items()]
+            for job in jobs:
+                print(job.result()[0], flush=True)
+            print(f"\nGood shots rejected: {sum(j.result()[1] for j in jobs)} of {sum(j.result()[2] for j in jobs)}\n")
+        jobs = [pool.submit(ruins, head, coils) for head in found.values() for coils in (1, 8, 32)]
+        counts = sum((job.result() for job in jobs), Counter())
+    for kind in (*RUINS, "good"):
+        print(f"{kind}: {counts[kind, True]} of {counts[kind, True] + counts[kind, False]} rejected")
+
+
+if __name__ == "__main__":
+    main(int(sys.argv[1]) if len(sys.argv) > 1 else 60)

@@ -1,0 +1,211 @@
+"""The signal model, linearised in the rotation about one placement.
+
+`s(k) = [ref(Rᵀk) · exp(-2πi k·t) · exp((2πi f - decay)·time)] M`. The coils stay while the head moves, so
+each sees a mixture of what all saw before: the coils × coils matrix M is free, and projected out. What M
+cannot explain biases the pose toward no motion. So the fit uses the canonical channels, the combinations of
+coils that M explains best, and favours the best by far more than their noise alone would justify.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from knav.arrays import Array
+from knav.geometry import Pose, turn
+from knav.motion import kernels
+from knav.motion.navigator import Navigator, phasor
+from knav.motion.reference import Reference
+
+_MOST_CHANNELS = 16
+_FEW_CHANNELS = 8
+_STRETCHES = 16
+_MOST_STEPS = 8
+_PARAMETERS = 8  # rotation, decay, shift, frequency
+_POSE = [0, 1, 2, 4, 5, 6]
+_REAL_THEN_IMAGINARY = np.array([[1], [1j], [1j], [1j], [1j]], np.complex64)
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    placement: Pose
+    """The reference's frame to the navigator's."""
+    decay_per_s: float = 0.0
+    offset_hz: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    state: State
+    turned_rad: float
+    """From the linearisation."""
+    misfit: float
+    """The share of the weighted channels' energy that is left unexplained."""
+    peak: float
+    """The worst sample's residual, over what is usual for one."""
+    worst_stretch: float
+    """The misfit of the worst 16th of the samples."""
+    movement: Array
+    """Rotation vector and shift from the first sample to the last, (6,)."""
+    noise: Array
+    bias: Array
+    """Covariances of the rotation vector and the shift, (6, 6)."""
+
+
+class LinearModel:
+    """Costly to make from one navigator; then cheap to fit to any other on the same trajectory."""
+
+    def __init__(self, reference: Reference, navigator: Navigator, state: State, sharpness: float) -> None:
+        """Channels are weighted by their misfit to the power `-sharpness`; at 0 the coils count equally."""
+        self.state = state
+        self._sampling = sampling = navigator.sampling
+        self._origin = _scalars(state)
+        samples, coverage, later_s = reference.predict(sampling, state.placement.rotation)
+        root = np.sqrt(coverage)
+        shade = root * np.exp(self._origin[0] * sampling.rates[0]).astype(np.float32)
+        factor = shade * phasor(self._origin[1:] @ sampling.rates[1:])
+        model, data = samples.values * factor[:, None], navigator.data * root[:, None]
+        width = model.shape[1]
+        if width <= _FEW_CHANNELS and sampling.tells_frequency:
+            # The reference's own decay and frequency are a pattern on the sphere that does not turn.
+            model = np.hstack([model, model * (later_s / np.abs(later_s).max()).astype(np.float32)[:, None]])
+
+        adjoint = model.conj().T
+        inverse = np.linalg.inv(_loaded(adjoint @ model, 1e-7))
+        mixing = (inverse @ (adjoint @ data)).astype(np.complex64)
+        left = data - model @ mixing
+        unexplained, energy = left.conj().T @ left, data.conj().T @ data
+        self.total_misfit = float(np.trace(unexplained).real / np.trace(energy).real)
+        """The share of the energy that is left unexplained, over all coils alike."""
+        self.channels = _channels(unexplained, energy, sharpness).T.astype(np.complex64)
+        """(channels of the fit, channels of the navigator)."""
+        self.combination = (self.channels @ navigator.combination.T).astype(np.complex64)
+        """(channels of the fit, coils)."""
+
+        # The model, then its derivatives less what M could absorb of them.
+        mixing = self.channels @ mixing.T
+        fields = np.empty((1 + _PARAMETERS, len(mixing), len(data)), np.complex64)
+        np.matmul(mixing, model.T, out=fields[0])
+        slopes = mixing[:, :width] @ samples.slopes.transpose(0, 2, 1) * factor
+        axes = np.ascontiguousarray(samples.axes.transpose(0, 2, 1), np.complex64)[:, :, None]
+        np.add(slopes[0] * axes[0], slopes[1] * axes[1], out=fields[1:4])
+        np.multiply(fields[0], (sampling.rates * _REAL_THEN_IMAGINARY)[:, None], out=fields[4:])
+        rows = fields[1:].reshape(-1, len(data))
+        rows -= ((rows @ adjoint.T) @ inverse.T.astype(np.complex64)) @ model.T
+
+        self._power = np.sum(fields[0].real ** 2 + fields[0].imag ** 2, axis=0)
+        self._energy = float(self._power.sum()) + 1e-30
+        self._starts = np.arange(_STRETCHES) * len(data) // _STRETCHES
+        self._stretch_energy = np.add.reduceat(self._power, self._starts) + 0.25 * self._energy / _STRETCHES
+        self._tolerated = 0.003 * self._power + 1e-3 * self._energy / len(data)
+        self._reach = np.abs(sampling.rates).max(axis=1).astype(float)
+        self._solve_ahead(fields, self.channels @ left.T, sharpness)
+        self.misfit = self._left / (self._left + self._energy)
+        """What `fit` gives for the navigator that the model was made from."""
+        fields *= root
+        self._fields = fields.view(np.float32)
+        self._trusted = float(coverage.sum())
+        self._weights = np.array([1 / coverage, coverage], np.float32)
+
+    def fit(self, data: Array, start: State) -> Fit | None:
+        """Fit `channels` or `combination` times a navigator, (channels, samples); None if it is far off.
+
+        Shift, frequency and decay are iterated to the end from `start`; the rotation is one linear step.
+        """
+        sampling, data = self._sampling, data.view(np.float32)
+        count = len(self._power)
+        products = np.empty((1 + _PARAMETERS, 2, count), np.float32)
+        kernels.correlate(self._fields, data, products)
+        change, factor = _scalars(start) - self._origin, np.empty((2, count), np.float32)
+        sums = np.empty((2, 1 + _PARAMETERS), complex)
+        for _ in range(_MOST_STEPS):
+            if not np.abs(change) @ self._reach < 8:
+                return None
+            kernels.demodulate(sampling.rates, change, products, sampling.order, factor, sums)
+            if not 1e-12 < abs(sums[0, 0]) < 1e12:
+                return None
+            gain = self._energy / sums[0, 0]
+            gradient = (sums * gain).real
+            step = self._inverse @ gradient[0, 1:]
+            size = np.abs(step[3:]) @ self._reach
+            change += step[3:] / max(1.0, size)
+            if size < 0.01:
+                break
+
+        left = np.empty(count, np.float32)
+        small = np.array([gain.real, gain.imag, *step[:3]], np.float32)
+        kernels.residual(self._fields, data, factor, self._weights, small[:2], small[2:], left)
+        stretches = np.add.reduceat(left, self._starts)
+        total = float(stretches.sum())
+        if not total < 1e3 * self._energy:
+            return None
+        decay, *shift, offset_hz = (self._origin + change).tolist()
+        return Fit(
+            state=State(
+                Pose(self.state.placement.rotation @ turn(step[:3]), np.array(shift)), decay, offset_hz
+            ),
+            turned_rad=float(np.sqrt(step[:3] @ step[:3])),
+            misfit=total / (total + self._energy),
+            peak=float(np.max(left / (total / self._trusted + self._tolerated))),
+            worst_stretch=float(np.max(stretches / (stretches + self._stretch_energy))),
+            movement=self._to_movement @ (gradient[1, 1:] - self._with_order @ np.r_[1, step]),
+            noise=self._covariance * (total / self._left),
+            bias=self._disagreement,
+        )
+
+    def _solve_ahead(self, fields: Array, left: Array, sharpness: float) -> None:
+        """Everything that a fit needs of the normal equations."""
+        moments = np.zeros((3, len(left), 2 + _PARAMETERS, 2 + _PARAMETERS))
+        order = np.repeat(self._sampling.order, 2)
+        kernels.moments(fields.view(np.float32), left.view(np.float32), order, moments)
+        normals, gradients = moments[0, :, 1:-1, 1:-1], moments[0, :, 1:-1, -1]
+        self._inverse = _pseudo_inverse(normals.sum(axis=0))
+
+        # Motion within the shot: each parameter also changes steadily, from the first sample to the last.
+        self._with_order = moments[1].sum(axis=0)[1:-1, :-1]
+        cross = self._with_order[:, 1:]
+        normal = moments[2].sum(axis=0)[1:-1, 1:-1] - cross @ self._inverse @ cross
+        self._to_movement = np.zeros((6, _PARAMETERS))
+        self._to_movement[:, _POSE] = _pseudo_inverse(normal[np.ix_(_POSE, _POSE)])
+
+        # Noise, and how far the channels disagree, which shows about a third of the bias.
+        step = self._inverse @ gradients.sum(axis=0)
+        energies = moments[0, :, -1, -1] - 2 * gradients @ step + normals @ step @ step
+        energies = np.maximum(energies, 1e-12 * self._energy)
+        self._left = float(energies.sum())
+        to_pose = self._inverse[_POSE]
+        self._covariance = to_pose @ np.tensordot(energies / len(order), normals, 1) @ to_pose.T
+        spread = (gradients - normals @ step) @ to_pose.T
+        self._disagreement = spread.T @ spread * 3 * max(sharpness - 1, 0)
+
+
+def _scalars(state: State) -> Array:
+    """The parameters that go with `Sampling.rates`."""
+    return np.array([state.decay_per_s, *state.placement.translation_mm.tolist(), state.offset_hz])
+
+
+def _channels(unexplained: Array, energy: Array, sharpness: float) -> Array:
+    """The weighted combinations to fit, one a column."""
+    energy = _loaded(energy, 0)
+    if not sharpness:
+        return np.asarray(np.linalg.eigh(energy)[1][:, -_MOST_CHANNELS:] / np.sqrt(np.trace(energy).real))
+    # Loading both alike makes a combination with no signal look unexplained.
+    load = 1e-6 * np.trace(energy).real / len(energy) * np.eye(len(energy))
+    misfits, vectors = scipy.linalg.eigh(unexplained + load, energy + load, check_finite=False)
+    weights = ((misfits[0] + 1e-4) / (misfits + 1e-4)) ** sharpness
+    count = min(_MOST_CHANNELS, 1 + int(np.searchsorted(np.cumsum(weights), 0.98 * weights.sum())))
+    return np.asarray((vectors * np.sqrt(weights))[:, :count])
+
+
+def _loaded(gram: Array, share: float) -> Array:
+    """A Gram matrix in double precision, made invertible by a share of its mean diagonal."""
+    return np.asarray(gram + share * np.trace(gram).real / len(gram) * np.eye(len(gram)))
+
+
+def _pseudo_inverse(normal: Array) -> Array:
+    """The inverse for the parameters that the data determine; zero for the rest."""
+    diagonal = np.diag(normal)
+    scale = np.where(diagonal > 0, 1 / np.sqrt(np.maximum(diagonal, 1e-300)), 0)
+    values, vectors = np.linalg.eigh(normal * scale * scale[:, None])
+    kept = vectors[:, values > 1e-6] * scale[:, None]
+    return np.asarray(kept / values[values > 1e-6] @ kept.T)

@@ -1,0 +1,71 @@
+"""What the scanner is told to play: the measured pose, optionally smoothed, predicted and limited."""
+
+import numpy as np
+from pydantic import Field, PositiveFloat
+
+from knav.arrays import Array
+from knav.geometry import Pose, turn
+from knav.settings import Settings
+
+
+class SteeringSettings(Settings):
+    """Keys of the `[feedback]` table. All are off by default."""
+
+    max_rotation_deg: PositiveFloat | None = None
+    max_translation_mm: PositiveFloat | None = None
+    max_step_deg: PositiveFloat | None = None
+    max_step_mm: PositiveFloat | None = None
+    smoothing_s: float = Field(default=0.0, ge=0)
+    prediction_s: float = Field(default=0.0, ge=0)
+
+
+class Steering:
+    def __init__(self, settings: SteeringSettings) -> None:
+        self._settings = settings
+        self._off = not any(getattr(settings, name) for name in SteeringSettings.model_fields)
+        self.sent = Pose()
+        self.limited = False
+        self._smooth, self._velocity = Pose(), np.zeros(6)
+        self._time_s: float | None = None
+
+    def update(self, pose: Pose, time_s: float) -> None:
+        """Take a measured pose, and set `sent` and `limited`."""
+        if self._off:
+            self.sent = pose
+            return
+        settings = self._settings
+        wanted = _between(Pose(), self._filter(pose, time_s))
+        allowed = _clip(wanted, settings.max_rotation_deg, settings.max_translation_mm)
+        step = _between(self.sent, _moved(Pose(), allowed))
+        taken = _clip(step, settings.max_step_deg, settings.max_step_mm)
+        self.sent = _moved(self.sent, taken)
+        self.limited = not (np.array_equal(wanted, allowed) and np.array_equal(step, taken))
+
+    def _filter(self, pose: Pose, time_s: float) -> Pose:
+        """Exponential smoothing, then a straight line along the smoothed pose's velocity."""
+        elapsed_s, self._time_s = (0.0 if self._time_s is None else time_s - self._time_s), time_s
+        if elapsed_s <= 0:
+            self._smooth = pose
+            return pose
+        smoothing_s, prediction_s = self._settings.smoothing_s, self._settings.prediction_s
+        step = _between(self._smooth, pose) * (-np.expm1(-elapsed_s / smoothing_s) if smoothing_s else 1.0)
+        self._smooth = _moved(self._smooth, step)
+        # Averaged over the time it is carried forward, so that a jump is overshot by less than its size.
+        share = -np.expm1(-elapsed_s / prediction_s) if prediction_s else 0.0
+        self._velocity += share * (step / elapsed_s - self._velocity)
+        return _moved(self._smooth, self._velocity * prediction_s)
+
+
+def _between(start: Pose, end: Pose) -> Array:
+    """The rotation vector and the shift that lead from one pose to another, (6,)."""
+    turned = Pose(end.rotation @ start.rotation.T).rotation_vector
+    return np.concatenate([turned, end.translation_mm - start.translation_mm])
+
+
+def _moved(pose: Pose, step: Array) -> Pose:
+    return Pose(turn(step[:3]) @ pose.rotation, pose.translation_mm + step[3:])
+
+
+def _clip(step: Array, degrees: float | None, mm: float | None) -> Array:
+    limits = np.array([np.radians(degrees or np.inf), mm or np.inf])
+    return np.asarray(step / np.repeat(np.maximum(np.linalg.norm(step.reshape(2, 3), axis=1) / limits, 1), 3))

@@ -1,0 +1,99 @@
+"""What a real scanner and a real person add. Everything is off by default."""
+
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+
+from knav.arrays import Array
+from knav.errors import InputError
+
+
+@dataclass(frozen=True, kw_only=True)
+class Effects:
+    noise_correlation: float = 0.0
+    """Between neighbouring coils."""
+    decay_per_s: float = 0.0
+    """1 / T2*."""
+    frequency_hz: float = 0.0
+    """Standard deviation from shot to shot."""
+    drift_hz_per_min: float = 0.0
+    breathing_hz: float = 0.0
+    """Amplitude, at 15 breaths a minute."""
+    gain: float = 0.0
+    """Standard deviation from shot to shot, as a share."""
+    phase_deg: float = 0.0
+    """Standard deviation from shot to shot."""
+    settling_s: float = 0.0
+    """Time constant of the approach to steady state."""
+    delay_x_us: float = 0.0
+    delay_y_us: float = 0.0
+    delay_z_us: float = 0.0
+    """Of the gradients, in the scanner's axes."""
+    neck_share: float = 0.0
+    """The lowest share of the signal, which does not move with the head."""
+    neck_follows: float = 0.0
+    """The share of the head's motion that the neck makes."""
+    within_shot: float = 0.0
+    """The share of the move to the next repetition's pose that is made during the navigator."""
+    spikes: float = 0.0
+    """Probability per readout."""
+    lost_readouts: float = 0.0
+    """Probability per readout."""
+    lost_feedback: float = 0.0
+    """Probability per pose."""
+
+    def __post_init__(self) -> None:
+        for name, (low, high) in _RANGES.items():
+            if not low <= getattr(self, name) <= high:
+                raise InputError(f"the effect {name} must be from {low} to {high}, not {getattr(self, name)}")
+
+    def offset_hz(self, time_s: float, random: np.random.Generator) -> float:
+        slow = self.drift_hz_per_min * time_s / 60 + self.breathing_hz * np.sin(2 * np.pi * time_s / 4)
+        return float(slow + self.frequency_hz * random.normal())
+
+    def shot_gain(self, random: np.random.Generator) -> complex:
+        return complex(
+            np.exp(self.gain * random.normal() + 1j * np.radians(self.phase_deg) * random.normal())
+        )
+
+    def unsettled(self, time_s: float) -> float:
+        """From 1 at the first excitation to 0 in the steady state."""
+        return float(np.exp(-time_s / self.settling_s)) if self.settling_s else 0.0
+
+    def delayed(self, k: Array, axes: Array, dwell_s: float) -> Array:
+        """What is really played for a trajectory along the columns of `axes`, in the same columns."""
+        delays_s = 1e-6 * np.array([self.delay_x_us, self.delay_y_us, self.delay_z_us])
+        if not delays_s.any():
+            return k
+        axes = axes[:, : k.shape[1]]
+        return np.asarray(k - (np.gradient(k @ axes.T, dwell_s, axis=0) * delays_s) @ axes)
+
+
+_RANGES = {field.name: (0.0, 1.0) for field in fields(Effects)} | {
+    "noise_correlation": (0.0, 0.9),
+    "decay_per_s": (0.0, 1000.0),
+    "frequency_hz": (0.0, 1000.0),
+    "drift_hz_per_min": (-1000.0, 1000.0),
+    "breathing_hz": (0.0, 1000.0),
+    "phase_deg": (0.0, 360.0),
+    "settling_s": (0.0, 60.0),
+    "neck_share": (0.0, 0.9),
+    **dict.fromkeys(("delay_x_us", "delay_y_us", "delay_z_us"), (-10.0, 10.0)),
+}
+TYPICAL = Effects(noise_correlation=0.3, decay_per_s=25.0, frequency_hz=3.0, gain=0.03, phase_deg=180.0)
+
+
+def parse_effects(settings: list[str]) -> Effects:
+    """From `NAME=VALUE` texts, and the word `typical`."""
+    effects = TYPICAL if "typical" in settings else Effects()
+    for setting in settings:
+        if setting == "typical":
+            continue
+        name, _, value = (text.strip() for text in setting.partition("="))
+        if name not in _RANGES:
+            raise InputError(f"--effect {setting}: no such effect (typical, {', '.join(_RANGES)})")
+        try:
+            effects = replace(effects, **{name: float(value)})
+        except ValueError:
+            raise InputError(f"--effect {setting}: write {name}=NUMBER") from None
+    return effects

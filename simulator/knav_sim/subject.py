@@ -1,0 +1,85 @@
+"""The person in the scanner: a head, and the parts of it that behave in their own way."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from knav.arrays import Array
+from knav_sim.coils import CoilArray
+from knav_sim.effects import Effects
+from knav_sim.heads import Head
+from knav_sim.signal import SliceSignal, VolumeSignal
+
+_STAGES = 16  # of a move within a shot
+
+
+def between(start: Array, end: Array, share: float) -> Array:
+    """The pose a share of the way from one to another."""
+    turn = Rotation.from_matrix(end[:3, :3] @ start[:3, :3].T).as_rotvec()
+    pose = start + share * (end - start)
+    pose[:3, :3] = Rotation.from_rotvec(share * turn).as_matrix() @ start[:3, :3]
+    return np.asarray(pose)
+
+
+class Subject:
+    def __init__(
+        self, head: Head, coils: CoilArray, effects: Effects, radius_per_m: float, thickness_mm: float | None
+    ) -> None:
+        """Without a slice thickness there are no slice signals."""
+        self._effects = effects
+        self._bodies = [
+            (
+                VolumeSignal(body, coils, radius_per_m),
+                SliceSignal(body, coils, thickness_mm) if thickness_mm else None,
+                follows,
+                fades,
+            )
+            for body, follows, fades in _bodies(head, effects)
+        ]
+
+    def volume(self, k_per_m: Array, frame: Array, pose: Array, next_pose: Array, time_s: float) -> Array:
+        """A navigator's signal, (coils, samples), with any motion during it spread evenly about `pose`."""
+        stages = _STAGES if self._effects.within_shot and not np.array_equal(pose, next_pose) else 1
+        pieces = []
+        for stage, k in enumerate(np.array_split(k_per_m, stages)):
+            now = between(pose, next_pose, self._effects.within_shot * ((stage + 0.5) / stages - 0.5))
+            pieces.append(
+                sum(size * body.sample(k, frame, at) for body, _, at, size in self._at(now, time_s))
+            )
+        return np.hstack(pieces)
+
+    def slice(
+        self,
+        k_per_m: Array,
+        frame: Array,
+        pose: Array,
+        time_s: float,
+        active: Sequence[tuple[Array, float, float]],
+    ) -> Array:
+        parts = self._at(pose, time_s)
+        return np.asarray(
+            sum(size * body.sample(k_per_m, frame, at, active) for _, body, at, size in parts if body)
+        )
+
+    def _at(
+        self, pose: Array, time_s: float
+    ) -> Iterator[tuple[VolumeSignal, SliceSignal | None, Array, float]]:
+        for volume, section, follows, fades in self._bodies:
+            size = self._effects.unsettled(time_s) if fades else 1.0
+            if size > 1e-5:
+                yield volume, section, between(np.eye(4), pose, follows), size
+
+
+def _bodies(head: Head, effects: Effects) -> Iterator[tuple[Head, float, bool]]:
+    """Each part, the share of the head's motion that it makes, and whether it fades as the signal settles."""
+    parts = [(head.density, 1.0)]
+    if effects.neck_share:
+        height = head.positions_mm()[..., 2]
+        cut = np.quantile(height, effects.neck_share, weights=head.density, method="inverted_cdf")
+        parts = [(head.density * (height >= cut), 1.0), (head.density * (height < cut), effects.neck_follows)]
+    for density, follows in parts:
+        yield Head(density, head.affine), follows, False
+        if effects.settling_s:
+            # Tissue that ends up dark has lost the most, so the contrast changes and not just the level.
+            yield Head(density * (1.2 - density / head.density.max()), head.affine), follows, True
