@@ -11,7 +11,7 @@ from knav.motion.reference import Reference
 
 
 def rigid_fit(reference: Reference, navigator: Navigator, start: Pose) -> Pose:
-    """Least squares on the complex data, as if the coils moved with the head: one gain, decay and frequency."""
+    """Least squares on the complex data, as if the coils moved too; one gain, decay and frequency."""
     sampling, placement = navigator.sampling, _placement(reference, navigator, start)
     data = navigator.combined(reference.channels).data
 
@@ -50,7 +50,11 @@ def magnitude_search(reference: Reference, navigator: Navigator, start: Pose) ->
     design = np.column_stack([-2 * np.pi * sampling.k_per_mm, sampling.time_s, np.ones(len(cross))])
     root = np.sqrt(np.abs(cross))
     shift = np.linalg.lstsq(design * root[:, None], np.angle(cross / cross.sum()) * root)[0][:3]
-    return navigator.frame @ Pose(rotation, placement.translation_mm + shift) @ reference.navigator.frame.inverse()
+    return (
+        navigator.frame
+        @ Pose(rotation, placement.translation_mm + shift)
+        @ reference.navigator.frame.inverse()
+    )
 
 
 def _placement(reference: Reference, navigator: Navigator, pose: Pose) -> Pose:

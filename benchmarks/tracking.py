@@ -5,22 +5,26 @@ from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
-from baselines import magnitude_search, rigid_fit
-from trials import CASES, HARDER, RUINS, Case, heads, readouts, rms, ruined_scan, run, score
 
+from baselines import magnitude_search, rigid_fit
 from knav import Pose, PoseResult, SavedReference
 from knav.motion.navigator import join
 from knav.motion.referencing import restore
 from knav_server.runtime import prepare
 from knav_sim.heads import Head
 from knav_sim.truth import pose_errors
+from trials import CASES, HARDER, RUINS, Case, heads, readouts, rms, ruined_scan, run, score
 
 _BASELINE_SHOTS = 15
 
 
 def row(case: Case, name: str, head: Head, shots: int) -> tuple[str, int, int]:
     scanner, kept = case.scanner(head, shots), {}
-    wanted = np.linspace(1, len(scanner.poses) - 1, _BASELINE_SHOTS).astype(int) if case.name in {c.name for c in CASES} else []
+    wanted = (
+        np.linspace(1, len(scanner.poses) - 1, _BASELINE_SHOTS).astype(int)
+        if case.name in {c.name for c in CASES}
+        else []
+    )
 
     def keep(repetition: int, shot: list) -> list:
         if repetition in wanted:
@@ -60,7 +64,8 @@ def main(shots: int) -> None:
             jobs = [pool.submit(row, case, *pair, shots) for case in cases for pair in found.items()]
             for job in jobs:
                 print(job.result()[0], flush=True)
-            print(f"\nGood shots rejected: {sum(j.result()[1] for j in jobs)} of {sum(j.result()[2] for j in jobs)}\n")
+            rejected, total = np.sum([job.result()[1:] for job in jobs], axis=0)
+            print(f"\nGood shots rejected: {rejected} of {total}\n")
         jobs = [pool.submit(ruins, head, coils) for head in found.values() for coils in (1, 8, 32)]
         counts = sum((job.result() for job in jobs), Counter())
     for kind in (*RUINS, "good"):

@@ -55,26 +55,43 @@ class Case:
 
     def scanner(self, head: Head, shots: int, seed: int = 0) -> Scanner:
         effects = replace(TYPICAL, **self.effects)
-        protocol = replace(Protocol(coils=self.coils, spiral=False, effects=effects, seed=seed), **self.protocol)
+        protocol = replace(
+            Protocol(coils=self.coils, spiral=False, effects=effects, seed=seed), **self.protocol
+        )
         if not self.on_trace:
             return Scanner(protocol, head, jumps(shots, self.degrees, self.mm, seed))
         # The whole trace in the shots there are: far faster than the person moved.
         motion = str(_TRACE) if _TRACE.exists() else "nod"
-        return Scanner(protocol, head, head_motion(motion, 4 * shots + 1, 0.06, trace_step_s=0.06 * 4 * shots / 29))
+        return Scanner(
+            protocol, head, head_motion(motion, 4 * shots + 1, 0.06, trace_step_s=0.06 * 4 * shots / 29)
+        )
 
 
 def _wobbling() -> list[Array]:
-    return [k * (1 + 0.01 * np.sin(np.linspace(i, i + 6 * np.pi, len(k))))[:, None] for i, k in enumerate(hemispheres())]
+    return [
+        k * (1 + 0.01 * np.sin(np.linspace(i, i + 6 * np.pi, len(k))))[:, None]
+        for i, k in enumerate(hemispheres())
+    ]
 
 
 CASES = [
     Case("32 coils, at rest", 32, 0, 0, (0.01, 0.01)),
     Case("32 coils, 5° and 5 mm", 32, 5, 5, (0.15, 0.1)),
     Case("32 coils, 20° and 15 mm", 32, 20, 15, (0.5, 0.4)),
-    Case("8 coils, band to 0.8, 2 × 800", 8, 5, 5, (0.2, 0.1), protocol={"navigator": hemispheres(40, 800, 0.8)}),
+    Case(
+        "8 coils, band to 0.8, 2 × 800",
+        8,
+        5,
+        5,
+        (0.2, 0.1),
+        protocol={"navigator": hemispheres(40, 800, 0.8)},
+    ),
     Case("32 coils, 14% still, 3° and 3 mm", 32, 3, 3, (0.5, 0.15), {"neck_share": 0.14}),
     Case("16 coils, trace, open loop", 16, bounds=(0.15, 0.1), on_trace=True),
-    *(Case(f"16 coils, trace, {n} TR of delay", 16, bounds=(0.15, 0.1), delay=n, on_trace=True) for n in (1, 2, 3)),
+    *(
+        Case(f"16 coils, trace, {n} TR of delay", 16, bounds=(0.15, 0.1), delay=n, on_trace=True)
+        for n in (1, 2, 3)
+    ),
     Case("32 coils, up to 15 Hz", 32, 5, 5, (0.15, 0.1), {"frequency_hz": 0, "breathing_hz": 15}),
 ]
 HARDER = [
@@ -120,7 +137,9 @@ def run(
         for repetition in range(len(scanner.poses)):
             if delay and repetition >= delay:
                 scanner.followed = sent[repetition - delay]
-            shot = [received(played) for played in (*scanner.navigator(repetition), *scanner.spiral(repetition))]
+            shot = [
+                received(played) for played in (*scanner.navigator(repetition), *scanner.spiral(repetition))
+            ]
             for acquisition in tamper(repetition, shot):
                 scan.feed(acquisition)
             latest = next((r for r in reversed(outlet.results) if isinstance(r, PoseResult)), None)
@@ -162,14 +181,28 @@ def score(scanner: Scanner, results: list[Result]) -> Score:
         rejected=len(poses) - 1 - len(good),
         degrees=rms(degrees),
         mm=rms(mm),
-        hz=rms([poses[index].offset_hz for index in good] - (scanner.offsets_hz[good] - scanner.offsets_hz[0])),
+        hz=rms(
+            [poses[index].offset_hz for index in good] - (scanner.offsets_hz[good] - scanner.offsets_hz[0])
+        ),
         worst_degrees=float(degrees.max()),
         jitter_degrees=rms(pose_errors(off[1:], off[:-1])[0]),
-        uncertainty=(rms([poses[i].uncertainty_deg for i in good]), rms([poses[i].uncertainty_mm for i in good])),
+        uncertainty=(
+            rms([poses[i].uncertainty_deg for i in good]),
+            rms([poses[i].uncertainty_mm for i in good]),
+        ),
     )
 
 
-RUINS = ("spike", "NaN", "zeros", "one part zero", "noise", "missing part", "moved between parts", "moved within")
+RUINS = (
+    "spike",
+    "NaN",
+    "zeros",
+    "one part zero",
+    "noise",
+    "missing part",
+    "moved between parts",
+    "moved within",
+)
 
 
 def ruined_scan(head: Head, coils: int, rounds: int, seed: int = 0) -> tuple[Scanner, list[Result]]:

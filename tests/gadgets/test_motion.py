@@ -152,3 +152,17 @@ def test_the_number_of_parts_must_be_known():
         track([navigator()], None)
     results = run(MotionGadget(MotionSettings(segments=2)), navigator() + navigator(MOVED), segments=1)
     assert_found(results, [STILL, MOVED])
+
+
+def test_a_head_that_moves_during_the_reference_does_not_blur_it():
+    heads = [MOVED, STILL, pose(mm=(0, 0.6, 0)), STILL, FAR]
+    results = track([navigator(head) for head in heads], reference=4)
+    assert "number(s) 2, 4 of 4" in notices(results)
+    assert_found(results, [STILL] * 4 + [FAR])
+
+
+def test_a_reference_that_nothing_matches_is_replaced():
+    torn = [navigator()[0], navigator(pose((0, 0, 40), (9, 0, 0)))[1]]
+    results = track([torn, *[navigator()] * 9, navigator(MOVED)])
+    assert statuses(results) == ["reference"] + ["rejected"] * 8 + ["reference", "ok"]
+    assert_found(results, [STILL] * 10 + [MOVED])

@@ -81,5 +81,5 @@ def test_the_real_head_on_a_real_trace_in_closed_loop(data, real_head, serve, tm
     errors = np.array([miss(*pair) for pair in zip(poses_of(motion), poses_of(truth), strict=True)])
     print(f"RMS {np.sqrt(np.mean(errors**2, axis=0))}")
     assert np.degrees(np.abs(truth["rot_x"]).max()) > 5
-    assert (np.sqrt(np.mean(errors**2, axis=0)) < [0.25, 0.1]).all()
+    assert (np.sqrt(np.mean(errors**2, axis=0)) < [0.15, 0.1]).all()
     np.testing.assert_allclose(truth["followed_rot_x"][1:], motion["rot_x"][:-1], atol=1e-6)

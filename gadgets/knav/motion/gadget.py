@@ -27,7 +27,7 @@ class MotionSettings(Settings):
     discard: int = Field(default=0, ge=0)
     reference: int = Field(default=1, ge=1)
     segments: int | None = Field(default=None, ge=1)
-    max_shot_motion_mm: PositiveFloat = 0.5
+    max_shot_motion_mm: PositiveFloat = 0.3
 
 
 class MotionGadget(Gadget):

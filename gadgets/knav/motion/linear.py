@@ -77,6 +77,8 @@ class LinearModel:
         unexplained, energy = left.conj().T @ left, data.conj().T @ data
         self.total_misfit = float(np.trace(unexplained).real / np.trace(energy).real)
         """The share of the energy that is left unexplained, over all coils alike."""
+        self.total_peak = _sharpest_peak(left, data, float(coverage.sum()))
+        """As `Fit.peak`, over all coils: the channels of the fit would steer round a spike."""
         self.channels = _channels(unexplained, energy, sharpness).T.astype(np.complex64)
         """(channels of the fit, channels of the navigator)."""
         self.combination = (self.channels @ navigator.combination.T).astype(np.complex64)
@@ -182,6 +184,13 @@ class LinearModel:
 def _scalars(state: State) -> Array:
     """The parameters that go with `Sampling.rates`."""
     return np.array([state.decay_per_s, *state.placement.translation_mm.tolist(), state.offset_hz])
+
+
+def _sharpest_peak(residual: Array, data: Array, trusted: float) -> float:
+    """What the coils leave unexplained changes smoothly along the readout, and a spike does not."""
+    left, power = (np.vecdot(array.view(np.float32), array.view(np.float32)) for array in (residual, data))
+    beside = np.maximum(np.roll(left + 0.01 * power, 4), np.roll(left + 0.01 * power, -4))
+    return float(np.max(left / (beside + (left.sum() + 1e-3 * power.sum()) / trusted)))
 
 
 def _channels(unexplained: Array, energy: Array, sharpness: float) -> Array:

@@ -34,7 +34,7 @@ class Reference:
     noise_share: float
     """The share of the samples' energy that no smooth function explains."""
     gap_share: float
-    """How much more the signal is in doubt 3° from the samples than at them, over its change in 3°."""
+    """How much more the signal is in doubt around the samples than at them, over its change in 3°."""
     spikes: int
     """Samples that were left out."""
 
@@ -43,7 +43,7 @@ class Reference:
         much later in its readout each sample is than the part of the reference that it shows (s)."""
         directions, known = sampling.directions @ rotation, self.navigator.sampling
         coverage, _, time_s, radius = self.survey.sample(directions).values.T
-        # How the signal changes with the radius is unknown, so samples off the reference's surface count less.
+        # How the signal changes with the radius is unknown, so samples at another radius count less.
         off = (sampling.radii_per_mm - known.radius_per_mm - radius) / _OFF_SURFACE_PER_MM
         trust = np.clip(coverage / (1 + off**2), 1e-4, 1).astype(np.float32)
         return self.signal.sample(directions), trust, sampling.time_s - known.time_s.mean() - time_s
@@ -87,7 +87,9 @@ def build_reference(navigator: Navigator, whitening: Array) -> Reference:
 
 
 def _gap_error(errors: Array, sampling: Sampling) -> float:
-    aside = sampling.directions + np.random.default_rng(0).normal(0, _ASIDE_RAD, sampling.directions.shape)
+    aside = sampling.directions + np.random.default_rng(0).normal(
+        0, 3 * _ASIDE_RAD, sampling.directions.shape
+    )
     aside /= np.linalg.norm(aside, axis=1, keepdims=True)
     table = SphereTable(errors[:, :, None])
     return float(np.median(table.sample(aside).values) - np.median(table.sample(sampling.directions).values))

@@ -106,8 +106,10 @@ def restore(saved: SavedReference) -> Reference:
 
 
 def _check_density(reference: Reference) -> None:
-    if reference.gap_share > _MOST_GAPS:
-        sampling = reference.navigator.sampling
+    sampling = reference.navigator.sampling
+    # With far fewer samples than a head has harmonics, aliasing hides most of the gaps.
+    harmonics = (2 * np.pi * sampling.radius_per_mm * EDGE_MM) ** 2
+    if reference.gap_share > _MOST_GAPS / (15 if harmonics > 1.5 * len(sampling.time_s) else 1):
         raise InputError(
             f"the navigator is too sparse for this head: its {len(sampling.time_s)} samples at "
             f"{1000 * sampling.radius_per_mm:.0f} cycles/m leave the signal between them unknown; "

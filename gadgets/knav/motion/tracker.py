@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -56,7 +56,8 @@ class Tracker:
         self._to_reference = reference.navigator.frame.inverse()
         self._head = reference.navigator.frame
         self._state = State(Pose())
-        self._misfits = deque([2 * reference.noise_share], maxlen=9)
+        self._noise = reference.noise_share
+        self._misfits = deque([(2 * self._noise, 2 * self._noise)], maxlen=9)
         self._standing: _Standing | None = None
         self._stale = False
 
@@ -95,42 +96,50 @@ class Tracker:
         ):
             raise UnusableShot("its sphere has another radius than the reference's")
         navigator = navigator.combined(reference.channels)
-        state, misfit = self._find(navigator)
-        refined = refine(reference, navigator, state) if misfit < 0.6 + reference.noise_share / 2 else None
+        refined = self._find(navigator)
         if refined is None:
             raise UnusableShot("it matches the reference in no pose")
         model, fit = refined
+        if model.total_peak > _SPIKE / 2:
+            raise UnusableShot("it holds a spike")
         if fault := self._fault(fit, navigator.frame):
             raise UnusableShot(fault)
         estimate = self._accept(navigator.frame, fit)
         self._keep(model, fit.misfit, navigator, parts)
         return estimate
 
-    def _find(self, navigator: Navigator) -> tuple[State, float]:
-        """Roughly where the head is: near the last pose, if that fits as well as poses have of late."""
+    def _find(self, navigator: Navigator) -> tuple[LinearModel, Fit] | None:
+        """The first fit that is as good as fits have been of late or, failing that, the best."""
         # Under an array, honest motion raises the misfit too: the coils do not move with the head.
-        allowance = 0.05 if navigator.data.shape[1] > 1 else 2e-3
-        usual = min(0.3, 2 * float(np.median(self._misfits)) + allowance)
+        allowance = [0.05, 0.003] if navigator.data.shape[1] > 1 else [0.002, 0.002]
+        usual = np.minimum(2 * np.median(self._misfits, axis=0) + allowance, [0.3, 0.01 + 3 * self._noise])
+        best, least = None, np.inf
+        for start in self._starts(navigator):
+            state, rough = approach(self._reference, navigator, start)
+            if rough > 0.6 + self._noise / 2 or not (refined := refine(self._reference, navigator, state)):
+                continue
+            misfits = np.array([refined[0].total_misfit, refined[1].misfit])
+            if (misfits <= usual).all():
+                return refined
+            # Of poses that fit alike, the earlier is the nearer to the last pose.
+            if misfits.prod() < 0.8 * least:
+                best, least = refined, misfits.prod()
+        return best
+
+    def _starts(self, navigator: Navigator) -> Iterator[State]:
+        """The last pose, then the global search's."""
         expected = self._expected(navigator.frame)
-        best, most_coherent = approach(self._reference, navigator, expected), 0.0
-        if best[1] <= usual:
-            return best
+        yield expected
+        most_coherent = 0.0
         for placement, coherence in self._search.candidates(navigator, expected.placement):
             most_coherent = max(most_coherent, coherence)
-            if coherence < max(0.8 * most_coherent, 0.25):
-                continue
-            found = approach(self._reference, navigator, State(placement))
-            # Of poses that fit alike, the earlier candidate is the nearer to the last pose.
-            if found[1] < 0.9 * best[1]:
-                best = found
-            if best[1] <= usual:
-                break
-        return best
+            if coherence >= max(0.7 * most_coherent, 0.25):
+                yield State(placement)
 
     def _fault(self, fit: Fit, frame: Pose) -> str | None:
         if fit.peak > _SPIKE:
             return "it holds a spike"
-        if fit.misfit > 0.3 + self._reference.noise_share:
+        if fit.misfit > 0.3 + self._noise:
             return "it matches the reference in no pose"
         if fit.worst_stretch > 0.15 + 3 * fit.misfit:
             return "a stretch of it matches the reference in no pose"
@@ -150,7 +159,7 @@ class Tracker:
     def _keep(
         self, model: LinearModel, misfit: float, navigator: Navigator, parts: Sequence[Readout]
     ) -> None:
-        self._misfits.append(model.total_misfit)
+        self._misfits.append((model.total_misfit, misfit))
         whole = len(navigator.data) == sum(len(part.k_per_m) for part in parts)
         usable = whole and _played_alike(parts, parts)
         self._standing = _Standing(model, parts, self._head, misfit) if usable else None

@@ -1,0 +1,90 @@
+"""The standing linear model and its kernels, against their slow exact twins."""
+
+import numpy as np
+import pytest
+from scipy.spatial.transform import Rotation
+
+from knav import Pose
+from knav.geometry import turn
+from knav.motion import kernels
+from knav.motion.navigator import join
+from knav.motion.reference import build_reference
+from knav.motion.tracker import Tracker
+from knav_sim.effects import TYPICAL
+from knav_sim.heads import builtin_head
+from knav_sim.scanner import Protocol, Scanner
+from support import miss, pose
+from trials import readouts, received
+
+
+def test_kernels_equal_numpy():
+    random, n = np.random.default_rng(0), 37
+
+    def draw(*shape):
+        return random.normal(size=shape).astype(np.float32)
+
+    fields, data, rates, order, weight = draw(9, 3, 2 * n), draw(3, 2 * n), draw(5, n), draw(n), draw(2, n)
+    f, y, change = fields.view(np.complex64), data.view(np.complex64), random.normal(size=5) / 2
+    products, factor, sums, left = draw(9, 2, n), draw(2, n), np.zeros((2, 9), complex), draw(n)
+
+    kernels.correlate(fields, data, products)
+    exact = np.einsum("jkn,kn->jn", f.conj(), y)
+    np.testing.assert_allclose(products[:, 0] + 1j * products[:, 1], exact, atol=1e-5)
+
+    kernels.demodulate(rates, change, products, order, factor, sums)
+    undo = np.exp(-change[0] * rates[0] - 1j * change[1:] @ rates[1:])
+    np.testing.assert_allclose(sums, [exact @ undo, exact @ (undo * order)], atol=1e-3)
+
+    gain, omega = draw(2), draw(3)
+    kernels.residual(fields, data, factor, weight, gain, omega, left)
+    model = weight[0] * np.tensordot(np.r_[1, omega], f[:4], 1)
+    np.testing.assert_allclose(
+        left, weight[1] * np.sum(abs(y * undo * complex(*gain) - model) ** 2, 0), rtol=1e-4
+    )
+
+    moments, ramp, both = np.zeros((3, 3, 10, 10)), draw(2 * n), np.vstack([fields, data[None]])
+    kernels.moments(fields, data, ramp, moments)
+    powers = ramp ** np.arange(3)[:, None]
+    np.testing.assert_allclose(moments, np.einsum("pn,ikn,jkn->pkij", powers, both, both), atol=1e-3)
+
+
+@pytest.mark.parametrize("vector", [(0, 0, 0), (1e-9, 0, 2e-9), (0.3, -2, 1)])
+def test_turn_equals_scipys(vector):
+    np.testing.assert_allclose(
+        turn(np.array(vector, float)), Rotation.from_rotvec(vector).as_matrix(), atol=1e-14
+    )
+
+
+@pytest.mark.parametrize("following", [False, True])
+def test_the_standing_model_gives_the_pose_of_the_full_fit(following):
+    heads = [
+        Pose(),
+        *(pose(np.array([2, -1, 1]) * (1 + n / 50), np.array([1, 1, -2]) * (1 + n / 50)) for n in range(14)),
+    ]
+    poses = np.array([head.matrix for head in heads])
+    scanner = Scanner(Protocol(coils=16, spiral=False, effects=TYPICAL), builtin_head(), poses)
+
+    def shot(repetition):
+        scanner.followed = poses[max(repetition - 1, 0) * following]
+        return list(readouts(scanner, [received(played) for played in scanner.navigator(repetition)]))
+
+    reference = build_reference(join(shot(0)), np.eye(16))
+    fast, full, quick = Tracker(reference, 0.3), Tracker(reference, 0.3), 0
+    for repetition in range(1, len(heads)):
+        parts = shot(repetition)
+        exact, estimate = full.locate(join(parts)), fast.follow(parts)
+        if estimate is None:
+            fast.locate(join(parts), parts)
+            continue
+        fast.renew(parts)
+        quick += 1
+        assert max(miss(estimate.pose, exact.pose)) < 0.015
+        assert estimate.offset_hz == pytest.approx(exact.offset_hz, abs=0.05)
+    assert quick >= 12
+
+
+def test_combinations_that_hold_only_noise_are_dropped():
+    scanner = Scanner(Protocol(coils=3, spiral=False), builtin_head(), np.eye(4)[None])
+    navigator = join(list(readouts(scanner, [received(played) for played in scanner.navigator(0)])))
+    twelve = navigator.combined(np.random.default_rng(0).normal(size=(3, 12)))
+    assert build_reference(twelve, np.eye(12)).channels.shape == (12, 3)
