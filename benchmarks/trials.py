@@ -131,20 +131,20 @@ def run(
 ) -> list[Result]:
     """Every result of a scan. `tamper` sees each repetition's acquisitions, and returns those to send."""
     outlet, sent = Collect(), []
-    with Scan(parse_config(toml, Path()), parse_header(scanner.header_xml()), [outlet]) as scan:
-        for played in scanner.noise_scan():
-            scan.feed(received(played))
-        for repetition in range(len(scanner.poses)):
-            if delay and repetition >= delay:
-                scanner.followed = sent[repetition - delay]
-            shot = [
-                received(played) for played in (*scanner.navigator(repetition), *scanner.spiral(repetition))
-            ]
-            for acquisition in tamper(repetition, shot):
-                scan.feed(acquisition)
-            latest = next((r for r in reversed(outlet.results) if isinstance(r, PoseResult)), None)
-            sent.append(latest.sent.matrix if latest else np.eye(4))
-        scan.finish()
+    scan = Scan(parse_config(toml, Path()), parse_header(scanner.header_xml()), [outlet])
+    for played in scanner.noise_scan():
+        scan.feed(received(played))
+    for repetition in range(len(scanner.poses)):
+        if delay and repetition >= delay:
+            scanner.followed = sent[repetition - delay]
+        shot = [
+            received(played) for played in (*scanner.navigator(repetition), *scanner.spiral(repetition))
+        ]
+        for acquisition in tamper(repetition, shot):
+            scan.feed(acquisition)
+        latest = next((r for r in reversed(outlet.results) if isinstance(r, PoseResult)), None)
+        sent.append(latest.sent.matrix if latest else np.eye(4))
+    scan.finish()
     return outlet.results
 
 

@@ -1,4 +1,7 @@
+import atexit
 import os
+import shutil
+import tempfile
 import threading
 from pathlib import Path
 
@@ -9,6 +12,8 @@ from knav_server.runtime import prepare
 from knav_server.server import Server
 from knav_sim.heads import load_head
 
+os.environ["KNAV_CACHE"] = tempfile.mkdtemp(prefix="knav-tests-")
+atexit.register(shutil.rmtree, os.environ["KNAV_CACHE"], ignore_errors=True)
 prepare()
 
 

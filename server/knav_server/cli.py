@@ -11,7 +11,7 @@ import typer
 from typer import Argument, Option
 
 from knav import InputError, __version__
-from knav_server.runtime import log_to_standard_error
+from knav_server.runtime import hold_collector, log_to_standard_error
 from knav_sim.traces import TraceFormat
 
 app = typer.Typer(
@@ -84,6 +84,7 @@ def serve(
     from knav_server.server import Server
 
     server = Server(host, port, load_config(config), out, publish)
+    hold_collector()
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: server.stop())
     print(f"listening on {host}:{server.port}", flush=True)
@@ -195,3 +196,39 @@ def simulate(
         scanner, truth, out=out, connect=connect, preset=preset, paced=pace, delay=delay if follow else None
     )
     _show(summary | ({"Raw data": str(out)} if out else {}) | {"Ground truth": str(truth)})
+
+
+@app.command()
+def latency(
+    connect: Annotated[str | None, Option(metavar="HOST:PORT", help="Default: start a server.")] = None,
+    config: Annotated[
+        str | None, Option(metavar="FILE_OR_PRESET", help="For the server that is started. Default: demo.")
+    ] = None,
+    coils: Annotated[int, Option(min=1, max=64, help="Receive channels.")] = 32,
+    tr_ms: Annotated[float, Option(min=1, max=10_000, callback=_positive, help="The repetition time.")] = 60,
+    duration_s: Annotated[float, Option(max=86_400, callback=_positive, help="Of each of the two scans.")] = 10,
+    follow: Annotated[bool, Option(help="Whether the scanner follows the head.")] = True,
+    deadline_ms: Annotated[
+        float | None, Option(max=1e6, callback=_positive, help="Exit with status 1 if an answer takes longer.")
+    ] = None,
+    out: Annotated[Path, Option(metavar="DIR", help="For latency.json and latency.png.")] = Path("knav-latency"),
+) -> None:
+    """Measure round trips to a server, beside those of a bare socket."""
+    from knav_server import latency as tool
+    from knav_server.config import load_config
+    from knav_server.outlets.tables import make_folder
+
+    if connect and config:
+        raise InputError("--config is for a server that knav latency starts; --connect uses the server's own")
+    config = config or "demo"
+    load_config(config)
+    make_folder(out)
+    config = str(Path(config).resolve()) if Path(config).is_file() else config
+    timings = tool.measure(connect, config, coils, tr_ms / 1000, duration_s, follow=follow)
+    settings = {"connect": connect, "coils": coils, "tr_ms": tr_ms, "follow": follow}
+    report = tool.summarise(*timings, settings | {"deadline_ms": deadline_ms or tr_ms})
+    tool.show(report)
+    tool.save(report, out)
+    _show({"Figures": str(out / "latency.json"), "Plot": str(out / "latency.png")})
+    if deadline_ms and tool.missed(report):
+        raise typer.Exit(1)

@@ -1,11 +1,10 @@
 """`knav demo`: a real server and the simulated scanner, in closed loop over loopback."""
 
-import subprocess
-import sys
 import tempfile
 from pathlib import Path
 
 from knav.errors import InputError
+from knav_server.child import child_server, knav_arguments
 from knav_server.outlets.tables import make_folder
 from knav_server.report import write_report
 from knav_server.simulate import run_scanner
@@ -46,19 +45,7 @@ def run_demo(out: Path) -> dict[str, str]:
 
 
 def _scan(work: Path) -> dict[str, str]:
-    # A process of its own, as beside a scanner: the latency is then not that of a shared interpreter.
-    command = [sys.executable, "-m", "knav_server", "serve", "--port", "0", "--config", "demo", "--out", "."]
-    log = work / "server.log"
-    with (
-        log.open("w") as errors,
-        subprocess.Popen(command, cwd=work, stdout=subprocess.PIPE, stderr=errors, text=True) as server,
-    ):
-        try:
-            protocol = Protocol(effects=TYPICAL)
-            scanner = Scanner(protocol, builtin_head(), head_motion("nod", _REPETITIONS, protocol.tr_s))
-            greeting = server.stdout.readline() if server.stdout else ""
-            if not greeting.startswith("listening on "):
-                raise RuntimeError(f"the demo's server did not start:\n{log.read_text()}")
-            return run_scanner(scanner, work / "truth.tsv", connect=greeting.split()[-1])
-        finally:
-            server.terminate()
+    with child_server(*knav_arguments("demo"), folder=work) as server:
+        protocol = Protocol(effects=TYPICAL)
+        scanner = Scanner(protocol, builtin_head(), head_motion("nod", _REPETITIONS, protocol.tr_s))
+        return run_scanner(scanner, work / "truth.tsv", connect=server.address())

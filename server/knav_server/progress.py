@@ -8,13 +8,17 @@ from rich.progress import MofNCompleteColumn, Progress
 
 
 @contextmanager
-def progress_bar(description: str, total: int) -> Iterator[Callable[[], None]]:
-    """Gives a function that advances the bar. It goes to standard error, and a failed run leaves none."""
+def progress_bar(description: str, total: int, *, by_itself: bool = True) -> Iterator[Callable[[], None]]:
+    """Gives a function that advances the bar. It goes to standard error, and a failed run leaves none.
+
+    Unless it is drawn `by_itself`, on a thread, it is drawn only within that function.
+    """
     columns = (*Progress.get_default_columns(), MofNCompleteColumn())
-    with Progress(*columns, console=Console(stderr=True, soft_wrap=True), refresh_per_second=4) as bar:
+    console = Console(stderr=True, soft_wrap=True)
+    with Progress(*columns, console=console, refresh_per_second=4, auto_refresh=by_itself) as bar:
         task = bar.add_task(description, total=total)
         try:
-            yield lambda: bar.advance(task)
+            yield lambda: bar.update(task, advance=1, refresh=not by_itself and bar.tasks[0].completed % 16 == 0)
         except BaseException:
             bar.remove_task(task)
             raise

@@ -1,11 +1,13 @@
 """The chain on a raw file."""
 
+from contextlib import closing
 from pathlib import Path
 
 from knav.errors import InputError
 from knav_server.config import Config
 from knav_server.mrd.file import RawFile
 from knav_server.mrd.header import parse_header
+from knav_server.outlets.background import Log
 from knav_server.outlets.tables import Tables, make_folder
 from knav_server.progress import progress_bar
 from knav_server.runtime import prepare
@@ -23,9 +25,10 @@ def replay(path: Path, config: Config, out: Path) -> str:
             header = parse_header(file.xml)
             prepare()
             with (
-                Scan(config, header, [Tables(out, config, header)]) as scan,
+                closing(Tables(out, config, header)) as tables,
                 progress_bar("Replaying", len(file)) as advance,
             ):
+                scan = Scan(config, header, [tables, Log()])
                 for acquisition in file:
                     scan.feed(acquisition)
                     advance()

@@ -1,11 +1,16 @@
 """The state of the process in which scans run."""
 
+import ctypes
+import gc
 import logging
+import platform
 import sys
 
 from threadpoolctl import threadpool_limits
 
+from knav.store import use_store
 from knav.warm import warm_up
+from knav_server.cache import DiskStore
 
 
 def prepare() -> None:
@@ -14,7 +19,29 @@ def prepare() -> None:
     A navigator's matrices are too small to share out, and sums then round alike live and in replay.
     """
     threadpool_limits(1)
+    _keep_freed_memory()
+    use_store(DiskStore.in_user_cache())
     warm_up()
+
+
+def _keep_freed_memory() -> None:
+    """glibc gives large blocks back to the system, and every readout would then fault its pages in anew."""
+    if platform.libc_ver()[0] == "glibc":
+        trim_threshold, top_pad, mmap_threshold = -1, -2, -3
+        for parameter, size in ((trim_threshold, 256 << 20), (top_pad, 16 << 20), (mmap_threshold, 32 << 20)):
+            ctypes.CDLL(None).mallopt(parameter, size)
+
+
+def hold_collector() -> None:
+    """From now on garbage cycles are collected only by `tidy`, which a scan calls after an answer."""
+    gc.collect()
+    gc.freeze()
+    gc.disable()
+
+
+def tidy() -> None:
+    if not gc.isenabled() and gc.get_count()[0] > 2000:
+        gc.collect()
 
 
 class _StandardError(logging.Handler):

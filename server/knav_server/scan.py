@@ -1,10 +1,7 @@
 """One scan: acquisitions through the chain to the outlets. Live, Gadgetron and replay all run this."""
 
-import logging
 from collections.abc import Iterable, Sequence
-from contextlib import ExitStack
 from pathlib import Path
-from typing import Self
 
 from knav.chain import Chain, Gadget
 from knav.errors import InputError
@@ -17,16 +14,16 @@ from knav_server.mrd.acquisition import Acquisition
 from knav_server.outlets import Outlet
 from knav_server.plugins import Plugin
 from knav_server.references import load_reference
+from knav_server.timing import Stopwatch
 
-log = logging.getLogger("knav")
 _REMEMBERED_NOTICES = 1000
 
 
 class Scan:
-    """A context: entering starts the gadgets, leaving closes the outlets whatever happened."""
-
-    def __init__(self, config: Config, header: Header, outlets: Sequence[Outlet]) -> None:
-        self._config, self._outlets = config, outlets
+    def __init__(self, config: Config, header: Header, outlets: Sequence[Outlet], feedback: Outlet | None = None) -> None:
+        """`feedback` gets each answer first."""
+        self._config, self._outlets, self._feedback = config, outlets, feedback
+        self.stopwatch = Stopwatch()
         self._plugins = [Plugin(settings) for settings in config.gadgets]
         gadgets: list[Gadget] = []
         used: set[Role] = {"navigator", "imaging"} if self._plugins else set()
@@ -44,17 +41,15 @@ class Scan:
         self._said: set[str] = set()
         self._poses = self._rejected = self._frames = self._records = 0
 
-    def __enter__(self) -> Self:
         self._deliver(self._chain.on_header(self._intake.header))
-        return self
 
-    def __exit__(self, *_: object) -> None:
-        with ExitStack() as stack:
-            for outlet in self._outlets:
-                stack.callback(outlet.close)
-
-    def feed(self, acquisition: Acquisition) -> None:
-        self._deliver(self._chain.on_readout(self._intake.readout(acquisition)))
+    def feed(self, acquisition: Acquisition, arrived_s: float | None = None) -> None:
+        """`arrived_s`: when its first byte came, by `time.perf_counter`."""
+        self.stopwatch.start(arrived_s)
+        readout = self._intake.readout(acquisition)
+        self.stopwatch.lap("intake")
+        self._deliver(self._chain.on_readout(readout))
+        self.stopwatch.stop()
 
     def skip(self, what: str) -> None:
         """Count a message that no gadget reads."""
@@ -86,20 +81,24 @@ class Scan:
 
     def _deliver(self, results: Iterable[Result]) -> None:
         for result in results:
-            if isinstance(result, Notice):
+            answer = "pose" if isinstance(result, PoseResult) else "roi" if isinstance(result, RoiResult) else None
+            if answer:
+                self.stopwatch.lap("gadget")
+            elif isinstance(result, Notice):
                 if result.text in self._said:
                     continue
                 if len(self._said) < _REMEMBERED_NOTICES:
                     self._said.add(result.text)
-                log.info("notice: %s", result.text)
-            elif isinstance(result, PoseResult):
-                self._poses += 1
-                self._rejected += result.status == "rejected"
-            elif isinstance(result, RoiResult):
-                self._frames += 1
-            elif isinstance(result, Record):
-                self._records += 1
-            # A client that has gone must not cost the row that was just computed.
-            with ExitStack() as stack:
-                for outlet in reversed(self._outlets):
-                    stack.callback(outlet.put, result)
+            try:
+                if answer and self._feedback:
+                    self._feedback.put(result)
+            finally:  # a client that has gone must not cost the row that was just computed
+                if answer:
+                    self.stopwatch.lap("send")
+                    self.stopwatch.answered = answer
+                for outlet in self._outlets:
+                    outlet.put(result)
+            self._poses += answer == "pose"
+            self._frames += answer == "roi"
+            self._records += isinstance(result, Record)
+            self._rejected += isinstance(result, PoseResult) and result.status == "rejected"

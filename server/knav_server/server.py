@@ -13,7 +13,7 @@ from knav_server.config import Config
 from knav_server.mrd.wire import CLOSE, Wire, text_message
 from knav_server.outlets.publisher import Publisher
 from knav_server.outlets.tables import make_folder
-from knav_server.runtime import prepare
+from knav_server.runtime import prepare, tidy
 from knav_server.session import Session
 
 log = logging.getLogger("knav")
@@ -77,3 +77,4 @@ class Server:
             session = Session(wire, self._config, self._out, self.publisher)
             session.run(wire, lambda text: text_message(f"ERROR knav: {text}"))
             connection.sendall(CLOSE)
+        tidy()

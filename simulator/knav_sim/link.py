@@ -32,6 +32,25 @@ class Answer:
         return self.status == _REJECTED
 
 
+def connect(address: str) -> socket.socket:
+    host, _, port = address.rpartition(":")
+    if not (host and port.isdecimal() and 0 < int(port) < 65536):
+        raise InputError(f"{address!r} is not HOST:PORT, such as 127.0.0.1:9002")
+    try:
+        connection = socket.create_connection((host.strip("[]"), int(port)), _PATIENCE_S)
+    except OSError as error:
+        raise InputError(f"cannot connect to {address} ({error}); is `knav serve` running?") from None
+    connection.settimeout(None)
+    connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return connection
+
+
+def greeting(xml: str, preset: str) -> bytes:
+    """The messages that open a scan."""
+    header = xml.encode()
+    return struct.pack("<H1024sHI", 1, preset.encode(), 3, len(header)) + header
+
+
 class Link:
     """Sends readouts while a thread collects the answers. Leaving the context closes the scan in order."""
 
@@ -43,19 +62,10 @@ class Link:
         self._news = threading.Condition()
         self._fault: str | None = None
         self._closed = False
-        host, _, port = address.rpartition(":")
-        if not (host and port.isdecimal() and 0 < int(port) < 65536):
-            raise InputError(f"{address!r} is not HOST:PORT, such as 127.0.0.1:9002")
-        try:
-            self._socket = socket.create_connection((host.strip("[]"), int(port)), _PATIENCE_S)
-        except OSError as error:
-            raise InputError(f"cannot connect to {address} ({error}); is `knav serve` running?") from None
-        self._socket.settimeout(None)
-        self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        self._socket = connect(address)
         self._receiver = threading.Thread(target=self._receive, daemon=True)
         self._receiver.start()
-        header = xml.encode()
-        self._write(struct.pack("<H1024sHI", 1, preset.encode(), 3, len(header)) + header)
+        self._write(greeting(xml, preset))
 
     def __enter__(self) -> Self:
         return self

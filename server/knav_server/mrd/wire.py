@@ -2,8 +2,10 @@
 
 import ctypes
 import math
+import select
 import socket
 import struct
+import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from enum import IntEnum
@@ -91,6 +93,8 @@ class Wire:
         """Whether the peer's close has come."""
         self.started = False
         """Whether any byte has come."""
+        self.arrived_s = 0.0
+        """When the latest message began, by `time.perf_counter`."""
         # Without it, the second of two small messages waits 40 ms for an acknowledgement.
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self._readers: dict[int, Callable[[], Message]] = {
@@ -107,6 +111,7 @@ class Wire:
     def __iter__(self) -> Iterator[Message]:
         while not self.ended:
             number = self._number("<H")
+            self.arrived_s = time.perf_counter()
             if number == Id.CLOSE:
                 self.ended = True
             elif number in self._readers:
@@ -120,6 +125,10 @@ class Wire:
             self.socket.sendall(message)
         except OSError as error:
             raise Disconnected(f"the client stopped taking answers ({error})") from None
+
+    def has_data(self) -> bool:
+        """Whether more is waiting to be read."""
+        return bool(select.select([self.socket], [], [], 0)[0])
 
     def _fill(self, buffer: Any) -> None:
         view = memoryview(buffer)

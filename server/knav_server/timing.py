@@ -1,0 +1,60 @@
+"""Where a scan's time goes in the server, and whether it keeps up."""
+
+import time
+from collections import defaultdict, deque
+
+import numpy as np
+
+_REMEMBERED = 10_000
+_BACKLOG_S = 0.5
+
+
+class Stopwatch:
+    """Laps are kept under the kind of answer that they led to; only the latest, so memory is bounded."""
+
+    def __init__(self) -> None:
+        self._laps: defaultdict[tuple[str, str], deque[float]] = defaultdict(lambda: deque(maxlen=_REMEMBERED))
+        self._marks: list[tuple[str, float]] = []
+        self.answered: str | None = None
+
+    def start(self, arrived_s: float | None) -> None:
+        """A readout has been received; its first byte came at `arrived_s`, by `time.perf_counter`."""
+        now_s = time.perf_counter()
+        self._marks, self.answered = [("", arrived_s or now_s), ("receive", now_s)], None
+
+    def lap(self, stage: str) -> None:
+        self._marks.append((stage, time.perf_counter()))
+
+    def stop(self) -> None:
+        self.lap("after the answer")
+        if self.answered:
+            for (_, start_s), (stage, end_s) in zip(self._marks, self._marks[1:], strict=False):
+                self._laps[self.answered, stage].append(end_s - start_s)
+
+    def summary(self) -> dict[str, dict[str, dict[str, float]]]:
+        """By answer and stage, in ms."""
+        summary: dict[str, dict[str, dict[str, float]]] = {}
+        for (answer, stage), laps in self._laps.items():
+            p50, p99 = np.percentile(laps, [50, 99]) * 1000
+            summary.setdefault(answer, {})[stage] = {"p50_ms": p50, "p99_ms": p99}
+        return summary
+
+
+class Backlog:
+    """Notices when data have been waiting each time that the server was ready for more."""
+
+    def __init__(self) -> None:
+        self._since_s: float | None = None
+        self.longest_s = 0.0
+
+    def begins(self, waiting: bool, arrived_s: float) -> bool:
+        """Call after each readout. True the first time that a backlog has lasted half a second."""
+        if not waiting:
+            self._since_s = None
+            return False
+        self._since_s = self._since_s or arrived_s
+        known, self.longest_s = self.longest_s, max(self.longest_s, time.perf_counter() - self._since_s)
+        return known < _BACKLOG_S <= self.longest_s
+
+    def summary(self) -> str:
+        return f"; the longest backlog lasted {self.longest_s:.1f} s" if self.longest_s >= _BACKLOG_S else ""

@@ -1,0 +1,1 @@
+"""Measuring round trips with data made beforehand."""
