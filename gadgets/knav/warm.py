@@ -7,6 +7,7 @@ from knav.motion.harmonics import harmonics
 from knav.motion.search import BANDWIDTH
 from knav.motion.so3 import Correlator
 from knav.motion.table import SphereTable
+from knav.roi.kernels import add_products, combine
 
 
 def warm_up() -> None:
@@ -19,6 +20,9 @@ def warm_up() -> None:
     def zeros(*shape: int) -> np.ndarray:
         return np.zeros(shape, np.float32)
 
+    signals = np.zeros((2, 2), complex)
+    add_products(zeros(2, 4), zeros(2, 2, 4), 0, signals)
+    combine(signals, signals, np.zeros(2))
     kernels.correlate(zeros(4, 2, 4), zeros(2, 4), zeros(4, 2, 2))
     kernels.demodulate(
         zeros(5, 2), np.zeros(5), zeros(4, 2, 2), zeros(2), zeros(2, 2), np.zeros((2, 4), complex)

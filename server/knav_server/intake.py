@@ -1,7 +1,9 @@
 """From acquisitions as MRD holds them to readouts with a role, a frame and known units."""
 
+import math
+import struct
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import lru_cache
 
@@ -37,6 +39,10 @@ _CALIBRATION = _bits(
     ismrmrd.ACQ_IS_PHASE_STABILIZATION_REFERENCE,
     ismrmrd.ACQ_IS_PHASE_STABILIZATION,
 )
+_TELLING = _NOISE | _DUMMY | _NAVIGATOR | _ALSO_IMAGING | _CALIBRATION
+_GEOMETRY = slice(ismrmrd.AcquisitionHeader.position.offset, ismrmrd.AcquisitionHeader.patient_table_position.offset)
+_MOST_KNOWN = 256
+_Kind = tuple[Role, str, Array | None]
 
 
 class Clock:
@@ -71,15 +77,18 @@ class Intake:
         self._settings, self._used, self._notify = settings, used, notify
         self._clock = Clock(settings.tick_ms)
         self._factors: dict[tuple[int, int], Array] = {}
+        self._known: dict[object, tuple[bytes, _Kind]] = {}
 
     def readout(self, acquisition: Acquisition) -> Readout:
         head = acquisition.head
-        kept = slice(head.discard_pre, max(0, head.number_of_samples - head.discard_post))
-        data = acquisition.data[:, kept]
+        data, trajectory, idx = acquisition.data, acquisition.trajectory, head.idx
+        if head.discard_pre or head.discard_post:
+            kept = slice(head.discard_pre, max(0, head.number_of_samples - head.discard_post))
+            data, trajectory = data[:, kept], trajectory[kept]
         try:
-            role, kind, k_per_m = self._classify(head, acquisition.trajectory[kept], data)
+            role, kind, k_per_m = self._recall(head, trajectory, data)
             timed = role in ("navigator", "imaging")
-            frame = _frame(bytes(head.position), _directions(head)) if timed else Pose()
+            frame = _frame(bytes(head)[_GEOMETRY]) if timed else Pose()
         except InputError as error:
             raise InputError(f"readout {head.scan_counter}: {error}") from None
         self.census[kind] += 1
@@ -92,16 +101,27 @@ class Intake:
             scan_counter=head.scan_counter,
             time_s=self._clock.time_s(head.acquisition_time_stamp) if timed else self._clock.now_s,
             encoding=head.encoding_space_ref,
-            repetition=head.idx.repetition,
-            slice=head.idx.slice,
-            segment=head.idx.segment,
-            interleaf=head.idx.kspace_encode_step_1,
+            repetition=idx.repetition,
+            slice=idx.slice,
+            segment=idx.segment,
+            interleaf=idx.kspace_encode_step_1,
             flags=head.flags,
         )
 
+    def _recall(self, head: ismrmrd.AcquisitionHeader, trajectory: Array, data: Array) -> _Kind:
+        """`_classify`, remembered: trajectories repeat, and gadgets then know the array by its identity."""
+        raw = trajectory.tobytes()
+        key = (head.flags & _TELLING, head.encoding_space_ref, data.shape, len(raw), raw[:24], raw[-24:])
+        known = self._known.get(key)
+        if known is None or known[0] != raw:
+            if len(self._known) == _MOST_KNOWN:
+                self._known.clear()
+            known = self._known[key] = raw, self._classify(head, trajectory, data)
+        return known[1]
+
     def _classify(
         self, head: ismrmrd.AcquisitionHeader, trajectory: Array, data: Array
-    ) -> tuple[Role, str, Array | None]:
+    ) -> _Kind:
         index, flags, columns = head.encoding_space_ref, head.flags, trajectory.shape[1]
         encoding = self.header.encoding(index)
         if not data.size:
@@ -185,21 +205,28 @@ def _with_fov(header: Header, fov_mm: list[float] | None) -> Header:
     return replace(header, encodings=tuple(encodings))
 
 
-def _directions(head: ismrmrd.AcquisitionHeader) -> bytes:
-    return bytes(head.read_dir) + bytes(head.phase_dir) + bytes(head.slice_dir)
-
-
-@lru_cache(maxsize=256)
-def _frame(position: bytes, directions: bytes) -> Pose:
-    origin = np.frombuffer(position, np.float32).astype(float)
-    axes = np.frombuffer(directions, np.float32).astype(float).reshape(3, 3).T
-    if not (np.abs(origin) < 1e4).all():
-        raise InputError(f"its position {origin.tolist()} mm is not inside a scanner")
-    if not axes.any():
-        return Pose(np.eye(3), origin)
-    if np.isfinite(axes).all() and not axes[:, 2].any():
-        axes[:, 2] = np.cross(axes[:, 0], axes[:, 1])
-    if not (np.isfinite(axes).all() and np.abs(axes.T @ axes - np.eye(3)).max() < 0.01):
+@lru_cache(maxsize=4)
+def _frame(geometry: bytes) -> Pose:
+    """From the position and the three directions. A following scanner changes them in every shot."""
+    numbers = struct.unpack("<12f", geometry)
+    origin, read, phase, normal = numbers[:3], numbers[3:6], numbers[6:9], numbers[9:]
+    if not math.hypot(*origin) < 1e4:
+        raise InputError(f"its position {origin} mm is not inside a scanner")
+    if not any(numbers[3:]):
+        return Pose(np.eye(3), np.array(origin))
+    # Plain floats, as a dozen NumPy calls on cold caches would cost a good part of the round trip.
+    cross = _cross(read, phase)
+    normal = normal if any(normal) else cross
+    lengths = math.hypot(*read), math.hypot(*phase), math.hypot(*cross)
+    along = math.dist(normal, cross), math.dist(normal, [-x for x in cross])
+    skew = abs(read[0] * phase[0] + read[1] * phase[1] + read[2] * phase[2])
+    if not (abs(lengths[0] - 1) < 0.01 and abs(lengths[1] - 1) < 0.01 and skew < 0.01 and min(along) < 0.02):
         raise InputError("its read_dir, phase_dir and slice_dir are not unit vectors at right angles")
-    left, _, right = np.linalg.svd(axes)
-    return Pose(left @ right, origin)
+    # Rounding is taken out, so that the frame is exactly a rotation or a reflection.
+    first, third = [x / lengths[0] for x in read], [x / lengths[2] for x in cross]
+    axes = first, _cross(third, first), third if along[0] < along[1] else [-x for x in third]
+    return Pose(np.array(axes).T, np.array(origin))
+
+
+def _cross(a: Sequence[float], b: Sequence[float]) -> tuple[float, ...]:
+    return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]

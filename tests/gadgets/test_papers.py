@@ -32,7 +32,7 @@ def test_yen_by_magnitudes_alone(missing_rings):
     search = Search(reference := build_reference(join([yen(STILL)]), np.eye(1)))
     for head in TURNS:
         shot = join([yen(head, missing_rings)])
-        found = match_magnitudes(reference, shot, search.rotations(shot, np.eye(3))[0], steps=6)
+        found = match_magnitudes(reference, shot, next(search.rotations(shot, np.eye(3))), steps=6)
         assert np.degrees(angle_between(found, head.rotation)) < 0.1
 
 

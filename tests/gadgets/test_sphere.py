@@ -62,7 +62,7 @@ def test_correlation_equals_the_integral_over_the_sphere():
 def test_peaks_are_distinct_rotations_highest_first():
     grid = np.zeros((33, 64, 64), np.float32)
     grid[5, 9, 20], grid[5, 9, 21], grid[20, 40, 3] = 3, 2, 1
-    for (found, _), cell in zip(peaks(grid, 2, 0.3), [(9, 5, 20), (40, 20, 3)], strict=True):
+    for found, cell in zip(peaks(grid, 3, 0.3, 0.2), [(9, 5, 20), (40, 20, 3)], strict=True):
         assert (
             angle_between(found, Rotation.from_euler("ZYZ", np.multiply(cell, np.pi / 32)).as_matrix()) < 1e-9
         )

@@ -1,76 +1,133 @@
-"""Scattered, noisy samples as spherical harmonics."""
+"""Scattered, noisy samples as spherical harmonics: least squares, damped by degree.
+
+The damping of a degree is the noise over that degree's power; all powers are shares of the mean power of a
+sample. A standard head's spectrum serves where the samples are dense, and its factorisation is kept per
+trajectory. Elsewhere the spectrum and the noise are learnt from the data (MacKay's evidence updates), which
+keeps the fit tame between sparse samples and exact without noise.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg
 
 from knav.arrays import Array
 from knav.motion.harmonics import degrees, harmonics
-from knav.motion.navigator import Navigator
+from knav.motion.navigator import Navigator, Sampling
+from knav.motion.table import SphereTable, synthesize
+from knav.store import Tables, stored
 
 _PROBES = 32
+_STANDARD_NOISE = 0.003
+_SUITED_NOISE = (3e-4, 0.03)
+_DENSE = 0.004
+_ASIDE_RAD = 0.15
 
 
+@dataclass(frozen=True, eq=False)
 class Expansion:
-    """A least-squares fit of harmonics, each degree damped by its own signal-to-noise ratio.
+    coefficients: Array
+    """Complex, (harmonics, channels)."""
+    residuals: Array
+    """The power that the fit leaves of each sample."""
+    noise: float
+    is_cut_short: bool
+    """Whether the highest degree still holds signal."""
+    coverage: Array
+    """On the grid of `synthesize`: near 1 where the samples pin the signal down, near 0 in their gaps."""
+    marks: Array
+    """Spline knots of the samples' time and radius, less their means, (n, n, 2)."""
+    gap_share: float
+    """How much more the signal is in doubt around the samples than at them, over its change in 3°."""
 
-    The power of each degree and of the noise come from the data (MacKay's evidence updates), so the
-    fit has as many degrees as the head needs and stays tame where there are no samples.
-    Powers are shares of the mean power of a sample.
-    """
 
-    def __init__(self, navigator: Navigator, degree: int) -> None:
-        data = navigator.data.astype(np.complex128)
-        scale = np.sqrt(np.mean(np.abs(data) ** 2) / 2)
-        values = (data / scale).view(np.float64)
-        self._basis = harmonics(navigator.sampling.directions, degree).astype(np.float64)
-        self._ell = degrees(degree)
-        gram = scipy.linalg.blas.dsyrk(1.0, self._basis.T, trans=1, lower=1)
-        projections = self._basis @ values
+def expand(navigator: Navigator, degree: int) -> Expansion:
+    sampling, ell = navigator.sampling, degrees(degree)
+    scale = np.linalg.norm(navigator.data) / np.sqrt(2 * navigator.data.size)
+    values = (navigator.data / scale).astype(np.complex64).view(np.float32)
+    basis = harmonics(sampling.directions, degree)
 
-        self.noise = 0.003
-        self._power = 1 / (1 + (np.arange(degree + 1) / (0.6 * degree)) ** 12)
-        self._power *= 4 * np.pi / self._power[self._ell].sum()
-        for last in (False, False, True):
-            damping = self.noise / self._power[self._ell]
-            damped = gram.copy(order="F")
-            damped[np.diag_indices_from(damped)] += damping
-            self._factor = scipy.linalg.cholesky(damped, lower=True, overwrite_a=True, check_finite=False)
-            fit = self._solve(projections)
-            if not last:
-                self._learn(fit, values, damping)
-        self.coefficients: Array = np.ascontiguousarray(fit).view(np.complex128) * scale
-        self.residuals: Array = np.mean((values - self._basis.T @ fit) ** 2, axis=1)
-        """The power that the fit leaves of each sample."""
+    def standard() -> Tables:
+        reach = np.arange(degree + 1) / degree
+        power = 1 / (1 + (reach / 0.15) ** 2) / (1 + (reach / 0.65) ** 12)
+        power *= 4 * np.pi / power[ell].sum()
+        analysis = _Analysis(basis, _gram(basis), power, _STANDARD_NOISE)
+        return {"inverse": analysis.inverse, "determined": analysis.determined, **analysis.survey(sampling)}
 
-    @property
-    def is_cut_short(self) -> bool:
-        """Whether the highest degree still holds signal."""
-        share = self._power[-1] * (2 * len(self._power) - 1) / (4 * np.pi)
-        return bool(share > 1e-4 + 0.02 * self.noise and self.noise < 0.5)
+    tables = stored("harmonics", [sampling.k_per_mm, sampling.time_s, degree], standard)
+    fit = _solve(tables["inverse"], basis @ values)
+    residuals, power, noise = _evidence(basis, values, fit, tables["determined"])
+    if tables["gap_share"] > _DENSE or not _SUITED_NOISE[0] < noise < _SUITED_NOISE[1]:
+        basis, values = basis.astype(float), values.astype(float)
+        gram, projections = _gram(basis), basis @ values
+        for _ in range(2):
+            analysis = _Analysis(basis, gram, power, noise)
+            fit = _solve(analysis.inverse, projections)
+            residuals, power, noise = _evidence(basis, values, fit, analysis.determined)
+        tables = analysis.survey(sampling)
+    top_share = np.mean(fit[ell == degree] ** 2) * (2 * degree + 1) / (4 * np.pi)
+    return Expansion(
+        coefficients=np.ascontiguousarray(fit * scale, np.float32).view(np.complex64),
+        residuals=residuals,
+        noise=noise,
+        is_cut_short=bool(top_share > 1e-4 + 0.05 * noise and noise < 0.5),
+        coverage=tables["coverage"],
+        marks=tables["marks"],
+        gap_share=float(tables["gap_share"]),
+    )
 
-    @property
-    def roughness(self) -> float:
-        """The mean square of the signal's gradient, per radian²."""
-        return float(np.sum(self._power[self._ell] * self._ell * (self._ell + 1)) / (4 * np.pi))
 
-    def probe_errors(self) -> Array:
-        """The coefficients that the fit gets wrong for random heads of the same spectrum, one a column."""
-        random = np.random.default_rng(0)
-        heads = random.normal(size=(len(self._ell), _PROBES)) * np.sqrt(self._power[self._ell, None])
-        noise = random.normal(size=(self._basis.shape[1], _PROBES)) * np.sqrt(self.noise)
-        return np.asarray(self._solve(self._basis @ (self._basis.T @ heads + noise)) - heads)
+class _Analysis:
+    """The fit for one spectrum and noise level, in the precision of `basis`, (harmonics, samples)."""
 
-    def smooth(self, values: Array) -> Array:
-        """The coefficients of other real values at the same samples, (samples, columns)."""
-        return self._solve(self._basis @ values)
+    def __init__(self, basis: Array, gram: Array, power: Array, noise: float) -> None:
+        self._basis, self._noise, self._ell = basis, noise, degrees(len(power) - 1)
+        self._power = power[self._ell]
+        damped = gram.copy(order="F")
+        damped[np.diag_indices_from(damped)] += noise / self._power
+        factor = scipy.linalg.cholesky(damped, lower=True, overwrite_a=True, check_finite=False)
+        inverse = scipy.linalg.lapack.dtrtri(factor, lower=1, overwrite_c=1)[0]
+        self.determined: Array = 1 - noise / self._power * np.einsum("ij,ij->j", inverse, inverse)
+        """How far the samples, and not the damping, decide each coefficient."""
+        self.inverse: Array = inverse.astype(basis.dtype, copy=False)
+        """Of the Cholesky factor of the normal matrix."""
 
-    def _solve(self, projections: Array) -> Array:
-        return np.asarray(scipy.linalg.cho_solve((self._factor, True), projections, check_finite=False))
+    def survey(self, sampling: Sampling) -> Tables:
+        """Where the fit goes wrong for random heads of this spectrum, and the other tables of `Expansion`."""
+        random, basis = np.random.default_rng(0), self._basis
+        heads = (random.normal(size=(len(basis), _PROBES)) * np.sqrt(self._power[:, None])).astype(basis.dtype)
+        probes = basis.T @ heads + random.normal(size=(basis.shape[1], _PROBES)) * np.sqrt(self._noise)
+        marks = np.column_stack([sampling.time_s, sampling.radii_per_mm])
+        fit = _solve(self.inverse, basis @ np.hstack([probes, marks - marks.mean(axis=0)]).astype(basis.dtype))
+        errors = np.mean(synthesize(fit[:, :_PROBES] - heads) ** 2, axis=2)
 
-    def _learn(self, fit: Array, values: Array, damping: Array) -> None:
-        inverse, _ = scipy.linalg.lapack.dtrtri(self._factor, lower=1)
-        determined = 1 - damping * np.einsum("ij,ij->j", inverse, inverse)
-        energy = np.bincount(self._ell, np.mean(fit**2, axis=1))
-        self._power = np.maximum(energy / np.maximum(np.bincount(self._ell, determined), 1e-9), 1e-12)
-        residual = np.mean((values - self._basis.T @ fit) ** 2) * len(values)
-        self.noise = max(1e-8, float(residual / max(len(values) - determined.sum(), 1.0)))
+        aside = sampling.directions + random.normal(0, _ASIDE_RAD, sampling.directions.shape)
+        aside /= np.linalg.norm(aside, axis=1, keepdims=True)
+        table = SphereTable(errors[:, :, None])
+        gap = np.median(table.sample(aside).values) - np.median(table.sample(sampling.directions).values)
+        change = np.sum(self._power * self._ell * (self._ell + 1)) / (4 * np.pi) * np.radians(3) ** 2
+        tolerated = 2 * self._noise + 1e-4
+        return {
+            "coverage": tolerated / (tolerated + errors),
+            "marks": SphereTable.knots_through(synthesize(fit[:, _PROBES:])),
+            "gap_share": np.array(gap / (change + 1e-9)),
+        }
+
+
+def _gram(basis: Array) -> Array:
+    """Its lower triangle, in double precision."""
+    return np.asarray(scipy.linalg.blas.dsyrk(1.0, basis.T, trans=1, lower=1))
+
+
+def _solve(inverse: Array, projections: Array) -> Array:
+    multiply = scipy.linalg.get_blas_funcs("trmm", [inverse])
+    return np.asarray(multiply(1.0, inverse, multiply(1.0, inverse, projections, lower=1), lower=1, trans_a=1))
+
+
+def _evidence(basis: Array, values: Array, fit: Array, determined: Array) -> tuple[Array, Array, float]:
+    """What a fit leaves of each sample, and what it says of each degree's power and of the noise."""
+    ell = degrees(int(np.sqrt(len(basis))) - 1)
+    residuals = np.mean((values - basis.T @ fit) ** 2, axis=1)
+    power = np.bincount(ell, np.mean(fit**2, axis=1)) / np.maximum(np.bincount(ell, determined), 1e-9)
+    noise = float(residuals.sum() / max(len(values) - determined.sum(), 1.0))
+    return residuals, np.maximum(power, 1e-12), max(noise, 1e-8)

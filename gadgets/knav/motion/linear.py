@@ -71,14 +71,13 @@ class LinearModel:
             model = np.hstack([model, model * (later_s / np.abs(later_s).max()).astype(np.float32)[:, None]])
 
         adjoint = model.conj().T
-        inverse = np.linalg.inv(_loaded(adjoint @ model, 1e-7))
+        inverse = np.linalg.inv(_loaded(_gram(model), 1e-7))
         mixing = (inverse @ (adjoint @ data)).astype(np.complex64)
         left = data - model @ mixing
-        unexplained, energy = left.conj().T @ left, data.conj().T @ data
+        unexplained, energy = _gram(left), _gram(data)
         self.total_misfit = float(np.trace(unexplained).real / np.trace(energy).real)
         """The share of the energy that is left unexplained, over all coils alike."""
-        self.total_peak = _sharpest_peak(left, data, float(coverage.sum()))
-        """As `Fit.peak`, over all coils: the channels of the fit would steer round a spike."""
+        self._left_and_data = left, data
         self.channels = _channels(unexplained, energy, sharpness).T.astype(np.complex64)
         """(channels of the fit, channels of the navigator)."""
         self.combination = (self.channels @ navigator.combination.T).astype(np.complex64)
@@ -108,6 +107,13 @@ class LinearModel:
         self._fields = fields.view(np.float32)
         self._trusted = float(coverage.sum())
         self._weights = np.array([1 / coverage, coverage], np.float32)
+
+    def total_peak(self) -> float:
+        """As `Fit.peak`, over all coils: the channels of the fit would steer round a spike."""
+        left, power = (np.vecdot(array.view(np.float32), array.view(np.float32)) for array in self._left_and_data)
+        # What the coils leave unexplained changes smoothly along the readout, and a spike does not.
+        beside = np.maximum(np.roll(left + 0.01 * power, 4), np.roll(left + 0.01 * power, -4))
+        return float(np.max(left / (beside + (left.sum() + 1e-3 * power.sum()) / self._trusted)))
 
     def fit(self, data: Array, start: State) -> Fit | None:
         """Fit `channels` or `combination` times a navigator, (channels, samples); None if it is far off.
@@ -150,7 +156,7 @@ class LinearModel:
             misfit=total / (total + self._energy),
             peak=float(np.max(left / (total / self._trusted + self._tolerated))),
             worst_stretch=float(np.max(stretches / (stretches + self._stretch_energy))),
-            movement=self._to_movement @ (gradient[1, 1:] - self._with_order @ np.r_[1, step]),
+            movement=self._to_movement @ (gradient[1, 1:] - self._with_order @ np.concatenate([[1], step])),
             noise=self._covariance * (total / self._left),
             bias=self._disagreement,
         )
@@ -186,13 +192,6 @@ def _scalars(state: State) -> Array:
     return np.array([state.decay_per_s, *state.placement.translation_mm.tolist(), state.offset_hz])
 
 
-def _sharpest_peak(residual: Array, data: Array, trusted: float) -> float:
-    """What the coils leave unexplained changes smoothly along the readout, and a spike does not."""
-    left, power = (np.vecdot(array.view(np.float32), array.view(np.float32)) for array in (residual, data))
-    beside = np.maximum(np.roll(left + 0.01 * power, 4), np.roll(left + 0.01 * power, -4))
-    return float(np.max(left / (beside + (left.sum() + 1e-3 * power.sum()) / trusted)))
-
-
 def _channels(unexplained: Array, energy: Array, sharpness: float) -> Array:
     """The weighted combinations to fit, one a column."""
     energy = _loaded(energy, 0)
@@ -204,6 +203,12 @@ def _channels(unexplained: Array, energy: Array, sharpness: float) -> Array:
     weights = ((misfits[0] + 1e-4) / (misfits + 1e-4)) ** sharpness
     count = min(_MOST_CHANNELS, 1 + int(np.searchsorted(np.cumsum(weights), 0.98 * weights.sum())))
     return np.asarray((vectors * np.sqrt(weights))[:, :count])
+
+
+def _gram(columns: Array) -> Array:
+    """AᴴA, through the real product, of which NumPy computes only half."""
+    real = columns.view(np.float32).T @ columns.view(np.float32)
+    return np.asarray(real[::2, ::2] + real[1::2, 1::2] + 1j * (real[::2, 1::2] - real[1::2, ::2]))
 
 
 def _loaded(gram: Array, share: float) -> Array:

@@ -76,6 +76,11 @@ class Navigator:
         k, data = _reframe(self.sampling.k_per_mm, self.data, self.frame, frame)
         return Navigator(data, replace(self.sampling, k_per_mm=k), frame, self.combination)
 
+    def centred_on(self, centre_mm: Array) -> "Navigator":
+        """The same samples, demodulated at a point of the frame."""
+        data = self.data * ramp(self.sampling.k_per_mm, -centre_mm)
+        return Navigator(data, self.sampling, self.frame @ Pose(translation_mm=centre_mm), self.combination)
+
     def combined(self, combination: Array) -> "Navigator":
         """With other channels; `combination` is (channels, new channels)."""
         data = self.data @ combination.astype(np.complex64)

@@ -7,14 +7,12 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from knav.arrays import Array
-from knav.geometry import Pose
-from knav.motion.expansion import Expansion
+from knav.motion.expansion import Expansion, expand
 from knav.motion.navigator import Navigator, Sampling
 from knav.motion.table import Samples, SphereTable, synthesize
 
 _HEAD_RADIUS_MM = 140.0
 _MAX_DEGREE = 63
-_ASIDE_RAD = 0.05
 _MOST_CHANNELS = 32
 _OFF_SURFACE_PER_MM = 2e-5  # 0.01 radians of phase at 80 mm
 
@@ -34,26 +32,26 @@ class Reference:
     noise_share: float
     """The share of the samples' energy that no smooth function explains."""
     gap_share: float
-    """How much more the signal is in doubt around the samples than at them, over its change in 3°."""
+    """See `Expansion`."""
     spikes: int
     """Samples that were left out."""
 
     def predict(self, sampling: Sampling, rotation: Array) -> tuple[Samples, Array, Array]:
         """At a navigator's samples: the signal of the turned head, how far to trust it (0 to 1), and how
         much later in its readout each sample is than the part of the reference that it shows (s)."""
-        directions, known = sampling.directions @ rotation, self.navigator.sampling
-        coverage, _, time_s, radius = self.survey.sample(directions).values.T
+        places, known = self.signal.places(sampling.directions @ rotation), self.navigator.sampling
+        coverage, _, time_s, radius = self.survey.sample(places).values.T
         # How the signal changes with the radius is unknown, so samples at another radius count less.
         off = (sampling.radii_per_mm - known.radius_per_mm - radius) / _OFF_SURFACE_PER_MM
         trust = np.clip(coverage / (1 + off**2), 1e-4, 1).astype(np.float32)
-        return self.signal.sample(directions), trust, sampling.time_s - known.time_s.mean() - time_s
+        return self.signal.sample(places), trust, sampling.time_s - known.time_s.mean() - time_s
 
 
 def build_reference(navigator: Navigator, whitening: Array) -> Reference:
     """Expand a navigator in spherical harmonics. `whitening`: (coils, coils), from the left."""
     navigator = navigator.combined(whitening.T)
     # Demodulating at the head's own centre gives the lowest degree.
-    navigator = navigator.seen_from(navigator.frame @ Pose(translation_mm=find_centre(navigator)))
+    navigator = navigator.centred_on(find_centre(navigator))
     count = len(navigator.data)
     expansion = _expand(navigator)
     for _ in range(3):
@@ -69,39 +67,26 @@ def build_reference(navigator: Navigator, whitening: Array) -> Reference:
     above_noise = np.sum(energies > max(2 * expansion.noise, 1e-5) * energies.mean())
     vectors = vectors[:, ::-1][:, : np.clip(above_noise, 1, _MOST_CHANNELS)]
     grid = synthesize(coefficients @ vectors)
-    errors = np.mean(synthesize(expansion.probe_errors()) ** 2, axis=2)
-    tolerated = 2 * expansion.noise + 1e-4
-    marks = np.column_stack([navigator.sampling.time_s, navigator.sampling.radii_per_mm])
-    marks = synthesize(expansion.smooth(marks - marks.mean(axis=0)))
-    survey = SphereTable.knots_through(np.dstack([np.linalg.norm(grid, axis=2), marks]))
+    magnitude = SphereTable.knots_through(np.sqrt(np.vecdot(grid, grid).real)[:, :, None])
     return Reference(
         navigator=navigator.combined(vectors),
         channels=whitening.T @ vectors,
         signal=SphereTable(SphereTable.knots_through(grid)),
-        survey=SphereTable(np.dstack([tolerated / (tolerated + errors), survey])),
+        survey=SphereTable(np.dstack([expansion.coverage, magnitude, expansion.marks])),
         degree=int(np.sqrt(len(coefficients))) - 1,
         noise_share=expansion.noise,
-        gap_share=_gap_error(errors, navigator.sampling) / (expansion.roughness * _ASIDE_RAD**2 + 1e-9),
+        gap_share=expansion.gap_share,
         spikes=count - len(navigator.data),
     )
-
-
-def _gap_error(errors: Array, sampling: Sampling) -> float:
-    aside = sampling.directions + np.random.default_rng(0).normal(
-        0, 3 * _ASIDE_RAD, sampling.directions.shape
-    )
-    aside /= np.linalg.norm(aside, axis=1, keepdims=True)
-    table = SphereTable(errors[:, :, None])
-    return float(np.median(table.sample(aside).values) - np.median(table.sample(sampling.directions).values))
 
 
 def _expand(navigator: Navigator) -> Expansion:
     limit = min(_MAX_DEGREE, int(np.sqrt(len(navigator.data))))
     degree = min(_MAX_DEGREE, int(2 * np.pi * navigator.sampling.radius_per_mm * _HEAD_RADIUS_MM) + 4)
-    expansion = Expansion(navigator, degree)
+    expansion = expand(navigator, degree)
     while expansion.is_cut_short and degree < limit:
         degree = min(limit, degree + 8)
-        expansion = Expansion(navigator, degree)
+        expansion = expand(navigator, degree)
     return expansion
 
 

@@ -10,7 +10,6 @@ from knav.motion.reference import Reference
 EDGE_MM = 80.0
 """A rotation counts as much as the distance it moves a point this far from the axis."""
 _SHARPEST = 4.0
-_ROUGH_SAMPLES = 800
 
 
 def distance_mm(first: Pose, second: Pose) -> float:
@@ -21,37 +20,39 @@ def distance_mm(first: Pose, second: Pose) -> float:
 
 def linearise(reference: Reference, navigator: Navigator, state: State) -> LinearModel:
     """At rest there is no bias, and weighting by noise alone is best; it sharpens as the head moves away."""
-    away = (distance_mm(navigator.frame @ state.placement, reference.navigator.frame) / 0.3) ** 2
+    away = (_away_mm(reference, navigator, state) / 0.3) ** 2
     return LinearModel(reference, navigator, state, 1 + (_SHARPEST - 1) * away / (1 + away))
 
 
-def approach(reference: Reference, navigator: Navigator, state: State) -> tuple[State, float]:
-    """From a few degrees off to a fraction of one; also gives the misfit over all coils.
+def approach(reference: Reference, few: Navigator, state: State, give_up: float) -> State | None:
+    """From a few degrees off to about one, unless the misfit at the start is above `give_up`.
 
     All coils count equally, so that one which sees only a still neck cannot hold the fit back.
     """
-    navigator = navigator.thinned(_ROUGH_SAMPLES)
-    misfit = 1.0
     for _ in range(10):
-        model = LinearModel(reference, navigator, state, 0)
-        misfit = model.total_misfit
-        fit = model.fit(model.channels @ navigator.data.T, state) if misfit < 0.75 else None
-        if fit is None:
-            break
-        state, misfit = fit.state, min(misfit, max(fit.misfit, misfit / 2))
-        if fit.turned_rad < np.radians(0.3):
-            break
-    return state, misfit
-
-
-def refine(reference: Reference, navigator: Navigator, state: State) -> tuple[LinearModel, Fit] | None:
-    """From a fraction of a degree off to the end."""
-    for _ in range(12):
-        model = linearise(reference, navigator, state)
-        fit = model.fit(model.channels @ navigator.data.T, state)
+        model = LinearModel(reference, few, state, 0)
+        fit = model.fit(model.channels @ few.data.T, state) if model.total_misfit < give_up else None
         if fit is None:
             return None
-        if distance_mm(fit.state.placement, state.placement) < 0.02:
-            break
         state = fit.state
+        if fit.turned_rad < np.radians(0.5):
+            break
+    return state
+
+
+def refine(reference: Reference, navigator: Navigator, few: Navigator, state: State) -> tuple[LinearModel, Fit] | None:
+    """From about a degree off to the end: on `few` of the samples while the steps are large, then on all."""
+    for samples, settled_mm in ((few, 0.5), (navigator, min(0.03 + 0.02 * _away_mm(reference, navigator, state), 0.2))):
+        for _ in range(8):
+            model = linearise(reference, samples, state)
+            fit = model.fit(model.channels @ samples.data.T, state)
+            if fit is None or model.total_misfit > 0.7 + 0.3 * reference.noise_share:
+                return None
+            state = fit.state
+            if distance_mm(state.placement, model.state.placement) < settled_mm:
+                break
     return (model, fit) if fit else None
+
+
+def _away_mm(reference: Reference, navigator: Navigator, state: State) -> float:
+    return distance_mm(navigator.frame @ state.placement, reference.navigator.frame)

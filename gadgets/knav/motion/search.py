@@ -12,12 +12,12 @@ from knav.motion.harmonics import degrees, harmonics
 from knav.motion.navigator import Navigator, phasor, ramp
 from knav.motion.reference import Reference
 from knav.motion.so3 import Correlator, peaks
+from knav.store import stored
 
 BANDWIDTH = 32
 _CANDIDATES = 6
-_ROUGH_SAMPLES = 1000
 _APART_RAD = np.radians(15)
-_SHIFT_CELLS = 40  # a fifth of a wavelength each: ±100 mm at 40 cycles/m
+_SHIFT_CELLS = 32  # a quarter of a wavelength each: ±100 mm at 40 cycles/m
 
 
 class Search:
@@ -32,27 +32,26 @@ class Search:
             1, (_SHIFT_CELLS,) * 3, eps=1e-2, isign=1, dtype="complex64", nthreads=1, upsampfac=1.25
         )
 
-    def candidates(self, navigator: Navigator, expected: Pose) -> Iterator[tuple[Pose, float]]:
+    def candidates(self, navigator: Navigator, few: Navigator, expected: Pose) -> Iterator[tuple[Pose, float]]:
         """Placements to try, likeliest first, each with its coherence (0 to 1), worked out as they are taken.
 
         A head is nearly an ellipsoid, so its magnitudes match at half turns too. The phase tells them apart.
+        `few` is the navigator, thinned.
         """
-        few = navigator.thinned(_ROUGH_SAMPLES)
         for rotation in self.rotations(navigator, expected.rotation):
             rotation = match_magnitudes(self._reference, few, rotation, steps=3)
             shift, coherence = self.shift(few, rotation, expected.translation_mm)
             yield Pose(rotation, shift), coherence
 
-    def rotations(self, navigator: Navigator, expected: Array) -> list[Array]:
+    def rotations(self, navigator: Navigator, expected: Array) -> Iterator[Array]:
         """The peaks of the magnitudes' correlation over all rotations, on its grid, highest first.
 
         Of peaks about as high as the highest, as on a symmetric phantom, the nearest to `expected` leads.
         """
         grid = self._correlator.correlate(self._expand(navigator), self._spectrum)
-        found = peaks(grid, _CANDIDATES, _APART_RAD)
-        tied = [rotation for rotation, height in found if height >= 0.7 * found[0][1]]
-        tied.sort(key=lambda rotation: angle_between(rotation, expected))
-        return tied + [rotation for rotation, _ in found[len(tied) :]]
+        tied = peaks(grid, _CANDIDATES, _APART_RAD, 0.7)
+        yield from sorted(tied, key=lambda rotation: angle_between(rotation, expected))
+        yield from peaks(grid, _CANDIDATES, _APART_RAD, 0.25)[len(tied) :]
 
     def shift(self, navigator: Navigator, rotation: Array, centre_mm: Array) -> tuple[Array, float]:
         """The cross-power peak over all shifts, which no phase wrap misleads, and its height (0 to 1)."""
@@ -60,7 +59,7 @@ class Search:
         cross = np.vecdot(model.values, navigator.data) * ramp(navigator.sampling.k_per_mm, -centre_mm)[:, 0]
         # A few bright samples would give a ridge of equal peaks, one per wavelength.
         cross *= coverage / (np.sqrt(np.abs(cross)) + 1e-20)
-        cell_mm = 0.2 / navigator.sampling.radius_per_mm
+        cell_mm = 0.25 / navigator.sampling.radius_per_mm
         angles = np.ascontiguousarray(2 * np.pi * cell_mm * navigator.sampling.k_per_mm.T, np.float32)
         self._shift_plan.setpts(*angles)
         power = np.abs(self._shift_plan.execute(cross))
@@ -79,10 +78,10 @@ class Search:
             self._analysis = (
                 navigator.sampling.k_per_mm,
                 harmonics(directions, BANDWIDTH - 1),
-                areas(directions),
+                stored("areas", [directions], lambda: {"areas": areas(directions)})["areas"],
             )
         _, basis, area = self._analysis
-        level = np.sqrt(np.linalg.norm(navigator.data, axis=1))
+        level = np.sqrt(_magnitudes(navigator))
         # Less its mean, the magnitude has no step at the edge of a missing cap.
         spectrum = basis @ (area * (level - np.average(level, weights=area))).astype(np.float32)
         ell = degrees(BANDWIDTH - 1)
@@ -103,7 +102,7 @@ def areas(directions: Array) -> Array:
 
 def match_magnitudes(reference: Reference, navigator: Navigator, rotation: Array, steps: int) -> Array:
     """Refine a rotation by least squares on the root-sum-of-squares magnitudes, which no shift changes."""
-    measured = np.linalg.norm(navigator.data, axis=1)
+    measured = _magnitudes(navigator)
     for _ in range(steps):
         samples = reference.survey.sample(navigator.sampling.directions @ rotation)
         coverage, model, *_ = samples.values.T
@@ -113,3 +112,8 @@ def match_magnitudes(reference: Reference, navigator: Navigator, rotation: Array
         solution = np.linalg.lstsq(weighted @ jacobian, weighted @ measured)[0]
         rotation = rotation @ turn(solution[:3] / max(solution[3], 1e-20))
     return rotation
+
+
+def _magnitudes(navigator: Navigator) -> Array:
+    real = navigator.data.view(np.float32)
+    return np.asarray(np.sqrt(np.einsum("ij,ij->i", real, real)))

@@ -4,6 +4,7 @@ With ZYZ Euler angles, `C = Σ conj(g_lm) e^(-imα) d^l_mn(β) e^(-inγ) f_ln`, 
 `d^l_mn(β) = i^(m-n) Σ_h Δ_hm Δ_hn e^(-ihβ)`. So C is a Fourier series in all three angles.
 """
 
+import threading
 from functools import cache
 
 import numpy as np
@@ -11,7 +12,9 @@ import pyfftw
 from scipy.spatial.transform import Rotation
 
 from knav.arrays import Array, kernel
-from knav.motion.harmonics import degrees, orders
+from knav.store import Tables, stored
+
+_PLANNING = threading.Lock()
 
 
 class Correlator:
@@ -21,11 +24,23 @@ class Correlator:
         self.bandwidth = bandwidth
         size = 2 * bandwidth
         self._spectrum = pyfftw.empty_aligned((size, size, bandwidth + 1), np.complex64)
-        self._grid = pyfftw.empty_aligned((size, size, size), np.float32)
-        # A measured plan would depend on timing, and its rounding with it.
-        self._plan = pyfftw.FFTW(
-            self._spectrum, self._grid, axes=(0, 1, 2), direction="FFTW_BACKWARD", flags=["FFTW_ESTIMATE"]
-        )
+        self._grid = pyfftw.empty_aligned((bandwidth + 1, size, size), np.float32)
+        # One 3-D transform, axis by axis: β comes first, as its second half repeats the rotations of its first.
+        half = self._spectrum[: bandwidth + 1]
+
+        def plan() -> list[pyfftw.FFTW]:
+            return [
+                pyfftw.FFTW(self._spectrum, self._spectrum, axes=(0,), direction="FFTW_BACKWARD"),
+                pyfftw.FFTW(half, self._grid, axes=(1, 2), direction="FFTW_BACKWARD"),
+            ]
+
+        def learn() -> Tables:
+            plan()
+            return {"single": np.frombuffer(pyfftw.export_wisdom()[1], np.uint8)}
+
+        with _PLANNING:
+            pyfftw.import_wisdom((b"", stored("wisdom", [bandwidth], learn)["single"].tobytes(), b""))
+            self._plans = plan()
 
     def correlate(self, moved: Array, reference: Array) -> Array:
         """`∫ moved(u) reference(Rᵀu) du` from real-harmonic coefficients, each (bandwidth²,).
@@ -34,20 +49,23 @@ class Correlator:
         The result is valid until the next call.
         """
         band = self.bandwidth
-        phase = (-1j) ** np.arange(1 - band, band)
-        left = (_complex_coefficients(moved, band) * phase).astype(np.complex64)
-        right = (_complex_coefficients(reference, band) * phase)[:, band - 1 :].conj().astype(np.complex64)
+        cosines, sines, factors = _to_complex(band)
+        left = (moved[cosines] * factors[0] + moved[sines] * factors[1]).astype(np.complex64)
+        right = (reference[cosines] * factors[0] + reference[sines] * factors[1])[:, band - 1 :]
+        right = right.conj().astype(np.complex64)
         self._spectrum.fill(0)
-        _fill_spectrum(left, right, wigner_half_pi(band), self._spectrum)
-        self._plan.execute()
-        return np.asarray(self._grid[: band + 1])
+        work = np.empty((2, band, 2 * band), np.float32)
+        _fill_spectrum(left, right, wigner_half_pi(band), work, self._spectrum.view(np.float32))
+        for plan in self._plans:
+            plan.execute()
+        return np.asarray(self._grid)
 
 
-def peaks(grid: Array, count: int, apart_rad: float) -> list[tuple[Array, float]]:
-    """Rotation matrix and height of up to `count` highest cells of a correlation, `apart_rad` apart."""
+def peaks(grid: Array, count: int, apart_rad: float, share: float) -> list[Array]:
+    """The rotation matrices of up to `count` highest cells of a correlation, `apart_rad` apart
+    and at least a share of the highest."""
     flat = grid.ravel()
-    keep = len(flat) // 40
-    cells = np.argpartition(flat, -keep)[-keep:]
+    cells = np.flatnonzero(flat >= share * flat.max())
     cells = cells[np.argsort(-flat[cells])]
     beta, alpha, gamma = np.multiply(np.unravel_index(cells, grid.shape), np.pi / grid.shape[1])
     tilt, upright = np.sin(beta), np.cos(beta)  # of half the angles, as quaternions want
@@ -59,11 +77,10 @@ def peaks(grid: Array, count: int, apart_rad: float) -> list[tuple[Array, float]
             upright * np.cos(gamma + alpha),
         ]
     )
-    found: list[tuple[Array, float]] = []
+    found: list[Array] = []
     while len(quaternions) and len(found) < count:
-        found.append((Rotation.from_quat(quaternions[0]).as_matrix(), float(flat[cells[0]])))
-        apart = np.abs(quaternions @ quaternions[0]) < np.cos(apart_rad / 2)
-        quaternions, cells = quaternions[apart], cells[apart]
+        found.append(Rotation.from_quat(quaternions[0]).as_matrix())
+        quaternions = quaternions[np.abs(quaternions @ quaternions[0]) < np.cos(apart_rad / 2)]
     return found
 
 
@@ -80,28 +97,34 @@ def wigner_half_pi(bandwidth: int) -> Array:
     return table
 
 
-def _complex_coefficients(real: Array, bandwidth: int) -> Array:
-    """The coefficients of Y_lm at [l, m + bandwidth - 1] for a real function."""
-    ell, m = degrees(bandwidth - 1), orders(bandwidth - 1)
-    cosine, sine = real[ell * (ell + 1) + np.abs(m)], real[ell * (ell + 1) - np.abs(m)]
-    positive = (cosine - 1j * sine) / np.sqrt(2)
-    out = np.zeros((bandwidth, 2 * bandwidth - 1), complex)
-    out[ell, m + bandwidth - 1] = np.select([m > 0, m < 0], [positive, (-1.0) ** m * positive.conj()], cosine)
-    return out
+@cache
+def _to_complex(bandwidth: int) -> tuple[Array, Array, Array]:
+    """At [l, m + bandwidth - 1]: the two real harmonics, and their factors, that make `(-i)^m f_lm`."""
+    ell, m = np.arange(bandwidth)[:, None], np.arange(1 - bandwidth, bandwidth)
+    exists = np.abs(m) <= ell
+    cosine = exists * (-1j) ** m * np.where(m < 0, (-1.0) ** m, 1) * np.where(m == 0, 1, np.sqrt(0.5))
+    middle, order = ell * (ell + 1), np.abs(m) * exists
+    return middle + order, middle - order, np.array([cosine, -1j * np.sign(m) * cosine])
 
 
 @kernel
-def _fill_spectrum(left: Array, right: Array, delta: Array, spectrum: Array) -> None:
+def _fill_spectrum(left: Array, right: Array, delta: Array, work: Array, spectrum: Array) -> None:
     # C is real, so n ≥ 0 suffices; and the terms of -h are those of h times (-1)^(m+n).
+    # `spectrum` is a float32 view, and `work` holds a row of terms and i times it, so that the sums vectorise.
     band = len(left)
     for h in range(band):
+        for ell in range(h, band):
+            for n in range(band):
+                term = right[ell, n] * delta[ell, h, n + band - 1]
+                work[0, ell, 2 * n], work[0, ell, 2 * n + 1] = term.real, term.imag
+                work[1, ell, 2 * n], work[1, ell, 2 * n + 1] = -term.imag, term.real
         for m in range(1 - band, band):
-            row = spectrum[h, m]
+            row, mirror = m % (2 * band), -h % (2 * band)
             for ell in range(max(h, abs(m)), band):
                 factor = left[ell, m + band - 1] * delta[ell, h, m + band - 1]
-                for n in range(ell + 1):
-                    row[n] += factor * (right[ell, n] * delta[ell, h, n + band - 1])
+                a, b = np.float32(factor.real), np.float32(factor.imag)
+                for j in range(2 * band):
+                    spectrum[h, row, j] += a * work[0, ell, j] + b * work[1, ell, j]
             if h:
-                mirror = spectrum[-h, m]
-                for n in range(band):
-                    mirror[n] = -row[n] if (m + n) & 1 else row[n]
+                for j in range(2 * band):
+                    spectrum[mirror, row, j] = spectrum[h, row, j] * np.float32(1 - 2 * ((m + (j >> 1)) & 1))

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.fft
+import scipy.linalg
 
 from knav.arrays import Array, kernel
 from knav.motion.harmonics import harmonics, orders
@@ -27,6 +28,7 @@ _SPLINE = (
     )
     / 120
 )
+_SPLINE_AND_SLOPE = np.hstack([_SPLINE, np.diag(np.arange(1.0, 6), 1) @ _SPLINE]).T.astype(np.float32)
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,20 +57,50 @@ class SphereTable:
     @staticmethod
     def knots_through(grid: Array) -> Array:
         """The knots of the table that passes through the values of `synthesize`."""
-        angle = 2 * np.pi * np.fft.fftfreq(len(grid))
-        response = ((66 + 52 * np.cos(angle) + 2 * np.cos(2 * angle)) / 120).astype(np.float32)
-        spectrum = scipy.fft.fft2(grid, axes=(0, 1)) / np.outer(response, response)[..., None]
-        knots = scipy.fft.ifft2(spectrum, axes=(0, 1), overwrite_x=True)
-        return np.asarray(knots if np.iscomplexobj(grid) else knots.real)
+        size, real = len(grid), np.ascontiguousarray(grid).view(np.float32)
+        angle = 2 * np.pi * np.fft.fftfreq(size)
+        response = (66 + 52 * np.cos(angle) + 2 * np.cos(2 * angle)) / 120
+        sharpen = scipy.linalg.circulant(np.fft.ifft(1 / response).real)
+        sharpen = np.where(np.abs(sharpen) > 1e-10, sharpen, 0).astype(np.float32)
+        return np.asarray((sharpen @ (sharpen @ real.reshape(size, -1)).reshape(real.shape)).view(grid.dtype))
 
-    def sample(self, directions: Array) -> Samples:
-        """Values and gradients at unit vectors, (points, 3)."""
-        out = np.zeros((3, len(directions), self._knots.shape[2]), np.float32)
-        axes = np.empty((2, len(directions), 3), np.float32)
-        points = np.ascontiguousarray(directions, np.float64)
-        _interpolate(self._knots, points, _SPLINE, np.empty((4, 6), np.float32), out, axes)
+    def sample(self, directions: "Array | Places") -> Samples:
+        """Values and gradients at unit vectors, (points, 3), or at their `places`."""
+        places = directions if isinstance(directions, Places) else self.places(directions)
+        _, columns, channels = self._knots.shape
+        out = np.empty((3, len(places.cells), channels), np.float32)
+        _interpolate(self._knots.ravel(), columns, places.cells, places.taps, *out)
         typed = out.view(self._dtype)
-        return Samples(typed[0], typed[1:], axes)
+        return Samples(typed[0], typed[1:], places.axes)
+
+    def places(self, directions: Array) -> "Places":
+        """Where unit vectors fall on the grid; they serve every table of this size."""
+        x, y, z = np.nan_to_num(np.ascontiguousarray(directions.T, np.float32), copy=False)
+        x[(np.abs(x) < 1e-5) & (np.abs(y) < 1e-5)] = 1e-5  # φ has no meaning at a pole
+        radius = np.sqrt(x * x + y * y)
+        size = self._knots.shape[1] - 6
+        per_rad = np.float32(size / (2 * np.pi))
+        at = np.array([np.arctan2(radius, z), np.arctan2(y, x)]) * per_rad
+        whole = np.floor(at)
+        powers = np.ones((2, 6, len(x)), np.float32)
+        for power in range(1, 6):
+            np.multiply(powers[:, power - 1], at - whole, out=powers[:, power])
+        taps = _SPLINE_AND_SLOPE @ powers
+        taps[0, 6:] *= per_rad
+        taps[1, 6:] *= per_rad / radius
+        row, column = whole.astype(np.int64)
+        cos, sin = x / radius, y / radius
+        axes = np.array([[sin, -cos, np.zeros_like(x)], [z * cos, z * sin, -radius]]).transpose(0, 2, 1)
+        return Places((row * (size + 6) + column % size).astype(np.uint64), taps, axes)
+
+
+@dataclass(frozen=True, eq=False)
+class Places:
+    cells: Array
+    """The first knot of each point, counted row by row."""
+    taps: Array
+    """(θ or φ, six weights and then their slopes, points)."""
+    axes: Array
 
 
 def synthesize(coefficients: Array) -> Array:
@@ -86,35 +118,28 @@ def synthesize(coefficients: Array) -> Array:
 
 
 @kernel
-def _interpolate(knots: Array, points: Array, spline: Array, taps: Array, out: Array, axes: Array) -> None:
-    per_rad = (knots.shape[1] - 6) / (2 * math.pi)
-    for i in range(len(points)):
-        x, y, z = points[i, 0], points[i, 1], points[i, 2]
-        radius = math.sqrt(x * x + y * y)
-        if not radius > 1e-5:  # φ has no meaning at a pole; NaN must not index the table either
-            x, y, radius, z = 1e-5, 0.0, 1e-5, (1.0 if z > 0 else -1.0)
-        theta, phi = math.atan2(radius, z), math.atan2(y, x)
-        down, around = theta * per_rad, (phi if phi >= 0 else phi + 2 * math.pi) * per_rad
-        row = min(max(int(down), 0), knots.shape[0] - 6)
-        column = min(max(int(around), 0), knots.shape[1] - 6)
-        for axis in range(2):
-            fraction = around - column if axis else down - row
-            scale = per_rad / radius if axis else per_rad
-            for tap in range(6):
-                value, slope = 0.0, 0.0
-                for power in range(5, -1, -1):
-                    slope = slope * fraction + value
-                    value = value * fraction + spline[power, tap]
-                taps[axis, tap], taps[2 + axis, tap] = value, slope * scale
-        values, along_theta, along_phi = out[0, i], out[1, i], out[2, i]
-        for a in range(6):
-            for b in range(6):
-                knot = knots[row + a, column + b]
-                w0, w1, w2 = taps[0, a] * taps[1, b], taps[2, a] * taps[1, b], taps[0, a] * taps[3, b]
-                for c in range(len(knot)):
-                    values[c] += w0 * knot[c]
-                    along_theta[c] += w1 * knot[c]
-                    along_phi[c] += w2 * knot[c]
-        cos, sin = x / radius, y / radius
-        axes[0, i, 0], axes[0, i, 1], axes[0, i, 2] = sin, -cos, 0.0
-        axes[1, i, 0], axes[1, i, 1], axes[1, i, 2] = z * cos, z * sin, -radius
+def _interpolate(
+    knots: Array, columns: int, cells: Array, taps: Array, values: Array, down: Array, around: Array
+) -> None:
+    # Flat and unsigned indices: slices and checks for negative indices would cost more than the sums.
+    width = np.uint64(values.shape[1])
+    for i in range(len(cells)):
+        w0, w1, w2, w3, w4, w5 = taps[1, 0, i], taps[1, 1, i], taps[1, 2, i], taps[1, 3, i], taps[1, 4, i], taps[1, 5, i]
+        s0, s1, s2, s3, s4, s5 = taps[1, 6, i], taps[1, 7, i], taps[1, 8, i], taps[1, 9, i], taps[1, 10, i], taps[1, 11, i]
+        for c in range(width):
+            values[i, c] = down[i, c] = around[i, c] = 0
+        for row in range(6):
+            weight, slope = taps[0, row, i], taps[0, 6 + row, i]
+            at0 = (cells[i] + np.uint64(row * columns)) * width
+            at1 = at0 + width
+            at2 = at1 + width
+            at3 = at2 + width
+            at4 = at3 + width
+            at5 = at4 + width
+            for c in range(width):
+                k0, k1, k2 = knots[at0 + c], knots[at1 + c], knots[at2 + c]
+                k3, k4, k5 = knots[at3 + c], knots[at4 + c], knots[at5 + c]
+                level = w0 * k0 + w1 * k1 + w2 * k2 + w3 * k3 + w4 * k4 + w5 * k5
+                values[i, c] += weight * level
+                down[i, c] += slope * level
+                around[i, c] += weight * (s0 * k0 + s1 * k1 + s2 * k2 + s3 * k3 + s4 * k4 + s5 * k5)

@@ -18,6 +18,7 @@ from knav.stream import Readout
 # How far a linear model may be from the head before it is renewed, and before it is no longer used.
 _RENEW_MM, _REACH_MM = 0.3, 0.8
 _SPIKE = 40.0
+_FEW_SAMPLES = 700
 _SQUARES_TO_MM = np.repeat([EDGE_MM**2, 1.0], 3)
 
 
@@ -59,11 +60,11 @@ class Tracker:
         self._noise = reference.noise_share
         self._misfits = deque([(2 * self._noise, 2 * self._noise)], maxlen=9)
         self._standing: _Standing | None = None
-        self._stale = False
+        self._stale = self._jumped = False
 
     def follow(self, parts: Sequence[Readout]) -> Estimate | None:
         """The fast way, for a head that has barely moved. None means: ask `locate`."""
-        standing = self._standing
+        standing, self._jumped = self._standing, False
         if standing is None or not _played_alike(parts, standing.parts):
             return None
         model, frame = standing.model, right_handed(parts[0].frame)
@@ -72,6 +73,7 @@ class Tracker:
                 [model.combination @ part.data for part in parts], axis=1, dtype=np.complex64
             )
             fit = model.fit(data, self._expected(frame))
+        self._jumped = fit is None or fit.misfit > standing.misfit + 0.05
         if fit is None or not fit.misfit < 1.5 * standing.misfit + 2e-3 or self._fault(fit, frame):
             return None
         away_mm = max(EDGE_MM * fit.turned_rad, distance_mm(frame @ fit.state.placement, standing.head))
@@ -100,7 +102,7 @@ class Tracker:
         if refined is None:
             raise UnusableShot("it matches the reference in no pose")
         model, fit = refined
-        if model.total_peak > _SPIKE / 2:
+        if model.total_peak() > _SPIKE / 2:
             raise UnusableShot("it holds a spike")
         if fault := self._fault(fit, navigator.frame):
             raise UnusableShot(fault)
@@ -114,9 +116,9 @@ class Tracker:
         allowance = [0.05, 0.003] if navigator.data.shape[1] > 1 else [0.002, 0.002]
         usual = np.minimum(2 * np.median(self._misfits, axis=0) + allowance, [0.3, 0.01 + 3 * self._noise])
         best, least = None, np.inf
-        for start in self._starts(navigator):
-            state, rough = approach(self._reference, navigator, start)
-            if rough > 0.6 + self._noise / 2 or not (refined := refine(self._reference, navigator, state)):
+        few = navigator.thinned(_FEW_SAMPLES)
+        for start in self._starts(navigator, few):
+            if not (start and (refined := refine(self._reference, navigator, few, start))):
                 continue
             misfits = np.array([refined[0].total_misfit, refined[1].misfit])
             if (misfits <= usual).all():
@@ -126,15 +128,18 @@ class Tracker:
                 best, least = refined, misfits.prod()
         return best
 
-    def _starts(self, navigator: Navigator) -> Iterator[State]:
-        """The last pose, then the global search's."""
+    def _starts(self, navigator: Navigator, few: Navigator) -> Iterator[State | None]:
+        """From the last pose if the head is near it; from the global search; from the last pose after all."""
         expected = self._expected(navigator.frame)
-        yield expected
+        near = None if self._jumped else approach(self._reference, few, expected, self._misfits[-1][0] + 0.1)
+        yield near
         most_coherent = 0.0
-        for placement, coherence in self._search.candidates(navigator, expected.placement):
+        for placement, coherence in self._search.candidates(navigator, few, expected.placement):
             most_coherent = max(most_coherent, coherence)
             if coherence >= max(0.7 * most_coherent, 0.25):
                 yield State(placement)
+        if near is None:
+            yield approach(self._reference, few, expected, give_up=0.75)
 
     def _fault(self, fit: Fit, frame: Pose) -> str | None:
         if fit.peak > _SPIKE:

@@ -1,5 +1,6 @@
 """The ROI gadget: imaging readouts in, one value per region and frame out."""
 
+import math
 from collections.abc import Generator, Iterable, Iterator
 
 import numpy as np
@@ -11,7 +12,7 @@ from knav.geometry import Pose
 from knav.noise import NoiseModel
 from knav.roi.frames import Frame, FrameCollector
 from knav.roi.regions import Region
-from knav.roi.slices import SliceFilters
+from knav.roi.slices import Bank, SliceFilters
 from knav.settings import Settings
 from knav.stream import Header, Notice, PoseResult, Readout, Result, RoiResult
 
@@ -43,6 +44,7 @@ class RoiGadget(Gadget):
         self._frames = FrameCollector()
         self._noise = NoiseModel()
         self._pose = Pose()
+        self._blank = {region.name: math.nan for region in settings.regions}
         self._slices: dict[tuple[int, int], SliceFilters] = {}
         self._fullest: dict[tuple[int, int], int] = {}
 
@@ -77,15 +79,13 @@ class RoiGadget(Gadget):
         if key not in self._slices:
             self._slices[key] = yield from self._place(frame.readouts[0])
         filters = self._slices[key]
-        designs = filters.filters
+        designed = bool(filters.banks)
         fullest = self._fullest[key] = max(self._fullest.get(key, 0), len(frame.readouts))
 
-        values = dict.fromkeys((region.name for region in self._settings.regions), np.nan)
+        values = self._blank.copy()
         if len(frame.readouts) == fullest and filters.names:
             readouts = sorted(frame.readouts, key=lambda readout: readout.interleaf)
-            k_per_m = np.concatenate([readout.k_per_m for readout in readouts])
-            found = filters.values(k_per_m, [readout.data for readout in readouts], self._noise)
-            values.update(zip(filters.names, found.tolist(), strict=True))
+            values.update(zip(filters.names, filters.values(readouts, self._noise), strict=True))
         yield RoiResult(
             scan_counter=last.scan_counter,
             time_s=last.time_s,
@@ -96,15 +96,15 @@ class RoiGadget(Gadget):
 
         if len(frame.readouts) < fullest:
             yield Notice(f"a frame came with {len(frame.readouts)} of {fullest} readouts; its values are NaN")
-        elif any(np.isnan(values[name]) for name in filters.names):
+        elif any(math.isnan(values[name]) for name in filters.names):
             yield Notice("a frame holds NaN or infinity; its values are NaN")
         elif frame.ended_late:
             yield Notice(
                 f"a frame had {fullest} readouts where {frame.expected} were expected, so its answer waited "
                 f"for what came next; if {fullest} is right, set roi.interleaves = {fullest}"
             )
-        if filters.filters and not designs:
-            yield _describe(filters, last.slice)
+        if filters.banks and not designed:
+            yield _describe(filters.banks[0], last.slice)
 
     def _place(self, first: Readout) -> Generator[Result, None, SliceFilters]:
         """Put the regions where the head is at a slice's first frame."""
@@ -126,10 +126,9 @@ class RoiGadget(Gadget):
         return filters
 
 
-def _describe(filters: SliceFilters, index: int) -> Notice:
-    concentrations = [design.concentration for design in filters.filters]
-    noise_gain = max(design.noise_gain for design in filters.filters)
-    unused = np.mean(filters.filters[0].weights == 0)
+def _describe(bank: Bank, index: int) -> Notice:
+    concentrations, noise_gain = bank.concentrations, bank.noise_gains.max()
+    unused = np.mean(bank.weights[0] == 0)
     return Notice(
         f"filters for slice {index}: concentration {min(concentrations):.3f} to {max(concentrations):.3f}, "
         f"noise up to {noise_gain:.2f} times gridding's"

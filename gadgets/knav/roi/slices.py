@@ -2,14 +2,51 @@
 
 from collections import deque
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 
 from knav.arrays import Array
 from knav.errors import InputError
 from knav.noise import NoiseModel
-from knav.roi.pswf import Designer, Filter, in_band
+from knav.roi import kernels
+from knav.roi.pswf import Designer, in_band
 from knav.roi.regions import Region, disc
+from knav.store import Tables, stored
+from knav.stream import Readout
+
+_FEW_REGIONS = 6
+
+
+class Bank:
+    """All regions' filters for one trajectory."""
+
+    def __init__(self, readouts: Sequence[Readout], tables: Tables) -> None:
+        self._trajectories = [readout.k_per_m for readout in readouts]
+        self.weights = tables["weights"]
+        """(regions, samples)."""
+        self.concentrations, self.noise_gains = tables["concentrations"], tables["noise_gains"]
+        few = self.weights[:_FEW_REGIONS].conj()
+        self._split = np.stack([few, 1j * few], axis=1).view(np.float32)
+
+    def serves(self, readouts: Sequence[Readout]) -> bool:
+        return len(readouts) == len(self._trajectories) and all(
+            readout.k_per_m is k or np.array_equal(readout.k_per_m, k)
+            for readout, k in zip(readouts, self._trajectories, strict=True)
+        )
+
+    def apply(self, readouts: Sequence[Readout]) -> Array:
+        """Each coil's signal from each region, (coils, regions)."""
+        signals, start = np.zeros((len(readouts[0].data), len(self.weights)), np.complex128), 0
+        for readout in readouts:
+            data = np.ascontiguousarray(readout.data, np.complex64)
+            if len(self.weights) <= _FEW_REGIONS:
+                kernels.add_products(data.view(np.float32), self._split, start, signals)
+            else:
+                with np.errstate(invalid="ignore", over="ignore"):
+                    signals += data @ self.weights[:, start : start + data.shape[1]].T
+            start += data.shape[1]
+        return signals
 
 
 class SliceFilters:
@@ -21,43 +58,47 @@ class SliceFilters:
         self.names = [region.name for region in regions]
         self._discs = [disc(region, at, fov_mm, size) for region, at in zip(regions, centres_mm, strict=True)]
         self._fov_mm, self._size, self._max_noise_gain = fov_mm, size, max_noise_gain
-        self._banks: deque[tuple[Array, Array]] = deque(maxlen=16)
+        self.banks: deque[Bank] = deque(maxlen=16)
+        """The latest first."""
         self._coil_weights: dict[int, Array] = {}
-        self.filters: list[Filter] = []
-        """The latest design."""
 
-    def values(self, k_per_m: Array, parts: Sequence[Array], noise: NoiseModel) -> Array:
-        """Each region's value, or NaN, from a frame's trajectory and its readouts' data, (coils, samples)."""
-        bank = self._bank(k_per_m)
-        signals = np.zeros((len(parts[0]), len(self.names)), np.complex128)
-        start = 0
-        with np.errstate(invalid="ignore", over="ignore"):
-            for data in parts:
-                signals += data @ bank[start : start + data.shape[1]]
-                start += data.shape[1]
-        if not (np.isfinite(signals).all() and signals.any()):
-            return np.full(len(self.names), np.nan if signals.any() else 0.0)
-        if len(signals) not in self._coil_weights:
+    def values(self, readouts: Sequence[Readout], noise: NoiseModel) -> list[float]:
+        """Each region's value, or NaN, from the readouts of a frame."""
+        signals = self._bank(readouts).apply(readouts)
+        weights = self._coil_weights.get(len(signals))
+        if weights is None:
+            if not (np.isfinite(signals).all() and signals.any()):
+                return [np.nan if signals.any() else 0.0] * len(self.names)
             # The matched combination, of unit norm among the whitened coils.
             whitening = noise.whitening(len(signals))
             white = whitening @ signals
             unit = white / np.maximum(np.linalg.norm(white, axis=0), 1e-300)
-            self._coil_weights[len(signals)] = whitening.T @ unit.conj()
-        return np.asarray(np.abs(np.einsum("cr,cr->r", self._coil_weights[len(signals)], signals)))
+            weights = self._coil_weights[len(signals)] = whitening.T @ unit.conj()
+        values = np.empty(len(self.names))
+        kernels.combine(signals, weights, values)
+        return cast(list[float], values.tolist())
 
-    def _bank(self, k_per_m: Array) -> Array:
-        """All regions' filters for a trajectory, (samples, regions)."""
-        for known, bank in self._banks:
-            if np.array_equal(known, k_per_m):
+    def _bank(self, readouts: Sequence[Readout]) -> Bank:
+        for bank in self.banks:
+            if bank.serves(readouts):
                 return bank
-        k_per_fov = k_per_m * self._fov_mm / 1000
+        k_per_fov = np.concatenate([readout.k_per_m for readout in readouts]) * self._fov_mm / 1000
         if not in_band(k_per_fov, self._size).any():
             raise InputError(
                 f"no sample of a frame lies within the band of roi.matrix = {self._size}; "
                 "check roi.interleaves and input.trajectory_units"
             )
-        designer = Designer(k_per_fov, self._size)
-        self.filters = [designer.design(mask, offset, self._max_noise_gain) for mask, offset in self._discs]
-        bank = np.array([design.weights for design in self.filters], np.complex64).T
-        self._banks.appendleft((k_per_m, bank))
-        return bank
+
+        def design() -> Tables:
+            designer = Designer(k_per_fov, self._size)
+            filters = [designer.design(mask, offset, self._max_noise_gain) for mask, offset in self._discs]
+            return {
+                "weights": np.array([each.weights for each in filters], np.complex64),
+                "concentrations": np.array([each.concentration for each in filters]),
+                "noise_gains": np.array([each.noise_gain for each in filters]),
+            }
+
+        # A trajectory that turns with every frame would flood the store, so only the first is kept.
+        inputs = [k_per_fov, self._max_noise_gain, *(array for pair in self._discs for array in pair)]
+        self.banks.appendleft(Bank(readouts, design() if self.banks else stored("filters", inputs, design)))
+        return self.banks[0]

@@ -18,6 +18,7 @@ from knav.text import decode_text
 from knav_server.mrd import ismrmrd
 from knav_server.mrd.acquisition import Acquisition, check_layout
 
+_QUICKACK: int | None = getattr(socket, "TCP_QUICKACK", None)
 _LONGEST_TEXT = 1 << 26
 _PIXEL_BYTES = {1: 2, 2: 2, 3: 4, 4: 4, 5: 4, 6: 8, 7: 8, 8: 16}
 
@@ -135,15 +136,21 @@ class Wire:
         view = view.cast("B") if view.nbytes else memoryview(b"")
         while view:
             try:
-                if hasattr(socket, "TCP_QUICKACK"):  # stock clients hold data back until acknowledged
-                    self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
-                count = self.socket.recv_into(view)
+                count = self._receive(view)
             except OSError as error:
                 raise Disconnected(f"the connection broke ({error})") from None
             if not count:
                 raise Disconnected("the connection ended without a close message")
             self.started = True
             view = view[count:]
+
+    def _receive(self, view: memoryview) -> int:
+        if _QUICKACK:
+            try:
+                return self.socket.recv_into(view, 0, socket.MSG_DONTWAIT)
+            except BlockingIOError:  # stock clients hold data back until what they sent is acknowledged
+                self.socket.setsockopt(socket.IPPROTO_TCP, _QUICKACK, 1)
+        return self.socket.recv_into(view)
 
     def _bytes(self, count: int) -> bytearray:
         buffer = bytearray(count)

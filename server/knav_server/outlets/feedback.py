@@ -1,12 +1,9 @@
 """Answers to the scanner, as MRD images: the one message that every stock client accepts."""
 
+import ctypes
 import struct
-from collections import Counter
 from collections.abc import Callable
 
-import numpy as np
-
-from knav.arrays import Array
 from knav.stream import PoseResult, Result, RoiResult
 from knav_server.mrd import ismrmrd
 from knav_server.mrd.wire import Id
@@ -25,28 +22,45 @@ _META = {
 class ImageFeedback(Outlet):
     def __init__(self, send: Callable[[bytes], None]) -> None:
         self._send = send
-        self._sent: Counter[int] = Counter()
+        self._messages: dict[int, _Message] = {}
 
     def put(self, result: Result) -> None:
-        head = ismrmrd.ImageHeader()
         if isinstance(result, PoseResult):
-            head.user_int[:3] = result.scan_counter, _STATUS[result.status], result.limited
-            head.user_float[4:7] = result.quality, result.uncertainty_deg, result.uncertainty_mm
-            head.user_float[0] = result.offset_hz
-            self._send_image(head, _POSE_SERIES, (result.sent or result.pose).matrix)
+            message, pose = self._next(_POSE_SERIES, 4, 4), result.sent or result.pose
+            message.ints[:3] = result.scan_counter, _STATUS[result.status], result.limited
+            figures = result.quality, result.uncertainty_deg, result.uncertainty_mm
+            message.floats[:7] = result.offset_hz, 0, 0, 0, *figures
+            rows, (x, y, z) = pose.rotation.tolist(), pose.translation_mm.tolist()
+            message.pixels[:] = *rows[0], x, *rows[1], y, *rows[2], z, 0, 0, 0, 1
         elif isinstance(result, RoiResult):
-            head.user_int[0] = result.scan_counter
-            head.repetition, head.slice = result.repetition, result.slice
-            self._send_image(head, _ROI_SERIES, np.array([list(result.values.values())]))
+            message = self._next(_ROI_SERIES, len(result.values), 1)
+            message.ints[0] = result.scan_counter
+            message.head.repetition, message.head.slice = result.repetition, result.slice
+            message.pixels[:] = list(result.values.values())
+        else:
+            return
+        self._send(bytes(message.raw))
 
-    def _send_image(self, head: ismrmrd.ImageHeader, series: int, pixels: Array) -> None:
-        self._sent[series] += 1
-        meta = _META[series]
+    def _next(self, series: int, columns: int, rows: int) -> "_Message":
+        if series not in self._messages:
+            self._messages[series] = _Message(series, columns, rows)
+        message = self._messages[series]
+        message.head.image_index += 1
+        return message
+
+
+class _Message:
+    """A series' message, laid out once, with views of the fields that change."""
+
+    def __init__(self, series: int, columns: int, rows: int) -> None:
+        meta, count = _META[series], columns * rows
+        pieces = struct.pack("<H", Id.IMAGE), ismrmrd.ImageHeader(), struct.pack("<Q", len(meta)), meta
+        self.raw = bytearray(b"".join([*pieces, bytes(4 * count)]))
+        self.pixels = (ctypes.c_float * count).from_buffer(self.raw, len(self.raw) - 4 * count)
+        self.head = head = ismrmrd.ImageHeader.from_buffer(self.raw, 2)
+        self.ints, self.floats = head.user_int, head.user_float
         head.version, head.channels = 1, 1
         head.data_type, head.image_type = ismrmrd.DATATYPE_FLOAT, ismrmrd.IMTYPE_REAL
-        head.matrix_size[:] = head.field_of_view[:] = pixels.shape[1], pixels.shape[0], 1
+        head.matrix_size[:] = head.field_of_view[:] = columns, rows, 1
         head.read_dir[0] = head.phase_dir[1] = head.slice_dir[2] = 1
-        head.image_series_index, head.image_index = series, self._sent[series]
-        head.attribute_string_len = len(meta)
-        pieces = struct.pack("<H", Id.IMAGE), head, struct.pack("<Q", len(meta)), meta
-        self._send(b"".join([*pieces, pixels.astype("<f4").tobytes()]))
+        head.image_series_index, head.attribute_string_len = series, len(meta)
