@@ -137,9 +137,7 @@ def run(
     for repetition in range(len(scanner.poses)):
         if delay and repetition >= delay:
             scanner.followed = sent[repetition - delay]
-        shot = [
-            received(played) for played in (*scanner.navigator(repetition), *scanner.spiral(repetition))
-        ]
+        shot = [received(played) for played in (*scanner.navigator(repetition), *scanner.spiral(repetition))]
         for acquisition in tamper(repetition, shot):
             scan.feed(acquisition)
         latest = next((r for r in reversed(outlet.results) if isinstance(r, PoseResult)), None)

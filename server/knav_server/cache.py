@@ -21,7 +21,10 @@ class DiskStore:
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         # Tables of other code, libraries or machines could differ, if only in their rounding.
-        makers = [platform.node(), *(version(name) for name in ("numpy", "scipy", "numba", "finufft", "pyfftw"))]
+        makers = [
+            platform.node(),
+            *(version(name) for name in ("numpy", "scipy", "numba", "finufft", "pyfftw")),
+        ]
         sources = (path.read_bytes() for path in sorted(Path(knav.__file__).parent.rglob("*.py")))
         self._edition = hashlib.sha256(repr(makers).encode() + b"".join(sources)).hexdigest()[:12]
         self.writers: list[threading.Thread] = []

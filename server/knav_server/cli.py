@@ -11,7 +11,7 @@ import typer
 from typer import Argument, Option
 
 from knav import InputError, __version__
-from knav_server.runtime import hold_collector, log_to_standard_error
+from knav_server.runtime import log_to_standard_error, prepare_to_serve
 from knav_sim.traces import TraceFormat
 
 app = typer.Typer(
@@ -84,7 +84,7 @@ def serve(
     from knav_server.server import Server
 
     server = Server(host, port, load_config(config), out, publish)
-    hold_collector()
+    prepare_to_serve()
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: server.stop())
     print(f"listening on {host}:{server.port}", flush=True)
@@ -206,12 +206,17 @@ def latency(
     ] = None,
     coils: Annotated[int, Option(min=1, max=64, help="Receive channels.")] = 32,
     tr_ms: Annotated[float, Option(min=1, max=10_000, callback=_positive, help="The repetition time.")] = 60,
-    duration_s: Annotated[float, Option(max=86_400, callback=_positive, help="Of each of the two scans.")] = 10,
+    duration_s: Annotated[
+        float, Option(max=86_400, callback=_positive, help="Of each of the two scans.")
+    ] = 10,
     follow: Annotated[bool, Option(help="Whether the scanner follows the head.")] = True,
     deadline_ms: Annotated[
-        float | None, Option(max=1e6, callback=_positive, help="Exit with status 1 if an answer takes longer.")
+        float | None,
+        Option(max=1e6, callback=_positive, help="Exit with status 1 if an answer takes longer."),
     ] = None,
-    out: Annotated[Path, Option(metavar="DIR", help="For latency.json and latency.png.")] = Path("knav-latency"),
+    out: Annotated[Path, Option(metavar="DIR", help="For latency.json and latency.png.")] = Path(
+        "knav-latency"
+    ),
 ) -> None:
     """Measure round trips to a server, beside those of a bare socket."""
     from knav_server import latency as tool

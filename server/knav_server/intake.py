@@ -40,7 +40,9 @@ _CALIBRATION = _bits(
     ismrmrd.ACQ_IS_PHASE_STABILIZATION,
 )
 _TELLING = _NOISE | _DUMMY | _NAVIGATOR | _ALSO_IMAGING | _CALIBRATION
-_GEOMETRY = slice(ismrmrd.AcquisitionHeader.position.offset, ismrmrd.AcquisitionHeader.patient_table_position.offset)
+_GEOMETRY = slice(
+    ismrmrd.AcquisitionHeader.position.offset, ismrmrd.AcquisitionHeader.patient_table_position.offset
+)
 _MOST_KNOWN = 256
 _Kind = tuple[Role, str, Array | None]
 
@@ -119,9 +121,7 @@ class Intake:
             known = self._known[key] = raw, self._classify(head, trajectory, data)
         return known[1]
 
-    def _classify(
-        self, head: ismrmrd.AcquisitionHeader, trajectory: Array, data: Array
-    ) -> _Kind:
+    def _classify(self, head: ismrmrd.AcquisitionHeader, trajectory: Array, data: Array) -> _Kind:
         index, flags, columns = head.encoding_space_ref, head.flags, trajectory.shape[1]
         encoding = self.header.encoding(index)
         if not data.size:

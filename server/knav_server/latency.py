@@ -112,9 +112,14 @@ def save(report: dict[str, Any], folder: Path) -> None:
     kinds = [kind for kind in _NAMES if kind in report]
     figure = Figure(figsize=(9, 2.6 * len(kinds) + 0.4), layout="constrained")
     for kind, panel in zip(kinds, figure.subplots(len(kinds), squeeze=False, sharex=True)[:, 0], strict=True):
-        for label, row, colour in (("server", report[kind], "#0072b2"), ("bare socket", report[kind]["floor"], "#999")):
+        for label, row, colour in (
+            ("server", report[kind], "#0072b2"),
+            ("bare socket", report[kind]["floor"], "#999"),
+        ):
             ms = np.array(row["round_trips_ms"], float)
-            panel.semilogy(np.arange(len(ms)) * report["settings"]["tr_ms"] / 1000, ms, ".", c=colour, label=label)
+            panel.semilogy(
+                np.arange(len(ms)) * report["settings"]["tr_ms"] / 1000, ms, ".", c=colour, label=label
+            )
         panel.axhline(report["settings"]["deadline_ms"], color="#d55e00", linestyle="--", label="deadline")
         panel.set_ylabel(f"{_NAMES[kind]} round trip (ms)")
         panel.yaxis.set_major_formatter("{x:g}")

@@ -18,7 +18,9 @@ def progress_bar(description: str, total: int, *, by_itself: bool = True) -> Ite
     with Progress(*columns, console=console, refresh_per_second=4, auto_refresh=by_itself) as bar:
         task = bar.add_task(description, total=total)
         try:
-            yield lambda: bar.update(task, advance=1, refresh=not by_itself and bar.tasks[0].completed % 16 == 0)
+            yield lambda: bar.update(
+                task, advance=1, refresh=not by_itself and bar.tasks[0].completed % 16 == 0
+            )
         except BaseException:
             bar.remove_task(task)
             raise

@@ -27,19 +27,22 @@ def prepare() -> None:
 def _keep_freed_memory() -> None:
     """glibc gives large blocks back to the system, and every readout would then fault its pages in anew."""
     if platform.libc_ver()[0] == "glibc":
-        trim_threshold, top_pad, mmap_threshold = -1, -2, -3
-        for parameter, size in ((trim_threshold, 256 << 20), (top_pad, 16 << 20), (mmap_threshold, 32 << 20)):
-            ctypes.CDLL(None).mallopt(parameter, size)
+        trim_threshold, mmap_threshold, most_arenas = -1, -3, -8
+        for parameter, value in ((trim_threshold, 256 << 20), (mmap_threshold, 32 << 20), (most_arenas, 1)):
+            ctypes.CDLL(None).mallopt(parameter, value)
 
 
-def hold_collector() -> None:
-    """From now on garbage cycles are collected only by `tidy`, which a scan calls after an answer."""
+def prepare_to_serve() -> None:
+    """Fault in the pages that the first scan will want, and leave collecting garbage cycles to `tidy`."""
+    blocks = [b"\1" * (16 << 20) for _ in range(6)]
+    blocks.clear()
     gc.collect()
     gc.freeze()
     gc.disable()
 
 
 def tidy() -> None:
+    """Collect garbage cycles if there may be many. A scan calls this just after an answer."""
     if not gc.isenabled() and gc.get_count()[0] > 2000:
         gc.collect()
 

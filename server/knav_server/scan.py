@@ -20,7 +20,9 @@ _REMEMBERED_NOTICES = 1000
 
 
 class Scan:
-    def __init__(self, config: Config, header: Header, outlets: Sequence[Outlet], feedback: Outlet | None = None) -> None:
+    def __init__(
+        self, config: Config, header: Header, outlets: Sequence[Outlet], feedback: Outlet | None = None
+    ) -> None:
         """`feedback` gets each answer first."""
         self._config, self._outlets, self._feedback = config, outlets, feedback
         self.stopwatch = Stopwatch()
@@ -81,7 +83,9 @@ class Scan:
 
     def _deliver(self, results: Iterable[Result]) -> None:
         for result in results:
-            answer = "pose" if isinstance(result, PoseResult) else "roi" if isinstance(result, RoiResult) else None
+            answer = (
+                "pose" if isinstance(result, PoseResult) else "roi" if isinstance(result, RoiResult) else None
+            )
             if answer:
                 self.stopwatch.lap("gadget")
             elif isinstance(result, Notice):

@@ -25,7 +25,7 @@ from knav_server.timing import Backlog
 
 log = logging.getLogger("knav")
 _DRAIN_SILENCE_S = 2.0
-_ANSWERS = {"ismrmrd::version": ismrmrd.__version__, "knav::version": __version__}
+_ANSWERS = {"ismrmrd::version": str(ismrmrd.__version__), "knav::version": __version__}
 
 
 class Session:
@@ -94,7 +94,9 @@ class Session:
         scan.feed(acquisition, self._wire.arrived_s)
         if scan.stopwatch.answered:
             if self._backlog.begins(self._wire.has_data(), self._wire.arrived_s):
-                scan.notify("backlog: readouts have come faster than they were answered for 0.5 s; none is dropped")
+                scan.notify(
+                    "backlog: readouts have come faster than they were answered for 0.5 s; none is dropped"
+                )
             tidy()
 
     def _announce(self, event: str, text: str) -> None:

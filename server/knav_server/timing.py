@@ -13,7 +13,9 @@ class Stopwatch:
     """Laps are kept under the kind of answer that they led to; only the latest, so memory is bounded."""
 
     def __init__(self) -> None:
-        self._laps: defaultdict[tuple[str, str], deque[float]] = defaultdict(lambda: deque(maxlen=_REMEMBERED))
+        self._laps: defaultdict[tuple[str, str], deque[float]] = defaultdict(
+            lambda: deque(maxlen=_REMEMBERED)
+        )
         self._marks: list[tuple[str, float]] = []
         self.answered: str | None = None
 

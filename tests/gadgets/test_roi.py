@@ -128,6 +128,15 @@ def test_a_new_trajectory_gets_new_filters(level):
     assert values(run(gadget(), [*frame(), turned], fov_mm=FOV)) == pytest.approx([level] * 2, rel=0.01)
 
 
+def test_few_and_many_regions_give_the_same_values():
+    regions = [Region(name=f"r{n}", center_mm=HERE.tolist(), radius_mm=9) for n in range(9)]
+    (result,) = answers(
+        run(RoiGadget(RoiSettings(regions=regions, interleaves=2)), frame(2, [3, 4j]), fov_mm=FOV)
+    )
+    few = values(run(gadget(interleaves=2), frame(2, [3, 4j]), fov_mm=FOV))
+    assert list(result.values.values()) == pytest.approx(few * 9, rel=1e-5)
+
+
 def test_regions_off_the_slice_or_out_of_view_are_named():
     assert "'here' is 40 mm off" in notices(
         run(gadget(), frame(axes=OBLIQUE @ pose(mm=(0, 0, 40))), fov_mm=FOV)

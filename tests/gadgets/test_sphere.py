@@ -34,7 +34,9 @@ def test_harmonics_equal_scipys():
 def test_table_gives_the_expansion_and_its_change_under_rotation():
     random, points = np.random.default_rng(0), directions(200)
     coefficients = random.normal(size=(31**2, 4)).view(complex)
-    samples = SphereTable(SphereTable.knots_through(synthesize(coefficients))).sample(points)
+    knots = synthesize(coefficients, as_knots=True)
+    np.testing.assert_allclose(knots, SphereTable.knots_through(synthesize(coefficients)), atol=1e-3)
+    samples = SphereTable(knots).sample(points)
     values = exact(points, 30).T @ coefficients
     assert np.abs(samples.values - values).max() < 1e-3 * np.abs(values).max()
 

@@ -116,6 +116,7 @@ def test_published_messages(serve):
         ("demo --out done", "already holds results"),
         ("serve --port {port}", "cannot listen on 127.0.0.1"),
         ("serve --port 0 --publish nonsense", "cannot publish on nonsense"),
+        ("latency --connect 127.0.0.1:{port}", "cannot connect"),
         ("simulate", "--out FILE or --connect"),
         ("simulate --out text.h5", "text.h5: exists already"),
         ("simulate --out a.h5 --head text.h5", "cannot be read as a NIfTI"),

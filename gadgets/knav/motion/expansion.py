@@ -95,10 +95,14 @@ class _Analysis:
     def survey(self, sampling: Sampling) -> Tables:
         """Where the fit goes wrong for random heads of this spectrum, and the other tables of `Expansion`."""
         random, basis = np.random.default_rng(0), self._basis
-        heads = (random.normal(size=(len(basis), _PROBES)) * np.sqrt(self._power[:, None])).astype(basis.dtype)
+        heads = (random.normal(size=(len(basis), _PROBES)) * np.sqrt(self._power[:, None])).astype(
+            basis.dtype
+        )
         probes = basis.T @ heads + random.normal(size=(basis.shape[1], _PROBES)) * np.sqrt(self._noise)
         marks = np.column_stack([sampling.time_s, sampling.radii_per_mm])
-        fit = _solve(self.inverse, basis @ np.hstack([probes, marks - marks.mean(axis=0)]).astype(basis.dtype))
+        fit = _solve(
+            self.inverse, basis @ np.hstack([probes, marks - marks.mean(axis=0)]).astype(basis.dtype)
+        )
         errors = np.mean(synthesize(fit[:, :_PROBES] - heads) ** 2, axis=2)
 
         aside = sampling.directions + random.normal(0, _ASIDE_RAD, sampling.directions.shape)
@@ -109,7 +113,7 @@ class _Analysis:
         tolerated = 2 * self._noise + 1e-4
         return {
             "coverage": tolerated / (tolerated + errors),
-            "marks": SphereTable.knots_through(synthesize(fit[:, _PROBES:])),
+            "marks": synthesize(fit[:, _PROBES:], as_knots=True),
             "gap_share": np.array(gap / (change + 1e-9)),
         }
 
@@ -121,7 +125,9 @@ def _gram(basis: Array) -> Array:
 
 def _solve(inverse: Array, projections: Array) -> Array:
     multiply = scipy.linalg.get_blas_funcs("trmm", [inverse])
-    return np.asarray(multiply(1.0, inverse, multiply(1.0, inverse, projections, lower=1), lower=1, trans_a=1))
+    return np.asarray(
+        multiply(1.0, inverse, multiply(1.0, inverse, projections, lower=1), lower=1, trans_a=1)
+    )
 
 
 def _evidence(basis: Array, values: Array, fit: Array, determined: Array) -> tuple[Array, Array, float]:

@@ -110,7 +110,9 @@ class LinearModel:
 
     def total_peak(self) -> float:
         """As `Fit.peak`, over all coils: the channels of the fit would steer round a spike."""
-        left, power = (np.vecdot(array.view(np.float32), array.view(np.float32)) for array in self._left_and_data)
+        left, power = (
+            np.vecdot(array.view(np.float32), array.view(np.float32)) for array in self._left_and_data
+        )
         # What the coils leave unexplained changes smoothly along the readout, and a spike does not.
         beside = np.maximum(np.roll(left + 0.01 * power, 4), np.roll(left + 0.01 * power, -4))
         return float(np.max(left / (beside + (left.sum() + 1e-3 * power.sum()) / self._trusted)))

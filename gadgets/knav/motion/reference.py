@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 
 from knav.arrays import Array
 from knav.motion.expansion import Expansion, expand
-from knav.motion.navigator import Navigator, Sampling
+from knav.motion.navigator import Navigator, Sampling, phasor
 from knav.motion.table import Samples, SphereTable, synthesize
 
 _HEAD_RADIUS_MM = 140.0
@@ -66,12 +66,13 @@ def build_reference(navigator: Navigator, whitening: Array) -> Reference:
     energies, vectors = np.linalg.eigh(navigator.data.conj().T.astype(complex) @ navigator.data)
     above_noise = np.sum(energies > max(2 * expansion.noise, 1e-5) * energies.mean())
     vectors = vectors[:, ::-1][:, : np.clip(above_noise, 1, _MOST_CHANNELS)]
-    grid = synthesize(coefficients @ vectors)
+    coefficients = coefficients @ vectors.astype(np.complex64)
+    grid = synthesize(coefficients)
     magnitude = SphereTable.knots_through(np.sqrt(np.vecdot(grid, grid).real)[:, :, None])
     return Reference(
         navigator=navigator.combined(vectors),
         channels=whitening.T @ vectors,
-        signal=SphereTable(SphereTable.knots_through(grid)),
+        signal=SphereTable(synthesize(coefficients, as_knots=True)),
         survey=SphereTable(np.dstack([expansion.coverage, magnitude, expansion.marks])),
         degree=int(np.sqrt(len(coefficients))) - 1,
         noise_share=expansion.noise,
@@ -119,16 +120,16 @@ def average(navigators: Sequence[Navigator]) -> Navigator:
 
 def find_centre(navigator: Navigator) -> Array:
     """The centre of the signal's energy in the navigator's frame (mm), from the phase between neighbours."""
-    k, data = navigator.sampling.k_per_mm, navigator.data.astype(np.complex128)
+    k, data = navigator.sampling.k_per_mm, navigator.data
     # Neighbours along one turn of a dense trajectory are not enough, so pair with points a step aside.
     aside = np.random.default_rng(0).normal(size=k.shape) * 0.6 / 1000
     partner = KDTree(k).query(k + aside, k=2)[1].ravel()
     origin = np.repeat(np.arange(len(k)), 2)
     steps = 2 * np.pi * (k[partner] - k[origin])
-    products = np.einsum("ij,ij->i", data[origin].conj(), data[partner])
+    products = np.vecdot(data[origin], data[partner]).astype(complex)
     products /= np.sqrt(np.abs(products)) + 1e-300
     stiffness = np.linalg.pinv((steps.T * np.abs(products)) @ steps)
     centre = np.zeros(3)
-    for _ in range(30):
-        centre -= stiffness @ (steps.T @ (products * np.exp(1j * steps @ centre)).imag)
+    for _ in range(12):
+        centre -= stiffness @ (steps.T @ (products * phasor(steps @ centre)).imag)
     return centre

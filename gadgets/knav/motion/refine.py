@@ -40,9 +40,14 @@ def approach(reference: Reference, few: Navigator, state: State, give_up: float)
     return state
 
 
-def refine(reference: Reference, navigator: Navigator, few: Navigator, state: State) -> tuple[LinearModel, Fit] | None:
+def refine(
+    reference: Reference, navigator: Navigator, few: Navigator, state: State
+) -> tuple[LinearModel, Fit] | None:
     """From about a degree off to the end: on `few` of the samples while the steps are large, then on all."""
-    for samples, settled_mm in ((few, 0.5), (navigator, min(0.03 + 0.02 * _away_mm(reference, navigator, state), 0.2))):
+    for samples, settled_mm in (
+        (few, 0.5),
+        (navigator, min(0.03 + 0.02 * _away_mm(reference, navigator, state), 0.2)),
+    ):
         for _ in range(8):
             model = linearise(reference, samples, state)
             fit = model.fit(model.channels @ samples.data.T, state)

@@ -32,7 +32,9 @@ class Search:
             1, (_SHIFT_CELLS,) * 3, eps=1e-2, isign=1, dtype="complex64", nthreads=1, upsampfac=1.25
         )
 
-    def candidates(self, navigator: Navigator, few: Navigator, expected: Pose) -> Iterator[tuple[Pose, float]]:
+    def candidates(
+        self, navigator: Navigator, few: Navigator, expected: Pose
+    ) -> Iterator[tuple[Pose, float]]:
         """Placements to try, likeliest first, each with its coherence (0 to 1), worked out as they are taken.
 
         A head is nearly an ellipsoid, so its magnitudes match at half turns too. The phase tells them apart.

@@ -25,7 +25,7 @@ class Correlator:
         size = 2 * bandwidth
         self._spectrum = pyfftw.empty_aligned((size, size, bandwidth + 1), np.complex64)
         self._grid = pyfftw.empty_aligned((bandwidth + 1, size, size), np.float32)
-        # One 3-D transform, axis by axis: β comes first, as its second half repeats the rotations of its first.
+        # One 3-D transform, axis by axis: β comes first, as its second half only repeats rotations.
         half = self._spectrum[: bandwidth + 1]
 
         def plan() -> list[pyfftw.FFTW]:
@@ -110,7 +110,7 @@ def _to_complex(bandwidth: int) -> tuple[Array, Array, Array]:
 @kernel
 def _fill_spectrum(left: Array, right: Array, delta: Array, work: Array, spectrum: Array) -> None:
     # C is real, so n ≥ 0 suffices; and the terms of -h are those of h times (-1)^(m+n).
-    # `spectrum` is a float32 view, and `work` holds a row of terms and i times it, so that the sums vectorise.
+    # `spectrum` is a float32 view; `work` holds a row of terms and i times it, so that the sums vectorise.
     band = len(left)
     for h in range(band):
         for ell in range(h, band):

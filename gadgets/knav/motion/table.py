@@ -6,6 +6,7 @@ a quintic B-spline, after which a point costs 36 taps instead of a term per harm
 
 import math
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 import scipy.fft
@@ -57,12 +58,10 @@ class SphereTable:
     @staticmethod
     def knots_through(grid: Array) -> Array:
         """The knots of the table that passes through the values of `synthesize`."""
-        size, real = len(grid), np.ascontiguousarray(grid).view(np.float32)
-        angle = 2 * np.pi * np.fft.fftfreq(size)
-        response = (66 + 52 * np.cos(angle) + 2 * np.cos(2 * angle)) / 120
-        sharpen = scipy.linalg.circulant(np.fft.ifft(1 / response).real)
-        sharpen = np.where(np.abs(sharpen) > 1e-10, sharpen, 0).astype(np.float32)
-        return np.asarray((sharpen @ (sharpen @ real.reshape(size, -1)).reshape(real.shape)).view(grid.dtype))
+        sharpen, real = _sharpening(len(grid)), np.ascontiguousarray(grid).view(np.float32)
+        return np.asarray(
+            (sharpen @ (sharpen @ real.reshape(len(grid), -1)).reshape(real.shape)).view(grid.dtype)
+        )
 
     def sample(self, directions: "Array | Places") -> Samples:
         """Values and gradients at unit vectors, (points, 3), or at their `places`."""
@@ -103,17 +102,33 @@ class Places:
     axes: Array
 
 
-def synthesize(coefficients: Array) -> Array:
-    """Expansions, ((degree + 1)², channels), on a twice oversampled grid: (n, n, channels)."""
+@cache
+def _sharpening(size: int) -> Array:
+    """The matrix that takes periodic values to the knots of the spline through them."""
+    angle = 2 * np.pi * np.fft.fftfreq(size)
+    response = (66 + 52 * np.cos(angle) + 2 * np.cos(2 * angle)) / 120
+    matrix = scipy.linalg.circulant(np.fft.ifft(1 / response).real)
+    return np.where(np.abs(matrix) > 1e-10, matrix, 0).astype(np.float32)
+
+
+def synthesize(coefficients: Array, *, as_knots: bool = False) -> Array:
+    """Expansions, ((degree + 1)², channels), on a twice oversampled grid: (n, n, channels).
+
+    `as_knots` gives `SphereTable.knots_through` of that, for less work.
+    """
     degree = math.isqrt(len(coefficients)) - 1
     size = 2 * scipy.fft.next_fast_len(max(2 * degree + 2, 32))
     angle = 2 * np.pi * np.arange(size) / size
     meridian = harmonics(np.column_stack([np.sin(angle), np.zeros(size), np.cos(angle)]), degree)
+    if as_knots:
+        meridian = meridian @ _sharpening(size)
     order, each = orders(degree), np.arange(-degree, degree + 1)
     dtype = np.complex64 if np.iscomplexobj(coefficients) else np.float32
     real = np.ascontiguousarray(coefficients, dtype).view(np.float32)
     rings = np.stack([meridian[order == abs(m)].T @ real[order == m] for m in each], axis=1)
     waves = np.where(each < 0, np.sin(-np.outer(angle, each)), np.cos(np.outer(angle, each)))
+    if as_knots:
+        waves = _sharpening(size) @ waves
     return np.asarray((waves.astype(np.float32) @ rings).view(dtype))
 
 
@@ -124,8 +139,22 @@ def _interpolate(
     # Flat and unsigned indices: slices and checks for negative indices would cost more than the sums.
     width = np.uint64(values.shape[1])
     for i in range(len(cells)):
-        w0, w1, w2, w3, w4, w5 = taps[1, 0, i], taps[1, 1, i], taps[1, 2, i], taps[1, 3, i], taps[1, 4, i], taps[1, 5, i]
-        s0, s1, s2, s3, s4, s5 = taps[1, 6, i], taps[1, 7, i], taps[1, 8, i], taps[1, 9, i], taps[1, 10, i], taps[1, 11, i]
+        w0, w1, w2, w3, w4, w5 = (
+            taps[1, 0, i],
+            taps[1, 1, i],
+            taps[1, 2, i],
+            taps[1, 3, i],
+            taps[1, 4, i],
+            taps[1, 5, i],
+        )
+        s0, s1, s2, s3, s4, s5 = (
+            taps[1, 6, i],
+            taps[1, 7, i],
+            taps[1, 8, i],
+            taps[1, 9, i],
+            taps[1, 10, i],
+            taps[1, 11, i],
+        )
         for c in range(width):
             values[i, c] = down[i, c] = around[i, c] = 0
         for row in range(6):

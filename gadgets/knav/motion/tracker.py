@@ -16,7 +16,7 @@ from knav.motion.search import Search
 from knav.stream import Readout
 
 # How far a linear model may be from the head before it is renewed, and before it is no longer used.
-_RENEW_MM, _REACH_MM = 0.3, 0.8
+_RENEW_MM, _REACH_MM = 0.5, 1.1
 _SPIKE = 40.0
 _FEW_SAMPLES = 700
 _SQUARES_TO_MM = np.repeat([EDGE_MM**2, 1.0], 3)

@@ -2,7 +2,6 @@
 
 from collections import deque
 from collections.abc import Sequence
-from typing import cast
 
 import numpy as np
 
@@ -76,7 +75,7 @@ class SliceFilters:
             weights = self._coil_weights[len(signals)] = whitening.T @ unit.conj()
         values = np.empty(len(self.names))
         kernels.combine(signals, weights, values)
-        return cast(list[float], values.tolist())
+        return values.tolist()
 
     def _bank(self, readouts: Sequence[Readout]) -> Bank:
         for bank in self.banks:

@@ -31,7 +31,7 @@ class ImageFeedback(Outlet):
             figures = result.quality, result.uncertainty_deg, result.uncertainty_mm
             message.floats[:7] = result.offset_hz, 0, 0, 0, *figures
             rows, (x, y, z) = pose.rotation.tolist(), pose.translation_mm.tolist()
-            message.pixels[:] = *rows[0], x, *rows[1], y, *rows[2], z, 0, 0, 0, 1
+            message.pixels[:] = [*rows[0], x, *rows[1], y, *rows[2], z, 0, 0, 0, 1]
         elif isinstance(result, RoiResult):
             message = self._next(_ROI_SERIES, len(result.values), 1)
             message.ints[0] = result.scan_counter

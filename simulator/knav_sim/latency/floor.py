@@ -14,7 +14,9 @@ _NOISE, _NAVIGATOR = 1 << 18, 1 << 22
 
 
 def bare_reader(take: Take) -> tuple[int, int, int]:
-    flags, counter, samples, coils, dimensions, segment = struct.unpack_from("<2xQ4xI16xH2xH136xH80xH", take(340))
+    flags, counter, samples, coils, dimensions, segment = struct.unpack_from(
+        "<2xQ4xI16xH2xH136xH80xH", take(340)
+    )
     take(samples * (4 * dimensions + 8 * coils))
     return counter, flags, segment
 

@@ -30,7 +30,13 @@ class Timings:
 
 
 def probe(
-    address: str, script: Script, repetitions: int, tr_s: float, *, preset: str = "", advance: Callable[[], None] = lambda: None
+    address: str,
+    script: Script,
+    repetitions: int,
+    tr_s: float,
+    *,
+    preset: str = "",
+    advance: Callable[[], None] = lambda: None,
 ) -> Timings:
     """A navigator's parts go back to back, and its spiral half a TR later.
 
@@ -52,7 +58,12 @@ def probe(
                         stamp(message, counter, repetition, time_s)
                     now_s = time.perf_counter()
                     # If the server has held the client up, that wait is part of this round trip.
-                    client.send(messages, counter, half, now_s if now_s < start_s + time_s + tr_s else start_s + time_s)
+                    client.send(
+                        messages,
+                        counter,
+                        half,
+                        now_s if now_s < start_s + time_s + tr_s else start_s + time_s,
+                    )
                 client.listen_until(start_s + time_s + tr_s / 4)
                 advance()
             connection.sendall(struct.pack("<HQQQ", 6, 0, 0, len(_TIMING_QUERY)) + _TIMING_QUERY + b"\4\0")

@@ -35,7 +35,9 @@ def circling(step_deg: float = 0.05, step_mm: float = 0.05, count: int = LOOP) -
     return matrices(Rotation.from_rotvec(turns * step_deg, degrees=True), shifts * step_mm)
 
 
-def make_script(coils: int, poses: Array, *, follow: bool, advance: Callable[[], None] = lambda: None) -> Script:
+def make_script(
+    coils: int, poses: Array, *, follow: bool, advance: Callable[[], None] = lambda: None
+) -> Script:
     """With `follow`, each repetition is played at the true pose of the one before."""
     scanner = Scanner(Protocol(coils=coils, effects=TYPICAL), builtin_head(), poses)
     script = Script(scanner.header_xml(), b"".join(_messages(scanner.noise_scan())), [], [])
