@@ -1,7 +1,11 @@
-FROM python:3.12-slim
+FROM python:3.12-slim AS build
 COPY . /source
-RUN pip install --no-cache-dir /source && rm -r /source \
-    && useradd --create-home knav && mkdir /results && chown knav /results
+RUN python -m venv /opt/knav && /opt/knav/bin/pip install --no-cache-dir /source
+
+FROM python:3.12-slim
+COPY --from=build /opt/knav /opt/knav
+RUN useradd --create-home knav && install -d -o knav /results /cache
+ENV PATH=/opt/knav/bin:$PATH KNAV_CACHE=/cache/tables NUMBA_CACHE_DIR=/cache/numba
 USER knav
 WORKDIR /results
 EXPOSE 9002 5556

@@ -35,8 +35,8 @@ def serve(tmp_path):
     """Starts a server on loopback from TOML text; its scans go under tmp_path/live."""
     running = []
 
-    def start(toml, publish=None):
-        server = Server("127.0.0.1", 0, parse_config(toml, tmp_path), tmp_path / "live", publish)
+    def start(toml, publish=None, **options):
+        server = Server("127.0.0.1", 0, parse_config(toml, tmp_path), tmp_path / "live", publish, **options)
         thread = threading.Thread(target=server.serve)
         thread.start()
         running.append((server, thread))

@@ -1,9 +1,11 @@
 """Objects with closed-form k-space, and an MRD client made of the stock library alone."""
 
 import csv
+import io
 import socket
 import subprocess
 import sys
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -158,12 +160,36 @@ def stream(xml, acquisitions, name="default.xml"):
     return b"\1\0" + name.encode().ljust(1024, b"\0") + message(3, xml) + body + b"\4\0"
 
 
-def exchange(port, sent):
-    """Send bytes; return the images and texts that come back before the server's close."""
+def exchange_bytes(port, sent):
     with socket.create_connection(("127.0.0.1", port), 120) as connection, connection.makefile("rb") as back:
         connection.sendall(sent)
         connection.shutdown(socket.SHUT_WR)
-        return list(ismrmrd.ProtocolDeserializer(back).deserialize())
+        return back.read()
+
+
+def decoded(raw):
+    """The images and texts before the close."""
+    return list(ismrmrd.ProtocolDeserializer(io.BytesIO(raw)).deserialize())
+
+
+def exchange(port, sent):
+    return decoded(exchange_bytes(port, sent))
+
+
+@contextmanager
+def served(folder, *arguments, **options):
+    """`knav serve` as a process: gives it and its port. Its log goes to folder/log."""
+    command = [sys.executable, "-m", "knav_server", "serve", "--port", "0", *map(str, arguments)]
+    with (
+        (folder / "log").open("w") as log,
+        subprocess.Popen(
+            command, cwd=folder, stdout=subprocess.PIPE, stderr=log, text=True, **options
+        ) as server,
+    ):
+        try:
+            yield server, int(server.stdout.readline().rpartition(":")[2])
+        finally:
+            server.terminate()
 
 
 def table(path):

@@ -24,6 +24,8 @@ class Encoding:
     interleaves: int | None = None
     segments: int | None = None
     slices: int | None = None
+    first_segment: int = 0
+    """The `idx.segment` that is 0 in a `Readout`."""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -24,6 +24,9 @@ ConfigOption = Annotated[
     str, Option(metavar="FILE_OR_PRESET", help="A TOML file, or a name from `knav presets`.")
 ]
 
+RawArgument = Annotated[Path, Argument(help="ISMRMRD HDF5, or an MRD stream such as a recording.")]
+GroupOption = Annotated[str | None, Option(help="The HDF5 group, if the raw file holds several scans.")]
+
 
 class NavigatorShape(StrEnum):
     HEMISPHERES = "hemispheres"
@@ -78,12 +81,13 @@ def serve(
         str | None, Option(metavar="ENDPOINT", help="ZeroMQ PUB endpoint, such as tcp://127.0.0.1:5556.")
     ] = None,
     out: Annotated[Path, Option(metavar="DIR", help="Gets one folder per scan.")] = Path("knav-results"),
+    record: Annotated[bool, Option("--record", help="Keep each scan's raw stream, as raw.mrd.")] = False,
 ) -> None:
     """Serve scans over MRD until stopped."""
     from knav_server.config import load_config
     from knav_server.server import Server
 
-    server = Server(host, port, load_config(config), out, publish)
+    server = Server(host, port, load_config(config), out, publish, record=record)
     prepare_to_serve()
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: server.stop())
@@ -95,15 +99,57 @@ def serve(
 
 @app.command()
 def replay(
-    file: Annotated[Path, Argument(help="An ISMRMRD (HDF5) raw file.")],
+    file: RawArgument,
     config: ConfigOption,
     out: Annotated[Path, Option(metavar="DIR", help="Where the result files go.")],
+    group: GroupOption = None,
 ) -> None:
     """Run the chain on a raw file; the numbers are the same as live."""
     from knav_server.config import load_config
     from knav_server.replay import replay as run
 
-    print(f"{run(file, load_config(config), out)}; results in {out}")
+    print(f"{run(file, load_config(config), out, group)}; results in {out}")
+
+
+@app.command()
+def inspect(
+    file: RawArgument,
+    config: Annotated[str | None, Option(metavar="FILE_OR_PRESET", help="Also try this on the file.")] = None,
+    group: GroupOption = None,
+) -> None:
+    """Say what a raw file holds, and what knav would do with it. Nothing is written."""
+    from knav_server.config import load_config
+    from knav_server.inspection import describe
+
+    print("\n".join(describe(file, group, load_config(config) if config else None)))
+
+
+@app.command()
+def convert(
+    file: Annotated[Path, Argument(help="An MRD stream, such as a recording.")],
+    out: Annotated[Path, Option(metavar="FILE", help="The ISMRMRD HDF5 file to make.")],
+) -> None:
+    """Turn a recorded stream into ISMRMRD HDF5."""
+    from knav_server.recording import to_hdf5
+
+    print(f"{to_hdf5(file, out)}; written to {out}")
+
+
+@app.command()
+def chains(
+    out: Annotated[Path, Option(metavar="DIR", help="Such as Gadgetron's config folder.")] = Path(),
+) -> None:
+    """Copy out the Gadgetron chains."""
+    from knav_server.config import PRESETS
+    from knav_server.outlets.tables import make_folder, writing
+
+    make_folder(out)
+    for chain in sorted(PRESETS.glob("*.xml")):
+        with writing(out / chain.name) as path:
+            if path.exists() and path.read_bytes() != chain.read_bytes():
+                raise InputError(f"{path}: exists already, with other contents")
+            path.write_bytes(chain.read_bytes())
+        print(path)
 
 
 @app.command()
@@ -133,6 +179,7 @@ def simulate(
     recorded: Annotated[
         Path | None, Option("--from", metavar="FILE", help="Play this raw file; simulate nothing.")
     ] = None,
+    group: GroupOption = None,
     preset: Annotated[str, Option(help="Ask the server for this preset, not its own --config.")] = "",
     repetitions: Annotated[int | None, Option(min=1, help="Default: 500, or the whole trace.")] = None,
     head: Annotated[Path | None, Option(metavar="NIFTI", help="Default: the built-in head.")] = None,
@@ -169,7 +216,7 @@ def simulate(
     if recorded:
         if out or not connect:
             raise InputError("--from plays a file to a server: give --connect HOST:PORT, and no --out")
-        _show(play_file(recorded, connect, preset=preset, paced=pace, tick_ms=tick_ms))
+        _show(play_file(recorded, connect, group=group, preset=preset, paced=pace, tick_ms=tick_ms))
         return
     if not (out or connect):
         raise InputError("say where the scan goes: --out FILE or --connect HOST:PORT")

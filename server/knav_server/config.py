@@ -1,6 +1,7 @@
 """The TOML configuration, and the presets that ship with knav."""
 
 import difflib
+import json
 import tomllib
 import typing
 from collections.abc import Iterator
@@ -27,6 +28,7 @@ class InputSettings(Settings):
     trajectory_units: Units = "cycles_per_m"
     conjugate: bool = False
     tick_ms: PositiveFloat = 2.5
+    navigator_dwell_us: PositiveFloat | None = None
     fov_mm: list[PositiveFloat] | None = Field(default=None, min_length=2, max_length=3)
 
 
@@ -45,7 +47,17 @@ class MotionTable(MotionSettings):
 
 
 class FeedbackSettings(SteeringSettings):
-    carrier: Literal["image", "none"] = "image"
+    carrier: Literal["image", "waveform", "fire", "none"] = "image"
+    pass_imaging: bool = False
+    fire_name: str = Field(default="MyMocoFeedbackFIRE", pattern=r"^[ -~]+$")
+    fire_axes: list[Literal["x", "y", "z", "-x", "-y", "-z"]] = Field(default=["x", "y", "z"])
+
+    @field_validator("fire_axes")
+    @classmethod
+    def _each_axis_once(cls, axes: list[str]) -> list[str]:
+        if sorted(axis[-1] for axis in axes) != ["x", "y", "z"]:
+            raise ValueError('must name x, y and z once each, as in ["x", "-y", "-z"]')
+        return axes
 
 
 class Config(Settings):
@@ -62,12 +74,13 @@ def presets() -> dict[str, Path]:
 
 
 def load_config(file_or_preset: str) -> Config:
-    """Read a TOML file or, if there is no such file, the preset of that name."""
+    """Read a TOML file or a result's sidecar or, if there is no such file, the preset of that name."""
     path = Path(file_or_preset)
     if not path.is_file():
         path = presets().get(file_or_preset.removesuffix(".toml"), path)
     try:
-        return parse_config(decode_text(path.read_bytes(), exact=True), path.parent)
+        text = decode_text(path.read_bytes(), exact=True)
+        return _from_sidecar(text, path.parent) if path.suffix == ".json" else parse_config(text, path.parent)
     except OSError as error:
         cause = f"{error.strerror}, and no preset has that name (presets: {', '.join(presets())})"
         raise InputError(f"{file_or_preset}: {cause}") from None
@@ -78,9 +91,21 @@ def load_config(file_or_preset: str) -> Config:
 def parse_config(text: str, folder: Path) -> Config:
     """Check TOML text; the files it names are looked for in `folder`."""
     try:
-        config = Config.model_validate(tomllib.loads(text), context=folder)
+        return validate(tomllib.loads(text), folder)
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"not valid TOML: {error}") from None
+
+
+def _from_sidecar(text: str, folder: Path) -> Config:
+    try:
+        return validate(json.loads(text)["configuration"], folder)
+    except (ValueError, KeyError, TypeError):
+        raise InputError("is not the JSON sidecar of a knav result") from None
+
+
+def validate(tables: dict[str, Any], folder: Path) -> Config:
+    try:
+        config = Config.model_validate(tables, context=folder)
     except ValidationError as error:
         # A misspelt key also makes the right one look missing, so it is the one to report.
         raise InputError(

@@ -1,39 +1,47 @@
 """knav inside a Gadgetron chain: `<execute type="python" name="knav_server.gadgetron" target="run"/>`."""
 
 import itertools
+import logging
 from pathlib import Path
 
 from gadgetron.external import Connection
 
 from knav.errors import InputError
 from knav.text import decode_text
+from knav_server.client_settings import apply_request, read_request
 from knav_server.config import load_config
-from knav_server.mrd.wire import Id, Text, Wire, gadgetron_error
+from knav_server.mrd.messages import Id, Text, gadgetron_error
+from knav_server.mrd.wire import Wire
+from knav_server.outlets.publisher import Publisher
 from knav_server.runtime import log_to_standard_error, prepare
-from knav_server.session import Session, fail
+from knav_server.session import Session, Site
 
 
 def run(connection: Connection) -> None:
-    """Serve one scan. The chain's properties `config` and `out` act as the options of `knav serve`.
+    """Serve one scan. The chain's properties `config`, `out`, `publish` and `record` act as in `knav serve`.
 
     The `gadgetron` package has connected and read the configuration and header, and sends the close.
     The data are read here, as its own reader copies them and spins for ever once the peer has gone.
     """
+    logging.getLogger().setLevel(logging.WARNING)  # the launcher turns on every library's debug output
     log_to_standard_error(with_time=True)
-    wire = Wire(connection.socket.socket)
-    found = () if connection.config is None else connection.config.iterfind(".//{*}property")
-    properties = {
-        item.get("name") or item.findtext("{*}name", ""): item.get("value") or item.findtext("{*}value", "")
-        for item in found
-    }
+    wire, publisher = Wire(connection.socket.socket), None
     try:
-        if unknown := sorted(set(properties) - {"config", "out"}):
-            raise InputError(f"unknown property {unknown[0]!r} in the chain; knav knows config and out")
-        config = load_config(properties.get("config", "motion"))
-    except InputError as error:
-        fail(wire, gadgetron_error(f"knav: {error}"), in_step=True)
-        return
-    prepare()
-    header = Text(Id.HEADER, decode_text(connection.raw_bytes.header))
-    session = Session(wire, config, Path(properties.get("out", "knav-results")), None)
-    session.run(itertools.chain([header], wire), lambda text: gadgetron_error(f"knav: {text}"))
+        request = read_request(Text(Id.CONFIG_TEXT, decode_text(connection.raw_bytes.config)))
+        out, publish, record = (request.pop(name, "") for name in ("out", "publish", "record"))
+        if record not in ("", "true", "false"):
+            raise InputError(f"the property record must be true or false, not {record!r}")
+        config = apply_request(load_config("motion"), request, trusted=True)
+        publisher = Publisher(publish) if publish else None
+        prepare()
+    except Exception as error:  # to the launcher's client, an exception would look like success
+        wire.send(gadgetron_error(f"knav: {error}"))
+        wire.drain(None, in_step=True)
+    else:
+        site = Site(Path(out or "knav-results"), publisher, record == "true")
+        header = Text(Id.HEADER, decode_text(connection.raw_bytes.header))
+        Session(wire, config, site, behind_gadgetron=True).run(itertools.chain([header], wire.messages()))
+    wire.flush()
+    connection.socket.socket.settimeout(5)
+    if publisher:
+        publisher.shut_down()

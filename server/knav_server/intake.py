@@ -20,6 +20,7 @@ from knav_server.mrd import ismrmrd
 from knav_server.mrd.acquisition import Acquisition
 
 NOT_SPHERICAL = "readouts flagged as navigators that are not on a sphere (to 5% of its radius)"
+BLANK = "Every sample so far is zero: this may be a protocol file, whose scan's data are elsewhere"
 _DAY_MS = 86_400_000
 
 
@@ -77,7 +78,9 @@ class Intake:
         self.header = _with_fov(header, settings.fov_mm)
         self.census: Counter[str] = Counter()
         self._settings, self._used, self._notify = settings, used, notify
+        self.has_signal, self.latest_kind = False, ""
         self._clock = Clock(settings.tick_ms)
+        self._tick_is_known = "tick_ms" in settings.model_fields_set
         self._factors: dict[tuple[int, int], Array] = {}
         self._known: dict[object, tuple[bytes, _Kind]] = {}
 
@@ -87,25 +90,33 @@ class Intake:
         if head.discard_pre or head.discard_post:
             kept = slice(head.discard_pre, max(0, head.number_of_samples - head.discard_post))
             data, trajectory = data[:, kept], trajectory[kept]
+        self.has_signal = self.has_signal or bool(data.any())
         try:
             role, kind, k_per_m = self._recall(head, trajectory, data)
             timed = role in ("navigator", "imaging")
             frame = _frame(bytes(head)[_GEOMETRY]) if timed else Pose()
         except InputError as error:
-            raise InputError(f"readout {head.scan_counter}: {error}") from None
+            blank = "" if self.has_signal else f". {BLANK}"
+            raise InputError(f"readout {head.scan_counter}: {error}{blank}") from None
+        time_s = self._clock.time_s(head.acquisition_time_stamp) if timed else self._clock.now_s
+        if time_s and not self._tick_is_known:
+            self._tick_is_known = True
+            self._notify("input.tick_ms is not set: time stamps are read as Siemens' ticks of 2.5 ms")
+        dwell_us = (role == "navigator" and self._settings.navigator_dwell_us) or head.sample_time_us
         self.census[kind] += 1
+        self.latest_kind = kind
         return Readout(
             role=role,
             data=data.conj() if self._settings.conjugate else data,
             k_per_m=np.empty((data.shape[1], 0)) if k_per_m is None else k_per_m,
             frame=frame,
-            dwell_s=head.sample_time_us * 1e-6 if 0 < head.sample_time_us < 1e6 else 0.0,
+            dwell_s=dwell_us * 1e-6 if 1e-3 < dwell_us < 1e6 else 0.0,
             scan_counter=head.scan_counter,
-            time_s=self._clock.time_s(head.acquisition_time_stamp) if timed else self._clock.now_s,
+            time_s=time_s,
             encoding=head.encoding_space_ref,
             repetition=idx.repetition,
             slice=idx.slice,
-            segment=idx.segment,
+            segment=max(0, idx.segment - self.header.encoding(head.encoding_space_ref).first_segment),
             interleaf=idx.kspace_encode_step_1,
             flags=head.flags,
         )
@@ -184,9 +195,14 @@ class Intake:
                 f'input.trajectory_units = "{unit}" needs the field of view and matrix of encoding space '
                 f"{index}, which the header lacks"
             )
-        if doubt := units.check_extent(trajectory * factor, encoding, unit):
+        if doubt := units.check_extent(trajectory, trajectory * factor, encoding, unit):
             self._notify(doubt)
         return factor
+
+
+def is_volume_navigator(head: ismrmrd.AcquisitionHeader) -> bool:
+    """Whether a readout is for knav alone; an EPI phase navigator is for the reconstruction."""
+    return bool(head.flags & _NAVIGATOR and head.trajectory_dimensions >= 3)
 
 
 def _finite(trajectory: Array) -> Array:

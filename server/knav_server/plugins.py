@@ -10,7 +10,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any, Self
 
-from pydantic import Field, PrivateAttr, ValidationInfo, model_validator
+from pydantic import Field, PrivateAttr, ValidationInfo, field_validator, model_validator
 
 from knav.chain import Gadget
 from knav.errors import InputError
@@ -25,13 +25,19 @@ class PluginSettings(Settings):
     options: dict[str, Any] = Field(default_factory=dict)
     _make: Callable[..., Any] = PrivateAttr()
 
+    @field_validator("factory")
+    @classmethod
+    def _in_full(cls, factory: str, info: ValidationInfo) -> str:
+        source, _, name = factory.rpartition(":")
+        return f"{Path(info.context or '.', source).resolve()}:{name}" if source.endswith(".py") else factory
+
     @model_validator(mode="after")
-    def _load(self, info: ValidationInfo) -> Self:
+    def _load(self) -> Self:
         source, _, name = self.factory.rpartition(":")
         if not source or not name:
             raise ValueError(f"factory must be 'file.py:Name' or 'package.module:Name', not {self.factory!r}")
         try:
-            self._make = getattr(_import(source, Path(info.context or ".")), name)
+            self._make = getattr(_import(source), name)
             inspect.signature(self._make).bind(**self.options)
         except Exception as error:
             raise ValueError(f"cannot use {self.factory}: {type(error).__name__}: {error}") from None
@@ -99,10 +105,10 @@ class Plugin(Gadget):
         return f"gadget {self._name} failed{place}: {type(error).__name__}: {error}"
 
 
-def _import(source: str, folder: Path) -> ModuleType:
+def _import(source: str) -> ModuleType:
     if not source.endswith(".py"):
         return importlib.import_module(source)
-    path = folder / source
+    path = Path(source)
     spec = spec_from_file_location(f"knav_plugin_{path.stem}", path)
     if spec is None or spec.loader is None:
         raise ImportError(f"{path} is no Python source")

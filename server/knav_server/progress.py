@@ -8,7 +8,9 @@ from rich.progress import MofNCompleteColumn, Progress
 
 
 @contextmanager
-def progress_bar(description: str, total: int, *, by_itself: bool = True) -> Iterator[Callable[[], None]]:
+def progress_bar(
+    description: str, total: int | None, *, by_itself: bool = True
+) -> Iterator[Callable[[], None]]:
     """Gives a function that advances the bar. It goes to standard error, and a failed run leaves none.
 
     Unless it is drawn `by_itself`, on a thread, it is drawn only within that function.

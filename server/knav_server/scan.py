@@ -9,7 +9,7 @@ from knav.motion import MotionGadget
 from knav.roi import RoiGadget
 from knav.stream import Header, Notice, PoseResult, Record, Result, RoiResult, Role
 from knav_server.config import Config
-from knav_server.intake import NOT_SPHERICAL, Intake
+from knav_server.intake import BLANK, NOT_SPHERICAL, Intake
 from knav_server.mrd.acquisition import Acquisition
 from knav_server.outlets import Outlet
 from knav_server.plugins import Plugin
@@ -68,11 +68,13 @@ class Scan:
                 raise InputError(plugin.failure)
         census = self._intake.census
         held = "the stream held " + (", ".join(f"{n} {kind}" for kind, n in census.items()) or "no readouts")
+        if self._frames + self._poses and not self._intake.has_signal:
+            raise InputError(f"{held}. {BLANK}")
         idle = []
         if self._config.motion and not self._poses:
             idle.append("[motion] needs spherical navigators")
         if self._config.roi and not self._frames:
-            idle.append("[roi] needs imaging readouts with a 2-D trajectory")
+            idle.append("[roi] needs imaging readouts that carry a 2-D trajectory in traj")
         if not (self._poses or self._frames or self._records) and (idle or not census):
             raise InputError("; ".join([f"no gadget found anything to work on: {held}", *idle]))
         for need in idle:

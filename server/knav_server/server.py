@@ -10,11 +10,12 @@ from pathlib import Path
 
 from knav.errors import InputError
 from knav_server.config import Config
-from knav_server.mrd.wire import CLOSE, Wire, text_message
+from knav_server.mrd.messages import CLOSE
+from knav_server.mrd.wire import Wire
 from knav_server.outlets.publisher import Publisher
 from knav_server.outlets.tables import make_folder
 from knav_server.runtime import prepare, tidy
-from knav_server.session import Session
+from knav_server.session import Session, Site
 
 log = logging.getLogger("knav")
 
@@ -22,10 +23,12 @@ log = logging.getLogger("knav")
 class Server:
     """Bound and warm once made."""
 
-    def __init__(self, host: str, port: int, config: Config, out: Path, publish: str | None) -> None:
-        self._config, self._out = config, out
+    def __init__(
+        self, host: str, port: int, config: Config, out: Path, publish: str | None, *, record: bool = False
+    ) -> None:
+        self._config = config
         self._stopping = False
-        self._connections: dict[threading.Thread, socket.socket] = {}
+        self._threads: list[threading.Thread] = []
         make_folder(out)
         if not os.access(out, os.W_OK):
             raise InputError(f"{out}: is not writable")
@@ -40,6 +43,7 @@ class Server:
         except InputError:
             self._listener.close()
             raise
+        self._site = Site(out, self.publisher, record)
         prepare()
 
     def serve(self) -> None:
@@ -56,14 +60,10 @@ class Server:
                     time.sleep(0.2)
                     continue
                 thread = threading.Thread(target=self._handle, args=(connection,), daemon=True)
-                self._connections = {t: c for t, c in self._connections.items() if t.is_alive()}
-                self._connections[thread] = connection
+                self._threads = [*(other for other in self._threads if other.is_alive()), thread]
                 thread.start()
-        for connection in self._connections.values():
-            with suppress(OSError):
-                connection.shutdown(socket.SHUT_RD)
-        for thread in self._connections:
-            thread.join(5)
+        for thread in self._threads:
+            thread.join(10)
         if self.publisher:
             self.publisher.shut_down()
 
@@ -73,8 +73,10 @@ class Server:
 
     def _handle(self, connection: socket.socket) -> None:
         with connection, suppress(OSError):
-            wire = Wire(connection)
-            session = Session(wire, self._config, self._out, self.publisher)
-            session.run(wire, lambda text: text_message(f"ERROR knav: {text}"))
-            connection.sendall(CLOSE)
+            wire = Wire(connection, lambda: self._stopping)
+            Session(wire, self._config, self._site).run(wire.messages())
+            wire.send(CLOSE)
+            wire.flush()
+            if wire.has_data():  # closing over unread bytes would reset the connection, and lose the answers
+                wire.drain(None, in_step=False)
         tidy()

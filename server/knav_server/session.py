@@ -4,138 +4,187 @@ import itertools
 import json
 import logging
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from contextlib import ExitStack, closing, suppress
+from dataclasses import dataclass
 from pathlib import Path
 
 from knav import __version__
 from knav.errors import InputError
-from knav_server.config import Config, load_config, presets
+from knav_server.client_settings import apply_request, is_from_gadgetron, read_request
+from knav_server.config import Config
+from knav_server.intake import is_volume_navigator
 from knav_server.mrd import ismrmrd
 from knav_server.mrd.acquisition import Acquisition
 from knav_server.mrd.header import parse_header
-from knav_server.mrd.wire import CLOSE, Disconnected, Id, Message, Query, Text, Wire, WireError, response
+from knav_server.mrd.messages import (
+    Disconnected,
+    Id,
+    Message,
+    Query,
+    Skipped,
+    Text,
+    WireError,
+    gadgetron_error,
+    response,
+    text_message,
+)
+from knav_server.mrd.wire import Wire
+from knav_server.outlets import Outlet
 from knav_server.outlets.background import Background, Log
-from knav_server.outlets.feedback import ImageFeedback
+from knav_server.outlets.carriers import make_feedback
 from knav_server.outlets.publisher import Publisher
-from knav_server.outlets.tables import Tables, make_folder
+from knav_server.outlets.tables import Tables
+from knav_server.recording import Recorder
 from knav_server.runtime import tidy
 from knav_server.scan import Scan
 from knav_server.timing import Backlog
 
 log = logging.getLogger("knav")
-_DRAIN_SILENCE_S = 2.0
 _ANSWERS = {"ismrmrd::version": str(ismrmrd.__version__), "knav::version": __version__}
 
 
-class Session:
-    def __init__(self, wire: Wire, config: Config, out: Path, publisher: Publisher | None) -> None:
-        self._wire, self._config, self._out, self._publisher = wire, config, out, publisher
-        self._backlog = Backlog()
+@dataclass(frozen=True)
+class Site:
+    """What the scans of one server share."""
 
-    def run(self, messages: Iterable[Message], error_message: Callable[[str], bytes]) -> None:
+    out: Path
+    publisher: Publisher | None = None
+    record: bool = False
+
+
+class Session:
+    def __init__(self, wire: Wire, config: Config, site: Site, *, behind_gadgetron: bool = False) -> None:
+        self._wire, self._config, self._site = wire, config, site
+        self._behind_gadgetron = behind_gadgetron
+        self._backlog = Backlog()
+        self._xml: str | None = None
+        self._scan: Scan | None = None
+        self._recorder: Recorder | None = None
+        self._outlets = ExitStack()
+
+    def run(self, messages: Iterable[Message]) -> None:
         """Serve the messages. A fault is logged and sent to the client; only the close is left to send."""
         try:
-            self._serve(messages)
+            summary = self._serve(messages)
         except Exception as error:
-            if isinstance(error, Disconnected) and not self._wire.started:
+            if isinstance(error, Disconnected) and not self._wire.reader.started:
                 return  # a health check
-            if isinstance(error, InputError):
-                self._announce("error", str(error))
-                fail(self._wire, error_message(str(error)), in_step=not isinstance(error, WireError))
-            else:
+            text = str(error)
+            if not isinstance(error, InputError):
                 log.exception("a fault in knav ended the scan")
                 text = f"a fault in knav ended the scan: {type(error).__name__}: {error}"
-                self._announce("error", text)
-                fail(self._wire, error_message(text), in_step=False)
+            self._announce("error", text)
+            # Any text breaks a Gadgetron chain.
+            self._wire.send(
+                gadgetron_error(f"knav: {text}")
+                if self._behind_gadgetron
+                else text_message(f"ERROR knav: {text}")
+            )
+            self._drain(in_step=not isinstance(error, WireError))
+        else:
+            if summary:
+                self._announce("ended", summary)
+        finally:
+            if self._recorder:
+                self._recorder.close()
 
-    def _serve(self, messages: Iterable[Message]) -> None:
-        scan: Scan | None = None
-        with ExitStack() as stack:
-            for message in messages:
-                if isinstance(message, Query):
-                    self._wire.send(response(message, _reply(message.text, scan)))
-                elif isinstance(message, Text):
-                    if message.id == Id.TEXT:
-                        continue
-                    if scan is not None:
-                        raise InputError("a configuration or second header came in mid-scan")
-                    if message.id == Id.HEADER:
-                        scan = self._start(message.text, stack)
+    def _drain(self, *, in_step: bool) -> None:
+        """The scan goes on without knav, so a recording goes on too."""
+        self._wire.drain(self._recorder.add if self._recorder else None, in_step=in_step)
+
+    def _serve(self, messages: Iterable[Message]) -> str | None:
+        with self._outlets:
+            try:
+                for message in messages:
+                    if isinstance(message, Query):
+                        self._wire.send(response(message, self._reply(message.text)))
+                    elif isinstance(message, Text):
+                        self._read(message)
                     else:
-                        self._choose(message.text.strip())
-                elif scan is None:
-                    raise InputError("data came before the MRD header")
-                elif isinstance(message, Acquisition):
-                    self._feed(scan, message)
-                else:
-                    scan.skip(message.what)
-            summary = scan.finish() + self._backlog.summary() if scan else None
-        if summary:
-            self._announce("ended", summary)
+                        self._feed(message)
+            except Disconnected:
+                if self._scan:  # what has come is still answered, as a replay of it would be
+                    with suppress(InputError):
+                        self._scan.finish()
+                raise
+            if self._xml is None:
+                return None
+            return (self._scan or self._start()).finish() + self._backlog.summary()
 
-    def _choose(self, name: str) -> None:
-        """A client may only pick a preset: a configuration can name code to run."""
-        if preset := presets().get(name.removesuffix(".toml")):
-            self._config = load_config(str(preset))
-        elif name:
-            log.info("notice: the client asked for %.60r, which is no preset; using --config", name)
+    def _read(self, message: Text) -> None:
+        if message.id == Id.HEADER and self._xml is None:
+            self._xml = message.text
+            parse_header(message.text)
+        elif self._xml is not None and message.id != Id.TEXT:
+            raise InputError("a configuration or second header came in mid-scan")
+        elif self._scan is None:
+            self._behind_gadgetron |= is_from_gadgetron(message)
+            self._config = apply_request(self._config, read_request(message))
 
-    def _start(self, xml: str, stack: ExitStack) -> Scan:
-        header = parse_header(xml)
-        folder = _new_folder(self._out)
-        self._announce("started", str(folder))
-        outlets = [self._publisher, Tables(folder, self._config, header), Log()]
-        behind = [stack.enter_context(closing(Background(outlet))) for outlet in outlets if outlet]
-        feedback = ImageFeedback(self._wire.send) if self._config.feedback.carrier == "image" else None
-        return Scan(self._config, header, behind, feedback)
+    def _start(self) -> Scan:
+        """At the first data, since parameters may follow the header."""
+        if self._xml is None:
+            raise InputError("data came before the MRD header")
+        config, header = self._config, parse_header(self._xml)
+        outlets: list[Outlet | None] = [self._site.publisher, Log()]
+        try:
+            folder = _new_folder(self._site.out)
+        except OSError as error:
+            self._announce("started", "")
+            self._warn(
+                f"no folder can be made in {self._site.out} ({error.strerror}): this scan leaves no files"
+            )
+        else:
+            self._announce("started", str(folder))
+            outlets.append(Tables(folder, config, header))
+            if self._site.record:
+                self._recorder = Recorder(folder / "raw.mrd", self._xml, self._warn)
+                if not self._wire.reader.ended:
+                    self._recorder.add(self._wire.reader.raw)
+        if self._behind_gadgetron and config.feedback.carrier == "fire":
+            raise InputError('feedback.carrier = "fire" would break a Gadgetron chain; use "image"')
+        behind = [self._outlets.enter_context(closing(Background(outlet))) for outlet in outlets if outlet]
+        self._scan = Scan(config, header, behind, make_feedback(config.feedback, self._wire.send))
+        return self._scan
 
-    def _feed(self, scan: Scan, acquisition: Acquisition) -> None:
-        scan.feed(acquisition, self._wire.arrived_s)
+    def _feed(self, message: Acquisition | Skipped) -> None:
+        reader, recorder = self._wire.reader, self._recorder
+        scan = self._scan or self._start()
+        try:
+            if isinstance(message, Skipped):
+                scan.skip(message.what)
+                return
+            scan.feed(message, reader.arrived_s)
+        finally:
+            if recorder:
+                recorder.add(reader.raw)
+        if self._config.feedback.pass_imaging and not is_volume_navigator(message.head):
+            self._wire.send(b"".join(reader.raw))
         if scan.stopwatch.answered:
-            if self._backlog.begins(self._wire.has_data(), self._wire.arrived_s):
-                scan.notify(
-                    "backlog: readouts have come faster than they were answered for 0.5 s; none is dropped"
-                )
+            if self._backlog.begins(self._wire.has_data(), reader.arrived_s):
+                scan.notify("backlog: readouts have been waiting for 0.5 s; none is dropped")
             tidy()
 
+    def _reply(self, query: str) -> str:
+        if query == "knav::timing":
+            return json.dumps(self._scan.stopwatch.summary() if self._scan else {})
+        return _ANSWERS.get(query, f"knav {__version__}")
+
+    def _warn(self, text: str) -> None:
+        self._announce("warning", text)
+
     def _announce(self, event: str, text: str) -> None:
-        log.info("%s: %s", event if event == "error" else f"scan {event}", text)
-        if self._publisher:
-            self._publisher.status(event, text)
-
-
-def _reply(query: str, scan: Scan | None) -> str:
-    if query == "knav::timing":
-        return json.dumps(scan.stopwatch.summary() if scan else {})
-    return _ANSWERS.get(query, f"knav {__version__}")
-
-
-def fail(wire: Wire, message: bytes, *, in_step: bool) -> None:
-    """Send an error, then read to the client's end: stock clients abort if the server closes first."""
-    with suppress(WireError, OSError):
-        wire.socket.settimeout(_DRAIN_SILENCE_S)
-        wire.send(message)
-        if in_step:
-            for _ in wire:
-                pass
-            return
-        tail = b""
-        while chunk := wire.socket.recv(1 << 20):
-            tail = (tail + chunk)[-2:]
-            wire.socket.settimeout(0.2 if tail == CLOSE else _DRAIN_SILENCE_S)
+        log.info("%s: %s", f"scan {event}" if event in ("started", "ended") else event, text)
+        if self._site.publisher:
+            self._site.publisher.status(event, text)
 
 
 def _new_folder(out: Path) -> Path:
-    make_folder(out)
+    out.mkdir(parents=True, exist_ok=True)
     name = time.strftime("scan-%Y%m%d-%H%M%S")
     for number in itertools.count(1):
-        folder = out / f"{name}-{number:02d}"
-        try:
-            folder.mkdir()
+        with suppress(FileExistsError):
+            (folder := out / f"{name}-{number:02d}").mkdir()
             break
-        except FileExistsError:
-            continue
-        except OSError as error:
-            raise InputError(f"{folder}: cannot be made ({error.strerror})") from None
     return folder

@@ -8,7 +8,7 @@ from threadpoolctl import threadpool_limits
 
 from knav.errors import InputError
 from knav_server.intake import Clock
-from knav_server.mrd.file import RawFile
+from knav_server.mrd.file import open_raw
 from knav_server.progress import progress_bar
 from knav_sim.link import Link
 from knav_sim.mrd import create_file
@@ -53,23 +53,21 @@ def run_scanner(
     return summarise(moments, link.poses, link.frames) if link else {}
 
 
-def play_file(path: Path, connect: str, *, preset: str, paced: bool, tick_ms: float) -> dict[str, str]:
+def play_file(
+    path: Path, connect: str, *, group: str | None, preset: str, paced: bool, tick_ms: float
+) -> dict[str, str]:
     """Send a recorded file at the pace of its time stamps, with long pauses cut short."""
     clock, pace, last_s, time_s = Clock(tick_ms), Pace(), 0.0, 0.0
-    try:
-        with (
-            RawFile(path) as file,
-            Link(connect, file.xml, preset) as link,
-            progress_bar("Playing", len(file)) as advance,
-        ):
-            for acquisition in file:
-                stamp_s = clock.time_s(acquisition.head.acquisition_time_stamp)
-                time_s, last_s = time_s + min(max(stamp_s - last_s, 0.0), _LONGEST_PAUSE_S), stamp_s
-                if paced:
-                    pace.wait(time_s)
-                pieces = bytes(acquisition.head), acquisition.trajectory.tobytes(), acquisition.data.tobytes()
-                link.send(acquisition.head.scan_counter, pieces)
-                advance()
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+    with (
+        open_raw(path, group) as file,
+        Link(connect, file.xml, preset) as link,
+        progress_bar("Playing", file.count) as advance,
+    ):
+        for acquisition in file:
+            stamp_s = clock.time_s(acquisition.head.acquisition_time_stamp)
+            time_s, last_s = time_s + min(max(stamp_s - last_s, 0.0), _LONGEST_PAUSE_S), stamp_s
+            if paced:
+                pace.wait(time_s)
+            link.send(acquisition.head.scan_counter, acquisition.pieces())
+            advance()
     return summarise([], link.poses, link.frames)

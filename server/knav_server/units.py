@@ -55,7 +55,7 @@ def choose(trajectory: Array, encoding: Encoding) -> Units:
     )
 
 
-def check_extent(k_per_m: Array, encoding: Encoding, units: Units) -> str | None:
+def check_extent(trajectory: Array, k_per_m: Array, encoding: Encoding, units: Units) -> str | None:
     """Refuse a trajectory that cannot be in the stated unit; return a doubt if it only looks odd."""
     read_as = f'with input.trajectory_units = "{units}"'
     if k_per_m.shape[1] == 3:
@@ -69,11 +69,15 @@ def check_extent(k_per_m: Array, encoding: Encoding, units: Units) -> str | None
     if encoding.fov_mm and np.abs(k_per_m * encoding.fov_mm[:2]).max() < 1000:
         raise InputError(
             f"{read_as} an imaging readout stays within one cycle per field of view "
-            f"({np.abs(k_per_m).max():.4g} cycles/m), which resolves nothing; check the unit"
+            f"({np.abs(k_per_m).max():.4g} cycles/m), which resolves nothing; check the unit, and that traj "
+            "holds k-space positions and not gradients"
         )
     reach = _reach(k_per_m, encoding)
     if reach < 0.3 or reach > 1.5:
-        return f"{read_as} an imaging readout reaches {reach:.2g} times the header's matrix; check the unit"
+        readings = _readings(trajectory, encoding)
+        hint = "".join(f" ({u} would fit)" for u, k in readings.items() if 0.85 < _reach(k, encoding) < 1.15)
+        doubt = f"an imaging readout reaches {reach:.2g} times the header's matrix; check the unit"
+        return f"{read_as} {doubt}{hint}"
     return None
 
 

@@ -129,12 +129,17 @@ class Link:
             self._news.notify_all()
 
     def _take(self, item: object) -> None:
-        now = time.perf_counter()
         if isinstance(item, str) and item.startswith("ERROR"):
             self._fault = f"says: {item.removeprefix('ERROR').strip()}"
         elif isinstance(item, ismrmrd.Image) and item.image_series_index in (1, 2):
-            counter = item.user_int[0] % 2**32
-            answer = Answer(
-                counter, item.data[0, 0], item.user_int[1], now - self._sent_s.get(counter, np.nan)
+            self._answered(
+                item.image_series_index == 1, item.user_int[0] % 2**32, item.data[0, 0], item.user_int[1]
             )
-            (self.poses if item.image_series_index == 1 else self.frames).append(answer)
+        elif isinstance(item, ismrmrd.Waveform) and item.waveform_id in (1024, 1025):
+            values, is_pose = item.data[0].view(np.float32), item.waveform_id == 1024
+            pixels = values[:16].reshape(4, 4) if is_pose else values[None]
+            self._answered(is_pose, item.scan_counter, pixels, int(values[16]) if is_pose else 0)
+
+    def _answered(self, is_pose: bool, counter: int, pixels: Array, status: int) -> None:
+        round_trip_s = time.perf_counter() - self._sent_s.get(counter, np.nan)
+        (self.poses if is_pose else self.frames).append(Answer(counter, pixels, status, round_trip_s))

@@ -14,15 +14,12 @@ import zmq
 from knav import InputError
 from knav_server.config import PRESETS, load_config, parse_config
 from knav_server.replay import replay
-from knav_sim.mrd import ismrmrd
 from support import (
-    ROOT,
     STILL,
     doc_block,
     exchange,
     header_xml,
     knav,
-    message,
     miss,
     pose,
     poses_of,
@@ -167,26 +164,3 @@ def test_a_failing_gadget_stops_no_pose(tmp_path):
     with pytest.raises(InputError, match=r"bad\.py, line 4: ZeroDivisionError"):
         replay(write_raw(tmp_path / "raw.h5", header_xml(), scan([STILL, MOVED])), config, tmp_path)
     assert table(tmp_path / "motion.tsv")["status"].tolist() == ["reference", "ok"]
-
-
-@pytest.mark.parametrize("preset", ["motion", "missing"])
-def test_the_shipped_chain_runs_under_gadgetrons_python_launcher(tmp_path, preset):
-    chain = (ROOT / "config/gadgetron.xml").read_text().replace('value="motion"', f'value="{preset}"')
-    module, target = re.search(r'name="(\S+)" target="(\S+)"', chain).groups()
-    inner = re.search(r"<execute.*?(<configuration>.*?</configuration>)", chain, re.S)[1]
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        listener.settimeout(60)
-        command = [sys.executable, "-m", "gadgetron", str(listener.getsockname()[1]), module, target]
-        with (
-            subprocess.Popen(command, cwd=tmp_path),
-            listener.accept()[0] as peer,
-            peer.makefile("rb") as back,
-        ):
-            peer.sendall(message(2, inner) + stream(header_xml(), scan([STILL, MOVED]))[1026:])
-            if preset == "motion":
-                images = list(ismrmrd.ProtocolDeserializer(back).deserialize())
-                np.testing.assert_allclose(images[1].data[0, 0], MOVED.matrix, atol=2e-3)
-            else:
-                reply = back.read()
-                assert reply == b"\x08\0" + (len(reply) - 12).to_bytes(8, "little") + reply[10:-2] + b"\4\0"
-                assert b"missing: No such file" in reply

@@ -66,6 +66,7 @@ def test_what_cannot_be_right_is_refused_by_name(trajectory, fields, said):
 def test_a_unit_is_never_assumed_in_silence():
     said = []
     take(SPIRAL * 2 * np.pi, said=said)
+    assert "rad_per_m would fit" in said[1]
     assert "is not set" in said[0]
     assert "check the unit" in said[1]
 
@@ -91,7 +92,9 @@ def test_roles(trajectory, flags, role, columns):
 
 
 def test_discarded_samples_conjugation_and_geometry():
-    readout = take(SPIRAL, frame=OBLIQUE, discard_pre=7, discard_post=2, settings={"conjugate": True})
+    settings = {"conjugate": True, "navigator_dwell_us": 4.0}
+    assert take(SPHERE, flags=[23], sample_time_us=9, settings=settings).dwell_s == 4e-6
+    readout = take(SPIRAL, frame=OBLIQUE, discard_pre=7, discard_post=2, settings=settings)
     np.testing.assert_array_equal(readout.data[0], np.arange(7, 298) * (1 - 1j))
     np.testing.assert_allclose(readout.k_patient_per_m, SPIRAL[7:298] @ OBLIQUE.rotation.T[:2], atol=1e-4)
     np.testing.assert_allclose(readout.frame.matrix, OBLIQUE.matrix, atol=1e-6)

@@ -165,11 +165,3 @@ def test_bad_input_gets_a_text_and_a_close_and_the_next_scan_is_served(
 def test_a_stream_with_nothing_to_work_on_says_what_it_held(serve):
     (text,) = exchange(serve(CONFIG).port, stream(XML, [acquisition(np.ones((1, 9)))] * 3))
     assert "3 imaging readouts without a 2-D trajectory" in text
-
-
-@pytest.mark.parametrize("client", ["cpp", "py"])
-def test_the_recorded_bytes_of_stock_clients_are_followed_to_their_end(serve, data, client):
-    port = serve(CONFIG + '[input]\ntrajectory_units = "cycles_per_pixel"').port
-    (image,) = exchange(port, (data / f"wire/{client}_configfile.conn1.bin").read_bytes())
-    assert image.image_series_index == 2
-    assert (image.data > 0).all()

@@ -16,7 +16,7 @@ from knav.noise import NoiseModel
 from knav.settings import Settings
 from knav.stream import Header, Notice, PoseResult, Readout, Result, SavedReference, Status
 
-_FEWEST_SAMPLES = 100
+_FEWEST_SAMPLES, _MOST_SAMPLES = 100, 32_768
 _MOST_ZEROS = 0.4
 _PROBATION = 8  # rejections in a row after which a reference that no navigator has matched is dropped
 
@@ -73,6 +73,10 @@ class MotionGadget(Gadget):
             yield from self._answer(parts, count)
             parts = []
         parts.append(readout)
+        if sum(len(part.k_per_m) for part in parts) > _MOST_SAMPLES:
+            raise InputError(
+                f"a navigator has over {_MOST_SAMPLES} samples; thin it, or check motion.segments"
+            )
         if readout.segment >= count - 1:
             yield from self._answer(parts, count)
         else:

@@ -3,8 +3,10 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
+from knav.errors import InputError
 from knav.stream import Readout
 
+_MOST_HELD = 1 << 30  # bytes
 _LAST_IN_SLICE = 8
 _LAST_IN_REPETITION = 14
 
@@ -25,15 +27,22 @@ class FrameCollector:
     def __init__(self) -> None:
         self._open: dict[tuple[int, int, int], Frame] = {}
         self._repetition = -1
+        self._held = 0
 
     def add(self, readout: Readout, expected: int) -> Iterator[Frame]:
         """The frames that this readout ends; `expected` is the count of a whole one."""
         if readout.repetition != self._repetition:
             yield from self.flush()
             self._repetition = readout.repetition
+        self._held *= bool(self._open)
         key = (readout.encoding, readout.slice, len(readout.data))
         frame = self._open.setdefault(key, Frame(expected))
         frame.readouts.append(readout)
+        self._held += readout.data.nbytes + readout.k_per_m.nbytes + 2000
+        if self._held > _MOST_HELD:
+            raise InputError(
+                f"a frame does not end: {len(frame.readouts)} readouts so far; set roi.interleaves"
+            )
         if readout.has_flag(_LAST_IN_REPETITION):
             del self._open[key]
             yield from self.flush()

@@ -1,99 +1,83 @@
-"""ISMRMRD HDF5 files, opened read-only and read in bulk."""
+"""Raw files: ISMRMRD HDF5, or an MRD stream as it came over the wire."""
 
+import logging
+import re
 from collections.abc import Iterator
+from contextlib import closing, contextmanager
 from pathlib import Path
-from typing import Self
+from typing import Protocol
 
 import h5py
-import numpy as np
 
-from knav.arrays import Array
 from knav.errors import InputError
-from knav.text import decode_text
-from knav_server.mrd import ismrmrd
-from knav_server.mrd.acquisition import Acquisition, check_layout
+from knav_server.mrd.acquisition import Acquisition
+from knav_server.mrd.hdf5 import Hdf5File
+from knav_server.mrd.messages import Disconnected, Id, Message, Reader, Text, WireError
 
-_RECORDS_PER_READ = 64
+log = logging.getLogger("knav")
+RECORDING_VERSION = 1
+RECORDING_MARK = "knav recording, format version "
 
 
-class RawFile:
-    """The header and acquisitions of a file. Messages do not name the file: the caller does."""
+class RawFile(Protocol):
+    xml: str
+    count: int | None
+    """Of its acquisitions, if that is known before they are read."""
 
-    def __init__(self, path: Path) -> None:
+    def __iter__(self) -> Iterator[Acquisition]: ...
+
+
+@contextmanager
+def open_raw(path: Path, group: str | None = None) -> Iterator[RawFile]:
+    """Opened read-only. Bad input within the context is reported under the file's name."""
+    try:
         if not path.is_file():
             raise InputError("is a folder, not a raw file" if path.is_dir() else "no such file")
-        try:
-            self._file = h5py.File(path, "r")
-        except OSError as error:
-            raise InputError(f"cannot be opened as an ISMRMRD (HDF5) file: {error}") from None
-        try:
-            group = self._find_group()
-            self._records = group["data"]
-            self.xml = decode_text(b"".join(np.ravel(group["xml"][()])[:1]))
-        except (InputError, OSError, KeyError, RuntimeError, TypeError) as error:
-            self._file.close()
-            raise InputError(str(error)) from None
+        with closing(Hdf5File(path, group) if h5py.is_hdf5(path) else StreamFile(path)) as file:
+            yield file
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except PermissionError as error:
+        raise InputError(f"{error.filename or path}: {error.strerror}") from None
 
-    def __enter__(self) -> Self:
-        return self
 
-    def __exit__(self, *_: object) -> None:
+class StreamFile:
+    """A dump of a client's messages. One that was cut short gives what it holds, with a notice."""
+
+    count: int | None = None
+
+    def __init__(self, path: Path) -> None:
+        self._path, self._file = path, path.open("rb")
+        self.reader = Reader(self._file.readinto)
+        try:
+            self.xml = self._header()
+        except InputError as error:
+            self.close()
+            cause = f"cannot be opened: it is neither ISMRMRD HDF5 nor an MRD stream ({error})"
+            raise InputError(cause if isinstance(error, WireError) else str(error)) from None
+
+    def close(self) -> None:
         self._file.close()
 
-    def __len__(self) -> int:
-        return len(self._records)
-
     def __iter__(self) -> Iterator[Acquisition]:
-        for start in range(0, len(self), _RECORDS_PER_READ):
-            try:
-                records = self._records[start : start + _RECORDS_PER_READ].ravel()
-            except OSError as error:
-                raise InputError(f"is damaged at or after record {start}: {error}") from None
-            heads = np.zeros(len(records), ismrmrd.hdf5.acquisition_header_dtype)
-            _copy_by_name(records["head"], heads)
-            for index, record in enumerate(records):
-                head = ismrmrd.AcquisitionHeader.from_buffer_copy(heads[index : index + 1])
-                check_layout(head)
-                samples, dimensions = head.number_of_samples, head.trajectory_dimensions
-                trajectory, data = (
-                    np.asarray(record["traj"], np.float32),
-                    np.asarray(record["data"], np.float32),
-                )
-                if trajectory.size != samples * dimensions or data.size != 2 * samples * head.active_channels:
-                    raise InputError(
-                        f"record {start + index} lacks the {samples} samples, {dimensions} trajectory "
-                        f"dimensions and {head.active_channels} coils that its header states"
-                    )
-                yield Acquisition(
-                    head,
-                    trajectory.reshape(samples, dimensions),
-                    data.view(np.complex64).reshape(head.active_channels, samples),
-                )
+        return (message for message in self.messages() if isinstance(message, Acquisition))
 
-    def _find_group(self) -> h5py.Group:
-        names: list[str] = []
-        self._file.visit(names.append)
-        groups = [
-            self._file[name].parent
-            for name in names
-            if name.rpartition("/")[2] == "data"
-            and isinstance(self._file[name], h5py.Dataset)
-            and {"head", "traj", "data"} <= set(self._file[name].dtype.names or ())
-        ]
-        if not groups:
-            raise InputError(f"holds no ISMRMRD acquisitions, only: {', '.join(names[:8]) or 'nothing'}")
-        chosen = [group for group in groups if group.name == "/dataset"] or groups
-        if len(chosen) > 1:
-            raise InputError(f"holds several scans and none is /dataset: {', '.join(g.name for g in groups)}")
-        if "xml" not in chosen[0]:
-            raise InputError(f"has no XML header in {chosen[0].name}")
-        return chosen[0]
+    def messages(self) -> Iterator[Message]:
+        """Those after the header."""
+        try:
+            yield from self.reader
+        except Disconnected:
+            log.info("notice: %s was cut short; its complete messages have been read", self._path)
 
-
-def _copy_by_name(source: Array, target: Array) -> None:
-    """Writers pad and order the fields of a record as they like."""
-    for name in set(source.dtype.names or ()) & set(target.dtype.names or ()):
-        if target[name].dtype.names:
-            _copy_by_name(source[name], target[name])
-        else:
-            target[name] = source[name]
+    def _header(self) -> str:
+        for message in self.reader:
+            if isinstance(message, Acquisition):
+                break
+            if isinstance(message, Text) and message.id == Id.HEADER:
+                return message.text
+            mark = (
+                re.fullmatch(RECORDING_MARK + r"(\d+)", message.text) if isinstance(message, Text) else None
+            )
+            if mark and int(mark[1]) > RECORDING_VERSION:
+                raise InputError(f"is a recording of format version {mark[1]}, which needs a later knav")
+        raise WireError("it has no header")

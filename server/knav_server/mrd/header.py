@@ -1,15 +1,22 @@
 """The XML header, read for just what knav needs: real headers often break the schema."""
 
 import math
+import re
 from xml.etree import ElementTree
 
 from knav.errors import InputError
 from knav.stream import Encoding, Header
 
 
+def parse_xml(text: str) -> ElementTree.Element:
+    """Also with what converters let through from a protocol's free text: control characters and a bare &."""
+    text = re.sub(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ufeff]", "", text).strip()
+    return ElementTree.fromstring(re.sub(r"&(?!(?:amp|lt|gt|quot|apos|#\w+);)", "&amp;", text))
+
+
 def parse_header(xml: str) -> Header:
     try:
-        root = ElementTree.fromstring(xml.strip("\0\ufeff \t\r\n"))
+        root = parse_xml(xml)
     except (ElementTree.ParseError, ValueError) as error:
         raise InputError(f"the MRD header is not valid XML: {error}") from None
     if root.tag.rpartition("}")[2] != "ismrmrdHeader":
@@ -28,9 +35,9 @@ def _encoding(space: ElementTree.Element) -> Encoding:
             raise InputError(f"the MRD header's encoding/{path} must be a number from 0 up, not {text!r}")
         return value
 
-    def count(limit: str, *, from_zero: bool) -> int | None:
+    def count(limit: str) -> int | None:
         most = number(f"encodingLimits/{limit}/maximum")
-        least = 0 if from_zero else number(f"encodingLimits/{limit}/minimum") or 0
+        least = number(f"encodingLimits/{limit}/minimum") or 0
         return None if most is None else max(1, int(most - least) + 1)
 
     width, height, depth = (number(f"encodedSpace/fieldOfView_mm/{axis}") or 0.0 for axis in "xyz")
@@ -38,7 +45,8 @@ def _encoding(space: ElementTree.Element) -> Encoding:
     return Encoding(
         fov_mm=(width, height, depth) if width and height else None,
         matrix=(columns, rows, layers or 1) if columns and rows else None,
-        interleaves=count("kspace_encoding_step_1", from_zero=False),
-        segments=count("segment", from_zero=True),
-        slices=count("slice", from_zero=False),
+        interleaves=count("kspace_encoding_step_1"),
+        segments=count("segment"),
+        first_segment=int(number("encodingLimits/segment/minimum") or 0),
+        slices=count("slice"),
     )

@@ -1,197 +1,149 @@
-"""MRD messages on a socket. Samples are received straight into the array that the gadgets get."""
+"""One MRD connection. Neither a peer that stops reading nor one that vanishes can hang it."""
 
-import ctypes
-import math
-import select
+import logging
+import selectors
 import socket
-import struct
+import threading
 import time
+from collections import deque
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from enum import IntEnum
-from typing import Any
+from contextlib import suppress
 
-import numpy as np
+from knav_server.mrd.messages import CLOSE, Disconnected, Message, Reader, WireError
 
-from knav.errors import InputError
-from knav.text import decode_text
-from knav_server.mrd import ismrmrd
-from knav_server.mrd.acquisition import Acquisition, check_layout
-
+log = logging.getLogger("knav")
 _QUICKACK: int | None = getattr(socket, "TCP_QUICKACK", None)
-_LONGEST_TEXT = 1 << 26
-_PIXEL_BYTES = {1: 2, 2: 2, 3: 4, 4: 4, 5: 4, 6: 8, 7: 8, 8: 16}
+_Selector = getattr(selectors, "PollSelector", selectors.SelectSelector)
+_TICK_S = 0.2
+_DRAIN_SILENCE_S = 2.0
+STALL_S = 10.0
+MOST_UNSENT = 32 << 20
 
 
-class Id(IntEnum):
-    CONFIG_NAME = 1
-    CONFIG_TEXT = 2
-    HEADER = 3
-    CLOSE = 4
-    TEXT = 5
-    QUERY = 6
-    RESPONSE = 7
-    ERROR = 8
-    ACQUISITION = 1008
-    IMAGE = 1022
-    WAVEFORM = 1026
-
-
-CLOSE = struct.pack("<H", Id.CLOSE)
-
-
-class WireError(InputError):
-    """The stream cannot be followed past this point."""
-
-
-class Disconnected(WireError):
-    """The peer went away without a close message."""
-
-
-@dataclass(frozen=True)
-class Text:
-    id: Id
-    text: str
-
-
-@dataclass(frozen=True)
-class Query:
-    number: int
-    text: str
-
-
-@dataclass(frozen=True)
-class Skipped:
-    """A message that was read past; `what` is its kind, in the plural."""
-
-    what: str
-
-
-Message = Text | Query | Acquisition | Skipped
-
-
-def text_message(text: str) -> bytes:
-    raw = text.encode(errors="replace")
-    return struct.pack("<HI", Id.TEXT, len(raw)) + raw
-
-
-def gadgetron_error(text: str) -> bytes:
-    raw = text.encode(errors="replace")
-    return struct.pack("<HQ", Id.ERROR, len(raw)) + raw
-
-
-def response(query: Query, text: str) -> bytes:
-    raw = text.encode()
-    return struct.pack("<HQQ", Id.RESPONSE, query.number, len(raw)) + raw
+class Stopping(Disconnected):
+    """The server has been told to stop."""
 
 
 class Wire:
-    """One connection. Iterating gives its messages up to the peer's close."""
-
-    def __init__(self, connection: socket.socket) -> None:
-        self.socket = connection
-        self.ended = False
-        """Whether the peer's close has come."""
-        self.started = False
-        """Whether any byte has come."""
-        self.arrived_s = 0.0
-        """When the latest message began, by `time.perf_counter`."""
-        # Without it, the second of two small messages waits 40 ms for an acknowledgement.
+    def __init__(self, connection: socket.socket, stopping: Callable[[], bool] = lambda: False) -> None:
+        self._socket, self._stopping = connection, stopping
+        connection.setblocking(False)
+        # Without NODELAY, the second of two small messages waits 40 ms for an acknowledgement.
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        self._readers: dict[int, Callable[[], Message]] = {
-            Id.CONFIG_NAME: lambda: Text(Id.CONFIG_NAME, self._text(1024).partition("\0")[0]),
-            Id.CONFIG_TEXT: lambda: Text(Id.CONFIG_TEXT, self._text(self._number("<I"))),
-            Id.HEADER: lambda: Text(Id.HEADER, self._text(self._number("<I"))),
-            Id.TEXT: lambda: Text(Id.TEXT, self._text(self._number("<I"))),
-            Id.QUERY: lambda: Query(self._number("<8xQ"), self._text(self._number("<Q"))),
-            Id.ACQUISITION: self._acquisition,
-            Id.IMAGE: self._image,
-            Id.WAVEFORM: self._waveform,
-        }
+        connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+        for name, value in (("TCP_KEEPIDLE", 30), ("TCP_KEEPINTVL", 10), ("TCP_KEEPCNT", 3)):
+            if hasattr(socket, name):
+                connection.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
+        self._readable = _Selector()
+        self._readable.register(connection, selectors.EVENT_READ)
+        self._silence_s: float | None = None
+        self.reader = Reader(self._read_into)
+        self._sender = _Sender(connection)
+        self.send, self.flush = self._sender.send, self._sender.flush
 
-    def __iter__(self) -> Iterator[Message]:
-        while not self.ended:
-            number = self._number("<H")
-            self.arrived_s = time.perf_counter()
-            if number == Id.CLOSE:
-                self.ended = True
-            elif number in self._readers:
-                yield self._readers[number]()
-            else:
-                hint = "; it looks like MRD v2, which knav does not read" if number == 0x6179 else ""
-                raise WireError(f"unknown MRD message id {number}{hint}")
-
-    def send(self, message: bytes) -> None:
-        try:
-            self.socket.sendall(message)
-        except OSError as error:
-            raise Disconnected(f"the client stopped taking answers ({error})") from None
+    def messages(self) -> Iterator[Message]:
+        """Up to the peer's close."""
+        for message in self.reader:
+            yield message
+            if self._stopping():
+                raise Stopping("the server is stopping")
 
     def has_data(self) -> bool:
         """Whether more is waiting to be read."""
-        return bool(select.select([self.socket], [], [], 0)[0])
+        return bool(self._readable.select(0))
 
-    def _fill(self, buffer: Any) -> None:
-        view = memoryview(buffer)
-        view = view.cast("B") if view.nbytes else memoryview(b"")
-        while view:
+    def drain(self, keep: Callable[[list[memoryview]], None] | None, *, in_step: bool) -> None:
+        """Read to the client's end, as stock clients abort if the server closes first.
+
+        Out of step with its messages, that end is silence, or a short one after bytes that look like a close.
+        In step, `keep` gets each message.
+        """
+        self._silence_s, until_s = _DRAIN_SILENCE_S, float("inf")
+        scrap, tail = memoryview(bytearray(1 << 20)), b""
+        with suppress(WireError):
+            while not (in_step and self.reader.ended) and time.monotonic() < until_s:
+                if in_step:
+                    if next(iter(self.reader), None) and keep:
+                        keep(self.reader.raw)
+                elif count := self._read_into(scrap):
+                    tail = (tail + scrap[max(0, count - 2) : count])[-2:]
+                    self._silence_s = _TICK_S if tail == CLOSE else _DRAIN_SILENCE_S
+                else:
+                    return
+                if self._stopping():
+                    until_s = min(until_s, time.monotonic() + _DRAIN_SILENCE_S)
+
+    def _read_into(self, view: memoryview) -> int:
+        waited_s = 0.0
+        while True:
             try:
-                count = self._receive(view)
+                return self._socket.recv_into(view)
+            except BlockingIOError:
+                if _QUICKACK:  # stock clients hold data back until what they sent is acknowledged
+                    self._socket.setsockopt(socket.IPPROTO_TCP, _QUICKACK, 1)
             except OSError as error:
                 raise Disconnected(f"the connection broke ({error})") from None
-            if not count:
-                raise Disconnected("the connection ended without a close message")
-            self.started = True
-            view = view[count:]
+            while not self._readable.select(_TICK_S):
+                waited_s += _TICK_S
+                if self._silence_s is None and self._stopping():
+                    raise Stopping("the server is stopping")
+                if self._silence_s and waited_s >= self._silence_s:
+                    return 0
 
-    def _receive(self, view: memoryview) -> int:
-        if _QUICKACK:
-            try:
-                return self.socket.recv_into(view, 0, socket.MSG_DONTWAIT)
-            except BlockingIOError:  # stock clients hold data back until what they sent is acknowledged
-                self.socket.setsockopt(socket.IPPROTO_TCP, _QUICKACK, 1)
-        return self.socket.recv_into(view)
 
-    def _bytes(self, count: int) -> bytearray:
-        buffer = bytearray(count)
-        self._fill(buffer)
-        return buffer
+class _Sender:
+    """Writes at once if the socket has room; otherwise a thread does, in order, while the scan goes on."""
 
-    def _number(self, layout: str) -> int:
-        return int(struct.unpack(layout, self._bytes(struct.calcsize(layout)))[0])
+    def __init__(self, connection: socket.socket) -> None:
+        self._socket = connection
+        self._unsent: deque[memoryview] = deque()
+        self._bytes = 0
+        self._change = threading.Condition()
+        self._dead = False
 
-    def _text(self, length: int) -> str:
-        if length > _LONGEST_TEXT:
-            raise WireError(f"a text message claims {length} bytes; the stream is corrupt")
-        return decode_text(bytes(self._bytes(length))).rstrip("\0")
+    def send(self, message: bytes) -> None:
+        with self._change:
+            self._wait_for(MOST_UNSENT)
+            if self._dead:
+                return
+            sent = 0 if self._unsent else self._write(message)
+            if sent < len(message) and not self._dead:
+                self._unsent.append(memoryview(message)[sent:])
+                self._bytes += len(message) - sent
+                if len(self._unsent) == 1:
+                    threading.Thread(target=self._catch_up, daemon=True).start()
 
-    def _skip(self, count: int) -> None:
-        while count:
-            count -= len(self._bytes(min(count, 1 << 20)))
+    def flush(self) -> None:
+        with self._change:
+            self._wait_for(0)
 
-    def _acquisition(self) -> Acquisition:
-        head = ismrmrd.AcquisitionHeader.from_buffer(self._bytes(ctypes.sizeof(ismrmrd.AcquisitionHeader)))
+    def _wait_for(self, most: int) -> None:
+        while self._bytes > most and not self._dead:
+            if not self._change.wait(STALL_S):
+                self._dead = True
+                log.info("warning: the client has read nothing for %g s, and gets no more answers", STALL_S)
+
+    def _write(self, message: bytes | memoryview) -> int:
         try:
-            check_layout(head)
-        except InputError as error:
-            raise WireError(str(error)) from None
-        samples, dimensions, coils = head.number_of_samples, head.trajectory_dimensions, head.active_channels
-        payload = np.empty(samples * (dimensions + 2 * coils), np.float32)
-        self._fill(payload)
-        trajectory, data = payload[: samples * dimensions], payload[samples * dimensions :]
-        return Acquisition(
-            head, trajectory.reshape(samples, dimensions), data.view(np.complex64).reshape(coils, samples)
-        )
+            return self._socket.send(message)
+        except BlockingIOError:
+            return 0
+        except OSError:  # the reader will find that the client has gone, after what it has sent
+            self._dead = True
+            return 0
 
-    def _image(self) -> Skipped:
-        head = ismrmrd.ImageHeader.from_buffer(self._bytes(ctypes.sizeof(ismrmrd.ImageHeader)))
-        if head.data_type not in _PIXEL_BYTES:
-            raise WireError(f"an image has the unknown data type {head.data_type}")
-        self._text(self._number("<Q"))
-        self._skip(math.prod(head.matrix_size) * head.channels * _PIXEL_BYTES[head.data_type])
-        return Skipped("images")
-
-    def _waveform(self) -> Skipped:
-        samples, channels = struct.unpack("<28xHH8x", self._bytes(40))
-        self._skip(4 * samples * channels)
-        return Skipped("waveforms")
+    def _catch_up(self) -> None:
+        with suppress(OSError, ValueError), _Selector() as writable:
+            writable.register(self._socket, selectors.EVENT_WRITE)
+            while True:
+                writable.select(_TICK_S)
+                with self._change:
+                    sent = 0 if self._dead else self._write(self._unsent[0])
+                    self._bytes -= sent
+                    self._unsent[0] = self._unsent[0][sent:]
+                    if not self._unsent[0]:
+                        self._unsent.popleft()
+                    if sent or self._dead:
+                        self._change.notify_all()
+                    if self._dead or not self._unsent:
+                        return

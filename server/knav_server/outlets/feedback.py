@@ -6,11 +6,11 @@ from collections.abc import Callable
 
 from knav.stream import PoseResult, Result, RoiResult
 from knav_server.mrd import ismrmrd
-from knav_server.mrd.wire import Id
+from knav_server.mrd.messages import Id
 from knav_server.outlets import Outlet
 
 _POSE_SERIES, _ROI_SERIES = 1, 2
-_STATUS = {"ok": 0, "reference": 1, "rejected": 2}
+STATUS_CODES = {"ok": 0, "reference": 1, "rejected": 2}
 _META = {
     series: b'<?xml version="1.0"?><ismrmrdMeta><meta><name>ImageComments</name><value>knav '
     + name
@@ -27,7 +27,7 @@ class ImageFeedback(Outlet):
     def put(self, result: Result) -> None:
         if isinstance(result, PoseResult):
             message, pose = self._next(_POSE_SERIES, 4, 4), result.sent or result.pose
-            message.ints[:3] = result.scan_counter, _STATUS[result.status], result.limited
+            message.ints[:3] = result.scan_counter, STATUS_CODES[result.status], result.limited
             figures = result.quality, result.uncertainty_deg, result.uncertainty_mm
             message.floats[:7] = result.offset_hz, 0, 0, 0, *figures
             rows, (x, y, z) = pose.rotation.tolist(), pose.translation_mm.tolist()

@@ -41,7 +41,7 @@ def make_folder(folder: Path) -> None:
 
 
 @contextmanager
-def _writing(path: Path) -> Iterator[Path]:
+def writing(path: Path) -> Iterator[Path]:
     try:
         yield path
     except OSError as error:
@@ -61,7 +61,7 @@ class Tables(Outlet):
         if isinstance(result, Notice):
             return
         if isinstance(result, SavedReference):
-            with _writing(self._folder / "reference.npz") as path:
+            with writing(self._folder / "reference.npz") as path:
                 save_reference(path, result)
             return
         row: dict[str, object] = {"scan_counter": result.scan_counter, "time_s": result.time_s}
@@ -85,7 +85,7 @@ class Tables(Outlet):
                 file.close()
 
     def _write(self, name: str, row: Mapping[str, object], units: Mapping[str, str]) -> None:
-        with _writing(self._folder / f"{name}.tsv") as path:
+        with writing(self._folder / f"{name}.tsv") as path:
             if name not in self._files:
                 self._files[name] = (path.open("x", encoding="utf-8", newline="", buffering=1), list(row))
                 self._files[name][0].write("\t".join(row) + "\n")

@@ -8,6 +8,9 @@
   </readers>
   <writers>
     <writer><dll>gadgetron_core_writers</dll><classname>ImageWriter</classname></writer>
+    <!-- The next two serve feedback.pass_imaging and feedback.carrier = "waveform". -->
+    <writer><dll>gadgetron_core_writers</dll><classname>AcquisitionWriter</classname></writer>
+    <writer><dll>gadgetron_core_writers</dll><classname>WaveformWriter</classname></writer>
   </writers>
   <stream>
     <external>
@@ -15,7 +18,9 @@
       <configuration>
         <property name="config" value="motion"/>
         <property name="out" value="knav-results"/>
+        <!-- Any key can be overridden: <property name="motion.discard" value="4"/> -->
       </configuration>
     </external>
+    <!-- With feedback.pass_imaging = true, Gadgetron's own reconstruction can follow here. -->
   </stream>
 </configuration>
