@@ -15,6 +15,7 @@ from knav_server.mrd.messages import Id, Text
 
 log = logging.getLogger("knav")
 _CHOOSERS = ("config", "preset")
+_EMPTY_DOCUMENT = '<?xml version="1.0"?>'
 
 
 def read_request(message: Text) -> dict[str, Any]:
@@ -31,7 +32,7 @@ def read_request(message: Text) -> dict[str, Any]:
         return {}
     root = _xml(text)
     if root is None:
-        return {"config": text}
+        return {} if text == _EMPTY_DOCUMENT else {"config": text}
     # A whole chain, sent straight to knav, has knav's properties in its <external> node.
     inner = root.find(".//{*}external/{*}configuration")
     return {
@@ -46,7 +47,7 @@ def is_from_gadgetron(message: Text) -> bool:
     if message.id != Id.CONFIG_TEXT or message.terminated:
         return False
     if root is None:
-        return message.text.strip() == '<?xml version="1.0"?>'
+        return message.text.strip() == _EMPTY_DOCUMENT
     inner = root.tag == "configuration" and root.find("stream") is None
     return inner and (message.text.startswith("<?xml") or root.find("property") is not None)
 

@@ -144,6 +144,14 @@ def test_a_bad_property_is_an_error_in_gadgetrons_own_form(serve, properties, sa
     assert said in error_8(exchange_bytes(serve("[motion]").port, inner(**properties) + BODY))
 
 
+def test_a_node_without_a_configuration_is_still_gadgetron(serve):
+    assert "no readouts" in error_8(
+        exchange_bytes(
+            serve("[motion]").port, message(2, '<?xml version="1.0"?>\n') + message(3, header_xml()) + b"\4\0"
+        )
+    )
+
+
 def test_json_parameters_after_the_header(serve):
     header = message(3, header_xml())
     parameters = json.dumps(
