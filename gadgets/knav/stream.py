@@ -59,6 +59,7 @@ class Readout:
     slice: int = 0
     segment: int = 0
     interleaf: int = 0
+    contrast: int = 0
     flags: int = 0
 
     def has_flag(self, number: int) -> bool:

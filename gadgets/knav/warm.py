@@ -25,7 +25,8 @@ def warm_up() -> None:
     combine(signals, signals, np.zeros(2))
     kernels.correlate(zeros(4, 2, 4), zeros(2, 4), zeros(4, 2, 2))
     kernels.demodulate(
-        zeros(5, 2), np.zeros(5), zeros(4, 2, 2), zeros(2), zeros(2, 2), np.zeros((2, 4), complex)
+        zeros(6, 2), np.zeros(6), zeros(4, 2, 2), zeros(2), zeros(2, 2), np.zeros((2, 4), complex)
     )
     kernels.residual(zeros(4, 2, 4), zeros(2, 4), zeros(2, 2), zeros(2, 2), zeros(2), zeros(3), zeros(2))
+    kernels.highest_gain(zeros(2, 4), 1.0, zeros(2) + 1, zeros(4))
     kernels.moments(zeros(4, 2, 4), zeros(2, 4), zeros(4), np.zeros((3, 2, 5, 5)))

@@ -118,6 +118,7 @@ class Intake:
             slice=idx.slice,
             segment=max(0, idx.segment - self.header.encoding(head.encoding_space_ref).first_segment),
             interleaf=idx.kspace_encode_step_1,
+            contrast=idx.contrast,
             flags=head.flags,
         )
 

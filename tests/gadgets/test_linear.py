@@ -23,8 +23,8 @@ def test_kernels_equal_numpy():
     def draw(*shape):
         return random.normal(size=shape).astype(np.float32)
 
-    fields, data, rates, order, weight = draw(9, 3, 2 * n), draw(3, 2 * n), draw(5, n), draw(n), draw(2, n)
-    f, y, change = fields.view(np.complex64), data.view(np.complex64), random.normal(size=5) / 2
+    fields, data, rates, order, weight = draw(9, 3, 2 * n), draw(3, 2 * n), draw(6, n), draw(n), draw(2, n)
+    f, y, change = fields.view(np.complex64), data.view(np.complex64), random.normal(size=6) / 2
     products, factor, sums, left = draw(9, 2, n), draw(2, n), np.zeros((2, 9), complex), draw(n)
 
     kernels.correlate(fields, data, products)
@@ -41,6 +41,9 @@ def test_kernels_equal_numpy():
     np.testing.assert_allclose(
         left, weight[1] * np.sum(abs(y * undo * complex(*gain) - model) ** 2, 0), rtol=1e-4
     )
+
+    highest = kernels.highest_gain(data, 2.0, abs(order), draw(2 * n))
+    assert highest == pytest.approx(np.max(np.sum(abs(2 * y) ** 2, 0) / abs(order)), rel=1e-5)
 
     moments, ramp, both = np.zeros((3, 3, 10, 10)), draw(2 * n), np.vstack([fields, data[None]])
     kernels.moments(fields, data, ramp, moments)

@@ -166,3 +166,27 @@ def test_a_reference_that_nothing_matches_is_replaced():
     results = track([torn, *[navigator()] * 9, navigator(MOVED)])
     assert statuses(results) == ["reference"] + ["rejected"] * 8 + ["reference", "ok"]
     assert_found(results, [STILL] * 10 + [MOVED])
+
+
+def test_bad_shots_do_not_count_against_a_good_reference():
+    random = np.random.default_rng(0)
+    noise = [changed(navigator(), lambda _: random.normal(size=(1, 1400)).view(complex)) for _ in range(9)]
+    assert_found(track([navigator(), *noise, navigator(MOVED)]), [STILL] * 10 + [MOVED])
+
+
+@pytest.mark.parametrize("references", [1, 2])
+def test_a_phase_step_between_two_parts_is_no_shift(references):
+    heads = [STILL] * references + [STILL, MOVED, MOVED, FAR, MOVED]
+    phases = [2.0, -1.0, 0.35, 0.0, -3.0, 1.5, 2.5][-len(heads) :]
+    shots = [
+        changed(navigator(head), lambda part, phase=phase: part.data * np.exp(1j * phase * part.segment))
+        for head, phase in zip(heads, phases, strict=True)
+    ]
+    results = track(shots, reference=references)
+    assert statuses(results)[references:] == ["ok"] * 5
+    assert_found(results, heads, 0.03)
+
+
+def test_the_remains_of_two_navigators_are_not_joined():
+    first, second, third = (navigator(repetition=n) for n in range(3))
+    assert statuses(track([first, second[:1], third[1:]])) == ["reference", "rejected", "rejected"]

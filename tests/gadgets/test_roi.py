@@ -145,3 +145,26 @@ def test_regions_off_the_slice_or_out_of_view_are_named():
         run(gadget(), frame(), fov_mm=(60, 60, 5))
     with pytest.raises(InputError, match=r"input\.fov_mm"):
         run(gadget(), frame())
+
+
+def test_a_deficient_first_frame_does_not_spoil_the_coil_weights(level):
+    for first in (frame(4, [0.01, -0.01]), frame(4, [3, -4j])[1:]):
+        results = run(gadget(), first + frame(4, [3, 4j], repetition=1), fov_mm=FOV, interleaves=4)
+        assert values(results)[1] == pytest.approx(5 * level, rel=2e-3)
+        assert "not to be trusted" in notices(results)
+
+
+def test_without_repetition_counters_a_repeated_interleaf_begins_the_next_frame(level):
+    results = run(gadget(), frame(4) + frame(4)[:3] + frame(4, [2]), fov_mm=FOV, interleaves=4)
+    np.testing.assert_allclose(values(results), [level, np.nan, 2 * level], rtol=2e-3)
+
+
+def test_alternating_echoes_keep_their_own_frames(level):
+    pairs = zip(frame(2), frame(2, [0.5], contrast=1), strict=True)
+    results = run(gadget(), [one for pair in pairs for one in pair], fov_mm=FOV, interleaves=2)
+    assert values(results) == pytest.approx([level, level / 2], rel=2e-3)
+
+
+def test_an_understated_count_and_a_blank_interleaf_get_a_notice():
+    assert "set roi.interleaves" in notices(run(gadget(), frame(2), fov_mm=FOV))
+    assert "all zero" in notices(run(gadget(), [frame(2)[0], frame(2, [0])[1]], fov_mm=FOV, interleaves=2))

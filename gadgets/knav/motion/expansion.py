@@ -37,6 +37,8 @@ class Expansion:
     """On the grid of `synthesize`: near 1 where the samples pin the signal down, near 0 in their gaps."""
     marks: Array
     """Spline knots of the samples' time and radius, less their means, (n, n, 2)."""
+    step_rad: float
+    """The turn of the second of two parts that would clearly improve the fit, or 0."""
     gap_share: float
     """How much more the signal is in doubt around the samples than at them, over its change in 3°."""
 
@@ -57,6 +59,7 @@ def expand(navigator: Navigator, degree: int) -> Expansion:
     tables = stored("harmonics", [sampling.k_per_mm, sampling.time_s, degree], standard)
     fit = _solve(tables["inverse"], basis @ values)
     residuals, power, noise = _evidence(basis, values, fit, tables["determined"])
+    step_rad = _step(basis, tables["inverse"], values, fit, sampling.second)
     if tables["gap_share"] > _DENSE or not _SUITED_NOISE[0] < noise < _SUITED_NOISE[1]:
         basis, values = basis.astype(float), values.astype(float)
         gram, projections = _gram(basis), basis @ values
@@ -70,6 +73,7 @@ def expand(navigator: Navigator, degree: int) -> Expansion:
         coefficients=np.ascontiguousarray(fit * scale, np.float32).view(np.complex64),
         residuals=residuals,
         noise=noise,
+        step_rad=step_rad,
         is_cut_short=bool(top_share > 1e-4 + 0.05 * noise and noise < 0.5),
         coverage=tables["coverage"],
         marks=tables["marks"],
@@ -128,6 +132,18 @@ def _solve(inverse: Array, projections: Array) -> Array:
     return np.asarray(
         multiply(1.0, inverse, multiply(1.0, inverse, projections, lower=1), lower=1, trans_a=1)
     )
+
+
+def _step(basis: Array, inverse: Array, values: Array, fit: Array, second: Array | None) -> float:
+    """The fit's cost is `sᴴ(s - Ys)`, in which only the term between the two parts depends on their phase."""
+    if second is None or second.all() or not second.any():
+        return 0.0
+    split = int(np.argmax(second))
+    of_second = basis[:, split:] @ values[split:]
+    from_first = fit - _solve(inverse, of_second)
+    cross = np.vdot(of_second.view(np.complex64), np.ascontiguousarray(from_first).view(np.complex64))
+    # The sum is over samples beside the seam, so beyond 0.15 radians it is no accident of the head.
+    return float(np.angle(cross)) if abs(cross) > 1e-3 * values.size and abs(np.angle(cross)) > 0.15 else 0.0
 
 
 def _evidence(basis: Array, values: Array, fit: Array, determined: Array) -> tuple[Array, Array, float]:

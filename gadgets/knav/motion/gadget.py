@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from pydantic import Field, PositiveFloat
 
+from knav.arrays import Array
 from knav.chain import Gadget
 from knav.errors import InputError
 from knav.geometry import Pose
@@ -18,7 +19,7 @@ from knav.stream import Header, Notice, PoseResult, Readout, Result, SavedRefere
 
 _FEWEST_SAMPLES, _MOST_SAMPLES = 100, 32_768
 _MOST_ZEROS = 0.4
-_PROBATION = 8  # rejections in a row after which a reference that no navigator has matched is dropped
+_PROBATION = 8  # like rejections in a row, after which a reference that nothing has matched is dropped
 
 
 class MotionSettings(Settings):
@@ -47,11 +48,12 @@ class MotionGadget(Gadget):
         self._header = Header()
         self._noise = NoiseModel()
         self._parts: dict[int, list[Readout]] = {}
+        self._in_one_repetition = False
         self._discarded = 0
         self._referencing = Referencing(self._settings.reference, self._settings.max_shot_motion_mm)
         self._tracker: Tracker | None = None
         self._coils = 0
-        self._unmatched: int | None = None
+        self._unmatched: list[Array] | None = None
         self._estimate = Estimate(Pose(), 0.0, 1.0, 0.0, 0.0)
 
     def on_header(self, header: Header) -> Iterable[Result]:
@@ -68,8 +70,15 @@ class MotionGadget(Gadget):
         if readout.role != "navigator":
             return
         count = self._part_count(readout)
+        if count == 1 and readout.segment and self._tracker is not None and self._unmatched is not None:
+            yield Notice(
+                "navigator readouts differ in idx.segment, but motion.segments = 1 takes each as a whole"
+            )
         parts = self._parts.pop(readout.encoding, [])
-        if parts and readout.segment <= parts[-1].segment:
+        if parts and (
+            readout.segment <= parts[-1].segment
+            or (self._in_one_repetition and readout.repetition != parts[0].repetition)
+        ):
             yield from self._answer(parts, count)
             parts = []
         parts.append(readout)
@@ -78,6 +87,8 @@ class MotionGadget(Gadget):
                 f"a navigator has over {_MOST_SAMPLES} samples; thin it, or check motion.segments"
             )
         if readout.segment >= count - 1:
+            if len(parts) == count:
+                self._in_one_repetition = readout.repetition == parts[0].repetition
             yield from self._answer(parts, count)
         else:
             self._parts[readout.encoding] = parts
@@ -120,7 +131,7 @@ class MotionGadget(Gadget):
                     yield self._result(last, "reference")
                     yield from self._add_to_reference(navigator)
             except UnusableShot as reason:
-                yield from self._reject(last, str(reason))
+                yield from self._reject(parts, str(reason))
 
     def _join(self, parts: list[Readout], count: int) -> Navigator:
         if len(parts) < count:
@@ -149,7 +160,7 @@ class MotionGadget(Gadget):
     def _add_to_reference(self, navigator: Navigator) -> Iterator[Result]:
         self._coils = navigator.data.shape[1]
         if reference := (yield from self._referencing.add(navigator, self._noise.whitening(self._coils))):
-            self._tracker, self._unmatched = Tracker(reference, self._settings.max_shot_motion_mm), 0
+            self._tracker, self._unmatched = Tracker(reference, self._settings.max_shot_motion_mm), []
         elif not self._referencing.navigators:
             self._coils = 0
 
@@ -160,12 +171,14 @@ class MotionGadget(Gadget):
         if self._steering.limited:
             yield Notice("a limit of [feedback] held back the pose sent to the scanner")
 
-    def _reject(self, last: Readout, reason: str) -> Iterator[Result]:
-        yield self._result(last, "rejected")
+    def _reject(self, parts: list[Readout], reason: str) -> Iterator[Result]:
+        yield self._result(parts[-1], "rejected")
         yield Notice(f"a navigator was rejected: {reason}")
-        if self._unmatched is not None:
-            self._unmatched += 1
-            if self._unmatched == _PROBATION:
+        if self._unmatched is not None and "spike" not in reason:
+            # Only shots that agree with each other speak against the reference.
+            alike = bool(self._unmatched) and _alike(parts[-1].data, self._unmatched[-1])
+            self._unmatched = [*(self._unmatched if alike else ()), parts[-1].data]
+            if len(self._unmatched) == _PROBATION:
                 self._tracker, self._unmatched, self._coils = None, None, 0
                 yield self._referencing.retry(f"matches none of the {_PROBATION} after it")
 
@@ -183,3 +196,10 @@ class MotionGadget(Gadget):
             sent=self._steering.sent,
             limited=self._steering.limited,
         )
+
+
+def _alike(first: Array, second: Array) -> bool:
+    if first.shape != second.shape or not (np.isfinite(first).all() and np.isfinite(second).all()):
+        return False
+    first, second = first.astype(complex), second.astype(complex)
+    return bool(abs(np.vdot(first, second)) > 0.8 * np.linalg.norm(first) * np.linalg.norm(second))

@@ -25,14 +25,17 @@ def demodulate(
 ) -> None:
     """Sum each row of `correlate` times `factor = exp(-Σ_i change[i] rates[i])`, plain and times `order`.
 
-    The first rate is real and the other four imaginary. The exponent must stay below about 8.
+    The first rate is real and the other five imaginary. The exponent must stay below about 8.
     """
     real, imaginary = factor[0], factor[1]
-    c0, c1, c2, c3, c4 = change[0], change[1], change[2], change[3], change[4]
+    c0, c1, c2, c3, c4, c5 = change[0], change[1], change[2], change[3], change[4], change[5]
     for n in range(len(real)):
         # A series for a 16th of the exponent, squared four times: this vectorises, and libm's exp does not.
         x = -c0 * rates[0, n] / 16
-        y = -(c1 * rates[1, n] + c2 * rates[2, n] + c3 * rates[3, n] + c4 * rates[4, n]) / 16
+        y = (
+            -(c1 * rates[1, n] + c2 * rates[2, n] + c3 * rates[3, n] + c4 * rates[4, n] + c5 * rates[5, n])
+            / 16
+        )
         u, v = 1.0, 0.0
         for term in range(7, 0, -1):
             u, v = 1 + (u * x - v * y) * (1 / term), (u * y + v * x) * (1 / term)
@@ -81,3 +84,18 @@ def moments(fields: Array, last: Array, order: Array, out: Array) -> None:
                     s0, s1, s2 = s0 + product, s1 + product * order[n], s2 + product * order[n] * order[n]
                 out[0, k, i, j], out[1, k, i, j], out[2, k, i, j] = s0, s1, s2
                 out[0, k, j, i], out[1, k, j, i], out[2, k, j, i] = s0, s1, s2
+
+
+@kernel
+def highest_gain(data: Array, scale: float, limits: Array, work: Array) -> float:
+    """The largest `Σ_c |scale · data[c, n]|² / limits[n]`."""
+    factor = np.float32(scale)
+    for j in range(len(work)):
+        work[j] = 0
+    for c in range(len(data)):
+        for j in range(len(work)):
+            work[j] += (data[c, j] * factor) * (data[c, j] * factor)
+    highest = 0.0
+    for n in range(len(limits)):
+        highest = max(highest, (work[2 * n] + work[2 * n + 1]) / limits[n])
+    return highest

@@ -21,9 +21,10 @@ _MOST_CHANNELS = 16
 _FEW_CHANNELS = 8
 _STRETCHES = 16
 _MOST_STEPS = 8
-_PARAMETERS = 8  # rotation, decay, shift, frequency
+_PARAMETERS = 9  # rotation, decay, shift, frequency, the phase step between two parts
+_REAL_STEP_RAD = 0.05
 _POSE = [0, 1, 2, 4, 5, 6]
-_REAL_THEN_IMAGINARY = np.array([[1], [1j], [1j], [1j], [1j]], np.complex64)
+_REAL_THEN_IMAGINARY = np.array([[1], [1j], [1j], [1j], [1j], [1j]], np.complex64)
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +33,7 @@ class State:
     """The reference's frame to the navigator's."""
     decay_per_s: float = 0.0
     offset_hz: float = 0.0
+    step_rad: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,6 +139,9 @@ class LinearModel:
             gain = self._energy / sums[0, 0]
             gradient = (sums * gain).real
             step = self._inverse @ gradient[0, 1:]
+            # Fitting a step doubles the noise of the shift across the parts, so a small one counts as none.
+            between = float(self._origin[-1] + change[-1] + step[-1])
+            step -= self._without_step * (between / (1 + (between / self._real_step) ** 4))
             size = np.abs(step[3:]) @ self._reach
             change += step[3:] / max(1.0, size)
             if size < 0.01:
@@ -149,10 +154,13 @@ class LinearModel:
         total = float(stretches.sum())
         if not total < 1e3 * self._energy:
             return None
-        decay, *shift, offset_hz = (self._origin + change).tolist()
+        decay, *shift, offset_hz, between = (self._origin + change).tolist()
         return Fit(
             state=State(
-                Pose(self.state.placement.rotation @ turn(step[:3]), np.array(shift)), decay, offset_hz
+                Pose(self.state.placement.rotation @ turn(step[:3]), np.array(shift)),
+                decay,
+                offset_hz,
+                between,
             ),
             turned_rad=float(np.sqrt(step[:3] @ step[:3])),
             misfit=total / (total + self._energy),
@@ -183,15 +191,21 @@ class LinearModel:
         energies = moments[0, :, -1, -1] - 2 * gradients @ step + normals @ step @ step
         energies = np.maximum(energies, 1e-12 * self._energy)
         self._left = float(energies.sum())
-        to_pose = self._inverse[_POSE]
-        self._covariance = to_pose @ np.tensordot(energies / len(order), normals, 1) @ to_pose.T
+        noise, of_step = np.tensordot(energies / len(order), normals, 1), self._inverse[-1]
+        self._real_step = _REAL_STEP_RAD + 3 * float(np.sqrt(abs(of_step @ noise @ of_step)))
+        self._without_step = of_step / (of_step[-1] or 1)
+        held = 1 / (1 + (self.state.step_rad / self._real_step) ** 4)
+        to_pose = (self._inverse - held * np.outer(self._without_step, of_step))[_POSE]
+        self._covariance = to_pose @ noise @ to_pose.T
         spread = (gradients - normals @ step) @ to_pose.T
         self._disagreement = spread.T @ spread * 3 * max(sharpness - 1, 0)
 
 
 def _scalars(state: State) -> Array:
     """The parameters that go with `Sampling.rates`."""
-    return np.array([state.decay_per_s, *state.placement.translation_mm.tolist(), state.offset_hz])
+    return np.array(
+        [state.decay_per_s, *state.placement.translation_mm.tolist(), state.offset_hz, state.step_rad]
+    )
 
 
 def _channels(unexplained: Array, energy: Array, sharpness: float) -> Array:

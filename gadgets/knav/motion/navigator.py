@@ -22,6 +22,8 @@ class Sampling:
     """(samples, 3)."""
     time_s: Array
     """Since the start of each sample's part, (samples,)."""
+    second: Array | None = None
+    """Which samples are in the second part, if there are just two: its excitation may have another phase."""
 
     @cached_property
     def directions(self) -> Array:
@@ -44,20 +46,15 @@ class Sampling:
 
     @cached_property
     def rates(self) -> Array:
-        """(5, samples): the log magnitude per unit of decay, and the phase per mm of shift and per Hz."""
+        """(6, samples): the log magnitude per unit of decay; the phase per mm, per Hz and per step."""
         time = self.time_s - self.time_s.mean()
         rows = [-time, *(-2 * np.pi * self.k_per_mm.T), 2 * np.pi * time * self.tells_frequency]
-        return np.array(rows, np.float32)
+        return np.array([*rows, 0 * time if self.second is None else self.second - 0.5], np.float32)
 
     @cached_property
     def order(self) -> Array:
         """From -0.5 at the first sample to 0.5 at the last."""
         return np.linspace(-0.5, 0.5, len(self.time_s), dtype=np.float32)
-
-    def equals(self, other: "Sampling") -> bool:
-        return self is other or (
-            np.array_equal(self.k_per_mm, other.k_per_mm) and np.array_equal(self.time_s, other.time_s)
-        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,13 +78,21 @@ class Navigator:
         data = self.data * ramp(self.sampling.k_per_mm, -centre_mm)
         return Navigator(data, self.sampling, self.frame @ Pose(translation_mm=centre_mm), self.combination)
 
+    def stepped(self, phase: float) -> "Navigator":
+        """With the second of two parts turned by a phase."""
+        if self.sampling.second is None:
+            return self
+        return replace(self, data=self.data * phasor(phase * self.sampling.second)[:, None])
+
     def combined(self, combination: Array) -> "Navigator":
         """With other channels; `combination` is (channels, new channels)."""
         data = self.data @ combination.astype(np.complex64)
         return Navigator(data, self.sampling, self.frame, self.combination @ combination)
 
     def subset(self, kept: Array | slice) -> "Navigator":
-        sampling = Sampling(self.sampling.k_per_mm[kept], self.sampling.time_s[kept])
+        whole = self.sampling
+        second = None if whole.second is None else whole.second[kept]
+        sampling = Sampling(whole.k_per_mm[kept], whole.time_s[kept], second)
         return Navigator(self.data[kept], sampling, self.frame, self.combination)
 
     def thinned(self, count: int) -> "Navigator":
@@ -122,7 +127,8 @@ def join(parts: Sequence[Readout]) -> Navigator:
     frame = right_handed(parts[0].frame)
     moved = [_reframe(part.k_per_m.astype(float) / 1000, part.data.T, part.frame, frame) for part in parts]
     time_s = np.concatenate([np.arange(len(part.k_per_m)) * part.dwell_s for part in parts])
-    sampling = Sampling(np.concatenate([k for k, _ in moved]), time_s)
+    second = np.arange(len(time_s)) >= len(parts[0].k_per_m) if len(parts) == 2 else None
+    sampling = Sampling(np.concatenate([k for k, _ in moved]), time_s, second)
     data = np.empty((len(time_s), len(parts[0].data)), np.complex64)
     np.concatenate([data for _, data in moved], out=data)
     # A scale near 1 keeps single-precision products in range; a power of two changes no digit.

@@ -1,7 +1,7 @@
 """The reference: each coil's complex signal as a smooth function on the sphere."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -33,6 +33,8 @@ class Reference:
     """The share of the samples' energy that no smooth function explains."""
     gap_share: float
     """See `Expansion`."""
+    step_rad: float
+    """By how much the second of two parts was turned to continue the first."""
     spikes: int
     """Samples that were left out."""
 
@@ -54,6 +56,9 @@ def build_reference(navigator: Navigator, whitening: Array) -> Reference:
     navigator = navigator.centred_on(find_centre(navigator))
     count = len(navigator.data)
     expansion = _expand(navigator)
+    if step_rad := expansion.step_rad:
+        navigator = navigator.stepped(step_rad)
+        expansion = _expand(navigator)
     for _ in range(3):
         # The fit spreads a spike over its neighbours, so only the worst go each time.
         worst = expansion.residuals.max()
@@ -77,6 +82,7 @@ def build_reference(navigator: Navigator, whitening: Array) -> Reference:
         degree=int(np.sqrt(len(coefficients))) - 1,
         noise_share=expansion.noise,
         gap_share=expansion.gap_share,
+        step_rad=step_rad,
         spikes=count - len(navigator.data),
     )
 
@@ -99,16 +105,22 @@ def average(navigators: Sequence[Navigator]) -> Navigator:
     for navigator in (navigator.seen_from(first.frame) for navigator in navigators[1:]):
         distance, nearest = tree.query(navigator.sampling.k_per_mm)
         close = distance <= max(np.quantile(distance, 0.25), 1e-7)
-        mine, theirs = navigator.data[close], first.data[nearest[close]]
-        gain = np.exp(1j * np.angle(np.vdot(mine, theirs))) * np.linalg.norm(theirs) / np.linalg.norm(mine)
-        data = navigator.data * np.complex64(gain)
-        if data.shape == first.data.shape and np.allclose(
+        alike = navigator.data.shape == first.data.shape and np.allclose(
             navigator.sampling.k_per_mm, first.sampling.k_per_mm, atol=1e-7
-        ):
+        )
+        second, data = navigator.sampling.second, navigator.data.copy()
+        for part in (~second, second) if alike and second is not None else (np.ones(len(data), bool),):
+            mine, theirs = data[part & close], first.data[nearest[part & close]]
+            if len(mine):
+                size = np.linalg.norm(theirs) / np.linalg.norm(mine)
+                data[part] *= size * np.exp(1j * np.angle(np.vdot(mine, theirs)))
+        if alike:
             same.append(data)
         else:
             blocks.append(data)
             samplings.append(navigator.sampling)
+    if not blocks:
+        return replace(first, data=np.mean(same, axis=0))
     sampling = Sampling(
         np.concatenate([each.k_per_mm for each in samplings]),
         np.concatenate([each.time_s for each in samplings]),

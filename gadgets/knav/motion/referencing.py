@@ -50,12 +50,12 @@ class Referencing:
         if still != [0]:
             reference = build_reference(mean, whitening)
         if reference.spikes:
-            yield Notice(f"{reference.spikes} samples of the reference held spikes and were left out")
+            yield Notice(f"the reference held spikes; samples left out: {reference.spikes}")
         if not mean.sampling.tells_frequency:
             yield Notice("this navigator cannot tell a frequency offset from a shift; 0 Hz is assumed")
         self.navigators = []
         yield SavedReference(
-            data=mean.data.T,
+            data=mean.stepped(reference.step_rad).data.T,
             k_per_mm=mean.sampling.k_per_mm,
             sample_time_s=mean.sampling.time_s,
             frame=mean.frame,
@@ -69,7 +69,7 @@ class Referencing:
         self._failures += 1
         if self._failures == _TRIES:
             self.give_up()
-        return Notice(f"a reference navigator {cause}; the next one is taken")
+        return Notice(f"a reference navigator {cause}; poses will be relative to the next one")
 
     def give_up(self) -> None:
         """Raise InputError if a reference has been tried and has failed."""
@@ -99,7 +99,7 @@ class Referencing:
 
 
 def restore(saved: SavedReference) -> Reference:
-    """The very reference of the scan that saved it."""
+    """The reference of the scan that saved it."""
     sampling = Sampling(saved.k_per_mm, saved.sample_time_s)
     navigator = Navigator(np.ascontiguousarray(saved.data.T), sampling, saved.frame, np.eye(len(saved.data)))
     return build_reference(navigator, saved.whitening)

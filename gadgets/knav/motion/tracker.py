@@ -13,6 +13,7 @@ from knav.motion.navigator import RADIUS_TOLERANCE, Navigator, join, right_hande
 from knav.motion.reference import Reference
 from knav.motion.refine import EDGE_MM, approach, distance_mm, linearise, refine
 from knav.motion.search import Search
+from knav.motion.standing import Standing
 from knav.stream import Readout
 
 # How far a linear model may be from the head before it is renewed, and before it is no longer used.
@@ -35,17 +36,6 @@ class Estimate:
     uncertainty_mm: float
 
 
-@dataclass(frozen=True, eq=False)
-class _Standing:
-    """A linear model kept for the navigators to come."""
-
-    model: LinearModel
-    parts: Sequence[Readout]
-    head: Pose
-    """Where the reference's frame was in the scanner."""
-    misfit: float
-
-
 class Tracker:
     """Three ways to a pose, each tried when the one before is in doubt: a standing linear model, a local
     fit from the last pose, and a search of all poses. Which is used depends on the data alone."""
@@ -59,25 +49,21 @@ class Tracker:
         self._state = State(Pose())
         self._noise = reference.noise_share
         self._misfits = deque([(2 * self._noise, 2 * self._noise)], maxlen=9)
-        self._standing: _Standing | None = None
+        self._standing: Standing | None = None
         self._stale = self._jumped = False
 
     def follow(self, parts: Sequence[Readout]) -> Estimate | None:
         """The fast way, for a head that has barely moved. None means: ask `locate`."""
         standing, self._jumped = self._standing, False
-        if standing is None or not _played_alike(parts, standing.parts):
+        if standing is None or not standing.serves(parts):
             return None
-        model, frame = standing.model, right_handed(parts[0].frame)
-        with np.errstate(all="ignore"):
-            data = np.concatenate(
-                [model.combination @ part.data for part in parts], axis=1, dtype=np.complex64
-            )
-            fit = model.fit(data, self._expected(frame))
+        frame = right_handed(parts[0].frame)
+        fit = standing.fit(parts, self._expected(frame))
         self._jumped = fit is None or fit.misfit > standing.misfit + 0.05
         if fit is None or not fit.misfit < 1.5 * standing.misfit + 2e-3 or self._fault(fit, frame):
             return None
         away_mm = max(EDGE_MM * fit.turned_rad, distance_mm(frame @ fit.state.placement, standing.head))
-        if away_mm > _REACH_MM:
+        if away_mm > _REACH_MM or standing.may_hold_spike(parts):
             return None
         self._stale = away_mm > _RENEW_MM
         return self._accept(frame, fit)
@@ -153,21 +139,21 @@ class Tracker:
         away_mm = distance_mm(frame @ fit.state.placement, self._reference.navigator.frame)
         if (
             math.sqrt(fit.movement**2 @ _SQUARES_TO_MM)
-            > self._max_movement_mm + 12 * noise_mm + 0.04 * away_mm
+            > self._max_movement_mm + 12 * noise_mm + 0.05 * away_mm
         ):
             return "the head moved during it (motion.max_shot_motion_mm)"
         return None
 
     def _expected(self, frame: Pose) -> State:
-        return replace(self._state, placement=frame.inverse() @ self._head)
+        return replace(self._state, placement=frame.inverse() @ self._head, step_rad=0.0)
 
     def _keep(
         self, model: LinearModel, misfit: float, navigator: Navigator, parts: Sequence[Readout]
     ) -> None:
         self._misfits.append((model.total_misfit, misfit))
         whole = len(navigator.data) == sum(len(part.k_per_m) for part in parts)
-        usable = whole and _played_alike(parts, parts)
-        self._standing = _Standing(model, parts, self._head, misfit) if usable else None
+        standing = Standing(model, parts, self._head, misfit) if whole else None
+        self._standing = standing if standing and standing.serves(parts) else None
         self._stale = False
 
     def _accept(self, frame: Pose, fit: Fit) -> Estimate:
@@ -184,18 +170,3 @@ class Tracker:
             uncertainty_deg=float(np.degrees(np.sqrt(covariance[:3, :3].trace()))),
             uncertainty_mm=float(np.sqrt(np.vdot(to_shift @ covariance, to_shift))),
         )
-
-
-def _played_alike(parts: Sequence[Readout], known: Sequence[Readout]) -> bool:
-    """Whether the parts share one frame, and have the trajectory, coils and handedness of the known ones."""
-    return (
-        len(parts) == len(known)
-        and parts[0].frame.is_mirrored == known[0].frame.is_mirrored
-        and all(
-            part.frame.equals(parts[0].frame)
-            and part.data.shape == other.data.shape
-            and part.dwell_s == other.dwell_s
-            and (part.k_per_m is other.k_per_m or np.array_equal(part.k_per_m, other.k_per_m))
-            for part, other in zip(parts, known, strict=True)
-        )
-    )

@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from knav.errors import InputError
 from knav.stream import Readout
 
@@ -20,22 +22,34 @@ class Frame:
     ended_late: bool = False
     """Neither its count nor a flag ended it, but what came after."""
 
+    def holds(self, readout: Readout) -> bool:
+        return any(
+            held.interleaf == readout.interleaf and np.array_equal(held.k_per_m, readout.k_per_m)
+            for held in self.readouts
+        )
+
 
 class FrameCollector:
     """Holds the open frames; the interleaves of several slices may alternate."""
 
     def __init__(self) -> None:
-        self._open: dict[tuple[int, int, int], Frame] = {}
+        self._open: dict[tuple[int, ...], Frame] = {}
         self._repetition = -1
         self._held = 0
 
-    def add(self, readout: Readout, expected: int) -> Iterator[Frame]:
-        """The frames that this readout ends; `expected` is the count of a whole one."""
+    def add(self, readout: Readout, expected: int, *, each_once: bool) -> Iterator[Frame]:
+        """The frames that this readout ends; `expected` is the count of a whole one.
+
+        With `each_once`, an interleaf that comes again begins the next frame.
+        """
         if readout.repetition != self._repetition:
             yield from self.flush()
             self._repetition = readout.repetition
         self._held *= bool(self._open)
-        key = (readout.encoding, readout.slice, len(readout.data))
+        key = (readout.encoding, readout.slice, readout.contrast, len(readout.data))
+        if each_once and key in self._open and self._open[key].holds(readout):
+            self._open[key].ended_late = True
+            yield self._open.pop(key)
         frame = self._open.setdefault(key, Frame(expected))
         frame.readouts.append(readout)
         self._held += readout.data.nbytes + readout.k_per_m.nbytes + 2000

@@ -46,6 +46,7 @@ class RoiGadget(Gadget):
         self._pose = Pose()
         self._blank = {region.name: math.nan for region in settings.regions}
         self._slices: dict[tuple[int, int], SliceFilters] = {}
+        self._latest: dict[tuple[int, int], Readout] = {}
         self._fullest: dict[tuple[int, int], int] = {}
 
     def on_header(self, header: Header) -> Iterable[Result]:
@@ -62,7 +63,7 @@ class RoiGadget(Gadget):
             self._noise.add(readout.data)
         elif readout.role == "imaging" and readout.k_per_m.shape[1] == 2:
             count = self._settings.interleaves or self._header.encoding(readout.encoding).interleaves or 1
-            for frame in self._frames.add(readout, count):
+            for frame in self._frames.add(readout, count, each_once=not self._settings.interleaves):
                 yield from self._answer(frame)
 
     def on_close(self) -> Iterator[Result]:
@@ -79,7 +80,10 @@ class RoiGadget(Gadget):
         if key not in self._slices:
             self._slices[key] = yield from self._place(frame.readouts[0])
         filters = self._slices[key]
-        designed = bool(filters.banks)
+        designed, restarted = bool(filters.banks), filters.restarted
+        if len(frame.readouts) > self._fullest.get(key, 0):
+            filters.forget_coil_weights()
+            designed = False
         fullest = self._fullest[key] = max(self._fullest.get(key, 0), len(frame.readouts))
 
         values = self._blank.copy()
@@ -94,6 +98,18 @@ class RoiGadget(Gadget):
             slice=last.slice,
         )
 
+        if filters.restarted and not restarted:
+            yield Notice(
+                f"slice {last.slice} began with a short or empty frame: its values before readout "
+                f"{last.scan_counter} are not to be trusted, and its coil weights were set again"
+            )
+        before, self._latest[key] = self._latest.get(key), last
+        if before and before.repetition == last.repetition and before.interleaf < frame.readouts[0].interleaf:
+            yield Notice(
+                "encode steps go on past the end of a frame; if they belong to it, set roi.interleaves"
+            )
+        if fullest > 1 and not all(readout.data[0, 0] or readout.data.any() for readout in frame.readouts):
+            yield Notice("a frame holds a readout that is all zero, so its values are too low")
         if len(frame.readouts) < fullest:
             yield Notice(f"a frame came with {len(frame.readouts)} of {fullest} readouts; its values are NaN")
         elif any(math.isnan(values[name]) for name in filters.names):

@@ -15,6 +15,7 @@ from knav.store import Tables, stored
 from knav.stream import Readout
 
 _FEW_REGIONS = 6
+_TRIAL_FRAMES = 3
 
 
 class Bank:
@@ -60,14 +61,29 @@ class SliceFilters:
         self.banks: deque[Bank] = deque(maxlen=16)
         """The latest first."""
         self._coil_weights: dict[int, Array] = {}
+        self._first_level, self._on_trial = 0.0, _TRIAL_FRAMES
+        self.restarted = False
+        """Whether the coil weights have been set a second time."""
+
+    def forget_coil_weights(self) -> None:
+        """They came from a frame that has turned out to be deficient."""
+        self.restarted |= bool(self._coil_weights)
+        self._coil_weights.clear()
 
     def values(self, readouts: Sequence[Readout], noise: NoiseModel) -> list[float]:
         """Each region's value, or NaN, from the readouts of a frame."""
         signals = self._bank(readouts).apply(readouts)
         weights = self._coil_weights.get(len(signals))
+        if weights is not None and self._on_trial:
+            # A first frame that was only noise gives weights that nearly cancel the real signal.
+            self._on_trial -= 1
+            if np.isfinite(signals).all() and np.linalg.norm(signals) > 10 * self._first_level:
+                self.forget_coil_weights()
+                weights = None
         if weights is None:
             if not (np.isfinite(signals).all() and signals.any()):
                 return [np.nan if signals.any() else 0.0] * len(self.names)
+            self._first_level = float(np.linalg.norm(signals))
             # The matched combination, of unit norm among the whitened coils.
             whitening = noise.whitening(len(signals))
             white = whitening @ signals
