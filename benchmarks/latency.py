@@ -153,7 +153,7 @@ def search() -> None:
     for parts in shots[1:]:
         begun = time.perf_counter()
         if tracker.follow(parts) is None:
-            tracker.locate(join(parts), parts)
+            tracker.locate(join(parts))
         ours.append(time.perf_counter() - begun)
         tracker.renew(parts)
     for parts in shots[1:]:

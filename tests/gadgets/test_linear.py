@@ -77,9 +77,10 @@ def test_the_standing_model_gives_the_pose_of_the_full_fit(following):
         parts = shot(repetition)
         exact, estimate = full.locate(join(parts)), fast.follow(parts)
         if estimate is None:
-            fast.locate(join(parts), parts)
-            continue
+            fast.locate(join(parts))
         fast.renew(parts)
+        if estimate is None:
+            continue
         quick += 1
         assert max(miss(estimate.pose, exact.pose)) < 0.015
         assert estimate.offset_hz == pytest.approx(exact.offset_hz, abs=0.05)

@@ -1,6 +1,8 @@
 """The latency tool, and what keeps the hot path clear. Nothing here asserts how long anything takes."""
 
 import json
+import subprocess
+import sys
 import threading
 
 import numpy as np
@@ -131,3 +133,21 @@ def test_cold_and_cached_tables_give_the_same_bytes(tmp_path, monkeypatch):
     assert kinds == {"areas", "filters", "harmonics", "wisdom"}
     for name in ("motion.tsv", "roi.tsv"):
         assert (tmp_path / "cold" / name).read_bytes() == (tmp_path / "cached" / name).read_bytes()
+
+
+def test_a_scan_compiles_no_kernel_that_the_warm_up_has_not(tmp_path):
+    raw = tmp_path / "raw.h5"
+    assert knav("simulate", "--out", raw, "--repetitions", 12, "--coils", 4).returncode == 0
+    program = f"""
+import gc, numba, pathlib
+from knav_server import config, replay, runtime
+def count():
+    kernels = [o for o in gc.get_objects() if type(o) is numba.core.registry.CPUDispatcher]
+    return sum(len(o.signatures) for o in kernels if o.__module__.startswith("knav"))
+runtime.prepare()
+print(count())
+replay.replay(pathlib.Path({str(raw)!r}), config.load_config("demo"), pathlib.Path({str(tmp_path)!r}))
+print(count())
+"""
+    before, after = subprocess.check_output([sys.executable, "-c", program], timeout=200).split()
+    assert int(before) == int(after) >= 10

@@ -126,7 +126,8 @@ class MotionGadget(Gadget):
             try:
                 navigator = self._join(parts, count)
                 if self._tracker:
-                    yield from self._found(last, self._tracker.locate(navigator, parts))
+                    yield from self._found(last, self._tracker.locate(navigator))
+                    self._tracker.renew(parts)
                 else:
                     yield self._result(last, "reference")
                     yield from self._add_to_reference(navigator)

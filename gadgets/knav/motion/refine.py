@@ -45,8 +45,8 @@ def refine(
 ) -> tuple[LinearModel, Fit] | None:
     """From about a degree off to the end: on `few` of the samples while the steps are large, then on all."""
     for samples, settled_mm in (
-        (few, 0.5),
-        (navigator, min(0.03 + 0.02 * _away_mm(reference, navigator, state), 0.2)),
+        (few, 1.0),
+        (navigator, min(0.03 + 0.02 * _away_mm(reference, navigator, state), 0.25)),
     ):
         for _ in range(8):
             model = linearise(reference, samples, state)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from knav.geometry import Pose
+from knav.geometry import Pose, angle_between
 from knav.motion.linear import Fit, LinearModel, State
 from knav.motion.navigator import RADIUS_TOLERANCE, Navigator, join, right_handed
 from knav.motion.reference import Reference
@@ -20,6 +20,7 @@ from knav.stream import Readout
 _RENEW_MM, _REACH_MM = 0.5, 1.1
 _SPIKE = 40.0
 _FEW_SAMPLES = 700
+_NO_FALSE_MATCH_RAD = math.radians(45)
 _SQUARES_TO_MM = np.repeat([EDGE_MM**2, 1.0], 3)
 
 
@@ -51,6 +52,7 @@ class Tracker:
         self._misfits = deque([(2 * self._noise, 2 * self._noise)], maxlen=9)
         self._standing: Standing | None = None
         self._stale = self._jumped = False
+        self._unkept: tuple[LinearModel, float, Navigator] | None = None
 
     def follow(self, parts: Sequence[Readout]) -> Estimate | None:
         """The fast way, for a head that has barely moved. None means: ask `locate`."""
@@ -69,14 +71,16 @@ class Tracker:
         return self._accept(frame, fit)
 
     def renew(self, parts: Sequence[Readout]) -> None:
-        """Linearise at the navigator that `follow` has just answered, if the head has drifted."""
-        if self._stale:
+        """Call after each answer: makes the standing model of these parts, if it is due."""
+        if self._unkept:
+            self._keep(*self._unkept, parts)
+        elif self._stale:
             navigator = join(parts).combined(self._reference.channels)
             model = linearise(self._reference, navigator, self._state)
             self._keep(model, model.misfit, navigator, parts)
 
-    def locate(self, navigator: Navigator, parts: Sequence[Readout] = ()) -> Estimate:
-        """The thorough way, for `join(parts)`. Raises UnusableShot, and then keeps its state."""
+    def locate(self, navigator: Navigator) -> Estimate:
+        """The thorough way. Raises UnusableShot, and then keeps its state."""
         reference = self._reference
         if (
             abs(navigator.sampling.radius_per_mm / reference.navigator.sampling.radius_per_mm - 1)
@@ -93,7 +97,7 @@ class Tracker:
         if fault := self._fault(fit, navigator.frame):
             raise UnusableShot(fault)
         estimate = self._accept(navigator.frame, fit)
-        self._keep(model, fit.misfit, navigator, parts)
+        self._standing, self._unkept = None, (model, fit.misfit, navigator)
         return estimate
 
     def _find(self, navigator: Navigator) -> tuple[LinearModel, Fit] | None:
@@ -103,11 +107,16 @@ class Tracker:
         usual = np.minimum(2 * np.median(self._misfits, axis=0) + allowance, [0.3, 0.01 + 3 * self._noise])
         best, least = None, np.inf
         few = navigator.thinned(_FEW_SAMPLES)
-        for start in self._starts(navigator, few):
+        home = self._reference.navigator.frame.rotation
+        for searched, start in enumerate(self._starts(navigator, few)):
             if not (start and (refined := refine(self._reference, navigator, few, start))):
                 continue
             misfits = np.array([refined[0].total_misfit, refined[1].misfit])
-            if (misfits <= usual).all():
+            # False matches lie near half turns, so close to the reference the best channels suffice.
+            turned = angle_between(navigator.frame.rotation @ refined[1].state.placement.rotation, home)
+            if misfits[1] <= usual[1] and misfits[0] <= (
+                0.4 if searched and turned < _NO_FALSE_MATCH_RAD else usual[0]
+            ):
                 return refined
             # Of poses that fit alike, the earlier is the nearer to the last pose.
             if misfits.prod() < 0.8 * least:
@@ -154,7 +163,7 @@ class Tracker:
         whole = len(navigator.data) == sum(len(part.k_per_m) for part in parts)
         standing = Standing(model, parts, self._head, misfit) if whole else None
         self._standing = standing if standing and standing.serves(parts) else None
-        self._stale = False
+        self._stale, self._unkept = False, None
 
     def _accept(self, frame: Pose, fit: Fit) -> Estimate:
         self._state, self._head = fit.state, frame @ fit.state.placement
