@@ -207,8 +207,15 @@ def endurance() -> None:
             found = probe(address, script, repetitions, tr_s)
             done.set()
         work = f"{repetitions} TRs, {coils} coils"
-        early, *_, late = (1000 * np.median(part) for part in np.array_split(found.pose, 10)[1:])
-        say(f"{work}: pose in the last tenth", late, early, "second tenth", f"{found.rejected} rejected")
+        tenths = [1000 * np.median(part) for part in np.array_split(found.pose, 10)]
+        more = f"by tenth: {', '.join(f'{ms:.1f}' for ms in tenths)}; {found.rejected} rejected"
+        say(
+            f"{work}: pose in the second half",
+            np.median(tenths[5:]),
+            np.median(tenths[:5]),
+            "first half",
+            more,
+        )
         early, *_, late = (max(part) for part in np.array_split(memory, 10)[1:])
         say(f"{work}: memory (MiB) in the last tenth", late, early, "second tenth")
 

@@ -148,7 +148,7 @@ class Tracker:
         away_mm = distance_mm(frame @ fit.state.placement, self._reference.navigator.frame)
         if (
             math.sqrt(fit.movement**2 @ _SQUARES_TO_MM)
-            > self._max_movement_mm + 12 * noise_mm + 0.05 * away_mm
+            > self._max_movement_mm + 12 * noise_mm + 0.04 * away_mm
         ):
             return "the head moved during it (motion.max_shot_motion_mm)"
         return None

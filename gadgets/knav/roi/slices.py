@@ -44,7 +44,7 @@ class Bank:
                 kernels.add_products(data.view(np.float32), self._split, start, signals)
             else:
                 with np.errstate(invalid="ignore", over="ignore"):
-                    signals += data @ self.weights[:, start : start + data.shape[1]].T
+                    signals += (self.weights[:, start : start + data.shape[1]] @ data.T).T
             start += data.shape[1]
         return signals
 
