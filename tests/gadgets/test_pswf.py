@@ -63,11 +63,14 @@ def test_lindquists_set_up_seen_from_outside_the_gadget():
     image, weights = values[:4096], values[4096:]
     assert mask.sum() == 21
     assert image[mask].mean() == pytest.approx(1, abs=1e-3)
-    assert np.sum(image[mask] ** 2) / np.sum(image**2) >= 0.902
 
     flat = matrix[:, mask].sum(axis=1)
     gridding = voronoi_areas(k_per_m * 0.24) * flat
-    assert np.linalg.norm(weights) <= 1.2 * np.linalg.norm(gridding * 21 / np.vdot(flat, gridding))
+    noise_gain = np.linalg.norm(weights) / np.linalg.norm(gridding * 21 / np.vdot(flat, gridding))
+    ours, plain = (np.sum(a[mask] ** 2) / np.sum(a**2) for a in (image, np.abs(gridding.conj() @ matrix)))
+    print(f"concentration {ours:.4f} at {noise_gain:.2f} times the noise of gridding, which has {plain:.4f}")
+    assert ours >= 0.902
+    assert noise_gain <= 1.2
 
 
 @pytest.mark.parametrize("cap", [1.0, 1.05, 1.15])
