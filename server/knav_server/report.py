@@ -44,7 +44,8 @@ def write_report(folder: Path, title: str, summary: Mapping[str, str]) -> None:
 <h2>Pose error</h2><p>Each pose less the truth.</p>
 {_svg(_motion_figure(motion, truth, error=True))}
 <h2>ROI signal</h2><p>Change from the first {_BASELINE_S:g} s (line), and the response put into the tissue
-(pale band). The rest is noise and motion: the scanner follows one repetition late, the coils not at all.</p>
+(pale band). The rest is noise, frequency offsets and motion: the scanner follows one repetition late,
+the coils not at all.</p>
 {_svg(_roi_figure(roi, truth))}
 <footer>knav {__version__}. For research; not a medical device.</footer></body></html>
 """
