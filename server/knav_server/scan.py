@@ -90,20 +90,17 @@ class Scan:
             )
             if answer:
                 self.stopwatch.lap("gadget")
+                if self._feedback:
+                    self._feedback.put(result)
+                self.stopwatch.lap("send")
+                self.stopwatch.answered = answer
             elif isinstance(result, Notice):
                 if result.text in self._said:
                     continue
                 if len(self._said) < _REMEMBERED_NOTICES:
                     self._said.add(result.text)
-            try:
-                if answer and self._feedback:
-                    self._feedback.put(result)
-            finally:  # a client that has gone must not cost the row that was just computed
-                if answer:
-                    self.stopwatch.lap("send")
-                    self.stopwatch.answered = answer
-                for outlet in self._outlets:
-                    outlet.put(result)
+            for outlet in self._outlets:
+                outlet.put(result)
             self._poses += answer == "pose"
             self._frames += answer == "roi"
             self._records += isinstance(result, Record)

@@ -11,6 +11,7 @@ from pathlib import Path
 
 from knav import __version__
 from knav.errors import InputError
+from knav.stream import Header
 from knav_server.client_settings import apply_request, is_from_gadgetron, read_request
 from knav_server.config import Config
 from knav_server.intake import is_volume_navigator
@@ -58,7 +59,7 @@ class Session:
         self._wire, self._config, self._site = wire, config, site
         self._behind_gadgetron = behind_gadgetron
         self._backlog = Backlog()
-        self._xml: str | None = None
+        self._header: Header | None = None
         self._scan: Scan | None = None
         self._recorder: Recorder | None = None
         self._outlets = ExitStack()
@@ -108,15 +109,14 @@ class Session:
                     with suppress(InputError):
                         self._scan.finish()
                 raise
-            if self._xml is None:
+            if self._header is None:
                 return None
             return (self._scan or self._start()).finish() + self._backlog.summary()
 
     def _read(self, message: Text) -> None:
-        if message.id == Id.HEADER and self._xml is None:
-            self._xml = message.text
-            parse_header(message.text)
-        elif self._xml is not None and message.id != Id.TEXT:
+        if message.id == Id.HEADER and self._header is None:
+            self._header = parse_header(message.text)
+        elif self._header is not None and message.id != Id.TEXT:
             raise InputError("a configuration or second header came in mid-scan")
         elif self._scan is None:
             self._behind_gadgetron |= is_from_gadgetron(message)
@@ -124,9 +124,9 @@ class Session:
 
     def _start(self) -> Scan:
         """At the first data, since parameters may follow the header."""
-        if self._xml is None:
+        if self._header is None:
             raise InputError("data came before the MRD header")
-        config, header = self._config, parse_header(self._xml)
+        config, header = self._config, self._header
         outlets: list[Outlet | None] = [self._site.publisher, Log()]
         try:
             folder = _new_folder(self._site.out)
@@ -139,7 +139,7 @@ class Session:
             self._announce("started", str(folder))
             outlets.append(Tables(folder, config, header))
             if self._site.record:
-                self._recorder = Recorder(folder / "raw.mrd", self._xml, self._warn)
+                self._recorder = Recorder(folder / "raw.mrd", header.xml, self._warn)
                 if not self._wire.reader.ended:
                     self._recorder.add(self._wire.reader.raw)
         if self._behind_gadgetron and config.feedback.carrier == "fire":

@@ -12,7 +12,7 @@ from knav.geometry import Pose
 from knav.motion.navigator import Navigator, is_flat, join
 from knav.motion.referencing import Referencing, restore
 from knav.motion.steering import Steering, SteeringSettings
-from knav.motion.tracker import Estimate, Tracker, UnusableShot
+from knav.motion.tracker import Estimate, Spike, Tracker, UnusableShot
 from knav.noise import NoiseModel
 from knav.settings import Settings
 from knav.stream import Header, Notice, PoseResult, Readout, Result, SavedReference, Status
@@ -132,7 +132,7 @@ class MotionGadget(Gadget):
                     yield self._result(last, "reference")
                     yield from self._add_to_reference(navigator)
             except UnusableShot as reason:
-                yield from self._reject(parts, str(reason))
+                yield from self._reject(parts, reason)
 
     def _join(self, parts: list[Readout], count: int) -> Navigator:
         if len(parts) < count:
@@ -172,10 +172,10 @@ class MotionGadget(Gadget):
         if self._steering.limited:
             yield Notice("a limit of [feedback] held back the pose sent to the scanner")
 
-    def _reject(self, parts: list[Readout], reason: str) -> Iterator[Result]:
+    def _reject(self, parts: list[Readout], reason: UnusableShot) -> Iterator[Result]:
         yield self._result(parts[-1], "rejected")
         yield Notice(f"a navigator was rejected: {reason}")
-        if self._unmatched is not None and "spike" not in reason:
+        if self._unmatched is not None and not isinstance(reason, Spike):
             # Only shots that agree with each other speak against the reference.
             alike = bool(self._unmatched) and _alike(parts[-1].data, self._unmatched[-1])
             self._unmatched = [*(self._unmatched if alike else ()), parts[-1].data]

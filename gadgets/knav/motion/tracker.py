@@ -28,6 +28,11 @@ class UnusableShot(Exception):
     """No pose can be had from a navigator; the message says why."""
 
 
+class Spike(UnusableShot):
+    def __init__(self) -> None:
+        super().__init__("it holds a spike")
+
+
 @dataclass(frozen=True, eq=False)
 class Estimate:
     pose: Pose
@@ -93,9 +98,9 @@ class Tracker:
             raise UnusableShot("it matches the reference in no pose")
         model, fit = refined
         if model.total_peak() > _SPIKE / 2:
-            raise UnusableShot("it holds a spike")
+            raise Spike
         if fault := self._fault(fit, navigator.frame):
-            raise UnusableShot(fault)
+            raise fault
         estimate = self._accept(navigator.frame, fit)
         self._standing, self._unkept = None, (model, fit.misfit, navigator)
         return estimate
@@ -136,13 +141,13 @@ class Tracker:
         if near is None:
             yield approach(self._reference, few, expected, give_up=0.75)
 
-    def _fault(self, fit: Fit, frame: Pose) -> str | None:
+    def _fault(self, fit: Fit, frame: Pose) -> UnusableShot | None:
         if fit.peak > _SPIKE:
-            return "it holds a spike"
+            return Spike()
         if fit.misfit > 0.3 + self._noise:
-            return "it matches the reference in no pose"
+            return UnusableShot("it matches the reference in no pose")
         if fit.worst_stretch > 0.15 + 3 * fit.misfit:
-            return "a stretch of it matches the reference in no pose"
+            return UnusableShot("a stretch of it matches the reference in no pose")
         # Noise looks like some movement, and so do the coils once the head is far from the reference.
         noise_mm = math.sqrt(fit.noise.diagonal() @ _SQUARES_TO_MM)
         away_mm = distance_mm(frame @ fit.state.placement, self._reference.navigator.frame)
@@ -150,7 +155,7 @@ class Tracker:
             math.sqrt(fit.movement**2 @ _SQUARES_TO_MM)
             > self._max_movement_mm + 12 * noise_mm + 0.04 * away_mm
         ):
-            return "the head moved during it (motion.max_shot_motion_mm)"
+            return UnusableShot("the head moved during it (motion.max_shot_motion_mm)")
         return None
 
     def _expected(self, frame: Pose) -> State:
