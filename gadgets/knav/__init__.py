@@ -1,6 +1,6 @@
 """Head pose and region signals from raw MRI k-space.
 
-The names below are the public interface, with `knav.motion` and `knav.roi`; deeper modules may change.
+The names below are the public interface, with those that the subpackages export; deeper modules may change.
 """
 
 from importlib.metadata import version
@@ -9,6 +9,7 @@ from knav.chain import Chain, Gadget
 from knav.errors import InputError
 from knav.geometry import Pose
 from knav.stream import (
+    CleanResult,
     Encoding,
     Header,
     Notice,
@@ -19,10 +20,12 @@ from knav.stream import (
     RoiResult,
     SavedReference,
 )
+from knav.volume import Volume
 
 __version__ = version("knav")
 __all__ = [
     "Chain",
+    "CleanResult",
     "Encoding",
     "Gadget",
     "Header",
@@ -35,4 +38,5 @@ __all__ = [
     "Result",
     "RoiResult",
     "SavedReference",
+    "Volume",
 ]

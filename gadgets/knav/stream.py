@@ -101,6 +101,25 @@ class RoiResult:
     values: Mapping[str, float]
     repetition: int = 0
     slice: int = 0
+    contrast: int = 0
+    through_plane_mm: Mapping[str, float] = field(default_factory=dict)
+    """How far the centre of each region on this slice has moved out of it, along the slice's direction."""
+    through_plane: tuple[str, ...] = ()
+    """The regions of which some pixel is further out than `roi.max_through_plane_mm`."""
+    near_rejected: bool = False
+    """Whether a navigator was rejected just before, so that the pose may be stale."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CleanResult:
+    """A frame's cleaned signal, in percent of each region's baseline; NaN where there is none."""
+
+    frame: RoiResult
+    percent: Mapping[str, float]
+    percent_all_slices: Mapping[str, float]
+    """Of each whole region: the latest of every slice, weighted by their baselines."""
+    spikes: tuple[str, ...] = ()
+    """The regions whose value was a spike, and whose percent repeats the one before."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -142,4 +161,4 @@ class Notice:
     text: str
 
 
-Result = PoseResult | RoiResult | Record | Notice | SavedReference
+Result = PoseResult | RoiResult | CleanResult | Record | Notice | SavedReference

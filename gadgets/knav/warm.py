@@ -7,7 +7,7 @@ from knav.motion.harmonics import harmonics
 from knav.motion.search import BANDWIDTH
 from knav.motion.so3 import Correlator
 from knav.motion.table import SphereTable
-from knav.roi.kernels import add_products, combine
+from knav.roi.kernels import add_products, combine, move
 
 
 def warm_up() -> None:
@@ -21,7 +21,8 @@ def warm_up() -> None:
         return np.zeros(shape, np.float32)
 
     signals = np.zeros((2, 2), complex)
-    add_products(zeros(2, 4), zeros(2, 2, 4), 0, signals)
+    move(zeros(2, 2, 2), zeros(2, 2, 2), 0.0, zeros(2, 2), np.zeros((2, 3)), 0.0, 0, zeros(2, 4))
+    add_products(zeros(2, 4), zeros(2, 4), signals)
     combine(signals, signals, np.zeros(2))
     kernels.correlate(zeros(4, 2, 4), zeros(2, 4), zeros(4, 2, 2))
     kernels.demodulate(

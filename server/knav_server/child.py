@@ -9,12 +9,16 @@ from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
+from knav.errors import InputError
+
 
 @dataclass(frozen=True)
 class Child:
     pid: int
     address: Callable[[], str]
     """Waits until the server listens."""
+    next_line: Callable[[], str]
+    """What it prints after that."""
 
 
 @contextmanager
@@ -27,16 +31,21 @@ def child_server(*arguments: str, folder: Path | None = None) -> Iterator[Child]
         ) as process,
     ):
 
+        def next_line() -> str:
+            return process.stdout.readline().strip() if process.stdout else ""
+
         @cache
         def address() -> str:
-            line = process.stdout.readline() if process.stdout else ""
+            line = next_line()
             if not line.startswith("listening on "):
                 log.seek(0)
-                raise RuntimeError(f"the server did not start:\n{log.read()}")
+                if (said := log.read()).startswith("knav: "):
+                    raise InputError(said.removeprefix("knav: ").strip())
+                raise RuntimeError(f"the server did not start:\n{said}")
             return line.split()[-1]
 
         try:
-            yield Child(process.pid, address)
+            yield Child(process.pid, address, next_line)
         finally:
             process.terminate()
 

@@ -10,6 +10,7 @@ from xml.etree import ElementTree
 
 from knav.errors import InputError
 from knav_server.config import Config, load_config, presets, validate
+from knav_server.files import Folder
 from knav_server.mrd.header import parse_xml
 from knav_server.mrd.messages import Id, Text
 
@@ -69,15 +70,15 @@ def apply_request(config: Config, request: Mapping[str, Any], *, trusted: bool =
     if not overrides:
         return config
     tables = config.model_dump(exclude_unset=True)
+    own = Folder(Path())
+    validate(tables, own)
     for key, value in overrides.items():
         table, _, name = key.partition(".")
-        if not trusted and key == "motion.reference_file":
-            raise InputError(f"a client may not set {key}; put it in the server's --config")
-        if not isinstance(tables.setdefault(table, {}), dict):
+        if table == "gadgets" or not isinstance(tables.setdefault(table, {}), dict):
             raise InputError(f"a client may not set {key}")
         tables[table][name] = _typed(value)
     try:
-        return validate(tables, Path())
+        return validate(tables, Folder(Path(), None if trusted else own.named))
     except InputError as error:
         raise InputError(f"in the client's settings: {error}") from None
 

@@ -5,17 +5,22 @@ import json
 import tomllib
 import typing
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Literal
 
-from pydantic import BaseModel, Field, PositiveFloat, ValidationError, ValidationInfo, field_validator
+from pydantic import BaseModel, Field, PositiveFloat, ValidationError, field_validator
 from pydantic_core import ErrorDetails
 
+from knav.clean import CleanSettings
 from knav.errors import InputError
 from knav.motion import MotionSettings, SteeringSettings
 from knav.roi import RoiSettings
-from knav.settings import Settings
+from knav.settings import FileName, Settings
 from knav.text import decode_text
+from knav_server import inputs
+from knav_server.files import Folder, cached
+from knav_server.monitor.items import MonitorSettings
 from knav_server.plugins import PluginSettings
 from knav_server.references import load_reference
 from knav_server.units import Units
@@ -33,17 +38,7 @@ class InputSettings(Settings):
 
 
 class MotionTable(MotionSettings):
-    reference_file: str | None = None
-
-    @field_validator("reference_file")
-    @classmethod
-    def _readable(cls, name: str, info: ValidationInfo) -> str:
-        path = Path(info.context or ".", name).resolve()
-        try:
-            load_reference(path)
-        except InputError as error:
-            raise ValueError(str(error)) from None
-        return str(path)
+    reference_file: FileName | None = None
 
 
 class FeedbackSettings(SteeringSettings):
@@ -65,8 +60,10 @@ class Config(Settings):
     input: InputSettings = InputSettings()
     motion: MotionTable | None = None
     roi: RoiSettings | None = None
+    clean: CleanSettings | None = None
     gadgets: list[PluginSettings] = Field(default_factory=list)
     feedback: FeedbackSettings = FeedbackSettings()
+    monitor: MonitorSettings = MonitorSettings()
 
 
 def presets() -> dict[str, Path]:
@@ -91,19 +88,20 @@ def load_config(file_or_preset: str) -> Config:
 def parse_config(text: str, folder: Path) -> Config:
     """Check TOML text; the files it names are looked for in `folder`."""
     try:
-        return validate(tomllib.loads(text), folder)
+        return validate(tomllib.loads(text), Folder(folder))
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"not valid TOML: {error}") from None
 
 
 def _from_sidecar(text: str, folder: Path) -> Config:
     try:
-        return validate(json.loads(text)["configuration"], folder)
+        return validate(json.loads(text)["configuration"], Folder(folder))
     except (ValueError, KeyError, TypeError):
         raise InputError("is not the JSON sidecar of a knav result") from None
 
 
-def validate(tables: dict[str, Any], folder: Path) -> Config:
+def validate(tables: dict[str, Any], folder: Folder) -> Config:
+    """Check the tables, and the files that they name."""
     try:
         config = Config.model_validate(tables, context=folder)
     except ValidationError as error:
@@ -113,7 +111,24 @@ def validate(tables: dict[str, Any], folder: Path) -> Config:
         ) from None
     if not (config.motion or config.roi or config.gadgets):
         raise InputError("no gadget would run: add a [motion], [roi] or [[gadgets]] table")
+    if config.clean and not config.roi:
+        raise InputError("[clean] works on the values of an [roi] table, and there is none")
+    if config.motion and config.motion.reference_file:
+        with _blaming("motion.reference_file"):
+            cached(load_reference, config.motion.reference_file)
+    with _blaming("clean.events_file"):
+        inputs.events(config.clean)
+    if unknown := set(config.monitor.regions or ()) - set(inputs.masks(config.roi).names):
+        raise InputError(f"monitor.regions names {min(unknown)!r}, which is no region")
     return config
+
+
+@contextmanager
+def _blaming(key: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{key} {error}") from None
 
 
 def _explain(error: ErrorDetails) -> str:

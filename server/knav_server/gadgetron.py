@@ -10,6 +10,7 @@ from knav.errors import InputError
 from knav.text import decode_text
 from knav_server.client_settings import apply_request, read_request
 from knav_server.config import load_config
+from knav_server.monitor.remote import Monitor
 from knav_server.mrd.messages import Id, Text, gadgetron_error
 from knav_server.mrd.wire import Wire
 from knav_server.outlets.publisher import Publisher
@@ -18,30 +19,32 @@ from knav_server.session import Session, Site
 
 
 def run(connection: Connection) -> None:
-    """Serve one scan. The chain's properties `config`, `out`, `publish` and `record` act as in `knav serve`.
+    """Serve one scan. The properties `out`, `publish`, `udp` and `record` act as in `knav serve`.
 
     The `gadgetron` package has connected and read the configuration and header, and sends the close.
     The data are read here, as its own reader copies them and spins for ever once the peer has gone.
     """
     logging.getLogger().setLevel(logging.WARNING)  # the launcher turns on every library's debug output
     log_to_standard_error(with_time=True)
-    wire, publisher = Wire(connection.socket.socket), None
+    wire, publisher, monitor = Wire(connection.socket.socket), None, Monitor(None)
     try:
         request = read_request(Text(Id.CONFIG_TEXT, decode_text(connection.raw_bytes.config)))
-        out, publish, record = (request.pop(name, "") for name in ("out", "publish", "record"))
+        out, publish, udp, record = (request.pop(name, "") for name in ("out", "publish", "udp", "record"))
         if record not in ("", "true", "false"):
             raise InputError(f"the property record must be true or false, not {record!r}")
         config = apply_request(load_config("motion"), request, trusted=True)
-        publisher = Publisher(publish) if publish else None
+        publisher = Publisher(publish, udp.split()) if publish or udp else None
         prepare()
+        monitor.wait_until_ready()
     except Exception as error:  # to the launcher's client, an exception would look like success
         wire.send(gadgetron_error(f"knav: {error}"))
         wire.drain(None, in_step=True)
     else:
-        site = Site(Path(out or "knav-results"), publisher, record == "true")
+        site = Site(Path(out or "knav-results"), publisher, record == "true", monitor)
         header = Text(Id.HEADER, decode_text(connection.raw_bytes.header))
         Session(wire, config, site, behind_gadgetron=True).run(itertools.chain([header], wire.messages()))
     wire.flush()
     connection.socket.socket.settimeout(5)
+    monitor.shut_down()
     if publisher:
         publisher.shut_down()

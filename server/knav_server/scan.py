@@ -1,15 +1,18 @@
 """One scan: acquisitions through the chain to the outlets. Live, Gadgetron and replay all run this."""
 
-from collections.abc import Iterable, Sequence
-from pathlib import Path
+from collections.abc import Callable, Iterable, Sequence
 
 from knav.chain import Chain, Gadget
+from knav.clean import CleanGadget
 from knav.errors import InputError
 from knav.motion import MotionGadget
 from knav.roi import RoiGadget
 from knav.stream import Header, Notice, PoseResult, Record, Result, RoiResult, Role
+from knav_server import inputs
 from knav_server.config import Config
+from knav_server.files import cached
 from knav_server.intake import BLANK, NOT_SPHERICAL, Intake
+from knav_server.monitor.items import Item, Lap
 from knav_server.mrd.acquisition import Acquisition
 from knav_server.outlets import Outlet
 from knav_server.plugins import Plugin
@@ -21,28 +24,41 @@ _REMEMBERED_NOTICES = 1000
 
 class Scan:
     def __init__(
-        self, config: Config, header: Header, outlets: Sequence[Outlet], feedback: Outlet | None = None
+        self,
+        config: Config,
+        header: Header,
+        outlets: Sequence[Outlet],
+        feedback: Outlet | None = None,
+        *,
+        tell: Callable[[Item], None] | None = None,
     ) -> None:
-        """`feedback` gets each answer first."""
+        """`feedback` gets each answer first. `tell` is the scan's monitor."""
         self._config, self._outlets, self._feedback = config, outlets, feedback
+        self._tell = tell
         self.stopwatch = Stopwatch()
         self._plugins = [Plugin(settings) for settings in config.gadgets]
         gadgets: list[Gadget] = []
         used: set[Role] = {"navigator", "imaging"} if self._plugins else set()
         if config.motion:
             saved = (
-                load_reference(Path(config.motion.reference_file)) if config.motion.reference_file else None
+                cached(load_reference, config.motion.reference_file) if config.motion.reference_file else None
             )
             gadgets.append(MotionGadget(config.motion, steering=config.feedback, reference=saved))
             used.add("navigator")
+        masks = inputs.masks(config.roi)
         if config.roi:
-            gadgets.append(RoiGadget(config.roi))
+            gadgets.append(roi := RoiGadget(config.roi, volumes=masks.volumes))
+            if tell:
+                roi.show_to(tell)
             used.add("imaging")
+        if config.clean:
+            gadgets.append(CleanGadget(config.clean, events=inputs.events(config.clean)))
         self._chain = Chain([*gadgets, *self._plugins])
         self._intake = Intake(header, config.input, used, self.notify)
         self._said: set[str] = set()
         self._poses = self._rejected = self._frames = self._records = 0
 
+        self._deliver(map(Notice, masks.notices))
         self._deliver(self._chain.on_header(self._intake.header))
 
     def feed(self, acquisition: Acquisition, arrived_s: float | None = None) -> None:
@@ -85,15 +101,16 @@ class Scan:
 
     def _deliver(self, results: Iterable[Result]) -> None:
         for result in results:
-            answer = (
-                "pose" if isinstance(result, PoseResult) else "roi" if isinstance(result, RoiResult) else None
-            )
-            if answer:
+            answer = None
+            if isinstance(result, PoseResult | RoiResult):
+                answer = "pose" if isinstance(result, PoseResult) else "roi"
                 self.stopwatch.lap("gadget")
                 if self._feedback:
                     self._feedback.put(result)
                 self.stopwatch.lap("send")
                 self.stopwatch.answered = answer
+                if self._tell:
+                    self._tell(Lap(answer, result.time_s, self.stopwatch.elapsed_s))
             elif isinstance(result, Notice):
                 if result.text in self._said:
                     continue
@@ -101,6 +118,8 @@ class Scan:
                     self._said.add(result.text)
             for outlet in self._outlets:
                 outlet.put(result)
+            if self._tell:
+                self._tell(result)
             self._poses += answer == "pose"
             self._frames += answer == "roi"
             self._records += isinstance(result, Record)

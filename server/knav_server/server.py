@@ -5,11 +5,13 @@ import os
 import socket
 import threading
 import time
-from contextlib import suppress
+from collections.abc import Sequence
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from knav.errors import InputError
 from knav_server.config import Config
+from knav_server.monitor.remote import Monitor
 from knav_server.mrd.messages import CLOSE
 from knav_server.mrd.wire import Wire
 from knav_server.outlets.publisher import Publisher
@@ -24,8 +26,20 @@ class Server:
     """Bound and warm once made."""
 
     def __init__(
-        self, host: str, port: int, config: Config, out: Path, publish: str | None, *, record: bool = False
+        self,
+        host: str,
+        port: int,
+        config: Config,
+        out: Path,
+        publish: str | None,
+        *,
+        record: bool = False,
+        udp: Sequence[str] = (),
+        lsl: bool = False,
+        reports: bool = False,
+        dashboard: int | None = None,
     ) -> None:
+        """With `reports` or a `dashboard` port, a second process draws them."""
         self._config = config
         self._stopping = False
         self._threads: list[threading.Thread] = []
@@ -38,13 +52,19 @@ class Server:
         except OSError as error:
             raise InputError(f"cannot listen on {host}:{port}: {error.strerror}") from None
         self.port: int = self._listener.getsockname()[1]
-        try:
-            self.publisher = Publisher(publish) if publish else None
-        except InputError:
-            self._listener.close()
-            raise
-        self._site = Site(out, self.publisher, record)
-        prepare()
+        self.publisher = monitor = None
+        with ExitStack() as stack:
+            stack.enter_context(self._listener)
+            if publish or udp or lsl:
+                self.publisher = Publisher(publish, udp, config if lsl else None)
+                stack.callback(self.publisher.shut_down)
+            if reports or dashboard is not None:
+                monitor = Monitor(dashboard)
+                stack.callback(monitor.shut_down)
+            prepare()
+            self.dashboard_port = monitor.wait_until_ready() if monitor else 0
+            self._open = stack.pop_all()
+        self._site = Site(out, self.publisher, record, monitor)
 
     def serve(self) -> None:
         """Serve until `stop`; then end the scans that are still running."""
@@ -64,8 +84,7 @@ class Server:
                 thread.start()
         for thread in self._threads:
             thread.join(10)
-        if self.publisher:
-            self.publisher.shut_down()
+        self._open.close()
 
     def stop(self) -> None:
         """Safe from a signal handler or another thread."""

@@ -12,9 +12,12 @@ from pathlib import Path
 from knav import __version__
 from knav.errors import InputError
 from knav.stream import Header
+from knav_server import inputs
 from knav_server.client_settings import apply_request, is_from_gadgetron, read_request
 from knav_server.config import Config
 from knav_server.intake import is_volume_navigator
+from knav_server.monitor.items import Opening, Status
+from knav_server.monitor.remote import Monitor, Watch
 from knav_server.mrd import ismrmrd
 from knav_server.mrd.acquisition import Acquisition
 from knav_server.mrd.header import parse_header
@@ -52,6 +55,7 @@ class Site:
     out: Path
     publisher: Publisher | None = None
     record: bool = False
+    monitor: Monitor | None = None
 
 
 class Session:
@@ -62,6 +66,7 @@ class Session:
         self._header: Header | None = None
         self._scan: Scan | None = None
         self._recorder: Recorder | None = None
+        self._watch: Watch | None = None
         self._outlets = ExitStack()
 
     def run(self, messages: Iterable[Message]) -> None:
@@ -89,6 +94,8 @@ class Session:
         finally:
             if self._recorder:
                 self._recorder.close()
+            if self._watch:
+                self._watch.close()
 
     def _drain(self, *, in_step: bool) -> None:
         """The scan goes on without knav, so a recording goes on too."""
@@ -131,12 +138,12 @@ class Session:
         try:
             folder = _new_folder(self._site.out)
         except OSError as error:
-            self._announce("started", "")
+            self._begin(None)
             self._warn(
                 f"no folder can be made in {self._site.out} ({error.strerror}): this scan leaves no files"
             )
         else:
-            self._announce("started", str(folder))
+            self._begin(folder)
             outlets.append(Tables(folder, config, header))
             if self._site.record:
                 self._recorder = Recorder(folder / "raw.mrd", header.xml, self._warn)
@@ -145,8 +152,21 @@ class Session:
         if self._behind_gadgetron and config.feedback.carrier == "fire":
             raise InputError('feedback.carrier = "fire" would break a Gadgetron chain; use "image"')
         behind = [self._outlets.enter_context(closing(Background(outlet))) for outlet in outlets if outlet]
-        self._scan = Scan(config, header, behind, make_feedback(config.feedback, self._wire.send))
+        self._scan = Scan(
+            config,
+            header,
+            behind,
+            make_feedback(config.feedback, self._wire.send),
+            tell=self._watch.tell if self._watch else None,
+        )
         return self._scan
+
+    def _begin(self, folder: Path | None) -> None:
+        self._announce("started", str(folder or ""))
+        if self._site.monitor:
+            title, place = (folder.name, str(folder.resolve())) if folder else ("A scan without files", None)
+            tasks = inputs.tasks(self._config.clean)
+            self._watch = self._site.monitor.open(Opening(title, place, True, self._config.monitor, tasks))
 
     def _feed(self, message: Acquisition | Skipped) -> None:
         reader, recorder = self._wire.reader, self._recorder
@@ -164,6 +184,8 @@ class Session:
         if scan.stopwatch.answered:
             if self._backlog.begins(self._wire.has_data(), reader.arrived_s):
                 scan.notify("backlog: readouts have been waiting for 0.5 s; none is dropped")
+            if self._watch and self._backlog.is_long:
+                self._watch.tell(Status("backlog", ""))
             tidy()
 
     def _reply(self, query: str) -> str:
@@ -178,6 +200,10 @@ class Session:
         log.info("%s: %s", f"scan {event}" if event in ("started", "ended") else event, text)
         if self._site.publisher:
             self._site.publisher.status(event, text)
+        if self._site.monitor and event == "error" and not self._watch:
+            self._watch = self._site.monitor.open(Opening("A scan that did not start", None, live=True))
+        if self._watch:
+            self._watch.tell(Status(event, text))
 
 
 def _new_folder(out: Path) -> Path:

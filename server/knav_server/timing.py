@@ -27,6 +27,11 @@ class Stopwatch:
     def lap(self, stage: str) -> None:
         self._marks.append((stage, time.perf_counter()))
 
+    @property
+    def elapsed_s(self) -> float:
+        """From the first byte to the latest lap."""
+        return self._marks[-1][1] - self._marks[0][1]
+
     def stop(self) -> None:
         self.lap("after the answer")
         if self.answered:
@@ -48,14 +53,20 @@ class Backlog:
     def __init__(self) -> None:
         self._since_s: float | None = None
         self.longest_s = 0.0
+        self.is_long = False
 
     def begins(self, waiting: bool, arrived_s: float) -> bool:
         """Call after each readout. True the first time that a backlog has lasted half a second."""
         if not waiting:
-            self._since_s = None
+            self._since_s, self.is_long = None, False
             return False
         self._since_s = self._since_s or arrived_s
-        known, self.longest_s = self.longest_s, max(self.longest_s, time.perf_counter() - self._since_s)
+        lasted_s = time.perf_counter() - self._since_s
+        known, self.longest_s, self.is_long = (
+            self.longest_s,
+            max(self.longest_s, lasted_s),
+            lasted_s >= _BACKLOG_S,
+        )
         return known < _BACKLOG_S <= self.longest_s
 
     def summary(self) -> str:

@@ -19,6 +19,8 @@ class Effects:
     drift_hz_per_min: float = 0.0
     breathing_hz: float = 0.0
     """Amplitude, at 15 breaths a minute."""
+    pulse: float = 0.0
+    """Amplitude of the heartbeat in a slice's signal, as a share, at 67 beats a minute."""
     gain: float = 0.0
     """Standard deviation from shot to shot, as a share."""
     phase_deg: float = 0.0
@@ -50,6 +52,11 @@ class Effects:
     def offset_hz(self, time_s: float, random: np.random.Generator) -> float:
         slow = self.drift_hz_per_min * time_s / 60 + self.breathing_hz * np.sin(2 * np.pi * time_s / 4)
         return float(slow + self.frequency_hz * random.normal())
+
+    def heartbeat(self, time_s: float) -> float:
+        return float(
+            1 + self.pulse * np.sin(2 * np.pi * time_s / 0.89 + 0.8 * np.sin(2 * np.pi * time_s / 4))
+        )
 
     def shot_gain(self, random: np.random.Generator) -> complex:
         return complex(

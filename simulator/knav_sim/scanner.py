@@ -131,7 +131,8 @@ class Scanner:
             for r in protocol.responses
         ]
         played = protocol.effects.delayed(self._spiral, geometry[:3, :3], protocol.dwell_s)
-        signal = self._subject.slice(played, geometry, self.poses[repetition], time_s, active) * _SLICE_GAIN
+        signal = self._subject.slice(played, geometry, self.poses[repetition], time_s, active)
+        signal = signal * (_SLICE_GAIN * protocol.effects.heartbeat(time_s))
         for readout in self._play(signal, self._spiral, geometry, repetition, self._starts_s[-2]):
             readout.acquisition.set_flag(ismrmrd.ACQ_LAST_IN_SLICE)
             readout.acquisition.set_flag(ismrmrd.ACQ_LAST_IN_REPETITION)

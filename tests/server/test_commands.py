@@ -41,8 +41,8 @@ def test_demo(tmp_path):
     assert max(max(miss(*pair)) for pair in zip(poses_of(motion), poses_of(truth), strict=True)) < 0.2
     assert len(table(out / "roi.tsv")["visual"]) == len(truth["visual"]) == 160
     page = (out / "report.html").read_text(encoding="utf-8")
-    assert page.count("<svg") == 3
-    assert "motor (%)" in page
+    assert page.count("<svg") == 10
+    assert "Rotation less the truth" in page
     assert not re.search(r"https?:|src=", page)
 
 
@@ -114,6 +114,10 @@ def test_published_messages(serve):
         ("serve --port {port}", "cannot listen on 127.0.0.1"),
         ("serve --port 0 --publish nonsense", "cannot publish on nonsense"),
         ("latency --connect 127.0.0.1:{port}", "cannot connect"),
+        ("serve --port 0 --udp 5557", "is not HOST:PORT"),
+        ("serve --port 0 --dashboard {port}", "cannot serve the dashboard"),
+        ("design --region none", "no region 'none'"),
+        ("design --samples 20 --out o", "raise --samples"),
         ("simulate", "--out FILE or --connect"),
         ("simulate --out text.h5", "text.h5: exists already"),
         ("simulate --out a.h5 --head text.h5", "cannot be read as a NIfTI"),

@@ -10,7 +10,11 @@ REGION = '[[roi.regions]]\nname = "a"\ncenter_mm = [0, 1, 2]\nradius_mm = 5\n'
 
 
 def test_the_presets_and_the_documented_example_load():
-    assert {name: bool(load_config(name).roi) for name in presets()} == {"demo": True, "motion": False}
+    assert {name: bool(load_config(name).roi) for name in presets()} == {
+        "demo": True,
+        "motion": False,
+        "task": True,
+    }
     config = parse_config(doc_block("docs/configuration.md", "[[roi.regions]]"), Path())
     assert config.roi.regions[0].center_mm == [0, 60, 5]
 
@@ -25,7 +29,12 @@ def test_the_presets_and_the_documented_example_load():
             REGION.replace("center", "centre"),
             "roi.regions[0].centre_mm; the nearest known one is roi.regions.center_mm",
         ),
-        (REGION.replace("radius_mm = 5", ""), "roi.regions[0].radius_mm is missing"),
+        (REGION.replace("radius_mm = 5", ""), "roi.regions[0] needs exactly one of radius_mm (a disc)"),
+        (REGION + "angle_deg = 3", "is a disc, which takes no angle_deg"),
+        (REGION.replace("center_mm = [0, 1, 2]", ""), "center_mm is missing"),
+        ("[motion]\n[clean]", "[clean] works on the values of an [roi] table"),
+        (REGION + '[clean]\nevents_file = "none.tsv"', "clean.events_file"),
+        (REGION + '[monitor]\nregions = ["b"]', "monitor.regions names 'b'"),
         (REGION.replace("5", "nan"), "radius_mm = nan"),
         (REGION.replace("5", "-1"), "greater than 0"),
         (REGION.replace(", 2]", "]"), "center_mm = [0, 1]"),

@@ -125,7 +125,7 @@ def test_a_client_may_name_a_preset_but_no_file(serve, tmp_path, acquisitions):
 
 def test_no_carrier_still_writes_files(serve, tmp_path, acquisitions):
     assert exchange(serve(CONFIG + '[feedback]\ncarrier = "none"').port, stream(XML, acquisitions[:3])) == []
-    assert len(list((tmp_path / "live").glob("*/*.tsv"))) == 2
+    assert len(list((tmp_path / "live").glob("*/*.tsv"))) == 3
 
 
 def test_connections_without_a_scan_leave_nothing_and_block_nothing(serve, tmp_path):

@@ -2,15 +2,24 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from knav.errors import InputError
-from knav.stream import Readout
+from knav.stream import PoseResult, Readout
 
 _MOST_HELD = 1 << 30  # bytes
 _LAST_IN_SLICE = 8
 _LAST_IN_REPETITION = 14
+
+
+class Shot(NamedTuple):
+    """An imaging readout, with what was known of the head when it came."""
+
+    readout: Readout
+    navigator: PoseResult | None
+    near_rejected: bool
 
 
 @dataclass
@@ -18,14 +27,14 @@ class Frame:
     """The imaging readouts of one repetition and slice, in the order they came."""
 
     expected: int
-    readouts: list[Readout] = field(default_factory=list)
+    shots: list[Shot] = field(default_factory=list)
     ended_late: bool = False
     """Neither its count nor a flag ended it, but what came after."""
 
     def holds(self, readout: Readout) -> bool:
         return any(
             held.interleaf == readout.interleaf and np.array_equal(held.k_per_m, readout.k_per_m)
-            for held in self.readouts
+            for held, _, _ in self.shots
         )
 
 
@@ -37,11 +46,12 @@ class FrameCollector:
         self._repetition = -1
         self._held = 0
 
-    def add(self, readout: Readout, expected: int, *, each_once: bool) -> Iterator[Frame]:
+    def add(self, shot: Shot, expected: int, *, each_once: bool) -> Iterator[Frame]:
         """The frames that this readout ends; `expected` is the count of a whole one.
 
         With `each_once`, an interleaf that comes again begins the next frame.
         """
+        readout = shot.readout
         if readout.repetition != self._repetition:
             yield from self.flush()
             self._repetition = readout.repetition
@@ -51,17 +61,15 @@ class FrameCollector:
             self._open[key].ended_late = True
             yield self._open.pop(key)
         frame = self._open.setdefault(key, Frame(expected))
-        frame.readouts.append(readout)
+        frame.shots.append(shot)
         self._held += readout.data.nbytes + readout.k_per_m.nbytes + 2000
         if self._held > _MOST_HELD:
-            raise InputError(
-                f"a frame does not end: {len(frame.readouts)} readouts so far; set roi.interleaves"
-            )
+            raise InputError(f"a frame does not end: {len(frame.shots)} readouts so far; set roi.interleaves")
         if readout.has_flag(_LAST_IN_REPETITION):
             del self._open[key]
             yield from self.flush()
             yield frame
-        elif len(frame.readouts) >= expected or readout.has_flag(_LAST_IN_SLICE):
+        elif len(frame.shots) >= expected or readout.has_flag(_LAST_IN_SLICE):
             yield self._open.pop(key)
 
     def flush(self) -> Iterator[Frame]:

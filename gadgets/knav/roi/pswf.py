@@ -17,6 +17,8 @@ from knav.roi.sampling import Sampling
 _LEAST_DAMPING = 1e-3
 # In a region much larger than the resolution, concentrating further would only narrow the filter to a bump.
 _ENOUGH = 0.99
+# How much more than gridding's an even filter's image may vary over its region, as a share of its mean.
+_UNEVEN = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,9 +41,27 @@ class Designer:
         self._used = in_band(k_per_fov, size)
         self._sampling = Sampling(k_per_fov[self._used].astype(float), size)
         self._eigenvalue = float(1 / np.median(self._sampling.density_weights))
+        self.areas = np.zeros(len(k_per_fov))
+        """Of each sample, in (cycles/FOV)²; 0 for one that is not used."""
+        self.areas[self._used] = self._sampling.density_weights * size**2
+
+    def gridding(self, mask: Array, offset: Array) -> Filter:
+        """The filter that grids a frame and sums the region."""
+        return self.design(mask, offset, np.inf, steps=1)
+
+    def image(self, weights: Array) -> Array:
+        """What a filter weighs each pixel by, complex (size, size)."""
+        return self._sampling.adjoint(weights[self._used].conj()).conj()
 
     def design(
-        self, mask: Array, offset: Array, max_noise_gain: float, *, steps: int = 60, tolerance: float = 2e-5
+        self,
+        mask: Array,
+        offset: Array,
+        max_noise_gain: float,
+        *,
+        even: bool = False,
+        steps: int = 60,
+        tolerance: float = 2e-5,
     ) -> Filter:
         """The best filter within the cap on noise; done when four steps gain less than `tolerance` each.
 
@@ -49,11 +69,13 @@ class Designer:
 
         Where the prolate is too noisy or too narrow, a restraint r is raised until it is not. It adds to μ,
         and adds `r |Σ G_B|² / |B|` to the numerator, so it leads to the flat filter of least noise.
+        With `even` it also keeps the prolate from withdrawing to the widest part of a region.
         """
         sampling, voxels = self._sampling, int(mask.sum())
         space = _Subspace(sampling, mask, steps)
         space.add(sampling.forward(mask) * sampling.density_weights)
         gridding_noise = voxels / abs(space.sums[0])
+        most_uneven = space.unevenness(np.ones(1)) + _UNEVEN if even else np.inf
         restraint, concentrations = 0.0, [0.0] * 4
         while True:
             damping = (_LEAST_DAMPING + restraint) * self._eigenvalue
@@ -61,7 +83,8 @@ class Designer:
             mix = mix * voxels / (space.sums @ mix)
             noise_gain = float(np.linalg.norm(mix) / gridding_noise)
             too_noisy = noise_gain > max_noise_gain + 1e-9 and restraint < 1e9
-            if too_noisy or (concentration > _ENOUGH and restraint < 0.1):
+            too_uneven = even and restraint < 1e3 and space.unevenness(mix) > most_uneven
+            if too_noisy or too_uneven or (concentration > _ENOUGH and restraint < 0.1):
                 restraint = max(1.25 * restraint, _LEAST_DAMPING / 2)
                 continue
             weights = mix @ space.filters
@@ -113,6 +136,11 @@ class _Subspace:
             gram[: n + 1, n] = gram[n, : n + 1].conj()
         self.sums = inside.sum(axis=1)
         return True
+
+    def unevenness(self, mix: Array) -> float:
+        """The standard deviation of a mixture's image over the region, over its mean."""
+        energy = np.vdot(mix, self._grams[1, : len(mix), : len(mix)] @ mix).real
+        return float(np.sqrt(max(0.0, len(self._inside) * energy / abs(self.sums @ mix) ** 2 - 1)))
 
     def best(self, damping: float, flatness: float) -> tuple[float, Array, float]:
         """The largest quotient in the subspace, the mixture of filters that has it, and its concentration."""

@@ -1,22 +1,43 @@
-"""Regions, and where they fall on the grid of a slice."""
+"""Regions as the configuration describes them."""
 
 import re
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Self
 
 import numpy as np
-from pydantic import Field, field_validator
+from pydantic import Field, NonNegativeInt, PositiveFloat, field_validator, model_validator
 
 from knav.arrays import Array
 from knav.errors import InputError
-from knav.settings import Settings
+from knav.settings import FileName, Settings
+from knav.volume import Volume
+
+_Point = Annotated[list[float], Field(min_length=3, max_length=3)]
+_MOST_LABELS = 1000
+# By the key that makes a shape: its name, and the other keys that it takes.
+_SHAPES = {
+    "radius_mm": ("a disc", {"center_mm"}),
+    "radii_mm": ("an ellipse", {"center_mm", "angle_deg"}),
+    "vertices_mm": ("a polygon", set()),
+    "mask": ("a mask", {"labels", "each_label", "threshold"}),
+}
 
 
 class Region(Settings):
-    """One `[[roi.regions]]` table: a disc, in patient coordinates with the head in the reference pose."""
+    """One `[[roi.regions]]` table, in patient coordinates with the head in the reference pose."""
 
     name: str
-    center_mm: list[float] = Field(min_length=3, max_length=3)
-    radius_mm: float = Field(gt=0)
-    slice: int | None = Field(default=None, ge=0)
+    center_mm: list[float] | None = Field(default=None, min_length=3, max_length=3)
+    radius_mm: PositiveFloat | None = None
+    radii_mm: list[PositiveFloat] | None = Field(default=None, min_length=2, max_length=2)
+    angle_deg: float | None = None
+    vertices_mm: list[_Point] | None = Field(default=None, min_length=3)
+    mask: FileName | None = None
+    labels: list[int] | None = Field(default=None, min_length=1)
+    each_label: bool | None = None
+    threshold: PositiveFloat | None = None
+    slice: NonNegativeInt | None = None
+    slices: list[NonNegativeInt] | None = Field(default=None, min_length=1)
 
     @field_validator("name")
     @classmethod
@@ -27,17 +48,80 @@ class Region(Settings):
             raise ValueError(f"cannot be {name!r}, which roi.tsv uses")
         return name
 
+    @model_validator(mode="after")
+    def _one_shape(self) -> Self:
+        given = {key for key, value in self if value is not None} - {"name", "slice", "slices"}
+        shapes = [key for key in _SHAPES if key in given]
+        if len(shapes) != 1:
+            choices = ", ".join(f"{key} ({name})" for key, (name, _) in _SHAPES.items())
+            raise ValueError(f"needs exactly one of {choices}")
+        name, takes = _SHAPES[shapes[0]]
+        if stray := given - takes - set(shapes):
+            raise ValueError(f"is {name}, which takes no {min(stray)}")
+        if "center_mm" in takes - given:
+            raise ValueError(f"is {name}, and its center_mm is missing")
+        if self.threshold and (self.labels or self.each_label):
+            raise ValueError("takes a threshold or labels, not both")
+        if self.labels and 0 in self.labels:
+            raise ValueError("cannot have the label 0, which is the background")
+        if self.slice is not None and self.slices:
+            raise ValueError("takes slice or slices, not both")
+        return self
 
-def disc(region: Region, centre_mm: Array, fov_mm: Array, size: int) -> tuple[Array, Array]:
-    """The region's voxels, boolean (size, size), and the fraction of a pixel by which their grid is moved
-    to put a voxel on `centre_mm` (read and phase coordinates)."""
-    if np.any(np.abs(centre_mm) > fov_mm / 2):
-        raise InputError(
-            f"region {region.name!r} lies outside the {fov_mm[0]:g} × {fov_mm[1]:g} mm field of view: its "
-            f"center_mm is {centre_mm[0]:.1f} mm (read) and {centre_mm[1]:.1f} mm (phase) from the middle"
-        )
-    pixel_mm = fov_mm / size
-    pixels = np.arange(size) - size // 2
-    nearest = np.clip(np.round(centre_mm / pixel_mm), pixels[0], pixels[-1])
-    distance = np.hypot(*np.ix_(*((pixels - nearest[axis]) * pixel_mm[axis] for axis in range(2))))
-    return distance <= region.radius_mm * (1 + 1e-6), centre_mm / pixel_mm - nearest
+    @property
+    def only_on(self) -> list[int]:
+        """The slices that it is limited to; none if it is not."""
+        return self.slices or ([] if self.slice is None else [self.slice])
+
+    def holds(self, values: Array) -> Array:
+        """Which values of its mask belong to it."""
+        if self.labels:
+            return np.isin(values, self.labels)
+        return np.asarray(values >= self.threshold if self.threshold else values != 0)
+
+
+def expand(regions: Sequence[Region], volumes: Mapping[str, Volume]) -> list[Region]:
+    """One region for each value: masks are checked, and label maps are split where `each_label` says so."""
+    found: list[Region] = []
+    present: dict[str, Array] = {}
+    for region in regions:
+        if region.mask is None:
+            found.append(region)
+            continue
+        if region.mask not in volumes:
+            raise InputError(f"region {region.name!r}: no volume is named {region.mask!r}")
+        if region.mask not in present:
+            data = volumes[region.mask].data
+            present[region.mask] = np.unique(data[data != 0])
+        _check(region, values := present[region.mask])
+        if region.each_label:
+            found += [
+                region.model_copy(update={"name": f"{region.name}_{label}", "labels": [label]})
+                for label in region.labels or values.astype(int).tolist()
+            ]
+        else:
+            found.append(region)
+    names: set[str] = set()
+    for region in found:
+        if region.name in names:
+            raise InputError(f"roi.regions holds two regions named {region.name!r}")
+        names.add(region.name)
+    return found
+
+
+def _check(region: Region, values: Array) -> None:
+    """`values`: those of its mask, less zero."""
+    start = f"region {region.name!r}: {region.mask}"
+    if not len(values):
+        raise InputError(f"{start} is empty: every voxel is zero")
+    held = f"{len(values)} value(s) from {values[0]:g} to {values[-1]:g}"
+    if region.labels or region.each_label:
+        if np.any(values % 1) or (not region.labels and len(values) > _MOST_LABELS):
+            raise InputError(f"{start} holds {held}, so it is no label map; set a threshold instead")
+        if missing := sorted(set(region.labels or ()) - set(values.tolist())):
+            raise InputError(f"{start} has no voxel of label {missing[0]}; it holds {held}")
+    elif region.threshold:
+        if values[-1] < region.threshold:
+            raise InputError(f"{start} has no voxel that reaches the threshold; it holds {held}")
+    elif len(values) > 1:
+        raise InputError(f"{start} holds {held}; choose among them with labels, each_label or threshold")

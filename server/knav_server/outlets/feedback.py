@@ -34,7 +34,7 @@ class ImageFeedback(Outlet):
             message.pixels[:] = [*rows[0], x, *rows[1], y, *rows[2], z, 0, 0, 0, 1]
         elif isinstance(result, RoiResult):
             message = self._next(_ROI_SERIES, len(result.values), 1)
-            message.ints[0] = result.scan_counter
+            message.ints[:3] = result.scan_counter, result.near_rejected, len(result.through_plane)
             message.head.repetition, message.head.slice = result.repetition, result.slice
             message.pixels[:] = list(result.values.values())
         else:

@@ -1,68 +1,115 @@
-"""Results to any number of subscribers, over ZeroMQ PUB."""
+"""Results to any number of listeners, over ZeroMQ PUB, UDP and Lab Streaming Layer."""
 
 import json
-import math
+import logging
+import socket
 import threading
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Sequence
+from typing import Protocol
 
 import zmq
 
 from knav.errors import InputError
-from knav.stream import Notice, PoseResult, Result, RoiResult, SavedReference
+from knav.stream import Result
+from knav_server.config import Config
 from knav_server.outlets import Outlet
+from knav_server.outlets.messages import Body, to_message
 
-_POSE_FIELDS = ("status", "offset_hz", "quality", "uncertainty_deg", "uncertainty_mm", "limited")
+log = logging.getLogger("knav")
 
 
-class Publisher(Outlet):
-    """One socket for the life of the server, shared by its scans. A slow subscriber delays nothing."""
+class Channel(Protocol):
+    def send(self, topic: str, body: Body) -> None: ...
 
+    def close(self) -> None: ...
+
+
+class ZeroMq:
     def __init__(self, endpoint: str) -> None:
         self._context = zmq.Context()
         self._socket = self._context.socket(zmq.PUB)
         self._socket.sndhwm = 100_000
-        self._lock = threading.Lock()
         try:
             self._socket.bind(endpoint)
         except zmq.ZMQError as error:
-            self.shut_down()
+            self.close()
             raise InputError(
                 f"cannot publish on {endpoint}: {zmq.strerror(error.errno or 0)} (an example: tcp://127.0.0.1:5556)"
             ) from None
         self.endpoint = self._socket.getsockopt_string(zmq.LAST_ENDPOINT)
 
+    def send(self, topic: str, body: Body) -> None:
+        self._socket.send_multipart([topic.encode(), json.dumps(body).encode()])
+
+    def close(self) -> None:
+        self._context.destroy(linger=1000)
+
+
+class Udp:
+    """A datagram per message: its body, with the topic as one more field."""
+
+    def __init__(self, address: str) -> None:
+        host, _, port = address.removeprefix("udp://").rpartition(":")
+        if not (host and port.isdecimal() and 0 < int(port) < 65536):
+            raise InputError(f"--udp {address}: is not HOST:PORT, such as 127.0.0.1:5557")
+        try:
+            found = socket.getaddrinfo(host.strip("[]"), int(port), type=socket.SOCK_DGRAM)
+        except (OSError, UnicodeError) as error:
+            raise InputError(f"--udp {address}: {error}") from None
+        first = min(found, key=lambda entry: entry[0] != socket.AF_INET)
+        family, self._address = first[0], first[4]
+        self._name, self._has_failed = address, False
+        self._socket = socket.socket(family, socket.SOCK_DGRAM)
+        self._socket.setblocking(False)
+
+    def send(self, topic: str, body: Body) -> None:
+        try:
+            self._socket.sendto(json.dumps({"topic": topic, **body}).encode(), self._address)
+        except OSError as error:
+            if not self._has_failed:
+                log.info(
+                    "warning: a message to --udp %s was lost (%s); more may be", self._name, error.strerror
+                )
+            self._has_failed = True
+
+    def close(self) -> None:
+        self._socket.close()
+
+
+class Publisher(Outlet):
+    """Open for the life of the server, and shared by its scans. A slow listener delays nothing."""
+
+    def __init__(self, endpoint: str | None, udp: Sequence[str] = (), lsl: Config | None = None) -> None:
+        """`lsl`: the configuration whose streams are opened at once."""
+        self._channels: list[Channel] = []
+        self._lock = threading.Lock()
+        self.endpoint = ""
+        try:
+            if endpoint:
+                self._channels.append(channel := ZeroMq(endpoint))
+                self.endpoint = channel.endpoint
+            self._channels.extend(map(Udp, udp))
+            if lsl:
+                from knav_server.outlets.lsl import Lsl
+
+                self._channels.append(Lsl(lsl))
+        except InputError:
+            self.shut_down()
+            raise
+
     def put(self, result: Result) -> None:
-        if isinstance(result, Notice):
-            self.status("notice", result.text)
-        if isinstance(result, Notice | SavedReference):
-            return
-        body: dict[str, Any] = {"scan_counter": result.scan_counter, "time_s": result.time_s}
-        if isinstance(result, PoseResult):
-            body |= {name: getattr(result, name) for name in _POSE_FIELDS}
-            body["rotation"] = result.pose.rotation.tolist()
-            body["translation_mm"] = result.pose.translation_mm.tolist()
-            self._send("pose", body)
-        elif isinstance(result, RoiResult):
-            body["repetition"], body["slice"] = result.repetition, result.slice
-            self._send("roi", body | {"values": _without_nan(result.values)})
-        else:
-            self._send(result.topic, body | {"values": _without_nan(result.values)})
+        if message := to_message(result):
+            self._send(*message)
 
     def status(self, event: str, text: str) -> None:
         self._send("status", {"event": event, "text": text})
 
     def shut_down(self) -> None:
         with self._lock:
-            self._context.destroy(linger=1000)
+            while self._channels:
+                self._channels.pop().close()
 
-    def _send(self, topic: str, body: dict[str, Any]) -> None:
-        frames = [topic.encode(), json.dumps(body).encode()]
+    def _send(self, topic: str, body: Body) -> None:
         with self._lock:
-            if not self._socket.closed:
-                self._socket.send_multipart(frames)
-
-
-def _without_nan(values: Mapping[str, float]) -> dict[str, float | None]:
-    """JSON has no NaN."""
-    return {name: value if math.isfinite(value) else None for name, value in values.items()}
+            for channel in self._channels:
+                channel.send(topic, body)

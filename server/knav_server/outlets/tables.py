@@ -1,5 +1,6 @@
 """Result files: a TSV table per kind of result, written row by row, each with a JSON sidecar."""
 
+import csv
 import json
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -9,28 +10,15 @@ from typing import TextIO
 import numpy as np
 
 from knav import __version__
+from knav.arrays import Array
 from knav.errors import InputError
-from knav.stream import Header, Notice, PoseResult, Result, RoiResult, SavedReference
+from knav.stream import Header, Result, SavedReference
 from knav_server.config import Config
 from knav_server.outlets import Outlet
+from knav_server.outlets.rows import DESCRIPTIONS, Rows
 from knav_server.references import save_reference
 
 FORMAT_VERSION = 1
-MOTION_COLUMNS = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
-_HEAD_RADIUS_MM = 50.0  # Power's convention for framewise displacement
-_MOTION_UNITS = {name: "rad" if name.startswith("rot") else "mm" for name in MOTION_COLUMNS}
-_MOTION_UNITS["framewise_displacement"] = "mm"
-_FIT_UNITS = {
-    "offset_hz": "Hz",
-    "quality": "share, 0 to 1",
-    "uncertainty_deg": "degrees",
-    "uncertainty_mm": "mm",
-}
-_DESCRIPTIONS = {
-    "motion": "Head pose per navigator: a point at x in the reference is now at R x + t. Patient coordinates "
-    "(LPS) about the isocentre; rot_* is the rotation vector of R.",
-    "roi": "Magnitude of each region's filtered, coil-combined signal, per frame.",
-}
 
 
 def make_folder(folder: Path) -> None:
@@ -48,36 +36,28 @@ def writing(path: Path) -> Iterator[Path]:
         raise InputError(f"{path}: cannot be written ({error.strerror})") from None
 
 
+def read_table(path: Path) -> dict[str, Array]:
+    """A result table's columns by name."""
+    with path.open(encoding="utf-8", newline="") as file:
+        columns = zip(*csv.reader(file, delimiter="\t"), strict=True)
+        is_text = "status" if path.name == "motion.tsv" else None
+        return {name: np.array(cells, str if name == is_text else float) for name, *cells in columns}
+
+
 class Tables(Outlet):
     """A file is made at its first row, and never over an existing one."""
 
     def __init__(self, folder: Path, config: Config, header: Header) -> None:
         self._folder, self._config = folder, config
-        self._several_slices = any((encoding.slices or 1) > 1 for encoding in header.encodings)
         self._files: dict[str, tuple[TextIO, list[str]]] = {}
-        self._last_motion = np.zeros(6)
+        self._rows = Rows(header, confounds=bool(config.motion))
 
     def put(self, result: Result) -> None:
-        if isinstance(result, Notice):
-            return
         if isinstance(result, SavedReference):
             with writing(self._folder / "reference.npz") as path:
                 save_reference(path, result)
-            return
-        row: dict[str, object] = {"scan_counter": result.scan_counter, "time_s": result.time_s}
-        if isinstance(result, PoseResult):
-            motion = np.r_[result.pose.translation_mm, result.pose.rotation_vector]
-            step = np.abs(motion - self._last_motion)
-            self._last_motion = motion
-            row |= {"status": result.status, **dict(zip(MOTION_COLUMNS, motion, strict=True))}
-            row["framewise_displacement"] = step[:3].sum() + _HEAD_RADIUS_MM * step[3:].sum()
-            row |= {name: getattr(result, name) for name in _FIT_UNITS}
-            self._write("motion", row, _MOTION_UNITS | _FIT_UNITS)
-        elif isinstance(result, RoiResult):
-            row |= {**result.values, **({"slice": result.slice} if self._several_slices else {})}
-            self._write("roi", row, dict.fromkeys(result.values, "arbitrary, as the raw data"))
-        else:
-            self._write(result.topic, row | dict(result.values), {})
+        for row in self._rows.of(result):
+            self._write(*row)
 
     def close(self) -> None:
         for file, _ in self._files.values():
@@ -96,7 +76,7 @@ class Tables(Outlet):
 
     def _write_sidecar(self, name: str, units: Mapping[str, str]) -> None:
         sidecar = {
-            "description": _DESCRIPTIONS.get(name, "Records of a gadget named in the configuration."),
+            "description": DESCRIPTIONS.get(name, "Records of a gadget named in the configuration."),
             "format_version": FORMAT_VERSION,
             "knav_version": __version__,
             "units": {"time_s": "s", **units},

@@ -1,0 +1,6 @@
+"""Region signals made fit for an experiment: causally, and at a constant cost per frame."""
+
+from knav.clean.gadget import CleanGadget
+from knav.clean.settings import CleanSettings, Event
+
+__all__ = ["CleanGadget", "CleanSettings", "Event"]

@@ -1,0 +1,73 @@
+"""The cleaning gadget: it follows each `RoiResult` with a `CleanResult`."""
+
+from collections.abc import Iterator, Sequence
+from itertools import compress
+
+import numpy as np
+
+from knav.chain import Gadget
+from knav.clean.paradigm import Paradigm
+from knav.clean.series import Series
+from knav.clean.settings import CleanSettings, Event
+from knav.geometry import Pose
+from knav.stream import CleanResult, Notice, PoseResult, Result, RoiResult
+
+_HEAD_RADIUS_MM = 50.0
+
+
+class CleanGadget(Gadget):
+    def __init__(self, settings: CleanSettings | None = None, *, events: Sequence[Event] = ()) -> None:
+        """`events`: those of `events_file`, which gadgets do not read."""
+        self._settings = settings or CleanSettings()
+        self._tasks = self._settings.tasks([*(self._settings.events or ()), *events])
+        self._paradigm = Paradigm(self._tasks)
+        self._pose = Pose()
+        self._series: dict[int, dict[int, Series]] = {}
+
+    def on_result(self, result: Result) -> Iterator[Result]:
+        if isinstance(result, PoseResult):
+            self._pose = result.pose
+        elif isinstance(result, RoiResult):
+            yield from self._clean(result)
+
+    def on_close(self) -> Iterator[Result]:
+        ends_s = [series.last_s for slices in self._series.values() for series in slices.values()]
+        if ends_s and self._tasks and (first_s := min(event.onset for event in self._tasks)) > max(ends_s):
+            yield Notice(
+                f"the first event is at {first_s:g} s, but the scan ended at {max(ends_s):g} s; "
+                "onsets must be in seconds, and clean.start_s is added to them"
+            )
+
+    def _clean(self, frame: RoiResult) -> Iterator[Result]:
+        names, frame_s = list(frame.values), self._settings.frame_s
+        slices = self._series.setdefault(frame.contrast, {})
+        if frame.slice not in slices:
+            slices[frame.slice] = Series(len(names), self._settings, self._paradigm)
+        series = slices[frame.slice]
+        time_s = series.frames * frame_s if frame_s else frame.time_s
+        if time_s == series.last_s:
+            blank = dict.fromkeys(names, np.nan)
+            yield CleanResult(frame=frame, percent=blank, percent_all_slices=blank)
+            yield Notice("frames with the time stamp of the one before are not cleaned; set clean.frame_s")
+            return
+        motion_mm = np.empty((len(names), 7))
+        motion_mm[:, :3] = self._pose.translation_mm
+        motion_mm[:, 3:6] = _HEAD_RADIUS_MM * self._pose.rotation_vector
+        motion_mm[:, 6] = [frame.through_plane_mm.get(name, 0.0) for name in names]
+        values = np.array(list(frame.values.values()))
+        spikes = series.add(time_s, values, motion_mm, trusted=not frame.near_rejected)
+        percent = dict(zip(names, series.percent.tolist(), strict=True))
+        yield CleanResult(
+            frame=frame,
+            percent=percent,
+            percent_all_slices=_pooled(names, list(slices.values())) if len(slices) > 1 else percent,
+            spikes=tuple(compress(names, spikes)),
+        )
+
+
+def _pooled(names: list[str], slices: list[Series]) -> dict[str, float]:
+    percent = np.array([series.percent for series in slices])
+    levels = np.where(np.isfinite(percent), [series.levels for series in slices], 0)
+    with np.errstate(invalid="ignore"):
+        pooled = np.nansum(percent * levels, axis=0) / levels.sum(axis=0)
+    return dict(zip(names, pooled.tolist(), strict=True))

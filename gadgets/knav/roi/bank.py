@@ -1,0 +1,92 @@
+"""All regions' filters for one trajectory, and their product with a frame."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from knav.arrays import Array
+from knav.errors import InputError
+from knav.roi import kernels
+from knav.roi.footprints import Footprint, Grid
+from knav.roi.pswf import Designer, in_band
+from knav.roi.turning import Turning
+from knav.store import Tables, stored
+from knav.stream import Readout
+
+_FEW_REGIONS = 6
+
+
+class Residual(NamedTuple):
+    """What the scanner had not followed when it played a readout."""
+
+    shifts_mm: Array
+    """Of each region's centre along the read, phase and slice axes, (regions, 3)."""
+    angle: float = 0.0
+    """Radians, from the read toward the phase axis."""
+    offset_hz: float = 0.0
+
+
+class Bank:
+    def __init__(
+        self,
+        readouts: Sequence[Readout],
+        footprints: Sequence[Footprint],
+        grid: Grid,
+        max_noise_gain: float,
+        *,
+        keep: bool,
+    ) -> None:
+        """`keep`: whether the filters are stored for later scans."""
+        self._trajectories = [readout.k_per_m for readout in readouts]
+        k_per_m = np.concatenate(self._trajectories)
+        k_per_fov = k_per_m * grid.fov_mm / 1000
+        if not in_band(k_per_fov, grid.size).any():
+            raise InputError(
+                f"no sample of a frame lies within the band of roi.matrix = {grid.size}; "
+                "check roi.interleaves and input.trajectory_units"
+            )
+
+        def design() -> Tables:
+            designer = Designer(k_per_fov, grid.size)
+            filters = [
+                designer.design(f.mask, f.offset, max_noise_gain, even=not f.is_disc) for f in footprints
+            ]
+            return {
+                "weights": np.array([each.weights for each in filters], np.complex64),
+                "concentrations": np.array([each.concentration for each in filters]),
+                "noise_gains": np.array([each.noise_gain for each in filters]),
+                "areas": designer.areas,
+            }
+
+        inputs = [k_per_fov, max_noise_gain, *(x for f in footprints for x in (f.mask, f.offset, f.is_disc))]
+        tables = stored("filters", inputs, design) if keep else design()
+        self.concentrations, self.noise_gains = tables["concentrations"], tables["noise_gains"]
+        self.areas = tables["areas"]
+        """Of each sample, in (cycles/FOV)²; 0 for one beyond the grid's band."""
+        self.resolution_mm = float(500 / np.linalg.norm(k_per_m[self.areas > 0], axis=1).max(initial=1e-9))
+        self.turning = Turning(tables["weights"], k_per_m / 1000, self.areas, footprints, grid.fov_mm)
+        self._k_per_mm = np.ascontiguousarray(k_per_m.T / 1000, np.float32)
+
+    def serves(self, readouts: Sequence[Readout]) -> bool:
+        return len(readouts) == len(self._trajectories) and all(
+            readout.k_per_m is k or np.array_equal(readout.k_per_m, k)
+            for readout, k in zip(readouts, self._trajectories, strict=True)
+        )
+
+    def apply(self, readouts: Sequence[Readout], residuals: Sequence[Residual]) -> Array:
+        """Each coil's signal from each region, (coils, regions)."""
+        count, start = len(self.concentrations), 0
+        signals = np.zeros((len(readouts[0].data), count), np.complex128)
+        for readout, (shifts_mm, angle, offset_hz) in zip(readouts, residuals, strict=True):
+            data = np.ascontiguousarray(readout.data, np.complex64)
+            filters = np.empty((count, 2 * data.shape[1]), np.float32)
+            cycles = float(offset_hz * readout.dwell_s)
+            kernels.move(*self.turning.around(angle), self._k_per_mm, shifts_mm, cycles, start, filters)
+            if count <= _FEW_REGIONS:
+                kernels.add_products(data.view(np.float32), filters, signals)
+            else:
+                with np.errstate(invalid="ignore", over="ignore"):
+                    signals += (filters.view(np.complex64) @ data.T).T
+            start += data.shape[1]
+        return signals

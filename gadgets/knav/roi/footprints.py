@@ -1,0 +1,139 @@
+"""Where regions fall on the grid of a slice."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from knav.arrays import Array
+from knav.errors import InputError
+from knav.geometry import Pose
+from knav.roi.regions import Region
+from knav.volume import Volume
+
+_MOST_POINTS = 1 << 22  # at which a mask is looked up, per slice
+
+
+@dataclass(frozen=True, eq=False)
+class Footprint:
+    name: str
+    mask: Array
+    """Its pixels, boolean (size, size)."""
+    offset: Array
+    """The fraction of a pixel by which their grid is moved, (2,)."""
+    centre_mm: Array
+    """Along the read and phase axes."""
+    extent_mm: float
+    """From the centre to the farthest pixel."""
+    is_disc: bool
+
+
+class Missed(InputError):
+    """A mask has no pixel on a slice. It may have some on another."""
+
+
+class Grid:
+    """The size × size pixels of one slice; pixel size // 2 is in the middle."""
+
+    def __init__(self, placement: Pose, fov_mm: tuple[float, float, float], size: int) -> None:
+        """`placement`: from the head in its reference pose to read, phase and slice coordinates."""
+        self.placement, self.size = placement, size
+        self.fov_mm, self._thickness_mm = np.array(fov_mm[:2]), fov_mm[2]
+        self.pixel_mm = self.fov_mm / size
+        self.points_mm = (np.moveaxis(np.indices((size, size)), 0, -1) - size // 2) * self.pixel_mm
+        self._cuts: dict[str, Array] = {}
+
+    def footprint(self, region: Region, volumes: Mapping[str, Volume]) -> tuple[Footprint, list[str]]:
+        """With what the user should be told about it, each a phrase that follows the region's name."""
+        offset = np.zeros(2)
+        if region.mask is not None:
+            mask, remarks = self._cut(region, region.mask, volumes[region.mask]), []
+        elif region.vertices_mm:
+            corners = self.placement.apply(np.array(region.vertices_mm))
+            self._require_in_view(region, corners.mean(axis=0)[:2], "middle")
+            mask = _within_polygon(self.points_mm, corners[:, :2])
+            remarks = self._off_slice(max(corners[:, 2].min(), -corners[:, 2].max()), 0.5)
+        else:
+            centre = self.placement.apply(np.array(region.center_mm))
+            self._require_in_view(region, centre[:2], "center_mm")
+            radii = np.array(region.radii_mm or [region.radius_mm or 0.0] * 2)
+            mask, offset = self._ellipse(centre[:2], radii, math.radians(region.angle_deg or 0))
+            remarks = self._off_slice(abs(centre[2]), radii.max())
+        if not mask.any():
+            raise InputError(
+                f"region {region.name!r} is empty: it holds the centre of no {self._pixel()} pixel of the "
+                "slice; enlarge it, or raise roi.matrix"
+            )
+        if mask[[0, -1]].any() or mask[:, [0, -1]].any():
+            remarks.append("reaches the edge of the field of view, and is cut there")
+        points = self.points_mm[mask] + offset * self.pixel_mm
+        middle = points.mean(axis=0)
+        extent_mm = float(np.linalg.norm(points - middle, axis=1).max())
+        return Footprint(region.name, mask, offset, middle, extent_mm, bool(region.radius_mm)), remarks
+
+    def _pixel(self) -> str:
+        return f"{self.pixel_mm[0]:.3g} × {self.pixel_mm[1]:.3g} mm"
+
+    def _view(self) -> str:
+        return f"{self.fov_mm[0]:g} × {self.fov_mm[1]:g} mm field of view"
+
+    def _off_slice(self, distance_mm: float, reach_mm: float) -> list[str]:
+        touches = distance_mm <= reach_mm + self._thickness_mm / 2
+        return [] if touches else [f"is {distance_mm:.0f} mm off the slice: projected"]
+
+    def _require_in_view(self, region: Region, centre_mm: Array, what: str) -> None:
+        if np.any(np.abs(centre_mm) > self.fov_mm / 2):
+            raise InputError(
+                f"region {region.name!r} lies outside the {self._view()}: its {what} is "
+                f"{centre_mm[0]:.1f} mm (read) and {centre_mm[1]:.1f} mm (phase) from the middle"
+            )
+
+    def _ellipse(self, centre_mm: Array, radii_mm: Array, angle: float) -> tuple[Array, Array]:
+        """On a grid that is moved to put a pixel on the centre."""
+        nearest = np.clip(np.round(centre_mm / self.pixel_mm), -(self.size // 2), (self.size - 1) // 2)
+        axes = np.array([[math.cos(angle), -math.sin(angle)], [math.sin(angle), math.cos(angle)]])
+        level = np.linalg.norm((self.points_mm - nearest * self.pixel_mm) @ axes / radii_mm, axis=-1)
+        return level <= 1 + 1e-6, centre_mm / self.pixel_mm - nearest
+
+    def _cut(self, region: Region, name: str, volume: Volume) -> Array:
+        """The pixels of which the mask covers half or more, in some plane within the slice's thickness."""
+        if name not in self._cuts:
+            self._cuts[name] = self._look_up(volume)
+        covered = region.holds(self._cuts[name]).mean(axis=-1).max(axis=0)
+        if covered.max() >= 0.5:
+            return np.asarray(covered >= 0.5)
+        if covered.any():
+            cause = f"it covers under half of any {self._pixel()} pixel; enlarge it, or raise roi.matrix"
+        elif region.each_label:  # most labels of an atlas end here, and the cause is not shown
+            cause = "it is elsewhere"
+        else:
+            points = self.placement.apply(volume.positions_mm(np.argwhere(region.holds(volume.data))))
+            away_mm = np.abs(points[:, 2]).min()
+            in_view = np.all(np.abs(points[:, :2]) <= self.fov_mm / 2, axis=1).any()
+            cause = f"its nearest voxel is {away_mm:.1f} mm from the middle plane"
+            cause = cause if in_view else f"it lies outside the {self._view()}"
+            cause += f"; {name} must be in the scanner's coordinates"
+        raise Missed(f"region {region.name!r} has no pixel on the slice: {cause}")
+
+    def _look_up(self, volume: Volume) -> Array:
+        """The volume's values, (planes, size, size, points of a pixel)."""
+        step_mm = volume.voxel_mm.min()
+        planes = int(np.clip(math.ceil(self._thickness_mm / step_mm - 1e-3), 1, 12))
+        across = int(np.clip(math.sqrt(_MOST_POINTS / planes) / self.size, 1, 3))
+        within = (np.indices((across, across)).reshape(2, -1).T + 0.5) / across - 0.5
+        flat = self.points_mm[:, :, None] + within * self.pixel_mm
+        to_head = self.placement.inverse()
+        middle = flat @ to_head.rotation[:, :2].T + to_head.translation_mm
+        depths_mm = ((np.arange(planes) + 0.5) / planes - 0.5) * self._thickness_mm
+        return np.stack([volume.nearest(middle + depth * to_head.rotation[:, 2]) for depth in depths_mm])
+
+
+def _within_polygon(points: Array, corners: Array) -> Array:
+    """By the even-odd rule."""
+    inside = np.zeros(points.shape[:-1], bool)
+    x, y = np.moveaxis(points, -1, 0)
+    for (x0, y0), (x1, y1) in zip(corners, np.roll(corners, -1, axis=0), strict=True):
+        if y0 != y1:
+            inside ^= ((y0 > y) != (y1 > y)) & (x < x0 + (y - y0) * (x1 - x0) / (y1 - y0))
+    return inside

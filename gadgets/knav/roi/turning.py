@@ -1,0 +1,72 @@
+"""Filters turned about their regions' centres, on a trajectory that stays as it is."""
+
+import math
+from collections.abc import Sequence
+
+import finufft
+import numpy as np
+
+from knav.arrays import Array
+from knav.roi.footprints import Footprint
+
+_MOST_KEPT = 8
+
+
+class Turning:
+    """Tables of all filters at whole steps of the angle, between which a frame interpolates.
+
+    A turned filter is the designed one plus the gridded change of its image, so gridding's error touches
+    only that change.
+    """
+
+    def __init__(
+        self, weights: Array, k_per_mm: Array, areas: Array, footprints: Sequence[Footprint], fov_mm: Array
+    ) -> None:
+        """`weights`: (regions, samples). `areas`: of each sample, in (cycles/FOV)²; 0 if it is not used."""
+        self._weights, self._k, self._fov_mm = weights, k_per_mm, fov_mm
+        self._centres_mm = np.array([footprint.centre_mm for footprint in footprints])
+        reach = float(np.linalg.norm(k_per_mm[areas > 0], axis=1).max())
+        self._shape = tuple(2 * math.ceil(reach * side) + 4 for side in fov_mm)
+        self._areas = (areas / math.prod(self._shape)).astype(np.float32)
+        # A step turns the phase of no sample, at any pixel of a region, by more than a third of a radian.
+        extent_mm = max(1.0, *(footprint.extent_mm for footprint in footprints))
+        self._step = min(math.radians(1), 1 / (6 * math.pi * max(reach, 1e-6) * extent_mm))
+        self._tables = {0: _planar(weights)}
+        self._images = self._unturned = np.empty(0)
+
+    def around(self, angle: float) -> tuple[Array, Array, float]:
+        """The tables below and above an angle (radians), and its share of the way between them."""
+        index, share = divmod(angle / self._step, 1)
+        return self._table(int(index)), self._table(int(index) + bool(share)), share
+
+    def prepare(self, angle: float) -> None:
+        """Make the tables that a head near this angle may need next."""
+        for index in range(round(angle / self._step) - 1, round(angle / self._step) + 2):
+            self._table(index)
+
+    def _table(self, index: int) -> Array:
+        if index not in self._tables:
+            if not self._images.size:
+                self._images = self._plan(1, self._k).execute(np.ascontiguousarray(self._weights))
+                self._unturned = self._gridded(0.0)
+            if len(self._tables) == _MOST_KEPT:
+                del self._tables[max((i for i in self._tables if i), key=lambda i: abs(i - index))]
+            change = self._gridded(index * self._step) - self._unturned
+            self._tables[index] = _planar(self._weights + change)
+        return self._tables[index]
+
+    def _gridded(self, angle: float) -> Array:
+        back = self._k @ [[math.cos(angle), -math.sin(angle)], [math.sin(angle), math.cos(angle)]]
+        phases = (2 * np.pi * self._centres_mm @ (self._k - back).T).astype(np.float32)
+        spectra = self._plan(2, back).execute(self._images)
+        return np.asarray(spectra * (np.cos(phases) + 1j * np.sin(phases)) * self._areas)
+
+    def _plan(self, kind: int, k_per_mm: Array) -> finufft.Plan:
+        count, sign = len(self._weights), -1 if kind == 1 else 1
+        plan = finufft.Plan(kind, self._shape, count, 1e-5, sign, "complex64", nthreads=1, upsampfac=2)
+        plan.setpts(*np.ascontiguousarray((2 * np.pi * k_per_mm * self._fov_mm / self._shape).T, np.float32))
+        return plan
+
+
+def _planar(weights: Array) -> Array:
+    return np.ascontiguousarray(np.stack([weights.real, weights.imag], axis=1), np.float32)

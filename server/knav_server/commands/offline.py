@@ -1,0 +1,73 @@
+"""Commands on raw files and presets."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from knav import InputError
+from knav_server.commands.options import ConfigOption, GroupOption, RawArgument, show
+
+
+def replay(
+    file: RawArgument,
+    config: ConfigOption,
+    out: Annotated[Path, Option(metavar="DIR", help="Where the result files go.")],
+    group: GroupOption = None,
+) -> None:
+    """Run the chain on a raw file; the numbers are the same as live."""
+    from knav_server.config import load_config
+    from knav_server.replay import replay as run
+
+    print(f"{run(file, load_config(config), out, group)}; results in {out}")
+
+
+def inspect(
+    file: RawArgument,
+    config: Annotated[str | None, Option(metavar="FILE_OR_PRESET", help="Also try this on the file.")] = None,
+    group: GroupOption = None,
+) -> None:
+    """Say what a raw file holds, and what knav would do with it. Nothing is written."""
+    from knav_server.config import load_config
+    from knav_server.inspection import describe
+
+    print("\n".join(describe(file, group, load_config(config) if config else None)))
+
+
+def convert(
+    file: Annotated[Path, Argument(help="An MRD stream, such as a recording.")],
+    out: Annotated[Path, Option(metavar="FILE", help="The ISMRMRD HDF5 file to make.")],
+) -> None:
+    """Turn a recorded stream into ISMRMRD HDF5."""
+    from knav_server.recording import to_hdf5
+
+    print(f"{to_hdf5(file, out)}; written to {out}")
+
+
+def chains(
+    out: Annotated[Path, Option(metavar="DIR", help="Such as Gadgetron's config folder.")] = Path(),
+) -> None:
+    """Copy out the Gadgetron chains."""
+    from knav_server.config import PRESETS
+    from knav_server.outlets.tables import make_folder, writing
+
+    make_folder(out)
+    for chain in sorted(PRESETS.glob("*.xml")):
+        with writing(out / chain.name) as path:
+            if path.exists() and path.read_bytes() != chain.read_bytes():
+                raise InputError(f"{path}: exists already, with other contents")
+            path.write_bytes(chain.read_bytes())
+        print(path)
+
+
+def presets(name: Annotated[str | None, Argument(help="The preset to print.")] = None) -> None:
+    """List the built-in configurations, or print one."""
+    from knav_server.config import presets as find
+
+    texts = {key: path.read_text(encoding="utf-8") for key, path in find().items()}
+    if name is None:
+        show({key: text.splitlines()[0].lstrip("# ") for key, text in texts.items()})
+    elif name in texts:
+        print(texts[name], end="")
+    else:
+        raise InputError(f"no preset is named {name!r} (presets: {', '.join(texts)})")

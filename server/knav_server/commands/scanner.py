@@ -1,0 +1,90 @@
+"""The simulated scanner."""
+
+import time
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from knav import InputError
+from knav_server.commands.options import GroupOption, positive, show
+from knav_sim.traces import TraceFormat
+
+
+class NavigatorShape(StrEnum):
+    HEMISPHERES = "hemispheres"
+    HELIX = "helix"
+    NONE = "none"
+
+
+def simulate(
+    out: Annotated[Path | None, Option(metavar="FILE", help="Write the scan to an ISMRMRD file.")] = None,
+    connect: Annotated[str | None, Option(metavar="HOST:PORT", help="Send the scan to a server.")] = None,
+    recorded: Annotated[
+        Path | None, Option("--from", metavar="FILE", help="Play this raw file; simulate nothing.")
+    ] = None,
+    group: GroupOption = None,
+    preset: Annotated[str, Option(help="Ask the server for this preset, not its own --config.")] = "",
+    repetitions: Annotated[int | None, Option(min=1, help="Default: 500, or the whole trace.")] = None,
+    head: Annotated[Path | None, Option(metavar="NIFTI", help="Default: the built-in head.")] = None,
+    coils: Annotated[int, Option(min=1, max=64, help="Loops of the array; one is uniform.")] = 8,
+    snr: Annotated[float, Option(callback=positive, help="Per navigator sample; inf for no noise.")] = 20,
+    navigator: Annotated[NavigatorShape, Option(help="Its trajectory.")] = NavigatorShape.HEMISPHERES,
+    spiral: Annotated[bool, Option(help="Play a spiral after each navigator.")] = True,
+    tr_ms: Annotated[float, Option(callback=positive, max=60_000, help="The repetition time.")] = 60,
+    motion: Annotated[str, Option(help="still, nod, random, or the path of a trace.")] = "nod",
+    trace_format: Annotated[TraceFormat | None, Option(help="If the file does not show it.")] = None,
+    trace_step_s: Annotated[
+        float | None, Option(callback=positive, max=3600, help="Seconds between rows. Default: one TR.")
+    ] = None,
+    effect: Annotated[
+        list[str] | None,
+        Option(
+            metavar="NAME=VALUE", help="Switch on an effect of real scans, or `typical` ones. Repeatable."
+        ),
+    ] = None,
+    follow: Annotated[bool, Option(help="Follow the poses that come back (closed loop).")] = True,
+    delay: Annotated[int, Option(min=1, help="Repetitions until a pose is played.")] = 1,
+    pace: Annotated[bool, Option(help="Keep real pace, or go as fast as the answers allow.")] = True,
+    tick_ms: Annotated[float, Option(callback=positive, max=1000, help="Time-stamp unit of --from.")] = 2.5,
+    truth: Annotated[Path | None, Option(metavar="TSV", help="Where the ground truth goes.")] = None,
+    seed: Annotated[int, Option(min=0, help="Of the noise and of random motion.")] = 0,
+) -> None:
+    """Be a scanner: send a simulated or recorded scan to a server, or write one to a file."""
+    from knav_server.simulate import play_file, run_scanner
+    from knav_sim import heads, trajectories
+    from knav_sim.effects import parse_effects
+    from knav_sim.motion import head_motion
+    from knav_sim.scanner import Protocol, Scanner
+
+    if recorded:
+        if out or not connect:
+            raise InputError("--from plays a file to a server: give --connect HOST:PORT, and no --out")
+        show(play_file(recorded, connect, group=group, preset=preset, paced=pace, tick_ms=tick_ms))
+        return
+    if not (out or connect):
+        raise InputError("say where the scan goes: --out FILE or --connect HOST:PORT")
+    parts = {"hemispheres": trajectories.hemispheres(), "helix": trajectories.helix(), "none": []}[navigator]
+    if not (parts or spiral):
+        raise InputError("--navigator none with --no-spiral leaves nothing to play")
+    protocol = Protocol(
+        navigator=parts,
+        spiral=spiral,
+        coils=coils,
+        snr=snr,
+        tr_s=tr_ms / 1000,
+        effects=parse_effects(effect or []),
+        seed=seed,
+    )
+    poses = head_motion(
+        motion, repetitions, protocol.tr_s, seed=seed, trace_format=trace_format, trace_step_s=trace_step_s
+    )
+    scanner = Scanner(protocol, heads.load_head(head) if head else heads.builtin_head(), poses)
+    truth = truth or (
+        out.parent / f"{out.stem}.truth.tsv" if out else Path(time.strftime("truth-%Y%m%d-%H%M%S.tsv"))
+    )
+    summary = run_scanner(
+        scanner, truth, out=out, connect=connect, preset=preset, paced=pace, delay=delay if follow else None
+    )
+    show(summary | ({"Raw data": str(out)} if out else {}) | {"Ground truth": str(truth)})

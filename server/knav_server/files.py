@@ -1,0 +1,47 @@
+"""The files that a configuration names: where they are, who may name them, and what they hold."""
+
+import os
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, field
+from functools import lru_cache
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+from knav.errors import InputError
+
+_Content = TypeVar("_Content")
+
+
+@dataclass
+class Folder(os.PathLike[str]):
+    """The context in which settings are validated; see `knav.settings.FileName`."""
+
+    path: Path
+    allowed: Collection[str] | None = None
+    """For a client's settings: the only files that they may name."""
+    named: set[str] = field(default_factory=set)
+
+    def __fspath__(self) -> str:
+        return str(self.path)
+
+    def locate(self, name: str) -> str:
+        if self.allowed is None:
+            name = str((self.path / name).resolve())
+        elif name not in self.allowed:
+            raise ValueError("names a file, which a client may not set; put it in the server's --config")
+        self.named.add(name)
+        return name
+
+
+def cached(load: Callable[[Path], _Content], name: str) -> _Content:
+    """A file's contents, read again only if it has changed. Do not write to them."""
+    try:
+        status = Path(name).stat()
+    except OSError as error:
+        raise InputError(f"{name}: {error.strerror}") from None
+    return cast(_Content, _load(load, name, status.st_mtime_ns, status.st_size))
+
+
+@lru_cache(maxsize=16)
+def _load(load: Callable[[Path], Any], name: str, *_: int) -> Any:
+    return load(Path(name))

@@ -1,0 +1,50 @@
+"""What a scan needs from the files of its configuration."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from knav.clean import CleanSettings, Event
+from knav.roi import RoiSettings
+from knav.roi.regions import expand
+from knav.volume import Volume
+from knav_server.events import load_events
+from knav_server.files import cached
+
+
+@dataclass(frozen=True)
+class Masks:
+    volumes: dict[str, Volume] = field(default_factory=dict)
+    names: list[str] = field(default_factory=list)
+    """Of all regions, with label maps split."""
+    notices: list[str] = field(default_factory=list)
+
+
+def masks(roi: RoiSettings | None) -> Masks:
+    found = Masks()
+    if roi:
+        for name in dict.fromkeys(region.mask for region in roi.regions if region.mask):
+            found.volumes[name], notices = cached(_mask, name)
+            found.notices.extend(notices)
+        found.names.extend(region.name for region in expand(roi.regions, found.volumes))
+    return found
+
+
+def events(clean: CleanSettings | None) -> list[Event]:
+    """Those of its file."""
+    return cached(load_events, clean.events_file) if clean and clean.events_file else []
+
+
+def tasks(clean: CleanSettings | None) -> list[Event]:
+    """All but rest, on the scan's clock."""
+    return clean.tasks([*(clean.events or ()), *events(clean)]) if clean else []
+
+
+def _mask(path: Path) -> tuple[Volume, list[str]]:
+    from knav_server import nifti  # slow to import, and few configurations need it
+
+    volume = nifti.load_placed(path)
+    np.nan_to_num(volume.data, copy=False, posinf=0, neginf=0)  # SPM writes NaN outside the brain
+    doubt = f"{path} says that it is in a template's space, but it is placed as if in the scanner's"
+    return volume, [doubt] * nifti.is_in_template_space(nifti.open_image(path))

@@ -1,0 +1,1 @@
+"""What an operator sees: the live dashboard, and `report.html` after each scan."""

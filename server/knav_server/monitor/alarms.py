@@ -1,0 +1,49 @@
+"""What the operator must know at once."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from knav_server.monitor.figures import displacements
+from knav_server.monitor.history import History
+
+_HELD_S = 2.0  # an alarm stays up long enough to be read
+_SILENCE_S = 3.0
+
+
+def alarms(history: History, silent_s: float) -> Iterator[tuple[str, str]]:
+    """A word to read from afar and its cause, the gravest first. `silent_s`: since anything came."""
+    if history.end:
+        if history.end.event == "error":
+            yield "SCAN FAILED", history.end.text
+        return
+    gaps_s = {kind: _gap_s(laps.rows[-20:, 0]) for kind, laps in history.laps.items()}
+    since_s = history.now_s - max([_HELD_S, *gaps_s.values()])
+    recent = {name for name, time_s in history.last_s.items() if time_s >= since_s}
+    if silent_s > _SILENCE_S + 2 * max(gaps_s.values(), default=5.0):
+        yield "NO DATA", f"no answer for {silent_s:.0f} s"
+    if "rejected" in recent:
+        yield "TRACKING LOST", "a navigator was rejected"
+    poses = history.poses.rows
+    if len(poses := poses[max(0, np.searchsorted(poses[:, 0], since_s - 1) - 1) :]):
+        moved_mm = displacements(poses, 1.0)[poses[:, 0] >= since_s].max(initial=0)
+        if moved_mm > history.opening.settings.alarm_mm:
+            yield "MOTION", f"{moved_mm:.1f} mm within a second"
+    if "limited" in recent:
+        yield "AT LIMIT", "the scanner is not sent the whole pose"
+    if "through_plane" in recent:
+        yield "OUT OF SLICE", "a region has moved through the plane"
+    if "backlog" in recent and since_s > _HELD_S:
+        yield "BEHIND", "readouts are waiting"
+    for kind, laps in history.laps.items():
+        # A scan's first answers wait for the reference and the filters.
+        worst_ms = laps.rows[laps.rows[:, 0] >= max(since_s, _HELD_S), 1].max(initial=0)
+        if 0 < 1000 * gaps_s[kind] < worst_ms:
+            yield "LATE", f"an answer took {worst_ms:.0f} ms"
+            break
+    if "warning" in history.last_s:
+        yield "WARNING", "see the notices"
+
+
+def _gap_s(times_s: np.ndarray) -> float:
+    return float(np.median(np.diff(times_s))) if len(times_s) > 1 else 0.0

@@ -1,0 +1,89 @@
+// The page keeps no state of its own: each answer of the server is all that it shows.
+"use strict";
+const PAUSE_MS = 400;
+const byId = (id) => document.getElementById(id);
+let drawn = null;
+
+function element(tag, text, ...children) {
+  const made = document.createElement(tag);
+  made.append(text, ...children);
+  return made;
+}
+
+function setText(node, text) {
+  if (node.textContent !== text) node.textContent = text;
+}
+
+function showBanner({ kind, word, cause }) {
+  byId("banner").className = kind;
+  setText(byId("word"), word);
+  setText(byId("cause"), cause);
+  document.title = `${word} - knav`;
+}
+
+function panel(key) {
+  if (!byId(key)) {
+    const plot = Object.assign(element("div", ""), { id: key, className: "plot" });
+    byId("regions").before(element("section", "", element("h2", ""), plot));
+  }
+  return byId(key);
+}
+
+function draw(chart, state) {
+  const plot = panel(chart.key);
+  setText(plot.previousSibling, `${chart.title} (${chart.unit})`);
+  const traces = chart.curves.map((curve) => ({ ...curve, mode: "lines", line: { width: 1.5, simplify: false } }));
+  const levels = chart.levels.map((y) => ({
+    type: "line", xref: "paper", x0: 0, x1: 1, y0: y, y1: y, line: { width: 1, dash: "dot", color: "#999" },
+  }));
+  const blocks = chart.blocks.map(([x0, x1]) => ({
+    type: "rect", yref: "paper", x0, x1, y0: 0, y1: 1, layer: "below", fillcolor: "#f3dfa2",
+    line: { width: 2, color: "#f3dfa2" },
+  }));
+  const layout = {
+    margin: { l: 46, r: 8, t: 24, b: 24 },
+    colorway: state.colours,
+    showlegend: chart.key !== "displacement",
+    legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom" },
+    xaxis: { range: state.range_s, ticksuffix: " s", fixedrange: true, zeroline: false },
+    yaxis: { fixedrange: true, zerolinecolor: "#ccc", ...(chart.logarithmic ? { type: "log", dtick: 1 } : {}) },
+    shapes: [...levels, ...blocks],
+    uirevision: state.title,
+  };
+  return Plotly.react(plot, traces, layout, { displayModeBar: false, responsive: true });
+}
+
+async function show(state) {
+  showBanner(state.banner);
+  const edition = `${state.edition} ${byId("window").value}`;
+  if (edition === drawn) return;
+  setText(byId("title"), state.title);
+  byId("cards").replaceChildren(
+    ...Object.entries(state.cards).map(([name, text]) => element("div", "", element("dt", name), element("dd", text))),
+  );
+  byId("notices").replaceChildren(...state.notices.map((text) => element("li", text)));
+  byId("regions").hidden = !state.pictures.length;
+  byId("slices").innerHTML = state.pictures.join(""); // escaped by the server
+  for (const plot of document.querySelectorAll(".plot")) {
+    if (!state.charts.some((chart) => chart.key === plot.id)) {
+      Plotly.purge(plot);
+      plot.parentNode.remove();
+    }
+  }
+  await Promise.all(state.charts.map((chart) => draw(chart, state)));
+  drawn = edition;
+}
+
+async function refresh() {
+  const begun = performance.now();
+  try {
+    const answer = await fetch(`state?window_s=${byId("window").value}`, { signal: AbortSignal.timeout(5000) });
+    await show(await answer.json());
+  } catch (error) {
+    showBanner({ kind: "alarm", word: "NO CONNECTION", cause: "what is shown is old" });
+  }
+  // Drawing takes at most a fifth of the time, since the browser may share the server's machine.
+  setTimeout(refresh, Math.min(1500, Math.max(PAUSE_MS, 4 * (performance.now() - begun))));
+}
+
+refresh();

@@ -1,0 +1,70 @@
+"""Poses and region signals as Lab Streaming Layer streams."""
+
+import hashlib
+import math
+import platform
+from typing import Any
+
+import numpy as np
+
+from knav.errors import InputError
+from knav.geometry import Pose
+from knav_server import inputs
+from knav_server.config import Config
+from knav_server.outlets.feedback import STATUS_CODES
+from knav_server.outlets.messages import Body
+from knav_server.outlets.rows import MOTION_COLUMNS
+
+_WHEN = ("scan_counter", "time_s")
+_POSE = (*_WHEN, "status", *MOTION_COLUMNS, "offset_hz")
+_FRAME = (*_WHEN, "slice", "near_rejected", "through_plane")
+_TYPES = {"pose": "MoCap", "roi": "fMRI", "clean": "fMRI", "status": "Markers"}
+
+
+class Lsl:
+    """A stream lasts across scans, so that a recorder can be started first. New channels make a new one."""
+
+    def __init__(self, config: Config) -> None:
+        try:
+            import pylsl
+        except (ImportError, RuntimeError) as error:
+            cause = str(error).partition("\n")[0]
+            raise InputError(f"--lsl needs the extra: pip install 'knav[lsl]' ({cause})") from None
+        self._lsl = pylsl
+        self._streams: dict[str, tuple[tuple[str, ...], Any]] = {}
+        regions = (*_FRAME, *inputs.masks(config.roi).names)
+        self._stream("status", ("text",))
+        for topic, table, names in (
+            ("pose", config.motion, _POSE),
+            ("roi", config.roi, regions),
+            ("clean", config.clean, regions),
+        ):
+            if table:
+                self._stream(topic, names)
+
+    def send(self, topic: str, body: Body) -> None:
+        if topic == "status":
+            self._stream(topic, ("text",)).push_sample([f"{body['event']}: {body['text']}"])
+        elif topic == "pose":
+            turn = Pose(np.array(body["rotation"])).rotation_vector
+            motion = [STATUS_CODES[body["status"]], *body["translation_mm"], *turn, body["offset_hz"]]
+            self._stream(topic, _POSE).push_sample([*(body[name] for name in _WHEN), *motion])
+        elif topic == "roi" or (topic == "clean" and "percent" in body):
+            values = body["values" if topic == "roi" else "percent"]
+            sample = [*(body[name] for name in _FRAME[:-1]), bool(body["through_plane"])]
+            sample += [math.nan if value is None else value for value in values.values()]
+            self._stream(topic, (*_FRAME, *values)).push_sample(sample)
+
+    def close(self) -> None:
+        self._streams.clear()
+
+    def _stream(self, topic: str, names: tuple[str, ...]) -> Any:
+        if topic not in self._streams or self._streams[topic][0] != names:
+            source = (
+                f"knav-{topic}-{hashlib.sha256(repr((platform.node(), names)).encode()).hexdigest()[:12]}"
+            )
+            layout = "string" if topic == "status" else "double64"
+            info = self._lsl.StreamInfo(f"knav-{topic}", _TYPES[topic], len(names), 0.0, layout, source)
+            info.set_channel_labels(list(names))
+            self._streams[topic] = names, self._lsl.StreamOutlet(info)
+        return self._streams[topic][1]

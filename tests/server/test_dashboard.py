@@ -1,0 +1,153 @@
+"""The dashboard in a real browser, and what it is made from."""
+
+import http.client
+import os
+import re
+import socket
+
+import numpy as np
+import pytest
+
+from browser import CHROMIUM, new_page
+from knav import PoseResult, RoiResult
+from knav.clean import Event
+from knav_server.monitor import figures
+from knav_server.monitor.alarms import alarms
+from knav_server.monitor.history import History
+from knav_server.monitor.items import Lap, Opening, Status
+from support import STILL, exchange, header_xml, pose, scan, served, stream, table
+
+# Each line's corners on the screen, through the axes back to time and value.
+DRAWN = """key => { const plot = document.getElementById(key), {xaxis, yaxis} = plot._fullLayout;
+    return [...plot.querySelectorAll('.scatterlayer path.js-line')].map(line => line.getAttribute('d')
+        .slice(1).split('L').map(pair => pair.split(',').map(Number))
+        .map(([x, y]) => [xaxis.p2d(x), yaxis.p2d(y)])) }"""
+
+
+def test_a_live_scan_in_chromium(tmp_path):
+    if not CHROMIUM and not os.environ.get("CI"):
+        pytest.skip("Chromium is not installed")
+    heads = [pose((0, 0.002 * i**2, 0), (0.5 * np.sin(i / 4), 0, 3 * (i > 30))) for i in range(40)]
+    acquisitions = scan(heads)
+    whole, half = stream(header_xml(), acquisitions), len(stream(header_xml(), acquisitions[:36])) - 2
+    with served(tmp_path, "--config", "task", "--dashboard", 0) as (server, port), new_page() as page:
+        url, asked, faults = server.stdout.readline().split()[-1], set(), []
+        page.on("request", lambda request: asked.add(request.url))
+        page.on("console", lambda message: faults.append(message.text))
+        page.on("pageerror", faults.append)
+
+        def shows(text, where="#word"):
+            page.locator(where).get_by_text(text).first.wait_for(timeout=60_000)
+
+        def check_lines(folder):
+            motion, cleaned = table(folder / "motion.tsv"), table(folder / "roi_clean.tsv")
+            expected = {
+                "shift": [(motion, f"trans_{axis}", 1) for axis in "xyz"],
+                "rotation": [(motion, f"rot_{axis}", 180 / np.pi) for axis in "xyz"],
+                "displacement": [(motion, "framewise_displacement", 1)],
+                "roi": [(cleaned, f"{name}_percent", 1) for name in ("visual", "motor")],
+            }
+            page.wait_for_selector("#latency .js-line", state="attached")
+            for key, curves in expected.items():
+                height = np.ptp([rows[name] * scale for rows, name, scale in curves])
+                for line, (rows, name, scale) in zip(page.evaluate(DRAWN, key), curves, strict=True):
+                    drawn = np.interp(rows["time_s"], *np.transpose(line))
+                    np.testing.assert_allclose(drawn, rows[name] * scale, atol=0.015 * height)
+            return motion
+
+        page.goto(url)
+        shows("WAITING")
+        with socket.create_connection(("127.0.0.1", port)) as scanner:
+            scanner.sendall(whole[:half])
+            shows("0 of 12", "#cards div:has-text('Frames')")
+            (folder,) = (tmp_path / "knav-results").iterdir()
+            check_lines(folder)
+            assert page.locator("#slices path title").all_text_contents() == ["visual", "motor"]
+            scanner.sendall(whole[half:-2])
+            shows("MOTION", "#banner")
+            page.reload()
+            shows("of 40", "#cards div:has-text('Frames')")
+            motion = check_lines(folder)
+            assert page.locator("#roi .shapelayer path, #roi .layer-below path").count() == 1
+            usable = np.sum(motion["framewise_displacement"][1:] < 0.2) * 0.06 / 60
+            shows(f"{usable:.2f} min", "#cards div:has-text('< 0.2')")
+            scanner.sendall(whole[-2:])
+            while scanner.recv(1 << 16):
+                pass
+        assert "40 navigators" in (folder / "report.html").read_text(encoding="utf-8")
+        shows("FINISHED")
+
+        page.set_viewport_size({"width": 390, "height": 800})
+        exchange(port, stream(header_xml(), scan([STILL, pose(mm=(0, -1, 0)), STILL])))
+        shows("3 navigators", "#cause")
+        shows("0 of 3", "#cards")
+        check_lines(max((tmp_path / "knav-results").iterdir()))
+        assert page.evaluate("document.documentElement.scrollWidth") <= 390
+        exchange(port, stream("<nonsense", []))
+        shows("SCAN FAILED")
+        assert not faults
+        assert all(address.startswith((url, "data:")) for address in asked)
+
+        foreign = http.client.HTTPConnection("127.0.0.1", int(re.search(r":(\d+)", url)[1]))
+        foreign.request("GET", "/state", headers={"Host": "elsewhere.invalid"})
+        assert foreign.getresponse().status == 400
+        foreign.close()
+        server.terminate()
+        shows("NO CONNECTION")
+
+
+def history(*items, tasks=()):
+    made = History(Opening("", None, True, tasks=list(tasks)))
+    for item in items:
+        made.take(item)
+    return made
+
+
+def navigator(time_s, mm=0.0, status="ok", **fields):
+    return PoseResult(scan_counter=0, time_s=time_s, status=status, pose=pose(mm=(mm, 0, 0)), **fields)
+
+
+CALM = [item for t in np.arange(100) / 10 for item in (navigator(t), Lap("pose", t, 0.002))]
+
+
+@pytest.mark.parametrize(
+    ("items", "silent_s", "words"),
+    [
+        ([], 0, []),
+        ([], 4, ["NO DATA"]),
+        ([navigator(10, 1.2)], 0, ["MOTION"]),
+        ([navigator(10, 1.2), navigator(11, 1.2), navigator(13.5, 1.2)], 0, []),
+        ([navigator(10, status="rejected", limited=True)], 0, ["TRACKING LOST", "AT LIMIT"]),
+        ([RoiResult(scan_counter=0, time_s=10, values={"a": 1}, through_plane=("a",))], 0, ["OUT OF SLICE"]),
+        ([Lap("pose", 10, 0.15), Status("backlog", "")], 0, ["BEHIND", "LATE"]),
+        ([Status("warning", "the disk is full")], 0, ["WARNING"]),
+        ([Status("ended", "")], 99, []),
+    ],
+)
+def test_alarms(items, silent_s, words):
+    assert [word for word, _ in alarms(history(*CALM, *items), silent_s)] == words
+
+
+def test_usable_minutes_and_displacement_over_a_time():
+    steps = np.repeat([0.1, 0.25, 0.35, 0.5], 60)
+    poses = history(
+        navigator(0),
+        *(navigator(i + 1, mm, "rejected" if i < 30 else "ok") for i, mm in enumerate(np.cumsum(steps))),
+    ).poses.rows
+    assert figures.usable_minutes(poses, figures.displacements(poses, 0)) == pytest.approx([0.5, 1.5, 2.5])
+    assert figures.displacements(poses, 3)[[1, 50, -1]] == pytest.approx([0.1, 0.3, 1.5])
+
+
+def test_event_locked_averages_and_thinning():
+    times_s = np.arange(0, 130, 0.1)
+    values = 200 * (1 + 0.02 * np.exp(-((times_s % 40 - 25) ** 2) / 4))
+    frames = (
+        RoiResult(scan_counter=0, time_s=t, values={"a": v}) for t, v in zip(times_s, values, strict=True)
+    )
+    (chart,) = figures.event_averages(history(*frames, tasks=[Event(onset=t) for t in (20, 60, 100, 140)]))
+    assert chart.title.startswith("Average of 3")
+    assert chart.curves["a"][chart.curves["a"][:, 1].argmax()] == pytest.approx([5, 2], abs=0.01)
+    rows = np.column_stack([np.arange(9999), np.random.default_rng(0).normal(size=9999)])
+    few = figures.thinned(rows, 100)
+    assert len(few) <= 101
+    assert np.ptp(few[:, 1]) == np.ptp(rows[:, 1])
