@@ -4,6 +4,7 @@ Scans with and without them take turns. ZeroMQ, UDP and LSL each have a listener
 """
 
 import os
+import signal
 import subprocess
 import sys
 import tempfile
@@ -22,8 +23,8 @@ from knav_server.latency import settling
 from knav_sim.latency.probe import probe
 from knav_sim.latency.script import Script, circling, make_script
 
-TR_S, REPETITIONS, ROUNDS = 0.06, 333, 3
-ALL = ["--publish=tcp://127.0.0.1:5556", "--udp=127.0.0.1:5557", "--lsl", "--dashboard=8080", "--record"]
+TR_S, REPETITIONS, ROUNDS = 0.06, 200, 6
+ALL = ["--publish=tcp://127.0.0.1:5556", "--udp=127.0.0.1:5557", "--lsl", "--dashboard=8080"]
 
 
 def listen() -> None:
@@ -40,25 +41,40 @@ def listen() -> None:
         time.sleep(1 / 60)
 
 
-def scan(script: Script, *, loaded: bool) -> np.ndarray:
+def scan(address: str, script: Script) -> np.ndarray:
     """Round trips in ms, (pose and ROI, repetitions)."""
-    with ExitStack() as stack:
-        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        arguments = [*knav_arguments("task"), *ALL] if loaded else knav_arguments("demo")
-        address = stack.enter_context(child_server(*arguments, folder=folder)).address()
-        if loaded:
-            stack.enter_context(child_server(__file__, "listen"))
-            (page := stack.enter_context(new_page())).goto("http://127.0.0.1:8080/")
-        time.sleep(3)
-        found = probe(address, script, REPETITIONS, TR_S)
-        if loaded:
-            page.wait_for_selector("#roi .js-line")
+    found = probe(address, script, REPETITIONS, TR_S)
     return 1000 * np.array([found.pose, found.roi])[:, settling(TR_S) :]
 
 
+def measure(script: Script) -> np.ndarray:
+    """(rounds, bare and loaded, pose and ROI, repetitions)."""
+    with ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        bare, loaded = (
+            stack.enter_context(child_server(*arguments, folder=folder)).address()
+            for arguments in (knav_arguments("demo"), [*knav_arguments("task"), *ALL])
+        )
+        listener, page = (
+            stack.enter_context(child_server(__file__, "listen")),
+            stack.enter_context(new_page()),
+        )
+        stack.callback(os.kill, listener.pid, signal.SIGCONT)
+        time.sleep(3)
+        rounds = []
+        for _ in range(ROUNDS):
+            os.kill(listener.pid, signal.SIGSTOP)
+            page.goto("about:blank")
+            without = scan(bare, script)
+            os.kill(listener.pid, signal.SIGCONT)
+            page.goto("http://127.0.0.1:8080/")
+            rounds.append([without, scan(loaded, script)])
+            page.wait_for_selector("#roi .js-line")
+    return np.array(rounds)
+
+
 def main() -> None:
-    script = make_script(32, circling(), follow=True)
-    rounds = np.array([[scan(script, loaded=loaded) for loaded in (False, True)] for _ in range(ROUNDS)])
+    rounds = measure(make_script(32, circling(), follow=True))
     print("| Round trip (ms) | Bare: median, p99 | All on | Ratio of medians | By round |")
     print("|---" * 5 + "|")
     for index, name in enumerate(("Pose", "ROI")):

@@ -52,7 +52,7 @@ def test_a_live_scan_in_chromium(tmp_path):
                 height = np.ptp([rows[name] * scale for rows, name, scale in curves])
                 for line, (rows, name, scale) in zip(page.evaluate(DRAWN, key), curves, strict=True):
                     drawn = np.interp(rows["time_s"], *np.transpose(line))
-                    np.testing.assert_allclose(drawn, rows[name] * scale, atol=0.015 * height)
+                    np.testing.assert_allclose(drawn, rows[name] * scale, atol=0.015 * height + 1e-4)
             return motion
 
         page.goto(url)

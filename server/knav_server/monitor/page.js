@@ -1,8 +1,9 @@
 // The page keeps no state of its own: each answer of the server is all that it shows.
 "use strict";
-const PAUSE_MS = 400;
+const PAUSE_MS = 450;
 const byId = (id) => document.getElementById(id);
 let drawn = null;
+let drawAfterMs = 0;
 
 function element(tag, text, ...children) {
   const made = document.createElement(tag);
@@ -18,7 +19,7 @@ function showBanner({ kind, word, cause }) {
   byId("banner").className = kind;
   setText(byId("word"), word);
   setText(byId("cause"), cause);
-  document.title = `${word} - knav`;
+  setText(document.querySelector("title"), `${word} - knav`);
 }
 
 function panel(key) {
@@ -54,9 +55,6 @@ function draw(chart, state) {
 }
 
 async function show(state) {
-  showBanner(state.banner);
-  const edition = `${state.edition} ${byId("window").value}`;
-  if (edition === drawn) return;
   setText(byId("title"), state.title);
   byId("cards").replaceChildren(
     ...Object.entries(state.cards).map(([name, text]) => element("div", "", element("dt", name), element("dd", text))),
@@ -71,19 +69,29 @@ async function show(state) {
     }
   }
   await Promise.all(state.charts.map((chart) => draw(chart, state)));
-  drawn = edition;
+}
+
+async function ask(path) {
+  return (await fetch(path, { signal: AbortSignal.timeout(5000) })).json();
 }
 
 async function refresh() {
-  const begun = performance.now();
   try {
-    const answer = await fetch(`state?window_s=${byId("window").value}`, { signal: AbortSignal.timeout(5000) });
-    await show(await answer.json());
+    const banner = await ask("banner");
+    showBanner(banner);
+    const windowS = byId("window").value;
+    const edition = `${banner.edition} ${windowS}`;
+    if (edition !== drawn && performance.now() >= drawAfterMs) {
+      const begunMs = performance.now();
+      await show(await ask(`state?window_s=${windowS}`));
+      drawn = edition;
+      // Drawing takes a small share of the time, since the browser may be on the server's machine.
+      drawAfterMs = begunMs + Math.min(2000, Math.max(900, 15 * (performance.now() - begunMs)));
+    }
   } catch (error) {
     showBanner({ kind: "alarm", word: "NO CONNECTION", cause: "what is shown is old" });
   }
-  // Drawing takes at most a fifth of the time, since the browser may share the server's machine.
-  setTimeout(refresh, Math.min(1500, Math.max(PAUSE_MS, 4 * (performance.now() - begun))));
+  setTimeout(refresh, PAUSE_MS);
 }
 
 refresh();

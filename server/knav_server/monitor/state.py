@@ -49,9 +49,7 @@ class State:
             history = self._latest or History(Opening("knav", None, live=True))
             start_s = max(0.0, history.now_s - window_s) if window_s > 0 else 0.0
             return {
-                "edition": self._heard_s,
                 "title": history.opening.title,
-                "banner": self._banner(history),
                 "cards": figures.cards(history) if self._latest else {},
                 "range_s": [start_s, max(history.now_s, _SHORTEST_AXIS_S)],
                 "colours": figures.COLOURS,
@@ -60,8 +58,13 @@ class State:
                 "notices": list(reversed(history.notices)),
             }
 
-    def _banner(self, history: History) -> dict[str, str]:
-        if self._latest is None:
+    def banner(self) -> dict[str, Any]:
+        """Its `edition` changes whenever the snapshot would."""
+        with self._lock:
+            return {"edition": self._heard_s, **self._banner(self._latest)}
+
+    def _banner(self, history: History | None) -> dict[str, str]:
+        if history is None:
             return {"kind": "idle", "word": "WAITING", "cause": "for a scan"}
         if raised := list(alarms(history, time.monotonic() - self._heard_s)):
             (word, cause), *others = raised

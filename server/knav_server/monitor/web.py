@@ -1,4 +1,4 @@
-"""The dashboard's web server: five routes, all read-only, on loopback."""
+"""The dashboard's web server: read-only, and on loopback."""
 
 import socket
 import threading
@@ -42,6 +42,7 @@ def start(state: State, port: int) -> int:
         Route("/page.js", _fixed(own("page.js"), "text/javascript")),
         Route("/plotly.js", _fixed(get_plotlyjs(), "text/javascript")),
         Route("/state", latest),
+        Route("/banner", lambda _: JSONResponse(state.banner(), headers=_HEADERS)),
     ]
     # A page from elsewhere could otherwise read the scan, through a name that it points at loopback.
     hosts = Middleware(TrustedHostMiddleware, allowed_hosts=["127.0.0.1", "localhost"])
