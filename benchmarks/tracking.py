@@ -1,8 +1,14 @@
-"""Tracking accuracy on simulated scans, beside two baselines: `python benchmarks/tracking.py [SHOTS]`."""
+"""Tracking accuracy on simulated scans, beside two baselines: `python benchmarks/tracking.py [SHOTS]`.
+
+`python benchmarks/tracking.py field` gives only the rows with the head's own B0 field.
+"""
 
 import sys
+import tempfile
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
@@ -12,10 +18,26 @@ from knav.motion.navigator import join
 from knav.motion.referencing import restore
 from knav_server.runtime import prepare
 from knav_sim.heads import Head
+from knav_sim.offresonance import OffResonance
 from knav_sim.truth import pose_errors
-from trials import CASES, HARDER, RUINS, Case, heads, readouts, rms, ruined_scan, run, score
+from trials import (
+    CASES,
+    HARDER,
+    RUINS,
+    WITH_FIELD,
+    Case,
+    field_table,
+    heads,
+    labelled_head,
+    readouts,
+    rms,
+    ruined_scan,
+    run,
+    score,
+)
 
 _BASELINE_SHOTS = 15
+_FIELD_SHOTS = 15
 
 
 def row(case: Case, name: str, head: Head, shots: int) -> tuple[str, int, int]:
@@ -46,6 +68,29 @@ def row(case: Case, name: str, head: Head, shots: int) -> tuple[str, int, int]:
     return f"| {' | '.join(cells)} |", ours.rejected, ours.shots
 
 
+def field_row(case: Case) -> str:
+    """The real head, without and with its field. That is slow to simulate, so there are fewer shots."""
+    head, cells = heads()["real"], [case.name]
+    chi, brain = labelled_head(head)
+    with tempfile.TemporaryDirectory() as folder:
+        toml = "[motion]" + (field_table(chi, brain, Path(folder)) if "shim" in case.name else "")
+        for field in (None, OffResonance(head, chi, brain)):
+            scanner = replace(case, protocol={"off_resonance": field}).scanner(head, _FIELD_SHOTS)
+            found = score(scanner, run(scanner, toml if field else "[motion]", delay=case.delay))
+            cells.append(f"{found.degrees:.3f}, {found.mm:.3f}")
+    cells += [f"{found.uncertainty[0]:.3f}, {found.uncertainty[1]:.3f}", f"{found.rejected}/{found.shots}"]
+    return f"| {' | '.join(cells)} |"
+
+
+def with_field() -> None:
+    print(
+        "| Case | Without the field (°, mm) | With it | Its uncertainty | Rejected |\n|---|---|---|---|---|"
+    )
+    with ProcessPoolExecutor(2, initializer=prepare) as pool:
+        for line in pool.map(field_row, WITH_FIELD):
+            print(line, flush=True)
+
+
 def ruins(head: Head, coils: int) -> Counter:
     _, results = ruined_scan(head, coils, rounds=6)
     counts = Counter()
@@ -73,4 +118,7 @@ def main(shots: int) -> None:
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if len(sys.argv) > 1 else 60)
+    if sys.argv[1:] != ["field"]:
+        main(int(sys.argv[1]) if len(sys.argv) > 1 else 60)
+    if "real" in heads():
+        with_field()

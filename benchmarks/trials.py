@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
+import scipy.io
 from scipy.spatial.transform import Rotation
 
 from knav import PoseResult, Readout, Result
@@ -17,7 +18,7 @@ from knav_server.mrd.header import parse_header
 from knav_server.outlets import Outlet
 from knav_server.scan import Scan
 from knav_sim.effects import TYPICAL
-from knav_sim.heads import Head, builtin_head, load_head
+from knav_sim.heads import Head, builtin_head, load_head, save_volume
 from knav_sim.motion import head_motion, matrices
 from knav_sim.scanner import Played, Protocol, Scanner
 from knav_sim.trajectories import hemispheres
@@ -25,11 +26,28 @@ from knav_sim.truth import pose_errors
 
 DATA = Path(os.environ.get("KNAV_TEST_DATA", "no-test-data"))
 _TRACE = DATA / "motion/fmriprep_v21_desc-confounds_timeseries.tsv"
+# Air, scalp, skull, CSF, grey and white matter, air cavities.
+TISSUE_PPM = np.array([0, -9.4, -11.4, -9.4, -9.38, -9.43, 0], np.float32)
 
 
 def heads() -> dict[str, Head]:
     real = DATA / "head/ch2.nii.gz"
     return ({"real": load_head(real)} if real.exists() else {}) | {"built-in": builtin_head()}
+
+
+def labelled_head(head: Head) -> tuple[Head, Head]:
+    """The real head's susceptibility in ppm above air's, and its brain, from Colin27's tissue labels."""
+    labels = next(
+        v for v in scipy.io.loadmat(DATA / "head/colin27_v3.mat").values() if getattr(v, "ndim", 0) == 3
+    )
+    return Head(TISSUE_PPM[labels], head.affine), Head(np.isin(labels, (4, 5)), head.affine)
+
+
+def field_table(susceptibility: Head, mask: Head, folder: Path) -> str:
+    """TOML for a scanner that has shimmed the mask to second order; its files go into the folder."""
+    for name, volume in (("chi", susceptibility), ("mask", mask)):
+        save_volume(folder / f"{name}.nii", Head(volume.density.astype(np.float32), volume.affine))
+    return f"\n[field]\nsusceptibility = '{folder}/chi.nii'\nmask = '{folder}/mask.nii'\nshimmed_order = 2\n"
 
 
 def jumps(shots: int, degrees: float, mm: float, seed: int) -> Array:
@@ -108,6 +126,12 @@ HARDER = [
     Case("32 coils, 14% half following", 32, 3, 3, effects={"neck_share": 0.14, "neck_follows": 0.5}),
     Case("1 coil, 14% still, 3° and 3 mm", 1, 3, 3, effects={"neck_share": 0.14}),
 ]
+WITH_FIELD = [
+    Case("32 coils, 5° and 5 mm, open loop", 32),
+    Case("16 coils, trace, open loop", 16, on_trace=True),
+    Case("16 coils, trace, closed loop", 16, delay=1, on_trace=True),
+    Case("16 coils, trace, closed loop with shim feedback", 16, delay=1, on_trace=True),
+]
 
 
 class Collect(Outlet):
@@ -136,12 +160,14 @@ def run(
         scan.feed(received(played))
     for repetition in range(len(scanner.poses)):
         if delay and repetition >= delay:
-            scanner.followed = sent[repetition - delay]
+            scanner.followed, scanner.shim_ut_per_m = sent[repetition - delay]
         shot = [received(played) for played in (*scanner.navigator(repetition), *scanner.spiral(repetition))]
         for acquisition in tamper(repetition, shot):
             scan.feed(acquisition)
         latest = next((r for r in reversed(outlet.results) if isinstance(r, PoseResult)), None)
-        sent.append(latest.sent.matrix if latest else np.eye(4))
+        sent.append(
+            (latest.sent.matrix, np.array(latest.field_ut_per_m)) if latest else (np.eye(4), np.zeros(3))
+        )
     scan.finish()
     return outlet.results
 

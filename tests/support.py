@@ -14,6 +14,7 @@ from scipy.special import spherical_jn
 
 from knav import Encoding, Header, Pose, PoseResult, Readout, RoiResult
 from knav.geometry import angle_between
+from knav.roi import RoiGadget
 from knav_sim.mrd import ismrmrd
 from knav_sim.trajectories import hemispheres, spiral
 
@@ -81,6 +82,17 @@ def run(gadget, readouts, **encoding):
     for readout in readouts:
         results += gadget.on_readout(readout)
     return results + list(gadget.on_close())
+
+
+class Told(RoiGadget):
+    """Takes poses from the stream itself."""
+
+    def on_readout(self, item):
+        return self.on_result(item) if isinstance(item, PoseResult) else super().on_readout(item)
+
+
+def told(head, status="ok", time_s=0.0, hz=0.0):
+    return PoseResult(scan_counter=0, time_s=time_s, status=status, pose=head, offset_hz=hz)
 
 
 def answers(results):

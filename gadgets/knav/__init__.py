@@ -11,6 +11,7 @@ from knav.geometry import Pose
 from knav.stream import (
     CleanResult,
     Encoding,
+    FieldResult,
     Header,
     Notice,
     PoseResult,
@@ -27,6 +28,7 @@ __all__ = [
     "Chain",
     "CleanResult",
     "Encoding",
+    "FieldResult",
     "Gadget",
     "Header",
     "InputError",

@@ -34,6 +34,7 @@ class Header:
 
     encodings: tuple[Encoding, ...] = ()
     xml: str = ""
+    b0_tesla: float | None = None
 
     def encoding(self, index: int) -> Encoding:
         """The encoding space that a readout names; an empty one if the header lacks it."""
@@ -90,6 +91,20 @@ class PoseResult:
     """The pose for the scanner to play, after smoothing, prediction and limits; None stands for `pose`."""
     limited: bool = False
     """Whether a limit held `sent` back."""
+    field_ut_per_m: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    """The predicted change of the linear field terms; 0 without a field model."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FieldResult:
+    """The field change that a pose is predicted to bring. `PoseResult.offset_hz` is the measured one."""
+
+    scan_counter: int
+    time_s: float
+    terms: Mapping[str, float]
+    """Over the mask; each name ends in its unit."""
+    regions: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+    """The same over each region."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -161,4 +176,4 @@ class Notice:
     text: str
 
 
-Result = PoseResult | RoiResult | CleanResult | Record | Notice | SavedReference
+Result = PoseResult | FieldResult | RoiResult | CleanResult | Record | Notice | SavedReference

@@ -27,6 +27,10 @@ class Volume:
         inverse = np.linalg.inv(self.affine)
         return np.asarray(points_mm @ inverse[:3, :3].T + inverse[:3, 3])
 
+    def covers(self, point_mm: Array) -> bool:
+        at = self.indices(point_mm)
+        return bool(np.all((at >= -0.5) & (at <= np.array(self.data.shape) - 0.5)))
+
     def nearest(self, points_mm: Array) -> Array:
         """The value of the voxel that holds each point, (..., 3); 0 outside the grid."""
         at = np.floor(self.indices(points_mm) + 0.5).astype(int)

@@ -7,7 +7,7 @@ import typer
 from typer import Option
 
 from knav import InputError, __version__
-from knav_server.commands import live, offline, planning, scanner
+from knav_server.commands import images, live, offline, planning, scanner
 from knav_server.runtime import log_to_standard_error
 
 app = typer.Typer(
@@ -26,7 +26,7 @@ for _command in (
         offline.chains,
         offline.presets,
     ),
-    *(scanner.simulate, live.latency, planning.design),
+    *(scanner.simulate, live.latency, planning.design, images.field),
 ):
     app.command()(_command)
 

@@ -14,11 +14,13 @@ from pydantic_core import ErrorDetails
 
 from knav.clean import CleanSettings
 from knav.errors import InputError
+from knav.field import FieldSettings
 from knav.motion import MotionSettings, SteeringSettings
 from knav.roi import RoiSettings
 from knav.settings import FileName, Settings
 from knav.text import decode_text
 from knav_server import inputs
+from knav_server.field.model import head_field
 from knav_server.files import Folder, cached
 from knav_server.monitor.items import MonitorSettings
 from knav_server.plugins import PluginSettings
@@ -60,6 +62,7 @@ class Config(Settings):
     input: InputSettings = InputSettings()
     motion: MotionTable | None = None
     roi: RoiSettings | None = None
+    field: FieldSettings | None = None
     clean: CleanSettings | None = None
     gadgets: list[PluginSettings] = Field(default_factory=list)
     feedback: FeedbackSettings = FeedbackSettings()
@@ -120,6 +123,16 @@ def validate(tables: dict[str, Any], folder: Folder) -> Config:
         inputs.events(config.clean)
     if unknown := set(config.monitor.regions or ()) - set(inputs.masks(config.roi).names):
         raise InputError(f"monitor.regions names {min(unknown)!r}, which is no region")
+    with _blaming("roi.field_map"):
+        inputs.field_map(config.roi)
+    if config.field:
+        if not (config.motion or (config.field.filters and config.roi)):
+            raise InputError(
+                "[field] needs the poses of a [motion] table, or filters = true and an [roi] table"
+            )
+        if config.field.filters and config.roi and config.roi.field_map:
+            raise InputError("field.filters and roi.field_map both give the filters a field; choose one")
+        head_field(config.field, config.roi)
     return config
 
 
@@ -158,6 +171,6 @@ def _keys(annotation: Any) -> Iterator[list[str]]:
     for inner in typing.get_args(annotation):
         yield from _keys(inner)
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
-        for name, field in annotation.model_fields.items():
+        for name, key in annotation.model_fields.items():
             yield [name]
-            yield from ([name, *rest] for rest in _keys(field.annotation))
+            yield from ([name, *rest] for rest in _keys(key.annotation))

@@ -10,9 +10,10 @@ import numpy as np
 
 from knav.errors import InputError
 from knav_server.child import child_server, knav_arguments
+from knav_server.files import make_folder
 from knav_server.monitor.figures import Chart
 from knav_server.monitor.report import add_to_report, card_list, chart_grid
-from knav_server.outlets.tables import make_folder, read_table
+from knav_server.outlets.tables import read_table
 from knav_server.simulate import run_scanner
 from knav_sim.effects import TYPICAL
 from knav_sim.heads import builtin_head

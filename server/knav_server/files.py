@@ -1,7 +1,8 @@
-"""The files that a configuration names: where they are, who may name them, and what they hold."""
+"""Finding, reading and writing files, with messages that name them."""
 
 import os
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
@@ -45,3 +46,18 @@ def cached(load: Callable[[Path], _Content], name: str) -> _Content:
 @lru_cache(maxsize=16)
 def _load(load: Callable[[Path], Any], name: str, *_: int) -> Any:
     return load(Path(name))
+
+
+def make_folder(folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{folder}: cannot be made a folder ({error.strerror})") from None
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[Path]:
+    try:
+        yield path
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written ({error.strerror})") from None

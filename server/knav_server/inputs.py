@@ -9,6 +9,7 @@ from knav.clean import CleanSettings, Event
 from knav.roi import RoiSettings
 from knav.roi.regions import expand
 from knav.volume import Volume
+from knav_server import nifti
 from knav_server.events import load_events
 from knav_server.files import cached
 
@@ -41,10 +42,21 @@ def tasks(clean: CleanSettings | None) -> list[Event]:
     return clean.tasks([*(clean.events or ()), *events(clean)]) if clean else []
 
 
-def _mask(path: Path) -> tuple[Volume, list[str]]:
-    from knav_server import nifti  # slow to import, and few configurations need it
+def mask(name: str) -> Volume:
+    return cached(_mask, name)[0]
 
-    volume = nifti.load_placed(path)
+
+def field_map(roi: RoiSettings | None) -> Volume | None:
+    return cached(_field_map, roi.field_map) if roi and roi.field_map else None
+
+
+def _mask(path: Path) -> tuple[Volume, list[str]]:
+    image = nifti.require_placed(path, nifti.open_image(path))
+    volume = nifti.read_volume(path, image)
     np.nan_to_num(volume.data, copy=False, posinf=0, neginf=0)  # SPM writes NaN outside the brain
     doubt = f"{path} says that it is in a template's space, but it is placed as if in the scanner's"
-    return volume, [doubt] * nifti.is_in_template_space(nifti.open_image(path))
+    return volume, [doubt] * nifti.is_in_template_space(image)
+
+
+def _field_map(path: Path) -> Volume:
+    return nifti.read_finite(path, nifti.require_placed(path, nifti.open_image(path)))

@@ -14,6 +14,7 @@ from nibabel.spatialimages import HeaderDataError
 from knav.arrays import Array
 from knav.errors import InputError
 from knav.volume import Volume
+from knav_server.files import make_folder, writing
 
 _TO_MM = {2: 1.0, 0: 1.0, 1: 1000.0, 3: 0.001}
 _TEMPLATE_CODES = (3, 4, 5)
@@ -72,9 +73,43 @@ def read_volume(path: Path, image: Image) -> Volume:
         return Volume(np.asarray(image.dataobj).reshape(shape), patient_affine(image))
 
 
-def load_placed(path: Path) -> Volume:
-    """A volume that must have a place in the scanner."""
-    image = open_image(path)
+def read_finite(path: Path, image: Image) -> Volume:
+    volume = read_volume(path, image)
+    if (bad := ~np.isfinite(volume.data)).any():
+        first = tuple(map(int, np.unravel_index(bad.argmax(), bad.shape)))
+        raise InputError(
+            f"{path}: {bad.sum()} voxel(s) are NaN or infinite, the first at {first}; give them a value"
+        )
+    return volume
+
+
+def require_placed(path: Path, image: Image) -> Image:
     if not is_placed(image):
         raise InputError(f"{path}: has neither an sform nor a qform, so its place in the scanner is unknown")
-    return read_volume(path, image)
+    return image
+
+
+def check_output(out: Path, *inputs: Path) -> None:
+    """Before the work, and not after it."""
+    if not out.name.endswith((".nii", ".nii.gz")):
+        raise InputError(f"{out}: must end in .nii or .nii.gz")
+    if out.exists() and any(path.exists() and out.samefile(path) for path in inputs):
+        raise InputError(f"{out}: is an input, and would be overwritten")
+    make_folder(out.parent)
+
+
+def save_like(path: Path, data: Array, like: Image, description: str) -> None:
+    """Float32, placed as another image is. It is written whole, or not at all."""
+    kind: Image = nibabel.Nifti2Image if max(data.shape) > 32767 else nibabel.Nifti1Image
+    image = kind(np.asarray(data, np.float32), like.affine)
+    if is_placed(like):
+        image.set_sform(like.affine, int(like.header["sform_code"]))
+        image.set_qform(like.header.get_qform(), int(like.header["qform_code"]))
+    image.header["xyzt_units"], image.header["descrip"] = int(like.header["xyzt_units"]) % 8, description
+    partial = path.with_name(f".partial-{path.name}")
+    with writing(path):
+        try:
+            nibabel.save(image, partial)
+            partial.replace(path)
+        finally:
+            partial.unlink(missing_ok=True)

@@ -4,7 +4,7 @@ import importlib
 import inspect
 import sys
 import traceback
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from importlib.util import module_from_spec, spec_from_file_location
 from pathlib import Path
 from types import ModuleType
@@ -53,8 +53,9 @@ class PluginSettings(Settings):
 class Plugin(Gadget):
     """Runs a user's gadget. If that fails it is switched off, so that the poses keep coming."""
 
-    def __init__(self, settings: PluginSettings) -> None:
-        self._name = settings.factory
+    def __init__(self, settings: PluginSettings, taken: Collection[str] = ()) -> None:
+        """`taken`: the topics of the configuration's built-in gadgets."""
+        self._name, self._taken = settings.factory, taken
         self._columns: dict[str, set[str]] = {}
         self.failure: str | None = None
         try:
@@ -89,6 +90,8 @@ class Plugin(Gadget):
             return result
         if not isinstance(result, Record):
             raise TypeError(f"it gave a {type(result).__name__}, where a Record or Notice is expected")
+        if result.topic in self._taken:
+            raise ValueError(f"its topic {result.topic!r} is that of the [{result.topic}] table")
         values = {str(name): float(value) for name, value in result.values.items()}
         if self._columns.setdefault(result.topic, set(values)) != set(values):
             raise ValueError(f"the names in its records of {result.topic!r} changed")

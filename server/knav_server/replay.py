@@ -6,13 +6,14 @@ from pathlib import Path
 from knav.errors import InputError
 from knav_server import inputs
 from knav_server.config import Config
+from knav_server.files import make_folder, writing
 from knav_server.monitor.history import History
 from knav_server.monitor.items import Opening, Status, Thinned
 from knav_server.monitor.report import write_report
 from knav_server.mrd.file import open_raw
 from knav_server.mrd.header import parse_header
 from knav_server.outlets.background import Log
-from knav_server.outlets.tables import Tables, make_folder, writing
+from knav_server.outlets.tables import Tables
 from knav_server.progress import progress_bar
 from knav_server.runtime import prepare
 from knav_server.scan import Scan

@@ -10,6 +10,7 @@ from knav.roi import RoiGadget
 from knav.stream import Header, Notice, PoseResult, Record, Result, RoiResult, Role
 from knav_server import inputs
 from knav_server.config import Config
+from knav_server.field.model import head_field
 from knav_server.files import cached
 from knav_server.intake import BLANK, NOT_SPHERICAL, Intake
 from knav_server.monitor.items import Item, Lap
@@ -36,18 +37,29 @@ class Scan:
         self._config, self._outlets, self._feedback = config, outlets, feedback
         self._tell = tell
         self.stopwatch = Stopwatch()
-        self._plugins = [Plugin(settings) for settings in config.gadgets]
+        taken = {name for name in ("field", "clean") if getattr(config, name)}
+        self._plugins = [Plugin(settings, taken) for settings in config.gadgets]
         gadgets: list[Gadget] = []
         used: set[Role] = {"navigator", "imaging"} if self._plugins else set()
+        field, field_hz = None, inputs.field_map(config.roi)
+        if config.field:
+            head, tesla = head_field(config.field, config.roi), config.field.tesla(header)
+            field, field_hz = head.gadget(tesla), head.field_hz(tesla) if config.field.filters else field_hz
         if config.motion:
             saved = (
                 cached(load_reference, config.motion.reference_file) if config.motion.reference_file else None
             )
-            gadgets.append(MotionGadget(config.motion, steering=config.feedback, reference=saved))
+            linear_field = field.linear_field if field else None
+            gadgets.append(
+                MotionGadget(
+                    config.motion, steering=config.feedback, reference=saved, linear_field=linear_field
+                )
+            )
+            gadgets.extend([field] if field else ())
             used.add("navigator")
         masks = inputs.masks(config.roi)
         if config.roi:
-            gadgets.append(roi := RoiGadget(config.roi, volumes=masks.volumes))
+            gadgets.append(roi := RoiGadget(config.roi, volumes=masks.volumes, field_hz=field_hz))
             if tell:
                 roi.show_to(tell)
             used.add("imaging")

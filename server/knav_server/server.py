@@ -11,11 +11,11 @@ from pathlib import Path
 
 from knav.errors import InputError
 from knav_server.config import Config
+from knav_server.files import make_folder
 from knav_server.monitor.remote import Monitor
 from knav_server.mrd.messages import CLOSE
 from knav_server.mrd.wire import Wire
 from knav_server.outlets.publisher import Publisher
-from knav_server.outlets.tables import make_folder
 from knav_server.runtime import prepare, tidy
 from knav_server.session import Session, Site
 

@@ -1,6 +1,7 @@
 """Heads: a built-in one made of ellipsoids, or any NIfTI volume."""
 
 import zlib
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -15,7 +16,9 @@ from scipy.spatial.transform import Rotation
 from knav.arrays import Array
 from knav.errors import InputError
 
+_TISSUE_PPM = -9.4
 # Added density; centre and half axes (LPS, mm); tilt as a rotation vector (degrees).
+_SINUS = (-0.50, (3, -56, -52), (17, 19, 11), (0, 12, 0))
 _ELLIPSOIDS = [
     (0.90, (0, 0, 8), (76, 96, 84), (8, 0, 2)),  # scalp
     (-0.75, (0.5, 1, 10), (70, 89, 75), (8, 0, 2)),  # skull
@@ -30,7 +33,7 @@ _ELLIPSOIDS = [
     (0.60, (2, -94, -38), (11, 15, 23), (-22, 0, 5)),  # nose
     (0.35, (31, -70, -18), (12, 12, 12), (0, 0, 0)),  # eyes
     (0.35, (-32, -69, -19), (12, 12, 12), (0, 0, 0)),
-    (-0.50, (3, -56, -52), (17, 19, 11), (0, 12, 0)),  # sinus
+    _SINUS,
     (0.50, (78, 8, -14), (5, 15, 24), (0, 8, -15)),  # ears
     (0.50, (-77, 11, -16), (5, 14, 23), (0, -6, 18)),
     (0.35, (38, -30, 38), (13, 9, 11), (0, 30, 40)),  # a lesion, on one side only
@@ -77,10 +80,21 @@ class Head:
 @cache
 def builtin_head() -> Head:
     """An asymmetric head of ellipsoids, drawn at 2 mm with smooth edges."""
+    return _drawn(_ELLIPSOIDS)
+
+
+def builtin_susceptibility() -> Head:
+    """In ppm above air's: all of the built-in head is tissue, but for its sinus."""
+    outside = _drawn([(1.0, *each[1:]) for each in _ELLIPSOIDS if each[0] > 0])
+    sinus = _drawn([(1.0, *_SINUS[1:])])
+    return Head(_TISSUE_PPM * (np.minimum(outside.density, 1) - sinus.density), outside.affine)
+
+
+def _drawn(ellipsoids: Sequence[tuple[float, Sequence[float], Sequence[float], Sequence[float]]]) -> Head:
     step = 2.0
     axes = [np.arange(-half, half + 1, step, dtype=np.float32) for half in (88, 114, 110)]
     density = np.zeros([len(axis) for axis in axes], np.float32)
-    for value, centre, half_axes, tilt in _ELLIPSOIDS:
+    for value, centre, half_axes, tilt in ellipsoids:
         box = [np.abs(axis - c) < max(half_axes) + step for axis, c in zip(axes, centre, strict=True)]
         x, y, z = np.ix_(*(axis[inside] - c for axis, inside, c in zip(axes, box, centre, strict=True)))
         turn = Rotation.from_rotvec(tilt, degrees=True).as_matrix().astype(np.float32)
@@ -96,6 +110,33 @@ def builtin_head() -> Head:
 
 def load_head(path: Path) -> Head:
     """A NIfTI volume, oriented by its affine, with its centre of mass at the isocentre."""
+    volume = _read(path)
+    if not volume.density.max() > 0:
+        raise InputError(f"{path}: the volume has no value above zero")
+    density, affine = np.maximum(volume.density / volume.density.max(), 0), volume.affine
+    affine[:3, 3] = -affine[:3, :3] @ scipy.ndimage.center_of_mass(density)
+    return Head(density, affine)
+
+
+def load_beside(path: Path, head: Path | None) -> Head:
+    """Another volume in the coordinates of a head's file, moved as that head is."""
+    volume = _read(path)
+    if head:
+        volume.affine[:3, 3] += (load_head(head).affine - _read(head).affine)[:3, 3]
+    return volume
+
+
+def save_volume(path: Path, volume: Head) -> None:
+    """As NIfTI, where it lies in the scanner."""
+    if path.exists() or not path.name.endswith((".nii", ".nii.gz")):
+        raise InputError(f"{path}: must be a new file that ends in .nii or .nii.gz")
+    try:
+        nibabel.save(nibabel.Nifti1Image(volume.density, np.diag([-1, -1, 1, 1]) @ volume.affine), path)  # type: ignore[no-untyped-call]
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written ({error.strerror})") from None
+
+
+def _read(path: Path) -> Head:
     try:
         image = nibabel.squeeze_image(nibabel.load(path))  # type: ignore[no-untyped-call]
         density = np.nan_to_num(image.get_fdata(dtype=np.float32), posinf=0, neginf=0)
@@ -103,14 +144,10 @@ def load_head(path: Path) -> Head:
         raise InputError(f"{path}: cannot be read as a NIfTI volume ({error})") from None
     if density.ndim != 3 or min(density.shape) < 2:
         raise InputError(f"{path}: a head must be one 3-D volume, but its shape is {density.shape}")
-    if not density.max() > 0:
-        raise InputError(f"{path}: the volume has no value above zero")
     unit = image.header.get_xyzt_units()[0] if hasattr(image.header, "get_xyzt_units") else "mm"
     to_mm = {"meter": 1000.0, "micron": 0.001}.get(unit, 1.0)
     affine = np.diag([-to_mm, -to_mm, to_mm, 1]) @ image.affine
     size_mm = max(np.linalg.norm(affine[:3, :3], axis=0) * density.shape)
     if not 20 <= size_mm <= 600:
         raise InputError(f"{path}: the volume is {size_mm:.3g} mm across; check its voxel size and unit")
-    density = np.maximum(density / density.max(), 0)
-    affine[:3, 3] = -affine[:3, :3] @ scipy.ndimage.center_of_mass(density)
     return Head(density, affine)

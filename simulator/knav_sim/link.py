@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from knav.arrays import Array
 from knav.errors import InputError
@@ -26,6 +27,7 @@ class Answer:
     status: int
     round_trip_s: float
     """From before the last readout was written until its answer was read."""
+    field_ut_per_m: Array
 
     @property
     def rejected(self) -> bool:
@@ -133,13 +135,21 @@ class Link:
             self._fault = f"says: {item.removeprefix('ERROR').strip()}"
         elif isinstance(item, ismrmrd.Image) and item.image_series_index in (1, 2):
             self._answered(
-                item.image_series_index == 1, item.user_int[0] % 2**32, item.data[0, 0], item.user_int[1]
+                item.image_series_index == 1,
+                item.user_int[0] % 2**32,
+                item.data[0, 0],
+                item.user_int[1],
+                item.user_float[1:4],
             )
         elif isinstance(item, ismrmrd.Waveform) and item.waveform_id in (1024, 1025):
             values, is_pose = item.data[0].view(np.float32), item.waveform_id == 1024
             pixels = values[:16].reshape(4, 4) if is_pose else values[None]
-            self._answered(is_pose, item.scan_counter, pixels, int(values[16]) if is_pose else 0)
+            self._answered(
+                is_pose, item.scan_counter, pixels, int(values[16]) if is_pose else 0, values[19:22]
+            )
 
-    def _answered(self, is_pose: bool, counter: int, pixels: Array, status: int) -> None:
+    def _answered(self, is_pose: bool, counter: int, pixels: Array, status: int, field: ArrayLike) -> None:
         round_trip_s = time.perf_counter() - self._sent_s.get(counter, np.nan)
-        (self.poses if is_pose else self.frames).append(Answer(counter, pixels, status, round_trip_s))
+        (self.poses if is_pose else self.frames).append(
+            Answer(counter, pixels, status, round_trip_s, np.array(field, float))
+        )

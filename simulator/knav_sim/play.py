@@ -68,6 +68,7 @@ def play(
             while taken < len(link.poses) and link.poses[taken].scan_counter <= ends[repetition - delay]:
                 if scanner.hears_feedback():
                     scanner.followed = link.poses[taken].pixels.astype(float)
+                    scanner.shim_ut_per_m = link.poses[taken].field_ut_per_m
                 taken += 1
         sent = emit(scanner.navigator(repetition))
         ends.append(scanner.counter)

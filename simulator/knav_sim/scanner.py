@@ -14,6 +14,8 @@ from knav_sim.coils import HELMET_MM, CoilArray
 from knav_sim.effects import Effects
 from knav_sim.heads import Head
 from knav_sim.mrd import TICK_S, encoding, header_xml, ismrmrd
+from knav_sim.offresonance import OffResonance
+from knav_sim.signal import Field
 from knav_sim.subject import Subject
 from knav_sim.task import LINDQUIST, Response
 
@@ -45,6 +47,7 @@ class Protocol:
     slice_frame: Array = field(default_factory=lambda: frame((-45, 0, 0), (0, 22, 43)))
     responses: Sequence[Response] = LINDQUIST
     effects: Effects = field(default_factory=Effects)
+    off_resonance: OffResonance | None = None
     seed: int = 0
 
 
@@ -61,6 +64,8 @@ class Scanner:
         self.protocol, self.poses = protocol, poses
         self.followed = np.eye(4)
         """The pose that the scanner's geometry follows."""
+        self.shim_ut_per_m = np.zeros(3)
+        """The linear field terms that it cancels."""
         self.counter = 0
         """The last `scan_counter`; a lost readout has one too."""
         self.spoiled: set[int] = set()
@@ -81,7 +86,9 @@ class Scanner:
         sphere = np.concatenate(protocol.navigator or trajectories.hemispheres())
         self._radius_per_m = float(np.linalg.norm(sphere, axis=1).max())
         thickness_mm = _THICKNESS_MM if protocol.spiral else None
-        self._subject = Subject(head, coils, effects, self._radius_per_m, thickness_mm)
+        self._subject = Subject(
+            head, coils, effects, self._radius_per_m, thickness_mm, off_resonant=bool(protocol.off_resonance)
+        )
         at_rest = self._subject.volume(sphere, protocol.navigator_frame, np.eye(4), np.eye(4), np.inf)
         self._level = float(np.sqrt(np.mean(np.abs(at_rest) ** 2)))
         sigma = self._level / protocol.snr / math.sqrt(2)
@@ -111,7 +118,9 @@ class Scanner:
             [protocol.effects.delayed(k, geometry[:3, :3], protocol.dwell_s) for k in parts]
         )
         now, then = self.poses[repetition], self.poses[min(repetition + 1, len(self.poses) - 1)]
-        signal = self._subject.volume(played, geometry, now, then, repetition * protocol.tr_s)
+        signal = self._subject.volume(
+            played, geometry, now, then, repetition * protocol.tr_s, self._field(now, parts)
+        )
         signal = signal * np.complex64(self.gains[repetition])
         pieces = np.split(signal, np.cumsum([len(part) for part in parts])[:-1], axis=1)
         for segment, (k_per_m, piece) in enumerate(zip(parts, pieces, strict=True)):
@@ -131,7 +140,14 @@ class Scanner:
             for r in protocol.responses
         ]
         played = protocol.effects.delayed(self._spiral, geometry[:3, :3], protocol.dwell_s)
-        signal = self._subject.slice(played, geometry, self.poses[repetition], time_s, active)
+        signal = self._subject.slice(
+            played,
+            geometry,
+            self.poses[repetition],
+            time_s,
+            active,
+            self._field(self.poses[repetition], [played]),
+        )
         signal = signal * (_SLICE_GAIN * protocol.effects.heartbeat(time_s))
         for readout in self._play(signal, self._spiral, geometry, repetition, self._starts_s[-2]):
             readout.acquisition.set_flag(ismrmrd.ACQ_LAST_IN_SLICE)
@@ -141,6 +157,12 @@ class Scanner:
     def hears_feedback(self) -> bool:
         """Whether one pose reaches the sequence."""
         return self._random.random() >= self.protocol.effects.lost_feedback
+
+    def _field(self, pose: Array, parts: Sequence[Array]) -> Field | None:
+        if self.protocol.off_resonance is None:
+            return None
+        times_s = np.concatenate([np.arange(len(part)) for part in parts]) * self.protocol.dwell_s
+        return self.protocol.off_resonance.hz(pose, self.shim_ut_per_m), times_s
 
     def _play(
         self, signal: Array, k_per_m: Array, geometry: Array, repetition: int, start_s: float

@@ -13,7 +13,10 @@ from scipy.ndimage import map_coordinates
 from knav.arrays import Array
 from knav_sim.coils import CoilArray
 from knav_sim.heads import Head
+from knav_sim.offresonance import fine, separated
 
+Field = tuple[Head, Array]
+"""The off-resonance (Hz) on the grid of `fine(head)`, and the time of each sample."""
 _COIL_BAND_PER_MM = 0.025  # how far a coil's profile spreads the head's spectrum
 
 
@@ -24,12 +27,15 @@ def transform(matrix: Array, points_mm: Array) -> Array:
 class VolumeSignal:
     """The whole head, excited without selection, up to a k-space radius."""
 
-    def __init__(self, head: Head, coils: CoilArray, radius_per_m: float) -> None:
+    def __init__(
+        self, head: Head, coils: CoilArray, radius_per_m: float, *, off_resonant: bool = False
+    ) -> None:
         keep = radius_per_m / 1000 + _COIL_BAND_PER_MM
-        self._head = head.coarse(keep, keep + 0.045)
+        self._source, self._band = fine(head) if off_resonant else head, (keep, keep + 0.045)
+        self._head = self._source.coarse(*self._band)
         self._coils = coils
         density = self._head.density.ravel()
-        self._inside = np.flatnonzero(np.abs(density) > 2e-4 * density.max())
+        self._inside = np.flatnonzero(off_resonant | (np.abs(density) > 2e-4 * density.max()))
         self._points = self._head.positions_mm().reshape(-1, 3)[self._inside]
         self._spins = density[self._inside] * np.float32(self._head.voxel_mm3)
         self._images = np.zeros((coils.count, density.size), np.complex64)
@@ -39,13 +45,21 @@ class VolumeSignal:
             2, shape, coils.count, eps=1e-4, isign=-1, dtype="complex64", nthreads=1, upsampfac=1.25
         )
 
-    def sample(self, k_per_m: Array, frame: Array, pose: Array) -> Array:
+    def sample(self, k_per_m: Array, frame: Array, pose: Array, field: Field | None = None) -> Array:
         """Complex64, (coils, samples), for a trajectory (samples, 3) played in `frame`."""
-        self._images[:, self._inside] = self._coils.sensitivities(transform(pose, self._points)) * self._spins
+        coils = self._coils.sensitivities(transform(pose, self._points))
         k = k_per_m @ frame[:3, :3].T / 1000
         voxel_steps = pose[:3, :3] @ self._head.affine[:3, :3]
         self._plan.setpts(*np.ascontiguousarray(2 * np.pi * (k @ voxel_steps).T, np.float32))
-        signal = self._plan.execute(self._images.reshape(-1, *self._head.density.shape))
+        if field is None:
+            self._images[:, self._inside] = coils * self._spins
+            signal = self._plan.execute(self._images.reshape(-1, *self._head.density.shape))
+        else:
+            signal = np.zeros((len(coils), len(k)), np.complex64)
+            for image, weights in separated(self._source.density, field[0].density, field[1]):
+                spins = Head(image, self._source.affine).coarse(*self._band).density
+                images = coils.reshape(-1, *spins.shape) * spins
+                signal += self._plan.execute(images) * (weights * self._head.voxel_mm3)
         offset = transform(pose, self._middle) - frame[:3, 3]
         return np.asarray(signal * np.exp(-2j * np.pi * k @ offset), np.complex64)
 
@@ -58,8 +72,7 @@ class SliceSignal:
     _LAYERS = 4
 
     def __init__(self, head: Head, coils: CoilArray, thickness_mm: float) -> None:
-        # Smoothed, so that the pixels below do not alias fine anatomy as it slides past them.
-        self._head = head.coarse(0.1, 0.3)
+        self._head = fine(head)
         self._coils = coils
         across = (np.arange(self._PIXELS) - self._PIXELS // 2) * self._PIXEL_MM
         through = ((np.arange(self._LAYERS) + 0.5) / self._LAYERS - 0.5) * thickness_mm
@@ -71,7 +84,12 @@ class SliceSignal:
         )
 
     def sample(
-        self, k_per_m: Array, frame: Array, pose: Array, active: Sequence[tuple[Array, float, float]] = ()
+        self,
+        k_per_m: Array,
+        frame: Array,
+        pose: Array,
+        active: Sequence[tuple[Array, float, float]] = (),
+        field: Field | None = None,
     ) -> Array:
         """Complex64, (coils, samples). `active`: balls in the head (centre, radius, relative change)."""
         to_head = np.linalg.inv(pose) @ frame
@@ -81,7 +99,14 @@ class SliceSignal:
             away = self._points - transform(np.linalg.inv(to_head), centre_mm)
             depth_mm = radius_mm - np.sqrt(np.einsum("ij,ij->i", away, away))
             density *= 1 + change * np.clip(0.5 + depth_mm / self._PIXEL_MM, 0, 1)
-        image = density.reshape(-1, self._LAYERS).sum(axis=1) * np.float32(self._voxel_mm3)
-        images = self._coils.sensitivities(transform(frame, self._plane)) * image
+        coils = self._coils.sensitivities(transform(frame, self._plane))
         self._plan.setpts(*np.ascontiguousarray(2e-3 * np.pi * self._PIXEL_MM * k_per_m.T, np.float32))
-        return np.asarray(self._plan.execute(images.reshape(-1, self._PIXELS, self._PIXELS)))
+
+        def summed(spins: Array) -> Array:
+            image = spins.reshape(-1, self._LAYERS).sum(axis=1) * np.float32(self._voxel_mm3)
+            return np.asarray(self._plan.execute((coils * image).reshape(-1, self._PIXELS, self._PIXELS)))
+
+        if field is None:
+            return summed(density)
+        hz = map_coordinates(field[0].density, voxels.T, order=1)
+        return np.asarray(sum(summed(spins) * weights for spins, weights in separated(density, hz, field[1])))

@@ -9,7 +9,7 @@ from knav.arrays import Array
 from knav_sim.coils import CoilArray
 from knav_sim.effects import Effects
 from knav_sim.heads import Head
-from knav_sim.signal import SliceSignal, VolumeSignal
+from knav_sim.signal import Field, SliceSignal, VolumeSignal
 
 _STAGES = 16  # of a move within a shot
 
@@ -24,13 +24,20 @@ def between(start: Array, end: Array, share: float) -> Array:
 
 class Subject:
     def __init__(
-        self, head: Head, coils: CoilArray, effects: Effects, radius_per_m: float, thickness_mm: float | None
+        self,
+        head: Head,
+        coils: CoilArray,
+        effects: Effects,
+        radius_per_m: float,
+        thickness_mm: float | None,
+        *,
+        off_resonant: bool = False,
     ) -> None:
         """Without a slice thickness there are no slice signals."""
         self._effects = effects
         self._bodies = [
             (
-                VolumeSignal(body, coils, radius_per_m),
+                VolumeSignal(body, coils, radius_per_m, off_resonant=off_resonant),
                 SliceSignal(body, coils, thickness_mm) if thickness_mm else None,
                 follows,
                 fades,
@@ -38,14 +45,23 @@ class Subject:
             for body, follows, fades in _bodies(head, effects)
         ]
 
-    def volume(self, k_per_m: Array, frame: Array, pose: Array, next_pose: Array, time_s: float) -> Array:
+    def volume(
+        self,
+        k_per_m: Array,
+        frame: Array,
+        pose: Array,
+        next_pose: Array,
+        time_s: float,
+        field: Field | None = None,
+    ) -> Array:
         """A navigator's signal, (coils, samples), with any motion during it spread evenly about `pose`."""
         stages = _STAGES if self._effects.within_shot and not np.array_equal(pose, next_pose) else 1
         pieces = []
-        for stage, k in enumerate(np.array_split(k_per_m, stages)):
+        for stage, part in enumerate(np.array_split(np.arange(len(k_per_m)), stages)):
+            k, during = k_per_m[part], field and (field[0], field[1][part])
             now = between(pose, next_pose, self._effects.within_shot * ((stage + 0.5) / stages - 0.5))
             pieces.append(
-                sum(size * body.sample(k, frame, at) for body, _, at, size in self._at(now, time_s))
+                sum(size * body.sample(k, frame, at, during) for body, _, at, size in self._at(now, time_s))
             )
         return np.hstack(pieces)
 
@@ -56,10 +72,11 @@ class Subject:
         pose: Array,
         time_s: float,
         active: Sequence[tuple[Array, float, float]],
+        field: Field | None = None,
     ) -> Array:
         parts = self._at(pose, time_s)
         return np.asarray(
-            sum(size * body.sample(k_per_m, frame, at, active) for _, body, at, size in parts if body)
+            sum(size * body.sample(k_per_m, frame, at, active, field) for _, body, at, size in parts if body)
         )
 
     def _at(

@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from knav import Chain, InputError, PoseResult, Readout, Volume
+from knav import Chain, InputError, Readout, Volume
 from knav.motion import MotionGadget
 from knav.roi import Region, RoiGadget, RoiSettings, kernels
 from knav.roi.area import best_area, ellipse_of
 from knav.roi.footprints import Grid
 from knav.roi.pswf import Designer
 from knav_sim.trajectories import spiral
-from support import OBLIQUE, STILL, answers, blobs, navigator, notices, pose, run, signal
+from support import OBLIQUE, STILL, Told, answers, blobs, navigator, notices, pose, run, signal, told
 
 FOV = (240, 200, 8)
 K = spiral()
@@ -35,17 +35,6 @@ def frame(shape, head=STILL, axes=OBLIQUE, hz=0.0, **fields):
     return Readout(
         role="imaging", data=data.astype(np.complex64), k_per_m=K, frame=axes, dwell_s=8e-6, **fields
     )
-
-
-class Told(RoiGadget):
-    """Takes poses from the stream itself."""
-
-    def on_readout(self, item):
-        return self.on_result(item) if isinstance(item, PoseResult) else super().on_readout(item)
-
-
-def told(head, status="ok", time_s=0.0, hz=0.0):
-    return PoseResult(scan_counter=0, time_s=time_s, status=status, pose=head, offset_hz=hz)
 
 
 def ball_mask(centre, radius_mm):

@@ -120,7 +120,7 @@ def test_events_are_read_as_people_save_them(tmp_path, text):
 @pytest.mark.parametrize(
     ("rows", "said"),
     [
-        ("", "no events"),
+        ("", "no rows"),
         ("1\t-2", "line 2"),
         ("1\t2\nn/a\t2", "line 3"),
         ("1,250\t2", "'1,250'"),

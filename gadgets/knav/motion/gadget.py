@@ -1,6 +1,6 @@
 """The motion gadget: navigator parts in, one pose per navigator out."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 from pydantic import Field, PositiveFloat
@@ -40,11 +40,15 @@ class MotionGadget(Gadget):
         *,
         steering: SteeringSettings | None = None,
         reference: SavedReference | None = None,
+        linear_field: Callable[[Pose], tuple[float, float, float]] | None = None,
     ) -> None:
-        """With a `reference` from an earlier scan, poses are relative to that."""
+        """With a `reference` from an earlier scan, poses are relative to that.
+
+        `linear_field` gives the terms that travel with a pose: a `FieldGadget`'s method of that name.
+        """
         self._settings = settings or MotionSettings()
         self._steering = Steering(steering or SteeringSettings())
-        self._saved = reference
+        self._saved, self._linear_field = reference, linear_field
         self._header = Header()
         self._noise = NoiseModel()
         self._parts: dict[int, list[Readout]] = {}
@@ -196,6 +200,7 @@ class MotionGadget(Gadget):
             uncertainty_mm=estimate.uncertainty_mm,
             sent=self._steering.sent,
             limited=self._steering.limited,
+            field_ut_per_m=self._linear_field(estimate.pose) if self._linear_field else (0.0, 0.0, 0.0),
         )
 
 

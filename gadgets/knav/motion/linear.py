@@ -21,6 +21,8 @@ _MOST_CHANNELS = 16
 _FEW_CHANNELS = 8
 _STRETCHES = 16
 _MOST_STEPS = 8
+_OFF_RESONANT_SHARE = 0.13
+_OFF_RESONANT_SHARPNESS = 0.25  # the misfit then says less about which channels move rigidly
 _PARAMETERS = 9  # rotation, decay, shift, frequency, the phase step between two parts
 _REAL_STEP_RAD = 0.05
 _POSE = [0, 1, 2, 4, 5, 6]
@@ -68,14 +70,18 @@ class LinearModel:
         factor = shade * phasor(self._origin[1:] @ sampling.rates[1:])
         model, data = samples.values * factor[:, None], navigator.data * root[:, None]
         width = model.shape[1]
+        later = (later_s / max(np.abs(later_s).max(), 1e-9)).astype(np.float32)[:, None]
         if width <= _FEW_CHANNELS and sampling.tells_frequency:
             # The reference's own decay and frequency are a pattern on the sphere that does not turn.
-            model = np.hstack([model, model * (later_s / np.abs(later_s).max()).astype(np.float32)[:, None]])
-
-        adjoint = model.conj().T
-        inverse = np.linalg.inv(_loaded(_gram(model), 1e-7))
-        mixing = (inverse @ (adjoint @ data)).astype(np.complex64)
-        left = data - model @ mixing
+            model = np.hstack([model, model * later])
+        adjoint, inverse, mixing, left = _mixed(model, data)
+        could_show = sharpness and width > _FEW_CHANNELS // 2 and sampling.tells_frequency
+        if could_show and _shows_off_resonance(model, data, left, sampling.rates):
+            # Each coil sees other tissue, at another frequency: so M changes along the readout.
+            time = (sampling.rates[0] / np.abs(sampling.rates[0]).max())[:, None]
+            model = np.hstack([model[:, :width] * change for change in (np.float32(1), time, later)])
+            adjoint, inverse, mixing, left = _mixed(model, data)
+            sharpness = 1 + (sharpness - 1) * _OFF_RESONANT_SHARPNESS
         unexplained, energy = _gram(left), _gram(data)
         self.total_misfit = float(np.trace(unexplained).real / np.trace(energy).real)
         """The share of the energy that is left unexplained, over all coils alike."""
@@ -199,6 +205,30 @@ class LinearModel:
         self._covariance = to_pose @ noise @ to_pose.T
         spread = (gradients - normals @ step) @ to_pose.T
         self._disagreement = spread.T @ spread * 3 * max(sharpness - 1, 0)
+
+
+def _mixed(model: Array, data: Array) -> tuple[Array, Array, Array, Array]:
+    """The model's adjoint, the inverse of its Gram matrix, the best M, and what that leaves of the data."""
+    adjoint = model.conj().T
+    inverse = np.linalg.inv(_loaded(_gram(model), 1e-7))
+    mixing = (inverse @ (adjoint @ data)).astype(np.complex64)
+    return adjoint, inverse, mixing, data - model @ mixing
+
+
+def _shows_off_resonance(model: Array, data: Array, left: Array, rates: Array) -> bool:
+    """Whether an M that changes with time would explain much of what is left, in the strongest channels.
+
+    What one frequency or shift for all channels explains does not count: the fit will take that out.
+    """
+    model, data, left = (np.ascontiguousarray(array[:, :_FEW_CHANNELS]) for array in (model, data, left))
+    fitted = data - left
+    normal = (rates * np.vecdot(fitted, fitted).real) @ rates.T
+    left = left - fitted * (rates.T @ (_pseudo_inverse(normal) @ (rates @ np.vecdot(fitted, left))))[
+        :, None
+    ].astype(np.complex64)
+    probes = model * rates[0, :, None]
+    explained = np.abs(probes.conj().T @ left) ** 2 / (np.vecdot(probes.T, probes.T).real[:, None] + 1e-30)
+    return bool(explained.sum() > _OFF_RESONANT_SHARE * np.vdot(left, left).real)
 
 
 def _scalars(state: State) -> Array:

@@ -36,8 +36,9 @@ class Bank:
         max_noise_gain: float,
         *,
         keep: bool,
+        start_s: float = 0.0,
     ) -> None:
-        """`keep`: whether the filters are stored for later scans."""
+        """`keep`: whether the filters are stored for later scans. `start_s`: the time of a first sample."""
         self._trajectories = [readout.k_per_m for readout in readouts]
         k_per_m = np.concatenate(self._trajectories)
         k_per_fov = k_per_m * grid.fov_mm / 1000
@@ -47,10 +48,14 @@ class Bank:
                 "check roi.interleaves and input.trajectory_units"
             )
 
+        times_s = np.concatenate([start_s + r.dwell_s * np.arange(len(r.k_per_m)) for r in readouts])
+        fields = [None if f.field_hz is None else (f.field_hz, times_s) for f in footprints]
+
         def design() -> Tables:
             designer = Designer(k_per_fov, grid.size)
             filters = [
-                designer.design(f.mask, f.offset, max_noise_gain, even=not f.is_disc) for f in footprints
+                designer.design(f.mask, f.offset, max_noise_gain, even=not f.is_disc, field=field)
+                for f, field in zip(footprints, fields, strict=True)
             ]
             return {
                 "weights": np.array([each.weights for each in filters], np.complex64),
@@ -60,12 +65,15 @@ class Bank:
             }
 
         inputs = [k_per_fov, max_noise_gain, *(x for f in footprints for x in (f.mask, f.offset, f.is_disc))]
+        inputs += [array for field in fields if field for array in field]
         tables = stored("filters", inputs, design) if keep else design()
         self.concentrations, self.noise_gains = tables["concentrations"], tables["noise_gains"]
         self.areas = tables["areas"]
         """Of each sample, in (cycles/FOV)²; 0 for one beyond the grid's band."""
         self.resolution_mm = float(500 / np.linalg.norm(k_per_m[self.areas > 0], axis=1).max(initial=1e-9))
-        self.turning = Turning(tables["weights"], k_per_m / 1000, self.areas, footprints, grid.fov_mm)
+        self.turning = Turning(
+            tables["weights"], k_per_m / 1000, self.areas, footprints, grid.fov_mm, times_s
+        )
         self._k_per_mm = np.ascontiguousarray(k_per_m.T / 1000, np.float32)
 
     def serves(self, readouts: Sequence[Readout]) -> bool:

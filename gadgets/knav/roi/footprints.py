@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.ndimage import map_coordinates
 
 from knav.arrays import Array
 from knav.errors import InputError
@@ -27,6 +28,8 @@ class Footprint:
     extent_mm: float
     """From the centre to the farthest pixel."""
     is_disc: bool
+    field_hz: Array | None = None
+    """The off-resonance on its grid, if known."""
 
 
 class Missed(InputError):
@@ -71,6 +74,18 @@ class Grid:
         middle = points.mean(axis=0)
         extent_mm = float(np.linalg.norm(points - middle, axis=1).max())
         return Footprint(region.name, mask, offset, middle, extent_mm, bool(region.radius_mm)), remarks
+
+    def field_hz(self, volume: Volume, offset: Array) -> Array:
+        """A field map's mean through the slice, on a moved grid. Beyond the map its edge goes on."""
+        flat = self.points_mm + offset * self.pixel_mm
+        planes = [
+            np.dstack([flat, np.full(flat.shape[:2], share * self._thickness_mm)])
+            for share in (-1 / 3, 0, 1 / 3)
+        ]
+        indices = volume.indices(self.placement.inverse().apply(np.array(planes)))
+        return np.asarray(
+            map_coordinates(volume.data, np.moveaxis(indices, -1, 0), float, 1, "nearest").mean(axis=0)
+        )
 
     def _pixel(self) -> str:
         return f"{self.pixel_mm[0]:.3g} × {self.pixel_mm[1]:.3g} mm"

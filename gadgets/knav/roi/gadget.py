@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
+from dataclasses import replace
 
 import numpy as np
 from pydantic import Field, PositiveFloat, field_validator
@@ -16,7 +17,7 @@ from knav.roi.frames import Frame, FrameCollector, Shot
 from knav.roi.regions import Region, expand
 from knav.roi.slices import SliceFilters
 from knav.roi.view import View
-from knav.settings import Settings
+from knav.settings import FileName, Settings
 from knav.stream import Header, Notice, PoseResult, Readout, Result, RoiResult
 from knav.volume import Volume
 
@@ -30,6 +31,8 @@ class RoiSettings(Settings):
     matrix: int = Field(default=64, ge=4, le=1024)
     interleaves: int | None = Field(default=None, ge=1)
     max_noise_gain: float = Field(default=1.15, ge=1)
+    field_map: FileName | None = None
+    start_ms: float = Field(default=0.0, ge=0, le=1000)
     follow_pose: bool = True
     follow_frequency: bool = True
     max_through_plane_mm: PositiveFloat = 1.0
@@ -48,8 +51,18 @@ class RoiSettings(Settings):
 class RoiGadget(Gadget):
     """Answers every frame with a `RoiResult`."""
 
-    def __init__(self, settings: RoiSettings, *, volumes: Mapping[str, Volume] | None = None) -> None:
-        """`volumes`: the regions' masks, by the names in their `mask` keys."""
+    def __init__(
+        self,
+        settings: RoiSettings,
+        *,
+        volumes: Mapping[str, Volume] | None = None,
+        field_hz: Volume | None = None,
+    ) -> None:
+        """`volumes`: the regions' masks, by the names in their `mask` keys.
+
+        `field_hz`: the off-resonance of the head in its reference pose, for the filters to undo.
+        """
+        self._field_hz = field_hz
         self._settings, self._volumes = settings, volumes or {}
         self._regions = expand(settings.regions, self._volumes)
         self._header = Header()
@@ -211,6 +224,10 @@ class RoiGadget(Gadget):
             )
         head = shot.navigator.pose if shot.navigator else Pose()
         grid = Grid(first.frame.inverse() @ head, encoding.fov_mm, settings.matrix)
+        if self._field_hz and not first.dwell_s:
+            raise InputError(
+                "filters that know the field need the imaging readouts' sample_time_us, which is 0"
+            )
         footprints, missed = [], 0
         for region in self._regions:
             if region.only_on and first.slice not in region.only_on:
@@ -223,11 +240,16 @@ class RoiGadget(Gadget):
                 self._missed.setdefault(region.name, f"on slice {first.slice}, {error}")
                 missed += 1
             else:
+                if self._field_hz:
+                    footprint = replace(footprint, field_hz=grid.field_hz(self._field_hz, footprint.offset))
+                    middle = grid.placement.inverse().apply(np.append(footprint.centre_mm, 0))
+                    if not self._field_hz.covers(middle):
+                        remarks.append("lies outside the field map, whose edge is used instead")
                 footprints.append(footprint)
                 yield from (Notice(f"slice {first.slice}: region {region.name!r} {text}") for text in remarks)
         if missed:
             yield Notice(f"slice {first.slice}: {missed} region(s) have no pixel on it, and are NaN there")
-        return SliceFilters(footprints, grid, settings.max_noise_gain)
+        return SliceFilters(footprints, grid, settings.max_noise_gain, settings.start_ms / 1000)
 
 
 def _describe(bank: Bank, names: list[str], index: int) -> Iterator[Notice]:

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.linalg
 
 from knav.arrays import Array
+from knav.roi.offresonance import OffResonant
 from knav.roi.sampling import Sampling
 
 # The least μ, over the typical eigenvalue of TTᴴ. Below it concentration hardly gains, and noise soars.
@@ -60,18 +61,23 @@ class Designer:
         max_noise_gain: float,
         *,
         even: bool = False,
+        field: tuple[Array, Array] | None = None,
         steps: int = 60,
         tolerance: float = 2e-5,
     ) -> Filter:
         """The best filter within the cap on noise; done when four steps gain less than `tolerance` each.
 
         `mask`: the region, boolean (size, size), on a grid moved by `offset` (2,), a fraction of a pixel.
+        `field`: the off-resonance on that grid (Hz), and the time of each sample (s).
 
         Where the prolate is too noisy or too narrow, a restraint r is raised until it is not. It adds to μ,
         and adds `r |Σ G_B|² / |B|` to the numerator, so it leads to the flat filter of least noise.
         With `even` it also keeps the prolate from withdrawing to the widest part of a region.
         """
-        sampling, voxels = self._sampling, int(mask.sum())
+        sampling: Sampling | OffResonant = self._sampling
+        if field:
+            sampling = OffResonant(self._sampling, field[0], field[1][self._used], field[0][mask].mean())
+        voxels = int(mask.sum())
         space = _Subspace(sampling, mask, steps)
         space.add(sampling.forward(mask) * sampling.density_weights)
         gridding_noise = voxels / abs(space.sums[0])
@@ -110,7 +116,7 @@ def in_band(k_per_fov: Array, size: int) -> Array:
 class _Subspace:
     """Orthonormal filters, their images, and the images' inner products over the grid and the region."""
 
-    def __init__(self, sampling: Sampling, mask: Array, capacity: int) -> None:
+    def __init__(self, sampling: Sampling | OffResonant, mask: Array, capacity: int) -> None:
         self._sampling = sampling
         self._inside = np.flatnonzero(mask)
         self._filters = np.empty((capacity, len(sampling.k_per_fov)), complex)

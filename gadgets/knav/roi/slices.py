@@ -18,7 +18,10 @@ _TRIAL_FRAMES = 3
 
 
 class SliceFilters:
-    def __init__(self, footprints: Sequence[Footprint], grid: Grid, max_noise_gain: float) -> None:
+    def __init__(
+        self, footprints: Sequence[Footprint], grid: Grid, max_noise_gain: float, start_s: float
+    ) -> None:
+        self._start_s = start_s
         self.footprints, self.grid, self._max_noise_gain = footprints, grid, max_noise_gain
         self.names = [footprint.name for footprint in footprints]
         self.extents_mm = [footprint.extent_mm for footprint in footprints]
@@ -81,6 +84,13 @@ class SliceFilters:
             if bank.serves(readouts):
                 return bank
         # A trajectory that turns with every frame would flood the store, so only the first is kept.
-        bank = Bank(readouts, self.footprints, self.grid, self._max_noise_gain, keep=not self.banks)
+        bank = Bank(
+            readouts,
+            self.footprints,
+            self.grid,
+            self._max_noise_gain,
+            keep=not self.banks,
+            start_s=self._start_s,
+        )
         self.banks.appendleft(bank)
         return bank

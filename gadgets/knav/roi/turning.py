@@ -20,11 +20,24 @@ class Turning:
     """
 
     def __init__(
-        self, weights: Array, k_per_mm: Array, areas: Array, footprints: Sequence[Footprint], fov_mm: Array
+        self,
+        weights: Array,
+        k_per_mm: Array,
+        areas: Array,
+        footprints: Sequence[Footprint],
+        fov_mm: Array,
+        times_s: Array,
     ) -> None:
         """`weights`: (regions, samples). `areas`: of each sample, in (cycles/FOV)²; 0 if it is not used."""
         self._weights, self._k, self._fov_mm = weights, k_per_mm, fov_mm
         self._centres_mm = np.array([footprint.centre_mm for footprint in footprints])
+        # A filter that undoes a frequency has its image only once that is taken out of it.
+        offsets_hz = [0.0 if f.field_hz is None else f.field_hz[f.mask].mean() for f in footprints]
+        self._carriers = (
+            np.exp(-2j * np.pi * np.outer(offsets_hz, times_s)).astype(np.complex64)
+            if any(offsets_hz)
+            else np.float32(1)
+        )
         reach = float(np.linalg.norm(k_per_mm[areas > 0], axis=1).max())
         self._shape = tuple(2 * math.ceil(reach * side) + 4 for side in fov_mm)
         self._areas = (areas / math.prod(self._shape)).astype(np.float32)
@@ -47,12 +60,14 @@ class Turning:
     def _table(self, index: int) -> Array:
         if index not in self._tables:
             if not self._images.size:
-                self._images = self._plan(1, self._k).execute(np.ascontiguousarray(self._weights))
+                self._images = self._plan(1, self._k).execute(
+                    np.ascontiguousarray(self._weights / self._carriers)
+                )
                 self._unturned = self._gridded(0.0)
             if len(self._tables) == _MOST_KEPT:
                 del self._tables[max((i for i in self._tables if i), key=lambda i: abs(i - index))]
             change = self._gridded(index * self._step) - self._unturned
-            self._tables[index] = _planar(self._weights + change)
+            self._tables[index] = _planar(self._weights + change * self._carriers)
         return self._tables[index]
 
     def _gridded(self, angle: float) -> Array:

@@ -98,7 +98,7 @@ def latency(
     """Measure round trips to a server, beside those of a bare socket."""
     from knav_server import latency as tool
     from knav_server.config import load_config
-    from knav_server.outlets.tables import make_folder
+    from knav_server.files import make_folder
 
     if connect and config:
         raise InputError("--config is for a server that knav latency starts; --connect uses the server's own")

@@ -49,7 +49,7 @@ def chains(
 ) -> None:
     """Copy out the Gadgetron chains."""
     from knav_server.config import PRESETS
-    from knav_server.outlets.tables import make_folder, writing
+    from knav_server.files import make_folder, writing
 
     make_folder(out)
     for chain in sorted(PRESETS.glob("*.xml")):

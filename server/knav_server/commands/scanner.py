@@ -44,6 +44,15 @@ def simulate(
             metavar="NAME=VALUE", help="Switch on an effect of real scans, or `typical` ones. Repeatable."
         ),
     ] = None,
+    field: Annotated[
+        bool, Option("--field", help="Add the head's own B0 field, and apply shim feedback. Slow.")
+    ] = False,
+    susceptibility: Annotated[
+        Path | None, Option(metavar="NIFTI", help="For --field: ppm above air's, in --head's coordinates.")
+    ] = None,
+    save_susceptibility: Annotated[
+        Path | None, Option(metavar="NIFTI", help="Write that map where it lies in the scanner, and stop.")
+    ] = None,
     follow: Annotated[bool, Option(help="Follow the poses that come back (closed loop).")] = True,
     delay: Annotated[int, Option(min=1, help="Repetitions until a pose is played.")] = 1,
     pace: Annotated[bool, Option(help="Keep real pace, or go as fast as the answers allow.")] = True,
@@ -56,6 +65,7 @@ def simulate(
     from knav_sim import heads, trajectories
     from knav_sim.effects import parse_effects
     from knav_sim.motion import head_motion
+    from knav_sim.offresonance import OffResonance
     from knav_sim.scanner import Protocol, Scanner
 
     if recorded:
@@ -63,11 +73,20 @@ def simulate(
             raise InputError("--from plays a file to a server: give --connect HOST:PORT, and no --out")
         show(play_file(recorded, connect, group=group, preset=preset, paced=pace, tick_ms=tick_ms))
         return
+    chi = None
+    if field or susceptibility or save_susceptibility:
+        if head and not susceptibility:
+            raise InputError("the field of a --head needs its --susceptibility")
+        chi = heads.load_beside(susceptibility, head) if susceptibility else heads.builtin_susceptibility()
+        if save_susceptibility:
+            heads.save_volume(save_susceptibility, chi)
+            return
     if not (out or connect):
         raise InputError("say where the scan goes: --out FILE or --connect HOST:PORT")
     parts = {"hemispheres": trajectories.hemispheres(), "helix": trajectories.helix(), "none": []}[navigator]
     if not (parts or spiral):
         raise InputError("--navigator none with --no-spiral leaves nothing to play")
+    subject = heads.load_head(head) if head else heads.builtin_head()
     protocol = Protocol(
         navigator=parts,
         spiral=spiral,
@@ -75,12 +94,13 @@ def simulate(
         snr=snr,
         tr_s=tr_ms / 1000,
         effects=parse_effects(effect or []),
+        off_resonance=OffResonance(subject, chi) if chi else None,
         seed=seed,
     )
     poses = head_motion(
         motion, repetitions, protocol.tr_s, seed=seed, trace_format=trace_format, trace_step_s=trace_step_s
     )
-    scanner = Scanner(protocol, heads.load_head(head) if head else heads.builtin_head(), poses)
+    scanner = Scanner(protocol, subject, poses)
     truth = truth or (
         out.parent / f"{out.stem}.truth.tsv" if out else Path(time.strftime("truth-%Y%m%d-%H%M%S.tsv"))
     )

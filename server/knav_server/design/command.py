@@ -18,10 +18,10 @@ from knav_server import inputs
 from knav_server.config import Config, InputSettings
 from knav_server.design.picture import draw
 from knav_server.design.search import Budget, find_design
+from knav_server.files import make_folder, writing
 from knav_server.intake import Intake
 from knav_server.mrd.file import open_raw
 from knav_server.mrd.header import parse_header
-from knav_server.outlets.tables import make_folder, writing
 
 log = logging.getLogger("knav")
 FORMAT_VERSION = 1

@@ -2,9 +2,11 @@
 
 import math
 import re
+from contextlib import suppress
 from xml.etree import ElementTree
 
 from knav.errors import InputError
+from knav.field.convolution import HZ_PER_PPM_TESLA
 from knav.stream import Encoding, Header
 
 
@@ -21,7 +23,23 @@ def parse_header(xml: str) -> Header:
         raise InputError(f"the MRD header is not valid XML: {error}") from None
     if root.tag.rpartition("}")[2] != "ismrmrdHeader":
         raise InputError(f"the MRD header must be an <ismrmrdHeader>, not <{root.tag}>")
-    return Header(encodings=tuple(_encoding(space) for space in root.iterfind("{*}encoding")), xml=xml)
+    return Header(
+        encodings=tuple(_encoding(space) for space in root.iterfind("{*}encoding")),
+        xml=xml,
+        b0_tesla=_tesla(root),
+    )
+
+
+def _tesla(root: ElementTree.Element) -> float | None:
+    """The frequency comes first, since the field strength is nominal. A value no scanner has is left out."""
+    for name, per_tesla in (
+        ("H1resonanceFrequency_Hz", 1e6 * HZ_PER_PPM_TESLA),
+        ("systemFieldStrength_T", 1),
+    ):
+        with suppress(ValueError):
+            if 0.01 < (tesla := float(root.findtext(f".//{{*}}{name}") or "") / per_tesla) < 30:
+                return tesla
+    return None
 
 
 def _encoding(space: ElementTree.Element) -> Encoding:

@@ -29,7 +29,7 @@ class WaveformFeedback(Outlet):
     def put(self, result: Result) -> None:
         if isinstance(result, PoseResult):
             number, values = _POSE_WAVEFORM, (result.sent or result.pose).matrix.ravel().tolist()
-            values += [STATUS_CODES[result.status], result.limited, result.offset_hz, 0, 0, 0]
+            values += [STATUS_CODES[result.status], result.limited, result.offset_hz, *result.field_ut_per_m]
             values += [result.quality, result.uncertainty_deg, result.uncertainty_mm]
         elif isinstance(result, RoiResult):
             number, values = _ROI_WAVEFORM, list(result.values.values())

@@ -29,7 +29,7 @@ class ImageFeedback(Outlet):
             message, pose = self._next(_POSE_SERIES, 4, 4), result.sent or result.pose
             message.ints[:3] = result.scan_counter, STATUS_CODES[result.status], result.limited
             figures = result.quality, result.uncertainty_deg, result.uncertainty_mm
-            message.floats[:7] = result.offset_hz, 0, 0, 0, *figures
+            message.floats[:7] = result.offset_hz, *result.field_ut_per_m, *figures
             rows, (x, y, z) = pose.rotation.tolist(), pose.translation_mm.tolist()
             message.pixels[:] = [*rows[0], x, *rows[1], y, *rows[2], z, 0, 0, 0, 1]
         elif isinstance(result, RoiResult):

@@ -4,10 +4,18 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from knav.stream import CleanResult, Notice, PoseResult, Record, Result, RoiResult
+from knav.stream import CleanResult, FieldResult, Notice, PoseResult, Record, Result, RoiResult
 
 Body = dict[str, Any]
-_POSE_FIELDS = ("status", "offset_hz", "quality", "uncertainty_deg", "uncertainty_mm", "limited")
+_POSE_FIELDS = (
+    "status",
+    "offset_hz",
+    "quality",
+    "uncertainty_deg",
+    "uncertainty_mm",
+    "limited",
+    "field_ut_per_m",
+)
 
 
 def to_message(result: Result) -> tuple[str, Body] | None:
@@ -21,6 +29,8 @@ def to_message(result: Result) -> tuple[str, Body] | None:
             "rotation": result.pose.rotation.tolist(),
             "translation_mm": result.pose.translation_mm.tolist(),
         }
+    if isinstance(result, FieldResult):
+        return "field", _when(result) | {"terms": result.terms, "regions": result.regions}
     if isinstance(result, RoiResult):
         return "roi", _frame(result) | {"values": _without_nan(result.values)}
     if isinstance(result, CleanResult):
@@ -34,7 +44,7 @@ def to_message(result: Result) -> tuple[str, Body] | None:
     return None
 
 
-def _when(result: PoseResult | RoiResult | Record) -> Body:
+def _when(result: PoseResult | FieldResult | RoiResult | Record) -> Body:
     return {"scan_counter": result.scan_counter, "time_s": result.time_s}
 
 

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from knav.arrays import Array
-from knav.stream import CleanResult, Header, PoseResult, Record, Result, RoiResult
+from knav.field.gadget import UNITS
+from knav.stream import CleanResult, FieldResult, Header, PoseResult, Record, Result, RoiResult
 
 MOTION_COLUMNS = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
 _HEAD_RADIUS_MM = 50.0  # Power's convention for framewise displacement
@@ -22,6 +23,8 @@ _FLAG = "1 or 0"
 DESCRIPTIONS = {
     "motion": "Head pose per navigator: a point at x in the reference is now at R x + t. Patient coordinates "
     "(LPS) about the isocentre; rot_* is the rotation vector of R.",
+    "field": "The predicted change of the field from the reference pose, per navigator: its mean, and its "
+    "shim terms about the isocentre in patient axes (LPS).",
     "roi": "Magnitude of each region's filtered, coil-combined signal, per frame.",
     "roi_confounds": "For each row of roi.tsv: the latest pose, and the frame's flags.",
     "roi_clean": "For each row of roi.tsv: the causally cleaned signal, in percent of the baseline.",
@@ -58,6 +61,11 @@ class Rows:
             cells = {"status": result.status, **self._moved(before)}
             cells |= {name: getattr(result, name) for name in _FIT_UNITS}
             yield Row("motion", _when(result) | cells, _MOTION_UNITS | _FIT_UNITS)
+        elif isinstance(result, FieldResult):
+            parts = {"": result.terms} | {f"{name}_": terms for name, terms in result.regions.items()}
+            names = [(start, name) for start in parts for name in UNITS]
+            cells = {start + name: parts[start][name] for start, name in names}
+            yield Row("field", _when(result) | cells, {start + name: UNITS[name] for start, name in names})
         elif isinstance(result, RoiResult):
             yield self._frame(
                 "roi", result, [(n, v, "arbitrary, as the raw data") for n, v in result.values.items()]
@@ -98,5 +106,5 @@ class Rows:
         return Row(table, row, {name: unit for name, _, unit in cells})
 
 
-def _when(result: PoseResult | RoiResult | Record) -> dict[str, object]:
+def _when(result: PoseResult | FieldResult | RoiResult | Record) -> dict[str, object]:
     return {"scan_counter": result.scan_counter, "time_s": result.time_s}

@@ -2,8 +2,8 @@
 
 import csv
 import json
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import TextIO
 
@@ -11,29 +11,14 @@ import numpy as np
 
 from knav import __version__
 from knav.arrays import Array
-from knav.errors import InputError
 from knav.stream import Header, Result, SavedReference
 from knav_server.config import Config
+from knav_server.files import writing
 from knav_server.outlets import Outlet
 from knav_server.outlets.rows import DESCRIPTIONS, Rows
 from knav_server.references import save_reference
 
 FORMAT_VERSION = 1
-
-
-def make_folder(folder: Path) -> None:
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"{folder}: cannot be made a folder ({error.strerror})") from None
-
-
-@contextmanager
-def writing(path: Path) -> Iterator[Path]:
-    try:
-        yield path
-    except OSError as error:
-        raise InputError(f"{path}: cannot be written ({error.strerror})") from None
 
 
 def read_table(path: Path) -> dict[str, Array]:
@@ -76,7 +61,7 @@ class Tables(Outlet):
 
     def _write_sidecar(self, name: str, units: Mapping[str, str]) -> None:
         sidecar = {
-            "description": DESCRIPTIONS.get(name, "Records of a gadget named in the configuration."),
+            "description": DESCRIPTIONS[name] if units else "Records of a gadget named in the configuration.",
             "format_version": FORMAT_VERSION,
             "knav_version": __version__,
             "units": {"time_s": "s", **units},

@@ -1,0 +1,74 @@
+"""The field gadget: it follows each pose with the field change that the pose is predicted to bring."""
+
+from collections.abc import Iterable, Sequence
+from typing import Literal, Self
+
+from pydantic import Field, model_validator
+
+from knav.chain import Gadget
+from knav.errors import InputError
+from knav.field.convolution import HZ_PER_PPM_TESLA
+from knav.field.shim import ShimModel
+from knav.geometry import Pose
+from knav.settings import FileName, Settings
+from knav.stream import FieldResult, Header, PoseResult, Result
+
+_SECOND_ORDER = ("z2", "zx", "zy", "x2_y2", "xy")
+UNITS = {
+    **dict.fromkeys(("mean_hz", "isocenter_hz"), "Hz"),
+    **{f"{name}_ut_per_m": "µT/m" for name in "xyz"},
+    **{f"{name}_ut_per_m2": "µT/m²" for name in _SECOND_ORDER},
+}
+
+
+class FieldSettings(Settings):
+    """The `[field]` table."""
+
+    susceptibility: FileName
+    tissues: FileName | None = None
+    background_ppm: float | None = None
+    mask: FileName | None = None
+    mask_labels: list[int] | None = Field(default=None, min_length=1)
+    b0_tesla: float | None = Field(default=None, gt=0, le=30)
+    order: Literal[1, 2] = 1
+    shimmed_order: Literal[0, 1, 2] = 0
+    per_region: bool = False
+    send_region: str | None = None
+    filters: bool = False
+    invert: bool = False
+
+    @model_validator(mode="after")
+    def _labels_have_a_file(self) -> Self:
+        if self.mask_labels and not (self.mask or self.tissues):
+            raise ValueError("has mask_labels, but neither a mask nor tissues for them to choose from")
+        return self
+
+    def tesla(self, header: Header) -> float:
+        if tesla := self.b0_tesla or header.b0_tesla:
+            return tesla
+        raise InputError("the MRD header gives no field strength; set field.b0_tesla")
+
+
+class FieldGadget(Gadget):
+    def __init__(
+        self, model: ShimModel, b0_tesla: float, *, regions: Sequence[str] = (), send: int = 0
+    ) -> None:
+        """`regions` names the model's masks after the first. `send`: the mask that `linear_field` is for."""
+        self._model, self._tesla, self._regions, self._send = model, b0_tesla, regions, slice(send, send + 1)
+        self._scales = [HZ_PER_PPM_TESLA * b0_tesla] * 2 + [b0_tesla] * 8
+        self.linear_field(Pose())  # compiles
+
+    def linear_field(self, pose: Pose) -> tuple[float, float, float]:
+        """The change of the field's slope along x, y and z, µT/m."""
+        _, _, x, y, z, *_ = self._model.change_ppm(pose, self._send)[0].tolist()
+        return x * self._tesla, y * self._tesla, z * self._tesla
+
+    def on_result(self, result: Result) -> Iterable[Result]:
+        if not isinstance(result, PoseResult):
+            return ()
+        rows = (self._model.change_ppm(result.pose) * self._scales).tolist()
+        whole, *parts = (dict(zip(UNITS, row, strict=True)) for row in rows)
+        regions = dict(zip(self._regions, parts, strict=False))
+        return (
+            FieldResult(scan_counter=result.scan_counter, time_s=result.time_s, terms=whole, regions=regions),
+        )
