@@ -10,9 +10,11 @@ from knav.errors import InputError
 from knav.geometry import Pose
 from knav.stream import (
     CleanResult,
+    DiffusionResult,
     Encoding,
     FieldResult,
     Header,
+    Image,
     Notice,
     PoseResult,
     Readout,
@@ -27,10 +29,12 @@ __version__ = version("knav")
 __all__ = [
     "Chain",
     "CleanResult",
+    "DiffusionResult",
     "Encoding",
     "FieldResult",
     "Gadget",
     "Header",
+    "Image",
     "InputError",
     "Notice",
     "Pose",

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 
-from knav.stream import Header, Readout, Result
+from knav.stream import Header, Image, Readout, Result
 
 
 class Gadget:
@@ -18,6 +18,10 @@ class Gadget:
 
     def on_readout(self, readout: Readout) -> Iterable[Result]:
         """A readout has arrived, of any role."""
+        return ()
+
+    def on_image(self, image: Image) -> Iterable[Result]:
+        """An image has arrived. Only a scan with a `[diffusion]` table passes them on."""
         return ()
 
     def on_result(self, result: Result) -> Iterable[Result]:
@@ -42,6 +46,10 @@ class Chain(Gadget):
     def on_readout(self, readout: Readout) -> Iterator[Result]:
         for index, gadget in enumerate(self._gadgets):
             yield from self._pass_on(gadget.on_readout(readout), index + 1)
+
+    def on_image(self, image: Image) -> Iterator[Result]:
+        for index, gadget in enumerate(self._gadgets):
+            yield from self._pass_on(gadget.on_image(image), index + 1)
 
     def on_result(self, result: Result) -> Iterator[Result]:
         return self._show(result, 0)

@@ -3,13 +3,16 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
 from knav.arrays import Array
 from knav.errors import InputError
 from knav.geometry import Pose
+
+if TYPE_CHECKING:
+    from knav.diffusion.odf import OdfMaps, OdfModel
 
 Role = Literal["navigator", "imaging", "noise", "other"]
 Status = Literal["ok", "reference", "rejected"]
@@ -71,6 +74,24 @@ class Readout:
     def k_patient_per_m(self) -> Array:
         """The trajectory in patient coordinates, cycles/m, (samples, 3)."""
         return np.asarray(self.k_per_m @ self.frame.rotation.T[: self.k_per_m.shape[1]])
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Image:
+    """One MRD image: a slice or a slab."""
+
+    data: Array
+    """Float32 magnitudes, (read, phase, slice)."""
+    frame: Pose
+    """From the middle of the image, as `Readout.frame`."""
+    fov_mm: tuple[float, float, float]
+    time_s: float | None = None
+    """None without a time stamp."""
+    index: int = 0
+    series: int = 0
+    slice: int = 0
+    counters: Mapping[str, int] = field(default_factory=dict)
+    """`average`, `contrast`, `phase`, `repetition`, `set`, and `user_0` to `user_7`."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -138,6 +159,24 @@ class CleanResult:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
+class DiffusionResult:
+    """The maps of the diffusion volumes so far, on the planned grid with the head in its reference pose."""
+
+    volumes: int
+    gfa: Array
+    """(read, phase, slice)."""
+    colour: Array
+    """(read, phase, slice, 3): GFA times the size of the main direction along the patient's x, y and z."""
+    frame: Pose
+    affine: Array
+    """From voxel indices to patient coordinates."""
+    bvec_axes: Array
+    """From the axes of the b-vectors to the patient's."""
+    whole: "tuple[OdfModel, Array, OdfMaps] | None" = None
+    """At the end: the model, the realigned volumes, and all their maps."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Record:
     """Numbers from a gadget of your own: a row of `TOPIC.tsv` and a ZeroMQ message under `topic`."""
 
@@ -176,4 +215,6 @@ class Notice:
     text: str
 
 
-Result = PoseResult | FieldResult | RoiResult | CleanResult | Record | Notice | SavedReference
+Result = (
+    PoseResult | FieldResult | RoiResult | CleanResult | DiffusionResult | Record | Notice | SavedReference
+)

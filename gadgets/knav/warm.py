@@ -1,7 +1,11 @@
 """Compiling every kernel ahead of the first scan."""
 
+from functools import cache
+
 import numpy as np
 
+from knav.diffusion import OdfSettings, radial_table
+from knav.diffusion.growing import Growing
 from knav.motion import kernels
 from knav.motion.harmonics import harmonics
 from knav.motion.search import BANDWIDTH
@@ -31,3 +35,12 @@ def warm_up() -> None:
     kernels.residual(zeros(4, 2, 4), zeros(2, 4), zeros(2, 2), zeros(2, 2), zeros(2), zeros(3), zeros(2))
     kernels.highest_gain(zeros(2, 4), 1.0, zeros(2) + 1, zeros(4))
     kernels.moments(zeros(4, 2, 4), zeros(2, 4), zeros(4), np.zeros((3, 2, 5, 5)))
+
+
+@cache
+def warm_up_diffusion() -> None:
+    """Apart from the rest, as few servers need it."""
+    growing = Growing(radial_table(6, 1), OdfSettings(), (1, 1, 1))
+    growing.add(0, np.ones((1, 1, 1)), np.zeros(3))
+    growing.preview()
+    growing.model().maps(growing.signals)

@@ -26,7 +26,7 @@ for _command in (
         offline.chains,
         offline.presets,
     ),
-    *(scanner.simulate, live.latency, planning.design, images.field),
+    *(scanner.simulate, live.latency, planning.design, images.field, images.odf, planning.scheme),
 ):
     app.command()(_command)
 

@@ -13,13 +13,16 @@ from pydantic import BaseModel, Field, PositiveFloat, ValidationError, field_val
 from pydantic_core import ErrorDetails
 
 from knav.clean import CleanSettings
+from knav.diffusion import DiffusionSettings
 from knav.errors import InputError
 from knav.field import FieldSettings
 from knav.motion import MotionSettings, SteeringSettings
 from knav.roi import RoiSettings
 from knav.settings import FileName, Settings
 from knav.text import decode_text
+from knav.warm import warm_up_diffusion
 from knav_server import inputs
+from knav_server.diffusion.tables import load_table
 from knav_server.field.model import head_field
 from knav_server.files import Folder, cached
 from knav_server.monitor.items import MonitorSettings
@@ -64,6 +67,7 @@ class Config(Settings):
     roi: RoiSettings | None = None
     field: FieldSettings | None = None
     clean: CleanSettings | None = None
+    diffusion: DiffusionSettings | None = None
     gadgets: list[PluginSettings] = Field(default_factory=list)
     feedback: FeedbackSettings = FeedbackSettings()
     monitor: MonitorSettings = MonitorSettings()
@@ -112,8 +116,8 @@ def validate(tables: dict[str, Any], folder: Folder) -> Config:
         raise InputError(
             _explain(min(error.errors(), key=lambda e: e["type"] != "extra_forbidden"))
         ) from None
-    if not (config.motion or config.roi or config.gadgets):
-        raise InputError("no gadget would run: add a [motion], [roi] or [[gadgets]] table")
+    if not (config.motion or config.roi or config.diffusion or config.gadgets):
+        raise InputError("no gadget would run: add a [motion], [roi], [diffusion] or [[gadgets]] table")
     if config.clean and not config.roi:
         raise InputError("[clean] works on the values of an [roi] table, and there is none")
     if config.motion and config.motion.reference_file:
@@ -125,6 +129,10 @@ def validate(tables: dict[str, Any], folder: Folder) -> Config:
         raise InputError(f"monitor.regions names {min(unknown)!r}, which is no region")
     with _blaming("roi.field_map"):
         inputs.field_map(config.roi)
+    if config.diffusion:
+        warm_up_diffusion()
+        if config.diffusion.bvals and config.diffusion.bvecs:
+            load_table(Path(config.diffusion.bvals), Path(config.diffusion.bvecs))
     if config.field:
         if not (config.motion or (config.field.filters and config.roi)):
             raise InputError(

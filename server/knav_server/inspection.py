@@ -26,7 +26,8 @@ _USES = {
 
 def describe(path: Path, group: str | None, config: Config | None) -> Iterator[str]:
     """Lines of text. Without a configuration, units are tried as `auto`."""
-    with open_raw(path, group) as file:
+    images = bool(config and config.diffusion)
+    with open_raw(path, group, images=images) as file:
         header = parse_header(file.xml)
         yield from _spaces(header)
         yield from _contents(
@@ -37,10 +38,10 @@ def describe(path: Path, group: str | None, config: Config | None) -> Iterator[s
         return
     prepare()
     notices = _Notices()
-    with open_raw(path, group) as file:
+    with open_raw(path, group, images=images) as file:
         try:
             scan = Scan(config, header, [notices])
-            for acquisition in file:
+            for acquisition in file.with_images() if images else file:
                 scan.feed(acquisition)
             outcome = f"give {scan.finish()}"
         except InputError as error:

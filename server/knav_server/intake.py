@@ -1,5 +1,6 @@
 """From acquisitions as MRD holds them to readouts with a role, a frame and known units."""
 
+import copy
 import math
 import struct
 from collections import Counter
@@ -13,11 +14,12 @@ from knav.arrays import Array
 from knav.errors import InputError
 from knav.geometry import Pose
 from knav.motion.navigator import is_on_sphere
-from knav.stream import Encoding, Header, Readout, Role
+from knav.stream import Encoding, Header, Image, Readout, Role
 from knav_server import units
 from knav_server.config import InputSettings
 from knav_server.mrd import ismrmrd
 from knav_server.mrd.acquisition import Acquisition
+from knav_server.mrd.image import RawImage
 
 NOT_SPHERICAL = "readouts flagged as navigators that are not on a sphere (to 5% of its radius)"
 BLANK = "Every sample so far is zero: this may be a protocol file, whose scan's data are elsewhere"
@@ -62,6 +64,10 @@ class Clock:
             step += round(_DAY_MS / self._tick_ms)
         self._last, self._ticks = stamp, self._ticks + step
         return self.now_s
+
+    def peek_s(self, stamp: int) -> float:
+        """The same, without moving the clock once it has started."""
+        return self.time_s(stamp) if self._last is None else copy.copy(self).time_s(stamp)
 
     @property
     def now_s(self) -> float:
@@ -120,6 +126,40 @@ class Intake:
             interleaf=idx.kspace_encode_step_1,
             contrast=idx.contrast,
             flags=head.flags,
+        )
+
+    def image(self, raw: RawImage) -> Image | None:
+        """None for what is no magnitude: a phase image, or an answer of another knav."""
+        head = raw.head
+        if (
+            head.image_type in (ismrmrd.IMTYPE_PHASE, ismrmrd.IMTYPE_IMAG)
+            or "<value>knav " in raw.meta
+            or not raw.pixels.size
+        ):
+            self.census["images that are no magnitudes"] += 1
+            return None
+        self.census["images"] += 1
+        pixels = raw.pixels.astype(np.complex64 if raw.pixels.dtype.kind == "c" else np.float32, copy=False)
+        data = np.abs(pixels[0]) if len(pixels) == 1 else np.linalg.norm(pixels, axis=0)
+        self.has_signal = self.has_signal or bool(data.any())
+        try:
+            frame = _frame(
+                b"".join(map(bytes, (head.position, head.read_dir, head.phase_dir, head.slice_dir)))
+            )
+        except InputError as error:
+            raise InputError(f"image {head.image_index}: {error}") from None
+        counters = {
+            name: getattr(head, name) for name in ("average", "contrast", "phase", "repetition", "set")
+        }
+        return Image(
+            data=data.T,
+            frame=frame,
+            fov_mm=tuple(head.field_of_view),
+            time_s=self._clock.peek_s(head.acquisition_time_stamp) if head.acquisition_time_stamp else None,
+            index=head.image_index,
+            series=head.image_series_index,
+            slice=head.slice,
+            counters=counters | {f"user_{i}": value for i, value in enumerate(head.user_int)},
         )
 
     def _recall(self, head: ismrmrd.AcquisitionHeader, trajectory: Array, data: Array) -> _Kind:

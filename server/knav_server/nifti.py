@@ -9,6 +9,7 @@ from typing import Any
 import nibabel
 import numpy as np
 from nibabel.filebasedimages import ImageFileError
+from nibabel.openers import ImageOpener
 from nibabel.spatialimages import HeaderDataError
 
 from knav.arrays import Array
@@ -98,14 +99,45 @@ def check_output(out: Path, *inputs: Path) -> None:
     make_folder(out.parent)
 
 
-def save_like(path: Path, data: Array, like: Image, description: str) -> None:
-    """Float32, placed as another image is. It is written whole, or not at all."""
+def read_series(path: Path, image: Image) -> Array:
+    """In the file's own type if it is not scaled, else as float32; a volume at a time, to save memory."""
+    with reading(path), ImageOpener(image.dataobj.file_like) as file:
+        proxy = image.dataobj
+        scaled = (proxy.slope, proxy.inter) != (1, 0) or proxy.dtype.itemsize > 4
+        series = np.empty(image.shape, np.float32 if scaled else proxy.dtype, order="F")
+        file.seek(proxy.offset)
+        for volume in series.T:
+            raw = np.frombuffer(file.read(volume.size * proxy.dtype.itemsize), proxy.dtype).reshape(
+                volume.shape
+            )
+            volume[:] = raw * proxy.slope + proxy.inter if scaled else raw
+    return series
+
+
+def placed(affine: Array) -> Image:
+    """An image that stands for its place alone: RAS, mm, in the scanner."""
+    kind: Image = nibabel.Nifti1Image
+    image = kind(np.zeros((1, 1, 1), np.uint8), affine)
+    image.set_sform(affine, "scanner")
+    image.set_qform(affine, "scanner")
+    image.header.set_xyzt_units("mm")
+    return image
+
+
+def made_like(data: Array, like: Image, description: str) -> Image:
+    """Float32, placed as another image is."""
     kind: Image = nibabel.Nifti2Image if max(data.shape) > 32767 else nibabel.Nifti1Image
     image = kind(np.asarray(data, np.float32), like.affine)
     if is_placed(like):
         image.set_sform(like.affine, int(like.header["sform_code"]))
         image.set_qform(like.header.get_qform(), int(like.header["qform_code"]))
     image.header["xyzt_units"], image.header["descrip"] = int(like.header["xyzt_units"]) % 8, description
+    return image
+
+
+def save_like(path: Path, data: Array, like: Image, description: str) -> None:
+    """Whole, or not at all."""
+    image = made_like(data, like, description)
     partial = path.with_name(f".partial-{path.name}")
     with writing(path):
         try:

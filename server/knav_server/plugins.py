@@ -15,7 +15,7 @@ from pydantic import Field, PrivateAttr, ValidationInfo, field_validator, model_
 from knav.chain import Gadget
 from knav.errors import InputError
 from knav.settings import Settings
-from knav.stream import Header, Notice, Readout, Record, Result
+from knav.stream import Header, Image, Notice, Readout, Record, Result
 
 
 class PluginSettings(Settings):
@@ -68,6 +68,9 @@ class Plugin(Gadget):
 
     def on_readout(self, readout: Readout) -> Iterator[Result]:
         return self._guarded(self._gadget.on_readout, readout)
+
+    def on_image(self, image: Image) -> Iterator[Result]:
+        return self._guarded(self._gadget.on_image, image)
 
     def on_result(self, result: Result) -> Iterator[Result]:
         return self._guarded(self._gadget.on_result, result)

@@ -10,9 +10,10 @@ from rich.progress import MofNCompleteColumn, Progress
 @contextmanager
 def progress_bar(
     description: str, total: int | None, *, by_itself: bool = True
-) -> Iterator[Callable[[], None]]:
-    """Gives a function that advances the bar. It goes to standard error, and a failed run leaves none.
+) -> Iterator[Callable[..., None]]:
+    """Gives a function that advances the bar, by 1 or a given count.
 
+    The bar goes to standard error, and a failed run leaves none.
     Unless it is drawn `by_itself`, on a thread, it is drawn only within that function.
     """
     columns = (*Progress.get_default_columns(), MofNCompleteColumn())
@@ -20,8 +21,8 @@ def progress_bar(
     with Progress(*columns, console=console, refresh_per_second=4, auto_refresh=by_itself) as bar:
         task = bar.add_task(description, total=total)
         try:
-            yield lambda: bar.update(
-                task, advance=1, refresh=not by_itself and bar.tasks[0].completed % 16 == 0
+            yield lambda count=1: bar.update(
+                task, advance=count, refresh=not by_itself and bar.tasks[0].completed % 16 == 0
             )
         except BaseException:
             bar.remove_task(task)

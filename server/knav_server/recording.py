@@ -11,6 +11,7 @@ from knav.errors import InputError
 from knav_server.mrd import ismrmrd
 from knav_server.mrd.acquisition import Acquisition
 from knav_server.mrd.file import RECORDING_MARK, RECORDING_VERSION, StreamFile, open_raw
+from knav_server.mrd.image import RawImage
 from knav_server.mrd.messages import CLOSE, Id, Skipped, text_message
 from knav_server.progress import progress_bar
 from knav_sim.mrd import create_file
@@ -66,7 +67,7 @@ class Recorder:
 
 
 def to_hdf5(path: Path, out: Path) -> str:
-    """Write a stream's header, acquisitions and waveforms, and say how many."""
+    """Write a stream's header, acquisitions, images and waveforms, and say how many."""
     counts: Counter[str] = Counter()
     with open_raw(path) as file:
         if not isinstance(file, StreamFile):
@@ -80,7 +81,13 @@ def to_hdf5(path: Path, out: Path) -> str:
                 elif message == Skipped("waveforms"):
                     dataset.append_waveform(ismrmrd.Waveform.from_bytes(body))
                     counts["waveforms"] += 1
-                elif isinstance(message, Skipped):
-                    counts[f"{message.what} left out"] += 1
+                elif isinstance(message, RawImage):
+                    try:
+                        dataset.append_image(
+                            f"image_{message.head.image_series_index}", ismrmrd.Image.from_bytes(body)
+                        )
+                        counts["images"] += 1
+                    except (ValueError, TypeError):
+                        counts["images of another size than their series left out"] += 1
                 advance()
     return ", ".join(f"{count} {what}" for what, count in counts.items()) or "no data"

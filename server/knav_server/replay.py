@@ -21,7 +21,7 @@ from knav_server.scan import Scan
 
 def replay(path: Path, config: Config, out: Path, group: str | None = None) -> str:
     """Write the result files into `out`, and return a summary."""
-    for name in ("motion.tsv", "roi.tsv", "reference.npz"):
+    for name in ("motion.tsv", "roi.tsv", "reference.npz", "diffusion.tsv"):
         if (out / name).exists():
             raise InputError(f"{out} already holds results ({name}); choose another --out")
     make_folder(out)
@@ -29,7 +29,7 @@ def replay(path: Path, config: Config, out: Path, group: str | None = None) -> s
         Opening(f"Replay of {path.name}", None, False, config.monitor, inputs.tasks(config.clean))
     )
     try:
-        with open_raw(path, group) as file:
+        with open_raw(path, group, images=bool(config.diffusion)) as file:
             header = parse_header(file.xml)
             prepare()
             with (
@@ -37,7 +37,7 @@ def replay(path: Path, config: Config, out: Path, group: str | None = None) -> s
                 progress_bar("Replaying", file.count) as advance,
             ):
                 scan = Scan(config, header, [tables, Log()], tell=Thinned(history.take))
-                for acquisition in file:
+                for acquisition in file.with_images() if config.diffusion else file:
                     scan.feed(acquisition)
                     advance()
                 summary = scan.finish()

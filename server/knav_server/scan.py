@@ -7,14 +7,16 @@ from knav.clean import CleanGadget
 from knav.errors import InputError
 from knav.motion import MotionGadget
 from knav.roi import RoiGadget
-from knav.stream import Header, Notice, PoseResult, Record, Result, RoiResult, Role
+from knav.stream import DiffusionResult, Header, Notice, PoseResult, Record, Result, RoiResult, Role
 from knav_server import inputs
 from knav_server.config import Config
+from knav_server.diffusion.tables import make_gadget
 from knav_server.field.model import head_field
 from knav_server.files import cached
 from knav_server.intake import BLANK, NOT_SPHERICAL, Intake
 from knav_server.monitor.items import Item, Lap
 from knav_server.mrd.acquisition import Acquisition
+from knav_server.mrd.image import RawImage
 from knav_server.outlets import Outlet
 from knav_server.plugins import Plugin
 from knav_server.references import load_reference
@@ -37,7 +39,7 @@ class Scan:
         self._config, self._outlets, self._feedback = config, outlets, feedback
         self._tell = tell
         self.stopwatch = Stopwatch()
-        taken = {name for name in ("field", "clean") if getattr(config, name)}
+        taken = {name for name in ("field", "clean", "diffusion") if getattr(config, name)}
         self._plugins = [Plugin(settings, taken) for settings in config.gadgets]
         gadgets: list[Gadget] = []
         used: set[Role] = {"navigator", "imaging"} if self._plugins else set()
@@ -65,17 +67,28 @@ class Scan:
             used.add("imaging")
         if config.clean:
             gadgets.append(CleanGadget(config.clean, events=inputs.events(config.clean)))
+        notices = list(masks.notices)
+        if config.diffusion:
+            diffusion, found = make_gadget(config.diffusion, header.xml)
+            gadgets.append(diffusion)
+            notices.append(found)
         self._chain = Chain([*gadgets, *self._plugins])
         self._intake = Intake(header, config.input, used, self.notify)
         self._said: set[str] = set()
-        self._poses = self._rejected = self._frames = self._records = 0
+        self._poses = self._rejected = self._frames = self._records = self._volumes = 0
 
-        self._deliver(map(Notice, masks.notices))
+        self._deliver(map(Notice, notices))
         self._deliver(self._chain.on_header(self._intake.header))
 
-    def feed(self, acquisition: Acquisition, arrived_s: float | None = None) -> None:
+    def feed(self, acquisition: Acquisition | RawImage, arrived_s: float | None = None) -> None:
         """`arrived_s`: when its first byte came, by `time.perf_counter`."""
         self.stopwatch.start(arrived_s)
+        if isinstance(acquisition, RawImage):
+            if not self._config.diffusion:
+                self.skip("images")
+            elif image := self._intake.image(acquisition):
+                self._deliver(self._chain.on_image(image))
+            return
         readout = self._intake.readout(acquisition)
         self.stopwatch.lap("intake")
         self._deliver(self._chain.on_readout(readout))
@@ -103,13 +116,16 @@ class Scan:
             idle.append("[motion] needs spherical navigators")
         if self._config.roi and not self._frames:
             idle.append("[roi] needs imaging readouts that carry a 2-D trajectory in traj")
+        if self._config.diffusion and not self._volumes:
+            idle.append("[diffusion] needs diffusion-weighted images")
         if not (self._poses or self._frames or self._records) and (idle or not census):
             raise InputError("; ".join([f"no gadget found anything to work on: {held}", *idle]))
         for need in idle:
             self.notify(f"{need}, but {held}")
         if census[NOT_SPHERICAL]:
             self.notify(f"skipped {census[NOT_SPHERICAL]} {NOT_SPHERICAL}")
-        return f"{self._poses} navigators ({self._rejected} rejected), {self._frames} ROI frames"
+        volumes = f", {self._volumes} diffusion volumes" * bool(self._config.diffusion)
+        return f"{self._poses} navigators ({self._rejected} rejected), {self._frames} ROI frames{volumes}"
 
     def _deliver(self, results: Iterable[Result]) -> None:
         for result in results:
@@ -123,6 +139,10 @@ class Scan:
                 self.stopwatch.answered = answer
                 if self._tell:
                     self._tell(Lap(answer, result.time_s, self.stopwatch.elapsed_s))
+            elif isinstance(result, DiffusionResult):
+                self._volumes = result.volumes
+                if self._feedback:
+                    self._feedback.put(result)
             elif isinstance(result, Notice):
                 if result.text in self._said:
                     continue

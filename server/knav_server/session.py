@@ -21,6 +21,7 @@ from knav_server.monitor.remote import Monitor, Watch
 from knav_server.mrd import ismrmrd
 from knav_server.mrd.acquisition import Acquisition
 from knav_server.mrd.header import parse_header
+from knav_server.mrd.image import RawImage
 from knav_server.mrd.messages import (
     Disconnected,
     Id,
@@ -168,7 +169,7 @@ class Session:
             tasks = inputs.tasks(self._config.clean)
             self._watch = self._site.monitor.open(Opening(title, place, True, self._config.monitor, tasks))
 
-    def _feed(self, message: Acquisition | Skipped) -> None:
+    def _feed(self, message: Acquisition | RawImage | Skipped) -> None:
         reader, recorder = self._wire.reader, self._recorder
         scan = self._scan or self._start()
         try:
@@ -179,7 +180,11 @@ class Session:
         finally:
             if recorder:
                 recorder.add(reader.raw)
-        if self._config.feedback.pass_imaging and not is_volume_navigator(message.head):
+        if (
+            self._config.feedback.pass_imaging
+            and isinstance(message, Acquisition)
+            and not is_volume_navigator(message.head)
+        ):
             self._wire.send(b"".join(reader.raw))
         if scan.stopwatch.answered:
             if self._backlog.begins(self._wire.has_data(), reader.arrived_s):

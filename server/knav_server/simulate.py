@@ -8,6 +8,7 @@ from threadpoolctl import threadpool_limits
 
 from knav.errors import InputError
 from knav_server.intake import Clock
+from knav_server.mrd.acquisition import Acquisition
 from knav_server.mrd.file import open_raw
 from knav_server.progress import progress_bar
 from knav_sim.link import Link
@@ -50,7 +51,11 @@ def run_scanner(
             write_truth(truth, moments)
     if pace and pace.behind_s > 2 * scanner.protocol.tr_s:
         log.info("notice: the scan ended %.1f s behind real pace; fewer coils cost less", pace.behind_s)
-    return summarise(moments, link.poses, link.frames) if link else {}
+    if not link:
+        return {}
+    return summarise(moments, link.poses, link.frames) | (
+        {"Diffusion maps": str(link.maps)} if link.maps else {}
+    )
 
 
 def play_file(
@@ -59,15 +64,18 @@ def play_file(
     """Send a recorded file at the pace of its time stamps, with long pauses cut short."""
     clock, pace, last_s, time_s = Clock(tick_ms), Pace(), 0.0, 0.0
     with (
-        open_raw(path, group) as file,
+        open_raw(path, group, images=True) as file,
         Link(connect, file.xml, preset) as link,
         progress_bar("Playing", file.count) as advance,
     ):
-        for acquisition in file:
+        for acquisition in file.with_images():
             stamp_s = clock.time_s(acquisition.head.acquisition_time_stamp)
             time_s, last_s = time_s + min(max(stamp_s - last_s, 0.0), _LONGEST_PAUSE_S), stamp_s
             if paced:
                 pace.wait(time_s)
-            link.send(acquisition.head.scan_counter, acquisition.pieces())
+            if isinstance(acquisition, Acquisition):
+                link.send(acquisition.head.scan_counter, acquisition.pieces())
+            else:
+                link.send_image(acquisition.pieces())
             advance()
     return summarise([], link.poses, link.frames)

@@ -59,6 +59,8 @@ class Link:
     def __init__(self, address: str, xml: str, preset: str = "") -> None:
         self.poses: list[Answer] = []
         self.frames: list[Answer] = []
+        self.maps = 0
+        """How many GFA maps have come."""
         self._address = address
         self._sent_s: dict[int, float] = {}
         self._news = threading.Condition()
@@ -92,6 +94,10 @@ class Link:
         message = b"".join([struct.pack("<H", 1008), *pieces])
         self._sent_s[scan_counter] = time.perf_counter()
         self._write(message)
+
+    def send_image(self, pieces: Iterable[bytes]) -> None:
+        self._check()
+        self._write(b"".join([struct.pack("<H", 1022), *pieces]))
 
     def wait_for_pose(self, scan_counter: int) -> None:
         """Until the navigator that ended with this readout is answered."""
@@ -141,6 +147,8 @@ class Link:
                 item.user_int[1],
                 item.user_float[1:4],
             )
+        elif isinstance(item, ismrmrd.Image):
+            self.maps += item.image_series_index == 3
         elif isinstance(item, ismrmrd.Waveform) and item.waveform_id in (1024, 1025):
             values, is_pose = item.data[0].view(np.float32), item.waveform_id == 1024
             pixels = values[:16].reshape(4, 4) if is_pose else values[None]

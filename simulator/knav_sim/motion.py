@@ -10,7 +10,7 @@ from knav.arrays import Array
 from knav.errors import InputError
 from knav_sim.traces import TraceFormat, read_trace
 
-BUILT_IN = ("still", "nod", "random")
+BUILT_IN = ("still", "nod", "random", "turn")
 _USUAL_REPETITIONS = 500
 
 
@@ -72,5 +72,8 @@ def head_motion(
     count = count or _USUAL_REPETITIONS
     if motion == "random":
         return random_poses(count, 5.0, 5.0, np.random.default_rng(seed))
+    if motion == "turn":
+        turned = np.arange(count)[:, None] >= count // 2
+        return matrices(Rotation.from_rotvec(turned * [3.6, 4.8, 8], degrees=True), turned * [2.0, -3, 1])
     poses = nod(np.arange(count) * tr_s * (motion == "nod"))
     return np.asarray(poses @ np.linalg.inv(poses[0]))

@@ -1,7 +1,7 @@
 """The simulator's MRD: written and read with the stock `ismrmrd` library, as a lab's own client would."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from knav.errors import InputError
@@ -29,7 +29,12 @@ def encoding(
     )
 
 
-def header_xml(encodings: Iterable[ismrmrd.xsd.encodingType], coils: int, tr_s: float) -> str:
+def header_xml(
+    encodings: Iterable[ismrmrd.xsd.encodingType],
+    coils: int,
+    tr_s: float,
+    amend: Callable[[ismrmrd.xsd.ismrmrdHeader], None] | None = None,
+) -> str:
     """With no <version>: Gadgetron refuses any but its own."""
     xsd = ismrmrd.xsd
     header = xsd.ismrmrdHeader(
@@ -40,6 +45,8 @@ def header_xml(encodings: Iterable[ismrmrd.xsd.encodingType], coils: int, tr_s: 
         encoding=list(encodings),
         sequenceParameters=xsd.sequenceParametersType(TR=[tr_s * 1000]),
     )
+    if amend:
+        amend(header)
     return str(xsd.ToXML(header, encoding="utf-8"))
 
 

@@ -75,6 +75,11 @@ def play(
         ended = sent and sent[-1].scan_counter == scanner.counter
         complete.append(scanner.counter if ended else complete[-1])
         emit(scanner.spiral(repetition))
+        for image in scanner.images(repetition):
+            if link:
+                link.send_image([image.to_bytes()])
+            if file is not None:
+                file.append_image("image_0", image)
         time_s = repetition * protocol.tr_s
         changes = {response.name: float(response.change(np.array(time_s))) for response in protocol.responses}
         yield Moment(

@@ -11,6 +11,7 @@ from knav.arrays import Array
 from knav.errors import InputError
 from knav_sim import trajectories
 from knav_sim.coils import HELMET_MM, CoilArray
+from knav_sim.diffusion import DiffusionProtocol
 from knav_sim.effects import Effects
 from knav_sim.heads import Head
 from knav_sim.mrd import TICK_S, encoding, header_xml, ismrmrd
@@ -48,6 +49,8 @@ class Protocol:
     responses: Sequence[Response] = LINDQUIST
     effects: Effects = field(default_factory=Effects)
     off_resonance: OffResonance | None = None
+    diffusion: DiffusionProtocol | None = None
+    """A volume after each navigator."""
     seed: int = 0
 
 
@@ -100,7 +103,10 @@ class Scanner:
             encoding((_FOV_MM, _FOV_MM, _THICKNESS_MM), (_MATRIX, _MATRIX, 1), "spiral", 1),
             encoding((_FOV_MM,) * 3, (cells,) * 3, "other", max(1, len(self.protocol.navigator))),
         ]
-        return header_xml(spaces, self.protocol.coils, self.protocol.tr_s)
+        diffusion = self.protocol.diffusion
+        return header_xml(
+            spaces, self.protocol.coils, self.protocol.tr_s, diffusion.describe if diffusion else None
+        )
 
     def noise_scan(self) -> Iterator[Played]:
         for _ in range(8 if self._noise_mixing.any() else 0):
@@ -153,6 +159,14 @@ class Scanner:
             readout.acquisition.set_flag(ismrmrd.ACQ_LAST_IN_SLICE)
             readout.acquisition.set_flag(ismrmrd.ACQ_LAST_IN_REPETITION)
             yield readout
+
+    def images(self, repetition: int) -> Iterator[ismrmrd.Image]:
+        if diffusion := self.protocol.diffusion:
+            time_s, row = (
+                repetition * self.protocol.tr_s + self._starts_s[-1],
+                repetition % len(diffusion.bvals),
+            )
+            yield from diffusion.images(row, self.followed, self.poses[repetition], time_s, self._random)
 
     def hears_feedback(self) -> bool:
         """Whether one pose reaches the sequence."""

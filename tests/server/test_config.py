@@ -12,6 +12,7 @@ REGION = '[[roi.regions]]\nname = "a"\ncenter_mm = [0, 1, 2]\nradius_mm = 5\n'
 def test_the_presets_and_the_documented_example_load():
     assert {name: bool(load_config(name).roi) for name in presets()} == {
         "demo": True,
+        "diffusion": False,
         "motion": False,
         "task": True,
     }
@@ -76,5 +77,5 @@ def test_a_legacy_code_page_is_not_guessed(tmp_path):
 
 
 def test_a_missing_file_lists_the_presets():
-    with pytest.raises(InputError, match=r"dmeo: No such file.*demo, motion"):
+    with pytest.raises(InputError, match=r"dmeo: No such file.*demo, diffusion, motion"):
         load_config("dmeo")

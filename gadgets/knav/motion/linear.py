@@ -76,7 +76,10 @@ class LinearModel:
             model = np.hstack([model, model * later])
         adjoint, inverse, mixing, left = _mixed(model, data)
         could_show = sharpness and width > _FEW_CHANNELS // 2 and sampling.tells_frequency
-        if could_show and _shows_off_resonance(model, data, left, sampling.rates):
+        self.off_resonant = bool(could_show) and (
+            reference.off_resonant or _shows_off_resonance(model, data, left, sampling.rates)
+        )
+        if self.off_resonant:
             # Each coil sees other tissue, at another frequency: so M changes along the readout.
             time = (sampling.rates[0] / np.abs(sampling.rates[0]).max())[:, None]
             model = np.hstack([model[:, :width] * change for change in (np.float32(1), time, later)])

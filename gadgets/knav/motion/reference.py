@@ -37,6 +37,8 @@ class Reference:
     """By how much the second of two parts was turned to continue the first."""
     spikes: int
     """Samples that were left out."""
+    off_resonant: bool = False
+    """Whether navigators have shown that the head's field varies from coil to coil."""
 
     def predict(self, sampling: Sampling, rotation: Array) -> tuple[Samples, Array, Array]:
         """At a navigator's samples: the signal of the turned head, how far to trust it (0 to 1), and how

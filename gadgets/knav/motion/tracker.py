@@ -20,6 +20,7 @@ from knav.stream import Readout
 _RENEW_MM, _REACH_MM = 0.5, 1.1
 _SPIKE = 40.0
 _FEW_SAMPLES = 700
+_OFF_RESONANT_MODELS = 3
 _NO_FALSE_MATCH_RAD = math.radians(45)
 _SQUARES_TO_MM = np.repeat([EDGE_MM**2, 1.0], 3)
 
@@ -57,6 +58,7 @@ class Tracker:
         self._misfits = deque([(2 * self._noise, 2 * self._noise)], maxlen=9)
         self._standing: Standing | None = None
         self._stale = self._jumped = False
+        self._off_resonant = 0
         self._unkept: tuple[LinearModel, float, Navigator] | None = None
 
     def follow(self, parts: Sequence[Readout]) -> Estimate | None:
@@ -165,6 +167,10 @@ class Tracker:
         self, model: LinearModel, misfit: float, navigator: Navigator, parts: Sequence[Readout]
     ) -> None:
         self._misfits.append((model.total_misfit, misfit))
+        # Far from the reference the coils' own misfit would hide the field again, so it is remembered.
+        self._off_resonant = (self._off_resonant + 1) * model.off_resonant
+        if self._off_resonant == _OFF_RESONANT_MODELS:
+            self._reference = replace(self._reference, off_resonant=True)
         whole = len(navigator.data) == sum(len(part.k_per_m) for part in parts)
         standing = Standing(model, parts, self._head, misfit) if whole else None
         self._standing = standing if standing and standing.serves(parts) else None

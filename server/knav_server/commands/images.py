@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from knav_server.commands.options import positive
+from knav_server.commands.options import positive, show
 
 
 def field(
@@ -39,3 +39,40 @@ def field(
             target=target,
         )
     )
+
+
+def odf(
+    images: Annotated[Path, Argument(metavar="DWI.nii", help="A 4-D series.")],
+    bvals: Annotated[Path, Option(metavar="FILE", help="FSL's b-values, s/mm².")],
+    bvecs: Annotated[Path, Option(metavar="FILE", help="FSL's b-vectors, in rows or columns.")],
+    out: Annotated[Path, Option(metavar="DIR", help="An earlier result there is replaced.")],
+    mask: Annotated[Path | None, Option(metavar="NIFTI", help="Only where this is not 0.")] = None,
+    sampling_length: Annotated[
+        float | None,
+        Option(
+            max=10,
+            callback=positive,
+            help="In diffusion lengths of free water. Default: 1.3; 1.2 on a lattice.",
+        ),
+    ] = None,
+    peaks: Annotated[int, Option(min=1, max=10, help="The most in a voxel.")] = 3,
+    peak_threshold: Annotated[float, Option(min=0, max=1, help="A share of the strongest peak.")] = 0.5,
+    min_separation_deg: Annotated[float, Option(min=1, max=90, help="Between peaks.")] = 25,
+    min_gfa: Annotated[float, Option(min=0, max=1, help="Below this a voxel has no peak.")] = 0.05,
+) -> None:
+    """Reconstruct diffusion ODFs, GFA and peaks from radial, multi-shell or Cartesian q-space samples."""
+    from knav import InputError
+    from knav.diffusion import OdfSettings
+    from knav_server.diffusion.command import run_odf
+
+    try:
+        settings = OdfSettings(
+            sampling_length=sampling_length,
+            peaks=peaks,
+            peak_threshold=peak_threshold,
+            min_separation_deg=min_separation_deg,
+            min_gfa=min_gfa,
+        )
+    except ValueError:
+        raise InputError("an option is NaN") from None
+    show(run_odf(images, bvals, bvecs, out, settings, mask))

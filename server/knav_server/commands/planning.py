@@ -41,3 +41,18 @@ def design(
     limits = Limits(max_gradient_mt_m, max_slew_t_m_s)
     budget = Budget(samples, dwell_us * 1e-6, limits, concentration, settings.roi.max_noise_gain)
     show(run_design(settings, region, like, fov_mm, budget, out))
+
+
+def scheme(
+    out: Annotated[Path, Option(metavar="PREFIX", help="Of the .bval, .bvec and .dvs files.")],
+    lines: Annotated[int, Option(min=6, max=1000, help="Directions.")] = 59,
+    radii: Annotated[int, Option(min=1, max=20, help="Evenly spaced samples on each line.")] = 4,
+    b_max: Annotated[float, Option(max=1e5, callback=positive, help="s/mm².")] = 4000,
+    b0_every: Annotated[int, Option(min=1, help="Lines from one b = 0 volume to the next.")] = 5,
+) -> None:
+    """Write a radial diffusion table, ordered so that a scan cut short is still even."""
+    from knav.diffusion import radial_table
+    from knav_server.diffusion.tables import describe, write_scheme
+
+    table = radial_table(lines, radii, b_max, b0_every)
+    show({"Table": describe(table), "Files": ", ".join(map(str, write_scheme(table, out)))})

@@ -32,8 +32,13 @@ def simulate(
     snr: Annotated[float, Option(callback=positive, help="Per navigator sample; inf for no noise.")] = 20,
     navigator: Annotated[NavigatorShape, Option(help="Its trajectory.")] = NavigatorShape.HEMISPHERES,
     spiral: Annotated[bool, Option(help="Play a spiral after each navigator.")] = True,
-    tr_ms: Annotated[float, Option(callback=positive, max=60_000, help="The repetition time.")] = 60,
-    motion: Annotated[str, Option(help="still, nod, random, or the path of a trace.")] = "nod",
+    diffusion: Annotated[
+        bool, Option("--diffusion", help="Send a radial DSI volume as images in the spiral's place.")
+    ] = False,
+    tr_ms: Annotated[
+        float | None, Option(callback=positive, max=60_000, help="Default: 60, or 150 with --diffusion.")
+    ] = None,
+    motion: Annotated[str, Option(help="still, nod, random, turn, or the path of a trace.")] = "nod",
     trace_format: Annotated[TraceFormat | None, Option(help="If the file does not show it.")] = None,
     trace_step_s: Annotated[
         float | None, Option(callback=positive, max=3600, help="Seconds between rows. Default: one TR.")
@@ -61,8 +66,10 @@ def simulate(
     seed: Annotated[int, Option(min=0, help="Of the noise and of random motion.")] = 0,
 ) -> None:
     """Be a scanner: send a simulated or recorded scan to a server, or write one to a file."""
+    from knav.diffusion import radial_table
     from knav_server.simulate import play_file, run_scanner
     from knav_sim import heads, trajectories
+    from knav_sim.diffusion import DiffusionProtocol
     from knav_sim.effects import parse_effects
     from knav_sim.motion import head_motion
     from knav_sim.offresonance import OffResonance
@@ -84,15 +91,18 @@ def simulate(
     if not (out or connect):
         raise InputError("say where the scan goes: --out FILE or --connect HOST:PORT")
     parts = {"hemispheres": trajectories.hemispheres(), "helix": trajectories.helix(), "none": []}[navigator]
-    if not (parts or spiral):
+    table = radial_table() if diffusion else None
+    repetitions = repetitions or (len(table) if table else None)
+    if not (parts or spiral or table):
         raise InputError("--navigator none with --no-spiral leaves nothing to play")
     subject = heads.load_head(head) if head else heads.builtin_head()
     protocol = Protocol(
         navigator=parts,
-        spiral=spiral,
+        spiral=spiral and not diffusion,
+        diffusion=DiffusionProtocol(table.bvals, table.bvecs) if table else None,
         coils=coils,
         snr=snr,
-        tr_s=tr_ms / 1000,
+        tr_s=(tr_ms or (150 if diffusion else 60)) / 1000,
         effects=parse_effects(effect or []),
         off_resonance=OffResonance(subject, chi) if chi else None,
         seed=seed,

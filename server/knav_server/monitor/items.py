@@ -10,7 +10,7 @@ from pydantic import Field, PositiveFloat
 from knav.clean import Event
 from knav.roi.view import View
 from knav.settings import Settings
-from knav.stream import Result
+from knav.stream import DiffusionResult, Result, SavedReference
 
 _MOST_SLICES = 12
 
@@ -53,13 +53,15 @@ Item = Result | View | Lap | Status | Opening
 
 
 class Thinned:
-    """Passes on each slice's first view, and then one every so often."""
+    """Passes on what is small, each slice's first view, and then a view every so often."""
 
     def __init__(self, tell: Callable[[Item], None], every_s: float = math.inf) -> None:
         self._tell, self._every_s = tell, every_s
         self._due_s: dict[int, float] = {}
 
     def __call__(self, item: Item) -> None:
+        if isinstance(item, DiffusionResult | SavedReference):
+            return
         if isinstance(item, View):
             first = item.readouts[0]
             room = len(self._due_s) < _MOST_SLICES

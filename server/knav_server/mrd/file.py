@@ -12,6 +12,7 @@ import h5py
 from knav.errors import InputError
 from knav_server.mrd.acquisition import Acquisition
 from knav_server.mrd.hdf5 import Hdf5File
+from knav_server.mrd.image import RawImage
 from knav_server.mrd.messages import Disconnected, Id, Message, Reader, Text, WireError
 
 log = logging.getLogger("knav")
@@ -26,14 +27,22 @@ class RawFile(Protocol):
 
     def __iter__(self) -> Iterator[Acquisition]: ...
 
+    def with_images(self) -> Iterator[Acquisition | RawImage]:
+        """Both, in the order of their time."""
+
 
 @contextmanager
-def open_raw(path: Path, group: str | None = None) -> Iterator[RawFile]:
-    """Opened read-only. Bad input within the context is reported under the file's name."""
+def open_raw(path: Path, group: str | None = None, *, images: bool = False) -> Iterator[RawFile]:
+    """Opened read-only. Bad input within the context is reported under the file's name.
+
+    With `images`, a file that holds nothing else will do.
+    """
     try:
         if not path.is_file():
             raise InputError("is a folder, not a raw file" if path.is_dir() else "no such file")
-        with closing(Hdf5File(path, group) if h5py.is_hdf5(path) else StreamFile(path)) as file:
+        with closing(
+            Hdf5File(path, group, images=images) if h5py.is_hdf5(path) else StreamFile(path)
+        ) as file:
             yield file
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
@@ -61,6 +70,9 @@ class StreamFile:
 
     def __iter__(self) -> Iterator[Acquisition]:
         return (message for message in self.messages() if isinstance(message, Acquisition))
+
+    def with_images(self) -> Iterator[Acquisition | RawImage]:
+        return (message for message in self.messages() if isinstance(message, Acquisition | RawImage))
 
     def messages(self) -> Iterator[Message]:
         """Those after the header."""

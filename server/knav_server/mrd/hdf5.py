@@ -1,5 +1,6 @@
 """ISMRMRD HDF5 files, opened read-only and read in bulk."""
 
+import heapq
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from knav.errors import InputError
 from knav.text import decode_text
 from knav_server.mrd import ismrmrd
 from knav_server.mrd.acquisition import Acquisition, check_layout
+from knav_server.mrd.image import PIXEL_TYPES, RawImage
 
 _RECORDS_PER_READ = 64
 
@@ -18,15 +20,16 @@ _RECORDS_PER_READ = 64
 class Hdf5File:
     """See `RawFile`."""
 
-    def __init__(self, path: Path, group_name: str | None) -> None:
+    def __init__(self, path: Path, group_name: str | None, *, images: bool = False) -> None:
         try:
             self._file = h5py.File(path, "r")
         except OSError as error:
             raise InputError(f"cannot be opened as an ISMRMRD (HDF5) file: {error}") from None
         try:
-            group = self._find_group(group_name)
-            self._records = group["data"]
-            self.count: int | None = len(self._records)
+            group = self._find_group(group_name, images=images)
+            self._records = group.get("data", ())
+            self._series = [each for each in group.values() if _holds_images(each)] if images else []
+            self.count: int | None = len(self._records) + sum(len(each["header"]) for each in self._series)
             self.xml = decode_text(b"".join(np.ravel(group["xml"][()])[:1]))
         except (InputError, OSError, KeyError, RuntimeError, TypeError) as error:
             self._file.close()
@@ -62,7 +65,14 @@ class Hdf5File:
                     data.view(np.complex64).reshape(head.active_channels, samples),
                 )
 
-    def _find_group(self, wanted: str | None) -> h5py.Group:
+    def with_images(self) -> Iterator[Acquisition | RawImage]:
+        stamps = {int(stamp) for each in self._series for stamp in each["header"]["acquisition_time_stamp"]}
+        if len(self._records) and len(stamps) == 1:
+            raise InputError("its images have no time stamps, so they cannot be put among its readouts")
+        streams: list[Iterator[Acquisition | RawImage]] = [iter(self), *map(_images, self._series)]
+        return iter(heapq.merge(*streams, key=lambda item: int(item.head.acquisition_time_stamp)))
+
+    def _find_group(self, wanted: str | None, *, images: bool) -> h5py.Group:
         names: list[str] = []
         self._file.visit(names.append)
         groups = [
@@ -72,6 +82,8 @@ class Hdf5File:
             and isinstance(self._file[name], h5py.Dataset)
             and {"head", "traj", "data"} <= set(self._file[name].dtype.names or ())
         ]
+        if images and not groups:
+            groups = list({self._file[name].parent for name in names if _holds_images(self._file[name])})
         if not groups:
             what = ", ".join(names[:8]) or "nothing"
             what = "images" if any(name.endswith("/attributes") for name in names) else what
@@ -88,6 +100,27 @@ class Hdf5File:
         if "xml" not in chosen[0]:
             raise InputError(f"has no XML header in {chosen[0].name}")
         return chosen[0]
+
+
+def _holds_images(node: h5py.HLObject) -> bool:
+    return isinstance(node, h5py.Group) and {"header", "data", "attributes"} <= node.keys()
+
+
+def _images(series: h5py.Group) -> Iterator[RawImage]:
+    heads = np.zeros(len(series["header"]), ismrmrd.hdf5.image_header_dtype)
+    _copy_by_name(series["header"][:].ravel(), heads)
+    stored, metas = series["data"], series["attributes"][:].ravel()
+    for index in range(len(heads)):
+        head = ismrmrd.ImageHeader.from_buffer_copy(heads[index : index + 1])
+        try:
+            pixels = stored[index]
+            pixels = pixels["real"] + 1j * pixels["imag"] if pixels.dtype.names else pixels
+            pixels = pixels.astype(PIXEL_TYPES[head.data_type]).reshape(
+                head.channels, *head.matrix_size[::-1]
+            )
+        except (OSError, KeyError, ValueError, IndexError) as error:
+            raise InputError(f"image {index} of {series.name} is damaged: {error}") from None
+        yield RawImage(head, decode_text(metas[index]), pixels)
 
 
 def _copy_by_name(source: Array, target: Array) -> None:

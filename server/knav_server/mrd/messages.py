@@ -11,13 +11,14 @@ from typing import Any
 
 import numpy as np
 
+from knav.arrays import Array
 from knav.errors import InputError
 from knav.text import decode_text
 from knav_server.mrd import ismrmrd
 from knav_server.mrd.acquisition import MOST_BYTES, Acquisition, check_layout
+from knav_server.mrd.image import PIXEL_TYPES, RawImage
 
 _LONGEST_TEXT = 1 << 24
-_PIXEL_BYTES = {1: 2, 2: 2, 3: 4, 4: 4, 5: 4, 6: 8, 7: 8, 8: 16}
 
 
 class Id(IntEnum):
@@ -67,7 +68,7 @@ class Skipped:
     what: str
 
 
-Message = Text | Query | Acquisition | Skipped
+Message = Text | Query | Acquisition | RawImage | Skipped
 
 
 def text_message(text: str, number: Id = Id.TEXT) -> bytes:
@@ -149,10 +150,11 @@ class Reader:
             raise WireError(f"a text message claims {length} bytes; the stream is corrupt")
         return decode_text(bytes(self._bytes(length))).rstrip("\0")
 
-    def _skip(self, count: int) -> None:
+    def _payload(self, count: int) -> Array:
         if count > MOST_BYTES:
             raise WireError(f"a message claims {count} bytes; the stream is corrupt")
-        self._fill(np.empty(count, np.uint8))
+        self._fill(payload := np.empty(count, np.uint8))
+        return payload
 
     def _acquisition(self) -> Acquisition:
         head = ismrmrd.AcquisitionHeader.from_buffer(self._bytes(ctypes.sizeof(ismrmrd.AcquisitionHeader)))
@@ -168,15 +170,15 @@ class Reader:
             head, trajectory.reshape(samples, dimensions), data.view(np.complex64).reshape(coils, samples)
         )
 
-    def _image(self) -> Skipped:
+    def _image(self) -> RawImage:
         head = ismrmrd.ImageHeader.from_buffer(self._bytes(ctypes.sizeof(ismrmrd.ImageHeader)))
-        if head.data_type not in _PIXEL_BYTES:
+        if head.data_type not in PIXEL_TYPES:
             raise WireError(f"an image has the unknown data type {head.data_type}")
-        self._text(self._number("<Q"))
-        self._skip(math.prod(head.matrix_size) * head.channels * _PIXEL_BYTES[head.data_type])
-        return Skipped("images")
+        meta, shape = self._text(self._number("<Q")), (head.channels, *head.matrix_size[::-1])
+        kind = PIXEL_TYPES[head.data_type]
+        return RawImage(head, meta, self._payload(math.prod(shape) * kind.itemsize).view(kind).reshape(shape))
 
     def _waveform(self) -> Skipped:
         samples, channels = struct.unpack("<28xHH8x", self._bytes(40))
-        self._skip(4 * samples * channels)
+        self._payload(4 * samples * channels)
         return Skipped("waveforms")

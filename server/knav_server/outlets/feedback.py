@@ -4,18 +4,21 @@ import ctypes
 import struct
 from collections.abc import Callable
 
-from knav.stream import PoseResult, Result, RoiResult
+import numpy as np
+
+from knav.stream import DiffusionResult, PoseResult, Result, RoiResult
 from knav_server.mrd import ismrmrd
+from knav_server.mrd.image import RawImage
 from knav_server.mrd.messages import Id
 from knav_server.outlets import Outlet
 
-_POSE_SERIES, _ROI_SERIES = 1, 2
+_POSE_SERIES, _ROI_SERIES, _GFA_SERIES, _COLOUR_SERIES = 1, 2, 3, 4
 STATUS_CODES = {"ok": 0, "reference": 1, "rejected": 2}
 _META = {
     series: b'<?xml version="1.0"?><ismrmrdMeta><meta><name>ImageComments</name><value>knav '
     + name
     + b"</value></meta></ismrmrdMeta>"
-    for series, name in ((_POSE_SERIES, b"pose"), (_ROI_SERIES, b"roi"))
+    for series, name in enumerate((b"pose", b"roi", b"gfa", b"colour"), 1)
 }
 
 
@@ -38,8 +41,26 @@ class ImageFeedback(Outlet):
             message.head.repetition, message.head.slice = result.repetition, result.slice
             message.pixels[:] = list(result.values.values())
         else:
+            if isinstance(result, DiffusionResult):
+                self._maps(result)
             return
         self._send(bytes(message.raw))
+
+    def _maps(self, result: DiffusionResult) -> None:
+        for series, pixels in ((_GFA_SERIES, result.gfa.T[None]), (_COLOUR_SERIES, result.colour.T)):
+            head = ismrmrd.ImageHeader(version=1, channels=len(pixels), image_series_index=series)
+            head.data_type, head.image_type = ismrmrd.DATATYPE_FLOAT, ismrmrd.IMTYPE_MAGNITUDE
+            head.image_index, head.attribute_string_len = result.volumes, len(_META[series])
+            head.user_int[:2] = result.volumes, bool(result.whole)
+            head.matrix_size[:] = result.gfa.shape
+            head.field_of_view[:] = (
+                np.linalg.norm(result.affine[:3, :3], axis=0) * result.gfa.shape
+            ).tolist()
+            head.read_dir[:], head.phase_dir[:], head.slice_dir[:], head.position[:] = result.frame.matrix[
+                :3
+            ].T.tolist()
+            image = RawImage(head, _META[series].decode(), pixels.astype("<f4", copy=False))
+            self._send(b"".join([struct.pack("<H", Id.IMAGE), *image.pieces()]))
 
     def _next(self, series: int, columns: int, rows: int) -> "_Message":
         if series not in self._messages:

@@ -25,6 +25,8 @@ DESCRIPTIONS = {
     "(LPS) about the isocentre; rot_* is the rotation vector of R.",
     "field": "The predicted change of the field from the reference pose, per navigator: its mean, and its "
     "shim terms about the isocentre in patient axes (LPS).",
+    "diffusion": "Each volume that entered the ODFs: its row of the table, and its b-vector as the head "
+    "saw it.",
     "roi": "Magnitude of each region's filtered, coil-combined signal, per frame.",
     "roi_confounds": "For each row of roi.tsv: the latest pose, and the frame's flags.",
     "roi_clean": "For each row of roi.tsv: the causally cleaned signal, in percent of the baseline.",
@@ -49,9 +51,10 @@ def displacement_mm(before: Array, after: Array) -> Array:
 
 
 class Rows:
-    def __init__(self, header: Header, *, confounds: bool) -> None:
+    def __init__(self, header: Header, *, confounds: bool, diffusion: bool) -> None:
         self._several_slices = any((encoding.slices or 1) > 1 for encoding in header.encodings)
         self._confounds = confounds
+        self._units = {"diffusion": {"bval": "s/mm²"}} if diffusion else {}
         self._motion, self._offset_hz = np.zeros(6), 0.0
         self._motion_at: dict[tuple[int, int], Array] = {}
 
@@ -83,7 +86,7 @@ class Rows:
                 ]
             yield self._frame("roi_clean", result.frame, cells_of)
         elif isinstance(result, Record):
-            yield Row(result.topic, _when(result) | dict(result.values), {})
+            yield Row(result.topic, _when(result) | dict(result.values), self._units.get(result.topic, {}))
 
     def _moved(self, before: Array) -> dict[str, object]:
         numbers = [*self._motion.tolist(), float(displacement_mm(before, self._motion))]

@@ -11,7 +11,8 @@ import numpy as np
 
 from knav import __version__
 from knav.arrays import Array
-from knav.stream import Header, Result, SavedReference
+from knav.stream import DiffusionResult, Header, Result, SavedReference
+from knav_server import nifti
 from knav_server.config import Config
 from knav_server.files import writing
 from knav_server.outlets import Outlet
@@ -35,12 +36,22 @@ class Tables(Outlet):
     def __init__(self, folder: Path, config: Config, header: Header) -> None:
         self._folder, self._config = folder, config
         self._files: dict[str, tuple[TextIO, list[str]]] = {}
-        self._rows = Rows(header, confounds=bool(config.motion))
+        self._rows = Rows(header, confounds=bool(config.motion), diffusion=bool(config.diffusion))
 
     def put(self, result: Result) -> None:
         if isinstance(result, SavedReference):
             with writing(self._folder / "reference.npz") as path:
                 save_reference(path, result)
+        if isinstance(result, DiffusionResult) and result.whole:
+            from knav_server.diffusion.results import write_results  # it imports Matplotlib, which is slow
+
+            to_ras, settings = (
+                np.diag([-1.0, -1, 1, 1]),
+                self._config.model_dump(mode="json", exclude_none=True),
+            )
+            like = nifti.placed(to_ras @ result.affine)
+            facts = {"volumes": result.volumes, "configuration": settings}
+            write_results(self._folder, result.whole, like, to_ras[:3, :3] @ result.bvec_axes, facts)
         for row in self._rows.of(result):
             self._write(*row)
 

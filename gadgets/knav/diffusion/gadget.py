@@ -1,0 +1,212 @@
+"""The diffusion gadget: diffusion-weighted images in; GFA and colour maps out, as the scan goes."""
+
+from collections import deque
+from collections.abc import Iterable, Iterator
+from typing import Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+from scipy.ndimage import affine_transform
+from scipy.spatial.transform import Rotation
+
+from knav.arrays import Array
+from knav.chain import Gadget
+from knav.diffusion.growing import Growing
+from knav.diffusion.odf import OdfSettings
+from knav.diffusion.qspace import QTable
+from knav.diffusion.stacking import Layout, Stack, Stacker
+from knav.errors import InputError
+from knav.geometry import Pose
+from knav.settings import FileName
+from knav.stream import DiffusionResult, Header, Image, Notice, PoseResult, Readout, Record, Result
+
+Counter = Literal[
+    "average",
+    "contrast",
+    "phase",
+    "repetition",
+    "set",
+    "user_0",
+    "user_1",
+    "user_2",
+    "user_3",
+    "user_4",
+    "user_5",
+    "user_6",
+    "user_7",
+]
+_MOST_BYTES = 8 << 30
+
+
+class DiffusionSettings(OdfSettings):
+    """The `[diffusion]` table."""
+
+    bvals: FileName | None = None
+    bvecs: FileName | None = None
+    axes: Literal["patient", "image"] | None = None
+    counter: Counter | None = None
+    slices: int | None = Field(default=None, ge=1)
+    series: int | None = Field(default=None, ge=0)
+    realign: bool = True
+    turn_bvecs: bool = True
+    gradients_follow: bool = True
+    maps_every: int = Field(default=8, ge=1)
+
+    @model_validator(mode="after")
+    def _whole_table(self) -> Self:
+        if bool(self.bvals) != bool(self.bvecs):
+            raise ValueError("takes both bvals and bvecs, or neither")
+        return self
+
+
+class DiffusionGadget(Gadget):
+    def __init__(self, table: QTable, settings: DiffusionSettings | None = None) -> None:
+        self._table, self._settings = table, settings or DiffusionSettings()
+        self._stacker = Stacker(self._settings.counter, self._settings.slices)
+        self._series = self._settings.series
+        self._poses: deque[tuple[float, Pose]] = deque([(-np.inf, Pose())], maxlen=10_000)
+        self._first_navigator: Pose | None = None
+        self._followed = Pose()
+        self._scan: tuple[Layout, Pose, Growing] | None = None
+        self._unreported: Image | None = None
+        self._added = 0
+
+    def on_header(self, header: Header) -> Iterable[Result]:
+        # A header that counts one slice may just have left the limits at zero.
+        declared = header.encoding(0).slices or 1
+        self._stacker = Stacker(
+            self._settings.counter, self._settings.slices or (declared if declared > 1 else None)
+        )
+        return ()
+
+    def on_readout(self, readout: Readout) -> Iterable[Result]:
+        if readout.role == "navigator" and not readout.segment and not self._scan:
+            self._first_navigator = self._first_navigator or readout.frame
+            self._followed = readout.frame @ self._first_navigator.inverse()
+        return ()
+
+    def on_result(self, result: Result) -> Iterable[Result]:
+        if isinstance(result, PoseResult):
+            self._poses.append((result.time_s, result.pose))
+        return ()
+
+    def on_image(self, image: Image) -> Iterator[Result]:
+        self._series = image.series if self._series is None else self._series
+        if image.series != self._series:
+            yield Notice(f"images of series {image.series} are skipped; diffusion.series is {self._series}")
+            return
+        for ended in self._stacker.add(image, self._pose_at(image.time_s)):
+            yield from [ended] if isinstance(ended, Notice) else self._add(ended)
+
+    def on_close(self) -> Iterator[Result]:
+        for stack in self._stacker.flush():
+            yield from self._add(stack)
+        if self._scan and len(self._scan[2]) < len(self._table):
+            yield Notice(f"the ODFs are from {len(self._scan[2])} of the table's {len(self._table)} volumes")
+        if self._unreported:
+            yield self._maps(self._unreported, final=True)
+
+    def _pose_at(self, time_s: float | None) -> Pose:
+        """That of the navigator nearest in time: an image may come long after it was acquired."""
+        best, least = self._poses[-1][1], np.inf
+        for when_s, pose in reversed(self._poses) if time_s is not None else ():
+            if time_s is None or abs(when_s - time_s) > least:
+                break
+            if abs(when_s - time_s) < least:
+                best, least = pose, abs(when_s - time_s)
+        return best
+
+    def _add(self, stack: Stack) -> Iterator[Result]:
+        settings, image, row = self._settings, stack.first, stack.row
+        layout, planned, growing = self._scan = self._scan or self._start(stack)
+        if not 0 <= row < len(self._table):
+            yield Notice(
+                f"volumes beyond the table's {len(self._table)} rows are skipped; check the table and "
+                "diffusion.counter"
+            )
+            return
+        if not layout.fits(stack):
+            yield Notice(
+                f"volume {row} is left out: it has other slices than the first (diffusion.slices sets their "
+                "number)"
+            )
+            return
+        frames = layout.frames(stack)
+        # From the planned volume, on the head as it was, to the volume as it was played.
+        moves = [frame.inverse() @ head @ planned for frame, head in frames]
+        if len(self._poses) == 1:  # without navigators, the scanner's geometry is taken to follow the head
+            moves = [Pose()]
+        move, corners = _mean(moves), np.diag(layout.to_frame[:3, 3])
+        spread_mm = max(np.abs(each.apply(corners) - move.apply(corners)).max() for each in moves)
+        if spread_mm > layout.voxel_mm.min():
+            yield Notice(f"volume {row} is left out: the head moved by {spread_mm:.1f} mm between its slices")
+            return
+        volume = layout.joined(stack)
+        if settings.realign and np.abs(move.apply(corners) - corners).max() > 0.02 * layout.voxel_mm.min():
+            volume = affine_transform(
+                volume,
+                np.linalg.inv(layout.to_frame) @ move.matrix @ layout.to_frame,
+                order=1,
+                mode="nearest",
+            )
+        bvec = self._table.bvecs[row]
+        if settings.turn_bvecs:
+            axes = np.eye(3) if settings.axes == "image" else planned.rotation
+            turn = (
+                move.rotation.T
+                if settings.gradients_follow
+                else planned.rotation.T @ _mean([h for _, h in frames]).rotation.T @ planned.rotation
+            )
+            bvec = axes @ turn @ axes.T @ bvec
+        growing.add(row, volume, bvec)
+        self._added += 1
+        values = {
+            "volume": row,
+            "bval": self._table.bvals[row],
+            **dict(zip(("bvec_x", "bvec_y", "bvec_z"), bvec.tolist(), strict=True)),
+        }
+        yield Record(topic="diffusion", scan_counter=image.index, time_s=image.time_s or 0.0, values=values)
+        final = self._added == len(growing) == len(self._table)
+        self._unreported = None if final else image
+        if final or self._added % settings.maps_every == 0:
+            yield self._maps(image, final=final)
+
+    def _start(self, stack: Stack) -> tuple[Layout, Pose, Growing]:
+        layout = Layout(stack)
+        if (size := 4 * len(self._table) * int(np.prod(layout.shape))) > _MOST_BYTES:
+            raise InputError(
+                f"the diffusion volumes would take {size / 2**30:.0f} GiB, and knav keeps at most "
+                f"{_MOST_BYTES >> 30}"
+            )
+        planned = (
+            self._followed.inverse()
+            @ layout.frames(stack)[layout.order.index(next(reversed(stack.images)))][0]
+        )
+        return layout, planned, Growing(self._table, self._settings, layout.shape)
+
+    def _maps(self, image: Image, *, final: bool) -> DiffusionResult:
+        assert self._scan
+        layout, planned, growing = self._scan
+        axes = planned.rotation if self._settings.axes == "image" else np.eye(3)
+        whole = None
+        if final:
+            model = growing.model()
+            whole = model, growing.signals, model.maps(growing.signals)
+            gfa, directions = whole[2].gfa, whole[2].peaks[..., 0, :]
+        else:
+            gfa, directions = growing.preview()
+        colour: Array = np.abs(directions @ axes.T.astype(np.float32)) * gfa[..., None]
+        return DiffusionResult(
+            volumes=len(growing),
+            gfa=gfa,
+            colour=colour,
+            frame=planned,
+            affine=planned.matrix @ layout.to_frame,
+            bvec_axes=axes,
+            whole=whole,
+        )
+
+
+def _mean(poses: list[Pose]) -> Pose:
+    turn = Rotation.from_matrix([pose.rotation for pose in poses]).mean()
+    return Pose(turn.as_matrix(), np.mean([pose.translation_mm for pose in poses], axis=0))

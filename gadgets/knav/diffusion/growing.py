@@ -1,0 +1,106 @@
+"""The ODFs of a scan that is still going on."""
+
+from functools import cache
+
+import numpy as np
+
+from knav.arrays import Array, kernel
+from knav.diffusion.odf import OdfModel, OdfSettings
+from knav.diffusion.qspace import QTable
+from knav.diffusion.sphere import hemisphere
+
+_DEGREE = 6
+_CHUNK = 8192
+
+
+class Growing:
+    """It keeps the realigned volumes, which take less room than their ODFs and can be weighted anew: each
+    volume's share of q-space depends on which others have come, and on how they were turned."""
+
+    def __init__(self, table: QTable, settings: OdfSettings, shape: tuple[int, ...]) -> None:
+        self._table, self._settings, self._shape = table, settings, shape
+        self._volumes = np.empty((len(table), *shape[::-1]), np.float32)
+        self._bvecs = np.zeros((len(table), 3))
+        self._rows: list[int] = []
+        self._repeats = np.zeros(len(table), int)
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def add(self, row: int, volume: Array, bvec: Array) -> None:
+        """A row that has come before is averaged with that."""
+        self._repeats[row] += 1
+        if row not in self._rows:
+            self._volumes[len(self)], self._bvecs[len(self)] = volume.T, bvec
+            self._rows.append(row)
+        else:
+            at = self._rows.index(row)
+            self._volumes[at] += (volume.T - self._volumes[at]) / np.float32(self._repeats[row])
+            self._bvecs[at] += (bvec - self._bvecs[at]) / self._repeats[row]
+            self._bvecs[at] /= np.linalg.norm(self._bvecs[at]) or 1
+
+    @property
+    def signals(self) -> Array:
+        """(x, y, z, volumes so far)."""
+        return self._volumes[: len(self)].T
+
+    def model(self) -> OdfModel:
+        return OdfModel(
+            self._table, self._settings, rows=np.array(self._rows), bvecs=self._bvecs[: len(self)]
+        )
+
+    def preview(self) -> tuple[Array, Array]:
+        """GFA and the main direction of the ODFs' spherical harmonics up to degree 6, which cost a tenth."""
+        model, (basis, moments) = self.model(), _smooth_basis()
+        matrix = np.vstack([(model.matrix @ basis).T, model.to_baseline]).astype(np.float32)
+        flat = self._volumes[: len(self)].reshape(len(self), -1)
+        gfa, directions = np.zeros(flat.shape[1], np.float32), np.zeros((flat.shape[1], 3), np.float32)
+        with np.errstate(all="ignore"):
+            for start in range(0, flat.shape[1], _CHUNK):
+                part = slice(start, start + _CHUNK)
+                terms = matrix @ flat[:, part]
+                powers = np.square(terms[:-1])
+                found = np.sqrt(powers[1:].sum(axis=0) / powers.sum(axis=0))
+                gfa[part] = np.where((terms[-1] > 0) & np.isfinite(found), found, 0)
+                main_axes(moments @ terms[1:6], directions[part])
+        directions[gfa == 0] = 0
+        shape = self._shape[::-1]
+        return gfa.reshape(shape).T, directions.reshape(*shape, 3).transpose(2, 1, 0, 3)
+
+
+@cache
+def _smooth_basis() -> tuple[Array, Array]:
+    """Even polynomials, orthonormal over the directions; and from the five of degree 2 to a tensor."""
+    x, y, z = hemisphere().directions.T
+    columns = [
+        x**a * y**b * z**c
+        for d in range(0, _DEGREE + 1, 2)
+        for c in (0, 1)
+        for a in range(d - c + 1)
+        for b in [d - c - a]
+    ]
+    basis = np.linalg.qr(np.column_stack(columns))[0]
+    return basis, (np.array([x * x, y * y, z * z, x * y, y * z, z * x]) @ basis[:, 1:6]).astype(np.float32)
+
+
+@kernel
+def main_axes(tensors: Array, out: Array) -> None:
+    """The eigenvector of the largest eigenvalue of tensors without trace, (xx, yy, zz, xy, yz, zx; n)."""
+    for n in range(len(out)):
+        a, b, c = np.float64(tensors[0, n]), np.float64(tensors[1, n]), np.float64(tensors[2, n])
+        d, e, f = np.float64(tensors[3, n]), np.float64(tensors[4, n]), np.float64(tensors[5, n])
+        # Shifted to be positive and squared five times, it is nearly that vector times itself.
+        size = np.sqrt((a * a + b * b + c * c + 2 * (d * d + e * e + f * f)) * 2 / 3) + 1e-300
+        a, b, c, d, e, f = a / size + 1, b / size + 1, c / size + 1, d / size, e / size, f / size
+        for _ in range(5):
+            a, b, c, d, e, f = (
+                a * a + d * d + f * f,
+                d * d + b * b + e * e,
+                f * f + e * e + c * c,
+                a * d + d * b + f * e,
+                d * f + b * e + e * c,
+                a * f + d * e + f * c,
+            )
+        x, y, z = (a, d, f) if a >= max(b, c) else (d, b, e) if b >= c else (f, e, c)
+        length = np.sqrt(x * x + y * y + z * z)
+        out[n, 0], out[n, 1], out[n, 2] = x / length, y / length, z / length

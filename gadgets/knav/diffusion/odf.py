@@ -1,0 +1,128 @@
+"""ODFs as one matrix product, and their maps."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+from pydantic import Field
+
+from knav.arrays import Array
+from knav.diffusion.geometry import geometry_matrix
+from knav.diffusion.qspace import QTable
+from knav.diffusion.sphere import describe, hemisphere
+from knav.errors import InputError
+from knav.settings import Settings
+
+_CHUNK = 2048  # voxels
+
+
+class OdfSettings(Settings):
+    sampling_length: float | None = Field(default=None, gt=0, le=10)
+    """R, the largest displacement that counts, over the distance that free water diffuses."""
+    peaks: int = Field(default=3, ge=1, le=10)
+    peak_threshold: float = Field(default=0.5, ge=0, le=1)
+    min_separation_deg: float = Field(default=25.0, ge=1, le=90)
+    min_gfa: float = Field(default=0.05, ge=0, le=1)
+
+
+@dataclass(frozen=True, eq=False)
+class OdfMaps:
+    gfa: Array
+    peaks: Array
+    """Unit vectors in the axes of the b-vectors, (..., peaks, 3): the strongest first, zeros for none."""
+    heights: Array
+    """The ODF at each, (..., peaks)."""
+    baseline: Array
+    """The mean signal at b = 0; 0 outside the mask, and where a voxel holds NaN."""
+
+
+class OdfModel:
+    """Each ODF is the share of the water, per steradian, that has moved less than R in a direction."""
+
+    def __init__(
+        self,
+        table: QTable,
+        settings: OdfSettings | None = None,
+        *,
+        rows: Array | None = None,
+        bvecs: Array | None = None,
+    ) -> None:
+        """For the table's volumes, or for some `rows` of it that were measured along `bvecs`."""
+        self._settings = settings or OdfSettings()
+        rows = np.arange(len(table)) if rows is None else rows
+        self.sampling_length = self._settings.sampling_length or (1.2 if table.kind == "Cartesian" else 1.3)
+        self.directions = hemisphere().directions
+        """Where the ODFs are given, (321, 3); each stands for its opposite too."""
+        bvecs = table.bvecs[rows] if bvecs is None else bvecs
+        self.matrix = geometry_matrix(table, rows, bvecs, self.sampling_length, self.directions).astype(
+            np.float32
+        )
+        """(volumes, directions)."""
+        lowest = table.radii[rows] <= 1.2 * table.radii[rows].min()
+        self.to_baseline = (lowest / lowest.sum()).astype(np.float32)
+        """Averages the volumes at b = 0 or, without any, those of the lowest b."""
+
+    def odfs(self, signals: ArrayLike) -> Array:
+        """(..., volumes) to (..., directions), all at once."""
+        signals = self._checked(signals)
+        return self._normalised(signals.reshape(-1, len(self.matrix)))[0].reshape(*signals.shape[:-1], -1)
+
+    def maps(
+        self,
+        signals: ArrayLike,
+        mask: ArrayLike | None = None,
+        advance: Callable[[int], None] = lambda _: None,
+    ) -> OdfMaps:
+        """GFA and peaks of (..., volumes), in chunks. `advance` is told how many voxels each held."""
+        signals, settings, sphere = self._checked(signals), self._settings, hemisphere()
+        shape = signals.shape[:-1]
+        if mask is not None and np.shape(mask) != shape:
+            raise InputError(f"the mask's shape is {np.shape(mask)}, but the images' is {shape}")
+        order = "F" if np.isfortran(signals) else "C"
+        count, most = int(np.prod(shape)), settings.peaks
+        made = [np.zeros((count, *more), np.float32) for more in ((), (most, 3), (most,), ())]
+        limits = np.array(
+            [settings.min_gfa, settings.peak_threshold, np.cos(np.radians(settings.min_separation_deg))]
+        )
+        for voxels, chunk in chunks(signals, mask):
+            odfs, made[3][voxels] = self._normalised(chunk)
+            parts = [np.zeros((len(odfs), *whole.shape[1:]), np.float32) for whole in made[:3]]
+            describe(odfs, sphere.directions, sphere.neighbours, sphere.tangents, sphere.fits, limits, *parts)
+            for whole, part in zip(made, parts, strict=False):
+                whole[voxels] = part
+            advance(len(odfs))
+        if order == "F":
+            back = np.arange(count).reshape(shape, order="F").ravel()
+            made = [whole[back] for whole in made]
+        return OdfMaps(*(whole.reshape(shape + whole.shape[1:]) for whole in made))
+
+    def _checked(self, signals: ArrayLike) -> Array:
+        signals = np.asarray(signals)
+        if signals.shape[-1:] != (len(self.matrix),):
+            raise InputError(
+                f"the signals' shape is {signals.shape}; its last axis must be the {len(self.matrix)} volumes"
+            )
+        return signals
+
+    def _normalised(self, chunk: Array) -> tuple[Array, Array]:
+        chunk = np.asarray(chunk, np.float32)
+        with np.errstate(all="ignore"):
+            baseline, odfs = chunk @ self.to_baseline, chunk @ self.matrix
+            odfs *= (1 / baseline)[:, None]
+            bad = ~((baseline > 0) & np.isfinite(odfs.sum(axis=1)))
+        odfs[bad] = baseline[bad] = 0
+        return odfs, baseline
+
+
+def chunks(signals: Array, mask: ArrayLike | None) -> Iterator[tuple[Array | slice, Array]]:
+    """The voxels in the mask, a few at a time, numbered in the order of the array's own memory."""
+    order = "F" if np.isfortran(signals) else "C"
+    flat = signals.reshape((-1, signals.shape[-1]), order=order)  # type: ignore[call-overload]
+    inside = None if mask is None else np.asarray(mask, bool).ravel(order)  # type: ignore[arg-type]
+    for start in range(0, len(flat), _CHUNK):
+        part = slice(start, start + _CHUNK)
+        if inside is None or inside[part].all():
+            yield part, flat[part]
+        elif inside[part].any():
+            yield start + np.flatnonzero(inside[part]), flat[part][inside[part]]

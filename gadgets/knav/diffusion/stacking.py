@@ -1,0 +1,128 @@
+"""Collecting images into volumes, and telling which row of the table each volume is."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from knav.arrays import Array
+from knav.errors import InputError
+from knav.geometry import Pose
+from knav.stream import Image, Notice
+
+
+@dataclass
+class Stack:
+    row: int
+    images: dict[int, tuple[Image, Pose]] = field(default_factory=dict)
+    """By slice: the image, and the head's pose when it was acquired."""
+
+    @property
+    def first(self) -> Image:
+        return next(iter(self.images.values()))[0]
+
+
+class Stacker:
+    def __init__(self, counter: str | None, slices: int | None) -> None:
+        """`counter` names the row; without one, volumes come in the table's order."""
+        self._counter, self._slices = counter, slices
+        self._open: Stack | None = None
+        self._last_row = -1
+        self._origins: dict[str, int] | None = None
+
+    def add(self, image: Image, head: Pose) -> Iterator[Stack | Notice]:
+        """The volumes that this image ends."""
+        stack = self._open
+        if stack and (image.slice in stack.images or self._moved_on(stack.first, image)):
+            self._slices = self._slices or len(stack.images)
+            yield from self.flush()
+        if self._open is None:
+            row = image.counters[self._counter] if self._counter else self._in_order(image)
+            if not self._counter and row > self._last_row + 1:
+                yield Notice(
+                    f"the images' counters skip from volume {self._last_row} to {row}; so does the table"
+                )
+            self._open, self._last_row = Stack(row), row
+        self._open.images[image.slice] = image, head
+        if len(self._open.images) == (1 if image.data.shape[2] > 1 else self._slices):
+            yield from self.flush()
+
+    def flush(self) -> Iterator[Stack]:
+        stack, self._open = self._open, None
+        if stack:
+            yield stack
+
+    def _moved_on(self, first: Image, image: Image) -> bool:
+        names = [self._counter] if self._counter else self._origins if self._last_row > 0 else None
+        return any(first.counters[name] != image.counters[name] for name in names or ())
+
+    def _in_order(self, image: Image) -> int:
+        """The next row, unless every counter that has counted the volumes shows that some were lost."""
+        origins = dict(image.counters) if self._origins is None else self._origins
+        rows = {image.counters[name] - origin for name, origin in origins.items()}
+        is_sure = self._last_row > 0 and len(rows) == 1
+        row = max(*rows, self._last_row + 1) if is_sure else self._last_row + 1
+        self._origins = {
+            name: origin for name, origin in origins.items() if image.counters[name] - origin == row
+        }
+        return row
+
+
+class Layout:
+    """How the slices of every volume lie in its own read, phase and slice axes, as the first showed."""
+
+    def __init__(self, stack: Stack) -> None:
+        image = stack.first
+        # Each slice's place on the head: a scanner that follows moves the slices between one and the next.
+        origin = (stack.images[image.slice][1].inverse() @ image.frame).inverse()
+        heights = {
+            key: (origin @ head.inverse() @ each.frame).translation_mm[2]
+            for key, (each, head) in stack.images.items()
+        }
+        as_played = {
+            key: (image.frame.inverse() @ each.frame).translation_mm[2]
+            for key, (each, _) in stack.images.items()
+        }
+        heights = min(
+            as_played,
+            heights,
+            key=lambda found: np.ptp(np.diff(sorted(found.values()))) if len(found) > 2 else 0,
+        )
+        self.order = sorted(heights, key=heights.__getitem__)
+        self.slab = image.data.shape
+        self.shape = (*self.slab[:2], self.slab[2] * len(heights))
+        self.voxel_mm = np.array(image.fov_mm) / self.slab
+        if len(heights) > 1:
+            steps = np.diff(sorted(heights.values()))
+            if not steps.min() > 0.5 * steps.mean() or np.ptp(steps) > 0.5 * steps.mean():
+                raise InputError(
+                    "the slices of the first diffusion volume are not evenly spaced; check their positions"
+                )
+            self.voxel_mm[2] = steps.mean()
+        if not np.all((self.voxel_mm > 0) & np.isfinite(self.voxel_mm)):
+            raise InputError(f"the diffusion images' field_of_view is {image.fov_mm}")
+
+    @property
+    def to_frame(self) -> Array:
+        """4 × 4: from voxel indices to mm from the middle of the volume."""
+        matrix = np.diag([*self.voxel_mm, 1])
+        matrix[:3, 3] = -self.voxel_mm * (np.array(self.shape) - 1) / 2
+        return matrix
+
+    def fits(self, stack: Stack) -> bool:
+        return stack.images.keys() == set(self.order) and all(
+            image.data.shape == self.slab for image, _ in stack.images.values()
+        )
+
+    def frames(self, stack: Stack) -> list[tuple[Pose, Pose]]:
+        """As each slice implies them: the whole volume's frame in the scanner, and the head's pose."""
+        middle, found = (len(self.order) - 1) / 2, []
+        for index, key in enumerate(self.order):
+            image, head = stack.images[key]
+            found.append(
+                (image.frame @ Pose(np.eye(3), np.array([0, 0, (middle - index) * self.voxel_mm[2]])), head)
+            )
+        return found
+
+    def joined(self, stack: Stack) -> Array:
+        return np.concatenate([stack.images[key][0].data for key in self.order], axis=2)
