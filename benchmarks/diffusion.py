@@ -110,13 +110,13 @@ def _timed(method: str) -> tuple[float, float]:
         sphere, begun = HemiSphere(xyz=OdfModel(table).directions), time.perf_counter()
         peaks_from_model(model, signals, sphere, 0.5, 25, return_sh=False, npeaks=3)
     else:
-        return _live(table, signals)
+        return _live(table, signals, int(method))
     return time.perf_counter() - begun, _resident("VmHWM") - before
 
 
-def _live(table: QTable, signals: np.ndarray) -> tuple[float, float]:
-    """The time to realign and add a volume and make its maps: the median, and that of the last ten."""
-    gadget, times_s = DiffusionGadget(table, DiffusionSettings(slices=SHAPE[2], maps_every=1)), []
+def _live(table: QTable, signals: np.ndarray, maps_every: int) -> tuple[float, float]:
+    """The time to realign and add a volume, and make any maps: the mean, and that of the last eight."""
+    gadget, times_s = DiffusionGadget(table, DiffusionSettings(slices=SHAPE[2], maps_every=maps_every)), []
     for row in range(len(table) - 1):
         turned = Pose(Rotation.from_rotvec([0, 0.01, 0.02]).as_matrix(), np.array([0.5, 0.3, 0.2]))
         gadget.on_result(PoseResult(scan_counter=0, time_s=0, status="ok", pose=turned))
@@ -129,7 +129,7 @@ def _live(table: QTable, signals: np.ndarray) -> tuple[float, float]:
                 )
             )
         times_s.append(time.perf_counter() - begun)
-    return np.median(times_s), np.median(times_s[-10:])
+    return np.mean(times_s), np.mean(times_s[-8:])
 
 
 def _resident(name: str) -> float:
@@ -138,7 +138,7 @@ def _resident(name: str) -> float:
 
 def speed() -> None:
     found = {}
-    for method in ("knav", "DIPY", "live"):
+    for method in ("knav", "DIPY", "8", "1"):
         with ProcessPoolExecutor(1, get_context("spawn")) as pool:
             found[method] = pool.submit(_timed, method).result()
     for method in ("knav", "DIPY"):
@@ -147,7 +147,9 @@ def speed() -> None:
             "input"
         )
     print(f"Ratio: {found['DIPY'][0] / found['knav'][0]:.1f}")
-    print("Live, with maps for every volume: {:.3f} s each; {:.3f} s for the last ten".format(*found["live"]))
+    for every in ("8", "1"):
+        mean_s, late_s = found[every]
+        print(f"Live, maps every {every}: {mean_s:.3f} s a volume; {late_s:.3f} s for the last eight")
 
 
 PARTS = {part.__name__: part for part in (crossings, speed)}

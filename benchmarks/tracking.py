@@ -1,6 +1,7 @@
 """Tracking accuracy on simulated scans, beside two baselines: `python benchmarks/tracking.py [SHOTS]`.
 
-`python benchmarks/tracking.py field` gives only the rows with the head's own B0 field.
+`python benchmarks/tracking.py field` gives the rows with the head's own B0 field instead, and `playable`
+those on the navigator of `knav sequence`.
 """
 
 import sys
@@ -17,8 +18,12 @@ from knav import Pose, PoseResult, SavedReference
 from knav.motion.navigator import join
 from knav.motion.referencing import restore
 from knav_server.runtime import prepare
+from knav_server.sequence import write_sequence
 from knav_sim.heads import Head
 from knav_sim.offresonance import OffResonance
+from knav_sim.pulseq.building import Request
+from knav_sim.pulseq.reading import read_sequence
+from knav_sim.schedule import from_timeline
 from knav_sim.truth import pose_errors
 from trials import (
     CASES,
@@ -91,6 +96,25 @@ def with_field() -> None:
             print(line, flush=True)
 
 
+def playable_row(case: Case, name: str, head: Head, shots: int = 60) -> str:
+    """From `knav sequence`, through bare readouts; beside the simulator's own navigator."""
+    with tempfile.TemporaryDirectory() as folder:
+        write_sequence(Request(repetitions=shots + 1), path := Path(folder, "knav.seq"))
+        played = replace(case, protocol={"sequence": from_timeline(read_sequence(path)), "bare": True})
+        cells = [case.name, name]
+        for each, more in ((case, ""), (played, f"[trajectory]\nfile = '{path}'")):
+            found = score(scanner := each.scanner(head, shots), run(scanner, f"[motion]\n{more}"))
+            cells.append(f"{found.degrees:.3f}, {found.mm:.3f}")
+    return f"| {' | '.join(cells)} | {found.rejected}/{found.shots} |"
+
+
+def playable() -> None:
+    print("| Case | Head | Own navigator (°, mm) | Playable | Rejected |\n|---|---|---|---|---|")
+    with ProcessPoolExecutor(2, initializer=prepare) as pool:
+        for job in [pool.submit(playable_row, case, *pair) for case in CASES[:3] for pair in heads().items()]:
+            print(job.result(), flush=True)
+
+
 def ruins(head: Head, coils: int) -> Counter:
     _, results = ruined_scan(head, coils, rounds=6)
     counts = Counter()
@@ -118,7 +142,5 @@ def main(shots: int) -> None:
 
 
 if __name__ == "__main__":
-    if sys.argv[1:] != ["field"]:
-        main(int(sys.argv[1]) if len(sys.argv) > 1 else 60)
-    if "real" in heads():
-        with_field()
+    argument = sys.argv[1] if sys.argv[1:] else "60"
+    main(int(argument)) if argument.isdecimal() else {"field": with_field, "playable": playable}[argument]()

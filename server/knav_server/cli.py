@@ -26,7 +26,15 @@ for _command in (
         offline.chains,
         offline.presets,
     ),
-    *(scanner.simulate, live.latency, planning.design, images.field, images.odf, planning.scheme),
+    *(
+        scanner.simulate,
+        live.latency,
+        planning.design,
+        images.field,
+        images.odf,
+        planning.scheme,
+        planning.sequence,
+    ),
 ):
     app.command()(_command)
 

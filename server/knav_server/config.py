@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Literal
 
-from pydantic import BaseModel, Field, PositiveFloat, ValidationError, field_validator
+from pydantic import BaseModel, Field, PositiveFloat, ValidationError
 from pydantic_core import ErrorDetails
 
 from knav.clean import CleanSettings
@@ -28,6 +28,7 @@ from knav_server.files import Folder, cached
 from knav_server.monitor.items import MonitorSettings
 from knav_server.plugins import PluginSettings
 from knav_server.references import load_reference
+from knav_server.trajectory.sources import Axes, TrajectorySettings, load_source
 from knav_server.units import Units
 
 _INSTALLED = Path(__file__).parent / "presets"
@@ -50,19 +51,13 @@ class FeedbackSettings(SteeringSettings):
     carrier: Literal["image", "waveform", "fire", "none"] = "image"
     pass_imaging: bool = False
     fire_name: str = Field(default="MyMocoFeedbackFIRE", pattern=r"^[ -~]+$")
-    fire_axes: list[Literal["x", "y", "z", "-x", "-y", "-z"]] = Field(default=["x", "y", "z"])
-
-    @field_validator("fire_axes")
-    @classmethod
-    def _each_axis_once(cls, axes: list[str]) -> list[str]:
-        if sorted(axis[-1] for axis in axes) != ["x", "y", "z"]:
-            raise ValueError('must name x, y and z once each, as in ["x", "-y", "-z"]')
-        return axes
+    fire_axes: Axes = Field(default=["x", "y", "z"])
 
 
 class Config(Settings):
     version: Literal[1] = 1
     input: InputSettings = InputSettings()
+    trajectory: TrajectorySettings | None = None
     motion: MotionTable | None = None
     roi: RoiSettings | None = None
     field: FieldSettings | None = None
@@ -129,6 +124,14 @@ def validate(tables: dict[str, Any], folder: Folder) -> Config:
         raise InputError(f"monitor.regions names {min(unknown)!r}, which is no region")
     with _blaming("roi.field_map"):
         inputs.field_map(config.roi)
+    if config.trajectory:
+        with _blaming("trajectory.file"):
+            cached(load_source, config.trajectory.file)
+        if config.trajectory.file.lower().endswith(".seq"):
+            if config.input.trajectory_units not in ("cycles_per_m", "auto"):
+                raise InputError("a Pulseq file is in cycles_per_m: leave input.trajectory_units out")
+            units = config.input.model_copy(update={"trajectory_units": "cycles_per_m"})
+            config = config.model_copy(update={"input": units})
     if config.diffusion:
         warm_up_diffusion()
         if config.diffusion.bvals and config.diffusion.bvecs:

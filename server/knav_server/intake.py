@@ -23,6 +23,8 @@ from knav_server.mrd.image import RawImage
 
 NOT_SPHERICAL = "readouts flagged as navigators that are not on a sphere (to 5% of its radius)"
 BLANK = "Every sample so far is zero: this may be a protocol file, whose scan's data are elsewhere"
+_FLAT = "2-D imaging readouts"
+_SOLID = "readouts with a 3-D trajectory and no navigator flag (23 or 28)"
 _DAY_MS = 86_400_000
 
 
@@ -128,6 +130,13 @@ class Intake:
             flags=head.flags,
         )
 
+    def to_cycles_per_m(self, acquisition: Acquisition) -> Array | None:
+        """For each k-space column of the latest readout, if it is an imaging one and its unit is known."""
+        index = acquisition.head.encoding_space_ref
+        if self.latest_kind == _SOLID and self._settings.trajectory_units != "auto":
+            return units.to_cycles_per_m(self._settings.trajectory_units, self.header.encoding(index), 3)
+        return self._factors.get((index, 2)) if self.latest_kind == _FLAT else None
+
     def image(self, raw: RawImage) -> Image | None:
         """None for what is no magnitude: a phase image, or an answer of another knav."""
         head = raw.head
@@ -197,10 +206,10 @@ class Intake:
         if columns >= 3 and trajectory[:, 2].any():
             solid = encoding.matrix is not None and encoding.matrix[2] > 1
             if solid or (np.ptp(trajectory[:, 2]) > 0 and is_on_sphere(trajectory[:, :3])):
-                return "imaging", "readouts with a 3-D trajectory and no navigator flag (23 or 28)", None
+                return "imaging", _SOLID, None
         if "imaging" not in self._used:
-            return "imaging", "2-D imaging readouts", None
-        return "imaging", "2-D imaging readouts", self._in_cycles_per_m(trajectory[:, :2], index)
+            return "imaging", _FLAT, None
+        return "imaging", _FLAT, self._in_cycles_per_m(trajectory[:, :2], index)
 
     def _on_sphere(self, trajectory: Array, index: int) -> Array | None:
         # Only a sphere may settle the units: an EPI phase navigator can come first.

@@ -9,7 +9,7 @@ from rich.progress import MofNCompleteColumn, Progress
 
 @contextmanager
 def progress_bar(
-    description: str, total: int | None, *, by_itself: bool = True
+    description: str, total: int | None, *, by_itself: bool = True, hidden: bool = False
 ) -> Iterator[Callable[..., None]]:
     """Gives a function that advances the bar, by 1 or a given count.
 
@@ -18,7 +18,9 @@ def progress_bar(
     """
     columns = (*Progress.get_default_columns(), MofNCompleteColumn())
     console = Console(stderr=True, soft_wrap=True)
-    with Progress(*columns, console=console, refresh_per_second=4, auto_refresh=by_itself) as bar:
+    with Progress(
+        *columns, console=console, refresh_per_second=4, auto_refresh=by_itself, disable=hidden
+    ) as bar:
         task = bar.add_task(description, total=total)
         try:
             yield lambda count=1: bar.update(

@@ -1,17 +1,19 @@
 """The chain on a raw file."""
 
-from contextlib import closing
+from contextlib import ExitStack, closing
 from pathlib import Path
 
 from knav.errors import InputError
 from knav_server import inputs
 from knav_server.config import Config
+from knav_server.corrected import correcting
 from knav_server.files import make_folder, writing
 from knav_server.monitor.history import History
 from knav_server.monitor.items import Opening, Status, Thinned
 from knav_server.monitor.report import write_report
 from knav_server.mrd.file import open_raw
 from knav_server.mrd.header import parse_header
+from knav_server.outlets import Outlet
 from knav_server.outlets.background import Log
 from knav_server.outlets.tables import Tables
 from knav_server.progress import progress_bar
@@ -19,8 +21,18 @@ from knav_server.runtime import prepare
 from knav_server.scan import Scan
 
 
-def replay(path: Path, config: Config, out: Path, group: str | None = None) -> str:
+def replay(
+    path: Path,
+    config: Config,
+    out: Path,
+    group: str | None = None,
+    *,
+    corrected: Path | None = None,
+    quiet: bool = False,
+) -> str:
     """Write the result files into `out`, and return a summary."""
+    if corrected and not config.motion:
+        raise InputError("--corrected needs the poses of a [motion] table")
     for name in ("motion.tsv", "roi.tsv", "reference.npz", "diffusion.tsv"):
         if (out / name).exists():
             raise InputError(f"{out} already holds results ({name}); choose another --out")
@@ -29,18 +41,28 @@ def replay(path: Path, config: Config, out: Path, group: str | None = None) -> s
         Opening(f"Replay of {path.name}", None, False, config.monitor, inputs.tasks(config.clean))
     )
     try:
-        with open_raw(path, group, images=bool(config.diffusion)) as file:
+        with open_raw(path, group, images=bool(config.diffusion)) as file, ExitStack() as stack:
             header = parse_header(file.xml)
             prepare()
-            with (
-                closing(Tables(out, config, header)) as tables,
-                progress_bar("Replaying", file.count) as advance,
-            ):
-                scan = Scan(config, header, [tables, Log()], tell=Thinned(history.take))
-                for acquisition in file.with_images() if config.diffusion else file:
-                    scan.feed(acquisition)
-                    advance()
-                summary = scan.finish()
+            outlets: list[Outlet] = [stack.enter_context(closing(Tables(out, config, header))), Log()]
+            corrector = None
+            if corrected:
+                corrector = stack.enter_context(
+                    correcting(corrected, file.xml, conjugate=config.input.conjugate)
+                )
+                outlets.append(corrector)
+            advance = stack.enter_context(progress_bar("Replaying", file.count, hidden=quiet))
+            scan = Scan(config, header, outlets, tell=Thinned(history.take), corrector=corrector)
+            for acquisition in file.with_images() if config.diffusion else file:
+                scan.feed(acquisition)
+                advance()
+            summary = scan.finish()
+            if corrector:
+                summary += f", {corrector.count} readouts corrected"
+                if corrector.without_trajectory:
+                    scan.notify(
+                        "readouts without a trajectory are corrected only in their position and directions"
+                    )
         history.take(Status("ended", summary))
     except InputError as error:
         history.take(Status("error", str(error)))

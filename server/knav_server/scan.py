@@ -2,25 +2,20 @@
 
 from collections.abc import Callable, Iterable, Sequence
 
-from knav.chain import Chain, Gadget
-from knav.clean import CleanGadget
+from knav.chain import Chain
 from knav.errors import InputError
-from knav.motion import MotionGadget
-from knav.roi import RoiGadget
 from knav.stream import DiffusionResult, Header, Notice, PoseResult, Record, Result, RoiResult, Role
-from knav_server import inputs
+from knav_server.assembly import built_in
 from knav_server.config import Config
-from knav_server.diffusion.tables import make_gadget
-from knav_server.field.model import head_field
-from knav_server.files import cached
-from knav_server.intake import BLANK, NOT_SPHERICAL, Intake
+from knav_server.corrected import Corrector
+from knav_server.intake import BLANK, NOT_SPHERICAL, Intake, is_volume_navigator
 from knav_server.monitor.items import Item, Lap
 from knav_server.mrd.acquisition import Acquisition
 from knav_server.mrd.image import RawImage
 from knav_server.outlets import Outlet
 from knav_server.plugins import Plugin
-from knav_server.references import load_reference
 from knav_server.timing import Stopwatch
+from knav_server.trajectory.attaching import Attacher
 
 _REMEMBERED_NOTICES = 1000
 
@@ -34,6 +29,7 @@ class Scan:
         feedback: Outlet | None = None,
         *,
         tell: Callable[[Item], None] | None = None,
+        corrector: Corrector | None = None,
     ) -> None:
         """`feedback` gets each answer first. `tell` is the scan's monitor."""
         self._config, self._outlets, self._feedback = config, outlets, feedback
@@ -41,42 +37,22 @@ class Scan:
         self.stopwatch = Stopwatch()
         taken = {name for name in ("field", "clean", "diffusion") if getattr(config, name)}
         self._plugins = [Plugin(settings, taken) for settings in config.gadgets]
-        gadgets: list[Gadget] = []
-        used: set[Role] = {"navigator", "imaging"} if self._plugins else set()
-        field, field_hz = None, inputs.field_map(config.roi)
-        if config.field:
-            head, tesla = head_field(config.field, config.roi), config.field.tesla(header)
-            field, field_hz = head.gadget(tesla), head.field_hz(tesla) if config.field.filters else field_hz
-        if config.motion:
-            saved = (
-                cached(load_reference, config.motion.reference_file) if config.motion.reference_file else None
-            )
-            linear_field = field.linear_field if field else None
-            gadgets.append(
-                MotionGadget(
-                    config.motion, steering=config.feedback, reference=saved, linear_field=linear_field
-                )
-            )
-            gadgets.extend([field] if field else ())
-            used.add("navigator")
-        masks = inputs.masks(config.roi)
-        if config.roi:
-            gadgets.append(roi := RoiGadget(config.roi, volumes=masks.volumes, field_hz=field_hz))
-            if tell:
-                roi.show_to(tell)
-            used.add("imaging")
-        if config.clean:
-            gadgets.append(CleanGadget(config.clean, events=inputs.events(config.clean)))
-        notices = list(masks.notices)
-        if config.diffusion:
-            diffusion, found = make_gadget(config.diffusion, header.xml)
-            gadgets.append(diffusion)
-            notices.append(found)
+        gadgets, notices = built_in(config, header, tell)
         self._chain = Chain([*gadgets, *self._plugins])
-        self._intake = Intake(header, config.input, used, self.notify)
+        self._corrector = corrector
+        self.was_navigator = False
+        """Whether the latest readout was a part of a 3-D navigator."""
         self._said: set[str] = set()
         self._poses = self._rejected = self._frames = self._records = self._volumes = 0
 
+        self._attacher = (
+            Attacher(config.trajectory, config.input.tick_ms, self.notify) if config.trajectory else None
+        )
+        used: set[Role] = {"navigator"} if config.motion or self._plugins else set()
+        if config.roi or self._plugins or corrector:
+            used.add("imaging")
+        header = self._attacher.header(header) if self._attacher else header
+        self._intake = Intake(header, config.input, used, self.notify)
         self._deliver(map(Notice, notices))
         self._deliver(self._chain.on_header(self._intake.header))
 
@@ -89,10 +65,17 @@ class Scan:
             elif image := self._intake.image(acquisition):
                 self._deliver(self._chain.on_image(image))
             return
+        if self._attacher:
+            if not (attached := self._attacher.attach(acquisition)):
+                return
+            acquisition = attached
+        self.was_navigator = is_volume_navigator(acquisition.head)
         readout = self._intake.readout(acquisition)
         self.stopwatch.lap("intake")
         self._deliver(self._chain.on_readout(readout))
         self.stopwatch.stop()
+        if self._corrector:
+            self._corrector.take(acquisition, readout, self._intake.to_cycles_per_m(acquisition))
 
     def skip(self, what: str) -> None:
         """Count a message that no gadget reads."""
@@ -103,6 +86,8 @@ class Scan:
 
     def finish(self) -> str:
         """End the stream and sum it up. Raises InputError if nothing in it could be used."""
+        if self._attacher:
+            self._attacher.finish()
         self._deliver(self._chain.on_close())
         for plugin in self._plugins:
             if plugin.failure:
@@ -115,7 +100,9 @@ class Scan:
         if self._config.motion and not self._poses:
             idle.append("[motion] needs spherical navigators")
         if self._config.roi and not self._frames:
-            idle.append("[roi] needs imaging readouts that carry a 2-D trajectory in traj")
+            idle.append(
+                "[roi] needs imaging readouts that carry a 2-D trajectory in traj, or a [trajectory] table"
+            )
         if self._config.diffusion and not self._volumes:
             idle.append("[diffusion] needs diffusion-weighted images")
         if not (self._poses or self._frames or self._records) and (idle or not census):

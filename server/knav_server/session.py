@@ -15,7 +15,6 @@ from knav.stream import Header
 from knav_server import inputs
 from knav_server.client_settings import apply_request, is_from_gadgetron, read_request
 from knav_server.config import Config
-from knav_server.intake import is_volume_navigator
 from knav_server.monitor.items import Opening, Status
 from knav_server.monitor.remote import Monitor, Watch
 from knav_server.mrd import ismrmrd
@@ -180,11 +179,7 @@ class Session:
         finally:
             if recorder:
                 recorder.add(reader.raw)
-        if (
-            self._config.feedback.pass_imaging
-            and isinstance(message, Acquisition)
-            and not is_volume_navigator(message.head)
-        ):
+        if self._config.feedback.pass_imaging and isinstance(message, Acquisition) and not scan.was_navigator:
             self._wire.send(b"".join(reader.raw))
         if scan.stopwatch.answered:
             if self._backlog.begins(self._wire.has_data(), reader.arrived_s):

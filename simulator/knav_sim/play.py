@@ -83,7 +83,7 @@ def play(
         time_s = repetition * protocol.tr_s
         changes = {response.name: float(response.change(np.array(time_s))) for response in protocol.responses}
         yield Moment(
-            ends[-1] if protocol.navigator else scanner.counter,
+            ends[-1] if scanner.has_navigators else scanner.counter,
             time_s,
             pose,
             scanner.followed,

@@ -267,13 +267,13 @@ def test_maps_grow_and_end_with_the_scan():
     assert "50 of the table's 96 volumes" in notices(results)
 
 
-def test_the_preview_is_the_odf_up_to_degree_6():
+def test_the_preview_is_the_odf_up_to_degree_4():
     from dipy.reconst.shm import sf_to_sh, sh_to_sf
 
     items = [i for row in range(len(SMALL) - 1) for i in volume(row)]
     preview, final = [r for r in stream(items, maps_every=len(SMALL) - 1) if isinstance(r, DiffusionResult)]
     model, signals, _ = final.whole
-    options = {"sphere": Sphere(xyz=model.directions), "sh_order_max": 6, "legacy": False}
+    options = {"sphere": Sphere(xyz=model.directions), "sh_order_max": 4, "legacy": False}
     smooth = sh_to_sf(sf_to_sh(model.odfs(signals[0, 0, 0]), **options), **options)
     assert preview.gfa[0, 0, 0] == pytest.approx(gfa(smooth), abs=2e-3)
 

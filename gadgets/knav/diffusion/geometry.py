@@ -51,14 +51,13 @@ def _over_shell(bvecs: Array, b: float, radii: Array, directions: Array) -> Arra
     """
     powers = (np.exp(-b * (_ACROSS + _MORE_ALONG * _COSINES**2)) @ _TO_LEGENDRE / 2) ** 2 * (2 * _DEGREES + 1)
     powers[0] = 100.0  # any level, so that an even signal gives an even ODF
+    degree = int(np.flatnonzero(powers > 1e-10)[-1])
     # Funk and Hecke: the integral against F scales each degree by one number.
-    scales = 2 * np.pi * radial_kernel(radii[:, None] * _COSINES) @ _TO_LEGENDRE
-    covariance = legendre.legval(bvecs @ bvecs.T, powers) + _NOISE**2 * np.eye(len(bvecs))
-    shares = np.linalg.solve(
-        covariance, legendre.legvander(bvecs @ directions.T, _DEGREES[-1])[..., ::2].reshape(len(bvecs), -1)
-    )
+    scales = powers * (2 * np.pi * radial_kernel(radii[:, None] * _COSINES) @ _TO_LEGENDRE)
+    covariance = legendre.legval(bvecs @ bvecs.T, powers[: degree + 1]) + _NOISE**2 * np.eye(len(bvecs))
+    polynomials = np.moveaxis(legendre.legvander(bvecs @ directions.T, degree), -1, 0)[::2]
     return np.asarray(
-        np.einsum("vul,vl->vu", shares.reshape(len(bvecs), len(directions), -1), (powers * scales)[:, ::2])
+        np.einsum("lvu,vl->vu", np.linalg.inv(covariance) @ polynomials, scales[:, : degree + 1 : 2])
     )
 
 

@@ -9,8 +9,8 @@ from knav.diffusion.odf import OdfModel, OdfSettings
 from knav.diffusion.qspace import QTable
 from knav.diffusion.sphere import hemisphere
 
-_DEGREE = 6
-_CHUNK = 8192
+_DEGREE = 4
+_CHUNK = 2048
 
 
 class Growing:
@@ -50,7 +50,7 @@ class Growing:
         )
 
     def preview(self) -> tuple[Array, Array]:
-        """GFA and the main direction of the ODFs' spherical harmonics up to degree 6, which cost a tenth."""
+        """GFA and the main direction of the ODFs' spherical harmonics up to degree 4, which cost little."""
         model, (basis, moments) = self.model(), _smooth_basis()
         matrix = np.vstack([(model.matrix @ basis).T, model.to_baseline]).astype(np.float32)
         flat = self._volumes[: len(self)].reshape(len(self), -1)

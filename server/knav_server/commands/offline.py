@@ -1,5 +1,6 @@
 """Commands on raw files and presets."""
 
+import signal
 from pathlib import Path
 from typing import Annotated
 
@@ -10,16 +11,44 @@ from knav_server.commands.options import ConfigOption, GroupOption, RawArgument,
 
 
 def replay(
-    file: RawArgument,
+    files: Annotated[
+        list[Path], Argument(metavar="FILE...", help="A raw file; or several, or folders, for a study.")
+    ],
     config: ConfigOption,
     out: Annotated[Path, Option(metavar="DIR", help="Where the result files go.")],
     group: GroupOption = None,
+    corrected: Annotated[
+        Path | None, Option(metavar="OUT.h5", help="Also write the imaging readouts with the motion undone.")
+    ] = None,
+    jobs: Annotated[
+        int | None, Option(min=1, help="A study's local processes. Default: one per core.")
+    ] = None,
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="Run a study on this Dask cluster.")
+    ] = None,
 ) -> None:
-    """Run the chain on a raw file; the numbers are the same as live."""
+    """Run the chain on raw files; the numbers are the same as live."""
     from knav_server.config import load_config
-    from knav_server.replay import replay as run
 
-    print(f"{run(file, load_config(config), out, group)}; results in {out}")
+    if files[1:] or files[0].is_dir() or scheduler:
+        from knav_server.study.command import run_study
+
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
+        print(
+            run_study(
+                files,
+                load_config(config),
+                out,
+                group=group,
+                corrected=corrected,
+                workers=jobs,
+                scheduler=scheduler,
+            )
+        )
+    else:
+        from knav_server.replay import replay as run
+
+        print(f"{run(files[0], load_config(config), out, group, corrected=corrected)}; results in {out}")
 
 
 def inspect(

@@ -10,7 +10,7 @@ ConfigOption = Annotated[
     str, Option(metavar="FILE_OR_PRESET", help="A TOML file, or a name from `knav presets`.")
 ]
 
-RawArgument = Annotated[Path, Argument(help="ISMRMRD HDF5, or an MRD stream such as a recording.")]
+RawArgument = Annotated[Path, Argument(help="ISMRMRD HDF5, an MRD stream, or a Siemens .dat.")]
 GroupOption = Annotated[str | None, Option(help="The HDF5 group, if the raw file holds several scans.")]
 
 

@@ -56,3 +56,50 @@ def scheme(
 
     table = radial_table(lines, radii, b_max, b0_every)
     show({"Table": describe(table), "Files": ", ".join(map(str, write_scheme(table, out)))})
+
+
+def sequence(
+    out: Annotated[Path, Option(metavar="FILE.seq", help="Its configuration and plot go beside it.")],
+    radius_per_m: Annotated[
+        float, Option(min=10, max=100, callback=positive, help="The navigator's, in cycles/m.")
+    ] = 40,
+    navigator_samples: Annotated[int, Option(min=4, max=8192, help="Of each hemisphere.")] = 1256,
+    navigator_flip_deg: Annotated[float, Option(max=30, callback=positive, help="Of each hemisphere.")] = 3,
+    fov_mm: FovOption = 240,
+    matrix: Annotated[int, Option(min=4, max=256, help="What the spiral resolves.")] = 24,
+    spiral: Annotated[
+        Path | None, Option(metavar="NPY", help="Play this curve of knav design instead.")
+    ] = None,
+    spiral_samples: Annotated[int, Option(min=4, max=32768, help="The spiral's.")] = 3628,
+    thickness_mm: Annotated[float, Option(max=100, callback=positive, help="The slice's.")] = 10.3,
+    flip_deg: Annotated[float, Option(max=90, callback=positive, help="The slice's.")] = 15,
+    tr_ms: Annotated[float, Option(max=60_000, callback=positive, help="The repetition time.")] = 60,
+    te_ms: Annotated[float, Option(max=1000, callback=positive, help="To the spiral's first sample.")] = 30,
+    repetitions: Annotated[int, Option(min=1, max=65_536, help="With readouts.")] = 500,
+    dummies: Annotated[int, Option(min=0, max=10_000, help="Repetitions without readouts, first.")] = 50,
+    max_gradient_mt_m: GradientOption = 30,
+    max_slew_t_m_s: SlewOption = 120,
+    format_141: Annotated[bool, Option("--format-1.4.1", help="For older interpreters; else 1.5.0.")] = False,
+) -> None:
+    """Write a Pulseq sequence with a spherical navigator and a spiral in each TR."""
+    from knav_server.sequence import load_spiral, write_sequence
+    from knav_sim.gradients import Limits
+    from knav_sim.pulseq.building import Request
+
+    request = Request(
+        radius_per_m=radius_per_m,
+        navigator_samples=navigator_samples,
+        navigator_flip_deg=navigator_flip_deg,
+        fov_mm=fov_mm,
+        matrix=matrix,
+        spiral=load_spiral(spiral) if spiral else None,
+        spiral_samples=spiral_samples,
+        thickness_mm=thickness_mm,
+        flip_deg=flip_deg,
+        tr_s=tr_ms / 1000,
+        te_s=te_ms / 1000,
+        repetitions=repetitions,
+        dummies=dummies,
+        limits=Limits(max_gradient_mt_m, max_slew_t_m_s),
+    )
+    show(write_sequence(request, out, format_141=format_141))

@@ -1,6 +1,7 @@
 """The simulated scanner."""
 
 import time
+from dataclasses import replace
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
@@ -32,6 +33,12 @@ def simulate(
     snr: Annotated[float, Option(callback=positive, help="Per navigator sample; inf for no noise.")] = 20,
     navigator: Annotated[NavigatorShape, Option(help="Its trajectory.")] = NavigatorShape.HEMISPHERES,
     spiral: Annotated[bool, Option(help="Play a spiral after each navigator.")] = True,
+    sequence: Annotated[
+        Path | None, Option(metavar="FILE.seq", help="Play this Pulseq file's k-space, at its own TR.")
+    ] = None,
+    bare: Annotated[
+        bool, Option("--bare", help="Leave out trajectory, flags and counters, as a converter does.")
+    ] = False,
     diffusion: Annotated[
         bool, Option("--diffusion", help="Send a radial DSI volume as images in the spiral's place.")
     ] = False,
@@ -73,7 +80,9 @@ def simulate(
     from knav_sim.effects import parse_effects
     from knav_sim.motion import head_motion
     from knav_sim.offresonance import OffResonance
+    from knav_sim.pulseq.reading import read_sequence
     from knav_sim.scanner import Protocol, Scanner
+    from knav_sim.schedule import from_timeline
 
     if recorded:
         if out or not connect:
@@ -105,8 +114,17 @@ def simulate(
         tr_s=(tr_ms or (150 if diffusion else 60)) / 1000,
         effects=parse_effects(effect or []),
         off_resonance=OffResonance(subject, chi) if chi else None,
+        bare=bare,
         seed=seed,
     )
+    if sequence:
+        if diffusion or tr_ms:
+            raise InputError("--sequence has its own readouts and TR: leave out --diffusion and --tr-ms")
+        schedule = from_timeline(read_sequence(sequence))
+        if (repetitions := repetitions or len(schedule.shots)) > len(schedule.shots):
+            raise InputError(f"{sequence}: has only {len(schedule.shots)} repetitions")
+        tr_s = schedule.period_s / len(schedule.shots)
+        protocol = replace(protocol, sequence=schedule, tr_s=tr_s, navigator_frame=protocol.slice_frame)
     poses = head_motion(
         motion, repetitions, protocol.tr_s, seed=seed, trace_format=trace_format, trace_step_s=trace_step_s
     )

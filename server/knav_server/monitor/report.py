@@ -2,6 +2,7 @@
 
 import html
 import io
+import threading
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
@@ -17,6 +18,7 @@ from knav_server.monitor.figures import COLOURS, Chart
 from knav_server.monitor.history import History
 
 _STYLE = Path(__file__).with_name("page.css")
+_DRAWING = threading.Lock()  # Matplotlib's settings are global, and a cluster's workers have threads
 _TOP = "<!-- top -->"
 
 
@@ -99,7 +101,7 @@ def _svg(chart: Chart) -> str:
     axes.margins(x=0)
     axes.set_xlabel("time (s)")
     text = io.StringIO()
-    with matplotlib.rc_context({"svg.fonttype": "none"}):
+    with _DRAWING, matplotlib.rc_context({"svg.fonttype": "none"}):
         FigureCanvasSVG(figure).print_svg(text, metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))  # type: ignore[no-untyped-call]
     svg = text.getvalue()
     # Inline SVG needs no prologue and no namespaces, and the style would apply to the whole page.

@@ -1,4 +1,4 @@
-"""Raw files: ISMRMRD HDF5, or an MRD stream as it came over the wire."""
+"""Raw files: ISMRMRD HDF5, an MRD stream as it came over the wire, or Siemens' own."""
 
 import logging
 import re
@@ -14,6 +14,7 @@ from knav_server.mrd.acquisition import Acquisition
 from knav_server.mrd.hdf5 import Hdf5File
 from knav_server.mrd.image import RawImage
 from knav_server.mrd.messages import Disconnected, Id, Message, Reader, Text, WireError
+from knav_server.mrd.twix import TwixFile, is_twix
 
 log = logging.getLogger("knav")
 RECORDING_VERSION = 1
@@ -40,9 +41,14 @@ def open_raw(path: Path, group: str | None = None, *, images: bool = False) -> I
     try:
         if not path.is_file():
             raise InputError("is a folder, not a raw file" if path.is_dir() else "no such file")
-        with closing(
-            Hdf5File(path, group, images=images) if h5py.is_hdf5(path) else StreamFile(path)
-        ) as file:
+        opened = (
+            Hdf5File(path, group, images=images)
+            if h5py.is_hdf5(path)
+            else TwixFile(path)
+            if is_twix(path)
+            else StreamFile(path)
+        )
+        with closing(opened) as file:
             yield file
     except InputError as error:
         raise InputError(f"{path}: {error}") from None

@@ -10,6 +10,7 @@ from knav_server.config import FeedbackSettings
 from knav_server.mrd.messages import Id
 from knav_server.outlets import Outlet
 from knav_server.outlets.feedback import STATUS_CODES, ImageFeedback
+from knav_server.trajectory.sources import axes_matrix
 
 _POSE_WAVEFORM, _ROI_WAVEFORM = 1024, 1025
 _FIRE_ROI_NAME = "KnavRoiFeedback"
@@ -44,9 +45,7 @@ class WaveformFeedback(Outlet):
 class FireFeedback(Outlet):
     def __init__(self, settings: FeedbackSettings, send: Send) -> None:
         self._send, self._name = send, settings.fire_name
-        self._axes = np.array(
-            [np.eye(3)["xyz".index(axis[-1])] * (-1 if "-" in axis else 1) for axis in settings.fire_axes]
-        )
+        self._axes = axes_matrix(settings.fire_axes)
 
     def put(self, result: Result) -> None:
         if not isinstance(result, PoseResult | RoiResult):

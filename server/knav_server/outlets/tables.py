@@ -4,6 +4,7 @@ import csv
 import json
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import TextIO
 
@@ -14,10 +15,11 @@ from knav.arrays import Array
 from knav.stream import DiffusionResult, Header, Result, SavedReference
 from knav_server import nifti
 from knav_server.config import Config
-from knav_server.files import writing
+from knav_server.files import cached, writing
 from knav_server.outlets import Outlet
 from knav_server.outlets.rows import DESCRIPTIONS, Rows
 from knav_server.references import save_reference
+from knav_server.trajectory.sources import load_source
 
 FORMAT_VERSION = 1
 
@@ -36,6 +38,8 @@ class Tables(Outlet):
     def __init__(self, folder: Path, config: Config, header: Header) -> None:
         self._folder, self._config = folder, config
         self._files: dict[str, tuple[TextIO, list[str]]] = {}
+        if config.trajectory:
+            header = replace(header, encodings=cached(load_source, config.trajectory.file).encodings)
         self._rows = Rows(header, confounds=bool(config.motion), diffusion=bool(config.diffusion))
 
     def put(self, result: Result) -> None:

@@ -1,0 +1,1 @@
+"""`knav replay` on many files: in parallel, past bad ones, and on from where it stopped."""

@@ -1,0 +1,1 @@
+"""Trajectories from outside the stream, for raw data that carry none."""

@@ -1,0 +1,151 @@
+"""The `[trajectory]` table, and the three kinds of file that it can name."""
+
+import zipfile
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Annotated, Literal
+
+import numpy as np
+from pydantic import AfterValidator, Field, PositiveFloat
+
+from knav.arrays import Array
+from knav.errors import InputError
+from knav.settings import FileName, Settings
+from knav.stream import Encoding
+from knav_server.mrd import ismrmrd
+from knav_server.mrd.file import open_raw
+from knav_server.mrd.header import parse_header
+from knav_sim.pulseq.reading import Event, classified, counted, read_sequence
+
+_FLAGS = {
+    "noise": ismrmrd.ACQ_IS_NOISE_MEASUREMENT,
+    "navigator": ismrmrd.ACQ_IS_NAVIGATION_DATA,
+    "other": ismrmrd.ACQ_IS_PHASECORR_DATA,
+}
+
+
+def _each_once(axes: list[str]) -> list[str]:
+    if sorted(axis[-1] for axis in axes) != ["x", "y", "z"]:
+        raise ValueError('must name x, y and z once each, as in ["x", "-y", "-z"]')
+    return axes
+
+
+Axes = Annotated[list[Literal["x", "y", "z", "-x", "-y", "-z"]], AfterValidator(_each_once)]
+
+
+def axes_matrix(axes: Axes) -> Array:
+    return np.array([np.eye(3)["xyz".index(axis[-1])] * (-1 if "-" in axis else 1) for axis in axes])
+
+
+class TrajectorySettings(Settings):
+    file: FileName
+    axes: Axes = Field(default=["x", "y", "z"])
+    delays_us: list[Annotated[float, Field(ge=-100, le=100)]] = Field(
+        default=[0.0] * 3, min_length=3, max_length=3
+    )
+    dwell_us: PositiveFloat | None = None
+    repeat: bool | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Row:
+    """What one readout should be."""
+
+    flags: int
+    idx: ismrmrd.EncodingCounters
+    encoding: int
+    trajectory: Array
+    """(samples, dimensions); no samples if their number is not known."""
+    dwell_us: float
+    start_s: float | None = None
+
+    @property
+    def is_noise(self) -> bool:
+        return bool(self.flags >> (ismrmrd.ACQ_IS_NOISE_MEASUREMENT - 1) & 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    name: str
+    rows: list[Row]
+    encodings: tuple[Encoding, ...]
+    """What is None in them is left to the stream's header."""
+    repeats: bool = False
+
+
+def load_source(path: Path) -> Source:
+    if path.suffix.lower() == ".seq":
+        timeline = read_sequence(path)
+        return _from_events(path, timeline.events, timeline.fov_mm)
+    if path.suffix.lower() in (".npy", ".npz"):
+        events = [Event(*classified(k), 0.0, np.nan) for k in _arrays(path)]
+        return replace(_from_events(path, counted(events, {}), None), repeats=True)
+    with open_raw(path) as file:
+        known: dict[bytes, Array] = {}
+        rows = [
+            Row(
+                item.head.flags,
+                item.head.idx,
+                item.head.encoding_space_ref,
+                known.setdefault(item.trajectory.tobytes() or bytes(len(item.trajectory)), item.trajectory),
+                item.head.sample_time_us,
+            )
+            for item in file
+        ]
+        if not any(row.trajectory.size for row in rows):
+            raise InputError("holds no trajectories")
+        return Source(path.name, rows, parse_header(file.xml).encodings)
+
+
+def _arrays(path: Path) -> list[Array]:
+    try:
+        with path.open("rb") as file:
+            loaded = np.load(file)
+            arrays = [loaded] if isinstance(loaded, np.ndarray) else list(loaded.values())
+    except (OSError, ValueError, EOFError, zipfile.BadZipFile) as error:
+        raise InputError(f"{path}: cannot be read as a NumPy file ({error})") from None
+    for array in arrays:
+        if (
+            array.dtype.kind not in "fiu"
+            or array.ndim not in (2, 3)
+            or array.shape[-1] not in (2, 3)
+            or array.shape[-2] < 4
+        ):
+            raise InputError(
+                f"{path}: holds {array.dtype} of shape {array.shape}; a trajectory is real, and (samples, 2 "
+                "or 3) "
+                "or (readouts, samples, 2 or 3)"
+            )
+        if not np.isfinite(array).all():
+            raise InputError(f"{path}: holds NaN or infinity")
+    if not (readouts := [k.astype(float) for array in arrays for k in array.reshape(-1, *array.shape[-2:])]):
+        raise InputError(f"{path}: holds no trajectories")
+    return readouts
+
+
+def _from_events(path: Path, events: list[Event], fov_mm: tuple[float, ...] | None) -> Source:
+    """Slices are encoding space 0, and navigators 1."""
+    rows = []
+    for event in events:
+        idx = ismrmrd.EncodingCounters(
+            kspace_encode_step_1=event.interleaf,
+            slice=event.slice,
+            contrast=event.contrast,
+            repetition=event.repetition,
+            segment=event.segment,
+        )
+        flags = 1 << (_FLAGS[event.kind] - 1) if event.kind in _FLAGS else 0
+        start_s = event.start_s if np.isfinite(event.start_s) else None
+        rows.append(Row(flags, idx, event.kind == "navigator", event.k_per_m, 1e6 * event.dwell_s, start_s))
+    imaging = [event for event in events if event.kind == "imaging"]
+    frame = [
+        e
+        for e in imaging
+        if (e.repetition, e.slice, e.contrast)
+        == (imaging[0].repetition, imaging[0].slice, imaging[0].contrast)
+    ]
+    fov = (fov_mm[0], fov_mm[1], fov_mm[2]) if fov_mm else None
+    slices = Encoding(
+        fov_mm=fov, interleaves=len(frame) or None, slices=len({event.slice for event in imaging}) or None
+    )
+    return Source(path.name, rows, (slices, Encoding(segments=1 + max(event.segment for event in events))))

@@ -1,0 +1,85 @@
+"""What the scanner plays, and when: its own navigator and spiral, or a Pulseq file's readouts."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from knav.arrays import Array
+from knav.errors import InputError
+from knav_sim import trajectories
+from knav_sim.pulseq.reading import Event, Timeline
+
+_GAP_S = 0.002  # for an excitation before each readout
+_FOV_MM, _MATRIX = (240.0, 240.0, 10.3), 24
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    noise: list[Event]
+    shots: list[list[Event]]
+    """Each is a navigator and what follows it, with one pose of the head. They repeat after `period_s`."""
+    period_s: float
+    fov_mm: tuple[float, float, float]
+
+    def events(self, shot: int) -> list[Event]:
+        turns, index = divmod(shot, len(self.shots))
+        count = self.shots[-1][-1].repetition + 1
+        return [
+            replace(
+                event,
+                start_s=event.start_s + turns * self.period_s,
+                repetition=event.repetition + turns * count,
+            )
+            for event in self.shots[index]
+        ]
+
+    def first(self, kind: str) -> list[Event]:
+        """The first shot's events of a kind."""
+        return [event for event in self.shots[0] if event.kind == kind]
+
+
+def own_schedule(navigator: Sequence[Array], spiral: bool, dwell_s: float, tr_s: float) -> Schedule:
+    events, time_s = [], _GAP_S
+    for segment, k in enumerate([*navigator, *[trajectories.spiral(_FOV_MM[0], _MATRIX)] * spiral]):
+        is_sphere = segment < len(navigator)
+        events.append(
+            Event("navigator" if is_sphere else "imaging", k, dwell_s, time_s, segment=segment * is_sphere)
+        )
+        time_s += len(k) * dwell_s + _GAP_S
+    if time_s - _GAP_S > tr_s:
+        raise InputError(
+            f"the readouts take {1000 * (time_s - _GAP_S):.1f} ms, more than the TR of {1000 * tr_s:g}"
+        )
+    blank = [Event("other", np.empty((0, 0)), dwell_s, time_s)] * (not events)
+    return Schedule([Event("noise", np.empty((512, 0)), dwell_s, 0.0)] * 8, [events + blank], tr_s, _FOV_MM)
+
+
+def from_timeline(timeline: Timeline) -> Schedule:
+    shots: list[list[Event]] = []
+    noise = []
+    for event in timeline.events:
+        if event.kind == "noise" and not shots:
+            noise.append(event)
+        elif event.kind not in ("navigator", "imaging") or (
+            event.kind == "imaging" and event.k_per_m.shape[1] > 2
+        ):
+            raise InputError(
+                "the simulator plays only a noise scan, then spherical navigators and 2-D readouts"
+            )
+        elif not shots or (
+            not event.segment
+            if event.kind == "navigator"
+            else shots[-1][-1].kind == "imaging" and event.repetition != shots[-1][-1].repetition
+        ):
+            shots.append([event])
+        else:
+            shots[-1].append(event)
+    if not shots:
+        raise InputError("the sequence has only noise readouts")
+    last, starts_s = shots[-1][-1], [shot[0].start_s for shot in shots]
+    step_s = (
+        np.median(np.diff(starts_s)) if len(shots) > 1 else last.start_s + len(last.k_per_m) * last.dwell_s
+    )
+    width, height, depth = timeline.fov_mm or _FOV_MM
+    return Schedule(noise, shots, float(step_s) * len(shots), (width, height, min(depth, 20.0) or _FOV_MM[2]))
