@@ -19,7 +19,7 @@ from knav.motion.navigator import join
 from knav.motion.referencing import restore
 from knav_server.runtime import prepare
 from knav_server.sequence import write_sequence
-from knav_sim.heads import Head
+from knav_sim.heads import Head, builtin_susceptibility
 from knav_sim.offresonance import OffResonance
 from knav_sim.pulseq.building import Request
 from knav_sim.pulseq.reading import read_sequence
@@ -73,10 +73,10 @@ def row(case: Case, name: str, head: Head, shots: int) -> tuple[str, int, int]:
     return f"| {' | '.join(cells)} |", ours.rejected, ours.shots
 
 
-def field_row(case: Case) -> str:
-    """The real head, without and with its field. That is slow to simulate, so there are fewer shots."""
-    head, cells = heads()["real"], [case.name]
-    chi, brain = labelled_head(head)
+def field_row(case: Case, name: str) -> str:
+    """A head without and with its field. That is slow to simulate, so there are fewer shots."""
+    head, cells = heads()[name], [case.name, name]
+    chi, brain = labelled_head(head) if name == "real" else (builtin_susceptibility(), None)
     with tempfile.TemporaryDirectory() as folder:
         toml = "[motion]" + (field_table(chi, brain, Path(folder)) if "shim" in case.name else "")
         for field in (None, OffResonance(head, chi, brain)):
@@ -89,10 +89,14 @@ def field_row(case: Case) -> str:
 
 def with_field() -> None:
     print(
-        "| Case | Without the field (°, mm) | With it | Its uncertainty | Rejected |\n|---|---|---|---|---|"
+        "| Case | Head | Without the field (°, mm) | With it | Its uncertainty | Rejected |\n"
+        + "|---" * 6
+        + "|"
     )
     with ProcessPoolExecutor(2, initializer=prepare) as pool:
-        for line in pool.map(field_row, WITH_FIELD):
+        for line in pool.map(
+            field_row, [*WITH_FIELD, WITH_FIELD[0]], ["real"] * len(WITH_FIELD) + ["built-in"]
+        ):
             print(line, flush=True)
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from knav.clean import CleanSettings, Event
+from knav.errors import InputError
 from knav.roi import RoiSettings
 from knav.roi.regions import expand
 from knav.volume import Volume
@@ -59,4 +60,7 @@ def _mask(path: Path) -> tuple[Volume, list[str]]:
 
 
 def _field_map(path: Path) -> Volume:
-    return nifti.read_finite(path, nifti.require_placed(path, nifti.open_image(path)))
+    volume = nifti.read_volume(path, nifti.require_placed(path, nifti.open_image(path)))
+    if np.isinf(volume.data).any() or np.isnan(volume.data).all():
+        raise InputError(f"{path}: holds infinity, or only NaN")
+    return volume

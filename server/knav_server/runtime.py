@@ -9,7 +9,6 @@ import sys
 from threadpoolctl import threadpool_limits
 
 from knav.store import use_store
-from knav.warm import warm_up
 from knav_server.cache import DiskStore
 
 
@@ -18,6 +17,8 @@ def prepare() -> None:
 
     A navigator's matrices are too small to share out, and sums then round alike live and in replay.
     """
+    from knav.warm import warm_up  # it imports every gadget, which `knav --help` need not wait for
+
     threadpool_limits(1)
     _keep_freed_memory()
     use_store(DiskStore.in_user_cache())

@@ -64,7 +64,7 @@ class Server:
             prepare()
             self.dashboard_port = monitor.wait_until_ready() if monitor else 0
             self._open = stack.pop_all()
-        self._site = Site(out, self.publisher, record, monitor)
+        self._site = Site(out, self.publisher, record, monitor, reports)
 
     def serve(self) -> None:
         """Serve until `stop`; then end the scans that are still running."""

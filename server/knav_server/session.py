@@ -56,6 +56,7 @@ class Site:
     publisher: Publisher | None = None
     record: bool = False
     monitor: Monitor | None = None
+    reports: bool = True
 
 
 class Session:
@@ -166,7 +167,9 @@ class Session:
         if self._site.monitor:
             title, place = (folder.name, str(folder.resolve())) if folder else ("A scan without files", None)
             tasks = inputs.tasks(self._config.clean)
-            self._watch = self._site.monitor.open(Opening(title, place, True, self._config.monitor, tasks))
+            self._watch = self._site.monitor.open(
+                Opening(title, place if self._site.reports else None, True, self._config.monitor, tasks)
+            )
 
     def _feed(self, message: Acquisition | RawImage | Skipped) -> None:
         reader, recorder = self._wire.reader, self._recorder

@@ -6,6 +6,7 @@ import re
 import socket
 
 import numpy as np
+import psutil
 import pytest
 
 from browser import CHROMIUM, new_page
@@ -94,6 +95,21 @@ def test_a_live_scan_in_chromium(tmp_path):
         foreign.close()
         server.terminate()
         shows("NO CONNECTION")
+
+
+def test_odd_scans_get_a_report_and_scans_outlive_the_monitor(tmp_path):
+    blank, spoilt = scan([STILL] * 2), scan([STILL] * 2)
+    blank[2].data[:], spoilt[2].data[0, 0] = 0, np.inf
+    with served(tmp_path, "--config", "task") as (server, port):
+        for items in (blank, spoilt, spoilt[:1], spoilt[2:3], []):
+            exchange(port, stream(header_xml(), items))
+        assert len(list(tmp_path.glob("knav-results/*/report.html"))) == 5
+        (monitor,) = psutil.Process(server.pid).children()
+        monitor.kill()
+        assert len(exchange(port, stream(header_xml(), scan([STILL] * 2)))) == 4
+    log = (tmp_path / "log").read_text()
+    assert "has ended; scans go on" in log
+    assert not re.search("Traceback|Warning", log), log
 
 
 def history(*items, tasks=()):

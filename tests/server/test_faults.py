@@ -53,7 +53,7 @@ def capped(tmp_path_factory):
     def cap():
         resource.setrlimit(resource.RLIMIT_AS, (4 << 30, 4 << 30))
 
-    with served(folder, "--config", "demo", "--record", preexec_fn=cap) as (_, port):
+    with served(folder, "--config", "demo", "--record", "--no-report", preexec_fn=cap) as (_, port):
         expected = exchange_bytes(port, WHOLE)
         assert len(decoded(expected)) == 6
         yield port, expected
@@ -148,7 +148,7 @@ def test_a_full_disk_stops_the_recording_and_not_the_feedback(tmp_path):
     def cap():
         resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, 100_000))
 
-    with served(tmp_path, "--config", "demo", "--record", preexec_fn=cap) as (_, port):
+    with served(tmp_path, "--config", "demo", "--record", "--no-report", preexec_fn=cap) as (_, port):
         assert [image.user_int[0] for image in exchange(port, WHOLE)] == [2, 3, 5, 6, 8, 9]
     assert "raw.mrd has stopped: File too large" in (tmp_path / "log").read_text()
     (live,) = (tmp_path / "knav-results").iterdir()

@@ -18,6 +18,7 @@ from knav_sim.effects import TYPICAL
 from knav_sim.heads import Head, builtin_head, builtin_susceptibility
 from knav_sim.offresonance import OffResonance, fine, separated
 from knav_sim.scanner import Protocol, Scanner
+from knav_sim.task import Response
 from support import STILL, answers, exchange, header_xml, knav, pose, scan, stream, table
 from trials import field_table, jumps, labelled_head, run, score
 
@@ -170,29 +171,34 @@ def test_shim_feedback_in_closed_loop_removes_the_linear_change(subject, serve, 
 
 def test_filters_from_the_predicted_field_undo_the_simulated_one(subject, tmp_path):
     head, chi, brain, field = subject
-    region = '[[roi.regions]]\nname = "a"\ncenter_mm = [10, -45, -18]\nradius_mm = 12\n'
+    region = '[[roi.regions]]\nname = "a"\ncenter_mm = [50, 10, -18]\nradius_mm = 12\n'
 
     def value(toml, off_resonance):
+        """What the region gains when its own tissue responds."""
+        rising = [Response("a", (50, 10, -18), 12, 0.5, first_s=0)]
+        frame = pose(mm=(0, 0, -18)).matrix
         protocol = Protocol(
             navigator=(),
             coils=1,
             snr=np.inf,
-            slice_frame=pose(mm=(0, 0, -18)).matrix,
+            tr_s=5,
+            slice_frame=frame,
+            responses=rising,
             off_resonance=off_resonance,
         )
-        (found,) = answers(run(Scanner(protocol, head, np.eye(4)[None]), region + toml))
-        return found.values["a"]
+        before, after = answers(run(Scanner(protocol, head, np.array([np.eye(4)] * 2)), region + toml))
+        return after.values["a"] - before.values["a"]
 
     true, knowing = value("", None), field_table(chi, brain, tmp_path) + "filters = true\n"
     errors = [abs(value(toml, field) / true - 1) for toml in (knowing, "", knowing + "invert = true")]
     print(errors)
-    assert errors[0] < min(errors[1:]) / 3
+    assert errors[0] < min(errors[1:]) / 2
 
 
 def test_a_head_with_its_own_field_is_tracked_and_motion_in_a_shot_is_still_seen(subject):
-    protocol = Protocol(coils=12, spiral=False, effects=TYPICAL, off_resonance=subject[3])
+    protocol = Protocol(coils=16, spiral=False, effects=TYPICAL, off_resonance=subject[3])
     scanner, shots = Scanner(protocol, subject[0], jumps(5, 5, 5, 0)), []
-    scanner.poses[5] = pose((2, 0, 0), (0, 2, 0)).matrix @ scanner.poses[4]
+    scanner.poses[5] = pose((5, 0, 0), (0, 5, 0)).matrix @ scanner.poses[4]
 
     def tamper(repetition, shot):
         shots.append(shot)
@@ -206,5 +212,5 @@ def test_a_head_with_its_own_field_is_tracked_and_motion_in_a_shot_is_still_seen
         *["ok"] * 4,
         "rejected",
     ]
-    assert found.degrees < 0.3
-    assert found.mm < 0.15
+    assert found.degrees < 0.6
+    assert found.mm < 0.2

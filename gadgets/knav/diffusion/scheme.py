@@ -1,7 +1,6 @@
 """Radial tables."""
 
 import numpy as np
-from scipy.optimize import minimize
 
 from knav.arrays import Array
 from knav.diffusion.qspace import B0_LIMIT, QTable
@@ -39,6 +38,7 @@ def _repulsion(directions: Array) -> tuple[Array, Array]:
 
 def _spread(count: int) -> Array:
     """Like charges, from a Fibonacci spiral."""
+    from scipy.optimize import minimize  # slow to import
 
     def energy(flat: Array) -> tuple[float, Array]:
         lengths = np.linalg.norm(flat.reshape(-1, 3), axis=1)[:, None]

@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-import pyfftw
 import scipy.fft
 from numpy.typing import ArrayLike, DTypeLike
 
@@ -17,7 +16,7 @@ HZ_PER_PPM_TESLA = 42.577478
 
 def grid_shape(source: Sequence[int], target: Sequence[int]) -> tuple[int, ...]:
     """Source plus target less one, raised to the next length that transforms quickly."""
-    return tuple(int(pyfftw.next_fast_len(int(s + t - 1))) for s, t in zip(source, target, strict=True))
+    return tuple(int(scipy.fft.next_fast_len(int(s + t - 1))) for s, t in zip(source, target, strict=True))
 
 
 def bytes_needed(source: Sequence[int], target: Sequence[int], itemsize: int) -> int:
@@ -100,6 +99,8 @@ class FieldSolver:
         return field
 
     def _plan(self) -> None:
+        import pyfftw  # slow to import where Dask is installed
+
         sy, ty, (nx, ny, nz) = self._source[1], self._target[1], self.grid
         kind = np.result_type(self._real, np.complex64)
         self._lines = pyfftw.empty_aligned((max(sy, ty), nz), self._real)

@@ -73,9 +73,9 @@ class ShimModel:
         return out
 
     def reference_ppm(self) -> Volume:
-        """The field in the reference pose, less the shim and the first mask's mean."""
+        """The field in the reference pose, less the shim and the first mask's mean; NaN in the background."""
         chi = self._susceptibility
-        field = self._reference_ppm.copy()
+        field = np.where(chi.data != 0, self._reference_ppm, np.float32(np.nan))
         for x, plane in enumerate(field):
             indices = np.moveaxis(np.indices((1, *plane.shape))[:, 0], 0, -1) + np.array([x, 0, 0])
             plane -= harmonics(chi.positions_mm(indices) / 1000) @ self._shim

@@ -7,6 +7,7 @@ coils that M explains best, and favours the best by far more than their noise al
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -21,7 +22,7 @@ _MOST_CHANNELS = 16
 _FEW_CHANNELS = 8
 _STRETCHES = 16
 _MOST_STEPS = 8
-_OFF_RESONANT_SHARE = 0.13
+_OFF_RESONANT_GAIN = 0.85
 _OFF_RESONANT_SHARPNESS = 0.25  # the misfit then says less about which channels move rigidly
 _PARAMETERS = 9  # rotation, decay, shift, frequency, the phase step between two parts
 _REAL_STEP_RAD = 0.05
@@ -59,8 +60,18 @@ class Fit:
 class LinearModel:
     """Costly to make from one navigator; then cheap to fit to any other on the same trajectory."""
 
-    def __init__(self, reference: Reference, navigator: Navigator, state: State, sharpness: float) -> None:
-        """Channels are weighted by their misfit to the power `-sharpness`; at 0 the coils count equally."""
+    def __init__(
+        self,
+        reference: Reference,
+        navigator: Navigator,
+        state: State,
+        sharpness: float,
+        rigid_misfit: float = np.inf,
+    ) -> None:
+        """Channels are weighted by their misfit to the power `-sharpness`; at 0 the coils count equally.
+
+        If even the best leave more than `rigid_misfit`, the head's own field is tried as the cause.
+        """
         self.state = state
         self._sampling = sampling = navigator.sampling
         self._origin = _scalars(state)
@@ -74,18 +85,19 @@ class LinearModel:
         if width <= _FEW_CHANNELS and sampling.tells_frequency:
             # The reference's own decay and frequency are a pattern on the sphere that does not turn.
             model = np.hstack([model, model * later])
-        adjoint, inverse, mixing, left = _mixed(model, data)
-        could_show = sharpness and width > _FEW_CHANNELS // 2 and sampling.tells_frequency
-        self.off_resonant = bool(could_show) and (
-            reference.off_resonant or _shows_off_resonance(model, data, left, sampling.rates)
-        )
-        if self.off_resonant:
-            # Each coil sees other tissue, at another frequency: so M changes along the readout.
-            time = (sampling.rates[0] / np.abs(sampling.rates[0]).max())[:, None]
-            model = np.hstack([model[:, :width] * change for change in (np.float32(1), time, later)])
-            adjoint, inverse, mixing, left = _mixed(model, data)
-            sharpness = 1 + (sharpness - 1) * _OFF_RESONANT_SHARPNESS
-        unexplained, energy = _gram(left), _gram(data)
+        mixed, energy = _mixed(model, data), _gram(data)
+        self.off_resonant = False
+        if sharpness and width > _FEW_CHANNELS // 2 and sampling.tells_frequency:
+            least = np.inf if reference.off_resonant else _least_misfit(mixed.unexplained, energy)
+            if reference.off_resonant or least > rigid_misfit:
+                # Each coil sees other tissue, at another frequency: so M changes along the readout.
+                time = (sampling.rates[0] / np.abs(sampling.rates[0]).max())[:, None]
+                wider = np.hstack([model[:, :width] * change for change in (np.float32(1), time, later)])
+                tried = _mixed(wider, data)
+                if _least_misfit(tried.unexplained, energy) < _OFF_RESONANT_GAIN * least:
+                    self.off_resonant, model, mixed = True, wider, tried
+                    sharpness = 1 + (sharpness - 1) * _OFF_RESONANT_SHARPNESS
+        adjoint, inverse, mixing, left, unexplained = mixed
         self.total_misfit = float(np.trace(unexplained).real / np.trace(energy).real)
         """The share of the energy that is left unexplained, over all coils alike."""
         self._left_and_data = left, data
@@ -210,28 +222,30 @@ class LinearModel:
         self._disagreement = spread.T @ spread * 3 * max(sharpness - 1, 0)
 
 
-def _mixed(model: Array, data: Array) -> tuple[Array, Array, Array, Array]:
-    """The model's adjoint, the inverse of its Gram matrix, the best M, and what that leaves of the data."""
+class _Mixed(NamedTuple):
+    adjoint: Array
+    inverse: Array
+    """Of the model's Gram matrix."""
+    mixing: Array
+    left: Array
+    unexplained: Array
+    """The Gram matrix of what is left."""
+
+
+def _mixed(model: Array, data: Array) -> _Mixed:
+    """The best M for a model, and what that leaves of the data."""
     adjoint = model.conj().T
     inverse = np.linalg.inv(_loaded(_gram(model), 1e-7))
     mixing = (inverse @ (adjoint @ data)).astype(np.complex64)
-    return adjoint, inverse, mixing, data - model @ mixing
+    left = data - model @ mixing
+    return _Mixed(adjoint, inverse, mixing, left, _gram(left))
 
 
-def _shows_off_resonance(model: Array, data: Array, left: Array, rates: Array) -> bool:
-    """Whether an M that changes with time would explain much of what is left, in the strongest channels.
-
-    What one frequency or shift for all channels explains does not count: the fit will take that out.
-    """
-    model, data, left = (np.ascontiguousarray(array[:, :_FEW_CHANNELS]) for array in (model, data, left))
-    fitted = data - left
-    normal = (rates * np.vecdot(fitted, fitted).real) @ rates.T
-    left = left - fitted * (rates.T @ (_pseudo_inverse(normal) @ (rates @ np.vecdot(fitted, left))))[
-        :, None
-    ].astype(np.complex64)
-    probes = model * rates[0, :, None]
-    explained = np.abs(probes.conj().T @ left) ** 2 / (np.vecdot(probes.T, probes.T).real[:, None] + 1e-30)
-    return bool(explained.sum() > _OFF_RESONANT_SHARE * np.vdot(left, left).real)
+def _least_misfit(unexplained: Array, energy: Array) -> float:
+    """The geometric mean of the three best canonical channels' misfits."""
+    load = 1e-6 * np.trace(energy).real / len(energy) * np.eye(len(energy))
+    misfits = scipy.linalg.eigvalsh(unexplained + load, energy + load, check_finite=False)[:3]
+    return float(np.cbrt(np.abs(misfits).prod()))
 
 
 def _scalars(state: State) -> Array:

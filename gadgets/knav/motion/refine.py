@@ -10,6 +10,7 @@ from knav.motion.reference import Reference
 EDGE_MM = 80.0
 """A rotation counts as much as the distance it moves a point this far from the axis."""
 _SHARPEST = 4.0
+_COIL_MISFIT = 1e-5  # per mm² from the reference: more than fixed coils leave in the best channels
 
 
 def distance_mm(first: Pose, second: Pose) -> float:
@@ -18,10 +19,17 @@ def distance_mm(first: Pose, second: Pose) -> float:
     return float(np.sqrt(shift @ shift + (EDGE_MM * angle_between(first.rotation, second.rotation)) ** 2))
 
 
-def linearise(reference: Reference, navigator: Navigator, state: State) -> LinearModel:
-    """At rest there is no bias, and weighting by noise alone is best; it sharpens as the head moves away."""
-    away = (_away_mm(reference, navigator, state) / 0.3) ** 2
-    return LinearModel(reference, navigator, state, 1 + (_SHARPEST - 1) * away / (1 + away))
+def linearise(
+    reference: Reference, navigator: Navigator, state: State, *, settled: bool = True
+) -> LinearModel:
+    """At rest there is no bias, and weighting by noise alone is best; it sharpens as the head moves away.
+
+    Only near a `settled` pose does the misfit tell anything about the head.
+    """
+    away_mm = _away_mm(reference, navigator, state)
+    away = (away_mm / 0.3) ** 2
+    rigid_misfit = 2 * reference.noise_share + 1e-3 + _COIL_MISFIT * away_mm**2 if settled else np.inf
+    return LinearModel(reference, navigator, state, 1 + (_SHARPEST - 1) * away / (1 + away), rigid_misfit)
 
 
 def approach(reference: Reference, few: Navigator, state: State, give_up: float) -> State | None:
@@ -49,7 +57,7 @@ def refine(
         (navigator, min(0.03 + 0.02 * _away_mm(reference, navigator, state), 0.25)),
     ):
         for _ in range(8):
-            model = linearise(reference, samples, state)
+            model = linearise(reference, samples, state, settled=samples is navigator)
             fit = model.fit(model.channels @ samples.data.T, state)
             if fit is None or model.total_misfit > 0.7 + 0.3 * reference.noise_share:
                 return None

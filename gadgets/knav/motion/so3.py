@@ -8,7 +8,6 @@ import threading
 from functools import cache
 
 import numpy as np
-import pyfftw
 from scipy.spatial.transform import Rotation
 
 from knav.arrays import Array, kernel
@@ -21,6 +20,8 @@ class Correlator:
     """Owns the FFT plan and buffers for degrees below `bandwidth`. Not for two threads at once."""
 
     def __init__(self, bandwidth: int) -> None:
+        import pyfftw  # slow to import where Dask is installed
+
         self.bandwidth = bandwidth
         size = 2 * bandwidth
         self._spectrum = pyfftw.empty_aligned((size, size, bandwidth + 1), np.complex64)

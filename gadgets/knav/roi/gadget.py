@@ -60,7 +60,8 @@ class RoiGadget(Gadget):
     ) -> None:
         """`volumes`: the regions' masks, by the names in their `mask` keys.
 
-        `field_hz`: the off-resonance of the head in its reference pose, for the filters to undo.
+        `field_hz`: the off-resonance of the head in its reference pose, for the filters to undo; NaN
+        where there is no tissue.
         """
         self._field_hz = field_hz
         self._settings, self._volumes = settings, volumes or {}
@@ -245,6 +246,8 @@ class RoiGadget(Gadget):
                     middle = grid.placement.inverse().apply(np.append(footprint.centre_mm, 0))
                     if not self._field_hz.covers(middle):
                         remarks.append("lies outside the field map, whose edge is used instead")
+                    elif np.isnan(self._field_hz.nearest(middle[None])):
+                        remarks.append("has its centre where the field map has no tissue")
                 footprints.append(footprint)
                 yield from (Notice(f"slice {first.slice}: region {region.name!r} {text}") for text in remarks)
         if missed:

@@ -12,6 +12,12 @@ _BINS_PER_CYCLE = 4
 _TOLERANCE = 1e-4
 
 
+def region_hz(field_hz: Array, mask: Array) -> float:
+    """The mean frequency of a region's tissue; 0 if it has none."""
+    known = field_hz[mask & np.isfinite(field_hz)]
+    return float(known.mean()) if len(known) else 0.0
+
+
 class OffResonant:
     """`T[j, x] = exp(-2πi k_j·x / N + 2πi f(x) t_j)`, the second factor as a short sum of products."""
 

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.linalg
 
 from knav.arrays import Array
-from knav.roi.offresonance import OffResonant
+from knav.roi.offresonance import OffResonant, region_hz
 from knav.roi.sampling import Sampling
 
 # The least μ, over the typical eigenvalue of TTᴴ. Below it concentration hardly gains, and noise soars.
@@ -20,6 +20,7 @@ _LEAST_DAMPING = 1e-3
 _ENOUGH = 0.99
 # How much more than gridding's an even filter's image may vary over its region, as a share of its mean.
 _UNEVEN = 0.1
+_COHERENT = 10.0  # so 3% of the value from around the region weighs as 1% of the energy
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,17 +69,25 @@ class Designer:
         """The best filter within the cap on noise; done when four steps gain less than `tolerance` each.
 
         `mask`: the region, boolean (size, size), on a grid moved by `offset` (2,), a fraction of a pixel.
-        `field`: the off-resonance on that grid (Hz), and the time of each sample (s).
+        `field`: the off-resonance on that grid (Hz; NaN where there is no tissue), and the time of each sample (s).
 
         Where the prolate is too noisy or too narrow, a restraint r is raised until it is not. It adds to μ,
         and adds `r |Σ G_B|² / |B|` to the numerator, so it leads to the flat filter of least noise.
         With `even` it also keeps the prolate from withdrawing to the widest part of a region.
         """
         sampling: Sampling | OffResonant = self._sampling
+        probe = np.zeros(mask.shape)
         if field:
-            sampling = OffResonant(self._sampling, field[0], field[1][self._used], field[0][mask].mean())
+            tissue, centre_hz = np.isfinite(field[0]), region_hz(field[0], mask)
+            hz = np.where(tissue, field[0], centre_hz)
+            sampling = OffResonant(self._sampling, hz, field[1][self._used], centre_hz)
+            # Leakage that is slight at each pixel adds up over a head. So even tissue around the region is
+            # held to the share of the value that it would have without the field.
+            plain = self.image(self.design(mask, np.zeros(2), max_noise_gain, even=even).weights)
+            share = plain[tissue & ~mask].sum().real / mask.sum()
+            probe = np.where(mask, -share, tissue) * np.sqrt(_COHERENT / mask.sum())
         voxels = int(mask.sum())
-        space = _Subspace(sampling, mask, steps)
+        space = _Subspace(sampling, mask, probe, steps)
         space.add(sampling.forward(mask) * sampling.density_weights)
         gridding_noise = voxels / abs(space.sums[0])
         most_uneven = space.unevenness(np.ones(1)) + _UNEVEN if even else np.inf
@@ -99,7 +108,10 @@ class Designer:
                 break
             image = (mix @ space.images).reshape(mask.shape)
             gradient = (
-                sampling.forward(mask * (image + restraint) - quotient * image) - quotient * damping * weights
+                sampling.forward(
+                    mask * (image + restraint) - quotient * (image + probe * (space.probed @ mix))
+                )
+                - quotient * damping * weights
             )
             if not space.add(gradient / (1 / sampling.density_weights + damping)):
                 break
@@ -116,14 +128,15 @@ def in_band(k_per_fov: Array, size: int) -> Array:
 class _Subspace:
     """Orthonormal filters, their images, and the images' inner products over the grid and the region."""
 
-    def __init__(self, sampling: Sampling | OffResonant, mask: Array, capacity: int) -> None:
-        self._sampling = sampling
+    def __init__(self, sampling: Sampling | OffResonant, mask: Array, probe: Array, capacity: int) -> None:
+        """An image's product with `probe`, squared, counts as energy outside the region."""
+        self._sampling, self._probe = sampling, probe.ravel()
         self._inside = np.flatnonzero(mask)
         self._filters = np.empty((capacity, len(sampling.k_per_fov)), complex)
         self._images = np.empty((capacity, mask.size), complex)
         self._grams = np.zeros((2, capacity, capacity), complex)
         self.filters, self.images = self._filters[:0], self._images[:0]
-        self.sums = np.empty(0, complex)
+        self.sums = self.probed = np.empty(0, complex)
 
     def add(self, weights: Array) -> bool:
         """Add a filter, unless the subspace holds it already."""
@@ -141,6 +154,7 @@ class _Subspace:
             gram[n, : n + 1] = images @ images[n].conj()
             gram[: n + 1, n] = gram[n, : n + 1].conj()
         self.sums = inside.sum(axis=1)
+        self.probed = np.append(self.probed, self._images[n] @ self._probe)
         return True
 
     def unevenness(self, mix: Array) -> float:
@@ -154,7 +168,7 @@ class _Subspace:
         everywhere, inside = self._grams[:, :n, :n]
         values, vectors = scipy.linalg.eigh(
             inside + flatness * np.outer(self.sums.conj(), self.sums),
-            everywhere + damping * np.eye(n),
+            everywhere + damping * np.eye(n) + np.outer(self.probed.conj(), self.probed),
             subset_by_index=(n - 1, n - 1),
             check_finite=False,
         )

@@ -8,6 +8,7 @@ import numpy as np
 
 from knav.arrays import Array
 from knav.roi.footprints import Footprint
+from knav.roi.offresonance import region_hz
 
 _MOST_KEPT = 8
 
@@ -32,7 +33,7 @@ class Turning:
         self._weights, self._k, self._fov_mm = weights, k_per_mm, fov_mm
         self._centres_mm = np.array([footprint.centre_mm for footprint in footprints])
         # A filter that undoes a frequency has its image only once that is taken out of it.
-        offsets_hz = [0.0 if f.field_hz is None else f.field_hz[f.mask].mean() for f in footprints]
+        offsets_hz = [0.0 if f.field_hz is None else region_hz(f.field_hz, f.mask) for f in footprints]
         self._carriers = (
             np.exp(-2j * np.pi * np.outer(offsets_hz, times_s)).astype(np.complex64)
             if any(offsets_hz)

@@ -41,6 +41,7 @@ def serve(
     ] = None,
     out: Annotated[Path, Option(metavar="DIR", help="Gets one folder per scan.")] = Path("knav-results"),
     record: Annotated[bool, Option("--record", help="Keep each scan's raw stream, as raw.mrd.")] = False,
+    report: Annotated[bool, Option(help="Write report.html after each scan.")] = True,
     udp: Annotated[
         list[str] | None, Option(metavar="HOST:PORT", help="Send JSON datagrams there. Repeatable.")
     ] = None,
@@ -62,7 +63,7 @@ def serve(
         record=record,
         udp=udp or (),
         lsl=lsl,
-        reports=True,
+        reports=report,
         dashboard=dashboard,
     )
     prepare_to_serve()
