@@ -79,7 +79,7 @@ class RoiGadget(Gadget):
         self._viewer: Callable[[View], None] | None = None
 
     def show_to(self, viewer: Callable[[View], None]) -> None:
-        """Internal, for the server's pictures: `viewer` gets every whole frame, after its answer."""
+        """Internal, for the server's pictures: `viewer` gets every sound frame, after its answer."""
         self._viewer = viewer
 
     def on_header(self, header: Header) -> Iterable[Result]:
@@ -161,7 +161,7 @@ class RoiGadget(Gadget):
                 yield from _describe(filters.bank, filters.names, last.slice)
             if self._navigator and self._settings.follow_pose:
                 filters.bank.turning.prepare(residuals[-1].angle)
-            if self._viewer:
+            if self._viewer and values[filters.names[0]] > 0:
                 self._viewer(
                     View(readouts, filters.bank.areas, filters.grid.fov_mm, filters.footprints, residuals[-1])
                 )

@@ -69,7 +69,7 @@ class Designer:
         """The best filter within the cap on noise; done when four steps gain less than `tolerance` each.
 
         `mask`: the region, boolean (size, size), on a grid moved by `offset` (2,), a fraction of a pixel.
-        `field`: the off-resonance on that grid (Hz; NaN where there is no tissue), and the time of each sample (s).
+        `field`: the off-resonance on that grid (Hz; NaN without tissue), and each sample's time (s).
 
         Where the prolate is too noisy or too narrow, a restraint r is raised until it is not. It adds to μ,
         and adds `r |Σ G_B|² / |B|` to the numerator, so it leads to the flat filter of least noise.
