@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import re
 import select
 import socket
 import time
@@ -25,7 +26,11 @@ class Client:
         self.percent: dict[str, float] = {}
         """Each region's latest cleaned signal, over all its slices."""
         self.flagged: set[str] = set()
-        """The regions whose latest value is in doubt: out of the plane, near a rejection, or a spike."""
+        """The regions whose latest value is out of the plane, near a rejection, a spike, or lost."""
+        if not re.fullmatch(r"(tcp|udp)://.+:\d+|ipc://.+", endpoint):
+            raise ValueError(
+                f"{endpoint!r} is no endpoint such as tcp://127.0.0.1:5556 or udp://127.0.0.1:5557"
+            )
         self._udp: socket.socket | None = None
         if endpoint.startswith("udp://"):
             host, _, port = endpoint[len("udp://") :].rpartition(":")
@@ -90,7 +95,7 @@ class Client:
             self.pose = message
         elif topic == "roi":
             self.values.update(values := _known(message["values"]))
-            self.flagged -= set(values)
+            self.flagged = self.flagged - set(values) if values else set(message["values"])
             self.flagged.update(values if message["near_rejected"] else message["through_plane"])
         elif topic == "clean" and "spikes" in message:
             self.percent.update(_known(message["percent_all_slices"]))

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import TypeVar
@@ -19,14 +20,14 @@ def read_rows(path: Path, columns: Collection[str], convert: Callable[[dict[str,
         for delimiter in "\t;, ":
             reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
             rows = ([cell.strip() for cell in row] for row in reader)
-            headers = ([cell.lower() for cell in row] for row in rows)
+            headers = ([cell.lower().replace(" ", "_") for cell in row] for row in rows)
             if names := next((row for row in headers if set(columns) <= set(row)), None):
                 break
         else:
             raise InputError(f"has no header row with the columns {' and '.join(columns)}, parted by tabs")
         found = []
         for row in rows:
-            if any(row) and not row[0].startswith("#"):
+            if any(row) and not re.match(r"#(\s|#|$)", row[0]):  # a comment, but not a spreadsheet's #N/A
                 try:
                     if any(row[len(names) :]):
                         raise InputError("it has more cells than the header")
@@ -43,8 +44,8 @@ def read_rows(path: Path, columns: Collection[str], convert: Callable[[dict[str,
 
 
 def number(cell: str) -> float:
-    """With a decimal point or comma. Raises ValueError, also for 1,250, which could be either."""
+    """With a decimal point or comma. Raises ValueError for what is no number."""
     whole, comma, decimals = cell.replace("\N{MINUS SIGN}", "-").partition(",")
     if comma and len(decimals) == 3 and whole.lstrip("-") != "0":
-        raise ValueError
+        raise InputError(f"the comma in {cell!r} could mark decimals or thousands; write a point, or none")
     return float(f"{whole}.{decimals}" if comma else whole)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.stats import gamma
 
-from knav import CleanResult, PoseResult, RoiResult
+from knav import CleanResult, Header, PoseResult, RoiResult
 from knav.clean import CleanGadget, CleanSettings, Event
 from knav.clean.glm import IncrementalGlm
 from knav.clean.paradigm import Paradigm
@@ -101,14 +101,35 @@ def test_it_is_causal_and_its_state_does_not_grow():
 
 def test_spikes_are_flagged_and_held_and_bad_frames_harm_no_others():
     values = 1 + noise(0.003) + 0.05 * (T >= 200)
-    values[[100, 400]] += 0.2, -0.04
+    values[[100, 101, 400]] += 0.2, 0.2, -0.04
     values[[0, 500]], values[600] = np.nan, 0
     results = clean(values, detrend=False)
     found = percent(results)
-    assert [i for i, result in enumerate(results) if result.spikes] == [100, 400, 1000]
-    assert found[100] == found[99]
+    assert [i for i, result in enumerate(results) if result.spikes] == [100, 101, 400, 1000, 1001, 1002]
+    assert found[101] == found[99]
     assert np.flatnonzero(np.isnan(found)).tolist() == [0, 500, 600]
-    assert found[1001:].mean() == pytest.approx(5, abs=0.15)
+    assert found[1003:].mean() == pytest.approx(5, abs=0.15)
+
+
+def test_the_approach_to_steady_state_does_not_tilt_the_rest():
+    times_s = T[::10]
+    values = (1 + 0.02 * TASK + noise(1e-3))[::10] * (1 + 0.3 * np.exp(-times_s / 1.5))
+    for settings in ({}, {"discard": 4}):
+        results = clean(values, times_s=times_s, events=BLOCKS, **settings)
+        assert np.abs(percent(results) - 2 * TASK[::10])[9:].max() < 1
+        assert not any(result.spikes for result in results)
+    assert np.isnan(percent(results)[:4]).all()
+
+
+def test_without_events_most_of_a_first_block_stays():
+    assert percent(clean(1 + 0.02 * TASK))[T < 40].max() > 1.6
+
+
+def test_events_that_leave_no_rest_get_a_notice():
+    off = [Event(onset=event.onset + 15, duration=25, trial_type="off") for event in BLOCKS]
+    for rest, said in ((["rest"], True), (["OFF"], False)):
+        gadget = CleanGadget(CleanSettings(events=BLOCKS + off, rest=rest))
+        assert ("name it in clean.rest" in notices(gadget.on_header(Header()))) == said
 
 
 def test_frames_near_a_rejection_stay_out_of_the_baseline():
@@ -125,7 +146,8 @@ def test_the_low_pass_halves_the_power_at_its_frequency():
 def test_slices_are_cleaned_apart_and_pooled_by_their_baselines():
     frames = [{"slice": i % 2} for i in range(200)]
     values = [(100, 300)[i % 2] * (1 + 0.04 * (i > 150 and i % 2)) for i in range(200)]
-    *_, first, second = clean(values, frames=frames, detrend=False, spike_sd=0)
+    values[-2] = np.nan
+    *_, first, _, _, second = clean(values, frames=frames, detrend=False, spike_sd=0)
     assert (first.percent["a"], second.percent["a"], second.percent_all_slices["a"]) == pytest.approx(
         (0, 4, 3), abs=1e-6
     )

@@ -105,7 +105,7 @@ def test_a_client_may_name_no_file_but_keeps_the_servers(tmp_path):
     "text",
     [
         "onset\tduration\ttrial_type\tresponse_time\n1.5\t2\tgo on\tn/a\n8\tn/a\tn/a\t0.3\n",
-        '\ufeffRun 1\r\n\r\nTrial_Type;Onset;Duration\r\n"go on";1,5;2\r\n;8;0\r\n;;\r\n',
+        '\ufeffRun 1\r\n\r\nTrial Type;Onset;Duration\r\n"go on";1,5;2\r\n;8;0\r\n;;\r\n',
         "onset, duration, trial_type\n1.5, 2, go on\n8, 0,\n",
     ],
 )
@@ -122,6 +122,7 @@ def test_events_are_read_as_people_save_them(tmp_path, text):
     [
         ("", "no rows"),
         ("1\t-2", "line 2"),
+        ("#N/A\t2\n3\t4", "line 2"),
         ("1\t2\nn/a\t2", "line 3"),
         ("1,250\t2", "'1,250'"),
         ("1\t2\t3", "more cells"),

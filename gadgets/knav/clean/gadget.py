@@ -10,7 +10,7 @@ from knav.clean.paradigm import Paradigm
 from knav.clean.series import Series
 from knav.clean.settings import CleanSettings, Event
 from knav.geometry import Pose
-from knav.stream import CleanResult, Notice, PoseResult, Result, RoiResult
+from knav.stream import CleanResult, Header, Notice, PoseResult, Result, RoiResult
 
 _HEAD_RADIUS_MM = 50.0
 
@@ -24,6 +24,14 @@ class CleanGadget(Gadget):
         self._pose = Pose()
         self._series: dict[int, dict[int, Series]] = {}
 
+    def on_header(self, header: Header) -> Iterator[Result]:
+        if self._paradigm.has_no_rest:
+            types = ", ".join(sorted({event.trial_type for event in self._tasks}))
+            yield Notice(
+                "the events leave no rest, so the baseline will become the mean of all frames; if one of "
+                f"their trial types ({types:.200}) is rest, name it in clean.rest"
+            )
+
     def on_result(self, result: Result) -> Iterator[Result]:
         if isinstance(result, PoseResult):
             self._pose = result.pose
@@ -32,7 +40,11 @@ class CleanGadget(Gadget):
 
     def on_close(self) -> Iterator[Result]:
         ends_s = [series.last_s for slices in self._series.values() for series in slices.values()]
-        if ends_s and self._tasks and (first_s := min(event.onset for event in self._tasks)) > max(ends_s):
+        if (
+            any(ends_s)
+            and self._tasks
+            and (first_s := min(event.onset for event in self._tasks)) > max(ends_s)
+        ):
             yield Notice(
                 f"the first event is at {first_s:g} s, but the scan ended at {max(ends_s):g} s; "
                 "onsets must be in seconds, and clean.start_s is added to them"
@@ -66,7 +78,7 @@ class CleanGadget(Gadget):
 
 
 def _pooled(names: list[str], slices: list[Series]) -> dict[str, float]:
-    percent = np.array([series.percent for series in slices])
+    percent = np.array([series.held for series in slices])
     levels = np.where(np.isfinite(percent), [series.levels for series in slices], 0)
     with np.errstate(invalid="ignore"):
         pooled = np.nansum(percent * levels, axis=0) / levels.sum(axis=0)

@@ -32,6 +32,8 @@ class Paradigm:
             self._table[span, columns[event.trial_type]] += _step(since_s) - _step(since_s - duration_s)
         self._table /= np.maximum(self._table.max(axis=0), 1e-9)
         self.conditions = self._table.shape[1]
+        during = self._table[(times_s > self._start_s + 10) & (times_s < end_s - _LASTS_S)]
+        self.has_no_rest = bool(len(during) * self._step_s > 60 and during.max(axis=1).min() >= _AT_REST)
 
     def at(self, time_s: float) -> tuple[Array, bool]:
         """Each condition's response, and whether all of them have died down."""

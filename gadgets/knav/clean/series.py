@@ -8,12 +8,13 @@ from knav.arrays import Array
 from knav.clean.glm import IncrementalGlm
 from knav.clean.paradigm import Paradigm
 from knav.clean.settings import CleanSettings
-from knav.clean.spikes import SpikeFinder
+from knav.clean.spikes import LEARNING, SpikeFinder
 
 _USUAL_MEMORY_S = 120.0
 # A column is half fitted once its variance, summed over time, reaches this (in its unit, squared, times s).
 # So a few frames, or a head that lies still, cannot explain the signal away.
 _LEVEL, _TREND, _MOTION, _TASK = 1e-9, 3000.0, 0.2, 0.003
+_TREND_WITHOUT_EVENTS = 1e5  # nothing then tells a response from a trend
 _HALF_POWER = math.sqrt(math.sqrt(2) - 1)  # of two equal poles, as a share of their frequency
 
 
@@ -23,29 +24,56 @@ class Series:
     def __init__(self, count: int, settings: CleanSettings, paradigm: Paradigm) -> None:
         self._settings, self._paradigm = settings, paradigm
         self._memory_s = settings.memory_s or (_USUAL_MEMORY_S if paradigm.conditions else math.inf)
-        nuisances = [_LEVEL] + [_TREND] * settings.detrend + [_MOTION] * 7 * settings.regress_motion
-        self._nuisances = len(nuisances)
+        trend = _TREND if paradigm.conditions else _TREND_WITHOUT_EVENTS
+        nuisances = [_LEVEL] + [trend] * settings.detrend + [_MOTION] * 7 * settings.regress_motion
+        self._count, self._nuisances = count, len(nuisances)
         self._penalties = np.array(nuisances + [_TASK] * paradigm.conditions)
-        self._glm = IncrementalGlm(count, len(self._penalties))
-        self._spikes = SpikeFinder(count, settings.spike_sd)
-        # Weighted sums over the baseline's frames: of the nuisance columns (the first is 1), and the values.
-        self._baseline = np.zeros((count, self._nuisances + 1))
-        self._poles = np.full((2, count), np.nan)
-        self.frames = 0
-        self._first_s = self.last_s = self._rest_s = math.nan
+        self._first: list[tuple[float, Array, Array, bool]] = []
+        self._start()
+        self.frames, self.last_s = 0, math.nan
         self.percent, self.levels = np.full((2, count), np.nan)
         """The latest change, and the baseline that it is a percentage of."""
+
+    @property
+    def held(self) -> Array:
+        """The latest change that each region had, however long ago."""
+        return np.asarray(self._poles[1])
 
     def add(self, time_s: float, values: Array, motion_mm: Array, *, trusted: bool) -> Array:
         """Take a frame, and say which values are spikes. `motion_mm`: (regions, 7).
 
         A frame that is not `trusted` is cleaned, but does not enter the model.
         """
-        settings = self._settings
-        if not self.frames:
-            self._first_s = self.last_s = self._rest_s = time_s
-        elapsed_s, step_s = time_s - self._first_s, max(0.0, time_s - self.last_s)
         self.frames, self.last_s = self.frames + 1, time_s
+        if self.frames <= self._settings.discard:
+            return np.zeros(self._count, bool)
+        values = np.where(values > 0, values, np.nan)
+        if self.frames <= self._settings.discard + LEARNING:
+            self._first.append((time_s, values, motion_mm, trusted))
+        if len(self._first) == LEARNING:
+            # A spike or the approach to steady state in the first frames would tilt all that follow.
+            step_s = (time_s - self._first[0][0]) / (LEARNING - 1)
+            odd = self._spikes.in_hindsight(np.array([frame[1] for frame in self._first]), step_s)
+            self._start()
+            for (when_s, each, moved_mm, sound), bad in zip(self._first[:-1], odd, strict=False):
+                self._add(when_s, np.where(bad, np.nan, each), moved_mm, sound)
+            self._first.clear()
+        return self._add(time_s, values, motion_mm, trusted)
+
+    def _start(self) -> None:
+        self._glm = IncrementalGlm(self._count, len(self._penalties))
+        self._spikes = SpikeFinder(self._count, self._settings.spike_sd)
+        # Weighted sums over the baseline's frames: of the nuisance columns (the first is 1), and the values.
+        self._baseline = np.zeros((self._count, self._nuisances + 1))
+        self._poles = np.full((2, self._count), np.nan)
+        self._added, self._first_s, self._before_s, self._rest_s = 0, 0.0, 0.0, 0.0
+
+    def _add(self, time_s: float, values: Array, motion_mm: Array, trusted: bool) -> Array:
+        settings = self._settings
+        if not self._added:
+            self._first_s = self._before_s = self._rest_s = time_s
+        elapsed_s, step_s = time_s - self._first_s, max(0.0, time_s - self._before_s)
+        self._added, self._before_s = self._added + 1, time_s
         responses, at_rest = self._paradigm.at(time_s)
         design = np.ones((len(values), len(self._penalties)))
         if settings.detrend:
@@ -54,11 +82,10 @@ class Series:
             design[:, self._nuisances - 7 : self._nuisances] = motion_mm
         design[:, self._nuisances :] = responses
 
-        values = np.where(values > 0, values, np.nan)
-        spikes = self._spikes.test(values)
+        spikes = self._spikes.test(values, step_s)
         fresh, fading = np.isfinite(values) & ~spikes, math.exp(-step_s / self._memory_s)
         self._glm.add(design, values, fresh & trusted, fading)
-        interval_s = elapsed_s / (self.frames - 1) if elapsed_s > 0 else 1.0
+        interval_s = elapsed_s / (self._added - 1) if elapsed_s > 0 else 1.0
         coefficients = self._glm.coefficients(self._penalties / interval_s)[:, : self._nuisances]
 
         if at_rest if self._paradigm.conditions else elapsed_s < settings.baseline_s:

@@ -20,6 +20,7 @@ class CleanSettings(Settings):
     events: list[Event] | None = None
     rest: list[str] = Field(default=["rest", "baseline", "fixation"])
     start_s: float = 0.0
+    discard: int = Field(default=0, ge=0)
     baseline_s: PositiveFloat = 10.0
     detrend: bool = True
     regress_motion: bool = True

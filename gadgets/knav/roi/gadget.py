@@ -21,6 +21,7 @@ from knav.settings import FileName, Settings
 from knav.stream import Header, Notice, PoseResult, Readout, Result, RoiResult
 from knav.volume import Volume
 
+_LIKELY_HZ = 500.0
 _RESOLVED = 0.5  # the concentration below which a region is too small for its trajectory
 
 
@@ -248,6 +249,8 @@ class RoiGadget(Gadget):
                         remarks.append("lies outside the field map, whose edge is used instead")
                     elif np.isnan(self._field_hz.nearest(middle[None])):
                         remarks.append("has its centre where the field map has no tissue")
+                    elif abs(hz := self._field_hz.nearest(middle[None])[0]) > _LIKELY_HZ:
+                        remarks.append(f"is {hz:.0f} Hz off resonance in the field map; check its unit")
                 footprints.append(footprint)
                 yield from (Notice(f"slice {first.slice}: region {region.name!r} {text}") for text in remarks)
         if missed:

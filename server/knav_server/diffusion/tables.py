@@ -54,6 +54,8 @@ def _rows(path: Path) -> list[list[float]]:
         try:
             if cells := re.findall(r"[^\s;]+" if decimal else r"[^\s;,]+", line):
                 rows.append([number(cell) for cell in cells])
+        except InputError as error:
+            raise InputError(f"{path}: line {index}: {error}") from None
         except ValueError:
             raise InputError(
                 f"{path}: line {index} must hold only plain numbers, not {line.strip()!r:.60}"

@@ -24,6 +24,8 @@ def load_susceptibility(
     path: Path, tissues: Path | None, background_ppm: float | None, target: tuple[int, ...] | None = None
 ) -> Volume:
     """Float32 ppm, less the background: what lies outside the grid. With tissues that is label 0's value."""
+    if not math.isfinite(background_ppm or 0):
+        raise InputError(f"the background must be a number of ppm, not {background_ppm}")
     table = load_tissues(tissues) if tissues else None
     image = nifti.open_image(path)
     shape = nifti.solid_shape(path, image)
@@ -44,6 +46,10 @@ def load_susceptibility(
             "notice: %s is %g ppm in every corner, but 0 is taken outside it; set the background",
             path,
             corners.flat[0],
+        )
+    if not table and volume.data.dtype.kind in "iu" and volume.data.max() > 1 and volume.data.min() >= 0:
+        log.info(
+            "notice: %s holds whole numbers, which are read as ppm; labels need a table of tissues", path
         )
     if largest > _METAL_PPM or 0 < largest < _LEAST_PPM:
         log.info("notice: %s reaches %.3g, which is read as ppm; check its unit", path, largest)
