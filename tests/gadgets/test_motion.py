@@ -190,3 +190,22 @@ def test_a_phase_step_between_two_parts_is_no_shift(references):
 def test_the_remains_of_two_navigators_are_not_joined():
     first, second, third = (navigator(repetition=n) for n in range(3))
     assert statuses(track([first, second[:1], third[1:]])) == ["reference", "rejected", "rejected"]
+
+
+def test_movement_that_repeats_in_one_place_is_apparent_but_only_away_from_the_reference():
+    def torn(head):
+        return [navigator(head)[0], navigator(pose((0, 0.7, 0)) @ head)[1]]
+
+    far = pose((4, 0, 3), (2, 5, 0))
+    shots = [
+        navigator(),
+        torn(STILL),
+        torn(STILL),
+        navigator(far),
+        torn(far),
+        torn(far),
+        navigator(far),
+        torn(far),
+    ]
+    results = answers(run(MotionGadget(), [part for shot in shots for part in shot], segments=2))
+    assert [result.status[:3] for result in results] == ["ref", "rej", "rej", "ok", "rej", "ok", "ok", "rej"]

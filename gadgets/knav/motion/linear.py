@@ -55,6 +55,7 @@ class Fit:
     noise: Array
     bias: Array
     """Covariances of the rotation vector and the shift, (6, 6)."""
+    off_resonant: bool
 
 
 class LinearModel:
@@ -190,6 +191,7 @@ class LinearModel:
             movement=self._to_movement @ (gradient[1, 1:] - self._with_order @ np.concatenate([[1], step])),
             noise=self._covariance * (total / self._left),
             bias=self._disagreement,
+            off_resonant=self.off_resonant,
         )
 
     def _solve_ahead(self, fields: Array, left: Array, sharpness: float) -> None:

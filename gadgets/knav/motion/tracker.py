@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from knav.arrays import Array
 from knav.geometry import Pose, angle_between
 from knav.motion.linear import Fit, LinearModel, State
 from knav.motion.navigator import RADIUS_TOLERANCE, Navigator, join, right_handed
@@ -21,6 +22,7 @@ _RENEW_MM, _REACH_MM = 0.5, 1.1
 _SPIKE = 40.0
 _FEW_SAMPLES = 700
 _OFF_RESONANT_MODELS = 3
+_MOST_APPARENT = 0.6  # movement that a field can feign, as a share of the distance from the reference
 _NO_FALSE_MATCH_RAD = math.radians(45)
 _SQUARES_TO_MM = np.repeat([EDGE_MM**2, 1.0], 3)
 
@@ -59,6 +61,8 @@ class Tracker:
         self._standing: Standing | None = None
         self._stale = self._jumped = False
         self._off_resonant = 0
+        self._doubted: tuple[Array, Pose] | None = None
+        """The movement and the place of a rejected shot, until one shows no movement."""
         self._unkept: tuple[LinearModel, float, Navigator] | None = None
 
     def follow(self, parts: Sequence[Readout]) -> Estimate | None:
@@ -102,6 +106,7 @@ class Tracker:
         if model.total_peak() > _SPIKE / 2:
             raise Spike
         if fault := self._fault(fit, navigator.frame):
+            self._doubted = fit.movement, navigator.frame @ fit.state.placement
             raise fault
         estimate = self._accept(navigator.frame, fit)
         self._standing, self._unkept = None, (model, fit.misfit, navigator)
@@ -150,15 +155,25 @@ class Tracker:
             return UnusableShot("it matches the reference in no pose")
         if fit.worst_stretch > 0.15 + 3 * fit.misfit:
             return UnusableShot("a stretch of it matches the reference in no pose")
-        # Noise looks like some movement, and so do the coils once the head is far from the reference.
-        noise_mm = math.sqrt(fit.noise.diagonal() @ _SQUARES_TO_MM)
-        away_mm = distance_mm(frame @ fit.state.placement, self._reference.navigator.frame)
-        if (
-            math.sqrt(fit.movement**2 @ _SQUARES_TO_MM)
-            > self._max_movement_mm + 12 * noise_mm + 0.04 * away_mm
-        ):
+        if self._has_moved(fit, frame @ fit.state.placement):
             return UnusableShot("the head moved during it (motion.max_shot_motion_mm)")
         return None
+
+    def _has_moved(self, fit: Fit, head: Pose) -> bool:
+        """Noise looks like some movement; far from the reference, so do the coils and the head's field."""
+        noise_mm = math.sqrt(fit.noise.diagonal() @ _SQUARES_TO_MM)
+        away_mm = distance_mm(head, self._reference.navigator.frame)
+        allowed_mm = self._max_movement_mm + 12 * noise_mm + (0.15 if fit.off_resonant else 0.04) * away_mm
+        moved_mm = math.sqrt(fit.movement**2 @ _SQUARES_TO_MM)
+        if moved_mm <= allowed_mm:
+            self._doubted = None
+            return False
+        if self._doubted is None or moved_mm > _MOST_APPARENT * away_mm:
+            return True
+        # A head that shows the same movement again, and is still in the same place, has not made it.
+        movement, place = self._doubted
+        changed_mm = math.sqrt((fit.movement - movement) ** 2 @ _SQUARES_TO_MM)
+        return max(changed_mm, distance_mm(head, place)) > moved_mm / 2
 
     def _expected(self, frame: Pose) -> State:
         return replace(self._state, placement=frame.inverse() @ self._head, step_rad=0.0)
