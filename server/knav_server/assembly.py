@@ -46,5 +46,5 @@ def built_in(
     if config.diffusion:
         diffusion, found = make_gadget(config.diffusion, header.xml)
         gadgets.append(diffusion)
-        notices.append(found)
+        notices += found
     return gadgets, notices

@@ -144,6 +144,20 @@ def test_crowded_directions_do_not_make_water_look_anisotropic():
     assert not maps.peaks.any()
 
 
+@pytest.mark.parametrize("bvals", [[1000], [2000], [3000], [5000], [3000, 5000], [1000, 2000, 3000]])
+def test_one_fibre_has_one_peak_however_few_the_shells(bvals):
+    table = shells(*((b, 64) for b in bvals))
+    fibres, signals = crossing(table, 0, 30, np.inf)
+    peaks = OdfModel(table).maps(signals).peaks
+    assert np.abs(np.vecdot(peaks[:, 0], fibres[:, 0])).min() > 0.999
+    assert not peaks[:, 1:].any()
+
+
+def test_a_table_without_order_is_called_irregular():
+    random = np.random.default_rng(0)
+    assert QTable(random.uniform(200, 5000, 200), random.normal(size=(200, 3))).kind == "irregular"
+
+
 def test_fibres_50_degrees_apart_are_resolved():
     assert resolved(PAPER, 50) > 0.9
 
@@ -291,6 +305,25 @@ def test_lost_volumes_and_slices_shift_no_row():
         for text in ("from volume 19 to 21", "30 is left out", "between its slices", "series 5")
     )
     assert off_deg(results) < 2
+
+
+@pytest.mark.parametrize("slices", [3, None])
+def test_a_first_volume_that_lacks_a_slice_is_left_out(slices):
+    results = stream(
+        [
+            *volume(0, counters={"set": 0})[1:],
+            *(i for row in range(1, len(SMALL)) for i in volume(row, counters={"set": row})),
+        ],
+        slices=slices,
+        counter="set",
+    )
+    assert (results[-1].volumes, results[-1].gfa.shape) == (len(SMALL) - 1, (4, 5, 3))
+    assert off_deg(results) < 1.5
+
+
+def test_rows_that_have_slipped_get_a_notice():
+    assert "as bright as one at b = 0" in notices(stream([i for row in range(1, 40) for i in volume(row)]))
+    assert "as bright" not in notices(stream([i for row in range(40) for i in volume(row)]))
 
 
 def test_a_counter_names_the_row_and_repeats_are_averaged():

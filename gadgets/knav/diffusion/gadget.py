@@ -36,6 +36,8 @@ Counter = Literal[
     "user_7",
 ]
 _MOST_BYTES = 8 << 30
+_FEW_VOLUMES = 30
+_MISMATCH = "the volumes may not match the table's rows; check the table, and set diffusion.counter"
 
 
 class DiffusionSettings(OdfSettings):
@@ -70,6 +72,7 @@ class DiffusionGadget(Gadget):
         self._scan: tuple[Layout, Pose, Growing] | None = None
         self._unreported: Image | None = None
         self._added = 0
+        self._dimmest_b0, self._brightest_weighted = np.inf, -np.inf
 
     def on_header(self, header: Header) -> Iterable[Result]:
         # A header that counts one slice may just have left the limits at zero.
@@ -103,6 +106,10 @@ class DiffusionGadget(Gadget):
             yield from self._add(stack)
         if self._scan and len(self._scan[2]) < len(self._table):
             yield Notice(f"the ODFs are from {len(self._scan[2])} of the table's {len(self._table)} volumes")
+            if len(self._scan[2]) < _FEW_VOLUMES:
+                yield Notice("so few volumes give no usable peaks")
+            if not self._settings.counter:
+                yield Notice(f"if volumes were lost and no counter showed it, {_MISMATCH}")
         if self._unreported:
             yield self._maps(self._unreported, final=True)
 
@@ -118,6 +125,12 @@ class DiffusionGadget(Gadget):
 
     def _add(self, stack: Stack) -> Iterator[Result]:
         settings, image, row = self._settings, stack.first, stack.row
+        if stack.is_short:
+            yield Notice(f"volume {row} is left out: it has only {len(stack.images)} slice(s)")
+            return
+        if self._scan and self._added == 1 and len(stack.images) > len(self._scan[0].order):
+            yield Notice("the first volume is left out: it had fewer slices than the next")
+            self._scan, self._added = None, 0
         layout, planned, growing = self._scan = self._scan or self._start(stack)
         if not 0 <= row < len(self._table):
             yield Notice(
@@ -160,6 +173,7 @@ class DiffusionGadget(Gadget):
             bvec = axes @ turn @ axes.T @ bvec
         growing.add(row, volume, bvec)
         self._added += 1
+        yield from self._check_level(row, float(np.nansum(volume)))
         values = {
             "volume": row,
             "bval": self._table.bvals[row],
@@ -170,6 +184,14 @@ class DiffusionGadget(Gadget):
         self._unreported = None if final else image
         if final or self._added % settings.maps_every == 0:
             yield self._maps(image, final=final)
+
+    def _check_level(self, row: int, level: float) -> Iterator[Notice]:
+        if not self._table.weighted[row]:
+            self._dimmest_b0 = min(self._dimmest_b0, level)
+        elif self._table.bvals[row] >= 500:
+            self._brightest_weighted = max(self._brightest_weighted, level)
+        if self._brightest_weighted > 0.98 * self._dimmest_b0:
+            yield Notice(f"a weighted volume is as bright as one at b = 0: {_MISMATCH}")
 
     def _start(self, stack: Stack) -> tuple[Layout, Pose, Growing]:
         layout = Layout(stack)

@@ -38,7 +38,7 @@ class OdfMaps:
 
 
 class OdfModel:
-    """Each ODF is the share of the water, per steradian, that has moved less than R in a direction."""
+    """Each ODF estimates the share of the water, per steradian, that has moved less than R in a direction."""
 
     def __init__(
         self,
@@ -51,7 +51,7 @@ class OdfModel:
         """For the table's volumes, or for some `rows` of it that were measured along `bvecs`."""
         self._settings = settings or OdfSettings()
         rows = np.arange(len(table)) if rows is None else rows
-        self.sampling_length = self._settings.sampling_length or (1.2 if table.kind == "Cartesian" else 1.3)
+        self.sampling_length = self._settings.sampling_length or table.usual_sampling_length
         self.directions = hemisphere().directions
         """Where the ODFs are given, (321, 3); each stands for its opposite too."""
         bvecs = table.bvecs[rows] if bvecs is None else bvecs

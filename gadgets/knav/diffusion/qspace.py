@@ -33,10 +33,16 @@ class QTable:
         self.depths = np.zeros(len(vectors))
         """The volume of q-space that a group stands for: per steradian if it is a sphere."""
         self.kind = self._as_cartesian() or self._as_radial() or self._as_shells()
-        """`Cartesian`, `radial`, `unevenly spaced radial`, `multi-shell` or `single-shell`."""
+        """`Cartesian`, `radial`, `unevenly spaced radial`, `multi-shell`, `single-shell` or `irregular`."""
 
     def __len__(self) -> int:
         return len(self.bvals)
+
+    @property
+    def usual_sampling_length(self) -> float:
+        """DIPY's on a lattice. Elsewhere a little more, unless a wide gap between radii would alias."""
+        gap = np.diff(np.unique(self.radii), prepend=0).max()
+        return 1.2 if self.kind == "Cartesian" else float(min(1.3, round(5.2 / gap, 2)))
 
     def _as_cartesian(self) -> str | None:
         """On a cubic lattice, however it is turned, all dot products are whole multiples of the step²."""
@@ -89,6 +95,8 @@ class QTable:
         means = np.bincount(shells, radii) / np.bincount(shells)
         self.groups[self.weighted], self.depths[self.weighted] = shells, _depths(means)[shells]
         self.depths[~self.weighted] = _centre(means[0])
+        if np.std(radii / means[shells]) > 0.025:
+            return "irregular"
         return "multi-shell" if len(means) > 1 else "single-shell"
 
 

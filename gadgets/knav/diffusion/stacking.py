@@ -16,6 +16,7 @@ class Stack:
     row: int
     images: dict[int, tuple[Image, Pose]] = field(default_factory=dict)
     """By slice: the image, and the head's pose when it was acquired."""
+    is_short: bool = False
 
     @property
     def first(self) -> Image:
@@ -27,14 +28,17 @@ class Stacker:
         """`counter` names the row; without one, volumes come in the table's order."""
         self._counter, self._slices = counter, slices
         self._open: Stack | None = None
-        self._last_row = -1
+        self._last_row, self._last_count = -1, 0
         self._origins: dict[str, int] | None = None
 
     def add(self, image: Image, head: Pose) -> Iterator[Stack | Notice]:
         """The volumes that this image ends."""
         stack = self._open
         if stack and (image.slice in stack.images or self._moved_on(stack.first, image)):
-            self._slices = self._slices or len(stack.images)
+            # The number of slices is believed once two volumes in a row have had it.
+            if len(stack.images) == self._last_count:
+                self._slices = self._slices or self._last_count
+            self._last_count = len(stack.images)
             yield from self.flush()
         if self._open is None:
             row = image.counters[self._counter] if self._counter else self._in_order(image)
@@ -50,6 +54,7 @@ class Stacker:
     def flush(self) -> Iterator[Stack]:
         stack, self._open = self._open, None
         if stack:
+            stack.is_short = stack.first.data.shape[2] == 1 and len(stack.images) < (self._slices or 0)
             yield stack
 
     def _moved_on(self, first: Image, image: Image) -> bool:
@@ -94,6 +99,8 @@ class Layout:
         self.voxel_mm = np.array(image.fov_mm) / self.slab
         if len(heights) > 1:
             steps = np.diff(sorted(heights.values()))
+            if not steps.any():
+                raise InputError("the slices of the first diffusion volume all have the same position")
             if not steps.min() > 0.5 * steps.mean() or np.ptp(steps) > 0.5 * steps.mean():
                 raise InputError(
                     "the slices of the first diffusion volume are not evenly spaced; check their positions"

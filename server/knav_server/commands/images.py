@@ -52,7 +52,7 @@ def odf(
         Option(
             max=10,
             callback=positive,
-            help="In diffusion lengths of free water. Default: 1.3; 1.2 on a lattice.",
+            help="In diffusion lengths of free water. Default: by the table, up to 1.3.",
         ),
     ] = None,
     peaks: Annotated[int, Option(min=1, max=10, help="The most in a voxel.")] = 3,

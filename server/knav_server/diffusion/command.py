@@ -11,7 +11,7 @@ from knav.diffusion import OdfModel, OdfSettings
 from knav.errors import InputError
 from knav_server import nifti
 from knav_server.diffusion.results import write_results
-from knav_server.diffusion.tables import describe, load_table
+from knav_server.diffusion.tables import describe, doubts, load_table
 from knav_server.files import make_folder
 from knav_server.memory import require_memory
 from knav_server.progress import progress_bar
@@ -33,8 +33,8 @@ def run_odf(
         raise InputError(f"{out} already holds an odf.nii.gz that is not knav's; choose another --out")
     require_memory(4 * math.prod(image.shape) + 200 * math.prod(image.shape[:3]), f"{path}: reading it")
     inside = _mask(mask, image) if mask else None
-    if table.weighted.all():
-        log.info("notice: the table has no volume at b = 0, so the ODFs are scaled by those of the lowest b")
+    for doubt in doubts(table, settings):
+        log.info("notice: %s", doubt)
     make_folder(out)
     signals, model = nifti.read_series(path, image), OdfModel(table, settings)
     voxels = math.prod(image.shape[:3]) if inside is None else int(inside.sum())

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from knav.arrays import Array
-from knav.diffusion import DiffusionGadget, DiffusionSettings, QTable
+from knav.diffusion import DiffusionGadget, DiffusionSettings, OdfSettings, QTable
 from knav.diffusion.qspace import B0_LIMIT
 from knav.errors import InputError
 from knav.text import decode_text
@@ -84,8 +84,8 @@ def _scaled(bvals: Array, bvecs: Array, source: str) -> Array:
     return bvals
 
 
-def make_gadget(settings: DiffusionSettings, xml: str) -> tuple[DiffusionGadget, str]:
-    """With the configuration's table or else the header's, and a notice that says what was found."""
+def make_gadget(settings: DiffusionSettings, xml: str) -> tuple[DiffusionGadget, list[str]]:
+    """With the configuration's table or else the header's, and notices that say what was found."""
     parameters = parse_xml(xml).find("{*}sequenceParameters")
     rows = [] if parameters is None else parameters.findall("{*}diffusion")
     counter = "" if parameters is None else parameters.findtext("{*}diffusionDimension", "").strip()
@@ -114,14 +114,30 @@ def make_gadget(settings: DiffusionSettings, xml: str) -> tuple[DiffusionGadget,
             "the MRD header has no sequenceParameters/diffusion; set diffusion.bvals and diffusion.bvecs"
         )
     axes = f"{settings.axes} axes" if settings.axes else "patient axes (LPS), as diffusion.axes is not set"
-    return DiffusionGadget(table, settings), f"diffusion: {describe(table)}, in {axes}"
+    return DiffusionGadget(table, settings), [
+        f"diffusion: {describe(table)}, in {axes}",
+        *doubts(table, settings),
+    ]
 
 
 def describe(table: QTable) -> str:
+    article = "an" if table.kind[0] in "iu" else "a"
     b0s = len(table) - table.weighted.sum()
-    return (
-        f"a {table.kind} table of {len(table)} volumes to b = {table.bvals.max():g}, {b0s} of them at b = 0"
-    )
+    volumes = f"{len(table)} volumes to b = {table.bvals.max():g}"
+    return f"{article} {table.kind} table of {volumes}, {b0s} of them at b = 0"
+
+
+def doubts(table: QTable, settings: OdfSettings) -> list[str]:
+    found = []
+    if table.kind == "irregular":
+        found.append("the table has no lines, shells or lattice; expect some false peaks, even in water")
+    if table.usual_sampling_length < 1.2 and not settings.sampling_length:
+        found.append(
+            f"the table has a wide gap in q, so the sampling length is {table.usual_sampling_length:g}"
+        )
+    if table.weighted.all():
+        found.append("the table has no volume at b = 0, so the ODFs are scaled by those of the lowest b")
+    return found
 
 
 def write_scheme(table: QTable, prefix: Path) -> list[Path]:

@@ -168,6 +168,10 @@ class Attacher:
         head.idx.repetition += (self._next - 1) // len(self._source.rows) * self._repetitions
         head.sample_time_us = self._settings.dwell_us or row.dwell_us or head.sample_time_us
         if id(row.trajectory) not in self._played:
+            if row.trajectory.size and not head.sample_time_us:
+                self._notify(
+                    "no dwell time is known, so no frequency offset is either; set trajectory.dwell_us"
+                )
             self._played[id(row.trajectory)] = self._as_played(row.trajectory, head)
             if first.trajectory.any():
                 self._notify(f"the stream's own trajectories are replaced by those of {name}")
