@@ -72,7 +72,7 @@ def crossings() -> None:
     for (title, tables), axes in zip(pairs.items(), figure.subplots(1, 3, sharey=True), strict=True):
         for table in tables:
             if table not in shares:
-                shares[table] = {angle: resolved(table, angle) for angle in angles}
+                shares[table] = {angle: resolved(table, angle, sampling_length=1.3) for angle in angles}
                 print(
                     f"| {table.kind} | {len(table)} | "
                     f"{' | '.join(f'{shares[table][a]:.0%}' for a in shown)} |"

@@ -5,6 +5,7 @@
   <readers>
     <reader><dll>gadgetron_core_readers</dll><classname>AcquisitionReader</classname></reader>
     <reader><dll>gadgetron_core_readers</dll><classname>WaveformReader</classname></reader>
+    <reader><dll>gadgetron_core_readers</dll><classname>ImageReader</classname></reader>
   </readers>
   <writers>
     <writer><dll>gadgetron_core_writers</dll><classname>ImageWriter</classname></writer>

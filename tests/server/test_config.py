@@ -1,3 +1,4 @@
+import json
 from pathlib import Path
 
 import pytest
@@ -79,3 +80,18 @@ def test_a_legacy_code_page_is_not_guessed(tmp_path):
 def test_a_missing_file_lists_the_presets():
     with pytest.raises(InputError, match=r"dmeo: No such file.*demo, diffusion, motion"):
         load_config("dmeo")
+
+
+def test_a_sidecar_of_the_first_release_loads(tmp_path):
+    region = {"name": "visual", "center_mm": [0.0, 60.0, 5.0], "radius_mm": 8.5, "slice": 2}
+    feedback = {"carrier": "fire", "fire_name": "a", "fire_axes": ["x", "-y", "-z"], "pass_imaging": False}
+    tables = {
+        "version": 1,
+        "input": {"trajectory_units": "auto", "conjugate": False, "tick_ms": 2.5},
+        "motion": {"discard": 0, "reference": 1, "max_shot_motion_mm": 0.3},
+        "roi": {"regions": [region], "matrix": 64, "max_noise_gain": 1.15},
+        "gadgets": [],
+        "feedback": feedback | {"smoothing_s": 0.0, "prediction_s": 0.0},
+    }
+    (tmp_path / "roi.json").write_text(json.dumps({"format_version": 1, "configuration": tables}))
+    assert load_config(str(tmp_path / "roi.json")).model_dump(exclude_unset=True) == tables
