@@ -2,6 +2,7 @@
 
 import json
 import logging
+from dataclasses import replace
 
 import nibabel
 import numpy as np
@@ -213,4 +214,15 @@ def test_a_head_with_its_own_field_is_tracked_and_motion_in_a_shot_is_still_seen
         "rejected",
     ]
     assert found.degrees < 0.6
+    assert found.hz < 3
     assert found.mm < 0.2
+
+
+def test_the_frequency_is_still_measured_when_the_mixing_changes_with_time(monkeypatch):
+    monkeypatch.setattr("knav.motion.linear._OFF_RESONANT_GAIN", 2.0)
+    monkeypatch.setattr("knav.motion.refine._COIL_MISFIT", -1.0)
+    effects = replace(TYPICAL, frequency_hz=6)
+    poses = jumps(2, 3, 3, 0)[[0, 1, 1, 1, 1, 2, 2, 2]]
+    scanner = Scanner(Protocol(coils=16, spiral=False, effects=effects), builtin_head(), poses)
+    found = score(scanner, run(scanner))
+    assert (found.rejected, found.hz < 0.5) == (0, True)

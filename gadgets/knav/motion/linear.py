@@ -26,6 +26,8 @@ _OFF_RESONANT_GAIN = 0.85
 _OFF_RESONANT_SHARPNESS = 0.25  # the misfit then says less about which channels move rigidly
 _PARAMETERS = 9  # rotation, decay, shift, frequency, the phase step between two parts
 _REAL_STEP_RAD = 0.05
+_FREQUENCY = 4  # among the rates
+_IN_TIME = [4, 8]  # the fields of decay and frequency
 _POSE = [0, 1, 2, 4, 5, 6]
 _REAL_THEN_IMAGINARY = np.array([[1], [1j], [1j], [1j], [1j], [1j]], np.complex64)
 
@@ -87,16 +89,22 @@ class LinearModel:
             # The reference's own decay and frequency are a pattern on the sphere that does not turn.
             model = np.hstack([model, model * later])
         mixed, energy = _mixed(model, data), _gram(data)
-        self.off_resonant = False
+        plain, plain_model, self.off_resonant = mixed, model, False
         if sharpness and width > _FEW_CHANNELS // 2 and sampling.tells_frequency:
             least = np.inf if reference.off_resonant else _least_misfit(mixed.unexplained, energy)
             if reference.off_resonant or least > rigid_misfit:
                 # Each coil sees other tissue, at another frequency: so M changes along the readout.
                 time = (sampling.rates[0] / np.abs(sampling.rates[0]).max())[:, None]
-                wider = np.hstack([model[:, :width] * change for change in (np.float32(1), time, later)])
+                # That would swallow the frequency that all coils share, so it is taken out first.
+                more_hz = _common_frequency(data - plain.left, data, sampling.rates[_FREQUENCY])
+                turning = phasor(more_hz * sampling.rates[_FREQUENCY])
+                turned = model * turning[:, None]
+                wider = np.hstack([turned[:, :width] * change for change in (np.float32(1), time, later)])
                 tried = _mixed(wider, data)
                 if _least_misfit(tried.unexplained, energy) < _OFF_RESONANT_GAIN * least:
                     self.off_resonant, model, mixed = True, wider, tried
+                    self._origin[_FREQUENCY] += more_hz
+                    factor, plain_model = factor * turning, turned
                     sharpness = 1 + (sharpness - 1) * _OFF_RESONANT_SHARPNESS
         adjoint, inverse, mixing, left, unexplained = mixed
         self.total_misfit = float(np.trace(unexplained).real / np.trace(energy).real)
@@ -115,8 +123,11 @@ class LinearModel:
         axes = np.ascontiguousarray(samples.axes.transpose(0, 2, 1), np.complex64)[:, :, None]
         np.add(slopes[0] * axes[0], slopes[1] * axes[1], out=fields[1:4])
         np.multiply(fields[0], (sampling.rates * _REAL_THEN_IMAGINARY)[:, None], out=fields[4:])
-        rows = fields[1:].reshape(-1, len(data))
-        rows -= ((rows @ adjoint.T) @ inverse.T.astype(np.complex64)) @ model.T
+        in_time = fields[_IN_TIME] if self.off_resonant else None
+        _project_out(fields[1:], model, adjoint, inverse)
+        if in_time is not None:
+            _project_out(in_time, plain_model, plain_model.conj().T, plain.inverse)
+            fields[_IN_TIME] = in_time
 
         self._power = np.sum(fields[0].real ** 2 + fields[0].imag ** 2, axis=0)
         self._energy = float(self._power.sum()) + 1e-30
@@ -241,6 +252,20 @@ def _mixed(model: Array, data: Array) -> _Mixed:
     mixing = (inverse @ (adjoint @ data)).astype(np.complex64)
     left = data - model @ mixing
     return _Mixed(adjoint, inverse, mixing, left, _gram(left))
+
+
+def _project_out(fields: Array, model: Array, adjoint: Array, inverse: Array) -> None:
+    rows = fields.reshape(-1, len(model))
+    rows -= ((rows @ adjoint.T) @ inverse.T.astype(np.complex64)) @ model.T
+
+
+def _common_frequency(fitted: Array, data: Array, rate: Array) -> float:
+    """The slope (Hz) of the phase between a fit and its data; `rate` is the phase per Hz."""
+    products, power = np.vecdot(fitted, data), np.vecdot(fitted, fitted).real
+    rate, hz = rate - power @ rate / power.sum(), 0.0
+    for _ in range(3):
+        hz += float(rate @ (products * phasor(-hz * rate)).imag / (power @ rate**2))
+    return hz
 
 
 def _least_misfit(unexplained: Array, energy: Array) -> float:
