@@ -1,6 +1,7 @@
 """The motion gadget: navigator parts in, one pose per navigator out."""
 
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 from pydantic import Field, PositiveFloat
@@ -9,6 +10,7 @@ from knav.arrays import Array
 from knav.chain import Gadget
 from knav.errors import InputError
 from knav.geometry import Pose
+from knav.motion.loop import LoopGuard
 from knav.motion.navigator import Navigator, is_flat, join
 from knav.motion.referencing import Referencing, restore
 from knav.motion.steering import Steering, SteeringSettings
@@ -48,6 +50,7 @@ class MotionGadget(Gadget):
         """
         self._settings = settings or MotionSettings()
         self._steering = Steering(steering or SteeringSettings())
+        self._guard = LoopGuard()
         self._saved, self._linear_field = reference, linear_field
         self._header = Header()
         self._noise = NoiseModel()
@@ -170,9 +173,20 @@ class MotionGadget(Gadget):
             self._coils = 0
 
     def _found(self, last: Readout, estimate: Estimate) -> Iterator[Result]:
-        self._estimate, self._unmatched = estimate, None
-        self._steering.update(estimate.pose, last.time_s)
-        yield self._result(last, "ok")
+        news = self._guard.watch(estimate.pose, last.frame, self._steering.sent)
+        self._unmatched = None
+        if held := self._guard.held:
+            self._estimate = replace(self._estimate, pose=held)
+            self._steering.hold(held)
+            yield self._result(last, "rejected")
+        else:
+            self._estimate = estimate
+            self._steering.update(estimate.pose, last.time_s)
+            yield self._result(last, "ok")
+            if estimate.doubt:
+                yield Notice(estimate.doubt)
+        if news:
+            yield Notice(news)
         if self._steering.limited:
             yield Notice("a limit of [feedback] held back the pose sent to the scanner")
 

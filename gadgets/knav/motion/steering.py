@@ -41,6 +41,12 @@ class Steering:
         self.sent = _moved(self.sent, taken)
         self.limited = not (np.array_equal(wanted, allowed) and np.array_equal(step, taken))
 
+    def hold(self, pose: Pose) -> None:
+        """Go to a pose within the limits, and forget the motion so far."""
+        self._time_s, self._velocity = None, np.zeros(6)
+        self.update(pose, 0.0)
+        self._time_s = None
+
     def _filter(self, pose: Pose, time_s: float) -> Pose:
         """Exponential smoothing, then a straight line along the smoothed pose's velocity."""
         elapsed_s, self._time_s = (0.0 if self._time_s is None else time_s - self._time_s), time_s

@@ -43,6 +43,8 @@ class Estimate:
     quality: float
     uncertainty_deg: float
     uncertainty_mm: float
+    doubt: str | None = None
+    """Why the model does not fit, for a notice. Its text is constant, since notices are told apart by it."""
 
 
 class Tracker:
