@@ -37,6 +37,8 @@ class Evidence(NamedTuple):
     """The share of each step that A may leave unexplained."""
     size: float
     """The least that the largest step must be."""
+    drifting: bool = False
+    """Whether the head may have a steady velocity of its own."""
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,8 @@ class LoopLimits:
         Evidence(1.8, 2, 0.02, 2.0),  # after a jerk, which leaves no time for more
         Evidence(3.0, 3, 0.1, 0.4),  # the onset of a nod doubles too, but not for so long
         Evidence(7.0, 5, 0.25, 1.0),  # the head moves meanwhile, or the tracker is poor
-        Evidence(3.5, 4, 0.3, 3.0),  # the head moves fast meanwhile
+        Evidence(3.0, 4, 0.15, 1.2, drifting=True),  # the head moves fast meanwhile
+        Evidence(3.5, 4, 0.3, 3.0),
         Evidence(3.5, 3, 0.2, 12.0),  # the last chance
         Evidence(0.0, 16, 0.25, 0.1),  # under smoothing or a limit on the step, which hide the growth
     )
@@ -101,6 +104,7 @@ class LoopGuard:
         self._from_first: Pose | None = None
         self._hold: _Hold | None = None
         self._contrary = [0, 0]
+        self._told_contrary = False
 
     @property
     def held(self) -> Pose | None:
@@ -128,7 +132,10 @@ class LoopGuard:
         self._hold = self._runaway(0) or self._runaway(1)
         if self._hold:
             return RUNAWAY
-        return CONTRARY if self._is_contrary(followed) else None
+        if self._told_contrary or not self._is_contrary(followed):
+            return None
+        self._told_contrary = True
+        return CONTRARY
 
     def _runaway(self, kind: int) -> _Hold | None:
         last = self._shots[-1]
@@ -140,10 +147,11 @@ class LoopGuard:
         pose = np.array([shot.pose_step[kind] for shot in shots])
         sizes = np.linalg.norm(frame, axis=1)
         for evidence in _LIMITS.evidence:
-            if size >= evidence.size and (played := _explain(frame, pose, sizes, evidence)) is not None:
-                # The runaway began where the head's own motion last outweighed the frame's.
+            if size >= evidence.size and (run := _explain(frame, pose, sizes, evidence)):
+                played, count = run
+                # The runaway began before the run, where the head's own motion last outweighed the frame's.
                 residuals = np.linalg.norm(frame - pose - frame @ played.T, axis=1)
-                own = np.flatnonzero(residuals > np.maximum(0.5 * sizes, 0.02 * size))
+                own = count + np.flatnonzero((residuals > np.maximum(0.5 * sizes, 0.02 * size))[count:])
                 return _Hold(shots[own[0] if len(own) else -1].pose, kind, played, size, last)
         return None
 
@@ -188,8 +196,8 @@ class LoopGuard:
         return _LIMITS.contrary_moves in self._contrary
 
 
-def _explain(frame: Array, pose: Array, sizes: Array, evidence: Evidence) -> Array | None:
-    """The A of the shortest run of steps (newest first) that is such evidence, if there is one."""
+def _explain(frame: Array, pose: Array, sizes: Array, evidence: Evidence) -> tuple[Array, int] | None:
+    """The A and the length of the shortest run of steps (newest first) that is such evidence, if any is."""
     # Steps smaller than the run's first are judged as if they were that large.
     first = sizes[0] / max(evidence.growth, 2.0)
     moved = sizes > first / 2.5
@@ -198,13 +206,16 @@ def _explain(frame: Array, pose: Array, sizes: Array, evidence: Evidence) -> Arr
         return None
     count = int(ends.argmax()) + 1
     scale = np.maximum(sizes[:count], first)[:, None]
-    frame, pose = frame[:count] / scale, pose[:count] / scale
+    frame, pose = frame[:count], pose[:count]
+    if evidence.drifting:
+        frame, pose = (steps - np.average(steps, 0, scale[:, 0] ** -2) for steps in (frame, pose))
+    frame, pose = frame / scale, pose / scale
     if np.linalg.norm(pose) < _LIMITS.least_gain * np.linalg.norm(frame):
         return None
     left, _, right = np.linalg.svd((frame - pose).T @ frame)
     played: Array = left @ right
     worst = np.linalg.norm(frame - pose - frame @ played.T, axis=1).max()
-    return played if worst < evidence.tolerance else None
+    return (played, count) if worst < evidence.tolerance else None
 
 
 def _step(start: Pose, end: Pose) -> Array:
