@@ -80,7 +80,8 @@ class Referencing:
         """The largest group of navigators with one pose; none if most do not match the first."""
         if self._count == 1:
             return [0]
-        tracker, home = Tracker(first, self._max_movement_mm), first.navigator.frame
+        # A misfit is no reason to be lenient about what counts as still.
+        tracker, home = Tracker(first, self._max_movement_mm, widen=False), first.navigator.frame
         places, tolerance = {0: home}, _STILL_MM
         for index, navigator in enumerate(self.navigators[1:], 1):
             try:

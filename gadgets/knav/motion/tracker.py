@@ -9,7 +9,9 @@ import numpy as np
 
 from knav.arrays import Array
 from knav.geometry import Pose, angle_between
+from knav.motion.honesty import Honesty, Symptoms
 from knav.motion.linear import Fit, LinearModel, State
+from knav.motion.mixups import find_mixup
 from knav.motion.navigator import RADIUS_TOLERANCE, Navigator, join, right_handed
 from knav.motion.reference import Reference
 from knav.motion.refine import EDGE_MM, approach, distance_mm, linearise, refine
@@ -24,6 +26,10 @@ _FEW_SAMPLES = 700
 _OFF_RESONANT_MODELS = 3
 _MOST_APPARENT = 0.6  # movement that a field can feign, as a share of the distance from the reference
 _NO_FALSE_MATCH_RAD = math.radians(45)
+# How near the last pose a repaired navigator must fit. The second is for an object that has just made a
+# far turn: one of its next may well land, by chance, a half turn from where a repair would put it.
+_MIXUP_REACH_RAD, _RESTLESS_REACH_RAD = math.radians(30), math.radians(4)
+_AS_GOOD = 1.5  # the misfit of a repair over that of the far pose; where the two are equivalent it is 1
 _SQUARES_TO_MM = np.repeat([EDGE_MM**2, 1.0], 3)
 
 
@@ -51,7 +57,9 @@ class Tracker:
     """Three ways to a pose, each tried when the one before is in doubt: a standing linear model, a local
     fit from the last pose, and a search of all poses. Which is used depends on the data alone."""
 
-    def __init__(self, reference: Reference, max_movement_mm: float) -> None:
+    def __init__(self, reference: Reference, max_movement_mm: float, *, widen: bool = True) -> None:
+        """Unless `widen` is off, the uncertainty includes what a misfit of the model may have done."""
+        self._honesty = Honesty(reference) if widen else None
         self._reference = reference
         self._max_movement_mm = max_movement_mm
         self._search = Search(reference)
@@ -61,7 +69,7 @@ class Tracker:
         self._noise = reference.noise_share
         self._misfits = deque([(2 * self._noise, 2 * self._noise)], maxlen=9)
         self._standing: Standing | None = None
-        self._stale = self._jumped = False
+        self._stale = self._jumped = self._restless = False
         self._off_resonant = 0
         self._doubted: tuple[Array, Pose] | None = None
         """The movement and the place of a rejected shot, until one shows no movement."""
@@ -81,7 +89,7 @@ class Tracker:
         if away_mm > _REACH_MM or standing.may_hold_spike(parts):
             return None
         self._stale = away_mm > _RENEW_MM
-        return self._accept(frame, fit)
+        return self._accept(frame, fit, standing.model)
 
     def renew(self, parts: Sequence[Readout]) -> None:
         """Call after each answer: makes the standing model of these parts, if it is due."""
@@ -100,8 +108,9 @@ class Tracker:
             > RADIUS_TOLERANCE / 2
         ):
             raise UnusableShot("its sphere has another radius than the reference's")
-        navigator = navigator.combined(reference.channels)
+        as_received, navigator = navigator, navigator.combined(reference.channels)
         refined = self._find(navigator)
+        self._rule_out_mixups(as_received, refined)
         if refined is None:
             raise UnusableShot("it matches the reference in no pose")
         model, fit = refined
@@ -110,9 +119,25 @@ class Tracker:
         if fault := self._fault(fit, navigator.frame):
             self._doubted = fit.movement, navigator.frame @ fit.state.placement
             raise fault
-        estimate = self._accept(navigator.frame, fit)
+        estimate = self._accept(navigator.frame, fit, model)
         self._standing, self._unkept = None, (model, fit.misfit, navigator)
         return estimate
+
+    def _rule_out_mixups(self, navigator: Navigator, refined: tuple[LinearModel, Fit] | None) -> None:
+        """Before a far pose is believed, or none is found, try swapped and conjugated parts."""
+        last = self._expected(navigator.frame).placement
+        misfit = 2 * self._misfits[-1][0] + 0.05
+        if refined:
+            model, fit = refined
+            if angle_between(fit.state.placement.rotation, last.rotation) > _NO_FALSE_MATCH_RAD:
+                misfit = _AS_GOOD * model.total_misfit + 1e-3
+            elif model.total_misfit < 2 * misfit:
+                return
+        reach_rad = _RESTLESS_REACH_RAD if self._restless else _MIXUP_REACH_RAD
+        if repair := find_mixup(self._reference, self._search, navigator, last, reach_rad, misfit):
+            raise UnusableShot(
+                f"its parts seem swapped or complex-conjugated: it fits near the last pose with {repair}"
+            )
 
     def _find(self, navigator: Navigator) -> tuple[LinearModel, Fit] | None:
         """The first fit that is as good as fits have been of late or, failing that, the best."""
@@ -193,17 +218,38 @@ class Tracker:
         self._standing = standing if standing and standing.serves(parts) else None
         self._stale, self._unkept = False, None
 
-    def _accept(self, frame: Pose, fit: Fit) -> Estimate:
-        self._state, self._head = fit.state, frame @ fit.state.placement
+    def _accept(self, frame: Pose, fit: Fit, model: LinearModel) -> Estimate:
+        head = frame @ fit.state.placement
+        self._restless = angle_between(head.rotation, self._head.rotation) > _NO_FALSE_MATCH_RAD
+        self._state, self._head = fit.state, head
         # The pose's shift is that of the isocentre, which a turn about the head's centre moves too.
         x, y, z = self._to_reference.translation_mm.tolist()
         lever = fit.state.placement.rotation @ np.array([[0, z, -y], [-z, 0, x], [y, -x, 0]])
         to_shift = np.hstack([lever, np.eye(3)])
-        covariance = fit.noise + fit.bias
+        covariance, doubt = fit.noise + fit.bias, None
+        if self._honesty:
+            widening, doubt = self._honesty.judge(self._symptoms(fit, model))
+            covariance += widening
         return Estimate(
             pose=self._head @ self._to_reference,
             offset_hz=fit.state.offset_hz,
             quality=1 - fit.misfit,
             uncertainty_deg=float(np.degrees(np.sqrt(covariance[:3, :3].trace()))),
             uncertainty_mm=float(np.sqrt(np.vdot(to_shift @ covariance, to_shift))),
+            doubt=doubt,
+        )
+
+    def _symptoms(self, fit: Fit, model: LinearModel) -> Symptoms:
+        home = self._reference.navigator.frame
+        away_mm = distance_mm(self._head, home)
+        if self._standing and model is self._standing.model:
+            away_mm = max(away_mm, distance_mm(self._standing.head, home))
+        return Symptoms(
+            best_misfit=fit.misfit,
+            # A standing model sees only its few channels, and knows the rest from the shot it was made of.
+            total_misfit=model.total_misfit + max(fit.misfit - model.misfit, 0.0),
+            movement_mm=math.sqrt(fit.movement**2 @ _SQUARES_TO_MM),
+            noise_mm=math.sqrt(fit.noise.diagonal() @ _SQUARES_TO_MM),
+            away_mm=away_mm,
+            off_resonant=fit.off_resonant,
         )
