@@ -103,7 +103,9 @@ def with_field() -> None:
 def playable_row(case: Case, name: str, head: Head, shots: int = 60) -> str:
     """From `knav sequence`, through bare readouts; beside the simulator's own navigator."""
     with tempfile.TemporaryDirectory() as folder:
-        write_sequence(Request(repetitions=shots + 1), path := Path(folder, "knav.seq"))
+        write_sequence(
+            Request(navigator="hemispheres", repetitions=shots + 1), path := Path(folder, "knav.seq")
+        )
         played = replace(case, protocol={"sequence": from_timeline(read_sequence(path)), "bare": True})
         cells = [case.name, name]
         for each, more in ((case, ""), (played, f"[trajectory]\nfile = '{path}'")):

@@ -156,7 +156,7 @@ def run(
     """Every result of a scan. `tamper` sees each repetition's acquisitions, and returns those to send."""
     outlet, sent = Collect(), []
     scan = Scan(parse_config(toml, Path()), parse_header(scanner.header_xml()), [outlet])
-    for played in scanner.noise_scan():
+    for played in scanner.preamble:
         scan.feed(received(played))
     for repetition in range(len(scanner.poses)):
         if delay and repetition >= delay:

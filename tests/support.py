@@ -207,7 +207,12 @@ def served(folder, *arguments, **options):
 def table(path):
     with Path(path).open(encoding="utf-8") as file:
         columns = zip(*csv.reader(file, delimiter="\t"), strict=True)
-        return {name: np.array(cells, str if name == "status" else float) for name, *cells in columns}
+        return {
+            name: np.array(cells)
+            if name == "status"
+            else np.array([c.replace("n/a", "nan") for c in cells], float)
+            for name, *cells in columns
+        }
 
 
 def poses_of(rows, prefix=""):

@@ -22,6 +22,7 @@ from knav.stream import (
     Result,
     RoiResult,
     SavedReference,
+    ScoutResult,
 )
 from knav.volume import Volume
 
@@ -44,5 +45,6 @@ __all__ = [
     "Result",
     "RoiResult",
     "SavedReference",
+    "ScoutResult",
     "Volume",
 ]

@@ -10,11 +10,13 @@ import numpy as np
 from knav.arrays import Array
 from knav.errors import InputError
 from knav.geometry import Pose
+from knav.volume import Volume
 
 if TYPE_CHECKING:
     from knav.diffusion.odf import OdfMaps, OdfModel
+    from knav.scout.head import ScoutedHead
 
-Role = Literal["navigator", "imaging", "noise", "other"]
+Role = Literal["scout", "navigator", "imaging", "noise", "other"]
 Status = Literal["ok", "reference", "rejected"]
 
 
@@ -65,6 +67,10 @@ class Readout:
     interleaf: int = 0
     contrast: int = 0
     flags: int = 0
+    since_pulse_s: float = 0.0
+    """From the centre of the excitation to the first sample. Only a scout and its navigators need it."""
+    shim_ut_per_m: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    """The linear field terms that the scanner says it subtracts, along the patient's axes."""
 
     def has_flag(self, number: int) -> bool:
         """Whether an ISMRMRD acquisition flag (counted from 1) is set."""
@@ -113,7 +119,20 @@ class PoseResult:
     limited: bool = False
     """Whether a limit held `sent` back."""
     field_ut_per_m: tuple[float, float, float] = (0.0, 0.0, 0.0)
-    """The predicted change of the linear field terms; 0 without a field model."""
+    """The change of the linear field terms: measured with a scout, else predicted, else 0."""
+    field_is_measured: bool = False
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ScoutResult:
+    """The scout's volumes. They come again, moved, if the head is elsewhere in its reference pose."""
+
+    density: Volume
+    """Magnitudes without the coils' shading, in arbitrary units."""
+    frequency_hz: Volume
+    """Of water, as in `exp(+2πi f·time)`; NaN where there is none."""
+    head: "ScoutedHead"
+    """Internal: what the tracker's model is made from."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -216,5 +235,13 @@ class Notice:
 
 
 Result = (
-    PoseResult | FieldResult | RoiResult | CleanResult | DiffusionResult | Record | Notice | SavedReference
+    PoseResult
+    | ScoutResult
+    | FieldResult
+    | RoiResult
+    | CleanResult
+    | DiffusionResult
+    | Record
+    | Notice
+    | SavedReference
 )

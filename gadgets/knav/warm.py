@@ -8,10 +8,12 @@ from knav.diffusion import OdfSettings, radial_table
 from knav.diffusion.growing import Growing
 from knav.motion import kernels
 from knav.motion.harmonics import harmonics
+from knav.motion.scouted.model import share
 from knav.motion.search import BANDWIDTH
 from knav.motion.so3 import Correlator
 from knav.motion.table import SphereTable
 from knav.roi.kernels import add_products, combine, move
+from knav.scout.coils import interpolate
 
 
 def warm_up() -> None:
@@ -24,6 +26,20 @@ def warm_up() -> None:
     def zeros(*shape: int) -> np.ndarray:
         return np.zeros(shape, np.float32)
 
+    whole = np.zeros(1, np.int64)
+    share(
+        zeros(1, 4, 2, 0),
+        zeros(1, 4),
+        zeros(0),
+        zeros(1, 4, 1),
+        zeros(1, 3),
+        np.zeros((0, 3), np.int64),
+        whole,
+        whole,
+        zeros(1),
+        zeros(1),
+    )
+    interpolate(zeros(2, 2, 2, 2), np.zeros((1, 3)), zeros(1, 2))
     signals = np.zeros((2, 2), complex)
     move(zeros(2, 2, 2), zeros(2, 2, 2), 0.0, zeros(2, 2), np.zeros((2, 3)), 0.0, 0, zeros(2, 4))
     add_products(zeros(2, 4), zeros(2, 4), signals)

@@ -7,6 +7,7 @@ from knav.clean import CleanGadget
 from knav.motion import MotionGadget
 from knav.roi import RoiGadget
 from knav.roi.view import View
+from knav.scout import ScoutGadget
 from knav.stream import Header
 from knav_server import inputs
 from knav_server.config import Config
@@ -26,6 +27,8 @@ def built_in(
     if config.field:
         head, tesla = head_field(config.field, config.roi), config.field.tesla(header)
         field, field_hz = head.gadget(tesla), head.field_hz(tesla) if config.field.filters else field_hz
+    if config.motion or config.roi:
+        gadgets.append(ScoutGadget(config.field.b0_tesla if config.field else None))
     if config.motion:
         name = config.motion.reference_file
         saved, linear_field = (

@@ -30,6 +30,7 @@ from knav_server.plugins import PluginSettings
 from knav_server.references import load_reference
 from knav_server.trajectory.sources import Axes, TrajectorySettings, load_source
 from knav_server.units import Units
+from knav_sim.response import load_spectrum
 
 _INSTALLED = Path(__file__).parent / "presets"
 PRESETS = _INSTALLED if _INSTALLED.is_dir() else Path(__file__).parents[2] / "config"
@@ -127,6 +128,11 @@ def validate(tables: dict[str, Any], folder: Folder) -> Config:
     if config.trajectory:
         with _blaming("trajectory.file"):
             cached(load_source, config.trajectory.file)
+        with _blaming("trajectory.impulse_response"):
+            for name in config.trajectory.impulse_response or ():
+                cached(load_spectrum, name)
+                if not config.trajectory.file.lower().endswith(".seq"):
+                    raise InputError("needs the gradients of a Pulseq file in trajectory.file")
         if config.trajectory.file.lower().endswith(".seq"):
             if config.input.trajectory_units not in ("cycles_per_m", "auto"):
                 raise InputError("a Pulseq file is in cycles_per_m: leave input.trajectory_units out")

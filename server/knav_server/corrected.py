@@ -37,6 +37,8 @@ class Corrector(Outlet):
 
     def take(self, acquisition: Acquisition, readout: Readout, to_per_m: Array | None) -> None:
         """`to_per_m`: from the units of an imaging trajectory to cycles/m, by column, if it has one."""
+        if readout.role == "scout":
+            return
         if readout.role == "navigator":
             self._first_navigator = self._first_navigator or readout.frame
             self._followed = readout.frame @ self._first_navigator.inverse()

@@ -4,6 +4,7 @@ import sys
 import tempfile
 import time
 import webbrowser
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +19,10 @@ from knav_server.simulate import run_scanner
 from knav_sim.effects import TYPICAL
 from knav_sim.heads import builtin_head
 from knav_sim.motion import head_motion
+from knav_sim.pulseq.building import Request, build
+from knav_sim.pulseq.reading import timeline_of
 from knav_sim.scanner import Protocol, Scanner
+from knav_sim.schedule import from_timeline
 
 _FILES = (
     "motion.tsv",
@@ -30,6 +34,8 @@ _FILES = (
     "truth.json",
     "report.html",
 )
+_MODEL_S = 3.0  # in place of the dummies, for the server to make its model from the scout
+_COILS = 6  # what one core simulates at real pace, with fat
 _LAST_LOOK_S = 2.0  # for an open dashboard to show the end
 
 
@@ -54,9 +60,7 @@ def run_demo(out: Path, duration_s: float, dashboard: int | None = None) -> dict
 def _scan(work: Path, duration_s: float, dashboard: int | None) -> dict[str, str]:
     more = [] if dashboard is None else ["--dashboard", str(dashboard)]
     with child_server(*knav_arguments("task"), *more, folder=work) as server:
-        protocol = Protocol(effects=TYPICAL)
-        poses = head_motion("nod", max(2, round(duration_s / protocol.tr_s)), protocol.tr_s)
-        scanner, address = Scanner(protocol, builtin_head(), poses), server.address()
+        scanner, address = _scanner(duration_s), server.address()
         if more:
             print(line := server.next_line(), flush=True)
             if sys.stdout.isatty():
@@ -64,6 +68,30 @@ def _scan(work: Path, duration_s: float, dashboard: int | None) -> dict[str, str
         summary = run_scanner(scanner, work / "truth.tsv", connect=address)
         time.sleep(_LAST_LOOK_S * bool(more))
         return summary
+
+
+def _scanner(duration_s: float) -> Scanner:
+    """The default sequence on the built-in head with fat, but with its scout sent all at once."""
+    request = Request(repetitions=1, dummies=0)
+    schedule = from_timeline(timeline_of(build(request).sequence))
+    early_s = schedule.shots[0][0].start_s - _MODEL_S
+    schedule = replace(
+        schedule,
+        scout=[replace(event, start_s=0.0) for event in schedule.scout],
+        shots=[[replace(event, start_s=event.start_s - early_s) for event in schedule.shots[0]]],
+        period_s=request.tr_s,
+    )
+    slice_frame = Protocol().slice_frame
+    protocol = Protocol(
+        coils=_COILS,
+        sequence=schedule,
+        navigator_frame=slice_frame,
+        effects=replace(TYPICAL, fat=1.0),
+    )
+    poses = head_motion("nod", max(2, round(duration_s / request.tr_s)), request.tr_s)
+    scanner = Scanner(protocol, builtin_head(), poses)
+    scanner.preamble = list(scanner.preamble)  # while the server starts
+    return scanner
 
 
 def _against_the_truth(folder: Path, summary: dict[str, str]) -> str:

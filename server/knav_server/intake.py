@@ -14,6 +14,7 @@ from knav.arrays import Array
 from knav.errors import InputError
 from knav.geometry import Pose
 from knav.motion.navigator import is_on_sphere
+from knav.scout.lines import is_echo_train
 from knav.stream import Encoding, Header, Image, Readout, Role
 from knav_server import units
 from knav_server.config import InputSettings
@@ -35,6 +36,7 @@ def _bits(*flags: int) -> int:
 _NOISE = _bits(ismrmrd.ACQ_IS_NOISE_MEASUREMENT)
 _DUMMY = _bits(ismrmrd.ACQ_IS_DUMMYSCAN_DATA)
 _NAVIGATOR = _bits(ismrmrd.ACQ_IS_NAVIGATION_DATA, ismrmrd.ACQ_IS_RTFEEDBACK_DATA)
+_SCOUT = _bits(ismrmrd.ACQ_IS_PARALLEL_CALIBRATION)
 _ALSO_IMAGING = _bits(ismrmrd.ACQ_IS_PARALLEL_CALIBRATION_AND_IMAGING)
 _CALIBRATION = _bits(
     ismrmrd.ACQ_IS_PARALLEL_CALIBRATION,
@@ -102,7 +104,7 @@ class Intake:
         try:
             role, kind, k_per_m = self._recall(head, trajectory, data)
             timed = role in ("navigator", "imaging")
-            frame = _frame(bytes(head)[_GEOMETRY]) if timed else Pose()
+            frame = _frame(bytes(head)[_GEOMETRY]) if timed or role == "scout" else Pose()
         except InputError as error:
             blank = "" if self.has_signal else f". {BLANK}"
             raise InputError(f"readout {head.scan_counter}: {error}{blank}") from None
@@ -113,6 +115,7 @@ class Intake:
         dwell_us = (role == "navigator" and self._settings.navigator_dwell_us) or head.sample_time_us
         self.census[kind] += 1
         self.latest_kind = kind
+        start_ms, x, y, z = head.user_float[:4]
         return Readout(
             role=role,
             data=data.conj() if self._settings.conjugate else data,
@@ -128,6 +131,10 @@ class Intake:
             interleaf=idx.kspace_encode_step_1,
             contrast=idx.contrast,
             flags=head.flags,
+            since_pulse_s=1e-3 * start_ms + 1e-6 * dwell_us * head.discard_pre
+            if 0 <= start_ms < 1e3
+            else 0.0,
+            shim_ut_per_m=(x, y, z) if abs(x) + abs(y) + abs(z) < 1e4 else (0.0, 0.0, 0.0),
         )
 
     def to_cycles_per_m(self, acquisition: Acquisition) -> Array | None:
@@ -199,6 +206,8 @@ class Intake:
                 return "other", NOT_SPHERICAL, None
             return "navigator", "spherical navigator readouts", k_per_m
         if flags & _CALIBRATION and not flags & _ALSO_IMAGING:
+            if flags & _SCOUT and is_echo_train(trajectory):
+                return "scout", "scout readouts", self._of_scout(trajectory[:, :3], index)
             return "other", "calibration readouts", None
         if columns < 2 or not trajectory[:, :2].any():
             return "imaging", "imaging readouts without a 2-D trajectory", None
@@ -210,6 +219,24 @@ class Intake:
         if "imaging" not in self._used:
             return "imaging", _FLAT, None
         return "imaging", _FLAT, self._in_cycles_per_m(trajectory[:, :2], index)
+
+    def _of_scout(self, trajectory: Array, index: int) -> Array:
+        """Its first line says little of its extent, so the unit is not guessed."""
+        unit = self._settings.trajectory_units
+        factor = None if unit == "auto" else units.to_cycles_per_m(unit, self.header.encoding(index), 3)
+        if factor is None:
+            raise InputError(
+                f'a scout cannot be read with input.trajectory_units = "{unit}": name a unit per '
+                "metre, or one "
+                "for which the header has the field of view and matrix"
+            )
+        k_per_m = np.asarray(_finite(trajectory) * factor)
+        if not 20 < (reach := np.abs(k_per_m[:, 2]).max()) < 130:
+            raise InputError(
+                f'with input.trajectory_units = "{unit}" the scout reaches {reach:.3g} cycles/m along z, '
+                "where about 60 are needed"
+            )
+        return k_per_m
 
     def _on_sphere(self, trajectory: Array, index: int) -> Array | None:
         # Only a sphere may settle the units: an EPI phase navigator can come first.

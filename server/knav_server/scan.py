@@ -41,7 +41,7 @@ class Scan:
         self._chain = Chain([*gadgets, *self._plugins])
         self._corrector = corrector
         self.was_navigator = False
-        """Whether the latest readout was a part of a 3-D navigator."""
+        """Whether the latest readout was a part of a 3-D navigator, or of its scout."""
         self._said: set[str] = set()
         self._poses = self._rejected = self._frames = self._records = self._volumes = 0
 
@@ -69,8 +69,8 @@ class Scan:
             if not (attached := self._attacher.attach(acquisition)):
                 return
             acquisition = attached
-        self.was_navigator = is_volume_navigator(acquisition.head)
         readout = self._intake.readout(acquisition)
+        self.was_navigator = readout.role == "scout" or is_volume_navigator(acquisition.head)
         self.stopwatch.lap("intake")
         self._deliver(self._chain.on_readout(readout))
         self.stopwatch.stop()

@@ -2,6 +2,7 @@
 
 import math
 from functools import cache
+from typing import Literal
 
 import numpy as np
 from scipy.special import ellipe, ellipk
@@ -9,21 +10,34 @@ from scipy.special import ellipe, ellipk
 from knav.arrays import Array, kernel
 
 HELMET_MM = (115.0, 135.0, 130.0)
+Layout = Literal["even", "rings"]
 _WIRE_MM = 8.0  # softens the field at the wire, which a moving head may come close to
 _TABLE_MM = 512
 
 
 class CoilArray:
-    """Circular loops spread over a helmet that is open at the neck. One coil alone is uniform."""
+    """Circular loops on a helmet that is open at the neck. One coil alone is uniform."""
 
-    def __init__(self, count: int, helmet_mm: tuple[float, float, float] = HELMET_MM) -> None:
+    def __init__(
+        self, count: int, helmet_mm: tuple[float, float, float] = HELMET_MM, layout: Layout = "even"
+    ) -> None:
+        """The loops lie evenly on an ellipsoid, or in staggered `rings` on a cylinder that ends in a dome."""
         self.count = count
         index = np.arange(count)
-        z = 0.95 - 1.45 * (index + 0.5) / count
-        around = np.sqrt(1 - z**2) * np.exp(1j * np.pi * (3 - np.sqrt(5)) * index)
+        if layout == "rings":
+            rings = max(1, round(math.sqrt(count / 2)))
+            ring, place = np.divmod(index, math.ceil(count / rings))
+            z = 0.8 - 1.75 * (ring + 0.2) / max(rings - 0.6, 1)
+            around = np.sqrt(1 - np.maximum(z, 0) ** 2) * np.exp(
+                2j * np.pi * (place + ring / 2) / np.bincount(ring)[ring]
+            )
+        else:
+            z = 0.95 - 1.45 * (index + 0.5) / count
+            around = np.sqrt(1 - z**2) * np.exp(1j * np.pi * (3 - np.sqrt(5)) * index)
         unit = np.column_stack([around.real, around.imag, z])
         self.centres_mm = unit * helmet_mm
         normals = unit / helmet_mm
+        normals[:, 2] *= (layout == "even") | (z > 0)
         self.normals = normals / np.linalg.norm(normals, axis=1, keepdims=True)
         self.radius_mm = min(80.0, 1.8 * float(np.mean(helmet_mm)) / math.sqrt(count))
 

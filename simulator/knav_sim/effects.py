@@ -35,6 +35,12 @@ class Effects:
     """The lowest share of the signal, which does not move with the head."""
     neck_follows: float = 0.0
     """The share of the head's motion that the neck makes."""
+    fat: float = 0.0
+    """The share of the scalp's signal that is fat. A `Person` has fat of its own."""
+    jaw_deg: float = 0.0
+    """How far a `Person`'s mouth opens, every 5 s."""
+    scout_nod_deg: float = 0.0
+    """The head nods by this much halfway through the scout, into its first pose."""
     within_shot: float = 0.0
     """The share of the move to the next repetition's pose that is made during the navigator."""
     spikes: float = 0.0
@@ -85,6 +91,8 @@ _RANGES = {field.name: (0.0, 1.0) for field in fields(Effects)} | {
     "phase_deg": (0.0, 360.0),
     "settling_s": (0.0, 60.0),
     "neck_share": (0.0, 0.9),
+    "jaw_deg": (0.0, 20.0),
+    "scout_nod_deg": (-20.0, 20.0),
     **dict.fromkeys(("delay_x_us", "delay_y_us", "delay_z_us"), (-10.0, 10.0)),
 }
 TYPICAL = Effects(noise_correlation=0.3, decay_per_s=25.0, frequency_hz=3.0, gain=0.03, phase_deg=180.0)

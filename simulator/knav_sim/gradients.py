@@ -19,6 +19,9 @@ class Limits:
     gradient_mt_per_m: float = 30.0
     slew_t_per_m_s: float = 120.0
 
+    def __str__(self) -> str:
+        return f"the limits of {self.gradient_mt_per_m:g} mT/m and {self.slew_t_per_m_s:g} T/m/s"
+
     @property
     def speed(self) -> float:
         """In k-space, cycles/m/s."""

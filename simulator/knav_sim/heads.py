@@ -56,6 +56,15 @@ class Head:
     def voxel_mm3(self) -> float:
         return abs(float(np.linalg.det(self.affine[:3, :3])))
 
+    def on_grid(self, affine: Array, shape: Sequence[int]) -> Array:
+        """The density on another grid, smoothed where that is coarser."""
+        steps = np.linalg.inv(self.affine) @ affine
+        widths = np.sqrt(np.maximum(np.sum(steps[:3, :3] ** 2, axis=1) - 1, 0) / 12)
+        smooth = scipy.ndimage.gaussian_filter(self.density.astype(np.float32), widths)
+        return np.asarray(
+            scipy.ndimage.affine_transform(smooth, steps, output_shape=shape, order=1, mode="grid-constant")
+        )
+
     def coarse(self, keep_per_mm: float, stop_per_mm: float) -> "Head":
         """The same head on a coarser grid: unchanged up to one spatial frequency, empty above another."""
         density, affine = self.density, self.affine.copy()

@@ -10,7 +10,9 @@ from knav.arrays import Array
 from knav.errors import InputError
 from knav_sim.traces import TraceFormat, read_trace
 
-BUILT_IN = ("still", "nod", "random", "turn")
+BUILT_IN = ("still", "nod", "random", "turn", "wander")
+PIVOT_MM = np.array([0.0, 20.0, -90.0])  # in the neck
+_STILL = 4  # repetitions before a wander begins
 _USUAL_REPETITIONS = 500
 
 
@@ -20,15 +22,33 @@ def matrices(rotations: Rotation, shifts_mm: Array) -> Array:
     return poses
 
 
+def about_the_neck(degrees: Array) -> Array:
+    """Poses from rotation vectors, (n, 3)."""
+    rotations = Rotation.from_rotvec(degrees, degrees=True)
+    return matrices(rotations, PIVOT_MM - rotations.apply(PIVOT_MM))
+
+
+def nodded(degrees: float) -> Array:
+    return np.asarray(about_the_neck(np.array([[degrees, 0, 0]]))[0])
+
+
+def wander(count: int, degrees: float, random: np.random.Generator) -> Array:
+    """Still at first, then a smooth random walk about the neck that reaches `degrees`."""
+    since = np.maximum(np.arange(count) - _STILL + 1, 0) / max(count - _STILL, 1)
+    waves = 1 - np.cos(np.pi * since[:, None] * np.arange(1, 5))
+    turns = waves @ (random.normal(size=(4, 3)) / np.arange(1, 5)[:, None])
+    return about_the_neck(turns * degrees / max(np.linalg.norm(turns, axis=1).max(), 1e-9))
+
+
 def nod(times_s: Array) -> Array:
     """A slow wander, a nod of 3° about the neck every 8 s, and every 12 s a quick turn of 2°, or back."""
-    wander = np.sin(2 * np.pi * times_s[:, None] / [13, 19, 9, 23, 17, 7])
+    sway = np.sin(2 * np.pi * times_s[:, None] / [13, 19, 9, 23, 17, 7])
     nods = np.exp(-(((times_s % 8 - 3.5) / 0.6) ** 2))
     turns = 0.5 + 0.5 * np.tanh(30 * np.sin(np.pi * (times_s - 6.5) / 12))
-    degrees = wander[:, :3] * [0.5, 0.7, 0.4] + np.outer(nods, [3, 0, 0]) + np.outer(turns, [0, 0.5, 2])
+    degrees = sway[:, :3] * [0.5, 0.7, 0.4] + np.outer(nods, [3, 0, 0]) + np.outer(turns, [0, 0.5, 2])
     rotations = Rotation.from_rotvec(degrees, degrees=True)
     neck = np.array([0.0, 30.0, -60.0])
-    return matrices(rotations, neck - rotations.apply(neck) + wander[:, 3:] * [0.8, 0.5, 0.6])
+    return matrices(rotations, neck - rotations.apply(neck) + sway[:, 3:] * [0.8, 0.5, 0.6])
 
 
 def random_poses(count: int, degrees: float, mm: float, random: np.random.Generator) -> Array:
@@ -72,6 +92,8 @@ def head_motion(
     count = count or _USUAL_REPETITIONS
     if motion == "random":
         return random_poses(count, 5.0, 5.0, np.random.default_rng(seed))
+    if motion == "wander":
+        return wander(count, 5.0, np.random.default_rng(seed))
     if motion == "turn":
         turned = np.arange(count)[:, None] >= count // 2
         return matrices(Rotation.from_rotvec(turned * [3.6, 4.8, 8], degrees=True), turned * [2.0, -3, 1])

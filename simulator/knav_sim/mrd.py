@@ -34,14 +34,17 @@ def header_xml(
     coils: int,
     tr_s: float,
     amend: Callable[[ismrmrd.xsd.ismrmrdHeader], None] | None = None,
+    tesla: float = 3.0,
 ) -> str:
     """With no <version>: Gadgetron refuses any but its own."""
     xsd = ismrmrd.xsd
     header = xsd.ismrmrdHeader(
         acquisitionSystemInformation=xsd.acquisitionSystemInformationType(
-            systemVendor="knav simulator", systemFieldStrength_T=3.0, receiverChannels=coils
+            systemVendor="knav simulator", systemFieldStrength_T=tesla, receiverChannels=coils
         ),
-        experimentalConditions=xsd.experimentalConditionsType(H1resonanceFrequency_Hz=127_732_000),
+        experimentalConditions=xsd.experimentalConditionsType(
+            H1resonanceFrequency_Hz=round(127_732_000 * tesla / 3)
+        ),
         encoding=list(encodings),
         sequenceParameters=xsd.sequenceParametersType(TR=[tr_s * 1000]),
     )

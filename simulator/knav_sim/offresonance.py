@@ -6,17 +6,17 @@ nothing with the field gadget but the physics.
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 import scipy.fft
 from scipy.interpolate import CubicSpline
-from scipy.ndimage import affine_transform, binary_erosion, gaussian_filter
+from scipy.ndimage import binary_erosion
 
 from knav.arrays import Array
 from knav_sim.heads import Head
 
-HZ_PER_UT = 42.577
+HZ_PER_UT, FAT_PPM = 42.577, -3.45
 _PAIRS = list(itertools.combinations_with_replacement(range(3), 2))
 _FARTHEST_HZ = 600.0
 _BINS_PER_CYCLE = 200
@@ -42,27 +42,15 @@ class OffResonance:
             grid.affine[:3, :3] / voxel_mm,
             grid.positions_mm().astype(np.float32) / 1000,
         )
-        chi, padded = (
-            _resampled(susceptibility_ppm, grid),
-            [scipy.fft.next_fast_len(2 * n, True) for n in shape],
-        )
-        k = np.ix_(
-            *(scipy.fft.fftfreq(n, d).astype(np.float32) for n, d in zip(padded, voxel_mm, strict=True))
-        )
-        square = sum(axis**2 for axis in k) + np.float32(1e-20)
-        spectrum, box = scipy.fft.fftn(chi, padded), tuple(map(slice, shape))
-        spectrum[0, 0, 0] = 0
-        kernels = ((i == j) / 3 - (2 - (i == j)) * k[i] * k[j] / square for i, j in _PAIRS)
-        self._fields = (
-            np.array([scipy.fft.ifftn(spectrum * each).real[box] for each in kernels]) * HZ_PER_UT * tesla
-        )
+        chi = susceptibility_ppm.on_grid(grid.affine, shape)
+        self._fields = np.array(list(dipole_fields(chi, voxel_mm))) * HZ_PER_UT * tesla
         if shimmed:
-            inside = _resampled(shimmed, grid) > 0.5
+            inside = shimmed.on_grid(grid.affine, shape) > 0.5
         else:
             inside = binary_erosion(np.abs(chi) > np.abs(chi).max() / 2, iterations=4) & (
                 self._points[..., 2] > -0.02
             )
-        terms = np.column_stack(list(_shims(self._points[inside])))
+        terms = np.column_stack(list(shim_terms(self._points[inside])))
         self._shim = np.linalg.lstsq(terms, self._own(np.eye(4))[inside])[0]
 
     def hz(self, pose: Array, feedback_ut_per_m: Array) -> Head:
@@ -70,7 +58,7 @@ class OffResonance:
         points = self._points @ pose[:3, :3].T.astype(np.float32) + (pose[:3, 3] / 1000).astype(np.float32)
         sizes = self._shim + np.r_[0, HZ_PER_UT * feedback_ut_per_m, np.zeros(5)]
         field = self._own(pose) - sum(
-            float(size) * term for size, term in zip(sizes, _shims(points), strict=True)
+            float(size) * term for size, term in zip(sizes, shim_terms(points), strict=True)
         )
         return Head(np.clip(field, -_FARTHEST_HZ, _FARTHEST_HZ), self._affine)
 
@@ -78,6 +66,23 @@ class OffResonance:
         b = self._axes.T @ pose[2, :3]
         return np.asarray(
             np.tensordot(np.array([b[i] * b[j] for i, j in _PAIRS], np.float32), self._fields, 1)
+        )
+
+
+def dipole_fields(
+    chi_ppm: Array, voxel_mm: Iterable[float], pairs: Sequence[tuple[int, int]] = _PAIRS
+) -> Iterator[Array]:
+    """The field (ppm) is the sum over pairs of the grid's axes of `b[i] b[j]` times these, for B0 along b."""
+    padded = [scipy.fft.next_fast_len(2 * n, True) for n in chi_ppm.shape]
+    k = np.ix_(*(scipy.fft.fftfreq(n, d).astype(np.float32) for n, d in zip(padded, voxel_mm, strict=True)))
+    square = sum(axis**2 for axis in k) + np.float32(1e-20)
+    spectrum, box = scipy.fft.fftn(chi_ppm, padded), tuple(map(slice, chi_ppm.shape))
+    spectrum[0, 0, 0] = 0
+    for i, j in pairs:
+        yield (
+            scipy.fft.ifftn(spectrum * ((i == j) / 3 - (2 - (i == j)) * k[i] * k[j] / square))
+            .real[box]
+            .copy()
         )
 
 
@@ -100,15 +105,6 @@ def separated(density: Array, hz: Array, times_s: Array) -> Iterator[tuple[Array
         yield density * table[bins], row
 
 
-def _shims(points_m: Array) -> Iterator[Array]:
+def shim_terms(points_m: Array) -> Iterator[Array]:
     x, y, z = np.moveaxis(points_m, -1, 0)
     yield from (np.ones_like(x), x, y, z, x * y, y * z, z * x, x * x - z * z, y * y - z * z)
-
-
-def _resampled(volume: Head, grid: Head) -> Array:
-    steps = np.linalg.inv(volume.affine) @ grid.affine
-    widths = np.sqrt(np.maximum(np.sum(steps[:3, :3] ** 2, axis=1) - 1, 0) / 12)
-    smooth = gaussian_filter(volume.density.astype(np.float32), widths)
-    return np.asarray(
-        affine_transform(smooth, steps, output_shape=grid.density.shape, order=1, mode="grid-constant")
-    )

@@ -56,7 +56,7 @@ def play(
                 file.append_acquisition(played.acquisition)
         return sent
 
-    emit(scanner.noise_scan())
+    emit(scanner.preamble)
     # By repetition: the counter of its last navigator readout, and of the last so far that ended a navigator.
     ends: list[int] = []
     complete = [0]

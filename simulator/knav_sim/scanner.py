@@ -1,20 +1,24 @@
-"""The scanner: a noise scan, then in each repetition a navigator and a spiral."""
+"""The scanner: a noise scan, perhaps a scout, then in each repetition a navigator and a spiral."""
 
+import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
 from knav.arrays import Array
+from knav.errors import InputError
 from knav_sim import trajectories
-from knav_sim.coils import HELMET_MM, CoilArray
+from knav_sim.coils import HELMET_MM, CoilArray, Layout
 from knav_sim.diffusion import DiffusionProtocol
 from knav_sim.effects import Effects
 from knav_sim.heads import Head
+from knav_sim.motion import nodded
 from knav_sim.mrd import TICK_S, encoding, header_xml, ismrmrd
-from knav_sim.offresonance import OffResonance
+from knav_sim.offresonance import FAT_PPM, HZ_PER_UT, OffResonance
 from knav_sim.pulseq.reading import Event
 from knav_sim.schedule import Schedule, own_schedule
 from knav_sim.signal import Field
@@ -22,6 +26,17 @@ from knav_sim.subject import Subject
 from knav_sim.task import LINDQUIST, Response
 
 _SLICE_GAIN = float(np.sin(np.radians(15)) / np.sin(np.radians(3)))  # the two flip angles
+_FLAGS: dict[str, tuple[int, ...]] = {
+    "noise": (ismrmrd.ACQ_IS_NOISE_MEASUREMENT,),
+    "scout": (ismrmrd.ACQ_IS_PARALLEL_CALIBRATION,),
+    "navigator": (ismrmrd.ACQ_IS_NAVIGATION_DATA,),
+    "imaging": (),
+    "other": (ismrmrd.ACQ_IS_PHASECORR_DATA,),
+}
+_LAST = {
+    "scout": (ismrmrd.ACQ_LAST_IN_SLICE,),
+    "imaging": (ismrmrd.ACQ_LAST_IN_SLICE, ismrmrd.ACQ_LAST_IN_REPETITION),
+}
 
 
 def frame(rotation_deg: Sequence[float], position_mm: Sequence[float]) -> Array:
@@ -39,6 +54,7 @@ class Protocol:
     spiral: bool = True
     coils: int = 8
     helmet_mm: tuple[float, float, float] = HELMET_MM
+    layout: Layout = "even"
     snr: float = 20.0
     """A navigator's RMS sample over the RMS of the complex noise; infinity for no noise."""
     tr_s: float = 0.06
@@ -65,6 +81,10 @@ class Played:
 
 
 class Scanner:
+    """With the fast signal model: no pulses, and a head of one tissue but for its fat."""
+
+    tesla = 3.0
+
     def __init__(self, protocol: Protocol, head: Head, poses: Array) -> None:
         """`poses`: where the head is in each repetition, (repetitions, 4, 4)."""
         self.protocol, self.poses = protocol, poses
@@ -83,20 +103,18 @@ class Scanner:
         self._parts = [event.k_per_m for event in self._schedule.first("navigator")]
         self.has_navigators = bool(self._parts)
 
-        effects, coils = protocol.effects, CoilArray(protocol.coils, protocol.helmet_mm)
+        effects = protocol.effects
+        self._coils = CoilArray(protocol.coils, protocol.helmet_mm, protocol.layout)
         times_s = np.arange(len(poses)) * protocol.tr_s
         self.offsets_hz = np.array([effects.offset_hz(time_s, self._random) for time_s in times_s])
         self.gains = np.array([effects.shot_gain(self._random) for _ in times_s])
         sphere = np.concatenate(self._parts or trajectories.hemispheres())
         self._radius_per_m = float(np.linalg.norm(sphere, axis=1).max())
-        thickness_mm = self._schedule.fov_mm[2] if self._schedule.first("imaging") else None
-        self._subject = Subject(
-            head, coils, effects, self._radius_per_m, thickness_mm, off_resonant=bool(protocol.off_resonance)
-        )
-        at_rest = self._subject.volume(sphere, protocol.navigator_frame, np.eye(4), np.eye(4), np.inf)
-        self._level = float(np.sqrt(np.mean(np.abs(at_rest) ** 2)))
+        self._level = float(np.sqrt(np.mean(np.abs(self._prepare(head, sphere)) ** 2)))
         sigma = self._level / protocol.snr / math.sqrt(2)
-        self._noise_mixing = sigma * coils.noise_mixing(effects.noise_correlation)
+        self._noise_mixing = sigma * self._coils.noise_mixing(effects.noise_correlation)
+        self.preamble: Iterable[Played] = itertools.chain(self.noise_scan(), self.scout())
+        """What comes before the first repetition, worked out as it is taken."""
 
     def header_xml(self) -> str:
         fov_mm, slices = self._schedule.fov_mm, self._schedule.first("imaging")
@@ -112,44 +130,43 @@ class Scanner:
             spaces[0].encodingLimits.kspace_encoding_step_1.maximum = max(0, len(slices) - 1)
         diffusion = self.protocol.diffusion
         return header_xml(
-            spaces, self.protocol.coils, self.protocol.tr_s, diffusion.describe if diffusion else None
+            spaces,
+            self.protocol.coils,
+            self.protocol.tr_s,
+            diffusion.describe if diffusion else None,
+            self.tesla,
         )
 
     def noise_scan(self) -> Iterator[Played]:
         for event in self._schedule.noise if self._noise_mixing.any() or self.protocol.sequence else ():
             silence = np.zeros((self.protocol.coils, len(event.k_per_m)), np.complex64)
-            yield Played(self._receive(silence, event, np.eye(4), (ismrmrd.ACQ_IS_NOISE_MEASUREMENT,)), 0.0)
+            yield Played(self._receive(silence, event, np.eye(4), _FLAGS["noise"]), 0.0)
+
+    def scout(self) -> Iterator[Played]:
+        events, geometry = self._schedule.scout, self.protocol.navigator_frame
+        nod_deg, half = self.protocol.effects.scout_nod_deg, len(events) // 2
+        halves = [(events[:half], nodded(-nod_deg) @ self.poses[0]), (events[half:], self.poses[0])]
+        for some, pose in halves if events else ():
+            for event, signal in zip(some, self._scout_signals(some, geometry, pose), strict=True):
+                yield from self._play(signal, event, geometry, 0, last=event is events[-1])
 
     def navigator(self, repetition: int) -> Iterator[Played]:
-        protocol, parts = self.protocol, self._events(repetition, "navigator")
-        if not parts:
-            return
-        geometry = self.followed @ protocol.navigator_frame
-        played = np.concatenate(
-            [protocol.effects.delayed(part.k_per_m, geometry[:3, :3], part.dwell_s) for part in parts]
-        )
-        now, then = self.poses[repetition], self.poses[min(repetition + 1, len(self.poses) - 1)]
-        signal = self._subject.volume(
-            played, geometry, now, then, repetition * protocol.tr_s, self._field(now, parts)
-        )
-        signal = signal * np.complex64(self.gains[repetition])
-        pieces = np.split(signal, np.cumsum([len(part.k_per_m) for part in parts])[:-1], axis=1)
-        for part, piece in zip(parts, pieces, strict=True):
-            yield from self._play(piece, part, geometry, repetition, (ismrmrd.ACQ_IS_NAVIGATION_DATA,))
+        if parts := self._events(repetition, navigator=True):
+            geometry = self.followed @ self.protocol.navigator_frame
+            for part, signal in zip(parts, self._navigator_signals(parts, geometry, repetition), strict=True):
+                yield from self._play(
+                    signal * np.complex64(self.gains[repetition]), part, geometry, repetition
+                )
 
     def spiral(self, repetition: int) -> Iterator[Played]:
-        protocol, pose, events = self.protocol, self.poses[repetition], self._events(repetition, "imaging")
-        geometry, time_s = self.followed @ protocol.slice_frame, repetition * protocol.tr_s
-        active = [
-            (np.array(r.center_mm), r.radius_mm, float(r.change(np.array(time_s))))
-            for r in protocol.responses
-        ]
-        last = () if protocol.sequence else (ismrmrd.ACQ_LAST_IN_SLICE, ismrmrd.ACQ_LAST_IN_REPETITION)
-        for event in events:
-            played = protocol.effects.delayed(event.k_per_m, geometry[:3, :3], event.dwell_s)
-            signal = self._subject.slice(played, geometry, pose, time_s, active, self._field(pose, [event]))
-            signal = signal * (_SLICE_GAIN * protocol.effects.heartbeat(time_s))
-            yield from self._play(signal, event, geometry, repetition, last)
+        """Whatever follows the navigator in its repetition."""
+        events, geometry = (
+            self._events(repetition, navigator=False),
+            self.followed @ self.protocol.slice_frame,
+        )
+        beat = self.protocol.effects.heartbeat(repetition * self.protocol.tr_s)
+        for event, signal in zip(events, self._imaging_signals(events, geometry, repetition), strict=True):
+            yield from self._play(signal * beat, event, geometry, repetition, last=not self.protocol.sequence)
 
     def images(self, repetition: int) -> Iterator[ismrmrd.Image]:
         if diffusion := self.protocol.diffusion:
@@ -164,17 +181,104 @@ class Scanner:
         """Whether one pose reaches the sequence."""
         return self._random.random() >= self.protocol.effects.lost_feedback
 
-    def _events(self, repetition: int, kind: str) -> list[Event]:
-        return [event for event in self._schedule.events(repetition) if event.kind == kind]
+    def _prepare(self, head: Head, sphere: Array) -> Array:
+        """Make the signal model, and give a navigator of the head at rest, by which the noise is set."""
+        if any(
+            event.kind != "navigator"
+            and event.k_per_m.size
+            and (event.kind != "imaging" or event.k_per_m.shape[1] > 2)
+            for shot in self._schedule.shots
+            for event in shot
+        ):
+            raise InputError(
+                "without --bloch the simulator plays only noise, a scout, spherical navigators and 2-D "
+                "readouts"
+            )
+        if self.protocol.effects.jaw_deg:
+            raise InputError("the effect jaw_deg needs --bloch, whose person has a jaw")
+        self._head, thickness_mm = head, self._schedule.fov_mm[2] if self._schedule.first("imaging") else None
+        self._subject = self._subject_to(self._radius_per_m, thickness_mm)
+        fat = self._fat(self._schedule.first("navigator")) if self._parts else None
+        return self._subject.volume(
+            sphere, self.protocol.navigator_frame, np.eye(4), np.eye(4), np.inf, fat=fat
+        )
+
+    def _noise_gain(self, event: Event) -> float:
+        """Over a navigator's. The fast model has one noise at any bandwidth."""
+        return 1.0
+
+    def _subject_to(self, radius_per_m: float, thickness_mm: float | None = None) -> Subject:
+        effects, off_resonant = self.protocol.effects, bool(self.protocol.off_resonance)
+        return Subject(
+            self._head, self._coils, effects, radius_per_m, thickness_mm, off_resonant=off_resonant
+        )
+
+    @cached_property
+    def _scouted(self) -> Subject:
+        return self._subject_to(max(float(np.abs(event.k_per_m).max()) for event in self._schedule.scout))
+
+    def _scout_signals(self, events: Sequence[Event], geometry: Array, pose: Array) -> Iterable[Array]:
+        return self._volume_signals(self._scouted, events, geometry, pose, pose, np.inf)
+
+    def _navigator_signals(self, parts: Sequence[Event], geometry: Array, repetition: int) -> Iterable[Array]:
+        now, then = self.poses[repetition], self.poses[min(repetition + 1, len(self.poses) - 1)]
+        return self._volume_signals(
+            self._subject, parts, geometry, now, then, repetition * self.protocol.tr_s
+        )
+
+    def _volume_signals(
+        self,
+        subject: Subject,
+        events: Sequence[Event],
+        geometry: Array,
+        now: Array,
+        then: Array,
+        time_s: float,
+    ) -> list[Array]:
+        delayed = self.protocol.effects.delayed
+        played = np.concatenate([delayed(event.k_per_m, geometry[:3, :3], event.dwell_s) for event in events])
+        signal = subject.volume(
+            played, geometry, now, then, time_s, self._field(now, events), self._fat(events)
+        )
+        return np.split(signal, np.cumsum([len(event.k_per_m) for event in events])[:-1], axis=1)
+
+    def _imaging_signals(self, events: Sequence[Event], geometry: Array, repetition: int) -> Iterable[Array]:
+        protocol, pose = self.protocol, self.poses[repetition]
+        time_s = repetition * protocol.tr_s
+        active = [
+            (np.array(r.center_mm), r.radius_mm, float(r.change(np.array(time_s))))
+            for r in protocol.responses
+        ]
+        for event in events:
+            played = protocol.effects.delayed(event.k_per_m, geometry[:3, :3], event.dwell_s)
+            field, fat = self._field(pose, [event]), self._fat([event])
+            yield _SLICE_GAIN * self._subject.slice(played, geometry, pose, time_s, active, field, fat)
+
+    def _events(self, repetition: int, *, navigator: bool) -> list[Event]:
+        events = self._schedule.events(repetition)
+        return [event for event in events if (event.kind == "navigator") == navigator and len(event.k_per_m)]
 
     def _field(self, pose: Array, events: Sequence[Event]) -> Field | None:
         if self.protocol.off_resonance is None:
             return None
-        times_s = np.concatenate([np.arange(len(event.k_per_m)) * event.dwell_s for event in events])
-        return self.protocol.off_resonance.hz(pose, self.shim_ut_per_m), times_s
+        return self.protocol.off_resonance.hz(pose, self.shim_ut_per_m), self._precession_s(events)
+
+    def _fat(self, events: Sequence[Event]) -> Array:
+        cycles = FAT_PPM * HZ_PER_UT * self.tesla * self._precession_s(events)
+        return np.asarray(np.exp(2j * np.pi * cycles), np.complex64)
+
+    def _precession_s(self, events: Sequence[Event]) -> Array:
+        """The t of `exp(2πi f t)` for a field higher by f.
+
+        A scout shows the sign, so with one it is the physical one. Without, a higher field is a positive
+        frequency from each readout's first sample on, as `[field]` assumes by default.
+        """
+        if self._schedule.scout:
+            return -np.concatenate([event.times_s for event in events])
+        return np.concatenate([event.times_s - event.since_pulse_s for event in events])
 
     def _play(
-        self, signal: Array, event: Event, geometry: Array, repetition: int, flags: Sequence[int]
+        self, signal: Array, event: Event, geometry: Array, repetition: int, *, last: bool = False
     ) -> Iterator[Played]:
         """The readout with decay, frequency offset, noise and perhaps a spike; nothing if it is lost."""
         effects, (coils, samples) = self.protocol.effects, signal.shape
@@ -188,7 +292,9 @@ class Scanner:
             )
         if (spike or lost) and event.kind == "navigator":
             self.spoiled.add(repetition)
-        acquisition = self._receive(signal, event, geometry, flags)
+        acquisition = self._receive(
+            signal, event, geometry, _FLAGS[event.kind] + _LAST.get(event.kind, ()) * last
+        )
         if not lost:
             yield Played(acquisition, event.start_s + samples * event.dwell_s)
 
@@ -201,7 +307,7 @@ class Scanner:
         self.counter += 1
         bare = self.protocol.bare
         acquisition = ismrmrd.Acquisition.from_array(
-            (signal + self._noise_mixing @ white).astype(np.complex64),
+            (signal + self._noise_gain(event) * self._noise_mixing @ white).astype(np.complex64),
             None if bare else event.k_per_m.astype(np.float32),
             scan_counter=self.counter,
             acquisition_time_stamp=round(event.start_s / TICK_S),
@@ -209,10 +315,12 @@ class Scanner:
         )
         for column, name in enumerate(("read_dir", "phase_dir", "slice_dir", "position")):
             getattr(acquisition, name)[:] = geometry[:3, column].tolist()
+        acquisition.user_float[1:4] = self.shim_ut_per_m.tolist()
         if not bare:
+            acquisition.user_float[0] = 1000 * event.since_pulse_s
             for flag in flags:
                 acquisition.set_flag(flag)
-            idx, acquisition.encoding_space_ref = acquisition.idx, event.kind == "navigator"
+            idx, acquisition.encoding_space_ref = acquisition.idx, event.kind in ("scout", "navigator")
             idx.repetition, idx.segment, idx.kspace_encode_step_1 = (
                 event.repetition % 65536,
                 event.segment,

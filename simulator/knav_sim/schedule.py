@@ -9,6 +9,7 @@ from knav.arrays import Array
 from knav.errors import InputError
 from knav_sim import trajectories
 from knav_sim.pulseq.reading import Event, Timeline
+from knav_sim.pulseq.waveforms import Shot
 
 _GAP_S = 0.002  # for an excitation before each readout
 _FOV_MM, _MATRIX = (240.0, 240.0, 10.3), 24
@@ -21,6 +22,9 @@ class Schedule:
     """Each is a navigator and what follows it, with one pose of the head. They repeat after `period_s`."""
     period_s: float
     fov_mm: tuple[float, float, float]
+    scout: Sequence[Event] = ()
+    waveforms: Sequence[Shot] = ()
+    """All that a Pulseq file plays, with or without a readout."""
 
     def events(self, shot: int) -> list[Event]:
         turns, index = divmod(shot, len(self.shots))
@@ -57,16 +61,10 @@ def own_schedule(navigator: Sequence[Array], spiral: bool, dwell_s: float, tr_s:
 
 def from_timeline(timeline: Timeline) -> Schedule:
     shots: list[list[Event]] = []
-    noise = []
+    noise, scout = list[Event](), list[Event]()
     for event in timeline.events:
-        if event.kind == "noise" and not shots:
-            noise.append(event)
-        elif event.kind not in ("navigator", "imaging") or (
-            event.kind == "imaging" and event.k_per_m.shape[1] > 2
-        ):
-            raise InputError(
-                "the simulator plays only a noise scan, then spherical navigators and 2-D readouts"
-            )
+        if event.kind in ("noise", "scout") and not shots:
+            (scout if event.kind == "scout" or scout else noise).append(event)
         elif not shots or (
             not event.segment
             if event.kind == "navigator"
@@ -76,10 +74,17 @@ def from_timeline(timeline: Timeline) -> Schedule:
         else:
             shots[-1].append(event)
     if not shots:
-        raise InputError("the sequence has only noise readouts")
+        raise InputError("the sequence has no readouts but noise and a scout")
     last, starts_s = shots[-1][-1], [shot[0].start_s for shot in shots]
     step_s = (
         np.median(np.diff(starts_s)) if len(shots) > 1 else last.start_s + len(last.k_per_m) * last.dwell_s
     )
     width, height, depth = timeline.fov_mm or _FOV_MM
-    return Schedule(noise, shots, float(step_s) * len(shots), (width, height, min(depth, 20.0) or _FOV_MM[2]))
+    return Schedule(
+        noise,
+        shots,
+        float(step_s) * len(shots),
+        (width, height, min(depth, 20.0) or _FOV_MM[2]),
+        scout,
+        timeline.shots,
+    )

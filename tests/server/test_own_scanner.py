@@ -55,7 +55,10 @@ HEADS = [STILL, pose((2, 0, 1), (1, 0, -2)), pose((0, -3, 0), (0, 2, 0))]
 
 @pytest.fixture(scope="module")
 def seq(tmp_path_factory):
-    write_sequence(Request(repetitions=13, dummies=1), path := tmp_path_factory.mktemp("seq") / "knav.seq")
+    write_sequence(
+        Request(navigator="hemispheres", repetitions=13, dummies=1),
+        path := tmp_path_factory.mktemp("seq") / "knav.seq",
+    )
     return path
 
 

@@ -78,7 +78,10 @@ REQUESTS = {
 
 @pytest.mark.parametrize("name", REQUESTS)
 def test_the_file_keeps_its_limits_its_timing_and_its_sphere(tmp_path, name):
-    request, path = Request(repetitions=3, dummies=2, **REQUESTS[name]), tmp_path / "knav.seq"
+    request, path = (
+        Request(navigator="hemispheres", repetitions=3, dummies=2, **REQUESTS[name]),
+        tmp_path / "knav.seq",
+    )
     write_sequence(request, path, format_141=name == "weak")
     waves = gradients(path)
     assert np.linalg.norm(waves, axis=1).max() <= request.limits.gradient_mt_per_m / 1000
@@ -87,9 +90,10 @@ def test_the_file_keeps_its_limits_its_timing_and_its_sphere(tmp_path, name):
 
     sequence, (k, _, pulses_s, _, times_s) = read_back(path)
     assert sequence.check_timing() == (True, [])
-    each = 2 * request.navigator_samples + request.spiral_samples
+    samples = request.navigator_samples or 1256
+    each = 2 * samples + request.spiral_samples
     k, times_s = k[:, -3 * each :].T.reshape(3, each, 3), times_s[-3 * each :].reshape(3, each)
-    sphere, spiral = np.split(k, [2 * request.navigator_samples], axis=1)
+    sphere, spiral = np.split(k, [2 * samples], axis=1)
     off = np.abs(np.linalg.norm(sphere, axis=2) / request.radius_per_m - 1).max()
     print(f"off the sphere by {off:.3%}; {slews.max():.1f} T/m/s")
     assert off < 0.01
@@ -111,7 +115,7 @@ def test_the_file_keeps_its_limits_its_timing_and_its_sphere(tmp_path, name):
 
 
 def test_pulses_are_spoiled_and_the_receiver_follows_them():
-    sequence = build(Request(repetitions=3, dummies=0)).sequence
+    sequence = build(Request(navigator="hemispheres", repetitions=3, dummies=0)).sequence
     blocks = [sequence.get_block(number) for number in sequence.block_events]
     pulses, receivers = (
         [getattr(b, name).phase_offset for b in blocks if getattr(b, name)] for name in ("rf", "adc")
@@ -137,7 +141,7 @@ def test_pulses_are_spoiled_and_the_receiver_follows_them():
 )
 def test_an_impossible_request_names_the_limit(changes, said):
     with pytest.raises(InputError, match=said):
-        build(Request(repetitions=1, dummies=0, **changes))
+        build(Request(navigator="hemispheres", repetitions=1, dummies=0, **changes))
 
 
 @pytest.mark.parametrize(("name", "slices"), [("koma_v1.4_spiral.seq", 1), ("koma_v1.5_spiral.seq", 4)])
@@ -149,7 +153,9 @@ def test_other_peoples_spirals_load(data, name, slices):
     # Given all of the 1.5 file at once, PyPulseq starts the later spirals off the centre.
     first = read_back(data / "pulseq" / name)[1][0][:2, : len(timeline.events[0].k_per_m)].T
     for event in timeline.events:
-        np.testing.assert_allclose(event.k_per_m, first, atol=1e-3)
+        # PyPulseq also drops the first half step of an oversampled gradient, which leaves a constant.
+        np.testing.assert_allclose(event.k_per_m[10:] - event.k_per_m[10], first[10:] - first[10], atol=1e-3)
+        np.testing.assert_allclose(event.k_per_m, first, atol=0.05)
     assert np.abs(first[0]).max() < 1 < 100 < np.abs(first).max()
     assert timeline.fov_mm == pytest.approx((256, 256, 3))
 

@@ -12,12 +12,13 @@ from knav.errors import InputError
 from knav.geometry import Pose
 from knav.motion.loop import LoopGuard
 from knav.motion.navigator import Navigator, is_flat, join
-from knav.motion.referencing import Referencing, restore
+from knav.motion.referencing import Referencing, is_too_sparse, restore
+from knav.motion.scouted.referencing import ScoutedReferencing
 from knav.motion.steering import Steering, SteeringSettings
-from knav.motion.tracker import Estimate, Spike, Tracker, UnusableShot
+from knav.motion.tracker import Estimate, Follower, Spike, Tracker, UnusableShot
 from knav.noise import NoiseModel
 from knav.settings import Settings
-from knav.stream import Header, Notice, PoseResult, Readout, Result, SavedReference, Status
+from knav.stream import Header, Notice, PoseResult, Readout, Result, SavedReference, ScoutResult, Status
 
 _FEWEST_SAMPLES, _MOST_SAMPLES = 100, 32_768
 _MOST_ZEROS = 0.4
@@ -46,7 +47,8 @@ class MotionGadget(Gadget):
     ) -> None:
         """With a `reference` from an earlier scan, poses are relative to that.
 
-        `linear_field` gives the terms that travel with a pose: a `FieldGadget`'s method of that name.
+        `linear_field` gives the terms that travel with a pose, unless a scout lets them be measured: a
+        `FieldGadget`'s method of that name.
         """
         self._settings = settings or MotionSettings()
         self._steering = Steering(steering or SteeringSettings())
@@ -58,7 +60,7 @@ class MotionGadget(Gadget):
         self._in_one_repetition = False
         self._discarded = 0
         self._referencing = Referencing(self._settings.reference, self._settings.max_shot_motion_mm)
-        self._tracker: Tracker | None = None
+        self._tracker: Follower | None = None
         self._coils = 0
         self._unmatched: list[Array] | None = None
         self._estimate = Estimate(Pose(), 0.0, 1.0, 0.0, 0.0)
@@ -67,9 +69,16 @@ class MotionGadget(Gadget):
         self._header = header
         if self._saved is None:
             return ()
-        self._tracker = Tracker(restore(self._saved), self._settings.max_shot_motion_mm)
+        if not is_too_sparse(reference := restore(self._saved)):
+            self._tracker = Tracker(reference, self._settings.max_shot_motion_mm)
         self._coils = len(self._saved.data)
         return (self._saved,)
+
+    def on_result(self, result: Result) -> Iterable[Result]:
+        if isinstance(result, ScoutResult):
+            self._tracker, self._referencing = None, ScoutedReferencing(self._settings.reference, result.head)
+            self._estimate = replace(self._estimate, shim_ut_per_m=(0.0, 0.0, 0.0))
+        return ()
 
     def on_readout(self, readout: Readout) -> Iterator[Result]:
         if readout.role == "noise":
@@ -132,6 +141,8 @@ class MotionGadget(Gadget):
         else:
             try:
                 navigator = self._join(parts, count)
+                if self._saved and not self._tracker:
+                    self._tracker = yield from self._referencing.resume(self._saved, navigator)
                 if self._tracker:
                     yield from self._found(last, self._tracker.locate(navigator))
                     self._tracker.renew(parts)
@@ -167,8 +178,8 @@ class MotionGadget(Gadget):
 
     def _add_to_reference(self, navigator: Navigator) -> Iterator[Result]:
         self._coils = navigator.data.shape[1]
-        if reference := (yield from self._referencing.add(navigator, self._noise.whitening(self._coils))):
-            self._tracker, self._unmatched = Tracker(reference, self._settings.max_shot_motion_mm), []
+        if tracker := (yield from self._referencing.add(navigator, self._noise.whitening(self._coils))):
+            self._tracker, self._unmatched = tracker, []
         elif not self._referencing.navigators:
             self._coils = 0
 
@@ -202,7 +213,9 @@ class MotionGadget(Gadget):
                 yield self._referencing.retry(f"matches none of the {_PROBATION} after it")
 
     def _result(self, last: Readout, status: Status) -> PoseResult:
-        estimate = self._estimate
+        estimate, field = self._estimate, self._estimate.shim_ut_per_m
+        if field is None:
+            field = self._linear_field(estimate.pose) if self._linear_field else (0.0, 0.0, 0.0)
         return PoseResult(
             scan_counter=last.scan_counter,
             time_s=last.time_s,
@@ -214,7 +227,8 @@ class MotionGadget(Gadget):
             uncertainty_mm=estimate.uncertainty_mm,
             sent=self._steering.sent,
             limited=self._steering.limited,
-            field_ut_per_m=self._linear_field(estimate.pose) if self._linear_field else (0.0, 0.0, 0.0),
+            field_ut_per_m=field,
+            field_is_measured=estimate.shim_ut_per_m is not None,
         )
 
 

@@ -56,6 +56,8 @@ class LoopLimits:
     )
     least_gain: float = 1.25
     """The pose's step over the frame's. Wrong axes give √2, √3 or 2; a right loop gives about 1."""
+    as_sent: float = 0.1
+    """How far the frame may be from a pose that was sent, as a share of its step."""
     shots: int = 40
     """How far to look back: three doublings at a gain of √2 and a delay of 3, and some to spare."""
     rests: int = 5
@@ -141,6 +143,12 @@ class LoopGuard:
         last = self._shots[-1]
         size = math.hypot(*last.frame_step[kind])
         if size < _SMALLEST or math.hypot(*last.pose_step[kind]) < _LIMITS.least_gain * size:
+            return None
+        # A frame that knav did not send is no feedback: a scanner may follow half of each move by other
+        # means.
+        if not any(
+            math.hypot(*_step(sent, last.followed)[kind]) < _LIMITS.as_sent * size for sent in self._sent
+        ):
             return None
         shots = list(reversed(self._shots))
         frame = np.array([shot.frame_step[kind] for shot in shots])

@@ -67,6 +67,9 @@ class Navigator:
     frame: Pose
     combination: Array
     """(coils, channels): what made `data` from the coils' samples."""
+    since_pulse_s: float = 0.0
+    shim_ut_per_m: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    """These two are its first part's."""
 
     def seen_from(self, frame: Pose) -> "Navigator":
         """The same samples in another frame."""
@@ -93,7 +96,7 @@ class Navigator:
         whole = self.sampling
         second = None if whole.second is None else whole.second[kept]
         sampling = Sampling(whole.k_per_mm[kept], whole.time_s[kept], second)
-        return Navigator(self.data[kept], sampling, self.frame, self.combination)
+        return replace(self, data=self.data[kept], sampling=sampling)
 
     def thinned(self, count: int) -> "Navigator":
         """About `count` samples, picked irregularly so that they form no pattern on the sphere."""
@@ -134,7 +137,9 @@ def join(parts: Sequence[Readout]) -> Navigator:
     # A scale near 1 keeps single-precision products in range; a power of two changes no digit.
     scale = 2.0 ** -max(int(np.frexp(np.abs(data.view(np.float32)).max(initial=0))[1]), -120)
     data *= np.float32(scale)
-    navigator = Navigator(data, sampling, frame, scale * np.eye(data.shape[1]))
+    navigator = Navigator(
+        data, sampling, frame, scale * np.eye(data.shape[1]), parts[0].since_pulse_s, parts[0].shim_ut_per_m
+    )
     return navigator if data[:, 0].all() else navigator.subset(np.any(data, axis=1))
 
 

@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from knav.arrays import Array
 from knav.geometry import Pose, angle_between, turn
 from knav.motion.harmonics import degrees, harmonics
-from knav.motion.navigator import Navigator, phasor, ramp
+from knav.motion.navigator import Navigator, Sampling, phasor, ramp
 from knav.motion.reference import Reference
 from knav.motion.so3 import Correlator, peaks
 from knav.store import stored
@@ -28,9 +28,7 @@ class Search:
         self._correlator = Correlator(BANDWIDTH)
         self._analysis = (np.empty((0, 3)), np.empty(0), np.empty(0))
         self._spectrum = self._expand(reference.navigator)
-        self._shift_plan = finufft.Plan(
-            1, (_SHIFT_CELLS,) * 3, eps=1e-2, isign=1, dtype="complex64", nthreads=1, upsampfac=1.25
-        )
+        self._phase_ramp = PhaseRamp()
 
     def candidates(
         self, navigator: Navigator, few: Navigator, expected: Pose
@@ -59,19 +57,8 @@ class Search:
         """The cross-power peak over all shifts, which no phase wrap misleads, and its height (0 to 1)."""
         model, coverage, _ = self._reference.predict(navigator.sampling, rotation)
         cross = np.vecdot(model.values, navigator.data) * ramp(navigator.sampling.k_per_mm, -centre_mm)[:, 0]
-        # A few bright samples would give a ridge of equal peaks, one per wavelength.
-        cross *= coverage / (np.sqrt(np.abs(cross)) + 1e-20)
-        cell_mm = 0.25 / navigator.sampling.radius_per_mm
-        angles = np.ascontiguousarray(2 * np.pi * cell_mm * navigator.sampling.k_per_mm.T, np.float32)
-        self._shift_plan.setpts(*angles)
-        power = np.abs(self._shift_plan.execute(cross))
-        cells = np.array(np.unravel_index(power.argmax(), power.shape)) - _SHIFT_CELLS / 2
-        for _ in range(3):
-            turned = cross * phasor(cells @ angles)
-            turned *= np.exp(-1j * np.angle(turned.sum()))
-            centred = angles - np.average(angles, axis=1, weights=np.abs(cross) + 1e-20, keepdims=True)
-            cells -= np.linalg.lstsq((centred * np.abs(cross)) @ centred.T, centred @ turned.imag)[0]
-        return centre_mm + cell_mm * cells, float(turned.real.sum() / (np.abs(cross).sum() + 1e-20))
+        shift_mm, coherence = self._phase_ramp.shift(navigator.sampling, cross, coverage)
+        return centre_mm + shift_mm, coherence
 
     def _expand(self, navigator: Navigator) -> Array:
         """The harmonics of the magnitude, evened out so that no bright spot or shading decides alone."""
@@ -89,6 +76,29 @@ class Search:
         ell = degrees(BANDWIDTH - 1)
         power = np.bincount(ell, spectrum**2) / np.bincount(ell)
         return np.asarray(spectrum / np.sqrt(power + np.median(power[::2]) + 1e-30)[ell])
+
+
+class PhaseRamp:
+    def __init__(self) -> None:
+        self._plan = finufft.Plan(
+            1, (_SHIFT_CELLS,) * 3, eps=1e-2, isign=1, dtype="complex64", nthreads=1, upsampfac=1.25
+        )
+
+    def shift(self, sampling: Sampling, cross: Array, coverage: Array | float = 1.0) -> tuple[Array, float]:
+        """From the data's products with a model, summed over coils: the shift, and its coherence."""
+        # A few bright samples would give a ridge of equal peaks, one per wavelength.
+        cross = cross * coverage / (np.sqrt(np.abs(cross)) + 1e-20)
+        cell_mm = 0.25 / sampling.radius_per_mm
+        angles = np.ascontiguousarray(2 * np.pi * cell_mm * sampling.k_per_mm.T, np.float32)
+        self._plan.setpts(*angles)
+        power = np.abs(self._plan.execute(cross))
+        cells = np.array(np.unravel_index(power.argmax(), power.shape)) - _SHIFT_CELLS / 2
+        for _ in range(3):
+            turned = cross * phasor(cells @ angles)
+            turned *= np.exp(-1j * np.angle(turned.sum()))
+            centred = angles - np.average(angles, axis=1, weights=np.abs(cross) + 1e-20, keepdims=True)
+            cells -= np.linalg.lstsq((centred * np.abs(cross)) @ centred.T, centred @ turned.imag)[0]
+        return cell_mm * cells, float(turned.real.sum() / (np.abs(cross).sum() + 1e-20))
 
 
 def areas(directions: Array) -> Array:

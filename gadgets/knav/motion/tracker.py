@@ -4,6 +4,7 @@ import math
 from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 
@@ -51,6 +52,18 @@ class Estimate:
     uncertainty_mm: float
     doubt: str | None = None
     """Why the model does not fit, for a notice. Its text is constant, since notices are told apart by it."""
+    shim_ut_per_m: tuple[float, float, float] | None = None
+    """The measured change of the linear field terms."""
+
+
+class Follower(Protocol):
+    """What the gadget needs of a tracker."""
+
+    def follow(self, parts: Sequence[Readout]) -> Estimate | None: ...
+
+    def locate(self, navigator: Navigator) -> Estimate: ...
+
+    def renew(self, parts: Sequence[Readout]) -> None: ...
 
 
 class Tracker:

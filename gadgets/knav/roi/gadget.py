@@ -18,7 +18,7 @@ from knav.roi.regions import Region, expand
 from knav.roi.slices import SliceFilters
 from knav.roi.view import View
 from knav.settings import FileName, Settings
-from knav.stream import Header, Notice, PoseResult, Readout, Result, RoiResult
+from knav.stream import Header, Notice, PoseResult, Readout, Result, RoiResult, ScoutResult
 from knav.volume import Volume
 
 _LIKELY_HZ = 500.0
@@ -33,6 +33,7 @@ class RoiSettings(Settings):
     interleaves: int | None = Field(default=None, ge=1)
     max_noise_gain: float = Field(default=1.15, ge=1)
     field_map: FileName | None = None
+    scout_field: bool = True
     start_ms: float = Field(default=0.0, ge=0, le=1000)
     follow_pose: bool = True
     follow_frequency: bool = True
@@ -62,7 +63,7 @@ class RoiGadget(Gadget):
         """`volumes`: the regions' masks, by the names in their `mask` keys.
 
         `field_hz`: the off-resonance of the head in its reference pose, for the filters to undo; NaN
-        where there is no tissue.
+        where there is no tissue. A scout's takes its place, unless the settings name a `field_map`.
         """
         self._field_hz = field_hz
         self._settings, self._volumes = settings, volumes or {}
@@ -92,6 +93,8 @@ class RoiGadget(Gadget):
             self._navigator = result
             if result.status == "rejected":
                 self._rejected_s = result.time_s
+        elif isinstance(result, ScoutResult) and self._settings.scout_field and not self._settings.field_map:
+            self._field_hz = result.frequency_hz
         return ()
 
     def on_readout(self, readout: Readout) -> Iterator[Result]:

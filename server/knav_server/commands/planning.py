@@ -1,5 +1,6 @@
 """Commands that prepare a protocol."""
 
+from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
@@ -11,6 +12,11 @@ from knav_server.commands.options import ConfigOption, positive, show
 GradientOption = Annotated[float, Option(min=0.1, max=1000, callback=positive, help="The largest gradient.")]
 SlewOption = Annotated[float, Option(min=0.1, max=5000, callback=positive, help="The largest slew rate.")]
 FovOption = Annotated[float, Option(min=20, max=1000, callback=positive, help="The slice's field of view.")]
+
+
+class NavigatorShape(StrEnum):
+    PRECESSING = "precessing"
+    HEMISPHERES = "hemispheres"
 
 
 def design(
@@ -63,8 +69,18 @@ def sequence(
     radius_per_m: Annotated[
         float, Option(min=10, max=100, callback=positive, help="The navigator's, in cycles/m.")
     ] = 40,
-    navigator_samples: Annotated[int, Option(min=4, max=8192, help="Of each hemisphere.")] = 1256,
-    navigator_flip_deg: Annotated[float, Option(max=30, callback=positive, help="Of each hemisphere.")] = 3,
+    navigator: Annotated[
+        NavigatorShape | None, Option(help="Default: the precessing circle, which comes with a scout.")
+    ] = None,
+    navigator_only: Annotated[
+        bool, Option("--navigator-only", help="Leave out the spiral, for a sequence of your own.")
+    ] = False,
+    navigator_samples: Annotated[
+        int | None, Option(min=4, max=8192, help="Default: 420, or 1256 for each hemisphere.")
+    ] = None,
+    navigator_flip_deg: Annotated[
+        float | None, Option(max=30, callback=positive, help="Default: 4, or 3 for each hemisphere.")
+    ] = None,
     fov_mm: FovOption = 240,
     matrix: Annotated[int, Option(min=4, max=256, help="What the spiral resolves.")] = 24,
     spiral: Annotated[
@@ -76,17 +92,22 @@ def sequence(
     tr_ms: Annotated[float, Option(max=60_000, callback=positive, help="The repetition time.")] = 60,
     te_ms: Annotated[float, Option(max=1000, callback=positive, help="To the spiral's first sample.")] = 30,
     repetitions: Annotated[int, Option(min=1, max=65_536, help="With readouts.")] = 500,
-    dummies: Annotated[int, Option(min=0, max=10_000, help="Repetitions without readouts, first.")] = 50,
+    dummies: Annotated[
+        int | None,
+        Option(min=0, max=10_000, help="Repetitions without readouts. Default: until the signal settles."),
+    ] = None,
     max_gradient_mt_m: GradientOption = 30,
     max_slew_t_m_s: SlewOption = 120,
     format_141: Annotated[bool, Option("--format-1.4.1", help="For older interpreters; else 1.5.0.")] = False,
 ) -> None:
-    """Write a Pulseq sequence with a spherical navigator and a spiral in each TR."""
+    """Write a Pulseq sequence with a scout, then a spherical navigator and a spiral in each TR."""
     from knav_server.sequence import load_spiral, write_sequence
     from knav_sim.gradients import Limits
     from knav_sim.pulseq.building import Request
 
     request = Request(
+        navigator="hemispheres" if navigator == NavigatorShape.HEMISPHERES else "precessing",
+        navigator_only=navigator_only,
         radius_per_m=radius_per_m,
         navigator_samples=navigator_samples,
         navigator_flip_deg=navigator_flip_deg,
@@ -102,4 +123,4 @@ def sequence(
         dummies=dummies,
         limits=Limits(max_gradient_mt_m, max_slew_t_m_s),
     )
-    show(write_sequence(request, out, format_141=format_141))
+    show(write_sequence(request, out, format_141=format_141, may_fall_back=navigator is None))

@@ -19,6 +19,11 @@ class NavigatorShape(StrEnum):
     NONE = "none"
 
 
+class CoilLayout(StrEnum):
+    EVEN = "even"
+    RINGS = "rings"
+
+
 def simulate(
     out: Annotated[Path | None, Option(metavar="FILE", help="Write the scan to an ISMRMRD file.")] = None,
     connect: Annotated[str | None, Option(metavar="HOST:PORT", help="Send the scan to a server.")] = None,
@@ -30,11 +35,22 @@ def simulate(
     repetitions: Annotated[int | None, Option(min=1, help="Default: 500, or the whole trace.")] = None,
     head: Annotated[Path | None, Option(metavar="NIFTI", help="Default: the built-in head.")] = None,
     coils: Annotated[int, Option(min=1, max=64, help="Loops of the array; one is uniform.")] = 8,
+    layout: Annotated[CoilLayout, Option(help="Of the loops on the helmet.")] = CoilLayout.EVEN,
     snr: Annotated[float, Option(callback=positive, help="Per navigator sample; inf for no noise.")] = 20,
     navigator: Annotated[NavigatorShape, Option(help="Its trajectory.")] = NavigatorShape.HEMISPHERES,
     spiral: Annotated[bool, Option(help="Play a spiral after each navigator.")] = True,
     sequence: Annotated[
         Path | None, Option(metavar="FILE.seq", help="Play this Pulseq file's k-space, at its own TR.")
+    ] = None,
+    bloch: Annotated[
+        bool, Option("--bloch", help="Play --sequence by the Bloch equations on a whole person. Slow.")
+    ] = False,
+    b0: Annotated[
+        float | None, Option(min=0.1, max=12, callback=positive, help="For --bloch, in tesla. Default: 3.")
+    ] = None,
+    impulse_response: Annotated[
+        tuple[Path, Path, Path] | None,
+        Option(metavar="X Y Z", help="For --bloch: the gradients' measured responses."),
     ] = None,
     bare: Annotated[
         bool, Option("--bare", help="Leave out trajectory, flags and counters, as a converter does.")
@@ -45,7 +61,7 @@ def simulate(
     tr_ms: Annotated[
         float | None, Option(callback=positive, max=60_000, help="Default: 60, or 150 with --diffusion.")
     ] = None,
-    motion: Annotated[str, Option(help="still, nod, random, turn, or the path of a trace.")] = "nod",
+    motion: Annotated[str, Option(help="still, nod, wander, random, turn, or the path of a trace.")] = "nod",
     trace_format: Annotated[TraceFormat | None, Option(help="If the file does not show it.")] = None,
     trace_step_s: Annotated[
         float | None, Option(callback=positive, max=3600, help="Seconds between rows. Default: one TR.")
@@ -76,11 +92,14 @@ def simulate(
     from knav.diffusion import radial_table
     from knav_server.simulate import play_file, run_scanner
     from knav_sim import heads, trajectories
+    from knav_sim.bloch.person import Person
+    from knav_sim.bloch.scanner import BlochScanner
     from knav_sim.diffusion import DiffusionProtocol
     from knav_sim.effects import parse_effects
     from knav_sim.motion import head_motion
     from knav_sim.offresonance import OffResonance
     from knav_sim.pulseq.reading import read_sequence
+    from knav_sim.response import load_spectrum
     from knav_sim.scanner import Protocol, Scanner
     from knav_sim.schedule import from_timeline
 
@@ -89,6 +108,12 @@ def simulate(
             raise InputError("--from plays a file to a server: give --connect HOST:PORT, and no --out")
         show(play_file(recorded, connect, group=group, preset=preset, paced=pace, tick_ms=tick_ms))
         return
+    if bloch and (not sequence or field or susceptibility):
+        raise InputError(
+            "--bloch needs a --sequence, and has a field of its own: no --field or --susceptibility"
+        )
+    if (b0 or impulse_response) and not bloch:
+        raise InputError("--b0 and --impulse-response are for --bloch")
     chi = None
     if field or susceptibility or save_susceptibility:
         if head and not susceptibility:
@@ -110,6 +135,7 @@ def simulate(
         spiral=spiral and not diffusion,
         diffusion=DiffusionProtocol(table.bvals, table.bvecs) if table else None,
         coils=coils,
+        layout="rings" if layout == CoilLayout.RINGS else "even",
         snr=snr,
         tr_s=(tr_ms or (150 if diffusion else 60)) / 1000,
         effects=parse_effects(effect or []),
@@ -128,7 +154,11 @@ def simulate(
     poses = head_motion(
         motion, repetitions, protocol.tr_s, seed=seed, trace_format=trace_format, trace_step_s=trace_step_s
     )
-    scanner = Scanner(protocol, subject, poses)
+    if bloch:
+        response = [load_spectrum(path) for path in impulse_response or ()]
+        scanner: Scanner = BlochScanner(protocol, Person(subject, b0 or 3.0), poses, response)
+    else:
+        scanner = Scanner(protocol, subject, poses)
     truth = truth or (
         out.parent / f"{out.stem}.truth.tsv" if out else Path(time.strftime("truth-%Y%m%d-%H%M%S.tsv"))
     )

@@ -10,7 +10,7 @@ from pydantic import Field, PositiveFloat
 from knav.clean import Event
 from knav.roi.view import View
 from knav.settings import Settings
-from knav.stream import DiffusionResult, Result, SavedReference
+from knav.stream import DiffusionResult, Result, SavedReference, ScoutResult
 
 _MOST_SLICES = 12
 
@@ -60,7 +60,7 @@ class Thinned:
         self._due_s: dict[int, float] = {}
 
     def __call__(self, item: Item) -> None:
-        if isinstance(item, DiffusionResult | SavedReference):
+        if isinstance(item, DiffusionResult | SavedReference | ScoutResult):
             return
         if isinstance(item, View):
             first = item.readouts[0]

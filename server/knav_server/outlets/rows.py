@@ -10,6 +10,7 @@ from knav.field.gadget import UNITS
 from knav.stream import CleanResult, FieldResult, Header, PoseResult, Record, Result, RoiResult
 
 MOTION_COLUMNS = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
+MISSING = "n/a"
 _HEAD_RADIUS_MM = 50.0  # Power's convention for framewise displacement
 _MOTION_UNITS = {name: "rad" if name.startswith("rot") else "mm" for name in MOTION_COLUMNS}
 _MOTION_UNITS["framewise_displacement"] = "mm"
@@ -19,10 +20,12 @@ _FIT_UNITS = {
     "uncertainty_deg": "degrees",
     "uncertainty_mm": "mm",
 }
+_SHIM_UNITS = dict.fromkeys(("shim_x", "shim_y", "shim_z"), "µT/m")
 _FLAG = "1 or 0"
 DESCRIPTIONS = {
     "motion": "Head pose per navigator: a point at x in the reference is now at R x + t. Patient coordinates "
-    "(LPS) about the isocentre; rot_* is the rotation vector of R.",
+    "(LPS) about the isocentre; rot_* is the rotation vector of R. shim_* is the measured change of the "
+    "field's slope over the brain, and n/a without a scout.",
     "field": "The predicted change of the field from the reference pose, per navigator: its mean, and its "
     "shim terms about the isocentre in patient axes (LPS).",
     "diffusion": "Each volume that entered the ODFs: its row of the table, and its b-vector as the head "
@@ -63,7 +66,9 @@ class Rows:
             before, self._motion, self._offset_hz = self._motion, six(result), result.offset_hz
             cells = {"status": result.status, **self._moved(before)}
             cells |= {name: getattr(result, name) for name in _FIT_UNITS}
-            yield Row("motion", _when(result) | cells, _MOTION_UNITS | _FIT_UNITS)
+            terms = result.field_ut_per_m if result.field_is_measured else (MISSING,) * 3
+            cells |= dict(zip(_SHIM_UNITS, terms, strict=True))
+            yield Row("motion", _when(result) | cells, _MOTION_UNITS | _FIT_UNITS | _SHIM_UNITS)
         elif isinstance(result, FieldResult):
             parts = {"": result.terms} | {f"{name}_": terms for name, terms in result.regions.items()}
             names = [(start, name) for start in parts for name in UNITS]

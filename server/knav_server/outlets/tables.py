@@ -12,12 +12,12 @@ import numpy as np
 
 from knav import __version__
 from knav.arrays import Array
-from knav.stream import DiffusionResult, Header, Result, SavedReference
+from knav.stream import DiffusionResult, Header, Result, SavedReference, ScoutResult
 from knav_server import nifti
 from knav_server.config import Config
 from knav_server.files import cached, writing
 from knav_server.outlets import Outlet
-from knav_server.outlets.rows import DESCRIPTIONS, Rows
+from knav_server.outlets.rows import DESCRIPTIONS, MISSING, Rows
 from knav_server.references import save_reference
 from knav_server.trajectory.sources import load_source
 
@@ -29,7 +29,12 @@ def read_table(path: Path) -> dict[str, Array]:
     with path.open(encoding="utf-8", newline="") as file:
         columns = zip(*csv.reader(file, delimiter="\t"), strict=True)
         is_text = "status" if path.name == "motion.tsv" else None
-        return {name: np.array(cells, str if name == is_text else float) for name, *cells in columns}
+        return {
+            name: np.array(cells)
+            if name == is_text
+            else np.array([c.replace(MISSING, "nan") for c in cells], float)
+            for name, *cells in columns
+        }
 
 
 class Tables(Outlet):
@@ -46,6 +51,8 @@ class Tables(Outlet):
         if isinstance(result, SavedReference):
             with writing(self._folder / "reference.npz") as path:
                 save_reference(path, result)
+        if isinstance(result, ScoutResult):
+            self._write_scout(result)
         if isinstance(result, DiffusionResult) and result.whole:
             from knav_server.diffusion.results import write_results  # it imports Matplotlib, which is slow
 
@@ -73,6 +80,25 @@ class Tables(Outlet):
             file, columns = self._files[name]
             cells = (row[column] for column in columns)
             file.write("\t".join(f"{c:.9g}" if isinstance(c, float) else str(c) for c in cells) + "\n")
+
+    def _write_scout(self, result: ScoutResult) -> None:
+        like = nifti.placed(np.diag([-1.0, -1, 1, 1]) @ result.density.affine)
+        nifti.save_like(self._folder / "scout.nii.gz", result.density.data, like, "knav scout")
+        nifti.save_like(self._folder / "scout_field.nii.gz", result.frequency_hz.data, like, "knav scout, Hz")
+        sidecar = {
+            "description": "The scout, with the head in its reference pose: scout.nii.gz has "
+            "magnitudes without "
+            "the coils' shading, and scout_field.nii.gz the frequency f of water, as in exp(+2πi f t). "
+            "field_sign "
+            "is that of the f which a higher field gives: shown by fat if there is any, else assumed.",
+            "format_version": FORMAT_VERSION,
+            "knav_version": __version__,
+            "units": {"scout": "arbitrary", "scout_field": "Hz"},
+            "field_sign": int(result.head.field_sign),
+            "has_fat": result.head.has_fat,
+        }
+        with writing(self._folder / "scout.json") as path:
+            path.write_text(json.dumps(sidecar, indent=2) + "\n", encoding="utf-8")
 
     def _write_sidecar(self, name: str, units: Mapping[str, str]) -> None:
         sidecar = {

@@ -4,15 +4,14 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
-from knav.arrays import Array
 from knav.errors import InputError
 from knav.stream import Encoding, Header
 from knav_server.files import cached
 from knav_server.mrd import ismrmrd
 from knav_server.mrd.acquisition import Acquisition
-from knav_server.trajectory.sources import Row, TrajectorySettings, axes_matrix, load_source
+from knav_server.trajectory.gradients import Gradients
+from knav_server.trajectory.sources import Row, TrajectorySettings, load_source
 
 # What a scanner measures by itself, outside the sequence.
 _OWN = sum(
@@ -34,9 +33,10 @@ class Attacher:
         self._source = cached(load_source, settings.file)
         self._repeats = self._source.repeats if settings.repeat is None else settings.repeat
         self._repetitions = 1 + max(row.idx.repetition for row in self._source.rows)
+        self._scout_ends = 1 + max((n for n, row in enumerate(self._source.rows) if row.is_scout), default=-1)
         self._next = 0
         self._pieces: list[Acquisition] = []
-        self._played: dict[int, Array] = {}
+        self._gradients = Gradients(settings, self._source)
         self._counter: int | None = None
         self._timed: tuple[int, float] | None = None
         """The latest readout's time stamp, and its time in the sequence."""
@@ -117,8 +117,21 @@ class Attacher:
             self._next += next(
                 (n for n in range(len(rows)) if not rows[(self._next + n) % len(rows)].is_noise), 0
             )
+        in_scout = self._scout_ends > self._next
+        if (
+            in_scout
+            and self._row(self._next).is_scout
+            and len(rows) > self._scout_ends
+            and head.number_of_samples
+            == len(rows[self._scout_ends].trajectory)
+            != len(self._row(self._next).trajectory)
+        ):
+            # A scout cut short: its own gadget says so. The stream goes on, and its times start anew.
+            self._next, self._timed = self._scout_ends, None
+            return
         # Counters also skip where a scanner puts in physiological data, so they only say where to look.
-        gap = 0 if self._counter is None else min(head.scan_counter - self._counter - 1, _MOST_LOST)
+        most = _MOST_LOST + in_scout * (self._scout_ends - self._next)
+        gap = 0 if self._counter is None else min(head.scan_counter - self._counter - 1, most)
         ahead = [n for n in range(self._next, self._next + gap + 1) if self._repeats or n < len(rows)]
         fitting = [n for n in ahead if len(self._row(n).trajectory) == head.number_of_samples]
         if gap > 0 and fitting:
@@ -167,44 +180,18 @@ class Attacher:
         head.flags, head.idx, head.encoding_space_ref = row.flags, row.idx, row.encoding
         head.idx.repetition += (self._next - 1) // len(self._source.rows) * self._repetitions
         head.sample_time_us = self._settings.dwell_us or row.dwell_us or head.sample_time_us
-        if id(row.trajectory) not in self._played:
+        head.user_float[0] = row.user_float or head.user_float[0]
+        if not self._gradients.knows(row):
             if row.trajectory.size and not head.sample_time_us:
                 self._notify(
                     "no dwell time is known, so no frequency offset is either; set trajectory.dwell_us"
                 )
-            self._played[id(row.trajectory)] = self._as_played(row.trajectory, head)
             if first.trajectory.any():
                 self._notify(f"the stream's own trajectories are replaced by those of {name}")
-        trajectory = (
-            self._played[id(row.trajectory)]
-            if row.trajectory.size
-            else np.empty((data.shape[1], 0), np.float32)
-        )
+        trajectory = self._gradients.played(row, head)
+        trajectory = trajectory if trajectory.size else np.empty((data.shape[1], 0), np.float32)
         head.scan_counter, (head.number_of_samples, head.trajectory_dimensions) = (
             pieces[-1].head.scan_counter,
             trajectory.shape,
         )
         return Acquisition(head, trajectory, data)
-
-    def _as_played(self, trajectory: Array, head: ismrmrd.AcquisitionHeader) -> Array:
-        """In the readout's axes, and delayed along the patient's as they were when it first came."""
-        count, columns = len(trajectory), min(trajectory.shape[1], 3)
-        if not trajectory.size or columns < 2:
-            return trajectory.astype(np.float32)
-        k = np.pad(trajectory[:, :3], ((0, 0), (0, 3 - columns))) @ axes_matrix(self._settings.axes).T
-        if columns == 2 and k[:, 2].any():
-            raise InputError("trajectory.axes must keep z as the slice's axis")
-        if any(self._settings.delays_us):
-            if not head.sample_time_us:
-                raise InputError(
-                    "trajectory.delays_us needs a dwell time, and there is none; set trajectory.dwell_us"
-                )
-            axes = np.array([head.read_dir, head.phase_dir, head.slice_dir])
-            axes = axes if axes.any() else np.eye(3)
-            samples, delays = np.arange(count), np.array(self._settings.delays_us) / head.sample_time_us
-            moved = [
-                CubicSpline(samples, along)(samples - delay)
-                for along, delay in zip((k @ axes).T, delays, strict=True)
-            ]
-            k = np.column_stack(moved) @ axes.T
-        return np.ascontiguousarray(k[:, :columns], np.float32)

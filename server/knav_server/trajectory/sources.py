@@ -15,10 +15,11 @@ from knav.stream import Encoding
 from knav_server.mrd import ismrmrd
 from knav_server.mrd.file import open_raw
 from knav_server.mrd.header import parse_header
-from knav_sim.pulseq.reading import Event, classified, counted, read_sequence
+from knav_sim.pulseq.reading import Event, classified, counted, is_echo_train, read_sequence
 
 _FLAGS = {
     "noise": ismrmrd.ACQ_IS_NOISE_MEASUREMENT,
+    "scout": ismrmrd.ACQ_IS_PARALLEL_CALIBRATION,
     "navigator": ismrmrd.ACQ_IS_NAVIGATION_DATA,
     "other": ismrmrd.ACQ_IS_PHASECORR_DATA,
 }
@@ -43,6 +44,7 @@ class TrajectorySettings(Settings):
     delays_us: list[Annotated[float, Field(ge=-100, le=100)]] = Field(
         default=[0.0] * 3, min_length=3, max_length=3
     )
+    impulse_response: list[FileName] | None = Field(default=None, min_length=3, max_length=3)
     dwell_us: PositiveFloat | None = None
     repeat: bool | None = None
 
@@ -58,6 +60,16 @@ class Row:
     """(samples, dimensions); no samples if their number is not known."""
     dwell_us: float
     start_s: float | None = None
+    event: Event | None = None
+    """In a Pulseq file."""
+    user_float: float = 0.0
+    """The first: ms from the excitation to the first sample, for a scout and its navigators."""
+
+    @property
+    def is_scout(self) -> bool:
+        return bool(self.flags >> (ismrmrd.ACQ_IS_PARALLEL_CALIBRATION - 1) & 1) and is_echo_train(
+            self.trajectory
+        )
 
     @property
     def is_noise(self) -> bool:
@@ -79,7 +91,7 @@ def load_source(path: Path) -> Source:
         return _from_events(path, timeline.events, timeline.fov_mm)
     if path.suffix.lower() in (".npy", ".npz"):
         events = [Event(*classified(k), 0.0, np.nan) for k in _arrays(path)]
-        return replace(_from_events(path, counted(events, {}), None), repeats=True)
+        return replace(_from_events(path, counted((event, {}) for event in events), None), repeats=True)
     with open_raw(path) as file:
         known: dict[bytes, Array] = {}
         rows = [
@@ -89,6 +101,7 @@ def load_source(path: Path) -> Source:
                 item.head.encoding_space_ref,
                 known.setdefault(item.trajectory.tobytes() or bytes(len(item.trajectory)), item.trajectory),
                 item.head.sample_time_us,
+                user_float=item.head.user_float[0],
             )
             for item in file
         ]
@@ -126,6 +139,7 @@ def _arrays(path: Path) -> list[Array]:
 def _from_events(path: Path, events: list[Event], fov_mm: tuple[float, ...] | None) -> Source:
     """Slices are encoding space 0, and navigators 1."""
     rows = []
+    ends_scout = next((event for event in reversed(events) if event.kind == "scout"), None)
     for event in events:
         idx = ismrmrd.EncodingCounters(
             kspace_encode_step_1=event.interleaf,
@@ -135,8 +149,12 @@ def _from_events(path: Path, events: list[Event], fov_mm: tuple[float, ...] | No
             segment=event.segment,
         )
         flags = 1 << (_FLAGS[event.kind] - 1) if event.kind in _FLAGS else 0
+        flags |= (event is ends_scout) << (ismrmrd.ACQ_LAST_IN_SLICE - 1)
         start_s = event.start_s if np.isfinite(event.start_s) else None
-        rows.append(Row(flags, idx, event.kind == "navigator", event.k_per_m, 1e6 * event.dwell_s, start_s))
+        encoding, dwell_us = event.kind in ("scout", "navigator"), 1e6 * event.dwell_s
+        rows.append(
+            Row(flags, idx, encoding, event.k_per_m, dwell_us, start_s, event, 1000 * event.since_pulse_s)
+        )
     imaging = [event for event in events if event.kind == "imaging"]
     frame = [
         e

@@ -1,9 +1,8 @@
 """The readouts of a Pulseq file."""
 
-import copy
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
@@ -12,9 +11,10 @@ import numpy as np
 
 from knav.arrays import Array
 from knav.errors import InputError
+from knav_sim.pulseq.waveforms import Shot, shots_of
 
-Kind = Literal["noise", "navigator", "imaging", "other"]
-_GRADIENTS, _RF, _ADC = slice(2, 5), 1, 5
+Kind = Literal["noise", "scout", "navigator", "imaging", "other"]
+Labels = dict[str, int]
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,12 +31,21 @@ class Event:
     interleaf: int = 0
     slice: int = 0
     contrast: int = 0
+    shot: Shot | None = None
+    since_pulse_s: float = 0.0
+    """From the centre of the excitation to the first sample."""
+
+    @property
+    def times_s(self) -> Array:
+        """Of the samples, since the excitation."""
+        return self.since_pulse_s + self.dwell_s * np.arange(len(self.k_per_m))
 
 
 @dataclass(frozen=True, eq=False)
 class Timeline:
     events: list[Event]
     fov_mm: tuple[float, ...] | None
+    shots: list[Shot]
 
 
 def read_sequence(path: Path) -> Timeline:
@@ -55,8 +64,7 @@ def read_sequence(path: Path) -> Timeline:
         try:
             # Removing duplicates fails on the oversampled gradients of format 1.5.1.
             sequence.read(str(path), remove_duplicates=False)
-            events = list(_events(sequence))
-            labels = sequence.evaluate_labels(evolution="adc")
+            timeline = timeline_of(sequence)
         except Exception as error:  # it raises many kinds
             fault = f"{type(error).__name__}: {error}"
     if fault:
@@ -64,60 +72,71 @@ def read_sequence(path: Path) -> Timeline:
             f"{path}: is in Pulseq format {'.'.join(version.groups())}, and PyPulseq {pypulseq.__version__} "
             f"cannot read it ({fault}); if it is whole, write it again as 1.4.1 or 1.5.0"
         )
-    if not events:
+    if not timeline.events:
         raise InputError(f"{path}: has no readouts")
+    return timeline
+
+
+def timeline_of(sequence: Any) -> Timeline:
+    """Of a `pypulseq.Sequence`."""
+    shots = shots_of(sequence)
     fov_m = np.ravel(sequence.definitions.get("FOV", ()))
     fov_mm = tuple((fov_m * (1 if fov_m.max() > 2 else 1000)).tolist()) if len(fov_m) == 3 else None
-    return Timeline(
-        counted(events, {name: np.broadcast_to(values, len(events)) for name, values in labels.items()}),
-        fov_mm,
-    )
+    return Timeline(counted(_events(shots)), fov_mm, shots)
 
 
-def _events(sequence: Any) -> Iterator[Event]:
-    """From one excitation to the next at a time: PyPulseq would need gigabytes for a whole scan."""
-    pulses: dict[int, tuple[str, float]] = {0: ("", 0.0)}
-    adcs: dict[int, tuple[int, float, float]] = {}
-    frequencies: dict[int, float] = {}
-    slices: dict[float, int] = {}
-    shots: list[list[int]] = [[]]
-    for number, ids in sequence.block_events.items():
-        if ids[_RF] not in pulses:
-            pulse = sequence.get_block(number).rf
-            pulses[ids[_RF]] = pulse.use, pulse.delay + pulse.center
-            frequencies[ids[_RF]] = pulse.freq_offset
-        if ids[_ADC] and ids[_ADC] not in adcs:
-            adc = sequence.get_block(number).adc
-            adcs[ids[_ADC]] = int(adc.num_samples), float(adc.dwell), float(adc.delay)
-        if pulses[ids[_RF]][0] in ("excitation", "undefined"):
-            shots.append([])
-        shots[-1].append(number)
-
+def _events(shots: list[Shot]) -> Iterator[tuple[Event, Labels]]:
     known: dict[object, list[tuple[Kind, Array]]] = {}
-    time_s = 0.0
-    for index, numbers in enumerate(shots):
-        rows = [(sequence.block_events[n], sequence.block_durations[n]) for n in numbers]
-        timings = [adcs[ids[_ADC]] for ids, _ in rows if ids[_ADC]]
+    slices: dict[float, int] = {}
+    labels: Labels = {}
+    for shot in shots:
         key = tuple(
-            (*ids[_GRADIENTS], pulses[ids[_RF]], adcs.get(ids[_ADC]), lasts_s) for ids, lasts_s in rows
-        )
-        if not index:  # before any excitation
-            known[key] = [("noise", np.empty((count, 0))) for count, _, _ in timings]
-        elif timings and key not in known:
-            part = copy.copy(sequence)
-            part.block_events = {n: sequence.block_events[n] for n in numbers}
-            part.block_durations = {n: sequence.block_durations[n] for n in numbers}
-            pieces = np.split(
-                part.calculate_kspace()[0].T, np.cumsum([count for count, _, _ in timings])[:-1]
+            (
+                block.duration_s,
+                block.gradients,
+                block.pulse and (block.pulse.use, block.pulse.centre_s),
+                block.window and (block.window.samples, block.window.dwell_s, block.window.delay_s),
             )
-            known[key] = list(map(classified, pieces))
-        shapes = iter(known.get(key, ()))
-        is_slice = any(kind == "imaging" for kind, _ in known.get(key, ()))
-        place = slices.setdefault(frequencies[rows[0][0][_RF]], len(slices)) if is_slice else 0
-        for ids, lasts_s in rows:
-            if ids[_ADC]:
-                yield Event(*next(shapes), adcs[ids[_ADC]][1], time_s + adcs[ids[_ADC]][2], slice=place)
-            time_s += lasts_s
+            for block in shot.blocks
+        )
+        if key not in known:
+            known[key] = [
+                classified(shot.k_per_m(start_s + window.delay_s + window.since_s))
+                if shot.excitation
+                else ("noise", np.empty((window.samples, 0)))
+                for start_s, block in shot.timed()
+                if (window := block.window)
+            ]
+        shapes, pulse = iter(known[key]), shot.excitation
+        for start_s, block in shot.timed():
+            for name, value, is_increment in block.labels:
+                labels = labels | {name: value + is_increment * labels.get(name, 0)}
+            if window := block.window:
+                kind, k = next(shapes)
+                if labels.get("REF") and is_echo_train(k):
+                    kind = "scout"
+                place = slices.setdefault(pulse.carrier.hz, len(slices)) if pulse and kind == "imaging" else 0
+                opens_s = start_s + window.delay_s
+                since_s = opens_s + window.dwell_s / 2 - pulse.centre_s if pulse else 0.0
+                yield (
+                    Event(
+                        kind,
+                        k,
+                        window.dwell_s,
+                        shot.start_s + opens_s,
+                        slice=place,
+                        shot=shot,
+                        since_pulse_s=since_s,
+                    ),
+                    labels,
+                )
+
+
+def is_echo_train(k: Array) -> bool:
+    """Whether a readout goes to and fro along z for four echoes or more, at one kx and ky."""
+    if k.shape[1] < 3 or np.ptp(k[:, :2], axis=0).max() > 0.05 * np.ptp(k[:, 2]):
+        return False
+    return bool(np.count_nonzero(np.diff(k[:, 2] > 0)) >= 4)
 
 
 def classified(k: Array) -> tuple[Kind, Array]:
@@ -130,7 +149,7 @@ def classified(k: Array) -> tuple[Kind, Array]:
     ).max() > 1e-6 * radii.max() else "other", np.ascontiguousarray(k[:, :2])
 
 
-def counted(events: list[Event], labels: dict[str, Array]) -> list[Event]:
+def counted(events: Iterable[tuple[Event, Labels]]) -> list[Event]:
     """With counters from the labels or, without those, from where a trajectory comes again.
 
     Spheres in a row are the parts of one navigator.
@@ -139,8 +158,7 @@ def counted(events: list[Event], labels: dict[str, Array]) -> list[Event]:
     parts: list[bytes] = []
     seen: dict[tuple[int, int], list[bytes]] = {}
     repetition = navigators = 0
-    for index, event in enumerate(events):
-        label = {name: int(values[index]) for name, values in labels.items()}
+    for event, label in events:
         kind = (
             "noise"
             if label.get("NOISE")

@@ -1,0 +1,1 @@
+"""Tracking against a model made from the scout."""

@@ -1,0 +1,119 @@
+"""Coil maps that stay in the scanner, and reach beyond the head so that it can move into them.
+
+A receive field in a head is nearly harmonic, so each map is a sum of point sources around the head, plus a
+few smooth functions for what the tissue adds. An image is the map times the object, and a smooth factor can
+pass from one to the other. That factor starts where the proton density is even, and alternating least
+squares then moves it to where the maps are most nearly harmonic.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+import scipy.ndimage as ndimage
+from scipy.spatial.distance import cdist
+
+from knav.arrays import Array, kernel
+from knav.scout.tissue import Tissue
+
+_SOURCES_MM, _APART_MM = 40.0, 24.0  # from the skin, and from each other
+_REACH_MM = 24.0  # further from the skin a map keeps its last value: the coil's housing is there
+_SMOOTH_MM, _SMOOTH_SIZE = 50.0, 0.03
+_RIDGE, _ROUNDS = 1e-4, 16
+_PADDING = 6  # voxels
+
+
+@dataclass(frozen=True, eq=False)
+class CoilMaps:
+    table: Array
+    """Complex64, (x, y, z, channels), on the scout's grid with `_PADDING` on each side."""
+
+    def at(self, indices: Array) -> Array:
+        """(points, channels), at fractional indices of the scout's grid."""
+        places = np.clip(indices + _PADDING, 0, np.array(self.table.shape[:3]) - 1.001)
+        out = np.zeros((len(places), self.table.shape[3]), np.complex64)
+        interpolate(self.table.view(np.float32), places, out.view(np.float32))
+        return out
+
+
+def fit_maps(tissue: Tissue, voxel_mm: Array) -> CoilMaps:
+    outside_mm, nearest = _distances(tissue, voxel_mm)
+    points = np.argwhere(tissue.body) * voxel_mm
+    sources = _spread((np.argwhere(np.abs(outside_mm - _SOURCES_MM) < 6) - _PADDING) * voxel_mm, _APART_MM)
+    centres = _spread(points, _SMOOTH_MM)
+
+    def basis(at_mm: Array) -> Array:
+        smooth = _SMOOTH_SIZE * np.exp(cdist(at_mm, centres, "sqeuclidean") / (-2 * _SMOOTH_MM**2))
+        return np.hstack([50 / np.sqrt(cdist(at_mm, sources, "sqeuclidean") + 25), smooth])
+
+    amplitude = tissue.water + tissue.fat
+    bias = _bias(np.abs(amplitude), points, tissue.depth_mm[tissue.body])
+    # A voxel whose water and fat cancel still tells the coils' ratios.
+    size = np.sqrt(tissue.energy) * np.median(np.abs(amplitude) / np.sqrt(tissue.energy))
+    images = tissue.coils * (size * np.exp(1j * np.angle(amplitude)))[:, None]
+    some = np.argwhere(tissue.body).sum(axis=1) % 2 == 0  # the maps are smooth, and half the voxels tell them
+    weights = _alternate(basis(points[some]), images[some].astype(np.complex64), (size / bias)[some])
+
+    table = np.zeros((*outside_mm.shape, images.shape[1]), np.complex64)
+    near = outside_mm <= _REACH_MM
+    parts = np.array_split((np.argwhere(near) - _PADDING) * voxel_mm, 16)
+    table[near] = np.vstack([basis(part) @ weights for part in parts]).view(complex)
+    return CoilMaps(table[nearest])
+
+
+def _distances(tissue: Tissue, voxel_mm: Array) -> tuple[Array, tuple[Array, ...]]:
+    """On the padded grid: the distance from the body, and the nearest voxel within `_REACH_MM` of it."""
+    outside_mm = ndimage.distance_transform_edt(np.pad(tissue.depth_mm, _PADDING) == 0, voxel_mm)
+    nearest = ndimage.distance_transform_edt(
+        outside_mm > _REACH_MM, return_distances=False, return_indices=True
+    )
+    return outside_mm, tuple(nearest)
+
+
+def _spread(points_mm: Array, apart_mm: float) -> Array:
+    return np.asarray(points_mm[np.unique(points_mm // apart_mm, axis=0, return_index=True)[1]])
+
+
+def _bias(size: Array, points_mm: Array, depth_mm: Array) -> Array:
+    """A smooth upper envelope of the image inside the body, where voxels are full of tissue."""
+    centres = _spread(points_mm, 40.0)
+    basis, prior = (np.exp(cdist(p, centres, "sqeuclidean") / (-2 * 70.0**2)) for p in (points_mm, centres))
+    basis, prior = (
+        np.column_stack([basis, np.ones(len(basis))]),
+        np.pad(prior + 1e-6 * np.eye(len(prior)), (0, 1)),
+    )
+    level, inside = np.log(size + 1e-3 * size.mean()), depth_mm >= min(13.0, np.median(depth_mm))
+    weights = inside.astype(float)
+    for _ in range(6):
+        fitted = basis @ np.linalg.solve((basis.T * weights) @ basis + prior, basis.T @ (weights * level))
+        weights = inside / (1 + (np.minimum(level - fitted, 0) / 0.1) ** 4)
+    return np.asarray(np.exp(fitted))
+
+
+def _alternate(basis: Array, images: Array, density: Array) -> Array:
+    """The basis' weights, (functions, 2 × channels), for `images ≈ maps × object`; |object| ≈ `density`."""
+    weighted = basis * density[:, None]
+    gram = weighted.T @ weighted + _RIDGE * np.sum(density**2) / basis.shape[1] * np.eye(basis.shape[1])
+    whitener = scipy.linalg.solve_triangular(np.linalg.cholesky(gram), np.eye(len(gram)), lower=True).T
+    orthogonal = (weighted @ whitener).astype(np.float32)
+    # Each round fits the maps to the images over the object, with the first round's weights.
+    wanted = images
+    for _ in range(_ROUNDS):
+        weights = orthogonal.T @ wanted.view(np.float32)
+        maps = (orthogonal @ weights).view(np.complex64)
+        factor = np.vecdot(maps, images) / (np.vecdot(maps, maps).real + np.float32(1e-30))
+        wanted = images * (factor.conj() / np.maximum(np.abs(factor) ** 2, 0.25))[:, None]
+    return np.asarray(whitener @ weights)
+
+
+@kernel
+def interpolate(table: Array, places: Array, out: Array) -> None:
+    """Adds the trilinear interpolation of a real table, (x, y, z, columns)."""
+    for p in range(len(places)):
+        i, j, k = int(places[p, 0]), int(places[p, 1]), int(places[p, 2])
+        u, v, w, row = places[p, 0] - i, places[p, 1] - j, places[p, 2] - k, out[p]
+        for corner in range(8):
+            a, b, c = corner >> 2, (corner >> 1) & 1, corner & 1
+            weight = np.float32((u if a else 1 - u) * (v if b else 1 - v) * (w if c else 1 - w))
+            for column in range(len(row)):
+                row[column] += weight * table[i + a, j + b, k + c, column]

@@ -1,0 +1,168 @@
+"""Each coil's image as a function of the time after the pulse: echo-planar spectroscopic imaging.
+
+After a Fourier transform over the phase encodings, each column of voxels gives
+`s(t) = Σ_z m(z, t) exp(-2πi kz(t) z)`. In time, m is a Gaussian process with the spectrum of water and fat
+in a shimmed head, and is found as the posterior mean. Fat and field stay in it, unseparated.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.fft
+import scipy.linalg
+from scipy.interpolate import CubicSpline
+
+from knav.arrays import Array
+from knav.scout.lines import Lines
+
+FAT_HZ_PER_TESLA = 3.45 * 42.577
+# Widths (Hz per tesla) and shares of the spectrum's lines: the brain, the scalp, and the face and neck.
+_WIDTHS, _SHARES = np.array([12.0, 45.0, 120.0]), np.array([0.85, 0.14, 0.01])
+_FAT_SHARE = 0.5
+_NOISE_SHARE = 5e-4  # of a strong column's power
+_LENGTH_MM = 344.0
+_NECK_MM = 35.0  # the field of view is centred this far below the signal's centre
+_TAPER = (0.85, 1.05)  # of the reach
+_CALIBRATION_COLUMNS = 160
+_KNOTS = 48
+
+
+@dataclass(frozen=True, eq=False)
+class Echoes:
+    images: Array
+    """Complex64, (x, y, z, channels, functions of time)."""
+    in_time: CubicSpline
+    """Those functions, which are orthonormal over the readout."""
+    origin_mm: Array
+    """Of the first voxel, in the scout's frame."""
+    voxel_mm: Array
+    fat_hz: float
+    """On the side of water where the data have it; on the physical one if they have none."""
+    delays_s: Array
+    """The readout gradient's delay as it shows along x, y and z."""
+
+
+def reconstruct(lines: Lines, tesla: float) -> Echoes:
+    reach = float(np.abs(lines.k_per_mm[:, 2]).max())
+    counts = np.maximum(np.rint(2 * reach / lines.step_per_mm), np.ptp(lines.steps, axis=0) + 1).astype(int)
+    voxel_mm = np.r_[1 / (counts * lines.step_per_mm), 0.5 / reach]
+    shape = np.r_[counts, round(_LENGTH_MM / voxel_mm[2])]
+    columns = _columns(lines, counts, reach)
+    first = (
+        np.rint((_centre_mm(lines, columns, voxel_mm) - _NECK_MM * lines.frame.rotation[2]) / voxel_mm)
+        - shape // 2
+    )
+    columns = np.roll(columns, -first[:2].astype(int), axis=(0, 1))
+    x, y, z = (voxel_mm[axis] * (first[axis] + np.arange(shape[axis])) for axis in range(3))
+    places = np.stack(np.meshgrid(x, y, indexing="ij"), axis=-1).reshape(-1, 2)
+    columns = columns.reshape(len(places), *columns.shape[2:])
+
+    strong, where = _strongest(columns, places)
+    fat_hz = FAT_HZ_PER_TESLA * tesla
+    delays = np.zeros(4)
+    for _ in range(3):
+        fat_hz *= min(
+            (1, -1), key=lambda sign: _Column(lines, z, sign * fat_hz, tesla, delays).surprise(strong, where)
+        )
+        for _ in range(2):
+            delays = delays + _Column(lines, z, fat_hz, tesla, delays).step(strong, where)
+    model = _Column(lines, z, fat_hz, tesla, delays)
+    columns *= model.aligning(places)[:, None]
+    images = columns.reshape(-1, columns.shape[2]) @ model.inverse(reach).T.astype(np.complex64)
+    images = images.reshape(*counts, columns.shape[1], len(z), -1).swapaxes(2, 3)
+    return Echoes(images, model.in_time, first * voxel_mm, voxel_mm, fat_hz, delays[:3])
+
+
+def _columns(lines: Lines, counts: Array, reach_per_mm: float) -> Array:
+    """(x, y, channels, samples), with voxel 0 at the frame's origin. Of a repeated line the last counts."""
+    grid = np.zeros((*counts, *lines.data.shape[1:]), np.complex64)
+    taper = _taper(np.hypot(*(lines.steps * lines.step_per_mm).T) / reach_per_mm)
+    for (i, j), data, weight in zip(lines.steps.tolist(), lines.data, taper.tolist(), strict=True):
+        grid[i, j] = weight * data
+    return np.asarray(scipy.fft.ifft2(grid, axes=(0, 1), overwrite_x=True))
+
+
+def _taper(share: Array) -> Array:
+    return np.asarray(np.cos(np.pi / 2 * np.clip((share - _TAPER[0]) / (_TAPER[1] - _TAPER[0]), 0, 1)) ** 2)
+
+
+def _centre_mm(lines: Lines, columns: Array, voxel_mm: Array) -> Array:
+    """The circular mean of the signal's power along each axis."""
+    power = np.sum(np.abs(columns[..., ::4]) ** 2, axis=(2, 3))
+    centre = [
+        np.angle(profile @ np.exp(2j * np.pi * np.arange(len(profile)) / len(profile))) * len(profile) * step
+        for profile, step in zip((power.sum(axis=1), power.sum(axis=0)), voxel_mm, strict=False)
+    ]
+    middle, steps = lines.data[np.hypot(*lines.steps.T).argmin()], np.diff(lines.k_per_mm[:, 2])
+    turned = np.sum(middle[:, 1:] * middle[:, :-1].conj(), axis=0)
+    forth, back = turned[steps > 0].sum(), turned[steps < 0].sum()
+    return np.asarray(np.r_[centre, -np.angle(forth + back.conj()) / np.abs(steps).max()] / (2 * np.pi))
+
+
+def _strongest(columns: Array, places_mm: Array) -> tuple[Array, Array]:
+    """A channel from each of many bright columns, at unit power, and where those columns are."""
+    power = np.sum(np.abs(columns[..., ::4]) ** 2, axis=2)
+    bright = np.flatnonzero(power.sum(axis=1) > 0.1 * np.quantile(power.sum(axis=1), 0.9))
+    bright = bright[:: 1 + len(bright) // _CALIBRATION_COLUMNS]
+    signals = columns[bright, power[bright].argmax(axis=1)].astype(complex)
+    return signals / np.sqrt(np.mean(np.abs(signals) ** 2, axis=1, keepdims=True)), places_mm[bright]
+
+
+class _Column:
+    """The signal model of a column of voxels.
+
+    `delays`: the readout gradient's delay (s) as it shows along x, y and z, and the phase that its eddy
+    currents give every voxel, in cycles per cycle/mm/s. Uncorrected, each makes odd and even echoes differ.
+    """
+
+    def __init__(self, lines: Lines, z_mm: Array, fat_hz: float, tesla: float, delays: Array) -> None:
+        time_s = lines.time_s
+        knots_s = np.linspace(time_s[0], time_s[-1], _KNOTS)
+        lag_s = knots_s[:, None] - knots_s
+        line = np.exp(-2 * (np.pi * lag_s[..., None] * _WIDTHS * max(tesla, 1.5)) ** 2) @ _SHARES
+        powers, functions = np.linalg.eigh(line * (1 + _FAT_SHARE * np.exp(2j * np.pi * fat_hz * lag_s)))
+        kept = powers > 1e-4 * powers.sum()
+        self.in_time = CubicSpline(knots_s, functions[:, kept] * np.sqrt(_KNOTS))
+        self._sizes = np.sqrt(powers[kept] / powers.sum() / len(z_mm))
+
+        path = CubicSpline(time_s, lines.k_per_mm[:, 2])
+        self._z_mm, self._kz, self._speed = z_mm, path(time_s - delays[2]), path(time_s - delays[2], 1)
+        self._across, self._delays = lines.k_per_mm[:, :2] - np.outer(self._speed, delays[:2]), delays
+        waves = np.exp(-2j * np.pi * np.outer(self._kz, z_mm))
+        self._forward = (waves[:, :, None] * (self.in_time(time_s) * self._sizes)[:, None]).reshape(
+            len(waves), -1
+        )
+        covariance = self._forward @ self._forward.conj().T + _NOISE_SHARE * np.eye(len(waves))
+        self._factor = scipy.linalg.cho_factor(covariance, lower=True, check_finite=False)
+
+    def aligning(self, places_mm: Array) -> Array:
+        """(places, samples): takes out what the readout plays along x and y."""
+        cycles = places_mm @ self._across.T - self._delays[3] * self._speed
+        return np.asarray(np.exp(2j * np.pi * cycles), np.complex64)
+
+    def surprise(self, signals: Array, places_mm: Array) -> float:
+        """The negative log-likelihood of signals, (columns, samples), but for a constant."""
+        aligned = (signals * self.aligning(places_mm)).T
+        return float(np.vdot(aligned, self._solve(aligned)).real)
+
+    def step(self, signals: Array, places_mm: Array) -> Array:
+        """The Gauss-Newton step of the delays toward the greatest likelihood."""
+        aligned = (signals * self.aligning(places_mm)).T
+        weighted = self._solve(aligned)
+        amounts = self._forward.conj().T @ weighted
+        fitted = self._forward @ amounts
+        along_z = self._forward @ (amounts * np.repeat(self._z_mm, len(self._sizes))[:, None])
+        slopes = np.array([fitted * places_mm[:, 0], fitted * places_mm[:, 1], along_z, fitted])
+        slopes *= 2j * np.pi * self._speed[:, None]
+        solved = np.array([self._solve(slope) for slope in slopes]).reshape(4, -1)
+        slopes = slopes.reshape(4, -1).conj()
+        return np.asarray(np.linalg.solve((slopes @ solved.T).real, (slopes @ weighted.ravel()).real))
+
+    def inverse(self, reach_per_mm: float) -> Array:
+        """From samples to voxels and functions of time, (z × functions, samples)."""
+        amounts = self._solve(self._forward).conj().T.reshape(len(self._z_mm), len(self._sizes), -1)
+        taper = _taper(np.abs(self._kz) / reach_per_mm)
+        return np.asarray((amounts * self._sizes[:, None] * taper).reshape(-1, len(self._kz)))
+
+    def _solve(self, right: Array) -> Array:
+        return np.asarray(scipy.linalg.cho_solve(self._factor, right, check_finite=False))

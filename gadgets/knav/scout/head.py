@@ -1,0 +1,113 @@
+"""All that a scout tells of the head and the coils."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.ndimage as ndimage
+from scipy.interpolate import CubicSpline
+
+from knav.arrays import Array
+from knav.scout.coils import CoilMaps, fit_maps
+from knav.scout.echoes import reconstruct
+from knav.scout.lines import Lines
+from knav.scout.susceptibility import field_components
+from knav.scout.tissue import Tissue, separate
+from knav.volume import Volume
+
+_BRAIN_HEIGHT_MM = 150.0  # below the top of the head
+_FAT_SHOWS = 0.01  # the share of the energy in voxels that are mostly fat
+_MAP_MISFIT = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class ScoutedHead:
+    """The voxels are those of the body and one beyond it, in patient coordinates as the scout found them."""
+
+    density: Volume
+    """The object's magnitude, without the coils' shading."""
+    frequency_hz: Volume
+    """Of water, as in `exp(+2πi f t)`; NaN where it is not known."""
+    indices: Array
+    """(voxels, 3)."""
+    signals: Array
+    """Complex64, (voxels, functions of time)."""
+    in_time: CubicSpline
+    """Those functions, of the time since the excitation."""
+    field_components_hz: Array
+    """(6, voxels): see `field_components`."""
+    below_top_mm: Array
+    in_brain: Array
+    maps: CoilMaps
+    combination: Array
+    """(channels, coils): whitens the noise."""
+    reach_per_mm: float
+    """Of its phase encoding."""
+    fat_hz: float
+    has_fat: bool
+    delay_s: float
+    """Of its readout gradient."""
+
+    @property
+    def field_sign(self) -> float:
+        """Of the frequency that a higher field gives. Fat lies at a lower field than water."""
+        return -float(np.sign(self.fat_hz)) if self.has_fat else -1.0
+
+
+def survey(lines: Lines, combination: Array, tesla: float) -> ScoutedHead:
+    """Raises UnusableScout."""
+    echoes = reconstruct(lines, tesla)
+    tissue = separate(echoes)
+    maps = fit_maps(tissue, echoes.voxel_mm)
+    affine = lines.frame.matrix @ np.block(
+        [[np.diag(echoes.voxel_mm), echoes.origin_mm[:, None]], [np.eye(4)[3]]]
+    )
+
+    voxels = ndimage.binary_dilation(tissue.body)
+    indices = np.argwhere(voxels)
+    coils = maps.at(indices.astype(float))
+    signals = np.vecmat(coils, echoes.images[voxels]) / np.vecdot(coils, coils).real[:, None]
+    density = np.zeros(voxels.shape, np.float32)
+    density[voxels] = np.linalg.norm(signals, axis=1)
+    heights_mm = Volume(density, affine).positions_mm(indices)[:, 2]
+    below_top_mm = np.quantile(heights_mm[tissue.body[voxels]], 0.995) - heights_mm
+    upper = np.zeros(voxels.shape, bool)
+    upper[voxels] = below_top_mm < _BRAIN_HEIGHT_MM
+    is_fat = np.abs(tissue.fat) > np.abs(tissue.water)
+    return ScoutedHead(
+        density=Volume(density, affine),
+        frequency_hz=Volume(_field_map(tissue), affine),
+        indices=indices,
+        signals=signals,
+        in_time=echoes.in_time,
+        field_components_hz=field_components(tissue, density, affine[:3, :3], tesla)[:, voxels],
+        below_top_mm=below_top_mm,
+        in_brain=_brain(tissue, density, upper)[voxels],
+        maps=maps,
+        combination=combination,
+        reach_per_mm=lines.reach_per_mm,
+        fat_hz=echoes.fat_hz,
+        has_fat=bool(tissue.energy[is_fat].sum() > _FAT_SHOWS * tissue.energy.sum()),
+        delay_s=float(echoes.delays_s[2]),
+    )
+
+
+def _brain(tissue: Tissue, density: Array, upper: Array) -> Array:
+    """The largest lump of water that the dark skull sets apart; in a phantom, most of it."""
+    water = np.zeros(density.shape)
+    water[tissue.body] = np.abs(tissue.water) / (np.abs(tissue.water) + np.abs(tissue.fat))
+    water *= density * upper
+    inner = upper & (tissue.depth_mm >= np.median(tissue.depth_mm[upper & tissue.body]))
+    level = np.median(water[inner])
+    lumps, count = ndimage.label(ndimage.binary_opening(ndimage.binary_erosion(water > 0.6 * level)))
+    if not count:
+        return np.asarray(inner)
+    core = lumps == 1 + np.bincount(lumps.ravel())[1:].argmax()
+    return np.asarray(
+        ndimage.binary_fill_holes(ndimage.binary_dilation(core, np.ones((3, 3, 3))) & (water > 0.5 * level))
+    )
+
+
+def _field_map(tissue: Tissue) -> Array:
+    field = np.full(tissue.body.shape, np.nan, np.float32)
+    field[tissue.body] = np.where(tissue.misfit < _MAP_MISFIT, tissue.frequency_hz, np.nan)
+    return field

@@ -1,0 +1,87 @@
+"""A scout's readouts, each a train of echoes along z at one phase encoding, put on their Cartesian grid."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from knav.arrays import Array
+from knav.geometry import Pose
+from knav.stream import Readout
+
+_OFF_GRID = 0.15  # of a step
+_FINEST_STEP_PER_M = 1.0  # a field of view of a metre
+_FEWEST_LINES = 60
+
+
+class UnusableScout(Exception):
+    """The message says why."""
+
+
+@dataclass(frozen=True, eq=False)
+class Lines:
+    data: Array
+    """Complex64, (lines, channels, samples), in the order of acquisition."""
+    steps: Array
+    """Each line's phase encoding along x and y, in steps, (lines, 2)."""
+    step_per_mm: Array
+    k_per_mm: Array
+    """What all lines have on top of their encoding, (samples, 3)."""
+    time_s: Array
+    """Since the excitation, (samples,)."""
+    frame: Pose
+
+    @property
+    def reach_per_mm(self) -> float:
+        """The radius out to which nearly every line is there."""
+        radii = np.sort(np.hypot(*(np.unique(self.steps, axis=0) * self.step_per_mm).T))
+        filled = np.arange(1, len(radii) + 1) * self.step_per_mm.prod() > 0.85 * np.pi * radii**2
+        return float(radii[filled].max())
+
+
+def is_echo_train(k_per_m: Array) -> bool:
+    """Whether a trajectory crosses kz = 0 four times or more, at one kx and ky."""
+    if k_per_m.shape[1] < 3 or not len(k_per_m):
+        return False
+    spans = np.ptp(k_per_m, axis=0)
+    return bool(spans[:2].max() < 0.05 * spans[2] and np.count_nonzero(np.diff(k_per_m[:, 2] > 0)) >= 4)
+
+
+def gather(readouts: Sequence[Readout], combination: Array) -> Lines:
+    """`combination`: (channels, coils). A readout with NaN or no signal is left out, as if it were lost."""
+    first = readouts[0]
+    if any(each.data.shape != first.data.shape or not each.frame.equals(first.frame) for each in readouts):
+        raise UnusableScout("its readouts differ in their samples, coils or geometry")
+    if not first.dwell_s:
+        raise UnusableScout("its readouts have no sample_time_us")
+    sound = [each for each in readouts if np.isfinite(each.data).all() and each.data.any()]
+    if len(sound) < _FEWEST_LINES:
+        raise UnusableScout(f"it has only {len(sound)} sound readouts")
+    k = np.array([each.k_per_m for each in sound], float)
+    encodings = (k - k[0])[:, :, :2].mean(axis=1)
+    encodings -= encodings[np.hypot(*k[:, :, :2].mean(axis=1).T).argmin()]
+    steps, step_per_m = zip(*map(_on_grid, encodings.T), strict=True)
+    k[:, :, :2] -= encodings[:, None]
+    if np.abs(k - k.mean(axis=0)).mean() > _OFF_GRID * min(step_per_m):
+        raise UnusableScout("its readouts do not all follow one path along z")
+    # A scale near 1 keeps single-precision products in range.
+    scaled = (combination / max(float(np.abs(each.data).max()) for each in sound)).astype(np.complex64)
+    return Lines(
+        data=np.array([scaled @ each.data for each in sound]),
+        steps=np.column_stack(steps),
+        step_per_mm=np.array(step_per_m) / 1000,
+        k_per_mm=k.mean(axis=0) / 1000,
+        time_s=first.since_pulse_s + first.dwell_s * np.arange(k.shape[1]),
+        frame=first.frame,
+    )
+
+
+def _on_grid(values: Array) -> tuple[Array, float]:
+    gaps = np.diff(np.sort(values))
+    if np.sum(gaps > _FINEST_STEP_PER_M) < 4:
+        raise UnusableScout("it is not phase-encoded along both x and y")
+    steps = np.rint(values / np.median(gaps[gaps > _FINEST_STEP_PER_M]))
+    step = float(steps @ values / (steps @ steps))
+    if np.abs(values / step - steps).max() > _OFF_GRID:
+        raise UnusableScout("its phase encodings are not on a Cartesian grid")
+    return steps.astype(int), step

@@ -1,0 +1,82 @@
+"""How the head's own field changes as it turns, predicted from the scout's field map.
+
+The pattern of the field is tied to B0, not to the head. A model that simply carries it along is wrong by
+about 3 times the angle, and as the phase that it gives is much of the detail that a navigator sees, nods
+and rolls then read 5% too large. So a susceptibility is found that explains the map, as in quantitative
+susceptibility mapping, and its field is computed for any direction of B0. The map does not determine the
+susceptibility, but the posterior mean is the best linear prediction, and that removes the bias.
+"""
+
+import itertools
+
+import numpy as np
+import scipy.fft
+import scipy.ndimage as ndimage
+from scipy.sparse.linalg import LinearOperator, cg
+
+from knav.arrays import Array
+from knav.scout.tissue import Tissue
+
+PAIRS = list(itertools.combinations_with_replacement(range(3), 2))
+# Standard deviations, in Hz per tesla, of the susceptibility in a voxel of tissue and in a dark one, which
+# may hold bone or air; and of the shim and far sources over 100 mm.
+_TISSUE, _DARK, _SHIM = 5.0, 170.0, 35.0
+# The map's error in Hz: in a typical voxel, and in one that water and fat do not explain.
+_NOISE_HZ, _MISFIT_HZ = 3.0, 60.0
+_STEPS, _PADDING = 80, 10
+
+
+def field_components(tissue: Tissue, density: Array, axes_mm: Array, tesla: float) -> Array:
+    """(6, x, y, z) in Hz. With B0 along b in the head, its field is their sum with weights `b[i] b[j]`.
+
+    `density`: the object's magnitude on the grid. `axes_mm`: a voxel's edges in patient axes, as columns.
+    """
+    padded = [scipy.fft.next_fast_len(n + _PADDING, real=True) for n in tissue.body.shape]
+    box, inside = tuple(map(slice, tissue.body.shape)), np.nonzero(tissue.body)
+    steps = np.ix_(scipy.fft.fftfreq(padded[0]), scipy.fft.fftfreq(padded[1]), scipy.fft.rfftfreq(padded[2]))
+    k = [
+        sum(step * float(size) for step, size in zip(steps, row, strict=True))
+        for row in np.linalg.inv(axes_mm).T
+    ]
+    square = sum(along**2 for along in k) + 1e-20
+    dipole = np.asarray(1 / 3 - k[2] ** 2 / square, np.float32)
+    dipole[0, 0, 0] = 0
+
+    fullness = np.zeros(padded, np.float32)
+    fullness[box] = density / np.quantile(density[inside], 0.55)
+    near = np.zeros(padded, bool)
+    near[inside] = True
+    variance = ndimage.binary_dilation(near, iterations=3) * (
+        _TISSUE**2 + (_DARK * np.clip(1 - fullness, 0, 1)) ** 2
+    )
+    variance = (variance * tesla**2).astype(np.float32)
+    x, y, z = axes_mm @ (np.array(inside) - np.mean(inside, axis=1, keepdims=True)) / 100
+    shims = _SHIM * tesla * np.array([x**0, x, y, z, x * x, y * y, z * z, x * y, y * z, z * x])
+    trust = (_NOISE_HZ**2 * np.median(tissue.energy) / tissue.energy + _MISFIT_HZ**2 * tissue.misfit) ** -0.5
+
+    def sources(values: Array) -> Array:
+        grid = np.zeros(padded, np.float32)
+        grid[inside] = values
+        return np.asarray(
+            scipy.fft.rfftn(variance * scipy.fft.irfftn(dipole * scipy.fft.rfftn(grid), padded))
+        )
+
+    def covariance(values: Array) -> Array:
+        weighted = trust * values
+        field = scipy.fft.irfftn(dipole * sources(weighted), padded)[inside] + (shims @ weighted) @ shims
+        return np.asarray(values + trust * field)
+
+    # The Jacobi preconditioner: each voxel's own variance.
+    spread = scipy.fft.rfftn(scipy.fft.irfftn(dipole, padded) ** 2)
+    diagonal = 1 + trust**2 * np.abs(scipy.fft.irfftn(spread * scipy.fft.rfftn(variance), padded)[inside])
+    size = (len(trust),) * 2
+    solved = cg(
+        LinearOperator(size, covariance, dtype=float),
+        trust * tissue.frequency_hz,
+        rtol=1e-3,
+        maxiter=_STEPS,
+        M=LinearOperator(size, lambda values: values / diagonal, dtype=float),
+    )[0]
+    spectrum = sources(trust * solved)
+    kernels = (np.asarray(((i == j) - 2) * k[i] * k[j] / square, np.float32) for i, j in PAIRS)
+    return np.array([scipy.fft.irfftn(spectrum * each, padded)[box] for each in kernels])

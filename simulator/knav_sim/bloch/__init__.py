@@ -1,0 +1,1 @@
+"""A whole person, and a player of Pulseq files by the Bloch equations."""
