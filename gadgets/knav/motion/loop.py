@@ -146,9 +146,9 @@ class LoopGuard:
             return None
         # A frame that knav did not send is no feedback: a scanner may follow half of each move by other
         # means.
-        if not any(
-            math.hypot(*_step(sent, last.followed)[kind]) < _LIMITS.as_sent * size for sent in self._sent
-        ):
+        steps = np.linalg.norm(last.frame_step, axis=1)
+        near = np.where(steps > 0, _LIMITS.as_sent * steps + 1e-3, np.inf)
+        if not any(np.all(np.linalg.norm(_step(sent, last.followed), axis=1) < near) for sent in self._sent):
             return None
         shots = list(reversed(self._shots))
         frame = np.array([shot.frame_step[kind] for shot in shots])
