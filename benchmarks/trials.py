@@ -151,6 +151,7 @@ def run(
     toml: str = "[motion]",
     *,
     delay: int | None = None,
+    shims: bool = True,
     tamper: Callable[[int, list[Acquisition]], list[Acquisition]] = lambda _, shot: shot,
 ) -> list[Result]:
     """Every result of a scan. `tamper` sees each repetition's acquisitions, and returns those to send."""
@@ -160,7 +161,8 @@ def run(
         scan.feed(received(played))
     for repetition in range(len(scanner.poses)):
         if delay and repetition >= delay:
-            scanner.followed, scanner.shim_ut_per_m = sent[repetition - delay]
+            scanner.followed, terms = sent[repetition - delay]
+            scanner.shim_ut_per_m = terms * shims
         shot = [received(played) for played in (*scanner.navigator(repetition), *scanner.spiral(repetition))]
         for acquisition in tamper(repetition, shot):
             scan.feed(acquisition)

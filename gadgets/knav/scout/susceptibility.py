@@ -23,7 +23,10 @@ PAIRS = list(itertools.combinations_with_replacement(range(3), 2))
 _TISSUE, _DARK, _SHIM = 5.0, 170.0, 35.0
 # The map's error in Hz: in a typical voxel, and in one that water and fat do not explain.
 _NOISE_HZ, _MISFIT_HZ = 3.0, 60.0
-_STEPS, _PADDING = 80, 10
+_STEPS = 80  # stopping early regularises too
+# The map is blurred by its voxels, so fine sources come out too weak: their gain, and the coarse ones'.
+_FINE_GAIN, _COARSE_GAIN, _FINE_MM = 1.2, 0.85, 60.0
+_PADDING = 10
 
 
 def field_components(tissue: Tissue, density: Array, axes_mm: Array, tesla: float) -> Array:
@@ -77,6 +80,7 @@ def field_components(tissue: Tissue, density: Array, axes_mm: Array, tesla: floa
         maxiter=_STEPS,
         M=LinearOperator(size, lambda values: values / diagonal, dtype=float),
     )[0]
-    spectrum = sources(trust * solved)
+    gain = _FINE_GAIN + (_COARSE_GAIN - _FINE_GAIN) / (1 + square * _FINE_MM**2)
+    spectrum = sources(trust * solved) * gain.astype(np.float32)
     kernels = (np.asarray(((i == j) - 2) * k[i] * k[j] / square, np.float32) for i, j in PAIRS)
     return np.array([scipy.fft.irfftn(spectrum * each, padded)[box] for each in kernels])

@@ -21,6 +21,7 @@ _SOLVED = 11
 _SPREADS = (1.0, 1.0, 1.0, 100.0, 100.0, 100.0, 100.0, 50.0, 0.5, 0.5, 0.5, 1.0, 1.0)
 _FIRST_MISFIT = 0.01
 _MOST_STEPS = 8
+_PROBE_MM = 4.0  # for the slope of a coil map
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,7 +128,10 @@ class Estimator:
         signals = tangent.prediction.shared(patches.sharing) * (tangent.scale * tangent.shot.trust)[:, None]
         coils = model.coils_at(patches.centres_mm, tangent.state.pose)
         effects = np.concatenate([tangent.effects(), self._of_the_neck(signals, coils)])
-        self._effects = effects[:_SOLVED]
+        through_coils = self._through_the_coils(signals)
+        effects[:6] += through_coils
+        # Shift, frequency and decay are taken out of the data, but the way through the coils stays in it.
+        self._linear = np.concatenate([effects[_ROTATION], effects[_SLOPE], through_coils])
         whitening = _whitening(_FIRST_MISFIT / channels * np.eye(channels) if noise is None else noise)
         system = _System(effects @ whitening, signals, coils @ whitening, model.times_s)
         factor = scipy.linalg.cho_factor(
@@ -152,7 +156,12 @@ class Estimator:
         self.noise: Array = left.conj().T @ left / len(left)
         # Model error is smooth along the readout, and noise is not.
         self.noise_share = float(np.median(np.sum(np.abs(np.diff(left, 6, axis=0)) ** 2, axis=1))) / 924
-        self._random = mixtures[-1] - np.tensordot(solved[:_SOLVED, -1].astype(np.float32), self._effects, 1)
+        self._random = mixtures[-1] - np.tensordot(
+            solved[:_SOLVED, -1].astype(np.float32), effects[:_SOLVED], 1
+        )
+        self._per_way = (
+            self._weights.transpose(1, 0, 2).reshape(len(wanted.T) + 1, -1) @ through_coils.reshape(6, -1).T
+        )
         self._rates = np.column_stack(
             [2j * np.pi * tangent.shot.k_per_mm, -2j * np.pi * model.times_s, model.times_s]
         )
@@ -180,10 +189,12 @@ class Estimator:
 
         None if the navigator is far from both.
         """
-        tangent, placement, offsets = self.tangent, frame.inverse() @ start.pose, self._offsets
+        tangent, placement = self.tangent, frame.inverse() @ start.pose
         shift_mm, data = self._shift_mm(placement, tangent.placement), data * tangent.shot.trust[:, None]
         pose = frame @ Pose(translation_mm=self._shift_mm(placement, self.placement)) @ self.placement
         start = replace(start, pose=pose, slope_hz_per_mm=self.anchored.slope_hz_per_mm)
+        turned = Pose(pose.rotation @ self.anchored.pose.rotation.T).rotation_vector
+        way = np.r_[turned @ frame.rotation, self._shift_mm(pose, self.anchored.pose) @ frame.rotation]
         products = np.matvec(self._weights, data).T
         step, scalars = np.zeros(_SOLVED + 4), np.r_[shift_mm, start.offset_hz, start.decay_per_s]
         for _ in range(_MOST_STEPS):
@@ -191,6 +202,7 @@ class Estimator:
             sums = products @ factor
             if not 1e-20 < abs(sums[-1]) < 1e20:
                 return None
+            offsets = self._offsets + self._per_way @ way + self._per_way[:, _SHIFT] @ step[_SHIFT]
             gain = offsets[-1] / sums[-1]
             change = (sums * gain - offsets).real[:-1]
             change[3:8] += step[3:8]
@@ -202,17 +214,36 @@ class Estimator:
                 return None
             if size < 2e-3:
                 break
-        linear = step[:_SOLVED].astype(np.float32)
-        linear[3:8] = 0
-        left = data * (factor * gain)[:, None] - self._signal - self._random
+        linear = np.concatenate(
+            [step[_ROTATION], step[_SLOPE], way[:3], way[3:] + step[_SHIFT]], dtype=np.float32
+        )
+        left = data * (factor * np.complex64(gain))[:, None] - self._signal - self._random
         left -= (
-            (linear @ self._effects.reshape(_SOLVED, -1).view(np.float32))
+            (linear @ self._linear.reshape(len(linear), -1).view(np.float32))
             .view(np.complex64)
             .reshape(left.shape)
         )
         state = tangent.moved(step, frame, start)
         brain_hz = np.r_[state.offset_hz + step[_SOLVED], state.slope_hz_per_mm + frame.rotation @ step[-3:]]
         return Fit(state, brain_hz, np.vecdot(left.view(np.float32), left.view(np.float32)))
+
+    def _through_the_coils(self, signals: Array) -> Array:
+        """The part of the rigid effects that comes from each patch's finding other sensitivities."""
+        tangent, centres_mm = self.tangent, self._patches.centres_mm
+        steps = np.eye(6, _SOLVED) * np.repeat([_PROBE_MM / 80, _PROBE_MM], 3)[:, None]
+        changes = [
+            np.subtract(
+                *(
+                    tangent.model.coils_at(
+                        centres_mm, tangent.moved(way, tangent.shot.frame, tangent.state).pose
+                    )
+                    for way in (step, -step)
+                )
+            )
+            / np.float32(2 * step.sum())
+            for step in steps
+        ]
+        return np.asarray(signals @ np.array(changes))
 
     def _of_the_neck(self, signals: Array, coils: Array) -> Array:
         """The rigid effects of the neck and jaw alone."""

@@ -33,7 +33,7 @@ class Priors:
     """How much more the face and neck have of that."""
     rest_deg: float = 0.3
     """What breathing and the like amount to."""
-    low_mm: tuple[float, float] = (140.0, 200.0)
+    low_mm: tuple[float, float] = (160.0, 220.0)
     """Below the top of the head: where tissue begins to move by itself, and where it fully does."""
     low_share: float = 0.05
     """How far it may, as a share of the head's motion."""

@@ -4,7 +4,6 @@ from collections.abc import Generator
 from dataclasses import replace
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from knav.arrays import Array
 from knav.errors import InputError
@@ -12,7 +11,8 @@ from knav.geometry import Pose
 from knav.motion.navigator import Navigator
 from knav.motion.referencing import Referencing, as_navigator, as_saved
 from knav.motion.refine import distance_mm
-from knav.motion.scouted.tracker import Located, ScoutedTracker
+from knav.motion.scouted.baseline import Baseline, Located
+from knav.motion.scouted.tracker import ScoutedTracker
 from knav.motion.tracker import UnusableShot
 from knav.scout.head import ScoutedHead
 from knav.stream import Notice, Result, SavedReference, ScoutResult
@@ -47,7 +47,7 @@ class ScoutedReferencing(Referencing):
         )
         yield from self._remarks(still)
         yield as_saved(self.navigators[still[0]], whitening)
-        yield from self._start(tracker, _mean([found[index] for index in still]))
+        yield from self._start(tracker, Baseline([found[index] for index in still]))
         self.navigators = []
         return tracker
 
@@ -59,7 +59,7 @@ class ScoutedReferencing(Referencing):
         except UnusableShot as reason:
             raise InputError(f"motion.reference_file cannot be used with this scout: {reason}") from None
         # Each scan has its own shim and frequency, so the field's change counts from this one's start.
-        yield from self._start(tracker, replace(first, fit=replace(then.fit, brain_hz=first.fit.brain_hz)))
+        yield from self._start(tracker, Baseline([first], then.fit.state.pose))
         return tracker
 
     def _calibrated(self, navigator: Navigator) -> Generator[Result, None, tuple[ScoutedTracker, Located]]:
@@ -79,20 +79,10 @@ class ScoutedReferencing(Referencing):
         )
         return tracker, first
 
-    def _start(self, tracker: ScoutedTracker, reference: Located) -> Generator[Result, None, None]:
-        tracker.reference, pose, head = reference, reference.fit.state.pose, self._head
+    def _start(self, tracker: ScoutedTracker, baseline: Baseline) -> Generator[Result, None, None]:
+        tracker.baseline, pose, head = baseline, baseline.pose, self._head
         if distance_mm(pose, Pose()) > _MOVED_MM:
             density, frequency = (
                 Volume(v.data, pose.matrix @ v.affine) for v in (head.density, head.frequency_hz)
             )
             yield ScoutResult(density=density, frequency_hz=frequency, head=head)
-
-
-def _mean(located: list[Located]) -> Located:
-    first, poses = located[0], [each.fit.state.pose for each in located]
-    rotation = Rotation.from_matrix([pose.rotation for pose in poses]).mean().as_matrix()
-    state = replace(
-        first.fit.state, pose=Pose(rotation, np.mean([pose.translation_mm for pose in poses], axis=0))
-    )
-    brain_hz = np.mean([each.fit.brain_hz for each in located], axis=0)
-    return replace(first, fit=replace(first.fit, state=state, brain_hz=brain_hz))

@@ -10,7 +10,7 @@ import numpy as np
 from knav.arrays import Array
 from knav.geometry import Pose, angle_between
 from knav.motion.navigator import Navigator, Sampling, join, right_handed
-from knav.motion.refine import EDGE_MM
+from knav.motion.scouted.baseline import Baseline, Located, apart_mm
 from knav.motion.scouted.fit import Estimator, Fit, Shot, Tangent, plain_step
 from knav.motion.scouted.model import SignalModel, State
 from knav.motion.scouted.nuisance import Patches
@@ -21,7 +21,6 @@ from knav.motion.tracker import Estimate, Spike, UnusableShot
 from knav.scout.head import ScoutedHead
 from knav.stream import Readout
 
-_HZ_PER_MM_PER_UT_PER_M = 42.577e-3
 _FEWEST_SAMPLES = 60
 
 
@@ -43,37 +42,20 @@ class Limits:
     """Of the phase ramp, at a pose within about 7° of the head's."""
     no_match: float = 0.35
     """Beyond the reference's misfit. A jump of 20° leaves 0.1, and a half turn of the head 0.5."""
-    doubtful: float = 0.04
-    """Beyond noise. The whole person leaves 0.005 at rest, and 0.015 at 5°."""
-    bias_gain: float = 3.0
-    """Model error is not white, and moves the pose this much more than noise of its power."""
-    coherent: float = 0.03
-    """The misfit beyond noise at which it is twice that."""
 
 
 LIMITS = Limits()
 
 
-@dataclass(frozen=True, eq=False)
-class Located:
-    fit: Fit
-    covariance: Array
-    """Of the rotation vector and the head centre's shift, were the residual noise."""
-    shim_ut_per_m: Array
-    """What the scanner said it subtracts."""
-
-
 class ScoutedTracker:
     """As `Tracker`: standing weights first, then a local fit from the last pose, then a search of all poses.
 
-    `find` gives the head relative to the scout. Once `reference` is set, estimates are relative to that.
+    `find` gives the head relative to the scout. Once `baseline` is set, estimates are relative to that.
     """
 
     def __init__(self, head: ScoutedHead) -> None:
         self.head, self.response = head, Response(head.delay_s)
-        self.reference: Located | None = None
-        self.noise = 0.0
-        """The share of a navigator's energy."""
+        self.baseline: Baseline | None = None
         self._state, self._misfits = State(), deque([0.05], maxlen=9)
         self._path: tuple[Navigator, Path] | None = None
         self._patches: Patches | None = None
@@ -82,6 +64,8 @@ class ScoutedTracker:
         self._estimator: Estimator | None = None
         self._parts: Sequence[Readout] = ()
         self._stale = False
+        self._before: tuple[Pose, Pose] | None = None
+        """The pose and the frame of the shot before."""
 
     def follow(self, parts: Sequence[Readout]) -> Estimate | None:
         """The fast way. None means: ask `locate`."""
@@ -102,21 +86,24 @@ class ScoutedTracker:
         if fit is None or fit.misfit > 1.5 * expected + 0.002 or _has_spike(fit):
             return None
         self._state, self._stale = fit.state, away_mm > LIMITS.renew_mm or fit.misfit > 1.3 * expected
-        return self._estimate(Located(fit, estimator.covariance, np.array(parts[0].shim_ut_per_m)))
+        return self._estimate(Located(fit, estimator, parts[0].shim_ut_per_m))
 
     def renew(self, parts: Sequence[Readout]) -> None:
-        """Call after each answer: makes new standing weights, if they are due."""
+        """Call after each answer: makes new weights if due, and anchors them where the head is going."""
         if self._stale and (refined := self._refine(*self._shot(join(parts)), self._state, most_steps=1)):
             self._keep(*refined)
-        elif (
-            self._estimator
-            and self._path
-            and _from_anchor_mm(self._estimator, frame := right_handed(parts[0].frame), self._state)
-            > LIMITS.anchor_mm
-        ):
-            self._estimator.anchor(self._state, frame, self._path[1].k_per_mm(frame, self.response))
-        whole = self._path and len(self._path[0].data) == sum(len(part.k_per_m) for part in parts)
-        self._parts, self._stale = parts if whole else (), False
+        assert self._estimator
+        assert self._path
+        self._parts = parts if len(self._path[0].data) == sum(len(part.k_per_m) for part in parts) else ()
+        self._stale, state, frame = False, self._state, right_handed(parts[0].frame)
+        (pose_was, frame_was), self._before = self._before or (state.pose, frame), (state.pose, frame)
+        centre_mm = self._estimator.tangent.model.centre_mm
+        if LIMITS.anchor_mm / 2 < apart_mm(state.pose, pose_was, centre_mm) < LIMITS.reach_mm:
+            # A scanner that follows has its frame where the head is now.
+            frame = frame if frame.equals(frame_was) else state.pose @ pose_was.inverse() @ frame
+            state = replace(state, pose=state.pose @ pose_was.inverse() @ state.pose)
+        if _from_anchor_mm(self._estimator, frame, state) > LIMITS.anchor_mm:
+            self._estimator.anchor(state, frame, self._path[1].k_per_mm(frame, self.response))
 
     def locate(self, navigator: Navigator) -> Estimate:
         """The thorough way. Raises UnusableShot, and then keeps its state."""
@@ -124,7 +111,7 @@ class ScoutedTracker:
 
     def find(self, navigator: Navigator, *, calibrate: bool = False) -> Located:
         model, shot = self._shot(navigator)
-        worst = LIMITS.no_match + (self.reference.fit.misfit if self.reference else 0.15)
+        worst = LIMITS.no_match + (self.baseline.misfit if self.baseline else 0.15)
         state, misfit = self._approached(model, shot)
         if calibrate and misfit < 0.8:
             state, shot = self._calibrated(model, shot, state)
@@ -136,8 +123,7 @@ class ScoutedTracker:
         if _worst_stretch(refined[1]) > 0.2 + 4 * np.median(refined[1].residual):
             raise UnusableShot("a stretch of it matches the scout in no pose")
         self._keep(*refined)
-        self.noise = refined[0].noise_share if calibrate else self.noise
-        return Located(refined[1], refined[0].covariance, np.array(navigator.shim_ut_per_m))
+        return Located(refined[1], refined[0], navigator.shim_ut_per_m)
 
     def _shot(self, navigator: Navigator) -> tuple[SignalModel, Shot]:
         if not (self._path and _is_same_path(navigator, self._path[0])):
@@ -246,61 +232,8 @@ class ScoutedTracker:
         return "it matches the scout in no pose"
 
     def _estimate(self, now: Located) -> Estimate:
-        assert self.reference
-        assert self._estimator
-        then, fit = self.reference, now.fit
-        pose = fit.state.pose @ then.fit.state.pose.inverse()
-        change_hz = fit.brain_hz - then.fit.brain_hz
-        shim = (
-            self.head.field_sign * change_hz[1:] / _HZ_PER_MM_PER_UT_PER_M
-            + now.shim_ut_per_m
-            - then.shim_ut_per_m
-        )
-
-        # Model error that the reference had too cancels, until the head has moved a degree or so.
-        excess = max(fit.misfit - self.noise, 0.0)
-        centre_mm = fit.state.pose.apply(self._estimator.tangent.model.centre_mm)
-        moved = min(
-            1.0,
-            0.1
-            + math.hypot(
-                math.degrees(angle_between(pose.rotation, np.eye(3))),
-                math.dist(pose.inverse().apply(centre_mm), centre_mm),
-            ),
-        )
-        bias = (
-            LIMITS.bias_gain**2
-            * max(moved**2 * excess, fit.misfit - then.fit.misfit)
-            * (1 + excess / LIMITS.coherent) ** 2
-        )
-        variances = now.covariance.diagonal() * (2 * self.noise + bias) / (fit.misfit + 1e-12)
-        rotation = float(variances[:3].sum())
-        return Estimate(
-            pose=pose,
-            offset_hz=float(change_hz[0]),
-            quality=1 - fit.misfit,
-            uncertainty_deg=math.degrees(math.sqrt(rotation)),
-            uncertainty_mm=math.sqrt(variances[3:].sum() + rotation * (centre_mm @ centre_mm) * 2 / 3),
-            doubt=self._doubt(excess, pose),
-            shim_ut_per_m=tuple(shim.tolist()),
-        )
-
-    def _doubt(self, excess: float, pose: Pose) -> str | None:
-        assert self.reference
-        if excess < LIMITS.doubtful:
-            return None
-        if self.reference.fit.misfit - self.noise > LIMITS.doubtful * 0.7:
-            cause = (
-                "the scout does not fit even the reference navigator. The head may have moved during the "
-                "scout, "
-                "the gradients may need trajectory.impulse_response, the imaging pulses may saturate much "
-                "of the head, or the coils may see much of the body"
-            )
-        elif angle_between(pose.rotation, np.eye(3)) * EDGE_MM + math.hypot(*pose.translation_mm) > 8:
-            cause = "the head is far from where the scout saw it, so the coils and the field are only guessed"
-        else:
-            cause = "navigators no longer fit the scout: the jaw, the saturation or a coil may have changed"
-        return f"poses are less certain: {cause}"
+        assert self.baseline
+        return self.baseline.estimate(now)
 
 
 def _from_tangent_mm(tangent: Tangent, frame: Pose, state: State) -> float:
@@ -314,12 +247,7 @@ def _from_anchor_mm(estimator: Estimator, frame: Pose, state: State) -> float:
 def _away_mm(state: State, frame: Pose, earlier: State, placement: Pose, centre_mm: Array) -> float:
     """How far the head has gone: among the coils, or in the navigator's frame if that is further."""
     pairs = (state.pose, earlier.pose), (frame.inverse() @ state.pose, placement)
-    return max(_apart_mm(first, second, centre_mm) for first, second in pairs)
-
-
-def _apart_mm(first: Pose, second: Pose, centre_mm: Array) -> float:
-    shift_mm = math.dist(first.apply(centre_mm), second.apply(centre_mm))
-    return math.hypot(shift_mm, EDGE_MM * angle_between(first.rotation, second.rotation))
+    return max(apart_mm(first, second, centre_mm) for first, second in pairs)
 
 
 def _has_spike(fit: Fit) -> bool:
