@@ -18,7 +18,7 @@ __all__ = ["NavigatorBlocks", "navigator_blocks"]
 
 SAMPLES, FLIP_DEG = 420, 4.0
 _SAMPLING_S = 3.36e-3
-_FEWEST_TURNS = 2.5
+_FEWEST_TURNS, _HEAD_M = 2.5, 0.26
 # A slice that the sequence saturates has its signal along kz, so the navigator stays away from the poles.
 _INCLINATION_RAD = math.radians(55)
 _PULSE_S = 1e-4
@@ -81,24 +81,20 @@ def _readout(radius_per_m: float, samples: int, system: pp.Opts) -> Block:
         raise InputError(f"{samples} navigator samples leave under 1 µs for each: make them 3360 or fewer")
     steps = round(on_raster(samples * dwell_s) / RASTER_S) + 2
     turns = 1.02 * _SAMPLING_S / (2 * np.pi) * math.sqrt(limits.acceleration / radius_per_m)
+    nyquist_speed = 1 / (_HEAD_M * dwell_s)
     while True:
         k = radius_per_m * _precessing(np.linspace(0, 1, steps + 1), turns)
         speed, acceleration = (
             np.linalg.norm(np.diff(k, n, axis=0), axis=1).max() / RASTER_S**n for n in (1, 2)
         )
-        if speed <= limits.speed and acceleration <= limits.acceleration:
+        if speed <= min(limits.speed, nyquist_speed) and acceleration <= limits.acceleration:
             break
         turns *= 0.995
         if turns < _FEWEST_TURNS:
+            cause = f"the Nyquist limit of {samples} samples" if speed > nyquist_speed else limits
             raise InputError(
-                f"within {limits} a navigator of {radius_per_m:g} cycles/m makes under {_FEWEST_TURNS} "
-                "turns: give it a smaller radius"
+                f"within {cause} a navigator of {radius_per_m:g} cycles/m makes under {_FEWEST_TURNS} turns"
             )
-    if (gap := speed * dwell_s * 0.26) > 1:
-        raise InputError(
-            f"{samples} samples break the Nyquist limit on a navigator of {radius_per_m:g} cycles/m: "
-            f"it takes {4 * math.ceil(gap * samples / 4)}, or a smaller radius"
-        )
     lead = _ramp(k[0], k[1] - k[0], limits)
     last = k[-1] - k[-2]
     slowing = np.linspace(1, 0, math.ceil(np.linalg.norm(last) / (limits.acceleration * RASTER_S**2)) + 1)[

@@ -22,7 +22,7 @@ class Trust:
 
     doubtful: float = 0.04
     """The whole person leaves 0.005 at rest, and 0.015 at 5°."""
-    bias_gain: float = 3.0
+    bias_gain: float = 3.5
     """Model error is not white, and moves the pose this much more than noise of its power."""
     coherent: float = 0.03
     """The misfit at which it is twice that."""

@@ -22,6 +22,7 @@ from knav.scout.head import ScoutedHead
 from knav.stream import Readout
 
 _FEWEST_SAMPLES = 60
+_MM_PER_SLOPE = 4.0  # per Hz/mm: 80 mm × 2 ms, at 40 cycles/m
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,8 @@ class Limits:
     coherence: float = 0.88
     """Of the phase ramp, at a pose within about 7° of the head's."""
     no_match: float = 0.35
-    """Beyond the reference's misfit. A jump of 20° leaves 0.1, and a half turn of the head 0.5."""
+    """A jump of 20° leaves up to 0.3, and a half turn of the head 0.8. The search goes on above this, and a
+    shot is rejected 0.1 higher, beyond the reference's own misfit."""
 
 
 LIMITS = Limits()
@@ -111,7 +113,7 @@ class ScoutedTracker:
 
     def find(self, navigator: Navigator, *, calibrate: bool = False) -> Located:
         model, shot = self._shot(navigator)
-        worst = LIMITS.no_match + (self.baseline.misfit if self.baseline else 0.15)
+        worst = LIMITS.no_match + 0.1 + (self.baseline.misfit if self.baseline else 0.05)
         state, misfit = self._approached(model, shot)
         if calibrate and misfit < 0.8:
             state, shot = self._calibrated(model, shot, state)
@@ -208,16 +210,15 @@ class ScoutedTracker:
         self._patches = self._patches or Patches(model)
         estimator = self._estimator
         for _ in range(most_steps):
-            known = estimator is not None
-            estimator = Estimator(
-                Tangent(model, shot, state), self._patches, estimator.noise if estimator else None
-            )
+            noise = estimator.noise if estimator else None
+            estimator = Estimator(Tangent(model, shot, state), self._patches, noise)
             if (fit := estimator.fit(shot.data, shot.frame, state)) is None:
                 return None
             state = fit.state
-            if known and (
-                _from_tangent_mm(estimator.tangent, shot.frame, state) < LIMITS.anchor_mm or fit.misfit > 0.6
-            ):
+            # The channels were weighted by an earlier residual, which must have been like this one.
+            suited = noise is not None and 0.8 < np.trace(noise).real / np.trace(estimator.noise).real < 1.25
+            is_near = _from_tangent_mm(estimator.tangent, shot.frame, state) < LIMITS.anchor_mm / 2
+            if suited and (is_near or fit.misfit > 0.6):
                 break
         return (estimator, fit) if estimator and fit else None
 
@@ -247,7 +248,9 @@ def _from_anchor_mm(estimator: Estimator, frame: Pose, state: State) -> float:
 def _away_mm(state: State, frame: Pose, earlier: State, placement: Pose, centre_mm: Array) -> float:
     """How far the head has gone: among the coils, or in the navigator's frame if that is further."""
     pairs = (state.pose, earlier.pose), (frame.inverse() @ state.pose, placement)
-    return max(apart_mm(first, second, centre_mm) for first, second in pairs)
+    # A change of the field's slope counts as the shift that gives as much phase.
+    sloped_mm = _MM_PER_SLOPE * math.dist(state.slope_hz_per_mm, earlier.slope_hz_per_mm)
+    return max(sloped_mm, *(apart_mm(first, second, centre_mm) for first, second in pairs))
 
 
 def _has_spike(fit: Fit) -> bool:

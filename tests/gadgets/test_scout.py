@@ -1,0 +1,251 @@
+"""The scout's model and its tracker, on an object of Gaussian blobs whose signal has a closed form."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+
+from knav import Chain, Header, InputError, Pose, Readout, SavedReference, ScoutResult
+from knav.motion import MotionGadget, MotionSettings
+from knav.motion.scouted.fit import Estimator, Shot, Tangent
+from knav.motion.scouted.model import SignalModel, State
+from knav.motion.scouted.nuisance import Patches
+from knav.scout import ScoutGadget
+from knav.scout.susceptibility import PAIRS
+from knav_sim.coils import CoilArray
+from knav_sim.pulseq.building import Request, build
+from knav_sim.pulseq.reading import timeline_of
+from support import STILL, answers, miss, notices, pose
+
+FRAME = pose((12, -20, 35), (4, -9, 14))
+FAT_HZ, HZ_PER_MM = 440.7, np.array([0.1, -0.2, 0.15])
+COILS = CoilArray(6, (150, 160, 160))
+_random = np.random.default_rng(0)
+_grid = np.stack(np.meshgrid(*[np.arange(-72, 73, 12.0)] * 3), axis=-1).reshape(-1, 3)
+_level = np.linalg.norm(_grid / [52, 68, 58], axis=1)
+POINTS = (_grid + _random.uniform(-2, 2, _grid.shape))[_level < 1]
+IS_FAT, AMOUNTS = _level[_level < 1] > 0.9, _random.uniform(0.6, 1.2, len(POINTS))
+
+
+@cache
+def events(kind):
+    timeline = timeline_of(build(Request(repetitions=1, dummies=0, navigator_only=True)).sequence)
+    return [event for event in timeline.events if event.kind == kind]
+
+
+def received(role, some, head=STILL, frame=FRAME, delays_us=(0, 0, 0), hz=0.0, hz_per_mm=(0, 0, 0)):
+    """Readouts that differ by a phase encoding. The blobs' frequencies move with them."""
+    points, first = head.apply(POINTS), some[0]
+    k = first.k_per_m @ frame.rotation.T / 1000
+    k = k - np.gradient(k, first.dwell_s, axis=0) * delays_us * 1e-6
+    steps = np.array([event.k_per_m[0] - first.k_per_m[0] for event in some]) @ frame.rotation.T / 1000
+    frequency = POINTS @ HZ_PER_MM + FAT_HZ * IS_FAT + hz + points @ hz_per_mm
+    places = points - frame.translation_mm
+    along = np.exp(2j * np.pi * (np.outer(frequency, first.times_s) - places @ k.T) - 30 * first.times_s)
+    across = np.exp(-2j * np.pi * steps @ places.T) * AMOUNTS
+    weights = (across[:, None] * COILS.sensitivities(points)).astype(np.complex64).reshape(-1, len(points))
+    data = (weights @ along.astype(np.complex64)).reshape(len(some), COILS.count, -1)
+    data *= np.exp(-2 * (np.pi * 5.5) ** 2 * np.sum((k + steps[:, None]) ** 2, axis=2))[:, None]
+    data += 2e-3 * _random.standard_normal((*data.shape, 2), np.float32).view(np.complex64)[..., 0]
+    return [
+        Readout(
+            role=role,
+            data=d,
+            k_per_m=e.k_per_m,
+            frame=frame,
+            dwell_s=e.dwell_s,
+            since_pulse_s=e.since_pulse_s,
+        )
+        for d, e in zip(data, some, strict=True)
+    ]
+
+
+def shot(head=STILL, **options):
+    return received("navigator", events("navigator"), head, **options)[0]
+
+
+def surveyed(readouts, tesla=3.0):
+    gadget = ScoutGadget()
+    gadget.on_header(Header(b0_tesla=tesla))
+    return [*(result for readout in readouts for result in gadget.on_readout(readout)), *gadget.on_close()]
+
+
+def tracked(scout, shots, settings=None, **options):
+    chain = Chain([MotionGadget(settings, **options)])
+    results = [*chain.on_header(Header()), *chain.on_result(scout)]
+    return results + [result for each in shots for result in chain.on_readout(each)]
+
+
+@pytest.fixture(scope="module")
+def lines():
+    return received("scout", events("scout"))
+
+
+@pytest.fixture(scope="module")
+def scout(lines):
+    (result,) = surveyed(lines)
+    return unturning(result)
+
+
+def unturning(result):
+    """No susceptibility gives these blobs their frequencies, so none is to be predicted."""
+    return replace(result, head=replace(result.head, field_components_hz=0 * result.head.field_components_hz))
+
+
+def test_the_scout_shows_the_object_its_frequency_and_its_fat_in_their_places(scout):
+    indices = np.argwhere(scout.density.data > 0.4 * scout.density.data.max())
+    assert np.linalg.norm(scout.density.positions_mm(indices).mean(axis=0)) < 4
+    inner = POINTS[np.linalg.norm(POINTS / [52, 68, 58], axis=1) < 0.6]
+    assert np.sqrt(np.mean((scout.frequency_hz.nearest(inner) - inner @ HZ_PER_MM) ** 2)) < 1.5
+    assert np.isnan(scout.frequency_hz.nearest(np.array([[100.0, 0, 0]])))
+    assert (scout.head.has_fat, scout.head.field_sign) == (True, -1)
+
+
+def test_the_fast_model_equals_its_slow_twin(lines):
+    head, event = surveyed(lines)[0].head, events("navigator")[0]
+    state = State(pose((4, -3, 2), (3, 1, -4)), np.array([0.05, 0.0, -0.08]))
+    model, k = SignalModel(head, event.times_s), event.k_per_m / 1000
+    points, b = state.pose.apply(model.voxels_mm), state.pose.rotation[2]
+    change = np.array([b[i] * b[j] - (i == 2) for i, j in PAIRS]) @ head.field_components_hz
+    linear = np.column_stack([np.ones(len(points)), points])
+    change -= linear @ np.linalg.lstsq(linear[head.in_brain], change[head.in_brain])[0]
+    change += (points - state.pose.apply(model.centre_mm)) @ state.slope_hz_per_mm
+    phases = np.outer(event.times_s, change) - k @ FRAME.inverse().apply(points).T
+    spins = head.in_time(event.times_s) @ head.signals.T * np.exp(2j * np.pi * phases)
+    coils = model.sharing.T @ model.coils_at(model.nodes_mm, state.pose)
+    found = model.predict(k, FRAME, state).signal
+    assert np.linalg.norm(found - spins @ coils) < 1e-3 * np.linalg.norm(found)
+    exact = spins @ model.coils_at(model.voxels_mm, state.pose)
+    assert np.linalg.norm(found - exact) < 0.02 * np.linalg.norm(found)
+
+
+def test_standing_weights_give_what_fresh_ones_do(scout):
+    event, head = events("navigator")[0], pose((0.8, -0.5, 0.6), (0.7, 0.4, -0.9))
+    model, k = SignalModel(scout.head, event.times_s), event.k_per_m / 1000
+    still, moved = (Shot(shot(at).data.T, k, FRAME, np.ones(len(k), np.float32)) for at in (STILL, head))
+    fresh, standing = (
+        Estimator(Tangent(model, s, State(at)), Patches(model), None)
+        for s, at in ((moved, head), (still, STILL))
+    )
+    exact, first = (each.fit(moved.data, FRAME, each.anchored).state for each in (fresh, standing))
+    standing.anchor(first, FRAME, k)
+    assert max(miss(first.pose, exact.pose)) < 0.1
+    assert max(miss(standing.fit(moved.data, FRAME, first).state.pose, exact.pose)) < 0.015
+
+
+def test_the_head_is_followed_and_found_from_nowhere_whatever_the_scanner_follows(scout):
+    heads = [STILL, *(pose((0.2 * n, -0.1 * n, 0.3 * n), (0.3 * n, 0, -0.2 * n)) for n in range(1, 6))]
+    heads += [pose((12, -15, 6), (9, -8, 9)), pose((10, 70, -40), (-6, 10, 0)), STILL]
+    frames = [FRAME, FRAME, *(head @ FRAME for head in heads[1:5]), FRAME, FRAME, FRAME]
+    shots = [shot(head, frame=frame) for head, frame in zip(heads, frames, strict=True)]
+    shots = [replace(each, data=each.data * np.complex64(1e-9 * 1j**n)) for n, each in enumerate(shots)]
+    results = answers(tracked(scout, shots))
+    assert [result.status for result in results] == ["reference"] + ["ok"] * 8
+    errors = np.array([miss(result.pose, head) for result, head in zip(results, heads, strict=True)])
+    assert errors[[*range(6), 8]].max() < 0.03
+    assert errors[6:8].max() < 0.3
+    assert results[7].uncertainty_deg > 3 * results[1].uncertainty_deg
+
+
+def test_frequency_and_linear_terms_are_measured_whatever_the_scanner_subtracts(scout):
+    rise = np.array([1.5, -1.0, 0.5])  # µT/m; a higher field is a lower frequency
+    applied = replace(shot(), shim_ut_per_m=tuple(rise))
+    _, shifted, sloped, cancelled = answers(
+        tracked(scout, [shot(), shot(hz=12), shot(hz_per_mm=-0.042577 * rise), applied])
+    )
+    assert (shifted.offset_hz, *shifted.field_ut_per_m) == pytest.approx((12, 0, 0, 0), abs=0.1)
+    for result in (sloped, cancelled):
+        assert result.field_is_measured
+        assert result.field_ut_per_m == pytest.approx(rise, abs=0.1)
+        assert max(miss(result.pose, STILL)) < 0.02
+
+
+def test_gradient_delays_are_calibrated_along_the_patients_axes():
+    delays, head = np.array([5.0, 2.0, 7.0]), pose((3, -2, 2), (2, 1, -2))
+    (result,) = surveyed(received("scout", events("scout"), delays_us=delays))
+    results = tracked(
+        unturning(result), [shot(at, frame=at @ FRAME, delays_us=delays) for at in (STILL, head)]
+    )
+    measured = notices(results).partition("delays of ")[2].partition(" µs")[0].split(", ")
+    assert np.array(measured, float) == pytest.approx(delays, abs=0.15)
+    assert max(miss(answers(results)[1].pose, head)) < 0.04
+
+
+def test_fat_settles_the_sign_of_the_field(lines):
+    results = surveyed([replace(line, data=line.data.conj()) for line in lines])
+    assert results[0].head.field_sign == 1
+    assert "check input.conjugate" in notices(results)
+
+
+def test_ruined_shots_are_rejected_with_their_cause_and_a_misfit_widens_the_uncertainty(scout):
+    good, size = shot(), np.abs(shot().data).mean()
+    spiked, blank, dead = (good.data.copy() for _ in range(3))
+    spiked[:, 200] += 3 * size
+    blank[:, 105:140] = 0.5 * size * _random.normal(size=(6, 70)).view(complex)
+    dead[:, :] += 0.5 * shot(pose((0, 0, 25))).data
+    for data, said in (
+        (spiked, "holds a spike"),
+        (good.data.conj(), "complex-conjugated"),
+        (good.data[:, ::-1], "in reverse order"),
+        (blank, "a stretch of it"),
+        (good.data * np.nan, "NaN"),
+    ):
+        results = tracked(scout, [good, replace(good, data=data), shot()])
+        assert [result.status for result in answers(results)] == ["reference", "rejected", "ok"]
+        assert said in notices(results)
+    results = tracked(scout, [good, shot(), replace(good, data=dead)])
+    _, sound, doubted = answers(results)
+    assert 10 * sound.uncertainty_deg < miss(doubted.pose, STILL)[0] < 3 * doubted.uncertainty_deg + 0.05
+    assert "no longer fit the scout" in notices(results)
+
+
+@pytest.mark.parametrize(("fault", "said"), [("moved", "moved during the scout"), ("cut", "cut short, at 5")])
+def test_a_faulty_scout_gets_a_notice_and_still_serves(lines, fault, said):
+    earlier = received("scout", events("scout")[:500], pose((0.3, 0, 0), (3, -4, 2)))
+    results, head = (
+        surveyed(earlier + lines[500:] if fault == "moved" else lines[:560]),
+        pose((2, -2, 1), (2, 1, -1)),
+    )
+    assert said in notices(results)
+    assert max(miss(answers(tracked(unturning(results[0]), [shot(), shot(head)]))[1].pose, head)) < 0.12
+
+
+def test_an_unusable_scout_says_why(lines):
+    noise = [
+        replace(
+            line, data=_random.normal(size=(6, 2 * line.data.shape[1])).view(complex).astype(np.complex64)
+        )
+        for line in lines
+    ]
+    for readouts, said in (
+        (lines[:20], "only 20 sound readouts"),
+        ([*lines[:99], replace(lines[99], frame=Pose())], "differ in their samples, coils or geometry"),
+        (
+            [
+                replace(line, k_per_m=line.k_per_m + _random.uniform(-2, 2, 3) * [1, 1, 0])
+                for line in lines[:200]
+            ],
+            "cannot be used",
+        ),
+        (noise, "no object above its noise"),
+    ):
+        assert said in notices(surveyed(readouts))
+    gadget = MotionGadget()
+    with pytest.raises(InputError, match="scout"):
+        [list(gadget.on_readout(shot())) for _ in range(6)]
+
+
+def test_poses_count_from_the_first_navigator_or_a_saved_one_and_the_volumes_follow(scout):
+    first, later = pose((2, 0, -1), (3, 0, 2)), pose((0, 2, 1), (-1, 2, 0))
+    results = tracked(scout, [shot(first), shot(first), shot(later)], MotionSettings(reference=2))
+    assert max(miss(answers(results)[2].pose, later @ first.inverse())) < 0.04
+    (moved,) = [result for result in results if isinstance(result, ScoutResult)]
+    np.testing.assert_allclose(moved.density.affine, first.matrix @ scout.density.affine, atol=0.2)
+    (saved,) = [result for result in results if isinstance(result, SavedReference)]
+    (resumed,) = answers(tracked(scout, [shot(later)], reference=saved))
+    assert (resumed.status, max(miss(resumed.pose, later @ first.inverse())) < 0.04) == ("ok", True)
+    gadget = MotionGadget(reference=saved)
+    list(gadget.on_header(Header()))
+    with pytest.raises(InputError, match="from a scan with a scout"):
+        list(gadget.on_readout(shot()))

@@ -1,0 +1,96 @@
+"""The default sequence: its scout, its navigator, and the public blocks."""
+
+import numpy as np
+import pypulseq as pp
+import pytest
+
+from knav import InputError
+from knav_server.config import load_config
+from knav_server.sequence import write_sequence
+from knav_sim.gradients import GAMMA_HZ_PER_T, Limits
+from knav_sim.pulseq.building import Request, build
+from knav_sim.pulseq.navigator import navigator_blocks
+from knav_sim.pulseq.reading import read_sequence, timeline_of
+from support import doc_block
+
+
+def kind(timeline, name):
+    return [event for event in timeline.events if event.kind == name]
+
+
+@pytest.mark.parametrize(
+    ("limits", "changes"),
+    [
+        (Limits(), {}),
+        (Limits(80, 200), {"radius_per_m": 45}),
+        (Limits(12, 60), {"navigator_only": True, "tr_s": 0.01}),
+    ],
+)
+def test_the_file_keeps_its_limits_its_times_and_its_sphere(tmp_path, limits, changes):
+    request, path = Request(repetitions=2, dummies=1, limits=limits, **changes), tmp_path / "knav.seq"
+    write_sequence(request, path, format_141=request.navigator_only)
+    timeline = read_sequence(path)
+    scout, (first, second) = kind(timeline, "scout"), kind(timeline, "navigator")
+    per_tr = ["navigator"] + ["imaging"] * (not request.navigator_only)
+    assert [event.kind for event in timeline.events] == ["noise"] * 8 + ["scout"] * len(scout) + 2 * per_tr
+    assert (load_config(str(path.with_suffix(".toml"))).roi is None) == request.navigator_only
+    assert scout[-1].shot.start_s + scout[-1].shot.duration_s - scout[0].shot.start_s <= 6
+    assert len(first.k_per_m) * first.dwell_s <= 3.5e-3
+    assert scout[0].times_s[0] - 5e-5 < first.times_s[0] < first.times_s[-1] < scout[0].times_s[-1]
+    assert second.start_s - first.start_s == pytest.approx(request.tr_s)
+    np.testing.assert_allclose(np.linalg.norm(first.k_per_m, axis=1), request.radius_per_m, rtol=0.003)
+    assert np.abs(first.k_per_m[:, 2]).max() < 0.83 * request.radius_per_m
+    for shot in (scout[-3].shot, scout[-20].shot, first.shot):
+        moments = shot.moments_per_m(np.arange(0, shot.duration_s + 2e-5, 1e-5)) / GAMMA_HZ_PER_T
+        gradient, slew = (np.linalg.norm(np.diff(moments, n, axis=0), axis=1).max() / 1e-5**n for n in (1, 2))
+        assert gradient <= limits.gradient_mt_per_m / 1000
+        assert 0.8 < slew / limits.slew_t_per_m_s <= 1
+    # Each line's encoding is rewound, as a steady state needs.
+    assert np.abs(scout[-3].shot.moments_per_m(np.array([1.0]))[0, :2]).max() < 0.01
+
+
+@pytest.mark.parametrize("changes", [{}, {"tr_s": 0.2, "flip_deg": 40}])
+def test_the_slice_has_settled_at_the_first_repetition(changes):
+    request = Request(repetitions=1, **changes)
+    t1_s, kept = np.array([0.4, 0.85, 1.35, 3.0]), np.cos(np.radians([4, request.flip_deg])).prod()
+    level = [np.ones(4)]
+    for _ in range(1000):
+        level.append(1 - (1 - kept * level[-1]) * np.exp(-request.tr_s / t1_s))
+    assert 0.003 < np.max(level[build(request).dummies] / level[-1] - 1) < 0.005
+
+
+def test_the_documented_blocks_are_those_of_the_file(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec(doc_block("docs/first-scan.md", "navigator_blocks"), names := {})
+    assert names["sequence"].check_timing() == (True, [])
+    theirs = read_sequence(tmp_path / "mine.seq")
+    ours = timeline_of(build(Request(repetitions=1, dummies=0, navigator_only=True)).sequence)
+    for name, index in (("scout", 500), ("navigator", 0)):
+        np.testing.assert_allclose(
+            kind(theirs, name)[index].k_per_m, kind(ours, name)[index].k_per_m, atol=0.01
+        )
+    assert len(kind(theirs, "scout")) == len(kind(ours, "scout"))
+    assert len(kind(theirs, "navigator")) == 100
+
+
+def test_what_only_hemispheres_can_do_gets_them_unless_a_navigator_is_named(tmp_path):
+    request = Request(repetitions=1, dummies=0, radius_per_m=80, navigator_samples=4400, tr_s=0.15)
+    with pytest.raises(InputError, match="leave under 1 µs"):
+        write_sequence(request, tmp_path / "named.seq")
+    assert write_sequence(request, tmp_path / "a.seq", may_fall_back=True)["Navigator"].startswith("2 × 4400")
+
+
+@pytest.mark.parametrize(
+    ("options", "said"),
+    [
+        ({"samples": 120}, "Nyquist limit of 120 samples"),
+        ({"samples": 421}, "make the navigator's 420"),
+        ({"radius_per_m": 70, "samples": 800}, "cannot cover a head"),
+        ({"system": pp.Opts(max_slew=4, slew_unit="T/m/s")}, "4 T/m/s .* under 2.5 turns"),
+        ({"system": pp.Opts(max_slew=15, slew_unit="T/m/s")}, "too far apart to tell fat"),
+        ({"system": pp.Opts(grad_raster_time=4e-6)}, "raster of 10 µs"),
+    ],
+)
+def test_an_impossible_request_names_the_limit(options, said):
+    with pytest.raises(InputError, match=said):
+        navigator_blocks(**options)
