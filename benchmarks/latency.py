@@ -34,7 +34,10 @@ from knav_sim.heads import builtin_head
 from knav_sim.latency.probe import Timings, probe
 from knav_sim.latency.script import Script, circling, make_script, stamp
 from knav_sim.mrd import create_file, ismrmrd
+from knav_sim.pulseq.building import Request, build
+from knav_sim.pulseq.reading import timeline_of
 from knav_sim.scanner import Protocol, Scanner
+from knav_sim.schedule import from_timeline
 from knav_sim.trajectories import spiral
 from trials import jumps, readouts, received
 
@@ -64,15 +67,28 @@ def against(arguments: tuple[str, ...], script: Script) -> Timings:
         return probe(child.address(), script, REPETITIONS, TR_S)
 
 
-def round_trips() -> None:
-    def compare(work: str, kind: str, ours: Timings, floor: Timings) -> None:
-        p50, p99, most = np.percentile(steady_ms(getattr(ours, kind)), [50, 99, 100])
-        more = (
-            f"p99 {p99:.2f} ({p99 / p50:.1f} × median), max {most:.1f}"
-            + f", {ours.rejected} rejected" * bool(ours.rejected)
-        )
-        say(work, p50, np.median(steady_ms(getattr(floor, kind))), more=more)
+def compare(work: str, kind: str, ours: Timings, floor: Timings) -> None:
+    p50, p99, most = np.percentile(steady_ms(getattr(ours, kind)), [50, 99, 100])
+    more = f"p99 {p99:.2f} ({p99 / p50:.1f} × median), max {most:.1f}" + f", {ours.rejected} rejected" * bool(
+        ours.rejected
+    )
+    say(work, p50, np.median(steady_ms(getattr(floor, kind))), more=more)
 
+
+def with_a_scout() -> None:
+    """The default sequence, on a head with fat."""
+    sequence = from_timeline(timeline_of(build(Request(repetitions=1)).sequence))
+    for name, poses in (("0.05° and 0.05 mm", circling()), ("0.3° and 0.3 mm", circling(0.3, 0.3))):
+        script = make_script(32, poses, follow=True, sequence=sequence)
+        floor = against(FLOOR, script)
+        with knav() as server:
+            ours = probe(server.address(), script, REPETITIONS, TR_S)
+        compare(f"Pose with a scout, {name} a shot", "pose", ours, floor)
+        compare(f"ROI beside it, {name} a shot", "roi", ours, floor)
+    say("First measured pose with a scout", 1000 * ours.pose[1], 1000 * TR_S, "TR")
+
+
+def round_trips() -> None:
     for name, poses, follow, coils in (
         ("Pose, scanner following", circling(), True, 32),
         ("Pose, not following", circling(), False, 32),
@@ -221,7 +237,8 @@ def endurance() -> None:
 
 
 PARTS = {
-    part.__name__: part for part in (round_trips, start, correlation, search, design, replaying, endurance)
+    part.__name__: part
+    for part in (round_trips, with_a_scout, start, correlation, search, design, replaying, endurance)
 }
 
 if __name__ == "__main__":

@@ -206,8 +206,9 @@ class Intake:
                 return "other", NOT_SPHERICAL, None
             return "navigator", "spherical navigator readouts", k_per_m
         if flags & _CALIBRATION and not flags & _ALSO_IMAGING:
-            if flags & _SCOUT and is_echo_train(trajectory):
-                return "scout", "scout readouts", self._of_scout(trajectory[:, :3], index)
+            looks_like_scout = flags & _SCOUT and is_echo_train(trajectory)
+            if looks_like_scout and (k_per_m := self._of_scout(trajectory[:, :3], index)) is not None:
+                return "scout", "scout readouts", k_per_m
             return "other", "calibration readouts", None
         if columns < 2 or not trajectory[:, :2].any():
             return "imaging", "imaging readouts without a 2-D trajectory", None
@@ -220,23 +221,17 @@ class Intake:
             return "imaging", _FLAT, None
         return "imaging", _FLAT, self._in_cycles_per_m(trajectory[:, :2], index)
 
-    def _of_scout(self, trajectory: Array, index: int) -> Array:
+    def _of_scout(self, trajectory: Array, index: int) -> Array | None:
         """Its first line says little of its extent, so the unit is not guessed."""
         unit = self._settings.trajectory_units
         factor = None if unit == "auto" else units.to_cycles_per_m(unit, self.header.encoding(index), 3)
-        if factor is None:
-            raise InputError(
-                f'a scout cannot be read with input.trajectory_units = "{unit}": name a unit per '
-                "metre, or one "
-                "for which the header has the field of view and matrix"
-            )
-        k_per_m = np.asarray(_finite(trajectory) * factor)
-        if not 20 < (reach := np.abs(k_per_m[:, 2]).max()) < 130:
-            raise InputError(
-                f'with input.trajectory_units = "{unit}" the scout reaches {reach:.3g} cycles/m along z, '
-                "where about 60 are needed"
-            )
-        return k_per_m
+        if factor is not None and 20 < np.abs(trajectory[:, 2]).max() * factor[2] < 130:
+            return np.asarray(_finite(trajectory) * factor)
+        self._notify(
+            f'readouts that look like a scout are skipped: with input.trajectory_units = "{unit}" they do '
+            "not reach a known 20 to 130 cycles/m along z"
+        )
+        return None
 
     def _on_sphere(self, trajectory: Array, index: int) -> Array | None:
         # Only a sphere may settle the units: an EPI phase navigator can come first.

@@ -107,3 +107,16 @@ def test_discarded_samples_conjugation_and_geometry():
 def test_time_runs_on(stamps):
     clock = Clock(2.5)
     assert [clock.time_s(stamp) for stamp in stamps] == [0, 0.06]
+
+
+def test_a_scout_is_an_echo_train_flagged_as_calibration_in_a_named_unit():
+    train = np.column_stack([np.full(300, 7.0), np.zeros(300), -60 * np.cos(np.linspace(0, 9 * np.pi, 300))])
+    scout = take(
+        train, flags=[20], user_float=(0.4, 1.0, -2.0, 0, 0, 0, 0, 0), sample_time_us=8, discard_pre=5
+    )
+    assert (scout.role, scout.shim_ut_per_m) == ("scout", (1, -2, 0))
+    assert scout.since_pulse_s == pytest.approx(4.4e-4)
+    assert take(train[:, ::-1], flags=[20]).role == take(train, flags=[24]).role == "other"
+    for unit in ("auto", "rad_per_m"):
+        assert take(train, flags=[20], settings={"trajectory_units": unit}, said=(said := [])).role == "other"
+        assert "look like a scout" in said[0]

@@ -78,6 +78,7 @@ def test_the_first_scan_page(tmp_path):
         assert not any(item.head.flags or item.trajectory.size or any(bytes(item.head.idx)) for item in file)
     with open_raw(tmp_path / "corrected.h5") as file:
         assert [item.trajectory.shape[1] for item in file] == [0] * 8 + [2] * len(truth["time_s"])
+    assert (tmp_path / "rehearsal/scout.nii.gz").exists()
 
 
 def test_32_coils_are_tracked_as_well_on_the_playable_navigator(seq, schedule):

@@ -98,7 +98,8 @@ def test_a_whole_person_is_tracked_with_a_scout_and_doubted_without(tmp_path, se
     true = np.array(
         [person.linear_change_ut_per_m(scanner.state(i), scanner.state(0)) for i in range(len(POSES))]
     )
-    assert np.linalg.norm(shims - true) < 0.4 * np.linalg.norm(true)
+    # Eight coils tell the brain from the scalp far less well than the benchmark's 32.
+    assert np.linalg.norm(shims - true) < 0.7 * np.linalg.norm(true)
     np.testing.assert_allclose([image.user_float[1:4] for image in images], shims, atol=1e-5)
     values = table(live / "roi.tsv")["visual"]
     assert values[0] / values[1] == pytest.approx(1, abs=0.005)

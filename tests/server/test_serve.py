@@ -56,6 +56,8 @@ def test_answers_and_result_files(serve, tmp_path, acquisitions):
 
     (folder,) = (tmp_path / "live").iterdir()
     motion, roi = table(folder / "motion.tsv"), table(folder / "roi.tsv")
+    assert list(motion)[-4:] == ["uncertainty_mm", "shim_x", "shim_y", "shim_z"]
+    assert (folder / "motion.tsv").read_text().endswith("\tn/a\tn/a\tn/a\n")
     assert " ".join(motion).startswith(
         "scan_counter time_s status trans_x trans_y trans_z rot_x rot_y rot_z framewise_displacement"
     )

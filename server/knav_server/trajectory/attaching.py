@@ -117,21 +117,15 @@ class Attacher:
             self._next += next(
                 (n for n in range(len(rows)) if not rows[(self._next + n) % len(rows)].is_noise), 0
             )
-        in_scout = self._scout_ends > self._next
-        if (
-            in_scout
-            and self._row(self._next).is_scout
-            and len(rows) > self._scout_ends
-            and head.number_of_samples
-            == len(rows[self._scout_ends].trajectory)
-            != len(self._row(self._next).trajectory)
-        ):
-            # A scout cut short: its own gadget says so. The stream goes on, and its times start anew.
-            self._next, self._timed = self._scout_ends, None
-            return
+        left = max(self._scout_ends - self._next, 0)
+        if left and self._scout_ends < len(rows):
+            here, after = (len(rows[n].trajectory) for n in (self._next, self._scout_ends))
+            if rows[self._next].is_scout and head.number_of_samples == after != here:
+                # A scout cut short, as its gadget will say. The stream goes on, and its times start anew.
+                self._next, self._timed = self._scout_ends, None
+                return
         # Counters also skip where a scanner puts in physiological data, so they only say where to look.
-        most = _MOST_LOST + in_scout * (self._scout_ends - self._next)
-        gap = 0 if self._counter is None else min(head.scan_counter - self._counter - 1, most)
+        gap = 0 if self._counter is None else min(head.scan_counter - self._counter - 1, _MOST_LOST + left)
         ahead = [n for n in range(self._next, self._next + gap + 1) if self._repeats or n < len(rows)]
         fitting = [n for n in ahead if len(self._row(n).trajectory) == head.number_of_samples]
         if gap > 0 and fitting:

@@ -11,6 +11,7 @@ from collections.abc import Callable
 Take = Callable[[int], memoryview]
 Reader = Callable[[Take], tuple[int, int, int]]
 _NOISE, _NAVIGATOR = 1 << 18, 1 << 22
+_SCOUT = 1 << 19
 
 
 def bare_reader(take: Take) -> tuple[int, int, int]:
@@ -38,11 +39,14 @@ def serve_once(reader: Reader = bare_reader) -> None:
             done += received
         return buffer[:count]
 
+    last_segment = 1
     with connection:
         while (number := int.from_bytes(take(2), "little")) != 4:
             if number == 1008:
                 counter, flags, segment = reader(take)
-                if segment if flags & _NAVIGATOR else not flags & _NOISE:
+                # The navigator after a scout is in one part, and any other in two.
+                last_segment *= not flags & _SCOUT
+                if segment == last_segment if flags & _NAVIGATOR else not flags & (_NOISE | _SCOUT):
                     struct.pack_into("<i", answer, 2 + 130, counter)
                     connection.sendall(answer)
             elif number == 1:

@@ -47,7 +47,7 @@ def probe(
         client = _Client(connection, address)
         try:
             connection.sendall(greeting(script.xml, preset) + script.noise)
-            start_s, counter = time.perf_counter() + 0.2, 100
+            start_s, counter = time.perf_counter() + script.pause_s, 100
             for repetition in range(repetitions):
                 at = repetition % len(script.navigators)
                 for half, messages in enumerate((script.navigators[at], script.spirals[at])):

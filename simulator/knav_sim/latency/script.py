@@ -2,7 +2,7 @@
 
 import struct
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -13,6 +13,7 @@ from knav_sim.heads import builtin_head
 from knav_sim.motion import matrices
 from knav_sim.mrd import TICK_S, ismrmrd
 from knav_sim.scanner import Played, Protocol, Scanner
+from knav_sim.schedule import Schedule
 
 LOOP = 40
 
@@ -25,6 +26,8 @@ class Script:
     noise: bytes
     navigators: list[list[bytearray]]
     spirals: list[list[bytearray]]
+    pause_s: float = 0.2
+    """Between `noise`, which holds any scout too, and the first repetition."""
 
 
 def circling(step_deg: float = 0.05, step_mm: float = 0.05, count: int = LOOP) -> Array:
@@ -36,11 +39,26 @@ def circling(step_deg: float = 0.05, step_mm: float = 0.05, count: int = LOOP) -
 
 
 def make_script(
-    coils: int, poses: Array, *, follow: bool, advance: Callable[[], None] = lambda: None
+    coils: int,
+    poses: Array,
+    *,
+    follow: bool,
+    sequence: Schedule | None = None,
+    advance: Callable[[], None] = lambda: None,
 ) -> Script:
     """With `follow`, each repetition is played at the true pose of the one before."""
-    scanner = Scanner(Protocol(coils=coils, effects=TYPICAL), builtin_head(), poses)
-    script = Script(scanner.header_xml(), b"".join(_messages(scanner.noise_scan())), [], [])
+    protocol = Protocol(coils=coils, effects=TYPICAL)
+    if sequence:
+        protocol = replace(
+            protocol,
+            sequence=sequence,
+            effects=replace(TYPICAL, fat=1.0),
+            navigator_frame=protocol.slice_frame,
+        )
+    scanner = Scanner(protocol, builtin_head(), poses)
+    script = Script(scanner.header_xml(), b"".join(_messages(scanner.preamble)), [], [])
+    if sequence and sequence.scout:
+        script = replace(script, pause_s=sequence.shots[0][0].start_s - sequence.scout[-1].start_s)
     for repetition in range(len(poses)):
         if follow:
             scanner.followed = poses[repetition - 1]

@@ -75,9 +75,9 @@ class ScoutedTracker:
             return None
         estimator, path, frame = self._estimator, self._path[1], right_handed(parts[0].frame)
         tangent, data = estimator.tangent, np.hstack([part.data for part in parts]).T[path.kept]
-        if not (np.isfinite(data).all() and (largest := np.abs(data.view(np.float32)).max()) > 1e-30):
+        if not (np.isfinite(data).all() and (largest := np.abs(data).max()) > 1e-30):
             return None
-        data = data @ (self.head.combination.T / largest).astype(np.complex64)
+        data = np.matmul(data, self.head.combination.T / largest, dtype=np.complex64)
         fit = estimator.fit(data, frame, self._state)
         if fit is None or (away_mm := _from_tangent_mm(tangent, frame, fit.state)) > LIMITS.reach_mm:
             return None
