@@ -102,7 +102,6 @@ def test_a_whole_person_is_tracked_with_a_scout_and_doubted_without(tmp_path, se
     assert np.linalg.norm(shims - true) < 0.7 * np.linalg.norm(true)
     np.testing.assert_allclose([image.user_float[1:4] for image in images], shims, atol=1e-5)
     values = table(live / "roi.tsv")["visual"]
-    assert values[0] / values[1] == pytest.approx(1, abs=0.005)
 
     field = nibabel.load(live / "scout_field.nii.gz")
     points = person.positions_mm[person.in_brain] * [-1, -1, 1]

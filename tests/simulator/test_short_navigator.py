@@ -1,5 +1,7 @@
 """The default sequence: its scout, its navigator, and the public blocks."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pypulseq as pp
 import pytest
@@ -7,10 +9,14 @@ import pytest
 from knav import InputError
 from knav_server.config import load_config
 from knav_server.sequence import write_sequence
+from knav_sim.bloch.person import State
+from knav_sim.bloch.player import Player
+from knav_sim.coils import CoilArray
 from knav_sim.gradients import GAMMA_HZ_PER_T, Limits
 from knav_sim.pulseq.building import Request, build
 from knav_sim.pulseq.navigator import navigator_blocks
 from knav_sim.pulseq.reading import read_sequence, timeline_of
+from knav_sim.response import GradientSystem
 from support import doc_block
 
 
@@ -49,14 +55,23 @@ def test_the_file_keeps_its_limits_its_times_and_its_sphere(tmp_path, limits, ch
     assert np.abs(scout[-3].shot.moments_per_m(np.array([1.0]))[0, :2]).max() < 0.01
 
 
-@pytest.mark.parametrize("changes", [{}, {"tr_s": 0.2, "flip_deg": 40}])
-def test_the_slice_has_settled_at_the_first_repetition(changes):
-    request = Request(repetitions=1, **changes)
-    t1_s, kept = np.array([0.4, 0.85, 1.35, 3.0]), np.cos(np.radians([4, request.flip_deg])).prod()
-    level = [np.ones(4)]
-    for _ in range(1000):
-        level.append(1 - (1 - kept * level[-1]) * np.exp(-request.tr_s / t1_s))
-    assert 0.003 < np.max(level[build(request).dummies] / level[-1] - 1) < 0.005
+@pytest.mark.parametrize(
+    ("changes", "settles"), [({}, True), ({"tr_s": 0.2, "flip_deg": 40}, True), ({"dummies": 30}, False)]
+)
+def test_the_slice_has_settled_at_the_first_repetition(changes, settles):
+    """By the Bloch equations, for a column of voxels that are half grey matter and half CSF."""
+    timeline = timeline_of(build(Request(repetitions=200, spiral_samples=1200, **changes)).sequence)
+    z_mm, ones = np.tile(np.arange(-12, 12.1, 0.5), 2), np.ones(98)
+    spins = SimpleNamespace(
+        tesla=3.0, amounts=ones, recovery_per_s=np.repeat([1 / 1.35, 1 / 4], 49), decay_per_s=ones
+    )
+    player = Player(spins, CoilArray(1), GradientSystem().moments)
+    player.place(State(np.outer(z_mm, [0, 0, 1]), 0 * ones, ones + 0j), np.eye(4))
+    ends = [kind(timeline, "imaging")[index].shot for index in (0, -1)]
+    first, last = (
+        abs(found[0][0, 0]) for shot in timeline.shots if (found := player.play([shot], listen=shot in ends))
+    )
+    assert (abs(first / last - 1) < 0.005) == settles
 
 
 def test_the_documented_blocks_are_those_of_the_file(tmp_path, monkeypatch):

@@ -81,6 +81,6 @@ def field_components(tissue: Tissue, density: Array, axes_mm: Array, tesla: floa
         M=LinearOperator(size, lambda values: values / diagonal, dtype=float),
     )[0]
     gain = _FINE_GAIN + (_COARSE_GAIN - _FINE_GAIN) / (1 + square * _FINE_MM**2)
-    spectrum = sources(trust * solved) * gain.astype(np.float32)
+    spectrum = sources(trust * solved) * np.asarray(gain, np.float32)
     kernels = (np.asarray(((i == j) - 2) * k[i] * k[j] / square, np.float32) for i, j in PAIRS)
     return np.array([scipy.fft.irfftn(spectrum * each, padded)[box] for each in kernels])

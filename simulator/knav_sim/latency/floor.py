@@ -1,6 +1,6 @@
 """The floor: a server that only receives the same bytes and sends a canned answer.
 
-It serves one scan, as `python -m knav_sim.latency.floor`. It knows the simulator's two-part navigator.
+It serves one scan, as `python -m knav_sim.latency.floor`. It knows the simulator's navigators.
 """
 
 import socket

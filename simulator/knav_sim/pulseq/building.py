@@ -3,6 +3,7 @@
 Gradients that play together are limited by their length, so the scanner may turn the whole sequence.
 """
 
+import itertools
 import math
 from dataclasses import dataclass, field
 from types import SimpleNamespace
@@ -38,6 +39,7 @@ _HEAD_M = 0.28  # what a hemisphere must resolve without aliasing, neck and nose
 _HEMISPHERE_SAMPLES, _HEMISPHERE_FLIP_DEG = 1256, 3.0
 _NOISE_SAMPLES, _NOISE_READOUTS = 512, 8
 _SETTLED, _SLOWEST_T1_S = 0.005, 3.0  # a voxel that is mostly CSF
+_PROFILE = np.array([1.0, 1.0, 0.85, 0.5, 0.15])  # across half a slice, whose edges settle last
 Shape = Literal["precessing", "hemispheres"]
 
 
@@ -145,10 +147,17 @@ def _navigator(request: Request, system: pp.Opts) -> tuple[list[Block], list[lis
 def _dummies(parts: list[list[Block]], tr_s: float) -> int:
     """The repetitions after which slow tissue in the slice is within `_SETTLED` of its steady state."""
     recovery = math.exp(-tr_s / _SLOWEST_T1_S)
-    flips = (2 * np.pi * abs(np.trapezoid(blocks[0][0].signal, blocks[0][0].t)) for blocks in parts)
-    kept = max(recovery * math.prod(map(math.cos, flips)), 1e-9)
-    excess = (1 - kept) / (1 - recovery) - 1
-    return max(1, math.ceil(math.log(_SETTLED / max(excess, _SETTLED)) / math.log(kept)))
+    flips = np.outer(
+        [2 * np.pi * abs(np.trapezoid(b[0][0].signal, b[0][0].t)) for b in parts], np.ones(len(_PROFILE))
+    )
+    flips[-1] *= _PROFILE
+    kept = recovery * np.cos(flips).prod(axis=0)
+    steady, weights = (1 - recovery) / (1 - kept), np.sin(flips[-1])
+    return next(
+        count
+        for count in itertools.count(1)
+        if weights @ ((1 - steady) * kept**count) < _SETTLED * (weights @ steady)
+    )
 
 
 def _hemispheres(request: Request, samples: int, flip_deg: float, system: pp.Opts) -> list[list[Block]]:
