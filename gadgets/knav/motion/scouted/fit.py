@@ -261,9 +261,8 @@ class Estimator:
             np.degrees(np.linalg.norm(pose.rotation_vector)),
         )
         gains = np.hypot(priors.gain, priors.gain_per_mm * ways_mm)
-        neck = priors.low_share * np.repeat(
-            [np.radians(degrees + priors.rest_deg), way_mm + priors.rest_deg], 3
-        )
+        neck_deg, neck_mm = np.maximum(priors.low_share * np.array([degrees, way_mm]), priors.jaw)
+        neck = np.repeat([np.radians(neck_deg), neck_mm], 3)
         spreads = np.r_[_SPREADS, neck, gains, gains]
         normal[np.diag_indices(len(spreads))] += spreads**-2
         normal[len(spreads) :, len(spreads) :] += (

@@ -37,6 +37,8 @@ class Priors:
     """Below the top of the head: where tissue begins to move by itself, and where it fully does."""
     low_share: float = 0.05
     """How far it may, as a share of the head's motion."""
+    jaw: float = 0.25
+    """And at the least, in degrees and mm: a jaw moves while the head is still."""
     mixing: float = 0.3
     """Of the median, added to each eigenvalue of the residual's covariance over the coils."""
 
