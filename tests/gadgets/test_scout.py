@@ -8,9 +8,10 @@ import pytest
 
 from knav import Chain, Header, InputError, Pose, Readout, SavedReference, ScoutResult
 from knav.motion import MotionGadget, MotionSettings
-from knav.motion.scouted.fit import Estimator, Shot, Tangent
+from knav.motion.scouted.fit import Estimator
 from knav.motion.scouted.model import SignalModel, State
 from knav.motion.scouted.nuisance import Patches
+from knav.motion.scouted.tangent import Shot, Tangent
 from knav.scout import ScoutGadget
 from knav.scout.susceptibility import PAIRS
 from knav_sim.coils import CoilArray

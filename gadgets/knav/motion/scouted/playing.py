@@ -5,8 +5,8 @@ import numpy as np
 from knav.arrays import Array
 from knav.geometry import Pose
 from knav.motion.navigator import Navigator
-from knav.motion.scouted.fit import Shot, Tangent
 from knav.motion.scouted.model import SignalModel
+from knav.motion.scouted.tangent import Shot, Tangent
 from knav.scout.head import ScoutedHead
 
 # What each axis may add to the scout's own delay, and to a gain of 1. A navigator's waveform is nearly one

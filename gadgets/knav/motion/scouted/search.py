@@ -10,8 +10,8 @@ import numpy as np
 from knav.arrays import Array
 from knav.geometry import Pose, angle_between
 from knav.motion.harmonics import degrees, harmonics
-from knav.motion.scouted.fit import Shot
 from knav.motion.scouted.model import SignalModel, State
+from knav.motion.scouted.tangent import Shot
 from knav.motion.search import BANDWIDTH
 from knav.motion.so3 import Correlator, peaks
 

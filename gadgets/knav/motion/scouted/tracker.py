@@ -11,11 +11,12 @@ from knav.arrays import Array
 from knav.geometry import Pose, angle_between
 from knav.motion.navigator import Navigator, Sampling, join, right_handed
 from knav.motion.scouted.baseline import Baseline, Located, apart_mm
-from knav.motion.scouted.fit import Estimator, Fit, Shot, Tangent, plain_step
+from knav.motion.scouted.fit import Estimator, Fit
 from knav.motion.scouted.model import SignalModel, State
 from knav.motion.scouted.nuisance import Patches
 from knav.motion.scouted.playing import Path, Response
 from knav.motion.scouted.search import Search
+from knav.motion.scouted.tangent import Shot, Tangent, plain_step
 from knav.motion.search import PhaseRamp
 from knav.motion.tracker import Estimate, Spike, UnusableShot
 from knav.scout.head import ScoutedHead
