@@ -149,6 +149,13 @@ def test_the_head_is_followed_and_found_from_nowhere_whatever_the_scanner_follow
     assert results[7].uncertainty_deg > 3 * results[1].uncertainty_deg
 
 
+def test_a_head_that_never_rests_is_followed_as_well_at_the_end(scout):
+    heads = [pose((1.5 * np.sin(n / 5), 1.5 - 1.5 * np.cos(n / 5), 0)) for n in range(64)]
+    results = answers(tracked(scout, list(map(shot, heads))))
+    assert max(max(miss(result.pose, head)) for result, head in zip(results, heads, strict=True)) < 0.05
+    np.testing.assert_allclose(results[-1].pose.rotation @ results[-1].pose.rotation.T, np.eye(3), atol=1e-12)
+
+
 def test_frequency_and_linear_terms_are_measured_whatever_the_scanner_subtracts(scout):
     rise = np.array([1.5, -1.0, 0.5])  # µT/m; a higher field is a lower frequency
     applied = replace(shot(), shim_ut_per_m=tuple(rise))

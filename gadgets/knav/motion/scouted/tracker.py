@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from knav.arrays import Array
-from knav.geometry import Pose, angle_between
+from knav.geometry import Pose, angle_between, turn
 from knav.motion.navigator import Navigator, Sampling, join, right_handed
 from knav.motion.scouted.baseline import Baseline, Located, apart_mm
 from knav.motion.scouted.fit import Estimator, Fit
@@ -102,9 +102,10 @@ class ScoutedTracker:
         (pose_was, frame_was), self._before = self._before or (state.pose, frame), (state.pose, frame)
         centre_mm = self._estimator.tangent.model.centre_mm
         if LIMITS.anchor_mm / 2 < apart_mm(state.pose, pose_was, centre_mm) < LIMITS.reach_mm:
+            step = state.pose @ pose_was.inverse()
             # A scanner that follows has its frame where the head is now.
-            frame = frame if frame.equals(frame_was) else state.pose @ pose_was.inverse() @ frame
-            state = replace(state, pose=state.pose @ pose_was.inverse() @ state.pose)
+            frame = frame if frame.equals(frame_was) else _rigid(step @ frame)
+            state = replace(state, pose=_rigid(step @ state.pose))
         if _from_anchor_mm(self._estimator, frame, state) > LIMITS.anchor_mm:
             self._estimator.anchor(state, frame, self._path[1].k_per_mm(frame, self.response))
 
@@ -236,6 +237,11 @@ class ScoutedTracker:
     def _estimate(self, now: Located) -> Estimate:
         assert self.baseline
         return self.baseline.estimate(now)
+
+
+def _rigid(pose: Pose) -> Pose:
+    """Exactly so: the next pose is made from an extrapolated one, in which rounding more than doubles."""
+    return Pose(turn(pose.rotation_vector), pose.translation_mm)
 
 
 def _from_tangent_mm(tangent: Tangent, frame: Pose, state: State) -> float:
