@@ -1,0 +1,1 @@
+"""Activation maps of a localiser run, and regions chosen from them."""

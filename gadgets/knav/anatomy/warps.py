@@ -1,0 +1,112 @@
+"""Maps between two images' coordinates (LPS, mm), as registration tools give them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import Protocol
+
+import numpy as np
+from scipy.ndimage import map_coordinates
+
+from knav.arrays import Array
+from knav.volume import Volume
+
+# All are chosen.
+_LATTICE_MM, _VOXEL_MM, _MARGIN_MM = 3.0, 1.0, 9.0
+"""A mask is warped exactly on the lattice, and linearly between its points, onto voxels of this size."""
+_MOST_PROBES = 3000
+_ITERATIONS, _DAMPING, _SETTLED_MM = 60, 0.8, 0.02
+
+
+class Warp(Protocol):
+    def apply(self, points_mm: Array) -> Array:
+        """Map points, (n, 3)."""
+
+    def inverse(self) -> "Warp": ...
+
+    def __hash__(self) -> int: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Affine:
+    matrix: Array
+
+    def apply(self, points_mm: Array) -> Array:
+        return np.asarray(points_mm @ self.matrix[:3, :3].T + self.matrix[:3, 3])
+
+    def inverse(self) -> Warp:
+        return Affine(np.linalg.inv(self.matrix))
+
+
+@dataclass(frozen=True, eq=False)
+class DisplacementField:
+    """x + d(x). Beyond its grid, the displacement at the edge goes on."""
+
+    displacement_mm: Array
+    """(3, x, y, z)."""
+    affine: Array
+
+    def apply(self, points_mm: Array) -> Array:
+        at = Affine(self.affine).inverse().apply(points_mm).T
+        moves = [map_coordinates(along, at, float, 1, "nearest") for along in self.displacement_mm]
+        return np.asarray(points_mm + np.column_stack(moves))
+
+    def inverse(self) -> Warp:
+        return _Inverted(self)
+
+
+@dataclass(frozen=True, eq=False)
+class _Inverted:
+    """By damped fixed-point iteration (Chen et al., Med Phys 2008)."""
+
+    field: DisplacementField
+
+    def apply(self, points_mm: Array) -> Array:
+        found, unsettled = points_mm.astype(float), np.arange(len(points_mm))
+        for _ in range(_ITERATIONS):
+            miss_mm = self.field.apply(found[unsettled]) - points_mm[unsettled]
+            found[unsettled] -= _DAMPING * miss_mm
+            if not len(unsettled := unsettled[np.abs(miss_mm).max(axis=1) > _SETTLED_MM]):
+                break
+        return found
+
+    def inverse(self) -> Warp:
+        return self.field
+
+
+@dataclass(frozen=True, eq=False)
+class Composite:
+    steps: Sequence[Warp]
+    """In the order in which a point goes through them."""
+
+    def apply(self, points_mm: Array) -> Array:
+        return reduce(lambda points, step: step.apply(points), self.steps, points_mm)
+
+    def inverse(self) -> Warp:
+        return Composite([step.inverse() for step in reversed(self.steps)])
+
+
+def warped(mask: Volume, warp: Warp) -> Volume:
+    """A mask where `warp` takes its points, by nearest neighbour, on a grid that just holds it."""
+    held = np.argwhere(mask.data)
+    extremes = held[np.r_[held.argmin(axis=0), held.argmax(axis=0)]]
+    probes_mm = warp.apply(mask.positions_mm(np.vstack([held[:: len(held) // _MOST_PROBES + 1], extremes])))
+    margin_mm = _MARGIN_MM + mask.voxel_mm.max()
+    low_mm = probes_mm.min(axis=0) - margin_mm
+    counts = np.ceil((probes_mm.max(axis=0) + margin_mm - low_mm) / _LATTICE_MM).astype(int) + 1
+    lattice_mm = low_mm + _LATTICE_MM * np.indices(counts).reshape(3, -1).T
+    sources_mm = warp.inverse().apply(lattice_mm).reshape(*counts, 3)
+
+    x, y, z = (_interpolation(count) for count in counts)
+    planes = np.einsum("ijkc,yj,zk->iyzc", sources_mm, y, z, optimize=True)
+    affine = np.diag([_VOXEL_MM] * 3 + [1.0])
+    affine[:3, 3] = low_mm
+    return Volume(
+        np.stack([mask.nearest(np.tensordot(row[row > 0], planes[row > 0], 1)) for row in x]), affine
+    )
+
+
+def _interpolation(count: int) -> Array:
+    """(voxels, lattice points), along one axis."""
+    places = np.arange(0, count - 1, _VOXEL_MM / _LATTICE_MM)
+    return np.asarray(np.maximum(1 - np.abs(places[:, None] - np.arange(count)), 0))
