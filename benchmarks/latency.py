@@ -1,6 +1,6 @@
 """Latency, speed and memory beside their floors and peers: `python benchmarks/latency.py [PART ...]`.
 
-Run it on a quiet machine. The parts are those of `PARTS`; all by default, which takes about 15 minutes.
+Run it on a quiet machine. The parts are those of `PARTS`; all by default, which takes about 12 minutes.
 The SO(3) peer is pysofft 0.9.5, if it is installed. Memory is read from /proc, so Linux only.
 """
 
@@ -78,45 +78,29 @@ def compare(work: str, kind: str, ours: Timings, floor: Timings) -> None:
     say(work, p50, np.median(steady_ms(getattr(floor, kind))), more=more)
 
 
-def with_a_scout() -> None:
-    """The default sequence, on a head with fat."""
-    sequence = from_timeline(timeline_of(build(Request(repetitions=1)).sequence))
-    for name, poses in (("0.05° and 0.05 mm", circling()), ("0.3° and 0.3 mm", circling(0.3, 0.3))):
-        script = make_script(32, poses, follow=True, sequence=sequence)
-        floor = against(FLOOR, script)
-        with knav() as server:
-            ours = probe(server.address(), script, REPETITIONS, TR_S)
-        compare(f"Pose with a scout, {name} a shot", "pose", ours, floor)
-        compare(f"ROI beside it, {name} a shot", "roi", ours, floor)
-    say("First measured pose with a scout", 1000 * ours.pose[1], 1000 * TR_S, "TR")
-
-
 def round_trips() -> None:
-    for name, poses, follow, coils in (
-        ("Pose, scanner following", circling(), True, 32),
-        ("Pose, not following", circling(), False, 32),
-        ("Pose after a jump (20°, 15 mm)", jumps(39, 20, 15, 0), False, 32),
-        ("Pose, 64 coils", circling(), True, 64),
+    """Those that `deadlines.py` does not have."""
+    sequence = from_timeline(timeline_of(build(Request(repetitions=1)).sequence))
+    for name, script in (
+        ("64 coils", make_script(64, circling(), follow=True)),
+        ("jumps of 20° and 15 mm", make_script(32, jumps(39, 20, 15, 0), follow=False)),
+        (
+            "a scout, 0.3° and 0.3 mm a shot",
+            make_script(32, circling(0.3, 0.3), follow=True, sequence=sequence),
+        ),
     ):
-        script = make_script(coils, poses, follow=follow)
         floor = against(FLOOR, script)
         with knav() as server:
             ours = probe(server.address(), script, REPETITIONS, TR_S)
-        compare(name, "pose", ours, floor)
-        if follow:
-            compare(f"ROI, {coils} coils, 2 regions", "roi", ours, floor)
-        if follow and coils == 32:
-            stock = against(STOCK, script)
-            compare("Stock reader, no computing: navigator", "pose", stock, floor)
-            compare("Stock reader, no computing: spiral", "roi", stock, floor)
-            with tempfile.NamedTemporaryFile("w", suffix=".toml") as file:
-                file.write(_hundred_regions())
-                file.flush()
-                with knav(file.name) as server:
-                    probe(server.address(), script, 1, TR_S)  # designs the filters
-                    compare(
-                        "ROI, 100 regions", "roi", probe(server.address(), script, REPETITIONS, TR_S), floor
-                    )
+        compare(f"Pose, {name}", "pose", ours, floor)
+        compare(f"2 ROIs, {name}", "roi", ours, floor)
+
+
+def stock_reader() -> None:
+    script = make_script(32, circling(), follow=True)
+    floor, stock = against(FLOOR, script), against(STOCK, script)
+    compare("Stock reader, no computing: navigator", "pose", stock, floor)
+    compare("Stock reader, no computing: spiral", "roi", stock, floor)
 
 
 def golden_angle(repetitions: int = 200) -> None:
@@ -136,15 +120,6 @@ def golden_angle(repetitions: int = 200) -> None:
     say("ROI, fixed trajectory", fixed_ms := 1000 * np.median(still[100:]), floor)
     say("ROI, golden angle", 1000 * np.median(rotating[100:]), fixed_ms, "fixed")
     say("ROI, golden angle, while its table fills", 1000 * np.median(rotating[10:80]), fixed_ms, "fixed")
-
-
-def _hundred_regions() -> str:
-    grid = np.array([(x, y, 0, 1) for x in range(-45, 46, 10) for y in range(-45, 46, 10)])
-    places = (grid @ Protocol().slice_frame.T)[:, :3].tolist()
-    regions = (
-        f'[[roi.regions]]\nname = "r{i}"\ncenter_mm = {at}\nradius_mm = 8.5\n' for i, at in enumerate(places)
-    )
-    return "[motion]\n" + "".join(regions)
 
 
 def start() -> None:
@@ -262,7 +237,7 @@ PARTS = {
     part.__name__: part
     for part in (
         round_trips,
-        with_a_scout,
+        stock_reader,
         golden_angle,
         start,
         correlation,

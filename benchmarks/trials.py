@@ -15,6 +15,7 @@ from knav_server.config import parse_config
 from knav_server.config.tables import InputSettings
 from knav_server.formats.mrd.acquisition import Acquisition
 from knav_server.formats.mrd.header import parse_header
+from knav_server.formats.mrd.waveform import LAYOUT, RawWaveform, WaveformHead
 from knav_server.intake.readouts import Intake
 from knav_server.outlets import Outlet
 from knav_server.scan import Scan
@@ -165,6 +166,8 @@ def run(
             scanner.followed, terms = sent[repetition - delay]
             scanner.shim_ut_per_m = terms * shims
         shot = [received(played) for played in (*scanner.navigator(repetition), *scanner.spiral(repetition))]
+        for waveform in scanner.waveforms(repetition):
+            scan.feed(RawWaveform(WaveformHead(*LAYOUT.unpack_from(waveform.to_bytes())), waveform.data))
         for acquisition in tamper(repetition, shot):
             scan.feed(acquisition)
         latest = next((r for r in reversed(outlet.results) if isinstance(r, PoseResult)), None)

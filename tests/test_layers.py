@@ -21,7 +21,7 @@ LAYERS = [
 ROOMS = {name: depth for depth, names in enumerate(LAYERS) for name in names}
 PLUMBING = {"knav.__version__", "knav.arrays", "knav.errors", "knav.progress", "knav.text"}
 PULSEQ = ("knav_server.formats.pulseq", "knav_server.formats.girf")
-READERS = (*PULSEQ, "knav_server.formats.delimited", "knav_server.formats.typed")
+READERS = (*PULSEQ, *(f"knav_server.formats.{name}" for name in ("delimited", "physio", "typed")))
 
 
 def imports(place):
@@ -62,7 +62,7 @@ def test_the_server_imports_only_downwards(room):
 def test_a_scan_names_no_gadget_and_no_particular_outlet():
     names = imports(SERVER / "scan")
     assert parts_of("knav", names) == {"chain", "errors", "stream"}
-    assert parts_of("knav_server.stages", names) == {"stage", "tally"}
+    assert parts_of("knav_server.stages", names) == {"lagging", "stage", "tally"}
     assert parts_of("knav_server.outlets", names) == {"Outlet", "ReadoutOutlet"}
     assert [name for name in names if name.endswith("Result")] == ["knav.stream.Result"]
 

@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from knav.arrays import Array
 
@@ -27,17 +26,20 @@ class Pose:
 
     def inverse(self) -> "Pose":
         """The map that undoes this one."""
-        return Pose(self.rotation.T, -self.rotation.T @ self.translation_mm)
+        return Pose(self.rotation.T, -np.dot(self.translation_mm, self.rotation))
 
     def __matmul__(self, first: "Pose") -> "Pose":
         """The composition: `first`, then this map."""
-        return Pose(self.rotation @ first.rotation, self.apply(first.translation_mm))
+        return Pose(
+            np.dot(self.rotation, first.rotation),
+            np.dot(self.rotation, first.translation_mm) + self.translation_mm,
+        )
 
     def equals(self, other: "Pose") -> bool:
         """Whether the two hold exactly the same numbers."""
         return self is other or (
-            np.array_equal(self.rotation, other.rotation)
-            and np.array_equal(self.translation_mm, other.translation_mm)
+            self.translation_mm.tolist() == other.translation_mm.tolist()
+            and self.rotation.tolist() == other.rotation.tolist()
         )
 
     @property
@@ -57,7 +59,23 @@ class Pose:
     @property
     def rotation_vector(self) -> Array:
         """Axis times angle, radians."""
-        return np.asarray(Rotation.from_matrix(self.rotation).as_rotvec())
+        return np.array(rotation_vector(self.rotation))
+
+
+def rotation_vector(rotation: Array) -> tuple[float, float, float]:
+    """Of a rotation matrix, in radians. By way of its quaternion, which is exact at any angle."""
+    (a, b, c), (d, e, f), (g, h, i) = rotation.tolist()
+    if (trace := a + e + i) >= max(a, e, i):
+        w, x, y, z = 1 + trace, h - f, c - g, d - b
+    elif a >= max(e, i):
+        w, x, y, z = h - f, 1 - trace + 2 * a, b + d, c + g
+    elif e >= i:
+        w, x, y, z = c - g, b + d, 1 - trace + 2 * e, f + h
+    else:
+        w, x, y, z = d - b, c + g, f + h, 1 - trace + 2 * i
+    sine = math.hypot(x, y, z)
+    scale = math.copysign(2 * math.atan2(sine, abs(w)) / sine, w) if sine else 0.0
+    return scale * x, scale * y, scale * z
 
 
 def turn(rotation_vector: Array) -> Array:

@@ -1,9 +1,9 @@
 """What gadgets receive (a header, then readouts) and what they give (results)."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, ClassVar, Literal
 
 import numpy as np
 
@@ -98,6 +98,8 @@ class Readout:
     """The acquisition's `scan_counter`."""
     time_s: float = 0.0
     """The time stamp, in s from the first navigator or imaging readout."""
+    stamp_s: float = 0.0
+    """The time stamp as it came, in s. Siemens' count from midnight."""
     encoding: int = 0
     """The index of its encoding space in the `Header`."""
     repetition: int = 0
@@ -126,6 +128,12 @@ class Readout:
     """From the excitation's centre to the first sample, in s. Only a scout and its navigators need it."""
     shim_ut_per_m: tuple[float, float, float] = (0.0, 0.0, 0.0)
     """The linear field terms that the scanner says it subtracts, in µT/m along the patient's axes."""
+
+    def but(self, **changes: object) -> "Readout":
+        """A copy with some fields changed. It is several times faster than `dataclasses.replace`."""
+        copy = object.__new__(Readout)
+        vars(copy).update(vars(self), **changes)
+        return copy
 
     def has_flag(self, number: int) -> bool:
         """Whether an ISMRMRD acquisition flag (counted from 1) is set."""
@@ -202,6 +210,24 @@ class ScoutResult:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
+class AnatomyResult:
+    """Where the subject's anatomical image lies. It comes again if the reference pose is not the scout's."""
+
+    image: Volume
+    """In patient coordinates, with the head in its reference pose."""
+    to_scanner: Array
+    """4 × 4: from the LPS coordinates of the image's file to those."""
+    match: float
+    """The partial correlation of the scan's detail with the image's, from 0 to 1."""
+    is_doubtful: bool
+    """Whether it matches no better than another person's might."""
+    aligned_to: str
+    """`the scout` or `the first images`."""
+    regions: Mapping[str, Volume] = field(default_factory=dict)
+    """The first few, as masks."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class FieldResult:
     """The field change that a pose is predicted to bring. `PoseResult.offset_hz` is the measured one."""
 
@@ -245,6 +271,8 @@ class RoiResult:
     """Whether a navigator was rejected just before, so that the pose may be stale."""
     is_summed: bool = False
     """Whether each value is a region's sum over all its slices, which only the last of them gives."""
+    navigator: PoseResult | None = None
+    """The latest before the frame's answer."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -259,6 +287,30 @@ class CleanResult:
     """Of each whole region: the latest of every slice, weighted by their baselines."""
     spikes: tuple[str, ...] = ()
     """The regions whose value was a spike, and whose percent repeats the one before."""
+    baselines: Mapping[str, float] = field(default_factory=dict)
+    """Of each whole region: what `percent_all_slices` is a percentage of, in the units of the data."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Stimulus:
+    """An event that the stimulus program sent during the scan. It may come before or after its onset."""
+
+    time_s: float
+    """The onset, in s, on the clock of the readouts. `clean.start_s` is not added to it."""
+    duration_s: float = 0.0
+    """In s; 0 for an impulse."""
+    trial_type: str = "task"
+    """The condition, which may be one of `clean.rest`."""
+    modulation: float = 1.0
+    """The response's amplitude, relative to the others of its trial type."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Trigger:
+    """A moment that the stimulus program marked, such as a pulse from the scanner. No model takes it."""
+
+    time_s: float
+    """In s, on the clock of the readouts."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -279,6 +331,8 @@ class DiffusionResult:
     """3 × 3: from the axes of the b-vectors to the patient's."""
     whole: "tuple[OdfModel, Array, OdfMaps] | None" = None
     """At the end: the model, the realigned volumes, and all their maps."""
+    baseline: Array | None = None
+    """The volume with the lowest b-value so far, which tells tissue from air, (read, phase, slice)."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -332,10 +386,26 @@ class Preview:
 
 
 @dataclass(frozen=True, eq=False)
+class Waveform(Preview):
+    """Samples of a physiological recording."""
+
+    kind: Literal["pulse", "ecg", "breathing", "frequency"]
+    time_s: float
+    """Of the first, on the clock of the readouts."""
+    step_s: float
+    values: Array
+
+
+class LongWork(Preview):
+    """The gadget's next step takes a second or so. A live scan lets the gadgets before it go on meanwhile."""
+
+
+@dataclass(frozen=True, eq=False)
 class Planned(Preview):
-    """The readouts of the first imaging frame as the sequence will play them, without data."""
+    """The readouts of the first imaging frame and the first navigator as they will come, without data."""
 
     readouts: tuple[Readout, ...]
+    navigator: tuple[Readout, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -353,9 +423,12 @@ class GradientDelays(Preview):
 Result = (
     PoseResult
     | ScoutResult
+    | AnatomyResult
     | FieldResult
     | RoiResult
     | CleanResult
+    | Stimulus
+    | Trigger
     | DiffusionResult
     | Record
     | Notice
@@ -363,3 +436,16 @@ Result = (
     | Preview
 )
 """Anything that a gadget may give."""
+
+
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    """A gadget's answer to the next readout, but for that readout's samples."""
+
+    frame: Pose
+    """The geometry that it must have, to within `NEAR` in its axes and `NEAR_MM` in its position."""
+    answer: Callable[[Array, int, int], Result]
+    """From its samples, scan counter and repetition. The result is the gadget's own but for its time."""
+
+    NEAR: ClassVar[float] = 1e-5
+    NEAR_MM: ClassVar[float] = 1e-3

@@ -7,11 +7,12 @@ import numpy as np
 from knav.diffusion import OdfSettings, radial_table
 from knav.diffusion.incremental import IncrementalOdfs
 from knav.motion.harmonics import harmonics
+from knav.motion.scouted import kernels as scouted
 from knav.motion.scouted.model import spread_to_nodes
 from knav.motion.self_referenced import kernels
 from knav.motion.self_referenced.spline import SphereSpline
 from knav.motion.so3 import BANDWIDTH, Correlator
-from knav.roi.kernels import add_products, combine, move
+from knav.roi.kernels import add_products, combine, move, split, values
 from knav.scout.coils import interpolate
 
 
@@ -38,16 +39,41 @@ def warm_up() -> None:
         zeros(1),
         zeros(1),
     )
+    planar, sums, identity = zeros(1, 2, 4), np.ones((7, 16), complex), np.eye(4)[:3]
+    weights, ones = np.zeros((16, 1, 2, 4), np.int16), np.ones((1, 4), np.complex64)
+    scouted.gather(ones, np.arange(4), ones[:, :1].copy(), zeros(4), planar)
+    scouted.correlate(weights, zeros(16), planar, zeros(16, 2, 4))
+    scouted.fit(
+        *(planar, identity, identity, 0.0, 0.0, zeros(4), np.zeros(scouted.FIGURES.stop)),
+        *(np.zeros(3), np.array([identity] * 4), identity, np.zeros(3)),
+        *(weights, zeros(16), zeros(5, 4), sums[0], sums[1:], planar, weights[:12], zeros(12)),
+    )
     interpolate(zeros(2, 2, 2, 2), np.zeros((1, 3)), zeros(1, 2))
     signals = np.zeros((2, 2), complex)
     move(zeros(2, 2, 2), zeros(2, 2, 2), 0.0, zeros(2, 2), np.zeros((2, 3)), 0.0, 0, zeros(2, 4))
-    add_products(zeros(2, 4), zeros(2, 4), signals)
+    add_products(zeros(2, 4), split(zeros(2, 4)), signals)
+    values(zeros(2, 4).view(np.complex64), zeros(2, 2, 4), signals, np.zeros(2))
     combine(signals, signals, np.zeros(2))
-    kernels.correlate(zeros(4, 2, 4), zeros(2, 4), zeros(4, 2, 2))
-    kernels.demodulate(
-        zeros(6, 2), np.zeros(6), zeros(4, 2, 2), zeros(2), zeros(2, 2), np.zeros((2, 4), complex)
+    nine = np.zeros(9)
+    kernels.gauss_newton(
+        *(
+            zeros(10, 2, 4),
+            zeros(2, 4),
+            zeros(6, 2),
+            zeros(2),
+            np.zeros(6),
+            np.zeros((9, 9)),
+            nine,
+            1.0,
+            1.0,
+            0.0,
+        ),
+        *(np.zeros(6), zeros(2, 2), np.zeros((2, 9)), zeros(2)),
     )
-    kernels.residual(zeros(4, 2, 4), zeros(2, 4), zeros(2, 2), zeros(2, 2), zeros(2), zeros(3), zeros(2))
+    kernels.residual_figures(
+        zeros(10, 2, 4), zeros(2, 4), zeros(2, 2), zeros(2, 2), zeros(2), nine, whole, zeros(1), zeros(2), 1.0
+    )
+    kernels.combine(zeros(1, 2).view(np.complex64), zeros(1, 2).view(np.complex64), 0, zeros(1, 2))
     kernels.highest_gain(zeros(2, 4), 1.0, zeros(2) + 1, zeros(4))
     kernels.moments(zeros(4, 2, 4), zeros(2, 4), zeros(4), np.zeros((3, 2, 5, 5)))
 

@@ -12,6 +12,7 @@ from knav_server.config.overrides import apply_request, read_request
 from knav_server.formats.mrd.messages import Id, Text, gadgetron_error
 from knav_server.monitor.remote import Monitor
 from knav_server.outlets.publisher import Publisher
+from knav_server.sources.inlet import LOOPBACK, Inlet
 from knav_server.sources.session import Session, Site
 from knav_server.sources.wire import Wire
 from knav_server.system.files import at_home
@@ -20,32 +21,36 @@ from knav_server.system.runtime import prepare
 
 
 def run(connection: Connection) -> None:
-    """Serve one scan. The properties `out`, `publish`, `udp` and `record` act as in `knav serve`.
+    """Serve one scan. The properties `out`, `publish`, `udp`, `events` and `record` act as in `knav serve`.
 
     The `gadgetron` package has connected and read the configuration and header, and sends the close.
     The data are read here, as its own reader copies them and spins for ever once the peer has gone.
     """
     logging.getLogger().setLevel(logging.WARNING)  # the launcher turns on every library's debug output
     log_to_standard_error(with_time=True)
-    wire, publisher, monitor = Wire(connection.socket.socket), None, Monitor(None)
+    wire, publisher, inlet, monitor = Wire(connection.socket.socket), None, None, Monitor(None)
     try:
         request = read_request(Text(Id.CONFIG_TEXT, decode_text(connection.raw_bytes.config)))
-        out, publish, udp, record = (request.pop(name, "") for name in ("out", "publish", "udp", "record"))
+        names = ("out", "publish", "udp", "events", "record")
+        out, publish, udp, events, record = (request.pop(name, "") for name in names)
         if record not in ("", "true", "false"):
             raise InputError(f"the property record must be true or false, not {record!r}")
         config = apply_request(load_config("motion"), request, trusted=True)
-        publisher = Publisher(publish, udp.split()) if publish or udp else None
+        publisher = Publisher(publish, udp.split(), config) if publish or udp else None
+        inlet = Inlet(events or LOOPBACK, publisher) if publisher or events else None
         prepare()
         monitor.wait_until_ready()
     except Exception as error:  # to the launcher's client, an exception would look like success
         wire.send(gadgetron_error(f"knav: {error}"))
         wire.drain()
     else:
-        site = Site(Path(at_home(out) or "knav-results"), publisher, record == "true", monitor)
+        site = Site(Path(at_home(out) or "knav-results"), publisher, record == "true", monitor, inlet=inlet)
         header = Text(Id.HEADER, decode_text(connection.raw_bytes.header))
         Session(wire, config, site, behind_gadgetron=True).run(header)
     wire.flush()
     connection.socket.socket.settimeout(5)
     monitor.shut_down()
+    if inlet:
+        inlet.shut_down()
     if publisher:
         publisher.shut_down()

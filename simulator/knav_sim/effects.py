@@ -21,6 +21,8 @@ class Effects:
     """Amplitude, at 15 breaths a minute."""
     pulse: float = 0.0
     """Amplitude of the heartbeat in a slice's signal, as a share, at 67 beats a minute."""
+    breathing: float = 0.0
+    """Amplitude of the breathing in a slice's signal, as a share."""
     gain: float = 0.0
     """Standard deviation from shot to shot, as a share."""
     phase_deg: float = 0.0
@@ -55,14 +57,9 @@ class Effects:
             if not low <= getattr(self, name) <= high:
                 raise InputError(f"the effect {name} must be from {low} to {high}, not {getattr(self, name)}")
 
-    def offset_hz(self, time_s: float, random: np.random.Generator) -> float:
-        slow = self.drift_hz_per_min * time_s / 60 + self.breathing_hz * np.sin(2 * np.pi * time_s / 4)
+    def offset_hz(self, time_s: float, chest: float, random: np.random.Generator) -> float:
+        slow = self.drift_hz_per_min * time_s / 60 + self.breathing_hz * chest
         return float(slow + self.frequency_hz * random.normal())
-
-    def heartbeat(self, time_s: float) -> float:
-        return float(
-            1 + self.pulse * np.sin(2 * np.pi * time_s / 0.89 + 0.8 * np.sin(2 * np.pi * time_s / 4))
-        )
 
     def shot_gain(self, random: np.random.Generator) -> complex:
         return complex(

@@ -12,6 +12,7 @@ from knav.errors import InputError
 from knav_sim.heads import Head
 from knav_sim.mrd import TICK_S, encoding, header_xml, ismrmrd
 from knav_sim.scanner import Played, Protocol, Scanner, frame
+from knav_sim.task import gain
 
 _RAMP_US, _FLAT_US, _DELAY_US = 130, 260, 20
 _SPACING_US = 2 * _RAMP_US + _FLAT_US
@@ -146,9 +147,7 @@ class EpiScanner(Scanner):
         density = map_coordinates(
             self._head.density, np.linalg.solve(self._head.affine, in_head)[:3], order=1
         )
-        for response in self.protocol.responses:
-            is_active = np.linalg.norm(in_head[:3].T - response.center_mm, axis=1) < response.radius_mm
-            density[is_active] *= 1 + response.change(np.array(time_s))
+        density *= gain(self.protocol.responses, in_head[:3].T, time_s, 1e-6)
         return np.asarray(self._maps[index][1] * density.astype(np.float32)).reshape(-1, count, count)
 
     def _train(

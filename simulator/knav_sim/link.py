@@ -99,6 +99,14 @@ class Link:
         self._check()
         self._write(b"".join([struct.pack("<H", 1022), *pieces]))
 
+    def send_waveform(self, pieces: Iterable[bytes]) -> None:
+        self._check()
+        self._write(b"".join([struct.pack("<H", 1026), *pieces]))
+
+    def send_text(self, text: str) -> None:
+        self._check()
+        self._write(struct.pack("<HI", 5, len(raw := text.encode())) + raw)
+
     def wait_for_pose(self, scan_counter: int) -> None:
         """Until the navigator that ended with this readout is answered."""
 

@@ -10,7 +10,7 @@ from knav.arrays import Array
 from knav.errors import InputError
 from knav_sim.traces import TraceFormat, read_trace
 
-BUILT_IN = ("still", "nod", "random", "turn", "wander", "steps")
+BUILT_IN = ("still", "calm", "nod", "random", "turn", "wander", "steps")
 PIVOT_MM = np.array([0.0, 20.0, -90.0])  # in the neck
 _STILL = 4  # repetitions before a wander begins
 _USUAL_REPETITIONS = 500
@@ -92,8 +92,8 @@ def head_motion(
     count = count or _USUAL_REPETITIONS
     if motion == "random":
         return random_poses(count, 5.0, 5.0, np.random.default_rng(seed))
-    if motion == "wander":
-        return wander(count, 5.0, np.random.default_rng(seed))
+    if motion in ("calm", "wander"):
+        return wander(count, 0.3 if motion == "calm" else 5.0, np.random.default_rng(seed))
     if motion == "turn":
         turned = np.arange(count)[:, None] >= count // 2
         return matrices(Rotation.from_rotvec(turned * [3.6, 4.8, 8], degrees=True), turned * [2.0, -3, 1])

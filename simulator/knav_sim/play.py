@@ -74,6 +74,11 @@ def play(
         ends.append(scanner.counter)
         ended = sent and sent[-1].scan_counter == scanner.counter
         complete.append(scanner.counter if ended else complete[-1])
+        for waveform in scanner.waveforms(repetition):
+            if link:
+                link.send_waveform([waveform.to_bytes()])
+            if file is not None:
+                file.append_waveform(waveform)
         emit(scanner.spiral(repetition))
         for image in scanner.images(repetition):
             if link:

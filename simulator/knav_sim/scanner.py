@@ -21,10 +21,11 @@ from knav_sim.heads import Head
 from knav_sim.motion import nodded
 from knav_sim.mrd import TICK_S, encoding, header_xml, ismrmrd
 from knav_sim.offresonance import FAT_PPM, HZ_PER_UT, OffResonance
+from knav_sim.physio import Physio
 from knav_sim.schedule import Schedule, own_schedule
 from knav_sim.signal import Field
 from knav_sim.subject import Subject
-from knav_sim.task import LINDQUIST, Response
+from knav_sim.task import LINDQUIST, Response, gain
 
 _SLICE_GAIN = float(np.sin(np.radians(15)) / np.sin(np.radians(3)))  # the two flip angles
 _FLAGS: dict[str, tuple[int, ...]] = {
@@ -92,6 +93,7 @@ class Protocol:
     slice_frame: Array = field(default_factory=lambda: frame((-45, 0, 0), (0, 22, 43)))
     responses: Sequence[Response] = LINDQUIST
     effects: Effects = field(default_factory=Effects)
+    physio: Physio = field(default_factory=Physio)
     off_resonance: OffResonance | None = None
     diffusion: DiffusionProtocol | None = None
     """A volume after each navigator."""
@@ -137,7 +139,9 @@ class Scanner:
         effects = protocol.effects
         self._coils = CoilArray(protocol.coils, protocol.helmet_mm, protocol.layout)
         times_s = np.arange(len(poses)) * protocol.tr_s
-        self.offsets_hz = np.array([effects.offset_hz(time_s, self._random) for time_s in times_s])
+        self.offsets_hz = np.array(
+            [effects.offset_hz(s, protocol.physio.chest(s), self._random) for s in times_s]
+        )
         self.gains = np.array([effects.shot_gain(self._random) for _ in times_s])
         sphere = np.concatenate(self._parts or trajectories.hemispheres())
         self._radius_per_m = float(np.linalg.norm(sphere, axis=1).max())
@@ -197,11 +201,19 @@ class Scanner:
             self._events(repetition, navigator=False),
             self.followed @ self.protocol.slice_frame,
         )
-        beat = self.protocol.effects.heartbeat(repetition * self.protocol.tr_s)
+        pulse, breath = self.protocol.physio.in_brain(repetition * self.protocol.tr_s)
+        beat = 1 + self.protocol.effects.pulse * pulse + self.protocol.effects.breathing * breath
         for event, signal in zip(events, self._imaging_signals(events, geometry, repetition), strict=True):
             # A converter knows only the field of view, and not where the pulses put each slice.
             stated = geometry if self.protocol.bare else _centred(geometry, event)
             yield from self._play(signal * beat, event, stated, repetition, last=not self.protocol.sequence)
+
+    def waveforms(self, repetition: int) -> Iterator[ismrmrd.Waveform]:
+        """What has been recorded of pulse and breathing in the TR before this one began."""
+        now_s, first_s = repetition * self.protocol.tr_s, self._schedule.shots[0][0].start_s
+        for waveform in self.protocol.physio.waveforms(now_s - self.protocol.tr_s, now_s, self.counter + 1):
+            waveform.time_stamp += round(first_s / TICK_S)
+            yield waveform
 
     def images(self, repetition: int) -> Iterator[ismrmrd.Image]:
         if diffusion := self.protocol.diffusion:
@@ -287,10 +299,10 @@ class Scanner:
     def _imaging_signals(self, events: Sequence[Event], geometry: Array, repetition: int) -> Iterable[Array]:
         protocol, pose = self.protocol, self.poses[repetition]
         time_s = repetition * protocol.tr_s
-        active = [
-            (np.array(r.center_mm), r.radius_mm, float(r.change(np.array(time_s))))
-            for r in protocol.responses
-        ]
+
+        def active(points_mm: Array, edge_mm: float) -> Array:
+            return gain(protocol.responses, points_mm, time_s, edge_mm)
+
         for event in events:
             played = protocol.effects.delayed(event.k_per_m, geometry[:3, :3], event.dwell_s)
             field, fat = self._field(pose, [event]), self._fat([event])

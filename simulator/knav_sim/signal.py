@@ -5,7 +5,7 @@ position. Every signal is `∫ ρ(x) coil(x) exp(-2πi k·(x - position)) dx`, s
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable
 from functools import cached_property
 
 import finufft
@@ -20,23 +20,14 @@ from knav_sim.offresonance import fine, separated
 
 Field = tuple[Head, Array]
 """The off-resonance (Hz) on the grid of `fine(head)`, and the time of each sample."""
-Balls = Sequence[tuple[Array, float, float]]
-"""Of tissue that responds: each centre in the head, radius and relative change."""
+Gain = Callable[[Array, float], Array]
+"""The task's factor on the signal at points of the head, given the width of an edge in mm."""
 _EDGE_SHARE = 2 / 15  # of a slab's thickness, over which its profile falls from 1 to 0
 _COIL_BAND_PER_MM = 0.025  # how far a coil's profile spreads the head's spectrum
 
 
 def transform(matrix: Array, points_mm: Array) -> Array:
     return np.asarray(points_mm @ matrix[:3, :3].T + matrix[:3, 3])
-
-
-def _gain(points_mm: Array, active: Balls, edge_mm: float) -> Array:
-    gain = np.ones(len(points_mm), np.float32)
-    for centre_mm, radius_mm, change in active:
-        away = points_mm - centre_mm
-        depth_mm = radius_mm - np.sqrt(np.einsum("ij,ij->i", away, away))
-        gain *= 1 + change * np.clip(0.5 + depth_mm / edge_mm, 0, 1)
-    return gain
 
 
 class VolumeSignal:
@@ -85,10 +76,10 @@ class VolumeSignal:
         offset = transform(pose, self._middle) - frame[:3, 3]
         return np.asarray(signal * np.exp(-2j * np.pi * k @ offset), np.complex64)
 
-    def excited(self, slab: Slab | None, frame: Array, pose: Array, active: Balls) -> Array:
+    def excited(self, slab: Slab | None, frame: Array, pose: Array, active: Gain) -> Array:
         """What a slab, which stays with `frame`, and the responses make of each voxel of the head."""
         points = self._source_points_mm
-        gain = _gain(points, active, self._source.voxel_mm3 ** (1 / 3))
+        gain = active(points, self._source.voxel_mm3 ** (1 / 3))
         if slab and slab.thickness_m:
             *normal, at_origin = np.array(slab.normal) @ (np.linalg.inv(frame) @ pose)[:3] / 1000
             across = np.abs(points @ normal + at_origin - slab.offset_m) / slab.thickness_m
@@ -131,17 +122,15 @@ class SliceSignal:
         k_per_m: Array,
         frame: Array,
         pose: Array,
-        active: Balls = (),
+        active: Gain | None = None,
         field: Field | None = None,
     ) -> Array:
         """Complex64, (coils, samples)."""
         to_head = np.linalg.inv(pose) @ frame
         voxels = transform(np.linalg.inv(self._head.affine) @ to_head, self._points)
         density = map_coordinates(self._head.density, voxels.T, order=1)
-        balls = [
-            (transform(np.linalg.inv(to_head), centre_mm), mm, change) for centre_mm, mm, change in active
-        ]
-        density *= _gain(self._points, balls, self._PIXEL_MM)
+        if active:
+            density *= active(transform(to_head, self._points), self._PIXEL_MM)
         coils = self._coils.sensitivities(transform(frame, self._plane))
         self._plan.setpts(*np.ascontiguousarray(2e-3 * np.pi * self._PIXEL_MM * k_per_m.T, np.float32))
 

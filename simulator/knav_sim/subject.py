@@ -11,7 +11,7 @@ from knav_server.formats.pulseq.pulses import Slab
 from knav_sim.coils import CoilArray
 from knav_sim.effects import Effects
 from knav_sim.heads import Head
-from knav_sim.signal import Balls, Field, SliceSignal, VolumeSignal
+from knav_sim.signal import Field, Gain, SliceSignal, VolumeSignal
 
 _STAGES = 16  # of a move within a shot
 _SCALP_MM = 8.0
@@ -78,7 +78,7 @@ class Subject:
         frame: Array,
         pose: Array,
         time_s: float,
-        active: Balls,
+        active: Gain,
         field: Field | None = None,
         fat: Array | None = None,
     ) -> Array:
@@ -93,7 +93,7 @@ class Subject:
         frame: Array,
         pose: Array,
         time_s: float,
-        active: Balls,
+        active: Gain,
         field: Field | None,
         fat: Array,
         slab: Slab | None,

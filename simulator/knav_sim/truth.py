@@ -31,7 +31,7 @@ class Moment:
     changes: dict[str, float]
 
 
-def write_truth(path: Path, moments: Sequence[Moment]) -> None:
+def write_truth(path: Path, moments: Sequence[Moment], anatomy_to_scanner: Array | None = None) -> None:
     """A TSV table and its JSON sidecar."""
     responses = list(moments[0].changes) if moments else []
     names = [
@@ -64,6 +64,8 @@ def write_truth(path: Path, moments: Sequence[Moment]) -> None:
         "units": {"time_s": "s", "offset_hz": "Hz"}
         | {name: "rad" if "rot_" in name else "mm" for name in names[2:14]},
     }
+    if anatomy_to_scanner is not None:
+        sidecar["anatomy_to_scanner"] = anatomy_to_scanner.tolist()
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         np.savetxt(path, rows, fmt="%.10g", delimiter="\t", header="\t".join(names), comments="")

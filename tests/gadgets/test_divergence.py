@@ -44,7 +44,9 @@ def close_loop(heads, delay, axes=None, *, lost=0.0, truthful=False, **filters):
         noise = Pose(turn(random.normal(size=3) * 2e-4), random.normal(size=3) * 0.01)
         found = noise @ (head if truthful or not axes else followed @ real.inverse() @ head)
         found = played(found, axes and (SAME, SAME))  # rounding would run away too
-        news.append(guard.watch(found, (real if truthful else followed) @ OBLIQUE, steering.sent))
+        news.append(
+            guard.watch(found, (real if truthful else followed) @ OBLIQUE, steering.sent) or guard.review()
+        )
         if guard.held:
             steering.hold(guard.held)
         else:

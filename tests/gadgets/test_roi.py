@@ -138,8 +138,8 @@ def test_few_and_many_regions_give_the_same_values():
 
 
 def test_regions_off_the_slice_or_out_of_view_are_named():
-    assert "'here' is 40 mm off" in notices(
-        run(gadget(), frame(axes=OBLIQUE @ pose(mm=(0, 0, 40))), fov_mm=FOV)
+    assert "'here' is 30 mm off" in notices(
+        run(gadget(), frame(axes=OBLIQUE @ pose(mm=(0, 0, 30))), fov_mm=FOV)
     )
     with pytest.raises(InputError, match=r"'here' lies outside the 60 × 60 mm"):
         run(gadget(), frame(), fov_mm=(60, 60, 5))

@@ -130,10 +130,13 @@ def test_cached_weights_give_what_fresh_ones_do(scout):
         GlsEstimator(Linearisation(model, s, State(at)), Patches(model), None)
         for s, at in ((moved, head), (still, STILL))
     )
-    exact, first = (each.fit(moved.data, FRAME, each.anchored).state for each in (fresh, cached))
-    cached.anchor(first, FRAME, k)
+    data = fresh.gathered(
+        np.ascontiguousarray(moved.data.T), np.arange(len(k)), np.eye(moved.data.shape[1], dtype=np.complex64)
+    )
+    exact, first = (each.fit(data, FRAME, each.anchored).state for each in (fresh, cached))
+    cached = cached.anchored_at(first, FRAME, k)
     assert max(miss(first.pose, exact.pose)) < 0.1
-    assert max(miss(cached.fit(moved.data, FRAME, first).state.pose, exact.pose)) < 0.015
+    assert max(miss(cached.fit(data, FRAME, first).state.pose, exact.pose)) < 0.015
 
 
 def test_the_head_is_followed_and_found_from_nowhere_whatever_the_scanner_follows(scout):

@@ -211,7 +211,7 @@ def test_help_is_plain_and_its_examples_parse(name):
     assert not re.search(r"[<>]=|<[a-z]", text)
     command = typer.main.get_command(make_app(name)).commands[name]
     for example in importlib.import_module(f"knav_server.commands.{name}").EXAMPLES:
-        words = shlex.split(example.partition(" > ")[0])
+        words = shlex.split(example.partition(" >")[0])
         assert words[:2] == ["knav", name]
         command.make_context(name, words[2:])
 

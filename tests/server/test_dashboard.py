@@ -71,10 +71,10 @@ def test_a_live_scan_in_chromium(tmp_path):
             page.wait_for_selector("#latency .js-line", state="attached")
             for key, curves in expected.items():
                 height = np.ptp([rows[name] * scale for rows, name, scale in curves])
+                least = 0.01 if key == "displacement" else 1e-4  # where its logarithmic axis ends
                 for line, (rows, name, scale) in zip(page.evaluate(DRAWN, key), curves, strict=True):
                     drawn = np.interp(rows["time_s"], *np.transpose(line))
-                    np.testing.assert_allclose(drawn, rows[name] * scale, atol=0.015 * height + 1e-4)
-            return motion
+                    np.testing.assert_allclose(drawn, rows[name] * scale, atol=0.015 * height + least)
 
         page.goto(url)
         shows("WAITING")
@@ -89,10 +89,13 @@ def test_a_live_scan_in_chromium(tmp_path):
             shows("MOTION", "#banner")
             page.reload()
             shows("of 40", "#cards div:has-text('Frames')")
-            motion = eventually(lambda: check_lines(folder, 40))
+            eventually(lambda: check_lines(folder, 40))
             assert page.locator("#roi .shapelayer path, #roi .layer-below path").count() == 1
-            usable = np.sum(motion["framewise_displacement"][1:] < 0.2) * 0.06 / 60
-            shows(f"{usable:.2f} min", "#cards div:has-text('< 0.2')")
+            shows("too short for FD", "#cards div:has-text('< 0.2')")
+            flagged = table(folder / "roi_confounds.tsv")
+            count = sum(flagged[f"{name}_through_plane"].sum() for name in ("visual", "motor"))
+            shows("out of slice", "section:has(#roi) .legend")
+            assert page.locator("#roi .scatterlayer .trace:first-child .point").count() == count > 0
             scanner.sendall(whole[-2:])
             while scanner.recv(1 << 16):
                 pass
@@ -163,16 +166,6 @@ CALM = [item for t in np.arange(100) / 10 for item in (navigator(t), Lap("pose",
 )
 def test_alarms(items, silent_s, words):
     assert [word for word, _ in alarms(history(*CALM, *items), silent_s)] == words
-
-
-def test_usable_minutes_and_displacement_over_a_time():
-    steps = np.repeat([0.1, 0.25, 0.35, 0.5], 60)
-    poses = history(
-        navigator(0),
-        *(navigator(i + 1, mm, "rejected" if i < 30 else "ok") for i, mm in enumerate(np.cumsum(steps))),
-    ).poses.rows
-    assert figures.usable_minutes(poses, figures.displacements(poses, 0)) == pytest.approx([0.5, 1.5, 2.5])
-    assert figures.displacements(poses, 3)[[1, 50, -1]] == pytest.approx([0.1, 0.3, 1.5])
 
 
 def test_event_locked_averages_and_thinning():

@@ -217,5 +217,5 @@ def test_trial_types_that_look_alike_are_one_and_too_many_are_pooled():
 
 def test_the_plots_join_a_flood_of_events_into_its_blocks():
     tasks = [Event(onset=start + i / 300) for start in (10, 40, 70) for i in range(3001)]
-    history = SimpleNamespace(now_s=60, opening=SimpleNamespace(tasks=tasks))
+    history = SimpleNamespace(now_s=60, tasks=tasks)
     assert figures._task_blocks(history) == [(10, 20, "task"), (40, 50, "task")]

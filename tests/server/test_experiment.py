@@ -177,6 +177,8 @@ def test_the_client_hears_the_same_over_zeromq_and_udp(serve, tmp_path):
             assert client.running
             while client.running:
                 heard[-1] += client.poll(PATIENCE_S) or pytest.fail("the scan's end was not heard")
+    for message in (*heard[0], *heard[1]):
+        message.pop("clock_s", None)  # each client matches the clocks for itself
     assert heard[0] == heard[1]
     (folder,) = (tmp_path / "live").iterdir()
     assert second.values["motor"] == pytest.approx(table(folder / "roi.tsv")["motor"][-1])

@@ -102,7 +102,7 @@ def test_live_and_replay_write_the_same_placed_series_and_the_scanner_gets_it(tm
     values = table(out / "roi.tsv")["spot"]
     sums = (data * regions.get_fdata()).sum(axis=(0, 1, 2))
     assert sums / sums[0] == pytest.approx(values[np.isfinite(values)] / np.nanmin(values), rel=1e-3)
-    assert "axial through spot" in (out / "report.html").read_text()
+    assert "images through spot\noblique, 40° off axial" in (out / "report.html").read_text(encoding="utf-8")
 
     pictures = [each for each in sent if each.image_series_index == 10]
     assert [(p.repetition, p.slice) for p in pictures] == [(r, s) for r in range(4) for s in (0, 2, 1)]

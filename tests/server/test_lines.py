@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from scipy.ndimage import affine_transform, gaussian_filter
 
+from exports import invoke
 from knav import InputError, RoiResult, Volume
 from knav.chain import Chain
 from knav.images.results import SeriesVolume
@@ -202,11 +203,11 @@ def test_the_simulators_epi_is_replayed_with_navigators(tmp_path):
     assert np.corrcoef(data.ravel(), true.ravel())[0, 1] > 0.85
 
 
-def test_the_images_page(tmp_path):
+def test_the_images_page(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     (tmp_path / "epi.toml").write_text(doc_block("docs/images.md", "[images]"))
     for line in doc_block("docs/images.md", "knav simulate").splitlines():
-        done = knav(*line.split()[1:], cwd=tmp_path)
-        assert done.returncode == 0, done.stderr
+        invoke(*line.split()[1:])
     assert np.isfinite(table(tmp_path / "epi/roi.tsv")["motor"]).sum() == 3
     assert nibabel.load(tmp_path / "epi/images.nii.gz").shape == (64, 64, 36, 3)
 

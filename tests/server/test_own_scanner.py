@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from twixtools import mdh_def
 
+from exports import invoke
 from knav import InputError, PoseResult
 from knav_server.commands.sequence.writing import write_sequence
 from knav_server.config import parse_config
@@ -35,7 +36,6 @@ from support import (
     doc_block,
     exchange,
     header_xml,
-    knav,
     miss,
     navigator,
     notices,
@@ -67,12 +67,12 @@ def schedule(seq):
     return from_timeline(read_sequence(seq))
 
 
-def test_the_first_scan_page(tmp_path):
-    for marker in ("knav sequence --out", "--bare", "knav replay rehearsal.h5"):
+def test_the_first_scan_page(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    for marker in ("knav sequence --out", "--bare --out", "knav replay rehearsal.h5"):
         for line in doc_block("docs/first-scan.md", marker).splitlines():
-            done = knav(*shlex.split(line, comments=True)[1:], cwd=tmp_path)
-            assert done.returncode == 0, done.stderr
-            assert "not used" not in done.stdout
+            invoke(*shlex.split(line, comments=True)[1:])
+            assert "not used" not in capsys.readouterr().out
     motion, truth = table(tmp_path / "rehearsal/motion.tsv"), table(tmp_path / "rehearsal.truth.tsv")
     assert max(max(miss(*pair)) for pair in zip(poses_of(motion), poses_of(truth), strict=True)) < 0.15
     with open_raw(tmp_path / "rehearsal.h5") as file:

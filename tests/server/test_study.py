@@ -148,7 +148,8 @@ def test_twenty_files_give_the_same_results_everywhere(raw, tmp_path):
         pytest.approx(0.76, abs=0.01),
     )
     assert last["tsnr_visual"] > values.mean() / values.std()
-    assert (tmp_path / "local/study.html").read_text(encoding="utf-8").count("/report.html") == 19
+    page = (tmp_path / "local/study.html").read_text(encoding="utf-8")
+    assert page.partition("<table>")[2].count("/report.html") == 19
 
 
 def test_a_changed_file_is_done_again_and_nothing_else_is_replaced(tmp_path):

@@ -1,20 +1,41 @@
 """The cleaning gadget: it follows each `RoiResult` with a `CleanResult`."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from itertools import compress
 
 import numpy as np
 
 from knav.chain import Gadget
 from knav.clean.paradigm import MAX_CONDITIONS, Paradigm
+from knav.clean.references import Recordings
 from knav.clean.series import MOTION_REGRESSORS, Series
 from knav.clean.settings import CleanSettings, Event
 from knav.geometry import Pose
-from knav.stream import CleanResult, Header, Notice, PoseResult, Result, RoiResult
+from knav.stream import (
+    CleanResult,
+    Header,
+    Notice,
+    PoseResult,
+    Readout,
+    Result,
+    RoiResult,
+    Stimulus,
+    Waveform,
+)
 from knav.text import folded, tidy
 
 _HEAD_RADIUS_MM = 50.0
 """Rotations enter the GLM as arcs at this radius, as is usual for framewise displacement."""
+_LATE_S = 2.0
+"""By this long after its onset, an event's response has begun."""
+_DAY_S, _LATE_LOG_S = 86_400, 60
+"""A log may begin this long after the scan."""
+_NEWS_EVERY = 16
+REMOVALS = {
+    "recordings": "what recordings or the navigator's frequency predict of pulse and breathing is removed",
+    "signal": "the pulse that shows in the regions' own spectra is removed",
+}
 
 
 class CleanGadget(Gadget):
@@ -24,13 +45,25 @@ class CleanGadget(Gadget):
     In a `Chain` it goes after the `RoiGadget`.
     """
 
-    def __init__(self, settings: CleanSettings | None = None, *, events: Sequence[Event] = ()) -> None:
-        """`events`: those of `events_file`, which gadgets do not read."""
+    def __init__(
+        self,
+        settings: CleanSettings | None = None,
+        *,
+        events: Sequence[Event] = (),
+        logs: Sequence[Waveform] = (),
+    ) -> None:
+        """`events` and `logs`: those of `events_file` and `physio_logs`, which gadgets do not read.
+
+        A log's `time_s` is on the clock of `Readout.stamp_s`.
+        """
+        self._logs, self._recordings, self._removed = list(logs), Recordings(), set[str]()
         self._settings = settings or CleanSettings()
         events = [*(self._settings.events or ()), *events]
         self._spellings = set(map(tidy, {event.trial_type for event in events}))
         self._tasks = self._settings.tasks(events)
         self._paradigm = Paradigm(self._tasks)
+        self._names = {folded(event.trial_type): event.trial_type for event in self._tasks}
+        self._known = {_identity(event) for event in self._tasks}
         self._pose = Pose()
         self._series: dict[tuple[int, int], dict[int, Series]] = {}
         self._latest: dict[tuple[int, int], dict[str, float]] = {}
@@ -38,7 +71,7 @@ class CleanGadget(Gadget):
 
     def on_header(self, header: Header) -> Iterator[Result]:
         """Say where the model is not what the events state, or they leave no rest for a baseline."""
-        kept = {folded(name): name for name in {event.trial_type for event in self._tasks}}
+        kept = self._names
         if merged := sorted(name for name in self._spellings if kept.get(folded(name), name) != name):
             pairs = ", ".join(f"{name!r} as {kept[folded(name)]!r}" for name in merged)
             yield Notice(f"trial types that differ only in case are modelled as one: {pairs:.200}")
@@ -56,12 +89,22 @@ class CleanGadget(Gadget):
                 f"their trial types ({types:.200}) is rest, name it in clean.rest"
             )
 
+    def on_readout(self, readout: Readout) -> Iterable[Result]:
+        """Put the logs on the scan's clock."""
+        return self._place_logs(readout) if self._logs and readout.role == "imaging" else ()
+
     def on_result(self, result: Result) -> Iterator[Result]:
-        """Keep a pose for the motion regressors; clean a frame's values."""
+        """Keep a pose for the motion regressors and a `Stimulus` for the task's; clean a frame's values."""
         if isinstance(result, PoseResult):
             self._pose = result.pose
+            if self._settings.physiology and result.status == "ok":
+                self._recordings.add(Waveform("frequency", result.time_s, 0, np.array([result.offset_hz])))
+        elif isinstance(result, Waveform) and self._settings.physiology:
+            self._recordings.add(result)
         elif isinstance(result, RoiResult):
             yield from self._clean(result)
+        elif isinstance(result, Stimulus):
+            yield from self._add(result)
 
     def on_close(self) -> Iterator[Result]:
         """Warn if the scan ended before the first event."""
@@ -75,6 +118,40 @@ class CleanGadget(Gadget):
                 f"the first event is at {first_s:g} s, but the scan ended at {max(ends_s):g} s; "
                 "onsets must be in seconds, and clean.start_s is added to them"
             )
+
+    def _place_logs(self, first: Readout) -> Iterator[Result]:
+        logs, self._logs = self._logs, []
+        for log in logs:
+            since_s, length_s = (first.stamp_s - log.time_s) % _DAY_S, log.step_s * len(log.values)
+            since_s -= _DAY_S * (since_s > _DAY_S - _LATE_LOG_S)
+            if since_s > length_s:
+                start, end, scan = (
+                    _time_of_day(s) for s in (log.time_s, log.time_s + length_s, first.stamp_s)
+                )
+                yield Notice(
+                    f"warning: the log of the {log.kind} is from {start} to {end}, and the scan began at "
+                    f"{scan}, so it is not used; check clean.physio_logs and input.tick_ms"
+                )
+            else:
+                self._recordings.add(replace(log, time_s=first.time_s - since_s))
+
+    def _add(self, stimulus: Stimulus) -> Iterator[Result]:
+        self._paradigm.has_events = True
+        every = [series for slices in self._series.values() for series in slices.values()]
+        if (event := self._settings.task(stimulus)) and _identity(event) not in self._known:
+            if (key := folded(event.trial_type)) not in self._names and len(self._names) == MAX_CONDITIONS:
+                yield Notice(f"trial types beyond the limit of {MAX_CONDITIONS} share the last regressor")
+            name = self._names.setdefault(key, event.trial_type)
+            self._paradigm.add(event.model_copy(update={"trial_type": name}))
+            if (
+                late_s := max((series.last_s for series in every), default=0) - max(event.onset, 0)
+            ) > _LATE_S:
+                yield Notice(
+                    f"an event came {late_s:.1f} s after its onset, and the frames in between were cleaned "
+                    "without it; send each event as it begins, or earlier"
+                )
+        for series in every:
+            series.follow_paradigm()
 
     def _clean(self, frame: RoiResult) -> Iterator[Result]:
         names, frame_s = list(frame.values), self._settings.frame_s
@@ -93,8 +170,13 @@ class CleanGadget(Gadget):
         motion_mm[:, 3:6] = _HEAD_RADIUS_MM * self._pose.rotation_vector
         motion_mm[:, 6] = [frame.through_plane_mm.get(name, 0.0) for name in names]
         values = np.array(list(frame.values.values()))
-        spikes = series.add(time_s, values, motion_mm, trusted=not frame.near_rejected)
+        recorded = self._recordings.regressors(frame.time_s) if self._recordings else None
+        spikes = series.add(time_s, values, motion_mm, trusted=not frame.near_rejected, recorded=recorded)
         percent = dict(zip(names, series.percent.tolist(), strict=True))
+        baselines = series.baselines
+        if len(slices) > 1:
+            every = [each.baselines for each in slices.values()]
+            baselines = (np.fmax.reduce if frame.is_summed else np.nansum)(every, axis=0)
         if frame.is_summed:
             latest = self._latest.setdefault((frame.contrast, frame.set), dict(percent))
             latest |= {name: value for name, value in percent.items() if np.isfinite(frame.values[name])}
@@ -106,7 +188,20 @@ class CleanGadget(Gadget):
             percent=percent,
             percent_all_slices=whole,
             spikes=tuple(compress(names, spikes)),
+            baselines=dict(zip(names, baselines.tolist(), strict=True)),
         )
+        for source in sorted(series.removed - self._removed) if not series.frames % _NEWS_EVERY else ():
+            self._removed.add(source)
+            yield Notice(f"from {time_s:.0f} s on, {REMOVALS[source]}")
+
+
+def _time_of_day(seconds: float) -> str:
+    return f"{seconds % _DAY_S // 3600:.0f}:{seconds % 3600 // 60:02.0f}:{int(seconds % 60):02d}"
+
+
+def _identity(event: Event) -> tuple[float, float, str]:
+    """An event that is both configured and sent counts once, as when a recording gets its own events.tsv."""
+    return round(event.onset, 4), round(event.duration, 4), folded(event.trial_type)
 
 
 def _pooled(names: list[str], slices: list[Series]) -> dict[str, float]:

@@ -1,4 +1,4 @@
-"""The cleaning of one slice's regions: despiking, nuisance regression, percent signal change, low-pass."""
+"""The cleaning of one slice's regions: despiking, regression, percent change, physiology, low-pass."""
 
 import math
 from typing import NamedTuple
@@ -6,9 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from knav.arrays import Array
+from knav.clean.cardiac import CardiacFilter, is_resolved
 from knav.clean.glm import IncrementalGlm
 from knav.clean.lowpass import LowPass
 from knav.clean.paradigm import Paradigm
+from knav.clean.references import ReferenceFilter
 from knav.clean.settings import CleanSettings
 from knav.clean.spikes import LEARNING_FRAMES, SpikeFinder
 
@@ -34,6 +36,7 @@ class _Frame(NamedTuple):
     values: Array
     motion_mm: Array
     trusted: bool
+    recorded: Array | None
 
 
 class Series:
@@ -41,16 +44,10 @@ class Series:
 
     def __init__(self, count: int, settings: CleanSettings, paradigm: Paradigm) -> None:
         self._count, self._settings, self._paradigm = count, settings, paradigm
-        self._memory_s = settings.memory_s or (_DEFAULT_MEMORY_S if paradigm.conditions else math.inf)
-        nuisances = [_RIDGE_CONSTANT]
-        if settings.detrend:
-            nuisances += [_RIDGE_DRIFT if paradigm.conditions else _RIDGE_DRIFT_WITHOUT_EVENTS]
-        if settings.regress_motion:
-            nuisances += [_RIDGE_MOTION] * MOTION_REGRESSORS
-        self._nuisances = len(nuisances)
-        self._penalties = np.array(nuisances + [_RIDGE_TASK] * paradigm.conditions)
+        self._set_up_model()
         self._first_frames: list[_Frame] = []
         self._reset()
+        self._cardiac: CardiacFilter | None = None
         self.frames, self.last_s = 0, math.nan
         self.percent, self.baselines = np.full((2, count), np.nan)
         """The latest change, and the baseline that it is a percentage of."""
@@ -60,24 +57,52 @@ class Series:
         """The latest change that each region had, however long ago."""
         return self._low_pass.output
 
-    def add(self, time_s: float, values: Array, motion_mm: Array, *, trusted: bool) -> Array:
+    @property
+    def removed(self) -> set[str]:
+        """Which of the filters of pulse and breathing have found something."""
+        filters = {"recordings": self._referenced, "signal": self._cardiac}
+        return {name for name, each in filters.items() if each and each.is_active}
+
+    def add(
+        self, time_s: float, values: Array, motion_mm: Array, *, trusted: bool, recorded: Array | None = None
+    ) -> Array:
         """Take a frame, and say which values are spikes. `motion_mm`: (regions, `MOTION_REGRESSORS`).
 
-        A frame that is not `trusted` is cleaned, but does not enter the model.
+        A frame that is not `trusted` is cleaned, but does not enter the model. `recorded`: the regressors
+        of `Recordings`.
         """
         self.frames, self.last_s = self.frames + 1, time_s
         if self.frames <= self._settings.discard:
             return np.zeros(self._count, bool)
-        frame = _Frame(time_s, np.where(values > 0, values, np.nan), motion_mm, trusted)
+        frame = _Frame(time_s, np.where(values > 0, values, np.nan), motion_mm, trusted, recorded)
         if self.frames <= self._settings.discard + LEARNING_FRAMES:
             self._first_frames.append(frame)
         if len(self._first_frames) == LEARNING_FRAMES:
             self._refit_first_frames()
         return self._clean(frame)
 
+    def follow_paradigm(self) -> None:
+        """After an event has been added to it."""
+        before = len(self._penalties)
+        self._set_up_model()
+        if len(self._penalties) > before:
+            self._glm.widen(len(self._penalties) - before)
+
+    def _set_up_model(self) -> None:
+        settings, paradigm = self._settings, self._paradigm
+        self._memory_s = settings.memory_s or (_DEFAULT_MEMORY_S if paradigm.has_events else math.inf)
+        nuisances = [_RIDGE_CONSTANT]
+        if settings.detrend:
+            nuisances += [_RIDGE_DRIFT if paradigm.has_events else _RIDGE_DRIFT_WITHOUT_EVENTS]
+        if settings.regress_motion:
+            nuisances += [_RIDGE_MOTION] * MOTION_REGRESSORS
+        self._nuisances = len(nuisances)
+        self._penalties = np.array(nuisances + [_RIDGE_TASK] * paradigm.conditions)
+
     def _reset(self) -> None:
         self._glm = IncrementalGlm(self._count, len(self._penalties))
         self._spikes = SpikeFinder(self._count, self._settings.spike_sd)
+        self._referenced = ReferenceFilter(self._count)
         self._low_pass = LowPass(self._count, self._settings.low_pass_hz)
         # Over the baseline's frames: of the nuisance regressors (the first is 1), and of the values.
         self._baseline_sums = np.zeros((self._count, self._nuisances + 1))
@@ -91,9 +116,11 @@ class Series:
         self._reset()
         for frame, is_outlier in zip(frames[:-1], outliers, strict=False):
             self._clean(frame._replace(values=np.where(is_outlier, np.nan, frame.values)))
+        if self._settings.physiology and is_resolved(step_s):
+            self._cardiac = CardiacFilter(self._count, step_s)
 
     def _clean(self, frame: _Frame) -> Array:
-        time_s, values, motion_mm, trusted = frame
+        time_s, values, motion_mm, trusted, recorded = frame
         if not self._added:
             self._first_s = self._previous_s = self._last_rest_s = time_s
         elapsed_s, step_s = time_s - self._first_s, max(0.0, time_s - self._previous_s)
@@ -107,7 +134,7 @@ class Series:
         tr_s = elapsed_s / (self._added - 1) if elapsed_s > 0 else 1.0
         beta = self._glm.coefficients(self._penalties / tr_s)[:, : self._nuisances]
 
-        if at_rest if self._paradigm.conditions else elapsed_s < self._settings.baseline_s:
+        if at_rest if self._paradigm.has_events else elapsed_s < self._settings.baseline_s:
             self._last_rest_s = time_s
         # A baseline that has faded is renewed from whatever comes, or drift would be extrapolated too far.
         is_baseline = self._last_rest_s == time_s or time_s - self._last_rest_s > self._memory_s
@@ -116,6 +143,10 @@ class Series:
         self.baselines, change = means[:, -1], row - means
         percent = 100 * (change[:, -1] - np.sum(change[:, :-1] * beta, axis=1)) / self.baselines
 
+        if self._cardiac:
+            percent -= self._cardiac.estimate(percent, valid)
+        if recorded is not None:
+            percent -= self._referenced.estimate(recorded, percent, valid & trusted, step_s)
         self._low_pass.add(percent, valid, step_s)
         self.percent = np.where(np.isfinite(values), self._low_pass.output, np.nan)
         return spikes

@@ -1,18 +1,14 @@
 """The `[clean]` table."""
 
-from typing import Annotated, Self
+from typing import Self
 
-from pydantic import Discriminator, Field, PositiveFloat, Tag, model_validator
+from pydantic import Field, PositiveFloat, model_validator
 
-from knav.settings import FileName, Settings
+from knav.settings import FileNames, Settings
+from knav.stream import Stimulus
 from knav.text import folded, tidy
 
 MAX_EVENTS = 250_000
-_Files = Annotated[
-    Annotated[FileName, Tag("<one>")]
-    | Annotated[list[FileName], Field(min_length=1, max_length=256), Tag("<many>")],
-    Discriminator(lambda value: "<many>" if isinstance(value, list) else "<one>"),
-]
 
 
 class Event(Settings):
@@ -31,7 +27,7 @@ class Event(Settings):
 class CleanSettings(Settings):
     """The `[clean]` table."""
 
-    events_file: _Files | None = None
+    events_file: FileNames | None = None
     """A BIDS `events.tsv`, or FSL's files. The server reads them; `CleanGadget` takes them as `events`."""
     events: list[Event] | None = Field(default=None, max_length=MAX_EVENTS)
     """The paradigm's events, in place of `events_file`."""
@@ -47,6 +43,10 @@ class CleanSettings(Settings):
     """Whether linear drift is removed."""
     regress_motion: bool = True
     """Whether the six motion parameters and the through-plane shift are regressed out."""
+    physiology: bool = True
+    """Whether pulse and breathing are removed, where they show in a region's signal."""
+    physio_logs: FileNames | None = None
+    """Siemens' `.puls` and `.resp` logs of the scan. The server reads them."""
     memory_s: PositiveFloat | None = None
     """The time constant with which the fit and baseline forget, in s: 120 with events, else unlimited."""
     spike_sd: float = Field(default=5.0, ge=0)
@@ -60,7 +60,20 @@ class CleanSettings(Settings):
     def _one_source(self) -> Self:
         if self.events and self.events_file:
             raise ValueError("takes events or events_file, not both")
+        if self.physio_logs and not self.physiology:
+            raise ValueError("has physio_logs, which physiology = false would leave unused")
         return self
+
+    def task(self, stimulus: Stimulus) -> Event | None:
+        """An event that was sent during the scan, unless it is rest or of amplitude 0."""
+        if not stimulus.modulation or folded(stimulus.trial_type) in map(folded, self.rest):
+            return None
+        return Event(
+            onset=stimulus.time_s,
+            duration=stimulus.duration_s,
+            trial_type=stimulus.trial_type,
+            modulation=stimulus.modulation,
+        )
 
     def tasks(self, events: list[Event]) -> list[Event]:
         """The events that are neither rest nor of amplitude 0, on the scan's clock.

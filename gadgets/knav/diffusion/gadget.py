@@ -180,4 +180,5 @@ class DiffusionGadget(Gadget):
             affine=planned.matrix @ scan.realigner.layout.to_frame,
             bvec_axes=axes,
             whole=whole,
+            baseline=odfs.least_weighted(),
         )

@@ -54,6 +54,10 @@ class IncrementalOdfs:
         """(x, y, z, volumes so far)."""
         return self._volumes[: len(self)].T
 
+    def least_weighted(self) -> Array:
+        """A copy of the first volume with the lowest b-value so far."""
+        return np.array(self.signals[..., self._table.bvals[self._rows].argmin()])
+
     def model(self) -> OdfModel:
         """For the rows so far, with their b-vectors as measured."""
         return OdfModel(

@@ -84,6 +84,19 @@ class DirectSolver:
         lower[block.stop :, block] = lower[block.stop :, block] @ inverse.conj().T
 
 
+class MatrixSolver:
+    """(FᴴWF + μ)⁻¹ FᴴW as one matrix, for each channel of a small slice alone."""
+
+    def __init__(self, transform: DenseTransform, weights: Array, mu: float) -> None:
+        weighted = transform.matrix.conj() * weights.astype(np.float32)
+        normal = (weighted @ transform.matrix.T).astype(complex) + mu * np.eye(len(weighted))
+        self._matrix = weighted.T @ np.linalg.inv(normal).T.astype(np.complex64)
+
+    def image(self, samples: Array) -> Array:
+        """From (channels, samples) to (channels, voxels)."""
+        return np.asarray(samples @ self._matrix)
+
+
 def _blocks(count: int) -> list[slice]:
     return [slice(start, min(start + _ROWS, count)) for start in range(0, count, _ROWS)]
 

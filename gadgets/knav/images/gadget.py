@@ -21,7 +21,8 @@ from knav.images.solving import FrameSolver
 from knav.images.stacking import Piece, Stacker
 from knav.roi.frames import Frame, FrameCollector, Key, Shot, frame_key
 from knav.roi.settings import RoiSettings
-from knav.stream import Encoding, Header, Notice, PoseResult, Readout, Result
+from knav.roi.spaces import in_scanner, into_scanner
+from knav.stream import AnatomyResult, Encoding, Header, Notice, PoseResult, Readout, Result
 from knav.volume import Volume
 
 # All are chosen.
@@ -55,6 +56,7 @@ class ImagesGadget(Gadget):
     ) -> None:
         """`roi` and `volumes`: the regions to place, and their masks. `field_hz`: in place of a scout's."""
         self._settings, self._roi, self._volumes, self._field_hz = settings, roi, volumes or {}, field_hz
+        self._placed = (in_scanner(roi), self._volumes) if roi else None
         self._navigator: PoseResult | None = None
         self._first_navigator: Pose | None = None
         self._followed = Pose()
@@ -79,6 +81,8 @@ class ImagesGadget(Gadget):
     def on_result(self, result: Result) -> Iterable[Result]:
         if isinstance(result, PoseResult):
             self._navigator = result
+        elif isinstance(result, AnatomyResult) and self._roi:
+            self._placed = into_scanner(self._roi, self._volumes, result.to_scanner)
         self._models.on_result(result)
         return ()
 
@@ -215,8 +219,7 @@ class ImagesGadget(Gadget):
                 yield self._with_regions(result)
 
     def _named(self, encoding: Encoding, series: Series, stack: Sequence[Piece]) -> Series:
-        roi = self._roi
-        self._regions.append(placed_regions(roi, self._volumes, series, stack, encoding) if roi else {})
+        self._regions.append(placed_regions(*self._placed, series, stack, encoding) if self._placed else {})
         return replace(series, number=len(self._regions) - 1)
 
     def _with_regions(self, result: SeriesVolume | Notice) -> Result:

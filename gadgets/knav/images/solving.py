@@ -7,7 +7,7 @@ from scipy.ndimage import binary_dilation
 from scipy.spatial import ConvexHull, QhullError
 
 from knav.arrays import Array
-from knav.encoding.dense import DenseTransform, DirectSolver
+from knav.encoding.dense import DenseTransform, DirectSolver, MatrixSolver
 from knav.encoding.gridded import GriddedTransform
 from knav.encoding.iterative import IterativeSolver
 from knav.encoding.model import EncodingModel, Transform
@@ -23,6 +23,8 @@ _RIDGE, _UNFOLDING_RIDGE = 1e-2, 1e-3
 """The second is for maps with density weights, where more would leave aliasing behind."""
 _MAX_VOXELS, _MAX_ELEMENTS = 7000, 1 << 25
 """Of the direct solver, and of its F."""
+_MAX_MATRIX = 1 << 22
+"""Voxels times samples. Up to it, a slice's inverse as a matrix beats iterating with a field map."""
 _FULL = 0.8
 """The share of its k-space that a fully sampled frame covers, at least."""
 
@@ -87,12 +89,18 @@ class FrameSolver:
                     self._direct = self._factored(maps, field_hz, ridge or _RIDGE)
         if not self._direct:
             ridge = ridge or (_UNFOLDING_RIDGE if calibration else _RIDGE)
-            self._iterative = self._preconditioned(maps, field_hz, ridge * (typical or 1.0))
+            is_small = len(grid.shape) == 2 and len(points) * len(sampling.weights) <= _MAX_MATRIX
+            if field_hz is not None and lasting and is_small and maps is None and not sampling.lines:
+                self._solver: MatrixSolver | IterativeSolver = self._inverted(field_hz, ridge)
+            else:
+                self._solver = self._preconditioned(maps, field_hz, ridge * (typical or 1.0))
         has_blocks = sampling.lines and (maps is not None or field_hz is not None)
         self.size_bytes = (
             8 * len(points) * (len(self._combination) + (2 * grid.shape[1] if has_blocks else 16))
         )
         """Roughly."""
+        if not self._direct and isinstance(self._solver, MatrixSolver):
+            self.size_bytes = 8 * len(points) * len(sampling.weights)
 
     @property
     def is_direct(self) -> bool:
@@ -108,7 +116,7 @@ class FrameSolver:
             used = np.array(channels)[..., self.sampling.weights > 0]
             images[:, self._support] = np.abs(solver.solve(model.adjoint(used)))
         else:
-            solved = (self._iterative.image(each).reshape(-1, len(self._support)) for each in channels)
+            solved = (self._solver.image(each).reshape(-1, len(self._support)) for each in channels)
             images = np.array(
                 [np.sqrt(np.einsum("cv->v", x.real**2 + x.imag**2)) for x in solved], np.float32
             )
@@ -127,6 +135,12 @@ class FrameSolver:
         )
         model = EncodingModel(transform, np.ascontiguousarray(maps[:, support]))
         return model, DirectSolver(transform, model.sensitivities, ridge)
+
+    def _inverted(self, field_hz: Array, ridge: float) -> MatrixSolver:
+        sampling = self.sampling
+        k_per_mm = np.pad(sampling.k_per_fov, ((0, 0), (0, 1))) / sampling.grid.fov_mm
+        transform = DenseTransform(sampling.grid.points_mm, k_per_mm, field_hz, sampling.times_s)
+        return MatrixSolver(transform, sampling.weights, ridge * float(sampling.weights.sum()))
 
     def _preconditioned(self, maps: Array | None, field_hz: Array | None, ridge: float) -> IterativeSolver:
         weights = self.sampling.weights

@@ -10,6 +10,7 @@ limits and lost feedback.
 import math
 from collections import deque
 from dataclasses import dataclass
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -112,10 +113,11 @@ class LoopGuard:
     def __init__(self) -> None:
         self._shots: deque[_Shot] = deque(maxlen=LIMITS.shots)
         self._sent: deque[Pose] = deque(maxlen=LIMITS.shots)
+        self._place = lru_cache(2 * LIMITS.shots)(partial(_step, _IDENTITY))
         self._from_first: Pose | None = None
         self._hold: _Hold | None = None
         self._contrary = [0, 0]
-        self._told_contrary = False
+        self._told_contrary = self._has_moved = False
 
     @property
     def held(self) -> Pose | None:
@@ -138,20 +140,26 @@ class LoopGuard:
         self._sent.append(sent)
         if self._hold:
             return self._test_hold(self._hold, shot)
-        if before is None or followed.equals(before.followed):
-            return None
-        self._hold = self._detect(0) or self._detect(1)
-        if self._hold:
-            return RUNAWAY
-        if self._told_contrary or not self._is_contrary(followed):
+        self._has_moved = before is not None and not followed.equals(before.followed)
+        self._hold = (self._detect(0) or self._detect(1)) if self._has_moved else None
+        return RUNAWAY if self._hold else None
+
+    def review(self) -> str | None:
+        """Once the shot is answered: a notice that changes no answer."""
+        has_moved, self._has_moved = self._has_moved, False
+        if (
+            self._hold
+            or self._told_contrary
+            or not (has_moved and self._is_contrary(self._shots[-1].followed))
+        ):
             return None
         self._told_contrary = True
         return CONTRARY
 
     def _detect(self, component: int) -> _Hold | None:
         last = self._shots[-1]
-        size = math.hypot(*last.frame_step[component])
-        if size < _MIN_SIZE or math.hypot(*last.pose_step[component]) < LIMITS.min_gain * size:
+        size = math.hypot(*last.frame_step[component].tolist())
+        if size < _MIN_SIZE or math.hypot(*last.pose_step[component].tolist()) < LIMITS.min_gain * size:
             return None
         if not self._was_sent(last):
             return None
@@ -201,14 +209,16 @@ class LoopGuard:
         place = _step(_IDENTITY, followed)
         sizes = np.linalg.norm(place, axis=1)
         judged = sizes >= LIMITS.contrary_size
-        sent = []
-        for pose in reversed(self._sent if judged.any() else ()):
-            sent.append(_step(_IDENTITY, pose))
-            if np.all(np.linalg.norm(sent[-1] - place, axis=1) <= LIMITS.contrary_tolerance * sizes.max()):
-                self._contrary = [0, 0]
-                return False
+        if not judged.any():
+            return LIMITS.contrary_moves in self._contrary
+        sent = np.array([self._place(pose) for pose in self._sent])
+        if (
+            np.linalg.norm(sent - place, axis=2).max(axis=1) <= LIMITS.contrary_tolerance * sizes.max()
+        ).any():
+            self._contrary = [0, 0]
+            return False
         for component in np.flatnonzero(judged):
-            others = np.array(sent)[:, component] / sizes[component]
+            others = sent[:, component] / sizes[component]
             alike = np.abs(np.linalg.norm(others, axis=1) - 1) < LIMITS.contrary_tolerance
             apart = (
                 np.linalg.norm(others - place[component] / sizes[component], axis=1).min()
@@ -252,7 +262,7 @@ def _residuals(frame: Array, pose: Array, axis_map: Array) -> Array:
 def _step(start: Pose, end: Pose) -> Array:
     """The rotation vector (degrees) and the shift (mm) from one pose to another, (2, 3)."""
     # On plain floats: this runs before every answer, where SciPy's checks cost too much.
-    (_, b, c), (d, _, f), (g, h, _) = (end.rotation @ start.rotation.T).tolist()
+    (_, b, c), (d, _, f), (g, h, _) = np.dot(end.rotation, start.rotation.T).tolist()
     axis = h - f, c - g, d - b
     scale = math.degrees(angle_between(start.rotation, end.rotation)) / (math.hypot(*axis) or 1.0)
-    return np.array([[scale * value for value in axis], end.translation_mm - start.translation_mm])
+    return np.array([[scale * value for value in axis], (end.translation_mm - start.translation_mm).tolist()])

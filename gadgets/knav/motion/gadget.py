@@ -22,7 +22,17 @@ from knav.motion.steering import Steering, SteeringSettings
 from knav.motion.tracker import Estimate, Tracker
 from knav.noise import NoiseModel
 from knav.settings import Settings
-from knav.stream import Header, Notice, PoseResult, Readout, Result, SavedReference, ScoutResult, Status
+from knav.stream import (
+    Header,
+    Notice,
+    Planned,
+    PoseResult,
+    Readout,
+    Result,
+    SavedReference,
+    ScoutResult,
+    Status,
+)
 
 _ALIKE_CORRELATION = 0.8  # between two rejected navigators
 _PROBATION = 8  # like rejections in a row, after which a reference that nothing has matched is dropped
@@ -98,6 +108,8 @@ class MotionGadget(Gadget):
         if isinstance(result, ScoutResult):
             self._tracker, self._referencing = None, ScoutedReferencing(self._settings.reference, result.head)
             self._estimate = replace(self._estimate, shim_ut_per_m=(0.0, 0.0, 0.0))
+        elif isinstance(result, Planned) and result.navigator:
+            self._referencing.expect(result.navigator)
         return ()
 
     def on_readout(self, readout: Readout) -> Iterator[Result]:
@@ -162,6 +174,8 @@ class MotionGadget(Gadget):
         else:
             yield self._result(parts[-1], "reference")
             yield from self._add_to_reference(navigator)
+            if self._tracker and self._settings.reference == 1:
+                self._tracker.renew(parts)
 
     def _add_to_reference(self, navigator: Navigator) -> Iterator[Result]:
         self._coils = navigator.data.shape[1]
@@ -183,7 +197,7 @@ class MotionGadget(Gadget):
             yield self._result(last, "ok")
             if estimate.warning:
                 yield Notice(estimate.warning)
-        if notice:
+        if notice := notice or self._guard.review():
             yield Notice(notice)
         if self._steering.limited:
             yield Notice("a limit of [feedback] held back the pose sent to the scanner")

@@ -1,7 +1,7 @@
 """From a scan's first navigators to a tracker: the part that is the same with and without a scout."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Generator, Iterator, Mapping
+from collections.abc import Generator, Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from knav.errors import InputError
 from knav.geometry import Pose
 from knav.motion.navigator import Navigator, Sampling
 from knav.motion.tracker import Tracker, distance_mm
-from knav.stream import Notice, Result, SavedReference
+from knav.stream import Notice, Readout, Result, SavedReference
 
 STILL_MM = 0.2
 """Reference navigators this near to one pose are averaged. Chosen on simulated heads."""
@@ -34,6 +34,9 @@ class Referencing(ABC):
         if tracker := (yield from self._make_tracker(whitening)):
             self.navigators = []
         return tracker
+
+    def expect(self, planned: Sequence[Readout]) -> None:  # noqa: B027
+        """The parts of the first navigator will be like these, which have no data."""
 
     @abstractmethod
     def resume(self, saved: SavedReference, navigator: Navigator) -> Generator[Result, None, Tracker]:

@@ -41,17 +41,18 @@ class Tracker(Protocol):
         """The full path: a local fit from the last pose, then a global search. Raises UnusableShot."""
 
     def renew(self, parts: Sequence[Readout]) -> None:
-        """Update the cached linearisation if it is due. Called once the answer has gone."""
+        """Begin a `Renewal` of the cached linearisation if it is due. Called once the answer has gone."""
 
 
 def distance_mm(first: Pose, second: Pose) -> float:
     """How far apart two poses put the surface of a head that is centred on their origin."""
-    shift = first.translation_mm - second.translation_mm
-    arc_mm = HEAD_RADIUS_MM * angle_between(first.rotation, second.rotation)
-    return float(np.sqrt(shift @ shift + arc_mm**2))
+    shift_mm = math.dist(first.translation_mm.tolist(), second.translation_mm.tolist())
+    return math.hypot(shift_mm, HEAD_RADIUS_MM * angle_between(first.rotation, second.rotation))
 
 
 def distance_about_mm(first: Pose, second: Pose, centre_mm: Array) -> float:
     """The same for a head with this centre."""
-    shift_mm = math.dist(first.apply(centre_mm), second.apply(centre_mm))
-    return math.hypot(shift_mm, HEAD_RADIUS_MM * angle_between(first.rotation, second.rotation))
+    change = first.rotation - second.rotation
+    shift_mm = np.dot(change, centre_mm) + first.translation_mm - second.translation_mm
+    angle = 2 * math.asin(min(1.0, math.hypot(*change.ravel().tolist()) / math.sqrt(8)))
+    return math.hypot(*shift_mm.tolist(), HEAD_RADIUS_MM * angle)

@@ -18,8 +18,6 @@ from knav.roi.settings import RoiSettings
 from knav.store import Tables, stored
 from knav.stream import Readout
 
-_FEW_REGIONS = 6
-"""Up to this many, a compiled loop takes the products: BLAS would spend its time packing."""
 _LEAST_TURN_RAD = 1e-3
 """A trajectory that differs by less is not a rotating one. Chosen."""
 _LEAST_MISFIT = 1e-3
@@ -93,6 +91,18 @@ class FilterBank:
         angle = angle_of(np.concatenate([given for given, _ in pairs]), self._k_per_m, self._fov_mm)
         return angle if self._angles or abs(angle or 0) > _LEAST_TURN_RAD else None
 
+    @property
+    def is_fixed(self) -> bool:
+        """Whether its frames are single readouts, on a trajectory that has never come rotated."""
+        return len(self._trajectories) == 1 and not self._angles
+
+    def moved(self, residual: ResidualMotion, dwell_s: float) -> Array:
+        """If it `is_fixed`: the filters for a readout, as a float32 view."""
+        filters = np.empty((len(self.concentrations), 2 * len(self._k_per_m)), np.float32)
+        tables, cycles = self.rotated.around(residual.angle), float(residual.offset_hz * dwell_s)
+        kernels.move(*tables, self._k_per_mm, residual.shifts_mm, cycles, 0, filters)
+        return filters
+
     def apply(
         self, readouts: Sequence[Readout], residuals: Sequence[ResidualMotion], turn: float = 0.0
     ) -> Array:
@@ -121,8 +131,8 @@ class FilterBank:
                 kernels.move(*self.rotated.around(angle), self._k_per_mm, shifts_mm, cycles, start, filters)
             if offset_hz and (later_s := readout.since_pulse_s - readouts[0].since_pulse_s):
                 filters.view(np.complex64)[:] *= np.complex64(np.exp(-2j * np.pi * offset_hz * later_s))
-            if count <= _FEW_REGIONS:
-                kernels.add_products(data.view(np.float32), filters, signals)
+            if count <= kernels.FEW_REGIONS:
+                kernels.add_products(data.view(np.float32), kernels.split(filters), signals)
             else:
                 with np.errstate(invalid="ignore", over="ignore"):
                     signals += (filters.view(np.complex64) @ data.T).T

@@ -1,5 +1,7 @@
 """Coil combination by a matched filter after noise prewhitening."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from knav.arrays import Array
@@ -11,13 +13,22 @@ _TRIAL_FRAMES = 3
 """The number of frames after the first that can show it."""
 _MAX_GROWTH = 10
 """They show it by being this many times as strong."""
+_MOST_LOST = 1e-3
+"""Of a region's signal power, by keeping many regions' weights to a few combinations of the coils. Chosen."""
+
+
+class CoilWeights(NamedTuple):
+    basis: Array | None
+    """(channels, coils): the combinations that the weights are for. None stands for the coils themselves."""
+    weights: Array
+    """(channels, regions)."""
 
 
 class CoilCombiner:
     """Weights from the first usable frame, apart for each coil count. Fixed weights keep values linear."""
 
     def __init__(self) -> None:
-        self._weights: dict[int, Array] = {}
+        self._weights: dict[int, CoilWeights] = {}
         self._first_level, self._trial_frames_left = 0.0, _TRIAL_FRAMES
         self.was_reset = False
         """Whether weights have been discarded."""
@@ -26,6 +37,10 @@ class CoilCombiner:
         """Discard the weights: they came from a frame that has turned out to be deficient."""
         self.was_reset |= bool(self._weights)
         self._weights.clear()
+
+    def settled(self, coils: int) -> CoilWeights | None:
+        """The weights for this many coils, once no frame can change them."""
+        return None if self._trial_frames_left else self._weights.get(coils)
 
     def combine(self, signals: Array, noise: NoiseModel) -> list[float]:
         """Each region's value, or NaN, from each coil's signal, (coils, regions)."""
@@ -39,13 +54,21 @@ class CoilCombiner:
                 return [np.nan if signals.any() else 0.0] * regions
             self._first_level = float(np.linalg.norm(signals))
             self._weights[coils] = _matched_weights(signals, noise.whitening(coils))
-        values = np.empty(regions)
-        kernels.combine(signals, self._weights[coils], values)
+        (basis, weights), values = self._weights[coils], np.empty(regions)
+        with np.errstate(invalid="ignore"):
+            kernels.combine(signals if basis is None else basis @ signals, weights, values)
         return values.tolist()
 
 
-def _matched_weights(signals: Array, whitening: Array) -> Array:
-    """(coils, regions), of unit norm among the whitened coils."""
-    whitened = whitening @ signals
+def _matched_weights(signals: Array, whitening: Array) -> CoilWeights:
+    """Of unit norm among the whitened coils. With more regions than coils, they have a low rank."""
+    whitened, (coils, regions) = whitening @ signals, signals.shape
     unit = whitened / np.maximum(np.linalg.norm(whitened, axis=0), 1e-300)
-    return np.asarray(whitening.T @ unit.conj())
+    if regions > max(coils, kernels.FEW_REGIONS):
+        modes = np.linalg.svd(unit, full_matrices=False)[0].conj().T
+        lost = np.cumsum(np.abs(modes[::-1] @ unit) ** 2, axis=0)[::-1].max(axis=1)
+        if 0 < (rank := int(np.sum(lost > _MOST_LOST))) <= 0.7 * coils:
+            kept = modes[:rank] @ unit
+            weights = kept.conj() / np.maximum(np.linalg.norm(kept, axis=0), 1e-300)
+            return CoilWeights((modes[:rank] @ whitening).astype(np.complex64), weights)
+    return CoilWeights(None, whitening.T @ unit.conj())

@@ -63,21 +63,21 @@ class Grid:
         """
         if not projects and region.mask is None:
             region = self._cut(region)
-        offset, weights = np.zeros(2), None
+        offset, weights, remarks = np.zeros(2), None, []
+        if projects and region.mask is None and (away := self.off_slice(region))[1] > 0:
+            remarks.append(f"is {away[0]:.0f} mm off the slice: projected")
         if region.mask is not None:
             on_slice = self._mask_on_slice(region, region.mask, volumes[region.mask])
-            mask, weights, remarks = on_slice > 0, on_slice if region.has_weights else None, []
+            mask, weights = on_slice > 0, on_slice if region.has_weights else None
         elif region.vertices_mm:
             corners = self.placement.apply(np.array(region.vertices_mm))
             self._require_in_view(region, corners.mean(axis=0)[:2], "middle")
             mask = _within_polygon(self.points_mm, corners[:, :2])
-            remarks = self._off_slice(max(corners[:, 2].min(), -corners[:, 2].max()), 0.5)
         else:
             centre = self.placement.apply(np.array(region.center_mm))
             self._require_in_view(region, centre[:2], "center_mm")
             radii = np.array(region.radii_mm or [region.radius_mm or 0.0] * 2)
             mask, offset = self._ellipse(centre[:2], radii, math.radians(region.angle_deg or 0))
-            remarks = self._off_slice(abs(centre[2]), radii.max()) * projects
         if not mask.any():
             raise InputError(
                 f"region {region.name!r} is empty: it holds the centre of no {self._pixel_text()} pixel "
@@ -87,6 +87,13 @@ class Grid:
             remarks.append("reaches the edge of the field of view, and is cut there")
         found = self.pixels(region.name, mask, offset)
         return replace(found, is_disc=bool(region.radius_mm), weights=weights), remarks
+
+    def off_slice(self, region: Region) -> tuple[float, float]:
+        """Of a shape: its distance from the middle plane, and the gap between its edge and the slice's."""
+        heights_mm = self.placement.apply(np.atleast_2d(region.vertices_mm or region.center_mm or []))[:, 2]
+        distance_mm = float(max(heights_mm.min(), -heights_mm.max()))
+        reach_mm = 0.5 if region.vertices_mm else region.bounding_ball()[1]
+        return distance_mm, distance_mm - reach_mm - self._thickness_mm / 2
 
     def pixels(self, name: str, mask: Array, offset: Array) -> Footprint:
         """The footprint of these pixels."""
@@ -121,10 +128,6 @@ class Grid:
 
     def _fov_text(self) -> str:
         return f"{self.fov_mm[0]:g} × {self.fov_mm[1]:g} mm field of view"
-
-    def _off_slice(self, distance_mm: float, reach_mm: float) -> list[str]:
-        touches = distance_mm <= reach_mm + self._thickness_mm / 2
-        return [] if touches else [f"is {distance_mm:.0f} mm off the slice: projected"]
 
     def _require_in_view(self, region: Region, centre_mm: Array, what: str) -> None:
         if np.any(np.abs(centre_mm) > self.fov_mm / 2):
@@ -162,7 +165,7 @@ class Grid:
             in_view = np.all(np.abs(points[:, :2]) <= self.fov_mm / 2, axis=1).any()
             cause = f"its nearest voxel is {away_mm:.1f} mm from the middle plane"
             cause = cause if in_view else f"it lies outside the {self._fov_text()}"
-            cause += f"; {name} must be in the scanner's coordinates"
+            cause += f"; {name} must be in the scanner's coordinates, or have a space" * (not region.space)
         raise Missed(f"region {region.name!r} has no pixel on the slice: {cause}")
 
     def _sample(self, volume: Volume) -> Array:

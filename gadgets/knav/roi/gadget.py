@@ -2,26 +2,33 @@
 
 import math
 from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from operator import attrgetter
 from typing import Any
 
 import numpy as np
 
+from knav.arrays import Array
 from knav.chain import Gadget
+from knav.errors import InputError
 from knav.geometry import Pose, angle_between
 from knav.roi.bank import FilterBank
 from knav.roi.frames import COUNTERS, Frame, FrameCollector, Shot, continues, declared_counters
 from knav.roi.moving import MovingFilters
 from knav.roi.placement import Placer
+from knav.roi.regions import expand
 from knav.roi.settings import RoiSettings
 from knav.roi.slices import SliceFilters
 from knav.roi.solved import SolvedRegions
+from knav.roi.spaces import in_scanner, into_scanner
 from knav.roi.sums import SliceSums
-from knav.roi.surroundings import Survey
+from knav.roi.surroundings import Surroundings, Survey
 from knav.roi.view import View
 from knav.stream import (
+    AnatomyResult,
     Encoding,
+    Forecast,
     GradientDelays,
     Header,
     Notice,
@@ -42,6 +49,8 @@ _MAX_TURN_RAD = math.radians(10)
 _MIN_SLICE_STEP = 0.9
 """A step of this share of the thickness, from one readout to the next, may be to another slice. Chosen."""
 _MANY_DESIGNS = 5
+_HEAD_MM, _SAME_PLACE_MM = np.array([80, 80, 80, 1]), 0.5
+"""An alignment that moves the head's surface by less is not worth new filters. Chosen."""
 _counters_of = attrgetter(*COUNTERS)
 
 
@@ -51,6 +60,23 @@ class _Slice:
     readouts_per_frame: dict[tuple[int, int], int] = field(default_factory=dict)
     """The most that a frame has had, by contrast and set."""
     last_readout: Readout | None = None
+    navigator_then: Pose | None = None
+    """The geometry of the navigator before that."""
+    _expected: tuple[Pose, Readout, Pose] | None = None
+
+    def expected_frame(self, navigator_frame: Pose) -> Pose | None:
+        """A scanner that follows the head moves the next frame as it has moved the latest navigator."""
+        last, then = self.last_readout, self.navigator_then
+        if not (last and then):
+            return None
+        if not (self._expected and self._expected[:2] == (navigator_frame, last)):
+            is_same = navigator_frame.equals(then)
+            self._expected = (
+                navigator_frame,
+                last,
+                last.frame if is_same else navigator_frame @ then.inverse() @ last.frame,
+            )
+        return self._expected[2]
 
 
 class RoiGadget(Gadget):
@@ -76,8 +102,12 @@ class RoiGadget(Gadget):
         `previews`: also give each sound frame, after its answer, for the server's pictures.
         """
         self._settings, self._survey, self._previews = settings, Survey(settings, field_hz), previews
-        self._placer = Placer(settings, volumes or {})
-        self._blank = {region.name: math.nan for region in self._placer.regions}
+        self._volumes = volumes or {}
+        self._blank = {region.name: math.nan for region in expand(settings.regions, self._volumes)}
+        if unplaced := [region.name for region in settings.regions if region.space == "template"]:
+            raise InputError(f"region {unplaced[0]!r} is in a template's space, which only the server maps")
+        self._placer = Placer(in_scanner(settings), self._volumes)
+        self._to_scanner: Array | None = None
         self._header = Header()
         self._frames = FrameCollector(self._header, settings.interleaves)
         self._declared: list[str] = []
@@ -89,27 +119,42 @@ class RoiGadget(Gadget):
         self._sums: dict[int, SliceSums] = {}
         self._ahead: SolvedRegions | None = None
         """Made for the first frame before it came."""
-        self._navigator_frame = self._frame_then = Pose()
-        """The geometry of the latest navigator, and of the one before the latest frame."""
+        self._navigator_frame = Pose()
+        """The geometry of the latest navigator."""
 
     def on_header(self, header: Header) -> Iterable[Result]:
         """Keep the header, for each encoding space's field of view and interleaves."""
         self._header, self._frames = header, FrameCollector(header, self._settings.interleaves)
         self._declared = declared_counters(header)
-        self._sums = {
-            index: SliceSums(encoding.slices)
-            for index, encoding in enumerate(header.encodings)
-            if self._settings.sums_slices(encoding)
-        }
+        self._start_placing()
         return ()
 
+    def _start_placing(self) -> None:
+        self._slices, self._ahead = {}, None
+        self._sums = {
+            index: SliceSums(encoding.slices)
+            for index, encoding in enumerate(self._header.encodings)
+            if self._settings.sums_slices(encoding)
+        }
+
+    def _follow_anatomy(self, to_scanner: Array) -> None:
+        is_placed = self._to_scanner is not None and (
+            np.abs((to_scanner - self._to_scanner) * _HEAD_MM).max() < _SAME_PLACE_MM
+        )
+        if not is_placed and any(region.space == "anatomy" for region in self._settings.regions):
+            self._placer = Placer(*into_scanner(self._settings, self._volumes, to_scanner))
+            self._to_scanner = to_scanner
+            self._start_placing()
+
     def on_result(self, result: Result) -> Iterable[Result]:
-        """Keep the latest pose, and what a scout has shown."""
+        """Keep the latest pose, what a scout has shown, and where the anatomical image lies."""
         if isinstance(result, PoseResult):
             self._navigator = result
             if result.status == "rejected":
                 self._last_rejection_s = result.time_s
-        elif isinstance(result, Planned):
+        elif isinstance(result, AnatomyResult):
+            self._follow_anatomy(result.to_scanner)
+        elif isinstance(result, Planned) and result.readouts:
             return self._design_ahead(result.readouts)
         else:
             self._survey.take(result)
@@ -148,8 +193,36 @@ class RoiGadget(Gadget):
             )
         yield from self._placer.report_unplaced()
 
+    def forecast(self, like: Readout) -> Forecast | None:
+        """Internal: the answer to a next readout like this earlier one, if it is a frame by itself."""
+        state, navigator = self._slices.get((like.encoding, like.slice)), self._navigator
+        if not (
+            state
+            and isinstance(state.filters, SliceFilters)
+            and like.encoding not in self._sums
+            and state.readouts_per_frame.get((like.contrast, like.set)) == 1
+            and self._frames.ends_alone(like)
+            and not (navigator and navigator.status == "rejected")
+            and like.time_s - self._last_rejection_s > self._settings.near_rejected_s
+            and (frame := state.expected_frame(self._navigator_frame))
+        ):
+            return None
+        (residual,), _, flagged = state.filters.follow([Shot(like.but(frame=frame), navigator, False)])
+        if not (product := state.filters.product(like, residual)):
+            return None
+        names, values = state.filters.names, dict(self._blank)
+        result = RoiResult(scan_counter=0, time_s=0, values=values, slice=like.slice, through_plane=flagged)
+        fields = vars(result)
+
+        def answer(data: Array, scan_counter: int, repetition: int) -> Result:
+            values.update(zip(names, product(data), strict=True))
+            fields["scan_counter"], fields["repetition"] = scan_counter, repetition
+            return result
+
+        return Forecast(frame, answer)
+
     def _design_ahead(self, readouts: Sequence[Readout]) -> Iterator[Notice]:
-        """Solved filters take seconds, which the sequence's dummy scans give."""
+        """Filters take up to seconds, which the sequence's dummy scans give."""
         first = readouts[0]
         encoding = self._header.encoding(first.encoding)
         surroundings = self._survey.of(readouts, encoding, has_poses=False)
@@ -158,16 +231,36 @@ class RoiGadget(Gadget):
             if isinstance(placed, SolvedRegions) and placed.names:
                 placed.design(readouts)
                 self._ahead = placed
+        elif not surroundings.is_slab:
+            # The first frame finds them in the store. If they cannot be made, it says why.
+            with suppress(InputError):
+                list(self._design_slice(readouts, encoding, surroundings))
+
+    def _design_slice(
+        self, readouts: Sequence[Readout], encoding: Encoding, surroundings: Surroundings
+    ) -> Iterator[Notice]:
+        placed = yield from self._placer.anew().place(Shot(readouts[0], None, False), encoding, surroundings)
+        if isinstance(placed, SliceFilters) and placed.names:
+            placed.design(readouts)
 
     def _expect_frame(self, navigator_frame: Pose) -> None:
-        """A scanner that follows the head has moved the next frame as it did this navigator."""
         self._navigator_frame = navigator_frame
         if len(self._slices) == 1 and self._navigator:
             (state,) = self._slices.values()
-            if isinstance(state.filters, SolvedRegions) and (last := state.last_readout):
-                is_same = navigator_frame is self._frame_then
-                frame = last.frame if is_same else navigator_frame @ self._frame_then.inverse() @ last.frame
+            if isinstance(state.filters, SolvedRegions) and (frame := state.expected_frame(navigator_frame)):
                 state.filters.expect(frame, self._navigator)
+
+    def _as_expected(self, shot: Shot, state: _Slice) -> Shot:
+        """In the geometry of its `forecast` if only rounding sets them apart, so that both give one value."""
+        expected, frame = state.expected_frame(self._navigator_frame), shot.readout.frame
+        if (
+            expected
+            and expected is not frame
+            and math.dist(expected.translation_mm.tolist(), frame.translation_mm.tolist()) < Forecast.NEAR_MM
+            and angle_between(expected.rotation, frame.rotation) < Forecast.NEAR
+        ):
+            return shot._replace(readout=shot.readout.but(frame=expected))
+        return shot
 
     def _place(self, frame: Frame, encoding: Encoding) -> Generator[Notice, None, _Slice]:
         shots, ahead, self._ahead = frame.in_order(), self._ahead, None
@@ -199,6 +292,8 @@ class RoiGadget(Gadget):
                 filters.coils.reset()
 
         shots = frame.in_order()
+        if len(shots) == 1 and isinstance(filters, SliceFilters):
+            shots = [self._as_expected(shots[0], state)]
         readouts = [shot.readout for shot in shots]
         residuals: Any  # each kind of filter is given back its own
         residuals, through_plane_mm, flagged = filters.follow(shots)
@@ -225,6 +320,7 @@ class RoiGadget(Gadget):
             through_plane=flagged,
             near_rejected=any(shot.near_rejected for shot in shots),
             is_summed=bool(sums),
+            navigator=self._navigator,
         )
 
         # The answer has gone, so what follows does not delay it.
@@ -240,7 +336,7 @@ class RoiGadget(Gadget):
         self._first_counters = self._first_counters or counters
         if not before or counters != _counters_of(before):
             yield from self._counter_notices(self._first_counters, counters)
-        state.last_readout, self._frame_then = last, self._navigator_frame
+        state.last_readout, state.navigator_then = last, self._navigator_frame
         if not (usable and filters.bank):
             return
         if is_new:

@@ -4,6 +4,9 @@ import numpy as np
 
 from knav.arrays import Array, kernel
 
+FEW_REGIONS = 6
+"""Up to this many, a compiled loop takes the products: BLAS would spend its time packing."""
+
 
 @kernel
 def move(
@@ -33,21 +36,24 @@ def move(
 
 
 @kernel
-def add_products(data: Array, filters: Array, out: Array) -> None:
-    """`out[c, r] += Σ_n data[c, n] filters[r, n]`; for a few regions, where BLAS spends its time packing.
-
-    `data` and `filters` are float32 views.
-    """
-    split = np.empty((len(filters), 2, filters.shape[1]), np.float32)
+def split(filters: Array) -> Array:
+    """(regions, 2, 2 × samples): the weights of a float32 view for the real and the imaginary part."""
+    out = np.empty((len(filters), 2, filters.shape[1]), np.float32)
     for r in range(len(filters)):
-        source, first, second = filters[r], split[r, 0], split[r, 1]
+        source, first, second = filters[r], out[r, 0], out[r, 1]
         for n in range(len(source) // 2):
             first[2 * n], first[2 * n + 1] = source[2 * n], -source[2 * n + 1]
             second[2 * n], second[2 * n + 1] = source[2 * n + 1], source[2 * n]
+    return out
+
+
+@kernel
+def add_products(data: Array, filters: Array, out: Array) -> None:
+    """`out[c, r] += Σ_n data[c, n] filters[r, n]`, for a float32 view of the data and `split` filters."""
     for c in range(len(data)):
         samples = data[c]
         for r in range(len(filters)):
-            first, second = split[r, 0], split[r, 1]
+            first, second = filters[r, 0], filters[r, 1]
             real = imaginary = np.float32(0)
             for n in range(len(samples)):
                 real += samples[n] * first[n]
@@ -63,3 +69,11 @@ def combine(signals: Array, weights: Array, out: Array) -> None:
         for c in range(len(signals)):
             total += weights[c, r] * signals[c, r]
         out[r] = abs(total) if abs(total) < np.inf else np.nan
+
+
+@kernel
+def values(data: Array, filters: Array, weights: Array, out: Array) -> None:
+    """The two above in one call, from complex data."""
+    signals = np.zeros(weights.shape, np.complex128)
+    add_products(data.view(np.float32), filters, signals)
+    combine(signals, weights, out)

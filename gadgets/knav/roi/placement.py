@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from knav.errors import InputError
 from knav.geometry import Pose
@@ -22,6 +23,14 @@ from knav.volume import Volume
 
 _MAX_PLAUSIBLE_HZ = 500.0
 """Beyond this off-resonance at a region's centre, the field map's unit is in doubt. Chosen."""
+_FAR_MM = 25.0
+"""A shape whose edge is further than this from every slice is taken to be misplaced. Chosen."""
+_AIR, _BLUR_MM = 0.08, 8.0
+"""A region is in air if, this near to it, the scout has under this share of its bright voxels' signal."""
+_CURE = (
+    "Points without a space are the scanner's LPS, where x and y have the opposite sign to MNI's: set its "
+    "space, or anywhere = true if it is meant"
+)
 _AS_BALL = "; roi.sum_slices = true makes it a ball"
 _Placed = TypeVar("_Placed", Footprint, Solid)
 
@@ -35,8 +44,13 @@ class Placer:
         self._slices_seen: set[int] = set()
         self._placed: set[str] = set()
         self._first_miss: dict[str, str] = {}
+        self._gaps_mm: dict[str, tuple[float, float]] = {}
+        """Of each projected shape, from its nearest slice: see `Grid.off_slice`."""
         self._stack: list[Pose] = []
         """The placements of the slices that are summed."""
+
+    def anew(self) -> "Placer":
+        return Placer(self._settings, self._volumes)
 
     def place(
         self, shot: Shot, encoding: Encoding, surroundings: Surroundings
@@ -47,6 +61,8 @@ class Placer:
             raise InputError(
                 "off-resonance correction needs the imaging readouts' sample_time_us, which is 0"
             )
+        if surroundings.density and not self._slices_seen:
+            self._require_tissue(surroundings.density, grid, encoding, is_slab=surroundings.is_slab)
         if surroundings.is_slab:
             fov_mm = np.array(encoding.fov_mm)
             if not fov_mm[2]:
@@ -60,6 +76,8 @@ class Placer:
             footprints = yield from self._each_region(
                 shot, encoding, lambda region: self._on_slice(region, grid, surroundings.field_hz, encoding)
             )
+            if len(self._slices_seen) == encoding.slices:
+                self._require_near()
             if settings.sums_slices(encoding):
                 self._stack.append(grid.placement)
                 if len(self._stack) == encoding.slices:
@@ -77,6 +95,33 @@ class Placer:
             moving=settings.follow_pose and surroundings.has_poses,
         )
         return SolvedRegions(solids, surroundings.scene(shot.readout.frame, head), head, design, settings)
+
+    def _require_tissue(self, density: Volume, grid: Grid, encoding: Encoding, *, is_slab: bool) -> None:
+        """A shape that is projected is judged where it is and where it lands. Either will do."""
+        tissue_mm = density.positions_mm(np.argwhere(density.data > _AIR * np.quantile(density.data, 0.98)))
+        tissue = KDTree(tissue_mm)
+        for region in self.regions:
+            if region.anywhere or region.each_label:
+                continue
+            if region.mask:
+                volume = self._volumes[region.mask]
+                held = np.argwhere(region.holds(volume.data))
+                points_mm, reach_mm = volume.positions_mm(held[:: 1 + len(held) // 500]), 0.0
+            else:
+                centre_mm, reach_mm = region.bounding_ball()
+                landed_mm = grid.placement.inverse().apply(grid.placement.apply(centre_mm) * [1, 1, 0])
+                lands = not is_slab and self._settings.projects(region, encoding)
+                points_mm = np.array([centre_mm, landed_mm if lands else centre_mm])
+            if (away_mm := tissue.query(points_mm)[0].min() - reach_mm) > _BLUR_MM:
+                raise InputError(
+                    f"region {region.name!r} lies {away_mm:.0f} mm outside the head that the scout shows. "
+                    + ("Set anywhere = true if that is meant" if region.space or region.mask else _CURE)
+                )
+
+    def _require_near(self) -> None:
+        for name, (distance_mm, gap_mm) in self._gaps_mm.items():
+            if gap_mm > _FAR_MM:
+                raise InputError(f"region {name!r} is {distance_mm:.0f} mm off the nearest slice. {_CURE}")
 
     def _each_region(
         self, shot: Shot, encoding: Encoding, locate: Callable[[Region], tuple[_Placed, list[str]]]
@@ -106,6 +151,9 @@ class Placer:
     ) -> tuple[Footprint, list[str]]:
         projects = self._settings.projects(region, encoding)
         footprint, remarks = grid.footprint(region, self._volumes, projects=projects)
+        if projects and not (region.mask or region.anywhere):
+            away_mm = grid.off_slice(region)
+            self._gaps_mm[region.name] = min(away_mm, self._gaps_mm.get(region.name, away_mm))
         if region.radius_mm and not region.only_on and (encoding.slices or 1) > 1:
             remarks = [text + _AS_BALL * text.endswith("projected") for text in remarks]
         if field_hz:
@@ -136,6 +184,7 @@ class Placer:
 
     def report_unplaced(self) -> Iterator[Notice]:
         """At the end of a scan: the regions that were on no slice. It is an error if none was on any."""
+        self._require_near()
         if self._first_miss and not self._placed:
             raise InputError(f"no region touches any slice; {next(iter(self._first_miss.values()))}")
         for region in self.regions:

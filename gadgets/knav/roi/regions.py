@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from typing import Annotated, Self
+from typing import Annotated, Literal, Self
 
 import numpy as np
 from pydantic import Field, NonNegativeInt, PositiveFloat, field_validator, model_validator
@@ -12,6 +12,7 @@ from knav.errors import InputError
 from knav.settings import FileName, Settings
 from knav.volume import Volume
 
+Space = Literal["scanner", "anatomy", "template"]
 _Point = Annotated[list[float], Field(min_length=3, max_length=3)]
 _MAX_LABELS = 1000
 """A volume with more values is taken to be no label map. Chosen."""
@@ -24,11 +25,20 @@ _SHAPES = {
 }
 
 
+def column_name(name: str) -> str:
+    """Raises ValueError if it cannot head a column of a table."""
+    if not name.strip() or re.search(r'[\x00-\x1f\x85\u2028\u2029"]', name):
+        raise ValueError("must be some text without tabs, line breaks or double quotes")
+    if name in ("scan_counter", "time_s", "slice"):
+        raise ValueError(f"cannot be {name!r}, which roi.tsv uses")
+    return name
+
+
 class Region(Settings):
     """One `[[roi.regions]]` table: a disc, an ellipse, a polygon or a mask.
 
-    Points are patient coordinates (LPS, mm), with the head in its reference pose. All shapes but a mask are
-    projected onto each slice.
+    Without a `space`, points are patient coordinates (LPS, mm), with the head in its reference pose, and all
+    shapes but a mask are projected onto each slice.
     """
 
     name: str
@@ -59,19 +69,22 @@ class Region(Settings):
     """The one `idx.slice` that it is limited to; on others it is NaN."""
     slices: list[NonNegativeInt] | None = Field(default=None, min_length=1)
     """The same for several slices."""
+    space: Space | None = None
+    """Of its points and mask. In `anatomy` and `template`, points are RAS. With a space, a disc is a ball."""
+    anywhere: bool | None = None
+    """Whether it may be projected from far off the slice, and lie outside the head."""
 
-    @field_validator("name")
-    @classmethod
-    def _heads_a_column(cls, name: str) -> str:
-        if not name.strip() or re.search(r'[\x00-\x1f\x85\u2028\u2029"]', name):
-            raise ValueError("must be some text without tabs, line breaks or double quotes")
-        if name in ("scan_counter", "time_s", "slice"):
-            raise ValueError(f"cannot be {name!r}, which roi.tsv uses")
-        return name
+    _heads_a_column = field_validator("name")(column_name)
 
     @model_validator(mode="after")
     def _one_shape(self) -> Self:
-        given = {key for key, value in self if value is not None} - {"name", "slice", "slices"}
+        given = {key for key, value in self if value is not None} - {
+            "name",
+            "slice",
+            "slices",
+            "space",
+            "anywhere",
+        }
         shapes = [key for key in _SHAPES if key in given]
         if len(shapes) != 1:
             choices = ", ".join(f"{key} ({name})" for key, (name, _) in _SHAPES.items())
@@ -100,6 +113,13 @@ class Region(Settings):
     def has_weights(self) -> bool:
         """Whether the values of its mask are weights."""
         return bool(self.weighted or self.signed)
+
+    def bounding_ball(self) -> tuple[Array, float]:
+        """The centre and radius of the ball around a shape that is no mask."""
+        corners = np.atleast_2d(self.vertices_mm or self.center_mm or [])
+        centre = corners.mean(axis=0)
+        reach_mm = np.linalg.norm(corners - centre, axis=1).max()
+        return centre, float(max(self.radius_mm or 0, *(self.radii_mm or ()), reach_mm))
 
     def weights(self, values: Array) -> Array:
         """What values of its mask weigh: 0 where they do not belong."""

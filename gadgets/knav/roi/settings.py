@@ -50,7 +50,8 @@ class RoiSettings(Settings):
 
     def projects(self, region: Region, encoding: Encoding) -> bool:
         """Whether a shape lies on every slice. Otherwise a disc is a ball, which some slices cut."""
-        return bool(region.only_on) or not self.sums_slices(encoding)
+        is_ball = self.sums_slices(encoding) or bool(region.space and not region.anywhere)
+        return bool(region.only_on) or not is_ball
 
     @field_validator("regions")
     @classmethod

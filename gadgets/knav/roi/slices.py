@@ -1,9 +1,9 @@
 """The regions of one slice: how they have moved, and their values in a frame."""
 
 import math
+import operator
 from collections import deque
 from collections.abc import Sequence
-from operator import attrgetter
 
 import numpy as np
 
@@ -11,16 +11,19 @@ from knav.arrays import Array
 from knav.geometry import Pose
 from knav.noise import NoiseModel
 from knav.roi.bank import FilterBank, ResidualMotion
-from knav.roi.coils import CoilCombiner
+from knav.roi.coils import CoilCombiner, CoilWeights
 from knav.roi.footprints import Footprint, Grid
 from knav.roi.frames import Shot
+from knav.roi.product import Product
 from knav.roi.settings import RoiSettings
-from knav.stream import Readout
+from knav.stream import PoseResult, Readout
 
 _MAX_BANKS = 16
 """The number of trajectories whose filters a slice keeps. Chosen, to bound memory."""
 _CENTRE = 0.05
 """Within this share of its reach, a readout is at the centre of k-space. Chosen."""
+Following = tuple[list[ResidualMotion], list[float], tuple[str, ...]]
+"""What to correct in each shot; the regions' through-plane shifts (mm); the regions too far out."""
 
 
 class SliceFilters:
@@ -39,9 +42,29 @@ class SliceFilters:
         self._centres_mm = np.reshape([[*footprint.centre_mm, 0.0] for footprint in footprints], (-1, 3))
         self._no_shifts = np.zeros_like(self._centres_mm)
         self._to_head = grid.placement.inverse()
+        self._followed: tuple[Pose, PoseResult | None, Following] | None = None
+        self._product: tuple[FilterBank, ResidualMotion, float, CoilWeights, Product] | None = None
 
-    def follow(self, shots: Sequence[Shot]) -> tuple[list[ResidualMotion], list[float], tuple[str, ...]]:
-        """What to correct in each shot; the regions' through-plane shifts (mm); the regions too far out."""
+    def follow(self, shots: Sequence[Shot]) -> Following:
+        """A single shot in the same geometry and pose as the last gets the very same objects."""
+        readout, navigator, _ = shots[0]
+        if len(shots) > 1:
+            return self._follow(shots)
+        if not (self._followed and self._followed[0] is readout.frame and self._followed[1] is navigator):
+            self._followed = readout.frame, navigator, self._follow(shots)
+        return self._followed[2]
+
+    def product(self, like: Readout, residual: ResidualMotion) -> Product | None:
+        """For a frame that is one readout like this, once the filters and the coil weights stand."""
+        bank, coils = self.bank, self.coils.settled(len(like.data))
+        if not (bank and coils and bank.is_fixed and bank.angle_of([like]) == 0):
+            return None
+        inputs = bank, residual, like.dwell_s, coils
+        if not (self._product and all(map(operator.is_, inputs, self._product))):
+            self._product = *inputs, Product(bank.moved(residual, like.dwell_s), coils)
+        return self._product[-1]
+
+    def _follow(self, shots: Sequence[Shot]) -> Following:
         settings, residuals = self._settings, []
         through_plane_mm, flagged = [0.0] * len(self.names), dict[str, None]()
         for readout, navigator, _ in shots:
@@ -65,7 +88,10 @@ class SliceFilters:
         self, readouts: Sequence[Readout], residuals: Sequence[ResidualMotion], noise: NoiseModel
     ) -> list[float]:
         """Each region's value, or NaN, from the readouts of a frame."""
-        self.bank, turn = self._bank_for(readouts)
+        self.bank, turn = self.design(readouts)
+        if len(readouts) == 1 and (product := self.product(readouts[0], residuals[0])):
+            return product(np.ascontiguousarray(readouts[0].data, np.complex64))
+        self._product = None
         return self.coils.combine(self.bank.apply(readouts, residuals, turn), noise)
 
     def _motion_in_slice_axes(self, frame: Pose, head: Pose) -> tuple[Array, float, float]:
@@ -81,8 +107,8 @@ class SliceFilters:
         shifts = self._centres_mm @ rotation.T + (shift - self._centres_mm)
         return shifts, math.atan2(yx - xy, xx + yy), math.hypot(zx, zy)
 
-    def _bank_for(self, readouts: Sequence[Readout]) -> tuple[FilterBank, float]:
-        """And the angle by which the trajectory is rotated from its own."""
+    def design(self, readouts: Sequence[Readout]) -> tuple[FilterBank, float]:
+        """The filters for these readouts, and the angle by which their trajectory is rotated from its own."""
         for bank in self._banks:
             if (turn := bank.angle_of(readouts)) is not None:
                 return bank, turn
@@ -98,7 +124,10 @@ class SliceFilters:
         If that is 0 they hold as they are, but a first echo that starts at the centre of k-space is designed
         for the magnetisation as it is then.
         """
-        start_s, first = self._settings.start_ms / 1000, min(readouts, key=attrgetter("since_pulse_s"))
+        start_s, first = (
+            self._settings.start_ms / 1000,
+            min(readouts, key=operator.attrgetter("since_pulse_s")),
+        )
         self._earliest_s = min(self._earliest_s, first.since_pulse_s)
         radii = np.linalg.norm(first.k_per_m, axis=1)
         if start_s or not first.since_pulse_s:

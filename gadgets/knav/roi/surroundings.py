@@ -33,6 +33,8 @@ class Surroundings:
     to_calibrated: Pose = field(default_factory=Pose)
     """From the reference pose to the head's during the calibration."""
     delay_s: float = 0.0
+    density: Volume | None = None
+    """The scout's."""
 
     def scene(self, frame: Pose, head: Pose) -> Scene:
         """For a readout in this frame, with the head in this pose."""
@@ -95,6 +97,7 @@ class Survey:
             calibration,
             self.scouted_to_reference.inverse(),
             self._delays.in_plane_s(readouts[0].frame) if self._delays else delay_s,
+            self._scout.density if self._scout else None,
         )
 
     def _calibration(self, readouts: Sequence[Readout]) -> Calibration | None:

@@ -10,7 +10,7 @@ import typer
 from typer import Option
 from typer.core import TyperCommand
 
-from knav import __version__
+import knav
 from knav.errors import InputError
 from knav_server.system.files import at_home
 from knav_server.system.logs import log_to_standard_error
@@ -21,6 +21,9 @@ COMMANDS = {
     "replay": "Run the chain on raw files; the numbers are the same as live.",
     "inspect": "Say what a raw file holds and what knav would do with it. Nothing is written.",
     "convert": "Turn a recorded MRD stream into ISMRMRD HDF5.",
+    "activation": "Fit a GLM to a localiser's images, and write its z map.",
+    "region": "Turn a localiser's activation into a mask for the next run.",
+    "bids": "Export a scan or a study as a BIDS dataset.",
     "chains": "Copy out the Gadgetron chains.",
     "presets": "List the built-in configurations, or print one.",
     "simulate": "Be a scanner: send a simulated or recorded scan to a server, or write one to a file.",
@@ -87,7 +90,7 @@ def make_app(chosen: str | None) -> typer.Typer:
 
 def _show_version(asked: bool) -> None:
     if asked:
-        print(f"knav {__version__}")
+        print(f"knav {knav.__version__}")
         raise typer.Exit
 
 

@@ -7,12 +7,13 @@ from typing import Annotated
 from typer import Argument, Option
 
 from knav.errors import InputError
+from knav_server.formats.cues import Cue
 from knav_server.formats.mrd import ismrmrd
 from knav_server.formats.mrd.acquisition import Acquisition
 from knav_server.formats.mrd.hdf5 import Hdf5File
 from knav_server.formats.mrd.image import RawImage
-from knav_server.formats.mrd.messages import Skipped
 from knav_server.formats.mrd.stream import StreamFile
+from knav_server.formats.mrd.waveform import RawWaveform
 from knav_server.formats.mrd.writing import create_file
 from knav_server.formats.raw import open_raw
 from knav_server.system.progress import progress_bar
@@ -39,9 +40,11 @@ def to_hdf5(path: Path, out: Path) -> str:
                 if isinstance(message, Acquisition):
                     dataset.append_acquisition(ismrmrd.Acquisition.from_bytes(body))
                     counts["acquisitions"] += 1
-                elif message == Skipped("waveforms"):
+                elif isinstance(message, RawWaveform):
                     dataset.append_waveform(ismrmrd.Waveform.from_bytes(body))
                     counts["waveforms"] += 1
+                elif isinstance(message, Cue):
+                    counts["events and triggers left out (give events.tsv as clean.events_file)"] += 1
                 elif isinstance(message, RawImage):
                     try:
                         dataset.append_image(

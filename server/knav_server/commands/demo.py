@@ -125,12 +125,15 @@ def _against_the_truth(folder: Path, summary: dict[str, str]) -> str:
     for kind, title, unit, scale in (("trans", "Shift", "mm", 1.0), ("rot", "Rotation", "°", 180 / np.pi)):
         errors = {axis: scale * (motion[f"{kind}_{axis}"] - truth[f"{kind}_{axis}"]) for axis in "xyz"}
         curves = {axis: np.column_stack([motion["time_s"], error]) for axis, error in errors.items()}
-        charts.append(Chart(kind, f"{title} less the truth", unit, curves))
+        charts.append(
+            Chart(kind, f"{title} less the truth", unit, curves, "The measured pose less the simulated one.")
+        )
     curves = {
         "visual, cleaned": np.column_stack([clean["time_s"], clean["visual_percent"]]),
         "put into the tissue": np.column_stack([truth["time_s"], 100 * truth["visual"]]),
     }
-    charts.append(Chart("response", "Response", "%", curves))
+    caption = "The cleaned signal of the visual ROI, and the response that was simulated in it."
+    charts.append(Chart("response", "Response", "%", curves, caption))
     return (
         '<div class="truth"><h1>Against the truth</h1><p class="outcome">The simulated scanner follows the '
         f"head one repetition late, and its coils never.</p>{card_list(summary)}{chart_grid(charts)}</div>"

@@ -9,7 +9,7 @@ from typer import Option
 from knav_server.commands.options import ConfigOption, port_number
 from knav_server.config.loading import load_config
 from knav_server.sources.server import Server
-from knav_server.system.runtime import prepare_to_serve
+from knav_server.system.runtime import announce_compiling, prepare_to_serve
 
 EXAMPLES = (
     "knav serve --config demo --dashboard 8050",
@@ -34,7 +34,15 @@ def command(
     ] = None,
     lsl: Annotated[bool, Option("--lsl", help="Open Lab Streaming Layer streams.")] = False,
     dashboard: Annotated[int | None, port_number("Serve the dashboard on 127.0.0.1.")] = None,
+    events: Annotated[
+        str | None,
+        Option(
+            metavar="ENDPOINT",
+            help="Where stimulus programs send events. Default: a free port on 127.0.0.1.",
+        ),
+    ] = None,
 ) -> None:
+    announce_compiling()
     server = Server(
         host,
         port,
@@ -46,6 +54,7 @@ def command(
         lsl=lsl,
         reports=report,
         dashboard=dashboard,
+        events=events,
     )
     prepare_to_serve()
     for number in (signal.SIGINT, signal.SIGTERM):
@@ -55,5 +64,7 @@ def command(
         print(f"publishing on {server.publisher.endpoint}", flush=True)
     if dashboard is not None:
         print(f"dashboard at http://127.0.0.1:{server.dashboard_port}/", flush=True)
+    if server.inlet and events:
+        print(f"taking events on {server.inlet.endpoint}", flush=True)
     if not server.serve():
         raise SystemExit(1)

@@ -8,11 +8,13 @@ from pydantic import AfterValidator, Field, PositiveFloat
 from knav.arrays import Array
 from knav.motion import SteeringSettings
 from knav.settings import FileName, Settings
+from knav_server.stages.anatomy import AnatomyStage
 from knav_server.stages.clean import CleanStage
 from knav_server.stages.diffusion import DiffusionStage
 from knav_server.stages.field import FieldStage
 from knav_server.stages.images import ImagesStage
 from knav_server.stages.motion import MotionStage
+from knav_server.stages.neurofeedback import NeurofeedbackStage
 from knav_server.stages.plugins import PluginStage
 from knav_server.stages.roi import RoiStage
 from knav_server.stages.scout import ScoutStage
@@ -63,6 +65,7 @@ class FeedbackSettings(SteeringSettings):
 class MonitorSettings(Settings):
     alarm_mm: PositiveFloat = 1.0
     displacement_over_s: float = Field(default=0.0, ge=0)
+    goal_minutes: PositiveFloat = 5.0
     regions: list[str] | None = None
 
 
@@ -74,8 +77,10 @@ class Config(Pipeline):
     trajectory: TrajectorySettings | None = None
     motion: MotionStage | None = None
     field: FieldStage | None = None
+    anatomy: AnatomyStage | None = None
     roi: RoiStage | None = None
     clean: CleanStage | None = None
+    neurofeedback: NeurofeedbackStage | None = None
     diffusion: DiffusionStage | None = None
     gadgets: list[PluginStage] = Field(default_factory=list)
     images: ImagesStage | None = None

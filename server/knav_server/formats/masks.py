@@ -19,15 +19,13 @@ class Masks:
     volumes: dict[str, Volume] = field(default_factory=dict)
     names: list[str] = field(default_factory=list)
     """Of all regions, with label maps split."""
-    notices: list[str] = field(default_factory=list)
 
 
 def region_masks(roi: RoiSettings | None) -> Masks:
     found = Masks()
     if roi:
         for name in dict.fromkeys(region.mask for region in roi.regions if region.mask):
-            found.volumes[name], notices = cached(_mask, name)
-            found.notices.extend(notices)
+            found.volumes[name] = load_mask(name)
         found.names.extend(region.name for region in expand(roi.regions, found.volumes))
         if len(found.names) > MAX_REGIONS:
             raise InputError(
@@ -37,19 +35,17 @@ def region_masks(roi: RoiSettings | None) -> Masks:
 
 
 def load_mask(name: str) -> Volume:
-    return cached(_mask, name)[0]
+    return cached(_mask, name)
 
 
 def field_map(name: str | None) -> Volume | None:
     return cached(_field_map, name) if name else None
 
 
-def _mask(path: Path) -> tuple[Volume, list[str]]:
-    image = nifti.require_placed(path, nifti.open_image(path))
-    volume = nifti.read_volume(path, image)
+def _mask(path: Path) -> Volume:
+    volume = nifti.read_volume(path, nifti.require_placed(path, nifti.open_image(path)))
     np.nan_to_num(volume.data, copy=False, posinf=0, neginf=0)  # SPM writes NaN outside the brain
-    doubt = f"{path} says that it is in a template's space, but it is placed as if in the scanner's"
-    return volume, [doubt] * nifti.is_in_template_space(image)
+    return volume
 
 
 def _field_map(path: Path) -> Volume:

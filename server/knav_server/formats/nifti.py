@@ -10,6 +10,7 @@ from typing import Any
 import nibabel
 import numpy as np
 from nibabel.filebasedimages import ImageFileError
+from nibabel.freesurfer.mghformat import MGHError
 from nibabel.openers import ImageOpener
 from nibabel.spatialimages import HeaderDataError
 
@@ -31,7 +32,7 @@ def reading(path: Path) -> Iterator[None]:
         yield
     except FileNotFoundError:
         raise InputError(f"{path}: no such file") from None
-    except (OSError, EOFError, ValueError, ImageFileError, HeaderDataError, zlib.error) as error:
+    except (OSError, EOFError, ValueError, ImageFileError, HeaderDataError, MGHError, zlib.error) as error:
         raise InputError(f"{path}: cannot be read as NIfTI ({' '.join(str(error).split())})") from None
 
 
@@ -39,12 +40,22 @@ def open_image(path: Path) -> Image:
     """Its header; the voxels stay on disk."""
     with reading(path):
         image: Image = nibabel.load(path, mmap=False)
+        if isinstance(image, nibabel.MGHImage):
+            image = _as_nifti(image)
     if not hasattr(image.header, "get_sform"):
-        raise InputError(f"{path}: is not NIfTI; convert it")
+        raise InputError(f"{path}: is neither NIfTI nor FreeSurfer's MGZ; convert it")
     if image.get_data_dtype().kind not in "buif":
         raise InputError(f"{path}: holds {image.get_data_dtype()} voxels, where real numbers are needed")
     if not (np.isfinite(image.affine).all() and np.linalg.det(image.affine[:3, :3])):
         raise InputError(f"{path}: its affine is singular or holds NaN")
+    return image
+
+
+def _as_nifti(mgh: Image) -> Image:
+    """In the RAS of the scanner that it came from, and not in FreeSurfer's surface RAS."""
+    kind: Image = nibabel.Nifti1Image
+    image = kind(mgh.dataobj, mgh.affine, dtype=mgh.get_data_dtype().newbyteorder("="))
+    image.set_sform(mgh.affine, "scanner")
     return image
 
 
@@ -75,7 +86,8 @@ def read_volume(path: Path, image: Image) -> Volume:
     shape = solid_shape(path, image)
     require_memory(16 * math.prod(shape), f"{path}: a grid of {' × '.join(map(str, shape))}")
     with reading(path):
-        return Volume(np.asarray(image.dataobj).reshape(shape), patient_affine(image))
+        data = np.asarray(image.dataobj).reshape(shape)
+    return Volume(data.astype(data.dtype.newbyteorder("="), copy=False), patient_affine(image))
 
 
 def read_finite(path: Path, image: Image) -> Volume:

@@ -11,6 +11,7 @@ from knav.errors import InputError
 from knav_server.formats.mrd.acquisition import Acquisition
 from knav_server.formats.mrd.hdf5 import Hdf5File
 from knav_server.formats.mrd.image import RawImage
+from knav_server.formats.mrd.messages import Data
 from knav_server.formats.mrd.stream import StreamFile
 from knav_server.formats.twix import TwixFile, is_twix
 
@@ -49,6 +50,15 @@ def open_raw(path: Path, group: str | None = None, *, images: bool = False) -> I
         raise InputError(f"{path}: {error}") from None
     except PermissionError as error:
         raise InputError(f"{error.filename or path}: {error.strerror}") from None
+
+
+def all_data(file: RawFile, *, images: bool) -> Iterator[Data]:
+    """Its readouts with all that goes with them, in the order in which a live scan gets them."""
+    if isinstance(file, StreamFile):
+        data = (message for message in file.messages() if isinstance(message, Data))
+        return (each for each in data if images or not isinstance(each, RawImage))
+    items = file.with_images() if images else iter(file)
+    return file.with_waveforms(items) if isinstance(file, Hdf5File) else items
 
 
 def _opened(path: Path, group: str | None, images: bool) -> RawFile:

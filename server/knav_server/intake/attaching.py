@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from knav.errors import InputError
-from knav.stream import Encoding, Header, Readout
+from knav.stream import Encoding, Header, Planned, Readout, Role
 from knav_server.config.tables import TrajectorySettings, axes_matrix
 from knav_server.formats.mrd import ismrmrd
 from knav_server.formats.mrd.acquisition import Acquisition
@@ -115,30 +115,31 @@ class Attacher:
         self.kept_back = None if ready else row
         yield from ready
 
-    def planned(self, scout: Acquisition, readout: Readout) -> list[Readout]:
-        """At a scout's last readout: those of the first imaging frame, in its geometry and without data."""
+    def planned(self, scout: Acquisition, readout: Readout) -> Planned | None:
+        """At a scout's last readout: the first imaging frame and navigator, in its geometry."""
         if self._next != self._source.scout_ends or not self._source.timeline:
-            return []
-        ahead = itertools.islice(self._source.rows, self._next, self._next + _MOST_PLANNED)
-        rows = [(row, row.event) for row in ahead if row.event and row.event.kind == "imaging"]
-        places = [(event.repetition, frame_of(event)) for _, event in rows]
-        rows = [pair for pair, place in zip(rows, places, strict=True) if place == places[0]]
-        head, planned = ismrmrd.AcquisitionHeader.from_buffer_copy(scout.head), []
-        for row, event in sorted(rows, key=lambda pair: (pair[1].partition, pair[1].interleaf)):
-            head.sample_time_us = self._settings.dwell_us or row.dwell_us
-            planned.append(
-                replace(
-                    readout,
-                    role="imaging",
+            return None
+        ahead = list(itertools.islice(self._source.rows, self._next, self._next + _MOST_PLANNED))
+        head = ismrmrd.AcquisitionHeader.from_buffer_copy(scout.head)
+
+        def first(role: Role) -> Iterator[Readout]:
+            rows = [(row, row.event) for row in ahead if row.event and row.event.kind == role]
+            places = [(event.repetition, frame_of(event)) for _, event in rows]
+            rows = [pair for pair, place in zip(rows, places, strict=True) if place == places[0]]
+            for row, event in sorted(rows, key=lambda pair: (pair[1].partition, pair[1].interleaf)):
+                head.sample_time_us = self._settings.dwell_us or row.dwell_us
+                head.user_float[0] = row.user_float
+                yield readout.but(
+                    role=role,
                     data=readout.data[:, :0],
                     k_per_m=self._gradients.played(row, head).astype(float),
                     dwell_s=1e-6 * head.sample_time_us,
-                    since_pulse_s=event.since_pulse_s,
+                    since_pulse_s=1e-3 * head.user_float[0],
                     encoding=row.encoding,
                     slice=event.slice,
                 )
-            )
-        return planned
+
+        return Planned(tuple(first("imaging")), tuple(first("navigator")))
 
     def finish(self) -> Iterator[Acquisition]:
         """What still awaited its place."""

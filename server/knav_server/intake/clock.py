@@ -6,6 +6,9 @@ from collections.abc import Callable
 _DAY_MS = 86_400_000
 _DATES = range(1_000_000_000, 2**31)
 """Unix times, in seconds, from 2001 to 2038."""
+_MOST_DRIFT = 1e-4
+"""Between two quartz clocks, in s/s."""
+_SETTLED_S = 10.0
 NO_TIMES = (
     "acquisition_time_stamp holds the date of conversion, as from GE's converter, and is not used: without "
     "a Pulseq trajectory.file time_s stands still, poses are not smoothed or predicted, and [clean] needs "
@@ -38,8 +41,35 @@ class Clock:
         return self.time_s(stamp) if self._last is None else copy.copy(self).time_s(stamp)
 
     @property
+    def has_started(self) -> bool:
+        return self._last is not None
+
+    @property
     def now_s(self) -> float:
         return self._ticks * self._tick_ms / 1000
+
+
+class ArrivalClock:
+    """The scan's clock on the server's, from the lower envelope of the readouts' arrival times.
+
+    No readout arrives before its last sample is taken, so the promptest one is nearest the truth.
+    What even that one spent on its way cannot be seen.
+    """
+
+    def __init__(self) -> None:
+        self.zero_s: float | None = None
+        """`time.perf_counter` at `time_s` 0."""
+        self.is_settled = False
+        """Whether the server has once caught up with the scanner, or has tried for long enough."""
+        self._latest_s = 0.0
+
+    def observe(self, ended_s: float, arrived_s: float) -> None:
+        """A readout that ended at this `time_s` has arrived."""
+        zero_s = arrived_s - ended_s
+        if self.zero_s is not None:
+            zero_s = min(zero_s, self.zero_s + _MOST_DRIFT * max(0.0, arrived_s - self._latest_s))
+        self.zero_s, self._latest_s = zero_s, arrived_s
+        self.is_settled |= ended_s > _SETTLED_S
 
 
 class ReadoutClock(Clock):

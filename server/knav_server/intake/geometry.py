@@ -19,11 +19,11 @@ _GEOMETRY = slice(
 
 
 def readout_frame(head: ismrmrd.AcquisitionHeader) -> Pose:
-    return _frame(bytes(head)[_GEOMETRY])
+    return frame_of(bytes(head)[_GEOMETRY])
 
 
 def image_frame(head: ismrmrd.ImageHeader) -> Pose:
-    return _frame(b"".join(map(bytes, (head.position, head.read_dir, head.phase_dir, head.slice_dir))))
+    return frame_of(b"".join(map(bytes, (head.position, head.read_dir, head.phase_dir, head.slice_dir))))
 
 
 def with_fov(header: Header, fov_mm: list[float] | None) -> Header:
@@ -38,7 +38,7 @@ def with_fov(header: Header, fov_mm: list[float] | None) -> Header:
 
 
 @lru_cache(maxsize=4)
-def _frame(geometry: bytes) -> Pose:
+def frame_of(geometry: bytes) -> Pose:
     """From the position and the three directions. A following scanner changes them in every shot."""
     numbers = struct.unpack("<12f", geometry)
     origin, read, phase, normal = numbers[:3], numbers[3:6], numbers[6:9], numbers[9:]

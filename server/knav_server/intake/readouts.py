@@ -2,30 +2,35 @@
 
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 
 from knav.arrays import Array
 from knav.errors import InputError
 from knav.geometry import Pose
-from knav.stream import Header, Image, Readout, Role
+from knav.stream import Header, Image, Readout, Role, Waveform
 from knav_server.config.tables import InputSettings
 from knav_server.formats.mrd import ismrmrd
 from knav_server.formats.mrd.acquisition import Acquisition
 from knav_server.formats.mrd.image import RawImage
+from knav_server.formats.mrd.waveform import RawWaveform
 from knav_server.intake.census import BLANK, Census
 from knav_server.intake.clock import ReadoutClock
 from knav_server.intake.doubts import Doubts, header_doubts
-from knav_server.intake.geometry import readout_frame, with_fov
+from knav_server.intake.geometry import frame_of, readout_frame, with_fov
 from knav_server.intake.images import is_magnitude, to_image
 from knav_server.intake.lines import Lines
 from knav_server.intake.roles import CALIBRATION, PHASE_CORRECTION, Classifier, Kind, NavigatorEchoes
 from knav_server.intake.stacks import Stacks
+from knav_server.intake.steady import VARYING, Precedent, fixed
 from knav_server.intake.trains import Trains
 from knav_server.intake.units import UnitResolver
 from knav_server.intake.vendors import Vendor
 
 _LATER_ECHO = Kind("other", "later echoes of navigators")
+_WAVEFORMS: dict[int, Literal["ecg", "pulse", "breathing"]] = {0: "ecg", 1: "pulse", 2: "breathing"}
+_MOST_APART_S, _MOST_PRECEDENTS = 3600.0, 256
 
 
 class Intake:
@@ -42,6 +47,10 @@ class Intake:
         self.header = with_fov(header, settings.fov_mm)
         self.census = Census()
         self.latest = Kind("other", "")
+        self.precedent: Precedent | None = None
+        self.stamp = 0
+        """These are of the latest readout."""
+        self._precedents: dict[tuple[bytes, ...], Precedent] = {}
         self._settings, self._notify = settings, notify
         self._units = UnitResolver(self.header, settings, notify)
         self._classifier = Classifier(self.header, self._units, used, notify)
@@ -61,6 +70,59 @@ class Intake:
 
     def readout(self, acquisition: Acquisition) -> Readout:
         head = self.vendor.corrected(acquisition).head
+        key, trajectory, before = fixed(head), acquisition.trajectory.tobytes(), self.precedent
+        counter, self.stamp, geometry, repetition, x, y, z = VARYING.unpack_from(head)
+        shim = (x, y, z) if abs(x) + abs(y) + abs(z) < 1e4 else (0.0, 0.0, 0.0)
+        known = self.precedent = self._precedents.get(key)
+        if known and known.trajectory == trajectory:
+            like = known.readout
+            self.latest = known.kind
+            self.census.counts[known.kind.name] += 1
+            if like.role == "imaging":
+                self._echoes.interrupt()
+            else:
+                self._echoes.is_later(head)
+            readout = known.readout = like.but(
+                data=acquisition.data.conj() if self._settings.conjugate else acquisition.data,
+                frame=like.frame if geometry == known.geometry else self._frame(head, geometry),
+                scan_counter=counter,
+                time_s=self._clock.readout_s(self.stamp, repetition, like.dwell_s * len(like.k_per_m)),
+                stamp_s=self.stamp * self._settings.tick_ms / 1000,
+                repetition=repetition,
+                shim_ut_per_m=shim,
+            )
+            known.geometry = geometry
+        else:
+            readout, self.precedent = self._in_full(head, acquisition, shim), None
+            self._precedents.pop(key, None)
+            if self._is_steady(head, readout):
+                self.precedent = self._precedents[key] = Precedent(
+                    key, trajectory, self.latest, readout, geometry
+                )
+        if before:
+            before.successor = self.precedent
+        return readout
+
+    def _is_steady(self, head: ismrmrd.AcquisitionHeader, readout: Readout) -> bool:
+        """Whether later readouts with the same fixed header and trajectory need none of `_in_full`."""
+        return (
+            (readout.role == "imaging" or (readout.role == "navigator" and not readout.contrast))
+            and readout.k_per_m is self.latest.k_per_m
+            and not (head.discard_pre or head.discard_post)
+            and self._tick_is_known
+            and self.census.has_signal
+            and len(self._precedents) < _MOST_PRECEDENTS
+        )
+
+    def _frame(self, head: ismrmrd.AcquisitionHeader, geometry: bytes) -> Pose:
+        try:
+            return frame_of(geometry)
+        except InputError as error:
+            raise InputError(f"readout {head.scan_counter}: {error}") from None
+
+    def _in_full(
+        self, head: ismrmrd.AcquisitionHeader, acquisition: Acquisition, shim: tuple[float, float, float]
+    ) -> Readout:
         data, trajectory, idx = acquisition.data, acquisition.trajectory, head.idx
         if head.discard_pre or head.discard_post:
             kept = slice(head.discard_pre, max(0, head.number_of_samples - head.discard_post))
@@ -89,7 +151,7 @@ class Intake:
         self.census.counts[name] += 1
         if role == "imaging" and k_per_m is not None and (encoding.partitions or 1) > 1:
             k_per_m = self._stacks.with_kz(k_per_m, idx.kspace_encode_step_2, encoding)
-        start_ms, x, y, z = head.user_float[:4]
+        start_ms = head.user_float[0]
         return Readout(
             role=role,
             data=data.conj() if self._settings.conjugate else data,
@@ -98,6 +160,7 @@ class Intake:
             dwell_s=dwell_s,
             scan_counter=head.scan_counter,
             time_s=time_s,
+            stamp_s=head.acquisition_time_stamp * self._settings.tick_ms / 1000,
             encoding=head.encoding_space_ref,
             repetition=idx.repetition,
             slice=idx.slice,
@@ -113,7 +176,7 @@ class Intake:
             since_pulse_s=1e-3 * start_ms + 1e-6 * dwell_us * head.discard_pre
             if 0 <= start_ms < 1e3
             else 0.0,
-            shim_ut_per_m=(x, y, z) if abs(x) + abs(y) + abs(z) < 1e4 else (0.0, 0.0, 0.0),
+            shim_ut_per_m=shim,
         )
 
     def _kind(self, head: ismrmrd.AcquisitionHeader, trajectory: Array, data: Array) -> Kind:
@@ -150,6 +213,22 @@ class Intake:
     def to_cycles_per_m(self, readout: Readout) -> Array | None:
         """For each k-space column of the latest readout, if it is an imaging one and its unit is known."""
         return self._classifier.to_cycles_per_m(self.latest, readout.encoding)
+
+    def waveform(self, raw: RawWaveform) -> Waveform | None:
+        """Of an ECG, the triggers, which Siemens' converter puts into the last channel."""
+        self.census.counts["waveforms"] += 1
+        head = raw.head
+        if not ((kind := _WAVEFORMS.get(head.waveform_id)) and raw.data.size and self._clock.has_started):
+            return None
+        if not 10 <= head.sample_time_us <= 1e6:
+            self._notify(f"waveforms of the {kind} have no plausible sample_time_us, and are not used")
+            return None
+        time_s = self._clock.peek_s(head.time_stamp)
+        if abs(time_s - self._clock.now_s) > _MOST_APART_S:
+            self._notify(f"waveforms of the {kind} have time stamps far from the readouts', and are not used")
+            return None
+        values = raw.data[-1] > 0 if kind == "ecg" and head.channels > 1 else raw.data[0]
+        return Waveform(kind, time_s, 1e-6 * head.sample_time_us, values)
 
     def image(self, raw: RawImage) -> Image | None:
         self._echoes.interrupt()

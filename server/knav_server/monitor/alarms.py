@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from knav_server.monitor.figures import displacements
 from knav_server.monitor.history import History
+from knav_server.monitor.usable import displacements
 
 _HELD_S = 2.0  # an alarm stays up long enough to be read
 _SILENCE_S = 3.0
@@ -27,8 +27,10 @@ def alarms(history: History, silent_s: float) -> Iterator[tuple[str, str]]:
     poses = history.poses.rows
     if len(poses := poses[max(0, np.searchsorted(poses[:, 0], since_s - 1) - 1) :]):
         moved_mm = displacements(poses, 1.0)[poses[:, 0] >= since_s].max(initial=0)
-        if moved_mm > history.opening.settings.alarm_mm:
+        if moved_mm > history.opening.config.monitor.alarm_mm:
             yield "MOTION", f"{moved_mm:.1f} mm within a second"
+    if history.anatomy and history.anatomy.is_doubtful:
+        yield "CHECK ANATOMY", "the anatomical image may be someone else's"
     if "limited" in recent:
         yield "AT LIMIT", "the scanner is not sent the whole pose"
     if "through_plane" in recent:

@@ -1,4 +1,4 @@
-"""The numbers and curves that the dashboard and the report both show."""
+"""The curves that the dashboard and the report both show."""
 
 import math
 from collections import defaultdict
@@ -8,13 +8,14 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from knav.arrays import Array
+from knav_server.monitor.cards import LATENCIES, span
 from knav_server.monitor.history import MOST_TRACES, History, TraceKey
-from knav_server.stages.motion import displacement_mm
+from knav_server.monitor.usable import USABLE_MM, displacements, usual_step_s
 
-USABLE_MM = (0.2, 0.3, 0.4)
-COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#7b3294", "#555555")
 _AXES = ("x (left)", "y (posterior)", "z (superior)")
 _BASELINE_S = 10.0
+_LEAST_FD_MM = 0.01
+"""A logarithmic axis has no 0."""
 _MOST_EVENTS = 5000
 _MOST_TYPES = 8
 
@@ -26,75 +27,94 @@ class Chart:
     unit: str
     curves: dict[str, Array]
     """By name: (points, 2), time and value."""
+    caption: str
     levels: tuple[float, ...] = ()
     blocks: list[tuple[float, float, str]] = field(default_factory=list)
+    marks: dict[str, Array] = field(default_factory=dict)
+    """By cause, as in `legend.MARKS`: the flagged points of the curves, (points, 2)."""
     logarithmic: bool = False
 
 
-def displacements(poses: Array, over_s: float) -> Array:
-    """Each pose's framewise displacement, from the one before or from the one `over_s` earlier."""
-    earlier = np.searchsorted(poses[:, 0], poses[:, 0] - over_s + 1e-9, side="right") - 1
-    earlier = np.maximum(np.minimum(earlier, np.arange(len(poses)) - 1), 0)
-    return displacement_mm(poses[earlier, 1:7], poses[:, 1:7])
-
-
-def usable_minutes(poses: Array, displacements_mm: Array) -> list[float]:
-    """Under each of `USABLE_MM`. A good navigator stands for the time since the one before."""
-    lasts_s = np.maximum(np.diff(poses[:, 0], prepend=poses[0, 0]), 0) * (poses[:, 7] == 0)
-    return [float(lasts_s[displacements_mm < limit].sum() / 60) for limit in USABLE_MM]
-
-
-def temporal_snr(times_s: Array, values: Array) -> float:
-    """The mean over the standard deviation about a straight line."""
-    known = np.isfinite(values)
-    if known.sum() < 4:
-        return math.nan
-    design = np.column_stack([np.ones(known.sum()), times_s[known]])
-    spread = np.std(values[known] - design @ np.linalg.lstsq(design, values[known])[0], ddof=2)
-    return float(values[known].mean() / spread) if spread else math.inf
-
-
-def cards(history: History) -> dict[str, str]:
-    found, poses = {"Time": f"{history.now_s // 60:.0f}:{int(history.now_s % 60):02d}"}, history.poses.rows
-    if len(poses):
-        moved_mm = displacements(poses, history.opening.settings.displacement_over_s)
-        for limit, minutes in zip(USABLE_MM, usable_minutes(poses, moved_mm), strict=True):
-            found[f"Usable < {limit} mm"] = f"{minutes:.2f} min"
-        found["Mean displacement"] = f"{moved_mm.mean():.3f} mm"
-        found["Navigators rejected"] = f"{poses[:, 7].sum():.0f} of {len(poses)}"
-    if history.frames:
-        found["Frames flagged"] = f"{history.flagged} of {history.frames}"
-    for kind, laps in history.laps.items():
-        found[f"{_kind(kind)}, p50"] = f"{np.median(laps.rows[:, 1]):.2f} ms"
-    return found
-
-
 def charts(history: History) -> Iterator[Chart]:
-    poses = history.poses.rows
-    if len(poses):
-        for key, unit, first, scale in (("shift", "mm", 1, 1.0), ("rotation", "°", 4, 180 / np.pi)):
-            curves = {name: poses[:, [0, first + i]] * [1, scale] for i, name in enumerate(_AXES)}
-            yield Chart(key, key.capitalize(), unit, curves)
-        over_s = history.opening.settings.displacement_over_s
-        curves = {"displacement": np.column_stack([poses[:, 0], displacements(poses, over_s)])}
-        title = "Framewise displacement" + f" over {over_s:g} s" * bool(over_s)
-        yield Chart("displacement", title, "mm", curves, USABLE_MM)
+    if len(history.poses.rows):
+        yield from _motion(history)
     if curves := signals(history):
-        title = "ROI signal, cleaned" if history.cleaned else "ROI signal, from its first 10 s"
-        title += f" (the first {MOST_TRACES}; see monitor.regions)" * history.has_more_traces
-        yield Chart("roi", title, "%", curves, blocks=_task_blocks(history))
+        yield _regions(history, curves)
+    yield from _feedback(history)
     if history.laps:
-        title = "Latency in the server" if history.opening.live else "Computing time per answer"
-        curves = {_kind(kind): laps.rows for kind, laps in history.laps.items()}
-        yield Chart("latency", title, "ms", curves, logarithmic=True)
+        live = history.opening.live
+        title = "Latency in the server" if live else "Computing time per answer"
+        caption = "From a readout's first byte to its answer" if live else "From a readout to its answer"
+        caption += ", on a logarithmic axis. The first answers include making the reference and the filters."
+        laps = {LATENCIES[kind]: log.rows for kind, log in history.laps.items()}
+        yield Chart("latency", title, "ms", laps, caption, logarithmic=True)
+
+
+def _motion(history: History) -> Iterator[Chart]:
+    poses = history.poses.rows
+    rejected = poses[:, 7] > 0
+    held = " A rejected navigator repeats the last good pose." * bool(rejected.any())
+    for key, unit, first, scale, what in (
+        ("shift", "mm", 1, 1.0, "translation from its reference pose, along the patient's axes"),
+        ("rotation", "°", 4, 180 / np.pi, "rotation about the isocentre: x is pitch, y roll and z yaw"),
+    ):
+        curves = {name: poses[:, [0, first + i]] * [1, scale] for i, name in enumerate(_AXES)}
+        marks = {"rejected": np.vstack([rows[rejected] for rows in curves.values()])}
+        yield Chart(key, key.capitalize(), unit, curves, f"The head's {what}.{held}", marks=marks)
+    yield _displacement(history)
+
+
+def _displacement(history: History) -> Chart:
+    poses, over_s = history.poses.rows, history.opening.config.monitor.displacement_over_s
+    name = f"over the last {span(over_s)}" if over_s else "per navigator"
+    curves = {name: np.column_stack([poses[:, 0], displacements(poses, over_s)])}
+    caption = "Framewise displacement (FD; Power et al. 2012), on a logarithmic axis."
+    if volumes := history.volumes():
+        if volumes.tr_s > usual_step_s(poses[:, 0]):
+            # Each value stands over its interval, so that usable time can be read off.
+            ends_s = np.column_stack([volumes.ends_s - volumes.tr_s, volumes.ends_s]).ravel()
+            rows = np.column_stack([np.maximum.accumulate(ends_s), volumes.displacements_mm.repeat(2)])
+            curves[name := f"per {span(volumes.tr_s)}"] = rows
+            caption += f" FD {name} is between the mean poses of such intervals, as between volumes."
+        caption += f" Time is usable while FD {name} is under a dotted line: 0.2, 0.3 or 0.4 mm."
+    for rows in curves.values():
+        rows[:, 1] = np.maximum(rows[:, 1], _LEAST_FD_MM)
+    return Chart("displacement", "Framewise displacement", "mm", curves, caption, USABLE_MM, logarithmic=True)
+
+
+def _regions(history: History, curves: dict[str, Array]) -> Chart:
+    title = "ROI signal, cleaned" if history.cleaned else "ROI signal, raw"
+    title += f" (the first {MOST_TRACES}; see monitor.regions)" * history.has_more_traces
+    caption = (
+        "Each ROI's percent signal change after online denoising."
+        if history.cleaned
+        else f"Each ROI's raw signal, as the change from its mean over the first {_BASELINE_S:g} s."
+    )
+    marks = defaultdict(list)
+    for (key, cause), log in history.flags.items():
+        if (rows := curves.get(label(key, history))) is not None:
+            marks[cause].append(rows[np.isin(rows[:, 0], log.rows[:, 0]) & np.isfinite(rows[:, 1])])
+    blocks = _task_blocks(history)
+    caption += " Events are shaded." * bool(blocks) + " Flagged frames are marked." * bool(marks)
+    flagged = {cause: np.vstack(parts) for cause, parts in marks.items()}
+    return Chart("roi", title, "%", curves, caption, blocks=blocks, marks=flagged)
+
+
+def _feedback(history: History) -> Iterator[Chart]:
+    """A chart for each unit."""
+    settings, by_unit = history.opening.config.neurofeedback, defaultdict[str, dict[str, Array]](dict)
+    for signal in settings.signals if settings else ():
+        if signal.name in history.feedback:
+            by_unit[signal.unit][signal.name] = history.feedback[signal.name].rows
+    for unit, curves in by_unit.items():
+        caption = "The signals of [neurofeedback], as the stimulus program gets them."
+        yield Chart(f"feedback {unit}", "Feedback", unit, curves, caption, blocks=_task_blocks(history))
 
 
 def _task_blocks(history: History) -> list[tuple[float, float, str]]:
     """The events so far. Of very many, those too close to be drawn apart are joined."""
     now_s, joined = history.now_s, []
-    blocks = [
-        (e.onset, e.onset + e.duration, e.trial_type) for e in history.opening.tasks if e.onset <= now_s
-    ]
+    blocks = [(e.onset, e.onset + e.duration, e.trial_type) for e in history.tasks if e.onset <= now_s]
     if len(blocks) <= _MOST_EVENTS:
         return blocks
     blocks.sort()
@@ -122,7 +142,7 @@ def signals(history: History) -> dict[str, Array]:
 def event_averages(history: History) -> Iterator[Chart]:
     """Per trial type, each signal's mean from 2 s before the onsets, less its level up to the onset."""
     by_type, curves = defaultdict(list), signals(history)
-    for event in history.opening.tasks:
+    for event in history.tasks:
         if 0 <= event.onset < history.now_s:
             by_type[event.trial_type].append(event)
     for kind, every in list(by_type.items())[:_MOST_TYPES]:
@@ -138,7 +158,11 @@ def event_averages(history: History) -> Iterator[Chart]:
             means[name] = np.column_stack([lags_s, trials.mean(axis=0).filled(np.nan)])
         if means:
             title = f"Average of {len(events)} × {kind}, from the onset"
-            yield Chart("average", title, "%", means, blocks=[(0.0, duration_s, kind)])
+            caption = (
+                "The event-related average of the ROI signals, each trial less its mean over the 2 s before "
+                "its onset. Flagged frames are included, and overlapping responses are not separated."
+            )
+            yield Chart("average", title, "%", means, caption, blocks=[(0.0, duration_s, kind)])
 
 
 def thinned(rows: Array, most: int) -> Array:
@@ -152,11 +176,17 @@ def thinned(rows: Array, most: int) -> Array:
     return np.asarray(rows[np.unique(kept)])
 
 
+def apart(points: Array, most: int) -> Array:
+    """One point from each cell of a grid that is coarsened until `most` are left, so that lone ones stay."""
+    kept, cells = points, np.array([256.0, 64.0])
+    while len(kept) > most:
+        scaled = (kept - points.min(axis=0)) / (np.ptp(points, axis=0) + 1e-12)
+        kept = kept[np.unique(np.floor(scaled * cells) @ [1000, 1], return_index=True)[1]]
+        cells /= 1.5
+    return kept
+
+
 def label(key: TraceKey, history: History) -> str:
     name, index, contrast = key
     _, slices, contrasts = map(set, zip(*history.raw, strict=True))
     return name + f", slice {index}" * (len(slices) > 1) + f", contrast {contrast}" * (len(contrasts) > 1)
-
-
-def _kind(kind: str) -> str:
-    return {"pose": "Pose latency", "roi": "ROI latency"}[kind]

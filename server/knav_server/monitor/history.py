@@ -1,16 +1,29 @@
 """All that a monitor remembers of one scan."""
 
 import math
-from collections import defaultdict, deque
-from collections.abc import Mapping, Sequence
+from collections import Counter, defaultdict, deque
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
 from knav.arrays import Array
+from knav.clean.gadget import REMOVALS
 from knav.roi.view import View
-from knav.stream import CleanResult, Notice, PoseResult, RoiResult
-from knav_server.monitor.items import Item, Lap, Opening, Status
-from knav_server.monitor.preview import preview
+from knav.stream import (
+    AnatomyResult,
+    CleanResult,
+    DiffusionResult,
+    Header,
+    Notice,
+    PoseResult,
+    Readout,
+    Record,
+    RoiResult,
+    Role,
+    Stimulus,
+)
+from knav_server.monitor.items import Item, Lap, Opening, Seen, Status
+from knav_server.monitor.usable import Volumes, as_volumes
 from knav_server.stages.images.background import Finishing
 from knav_server.stages.images.files import Overview
 from knav_server.stages.motion import motion_parameters
@@ -39,14 +52,23 @@ class Log:
 
 class History:
     def __init__(self, opening: Opening) -> None:
-        self.opening = opening
+        self.opening, self.header, self.tasks = opening, Header(), list(opening.tasks)
+        self.readouts: list[Readout] = []
+        """The first of each role and slice, without samples."""
+        self.seen: set[str] = set()
         self.poses = Log(8)
         """Time, the six columns of motion.tsv, and 1 if rejected."""
         self.raw: dict[TraceKey, Log] = {}
         self.cleaned: dict[TraceKey, Log] = {}
+        self.feedback: defaultdict[str, Log] = defaultdict(Log)
+        self.flags: defaultdict[tuple[TraceKey, str], Log] = defaultdict(lambda: Log(1))
+        """By trace and cause, the times of the flagged frames."""
+        self.causes: Counter[str] = Counter()
+        """The number of frames with each flag, in any region."""
         self.laps: defaultdict[str, Log] = defaultdict(Log)
         self.frames = self.flagged = 0
-        self.has_more_traces = False
+        self.region_names: list[str] = []
+        self.has_more_traces = self.is_summed = False
         self.last_s: dict[str, float] = {}
         """When each of `rejected`, `limited`, `through_plane`, `backlog` and `warning` last happened."""
         self.notices: deque[str] = deque(maxlen=40)
@@ -54,55 +76,97 @@ class History:
         self.now_s = 0.0
         self.finishing: float | None = None
         """Once the scan is over, the share of it that has been made into images."""
-        self._views: dict[object, View | Overview | str] = {}
-        self._overviews: dict[object, View | Overview | str] = {}
+        self.views: dict[int, View] = {}
+        self.overviews: dict[str, Overview] = {}
+        self.anatomy: AnatomyResult | None = None
+        self.diffusion: DiffusionResult | None = None
+        self.b_values: list[float] = []
 
     def take(self, item: Item) -> None:
-        if isinstance(item, PoseResult):
-            self.poses.add([item.time_s, *motion_parameters(item), item.status == "rejected"])
-            self._note(item.time_s, rejected=item.status == "rejected", limited=item.limited)
-        elif isinstance(item, RoiResult):
-            self.frames += 1
-            self.flagged += bool(item.through_plane or item.near_rejected)
-            self._note(item.time_s, through_plane=bool(item.through_plane))
-            self._extend(self.raw, item, item.values)
-        elif isinstance(item, CleanResult):
-            self._extend(self.cleaned, item.frame, item.percent)
-        elif isinstance(item, Lap):
-            self.laps[item.kind].add([item.time_s, 1000 * item.seconds])
-        elif isinstance(item, View):
-            self._views[item.readouts[0].slice] = item
-        elif isinstance(item, Overview):
-            self._overviews[item.name] = item
-        elif isinstance(item, Finishing):
-            self.finishing = item.share
-        elif isinstance(item, Notice):
-            self.notices.append(item.text)
-        elif isinstance(item, Status) and item.event == "warning":
-            self.notices.append(f"warning: {item.text}")
-            self._note(self.now_s, warning=True)
-        elif isinstance(item, Status) and item.event == "backlog":
-            self._note(self.now_s, backlog=True)
-        elif isinstance(item, Status):
-            self.end = item
+        match item:
+            case PoseResult():
+                self.poses.add([item.time_s, *motion_parameters(item), item.status == "rejected"])
+                self._note(item.time_s, rejected=item.status == "rejected", limited=item.limited)
+            case RoiResult():
+                self._take_frame(item)
+            case CleanResult():
+                self._extend(self.cleaned, item.frame, item.percent)
+                self._flag(item.frame, "spike", item.spikes)
+            case Lap():
+                self.laps[item.kind].add([item.time_s, 1000 * item.seconds])
+            case Record(topic="diffusion"):
+                self.b_values.append(item.values["bval"])
+                self._note(item.time_s)
+            case Record(topic="neurofeedback") if self.opening.config.neurofeedback:
+                for name, value in list(item.values.items())[:MOST_TRACES]:
+                    if math.isfinite(value):
+                        self.feedback[name].add([item.time_s, value])
+            case Notice():
+                self.notices.append(item.text)
+                self.seen.update(source for source, text in REMOVALS.items() if item.text.endswith(text))
+            case Status():
+                self._take_status(item)
+            case _:
+                self._keep(item)
 
-    def pictures(self) -> list[str]:
-        """As HTML, drawn when first asked for: each series, or else the latest frame of each slice."""
-        shown = self._overviews or self._views
-        drawn = {key: p if isinstance(p, str) else preview(p) for key, p in sorted(shown.items())}
-        shown.update(drawn)
-        return list(drawn.values())
+    def played(self, role: Role) -> list[Readout]:
+        return [readout for readout in self.readouts if readout.role == role]
+
+    def volumes(self) -> Volumes | None:
+        return as_volumes(self.poses.rows, self.opening.config.monitor.displacement_over_s)
+
+    def _keep(self, item: Item) -> None:
+        match item:
+            case View():
+                self.views[item.readouts[0].slice] = item
+            case Overview():
+                self.overviews[item.name] = item
+            case AnatomyResult():
+                self.anatomy = item
+            case Stimulus():
+                if (clean := self.opening.config.clean) and (event := clean.task(item)):
+                    self.tasks.append(event)
+            case DiffusionResult():
+                self.diffusion = item
+            case Finishing():
+                self.finishing = item.share
+            case Header():
+                self.header = item
+            case Readout():
+                self.readouts.append(item)
+            case Seen():
+                self.seen.add(item.what)
+
+    def _take_status(self, status: Status) -> None:
+        if status.event == "warning":
+            self.notices.append(f"warning: {status.text}")
+        if status.event in ("warning", "backlog"):
+            self._note(self.now_s, **{status.event: True})
+        else:
+            self.end = status
+
+    def _take_frame(self, frame: RoiResult) -> None:
+        self.frames += 1
+        self.flagged += bool(frame.through_plane or frame.near_rejected)
+        self.region_names, self.is_summed = self.region_names or list(frame.values), frame.is_summed
+        self._note(frame.time_s, through_plane=bool(frame.through_plane))
+        self._extend(self.raw, frame, frame.values)
+        self._flag(frame, "out of slice", frame.through_plane)
+        self._flag(frame, "near a rejection", frame.values if frame.near_rejected else ())
 
     def _note(self, time_s: float, **happened: bool) -> None:
         self.now_s = max(self.now_s, time_s)
         self.last_s.update({name: time_s for name, did in happened.items() if did})
 
+    def _flag(self, frame: RoiResult, cause: str, names: Collection[str]) -> None:
+        self.causes[cause] += bool(names)
+        for name in names:
+            if (key := _key(name, frame)) in self.raw:
+                self.flags[key, cause].add([frame.time_s])
+
     def _extend(self, traces: dict[TraceKey, Log], frame: RoiResult, values: Mapping[str, float]) -> None:
-        for name in self.opening.settings.regions or values:
-            key, value = (
-                (name, 0 if frame.is_summed else frame.slice, frame.contrast),
-                values.get(name, math.nan),
-            )
+        for name in self.opening.config.monitor.regions or values:
+            key, value = _key(name, frame), values.get(name, math.nan)
             if key not in traces and math.isfinite(value):
                 if len(traces) < MOST_TRACES:
                     traces[key] = Log()
@@ -110,3 +174,7 @@ class History:
                     self.has_more_traces = True
             if key in traces and (math.isfinite(value) or not frame.is_summed):
                 traces[key].add([frame.time_s, value])
+
+
+def _key(name: str, frame: RoiResult) -> TraceKey:
+    return name, 0 if frame.is_summed else frame.slice, frame.contrast

@@ -2,23 +2,33 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from pathlib import PurePath
+from typing import Literal, NamedTuple
 
 from knav.clean import Event
 from knav.roi.view import View
 from knav.stream import (
+    AnatomyResult,
     CleanResult,
+    DiffusionResult,
+    Header,
     Notice,
     PoseResult,
+    Readout,
+    Record,
     Result,
     RoiResult,
+    ScoutResult,
+    Stimulus,
 )
-from knav_server.config.tables import Config, MonitorSettings
+from knav_server.config.tables import Config
 from knav_server.stages.images.background import Finishing
 from knav_server.stages.images.files import Overview
 
-_MOST_SLICES = 12
+_MOST_SLICES, _MOST_READOUTS = 12, 256
+_FOLLOWED_MM = 0.01
+"""A navigator this far from where the first was played has been moved by the scanner. Chosen."""
 
 
 @dataclass(frozen=True)
@@ -28,12 +38,16 @@ class Opening:
     title: str
     folder: str | None
     live: bool
-    settings: MonitorSettings = field(default_factory=MonitorSettings)
+    config: Config = field(default_factory=Config)
+    """Without its `gadgets`, whose code must not be loaded into the monitor's process."""
     tasks: list[Event] = field(default_factory=list)
+    plugins: list[str] = field(default_factory=list)
 
     @classmethod
     def of(cls, config: Config, title: str, folder: str | None, *, live: bool) -> "Opening":
-        return cls(title, folder, live, config.monitor, config.clean.task_blocks() if config.clean else [])
+        tasks = config.clean.task_blocks() if config.clean else []
+        plugins = [PurePath(each.factory).name for each in config.gadgets]
+        return cls(title, folder, live, config.model_copy(update={"gadgets": []}), tasks, plugins)
 
 
 class Lap(NamedTuple):
@@ -51,24 +65,59 @@ class Status(NamedTuple):
     text: str
 
 
-Item = Result | Lap | Status | Opening
-_DRAWN = PoseResult | RoiResult | CleanResult | View | Overview | Finishing | Notice | Lap | Status | Opening
+class Seen(NamedTuple):
+    """The scan had a usable scout, or the scanner has moved its navigators."""
+
+    what: Literal["scout", "following"]
+
+
+Item = Result | Header | Readout | Lap | Status | Seen | Opening
+_AS_IT_IS = (
+    *(PoseResult, AnatomyResult, RoiResult, CleanResult, Stimulus, Notice),
+    *(Lap, Overview, Finishing, Header, Status, Opening),
+)
 
 
 class Thinned:
-    """Passes on what is drawn; of the views, each slice's first, and then one every so often."""
+    """Passes on what is shown, without what is not. It runs on the scan's thread, so it copies no array."""
 
     def __init__(self, tell: Callable[[Item], None], every_s: float = math.inf) -> None:
         self._tell, self._every_s = tell, every_s
         self._due_s: dict[int, float] = {}
+        self._played: set[tuple[str, int, int]] = set()
+        self._navigator_mm: list[float] | None = None
+        self._is_followed = False
 
     def __call__(self, item: Item) -> None:
-        if not isinstance(item, _DRAWN):
-            return
-        if isinstance(item, View):
-            first = item.readouts[0]
-            room = len(self._due_s) < _MOST_SLICES
-            if first.time_s < self._due_s.get(first.slice, -math.inf if room else math.inf):
-                return
+        if isinstance(item, Readout):
+            self._readout(item)
+        elif isinstance(item, _AS_IT_IS) or (
+            isinstance(item, Record) and item.topic in ("diffusion", "neurofeedback")
+        ):
+            self._tell(item)
+        elif isinstance(item, View):
+            self._view(item)
+        elif isinstance(item, DiffusionResult):
+            self._tell(replace(item, whole=None))
+        elif isinstance(item, ScoutResult):
+            self._tell(Seen("scout"))
+
+    def _readout(self, readout: Readout) -> None:
+        """The first of each role and slice, without its samples."""
+        key = readout.role, readout.encoding, readout.slice
+        if key not in self._played and len(self._played) < _MOST_READOUTS:
+            self._played.add(key)
+            self._tell(replace(readout, data=readout.data[:, :0]))
+        if readout.role == "navigator" and not (readout.segment or self._is_followed):
+            here_mm = readout.frame.translation_mm.tolist()
+            self._navigator_mm = self._navigator_mm or here_mm
+            if math.dist(here_mm, self._navigator_mm) > _FOLLOWED_MM:
+                self._is_followed = True
+                self._tell(Seen("following"))
+
+    def _view(self, view: View) -> None:
+        """Each slice's first, and then one every so often."""
+        first, room = view.readouts[0], len(self._due_s) < _MOST_SLICES
+        if first.time_s >= self._due_s.get(first.slice, -math.inf if room else math.inf):
             self._due_s[first.slice] = first.time_s + self._every_s * max(1, len(self._due_s))
-        self._tell(item)
+            self._tell(view)

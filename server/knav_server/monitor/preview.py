@@ -1,35 +1,54 @@
-"""Images with the regions drawn on them, as inline SVG: a series in three planes, or else a gridded frame."""
+"""The scan's own images: a gridded frame, a series in three planes, or diffusion maps."""
 
-import base64
-import html
-import io
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
-import contourpy
 import numpy as np
 from nibabel.orientations import io_orientation
-from PIL import Image
 
 from knav.arrays import Array
 from knav.roi.view import View
+from knav.stream import AnatomyResult, DiffusionResult
+from knav.volume import Volume
+from knav_server.monitor.drawing import PLANES, Outline, figure, loops, plane_name, white
 from knav_server.stages.images.files import Overview
 
+Shown = View | Overview | AnatomyResult | DiffusionResult
 _PIXELS = 96
-_MOST_NAMED, _MOST_OUTLINED, _MOST_CUTS = 12, 200, 3
-# By the patient's axis across it: its name, and the axes that run to the right and down, with their signs.
-_PLANES = {2: ("axial", (0, 1), (1, 1)), 1: ("coronal", (0, 1), (2, -1)), 0: ("sagittal", (1, 1), (2, -1))}
+_MOST_OUTLINED, _MOST_CUTS = 200, 3
+_TISSUE = 0.2
+"""The share of the unweighted image's white above which a voxel is shown. The GFA of noise is high."""
 
 
-class _Outline(NamedTuple):
-    name: str
-    loops: list[Array]
-    """Each (points, 2), in pixels."""
+class _Cut(NamedTuple):
+    """Planes of a grid across one of its axes, turned as a radiologist sees them."""
+
+    normal: int
+    axes: list[int]
+    signs: Array
+    steps_mm: Array
+
+    @property
+    def name(self) -> str:
+        return plane_name(np.cross(*self.steps_mm))
+
+    def of(self, data: Array, index: int) -> Array:
+        plane = np.moveaxis(data, [self.normal, *self.axes], [0, 1, 2])[index]
+        return np.asarray(plane[:: self.signs[0], :: self.signs[1]])
 
 
-def preview(shown: View | Overview) -> str:
-    return _frame(shown) if isinstance(shown, View) else "".join(_series(shown))
+def preview(shown: Shown) -> str:
+    if isinstance(shown, AnatomyResult):
+        return "".join(_anatomy(shown))
+    if isinstance(shown, View):
+        return _frame(shown)
+    return "".join(_series(shown) if isinstance(shown, Overview) else _maps(shown))
+
+
+def middle(indices: Array) -> Array:
+    """The voxel of a region that is nearest to its centre."""
+    return np.asarray(indices[np.linalg.norm(indices - indices.mean(axis=0), axis=1).argmin()])
 
 
 def _frame(view: View) -> str:
@@ -37,92 +56,77 @@ def _frame(view: View) -> str:
     image, last, outlines = view.image(_PIXELS), view.readouts[-1], []
     cos, sin = math.cos(view.residual.angle), math.sin(view.residual.angle)
     for footprint, shift_mm in zip(view.footprints, view.residual.shifts_mm, strict=True):
-        size, centre_mm, loops = len(footprint.mask), footprint.centre_mm, []
-        for loop in _loops(footprint.mask):
+        size, centre_mm, moved = len(footprint.mask), footprint.centre_mm, []
+        for loop in loops(footprint.mask):
             from_centre_mm = (loop - size // 2 + footprint.offset) * view.fov_mm / size - centre_mm
             moved_mm = from_centre_mm @ [[cos, sin], [-sin, cos]] + centre_mm + shift_mm[:2]
-            loops.append(moved_mm * _PIXELS / view.fov_mm + _PIXELS // 2)
-        outlines.append(_Outline(footprint.name, loops))
+            moved.append(moved_mm * _PIXELS / view.fov_mm + _PIXELS // 2)
+        outlines.append(Outline(footprint.name, moved))
     steps_mm = last.frame.rotation.T[:2] * view.fov_mm[:, None] / _PIXELS
-    return _figure(image, _white(image), steps_mm, outlines, f"slice {last.slice} at {last.time_s:.0f} s")
+    caption = f"slice {last.slice} at {last.time_s:.0f} s\n{plane_name(last.frame.rotation[:, 2])}"
+    return figure(image / white(image), steps_mm, outlines, caption)
 
 
 def _series(overview: Overview) -> Iterator[str]:
-    """The grid's own planes through each of the first regions, turned as a radiologist sees them."""
-    data, affine = overview.mean.data, overview.mean.affine
-    along = {int(axis): (own, sign) for own, (axis, sign) in enumerate(io_orientation(affine))}  # type: ignore[no-untyped-call]
     voxels = {
-        name: np.transpose(np.unravel_index(flat, data.shape))
+        name: np.transpose(np.unravel_index(flat, overview.mean.data.shape))
         for name, flat in list(overview.regions.items())[:_MOST_OUTLINED]
-        if len(flat)
     }
-    cuts = {f" through {name}": _middle(each) for name, each in list(voxels.items())[:_MOST_CUTS]}
-    white, drawn = _white(data), set()
-    for through, centre in (cuts or {"": np.array(data.shape) // 2}).items():
-        for across, (name, *screen) in _PLANES.items():
-            normal, axes = along[across][0], [along[axis][0] for axis, _ in screen]
-            signs = np.array([int(along[axis][1] * sign) for axis, sign in screen])
-            if min(data.shape[axis] for axis in axes) == 1 or (normal, centre[normal]) in drawn:
+    return _planes(overview.name, overview.mean, voxels)
+
+
+def _anatomy(anatomy: AnatomyResult) -> Iterator[str]:
+    image, voxels = anatomy.image, {}
+    for name, mask in anatomy.regions.items():
+        corners = image.indices(mask.positions_mm(np.indices((2, 2, 2)).reshape(3, -1).T * mask.data.shape))
+        low, high = (
+            np.clip(edge.astype(int), 0, image.data.shape) for edge in (corners.min(0), corners.max(0) + 2)
+        )
+        near = low + np.indices(high - low).reshape(3, -1).T
+        voxels[name] = near[mask.nearest(image.positions_mm(near))]
+    return _planes("anatomy", image, voxels)
+
+
+def _planes(title: str, volume: Volume, voxels: Mapping[str, Array]) -> Iterator[str]:
+    """The grid's own planes through each of the first regions, which are given as indices."""
+    data, voxels = volume.data, {name: each for name, each in voxels.items() if len(each)}
+    centres = {f" through {name}": middle(each) for name, each in list(voxels.items())[:_MOST_CUTS]}
+    level, drawn = white(data), set()
+    for through, centre in (centres or {"": np.array(data.shape) // 2}).items():
+        for cut in _cuts(volume.affine, data.shape):
+            if (cut.normal, index := centre[cut.normal]) in drawn:
                 continue
-            drawn.add((normal, centre[normal]))
-            image = data.transpose(normal, *axes)[centre[normal], :: signs[0], :: signs[1]]
-            outlines = []
+            drawn.add((cut.normal, index))
+            image, outlines = cut.of(data, index), []
             for region, indices in voxels.items():
-                if len(here := indices[indices[:, normal] == centre[normal]][:, axes]):
+                if len(here := indices[indices[:, cut.normal] == index][:, cut.axes]):
                     mask = np.zeros(image.shape, bool)
                     mask[tuple(here.T)] = True
-                    outlines.append(_Outline(region, _loops(mask[:: signs[0], :: signs[1]])))
-            caption = (
-                f"{overview.name}, mean of {overview.frames}: {name}{through * (data.shape[normal] > 1)}"
-            )
-            yield _figure(image, white, affine[:3, axes].T * signs[:, None], outlines, caption)
+                    outlines.append(Outline(region, loops(mask[:: cut.signs[0], :: cut.signs[1]])))
+            caption = f"{title}{through * (data.shape[cut.normal] > 1)}\n{cut.name}"
+            yield figure(image / level, cut.steps_mm, outlines, caption)
 
 
-def _middle(indices: Array) -> Array:
-    """The voxel of a region that is nearest to its centre."""
-    return np.asarray(indices[np.linalg.norm(indices - indices.mean(axis=0), axis=1).argmin()])
+def _maps(maps: DiffusionResult) -> Iterator[str]:
+    """The grid's own planes through the most anisotropic tissue."""
+    baseline = np.ones_like(maps.gfa) if maps.baseline is None else maps.baseline / white(maps.baseline)
+    tissue = baseline > _TISSUE
+    gfa = np.nan_to_num(maps.gfa) * tissue
+    level = white(gfa[tissue]) if tissue.any() else 1.0
+    cuts = [(cut, int(gfa.sum(axis=tuple(cut.axes)).argmax())) for cut in _cuts(maps.affine, gfa.shape)]
+    for cut, index in cuts:
+        colour = cut.of(maps.colour, index) * cut.of(tissue, index)[..., None]
+        yield figure(colour / level, cut.steps_mm, [], f"direction\n{cut.name}")
+    for cut, index in (each for each in cuts if each[0].normal == 2):
+        yield figure(cut.of(gfa, index) / level, cut.steps_mm, [], f"GFA, 0 to {level:.2f}\n{cut.name}")
+        if maps.baseline is not None:
+            yield figure(cut.of(baseline, index), cut.steps_mm, [], f"lowest b\n{cut.name}")
 
 
-def _white(image: Array) -> float:
-    return float(np.percentile(np.nan_to_num(image, posinf=0), 99.5) or 1)
-
-
-def _loops(mask: Array) -> list[Array]:
-    lines = contourpy.contour_generator(z=np.pad(mask.T, 1).astype(float)).lines(0.5)
-    return [np.array(line) - 1 for line in lines]
-
-
-def _figure(image: Array, white: float, steps_mm: Array, outlines: list[_Outline], caption: str) -> str:
-    """`image`: (right, down). `steps_mm`: a pixel's step in each of those, in patient coordinates, (2, 3)."""
-    grey = 255 * np.clip(np.nan_to_num(image, posinf=0) / white, 0, 1)
-    Image.fromarray(grey.T.astype(np.uint8)).save(png := io.BytesIO(), "png")
-    pixel_mm = np.linalg.norm(steps_mm, axis=1)
-    width, height = pixel_mm * image.shape
-    side = max(width, height)
-    source = f"data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}"
-    size = f'x="{-width / 2:.1f}" y="{-height / 2:.1f}" width="{width:.1f}" height="{height:.1f}"'
-    parts = [f'<image {size} preserveAspectRatio="none" href="{source}"/>']
-    for name, loops in outlines:
-        loops_mm = [(loop - (np.array(image.shape) - 1) / 2) * pixel_mm for loop in loops]
-        parts.append(f'<path d="{_path(loops_mm)}"><title>{html.escape(name)}</title></path>')
-        if len(outlines) <= _MOST_NAMED:
-            x, y = np.vstack(loops_mm).T
-            parts.append(f'<text x="{x.mean():.1f}" y="{y.min() - side / 60:.1f}">{html.escape(name)}</text>')
-    right, down = steps_mm / pixel_mm[:, None]
-    for direction, x, y in ((right, 1, 0), (-right, -1, 0), (down, 0, 1), (-down, 0, -1)):
-        at = f'x="{0.46 * x * side:.1f}" y="{0.46 * y * side + side / 80:.1f}"'
-        parts.append(f'<text class="side" {at}>{_side(direction)}</text>')
-    box = f"{-side / 2:.1f} {-side / 2:.1f} {side:.1f} {side:.1f}"
-    return (
-        f'<figure class="slice"><svg viewBox="{box}" font-size="{side / 18:.1f}" role="img">'
-        f"{''.join(parts)}</svg><figcaption>{html.escape(caption)}</figcaption></figure>"
-    )
-
-
-def _path(loops_mm: Iterable[Array]) -> str:
-    return "".join("M" + " ".join(f"{x:.1f},{y:.1f}" for x, y in loop) + "Z" for loop in loops_mm)
-
-
-def _side(direction: Array) -> str:
-    order = [axis for axis in range(3) if abs(direction[axis]) > 0.5]
-    return "".join(("LPS" if direction[axis] > 0 else "RAI")[axis] for axis in order)
+def _cuts(affine: Array, shape: tuple[int, ...]) -> Iterator[_Cut]:
+    along = {int(axis): (own, sign) for own, (axis, sign) in enumerate(io_orientation(affine))}  # type: ignore[no-untyped-call]
+    for across, (_, *screen) in PLANES.items():
+        axes = [along[axis][0] for axis, _ in screen]
+        signs = np.array([int(along[axis][1] * sign) for axis, sign in screen])
+        if min(shape[axis] for axis in axes) > 1:
+            yield _Cut(along[across][0], axes, signs, affine[:3, axes].T * signs[:, None])

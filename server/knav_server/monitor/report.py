@@ -2,6 +2,7 @@
 
 import html
 import io
+import itertools
 import threading
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -13,33 +14,41 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from knav import __version__
-from knav_server.monitor import figures
-from knav_server.monitor.figures import COLOURS, Chart
+from knav_server.monitor import acquisition, figures, legend, methods
+from knav_server.monitor.cards import cards, temporal_snr
+from knav_server.monitor.drawing import panel
+from knav_server.monitor.figures import Chart
 from knav_server.monitor.history import History
+from knav_server.monitor.pictures import pictures
 from knav_server.system.files import write_text
 
 _STYLE = Path(__file__).with_name("page.css")
 _DRAWING = threading.Lock()  # Matplotlib's settings are global, and a cluster's workers have threads
+_MOST_MARKS = 800
 _TOP = "<!-- top -->"
 
 
 def write_report(history: History, folder: Path) -> None:
     """Whole, or not at all."""
-    end, cards = history.end, figures.cards(history)
+    end, numbers = history.end, cards(history)
     for key, log in history.raw.items():
-        if np.isfinite(snr := figures.temporal_snr(*log.rows.T)):
-            cards[f"Temporal SNR, raw: {figures.label(key, history)}"] = f"{snr:.0f}"
+        if np.isfinite(snr := temporal_snr(*log.rows.T)):
+            numbers[f"tSNR: {figures.label(key, history)}"] = f"{snr:.0f}\nraw, detrended"
     outcome = "The scan was cut short." if end is None else end.text
+    charts = [*figures.charts(history), *figures.event_averages(history)]
     body = [
         f'<p class="{"failed" if end and end.event == "error" else "outcome"}">{html.escape(outcome)}</p>',
-        card_list(cards),
-        chart_grid([*figures.charts(history), *figures.event_averages(history)], history.pictures()),
+        card_list(numbers),
+        chart_grid(sorted(charts, key=lambda chart: chart.key == "latency"), pictures(history)),
         _TOP,
     ]
     if history.notices:
-        body.append(
-            f"<h2>Notices</h2><ul>{''.join(f'<li>{html.escape(n)}</li>' for n in history.notices)}</ul>"
-        )
+        body.append(_prose("Notices", _bullets(history.notices)))
+    if facts := acquisition.summary(history):
+        rows = (f"<tr><th>{name}</th><td>{html.escape(text)}</td></tr>" for name, text in facts.items())
+        body.append(_prose("Acquisition", f'<table class="facts">{"".join(rows)}</table>'))
+    if text := methods.paragraph(history):
+        body.append(_prose("Methods", f"<p>{html.escape(text)}</p>{_bullets(methods.sources(text))}"))
     write_text(folder / "report.html", page(history.opening.title, body))
 
 
@@ -63,43 +72,53 @@ def card_list(cards: Mapping[str, str]) -> str:
     return f"<dl>{''.join(cells)}</dl>"
 
 
-def chart_grid(charts: Iterable[Chart], pictures: Iterable[str] = ()) -> str:
-    panels = [f"<h2>{html.escape(chart.title)} ({chart.unit})</h2>{_svg(chart)}" for chart in charts]
-    if slices := "".join(pictures):
-        panels.append(f'<h2>Images and regions</h2><div id="slices">{slices}</div>')
-    return f"<main>{''.join(f'<section>{panel}</section>' for panel in panels)}</main>"
+def chart_grid(charts: Iterable[Chart], panels: Iterable[str] = ()) -> str:
+    drawn = (panel(f"{chart.title} ({chart.unit})", _svg(chart), chart.caption) for chart in charts)
+    return f"<main>{''.join(drawn)}{''.join(panels)}</main>"
+
+
+def _prose(title: str, content: str) -> str:
+    return f'<section class="prose"><h2>{title}</h2>{content}</section>'
+
+
+def _bullets(texts: Iterable[str]) -> str:
+    return f"<ul>{''.join(f'<li>{html.escape(text)}</li>' for text in texts)}</ul>"
 
 
 def _svg(chart: Chart) -> str:
     # The layout is fixed and the legend is HTML: measuring text would take most of a report's time.
-    figure = Figure(figsize=(6, 2.1))
-    axes = figure.add_axes((0.1, 0.2, 0.88, 0.77))
+    figure = Figure(figsize=(5, 2.1))
+    axes = figure.add_axes((0.11, 0.2, 0.85, 0.77))
     axes.spines[["top", "right"]].set_visible(False)
-    legend = []
-    for index, (name, rows) in enumerate(chart.curves.items()):
-        colour = COLOURS[index % len(COLOURS)]
+    for rows, colour in zip(chart.curves.values(), itertools.cycle(legend.COLOURS)):
         axes.plot(*figures.thinned(rows, 1600).T, color=colour, lw=1, marker="." if len(rows) < 20 else "")
-        legend.append(f'<span><i style="background:{colour}"></i>{html.escape(name)}</span>')
+    for cause, points in chart.marks.items():
+        colour, is_cross = legend.MARKS[cause]
+        shown, order = figures.apart(points, _MOST_MARKS), 3 if is_cross else 1
+        axes.plot(*shown.T, "x" if is_cross else "o", color=colour, markersize=4, zorder=order)
     for level in chart.levels:
-        axes.axhline(level, color="#999", lw=0.6, linestyle="--")
-    if chart.blocks:
-        spans = [(start, end - start) for start, end, _ in chart.blocks]
-        axes.broken_barh(spans, (0, 1), transform=axes.get_xaxis_transform(), color="#f3dfa2", zorder=0)
+        axes.axhline(level, color="#777", lw=0.7, linestyle=":")
+    axes.margins(x=0)
+    first_s, last_s = axes.get_xlim()
+    shades = legend.shades(chart)
+    for shade in dict.fromkeys(shades.values()):
+        spans = [(start, end - start) for start, end, kind in chart.blocks if shades[kind] == shade]
+        axes.broken_barh(spans, (0, 1), transform=axes.get_xaxis_transform(), color=shade, zorder=0)
+    axes.set_xlim(min(0, first_s), last_s)
     if chart.logarithmic:
         axes.set_yscale("log")
         axes.yaxis.set_major_formatter("{x:g}")
         axes.minorticks_off()
         low, high = axes.get_ylim()
-        axes.set_ylim(min(low, 0.1), max(high, 10))
+        axes.set_ylim(min(low, 0.1), max(high, 1))
     else:
-        axes.yaxis.set_major_locator(MaxNLocator(4))
-    axes.margins(x=0)
+        axes.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
     axes.set_xlabel("time (s)")
     text = io.StringIO()
     with _DRAWING, matplotlib.rc_context({"svg.fonttype": "none"}):
         FigureCanvasSVG(figure).print_svg(text, metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))  # type: ignore[no-untyped-call]
     svg = text.getvalue()
-    # Inline SVG needs no prologue and no namespaces, and the style would apply to the whole page.
+    # Inline SVG needs no prologue and no namespaces.
     svg = svg[svg.index("<svg") :].replace(' xmlns="http://www.w3.org/2000/svg"', "")
     svg = svg.replace(' xmlns:xlink="http://www.w3.org/1999/xlink"', "")
-    return f'<p class="legend">{"".join(legend) if len(legend) > 1 or chart.unit == "%" else ""}</p>{svg}'
+    return f'<p class="legend">{legend.of_curves(chart.curves)}{legend.of_shades_and_marks(chart)}</p>{svg}'

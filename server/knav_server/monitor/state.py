@@ -9,13 +9,15 @@ from typing import Any
 import numpy as np
 
 from knav.arrays import Array
-from knav_server.monitor import figures
+from knav_server.monitor import figures, legend
 from knav_server.monitor.alarms import alarms
+from knav_server.monitor.cards import cards
 from knav_server.monitor.history import History
 from knav_server.monitor.items import Item, Opening
+from knav_server.monitor.pictures import pictures
 
 _MOST_POINTS = 1000
-_MOST_BLOCKS = 200
+_MOST_BLOCKS, _MOST_MARKS = 200, 400
 _SHORTEST_AXIS_S = 10.0
 
 
@@ -50,11 +52,11 @@ class State:
             start_s = max(0.0, history.now_s - window_s) if window_s > 0 else 0.0
             return {
                 "title": history.opening.title,
-                "cards": figures.cards(history) if self._latest else {},
+                "cards": cards(history) if self._latest else {},
                 "range_s": [start_s, max(history.now_s, _SHORTEST_AXIS_S)],
-                "colours": figures.COLOURS,
+                "colours": legend.COLOURS,
                 "charts": [_chart(chart, start_s) for chart in figures.charts(history)],
-                "pictures": history.pictures(),
+                "pictures": pictures(history),
                 "notices": list(reversed(history.notices)),
             }
 
@@ -81,8 +83,23 @@ def _chart(chart: figures.Chart, start_s: float) -> dict[str, Any]:
     for name, rows in chart.curves.items():
         times_s, values = figures.thinned(rows[rows[:, 0] >= start_s], _MOST_POINTS).T
         curves.append({"name": html.escape(name, quote=False), "x": _listed(times_s), "y": _listed(values)})
-    blocks = [block[:2] for block in chart.blocks if block[1] >= start_s][-_MOST_BLOCKS:]
-    return vars(chart) | {"curves": curves, "blocks": blocks}
+    marks = []
+    for cause, points in chart.marks.items():
+        times_s, values = figures.apart(points[points[:, 0] >= start_s], _MOST_MARKS).T
+        if len(times_s):
+            style = legend.MARKS[cause]._asdict()
+            marks.append({"name": cause, "x": _listed(times_s), "y": _listed(values), **style})
+    blocks, shades = (
+        [block for block in chart.blocks if block[1] >= start_s][-_MOST_BLOCKS:],
+        legend.shades(chart),
+    )
+    return vars(chart) | {
+        "curves": curves,
+        "blocks": [block[:2] for block in blocks],
+        "shades": [shades[kind] for _, _, kind in blocks],
+        "marks": marks,
+        "legend": legend.of_shades_and_marks(chart),
+    }
 
 
 def _listed(values: Array) -> list[float | None]:

@@ -11,6 +11,9 @@ from knav_server.formats.mrd.acquisition import Acquisition
 
 
 class Outlet(ABC):
+    takes_early_answers = False
+    """Whether it uses only what an answer has before the general path has seen its readout."""
+
     @abstractmethod
     def put(self, result: Result) -> None:
         """Take a result, or ignore it if it is not for this outlet."""

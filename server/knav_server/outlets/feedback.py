@@ -1,8 +1,8 @@
 """Answers to the scanner, as MRD images: the one message that every stock client accepts."""
 
-import ctypes
 import struct
-from collections.abc import Callable
+from array import array
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
@@ -13,6 +13,9 @@ from knav_server.formats.mrd.messages import Id
 from knav_server.outlets import Outlet
 
 _POSE_SERIES, _ROI_SERIES, _GFA_SERIES, _COLOUR_SERIES = 1, 2, 3, 4
+_HEAD = ismrmrd.ImageHeader
+_COUNTERS, _COUNTERS_AT = struct.Struct("<H4xH"), 2 + _HEAD.slice.offset
+_USER, _USER_AT = struct.Struct("<HH3I20x32s"), 2 + _HEAD.image_index.offset
 STATUS_CODES = {"ok": 0, "reference": 1, "rejected": 2}
 _META = {
     series: b'<?xml version="1.0"?><ismrmrdMeta><meta><name>ImageComments</name><value>knav '
@@ -23,28 +26,31 @@ _META = {
 
 
 class ImageFeedback(Outlet):
+    takes_early_answers = True
+
     def __init__(self, send: Callable[[bytes], None]) -> None:
         self._send = send
         self._messages: dict[int, _Message] = {}
 
     def put(self, result: Result) -> None:
-        if isinstance(result, PoseResult):
-            message, pose = self._next(_POSE_SERIES, 4, 4), result.sent or result.pose
-            message.ints[:3] = result.scan_counter, STATUS_CODES[result.status], result.limited
+        if type(result) is RoiResult:
+            message = self._messages.get(_ROI_SERIES) or self._begin(_ROI_SERIES, len(result.values), 1)
+            ints: tuple[int, ...] = result.scan_counter, result.near_rejected, len(result.through_plane)
+            self._send(message.filled(result.slice, result.repetition, ints, (), result.values.values()))
+        elif isinstance(result, PoseResult):
+            message, pose = (
+                self._messages.get(_POSE_SERIES) or self._begin(_POSE_SERIES, 4, 4),
+                result.sent or result.pose,
+            )
+            ints = result.scan_counter, STATUS_CODES[result.status], result.limited
             figures = result.quality, result.uncertainty_deg, result.uncertainty_mm
-            message.floats[:7] = result.offset_hz, *result.field_ut_per_m, *figures
             rows, (x, y, z) = pose.rotation.tolist(), pose.translation_mm.tolist()
-            message.pixels[:] = [*rows[0], x, *rows[1], y, *rows[2], z, 0, 0, 0, 1]
-        elif isinstance(result, RoiResult):
-            message = self._next(_ROI_SERIES, len(result.values), 1)
-            message.ints[:3] = result.scan_counter, result.near_rejected, len(result.through_plane)
-            message.head.repetition, message.head.slice = result.repetition, result.slice
-            message.pixels[:] = list(result.values.values())
-        else:
-            if isinstance(result, DiffusionResult):
-                self._maps(result)
-            return
-        self._send(bytes(message.raw))
+            pixels = *rows[0], x, *rows[1], y, *rows[2], z, 0, 0, 0, 1
+            self._send(
+                message.filled(0, 0, ints, (result.offset_hz, *result.field_ut_per_m, *figures), pixels)
+            )
+        elif isinstance(result, DiffusionResult):
+            self._maps(result)
 
     def _maps(self, result: DiffusionResult) -> None:
         for series, pixels in ((_GFA_SERIES, result.gfa.T[None]), (_COLOUR_SERIES, result.colour.T)):
@@ -62,26 +68,32 @@ class ImageFeedback(Outlet):
             image = RawImage(head, _META[series].decode(), pixels.astype("<f4", copy=False))
             self._send(b"".join([struct.pack("<H", Id.IMAGE), *image.pieces()]))
 
-    def _next(self, series: int, columns: int, rows: int) -> "_Message":
-        if series not in self._messages:
-            self._messages[series] = _Message(series, columns, rows)
-        message = self._messages[series]
-        message.head.image_index += 1
-        return message
+    def _begin(self, series: int, columns: int, rows: int) -> "_Message":
+        return self._messages.setdefault(series, _Message(series, columns, rows))
 
 
 class _Message:
-    """A series' message, laid out once, with views of the fields that change."""
+    """A series' message, laid out once."""
 
     def __init__(self, series: int, columns: int, rows: int) -> None:
-        meta, count = _META[series], columns * rows
-        pieces = struct.pack("<H", Id.IMAGE), ismrmrd.ImageHeader(), struct.pack("<Q", len(meta)), meta
-        self.raw = bytearray(b"".join([*pieces, bytes(4 * count)]))
-        self.pixels = (ctypes.c_float * count).from_buffer(self.raw, len(self.raw) - 4 * count)
-        self.head = head = ismrmrd.ImageHeader.from_buffer(self.raw, 2)
-        self.ints, self.floats = head.user_int, head.user_float
-        head.version, head.channels = 1, 1
+        meta = _META[series]
+        head = _HEAD(version=1, channels=1, image_series_index=series, attribute_string_len=len(meta))
         head.data_type, head.image_type = ismrmrd.DATATYPE_FLOAT, ismrmrd.IMTYPE_REAL
         head.matrix_size[:] = head.field_of_view[:] = columns, rows, 1
         head.read_dir[0] = head.phase_dir[1] = head.slice_dir[2] = 1
-        head.image_series_index, head.attribute_string_len = series, len(meta)
+        self._raw = bytearray(struct.pack("<H", Id.IMAGE) + bytes(head) + struct.pack("<Q", len(meta)) + meta)
+        self._series, self._count = series, 0
+
+    def filled(
+        self,
+        index: int,
+        repetition: int,
+        ints: Iterable[int],
+        floats: Iterable[float],
+        pixels: Iterable[float],
+    ) -> bytes:
+        """`index`: the slice's. `array` makes infinity of what float32 cannot hold, where `struct` raises."""
+        raw, self._count = self._raw, (self._count + 1) % 65536
+        _COUNTERS.pack_into(raw, _COUNTERS_AT, index, repetition)
+        _USER.pack_into(raw, _USER_AT, self._count, self._series, *ints, array("f", floats).tobytes())
+        return bytes(raw + array("f", pixels))

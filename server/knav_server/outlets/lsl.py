@@ -18,7 +18,7 @@ from knav_server.stages.stage import Body
 _WHEN = ("scan_counter", "time_s")
 _POSE = (*_WHEN, "status", *MOTION_COLUMNS, "offset_hz")
 _FRAME = (*_WHEN, "slice", "near_rejected", "through_plane")
-_TYPES = {"pose": "MoCap", "roi": "fMRI", "clean": "fMRI", "status": "Markers"}
+_TYPES = {"pose": "MoCap", "roi": "fMRI", "clean": "fMRI", "neurofeedback": "fMRI", "status": "Markers"}
 
 
 class Lsl:
@@ -33,11 +33,13 @@ class Lsl:
         self._lsl = pylsl
         self._streams: dict[str, tuple[tuple[str, ...], Any]] = {}
         regions = (*_FRAME, *region_masks(config.roi).names)
+        signals = [signal.name for signal in config.neurofeedback.signals] if config.neurofeedback else []
         self._stream("status", ("text",))
         for topic, table, names in (
             ("pose", config.motion, _POSE),
             ("roi", config.roi, regions),
             ("clean", config.clean, regions),
+            ("neurofeedback", config.neurofeedback, (*_WHEN, *signals)),
         ):
             if table:
                 self._stream(topic, names)
@@ -49,11 +51,14 @@ class Lsl:
             turn = Pose(np.array(body["rotation"])).rotation_vector
             motion = [STATUS_CODES[body["status"]], *body["translation_mm"], *turn, body["offset_hz"]]
             self._stream(topic, _POSE).push_sample([*(body[name] for name in _WHEN), *motion])
-        elif topic == "roi" or (topic == "clean" and "percent" in body):
-            values = body["values" if topic == "roi" else "percent"]
-            sample = [*(body[name] for name in _FRAME[:-1]), bool(body["through_plane"])]
+        elif topic in ("roi", "neurofeedback") or (topic == "clean" and "percent" in body):
+            values, names = (
+                body["percent" if topic == "clean" else "values"],
+                _FRAME if "slice" in body else _WHEN,
+            )
+            sample = [bool(body[name]) if name == "through_plane" else body[name] for name in names]
             sample += [math.nan if value is None else value for value in values.values()]
-            self._stream(topic, (*_FRAME, *values)).push_sample(sample)
+            self._stream(topic, (*names, *values)).push_sample(sample)
 
     def close(self) -> None:
         self._streams.clear()

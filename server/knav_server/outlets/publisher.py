@@ -4,18 +4,24 @@ import json
 import logging
 import socket
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Protocol
 
 import zmq
 
 from knav.errors import InputError
-from knav.stream import Notice, Record, Result
+from knav.stream import Notice, Record, Result, Stimulus, Trigger
 from knav_server.config import Config
 from knav_server.outlets import Outlet
 from knav_server.stages.stage import Body, when, without_nan
 
 log = logging.getLogger("knav")
+_ASKS_FOR_HELLO = b"\1hello"
+"""A subscription to `hello`. As a client makes it last, the greeting shows that its others are in force."""
+_TOPICS = {"motion": "pose"} | {
+    name: name for name in ("field", "anatomy", "roi", "clean", "neurofeedback", "diffusion")
+}
+"""By the table that gives them."""
 
 
 class Channel(Protocol):
@@ -30,8 +36,9 @@ class Channel(Protocol):
 class ZeroMq:
     def __init__(self, endpoint: str) -> None:
         self._context = zmq.Context()
-        self._socket = self._context.socket(zmq.PUB)
+        self._socket = self._context.socket(zmq.XPUB)  # to subscribers it is a PUB
         self._socket.sndhwm = 100_000
+        self._socket.setsockopt(zmq.XPUB_VERBOSE, 1)
         try:
             self._socket.bind(endpoint)
         except zmq.ZMQError as error:
@@ -43,6 +50,15 @@ class ZeroMq:
 
     def send(self, topic: str, body: Body) -> None:
         self._socket.send_multipart([topic.encode(), json.dumps(body).encode()])
+
+    def has_newcomer(self) -> bool:
+        """Whether anyone has asked for a greeting since the last call."""
+        is_asked = False
+        for _ in range(1000):  # the senders wait meanwhile
+            if not self._socket.poll(0):
+                break
+            is_asked |= self._socket.recv() == _ASKS_FOR_HELLO
+        return is_asked
 
     def close(self) -> None:
         self._context.destroy(linger=1000)
@@ -82,26 +98,51 @@ class Udp:
 class Publisher:
     """Open for the life of the server, and shared by its scans. A slow listener delays nothing."""
 
-    def __init__(self, endpoint: str | None, udp: Sequence[str] = (), lsl: Config | None = None) -> None:
-        """`lsl`: the configuration whose streams are opened at once."""
+    def __init__(
+        self, endpoint: str | None, udp: Sequence[str], config: Config, *, lsl: bool = False
+    ) -> None:
+        """`config`: the server's own, which a scan may replace."""
+        self._config = self._scan_config = config
+        self._is_scanning = False
+        self._zeromq: ZeroMq | None = None
+        self.events_endpoint = ""
+        """Where stimulus programs send, which listeners are told."""
         self._channels: list[Channel] = []
         self._lock = threading.Lock()
         self.endpoint = ""
         try:
             if endpoint:
-                self._channels.append(channel := ZeroMq(endpoint))
-                self.endpoint = channel.endpoint
+                self._zeromq = ZeroMq(endpoint)
+                self._channels.append(self._zeromq)
+                self.endpoint = self._zeromq.endpoint
             self._channels.extend(map(Udp, udp))
             if lsl:
                 from knav_server.outlets.lsl import Lsl
 
-                self._channels.append(Lsl(lsl))
+                self._channels.append(Lsl(config))
         except InputError:
             self.shut_down()
             raise
 
-    def status(self, event: str, text: str) -> None:
-        self.send("status", {"event": event, "text": text})
+    def status(self, event: str, text: str, config: Config | None = None) -> None:
+        """`config`: that of the scan that has started."""
+        if event in ("started", "ended", "error"):
+            self._is_scanning, self._scan_config = event == "started", config or self._config
+        self.send("status", {"event": event, "text": text} | (self._offer() if config else {}))
+
+    def greet(self) -> None:
+        """Tell new subscribers what they can expect. Call it often."""
+        with self._lock:
+            if self._channels and self._zeromq and self._zeromq.has_newcomer():
+                self._zeromq.send("status", {"event": "hello", "text": ""} | self._offer())
+
+    def _offer(self) -> Body:
+        return {
+            "events_endpoint": self.events_endpoint,
+            "topics": _topics(self._scan_config),
+            "has_gadgets": bool(self._scan_config.gadgets),
+            "running": self._is_scanning,
+        }
 
     def shut_down(self) -> None:
         with self._lock:
@@ -114,18 +155,36 @@ class Publisher:
                 channel.send(topic, body)
 
 
+def _topics(config: Config) -> list[str]:
+    """A lab's own gadgets may add any."""
+    return [
+        "status",
+        "event",
+        "trigger",
+        *(topic for name, topic in _TOPICS.items() if getattr(config, name)),
+    ]
+
+
 class Messages(Outlet):
     """One scan's results, as its stages word them."""
 
-    def __init__(self, publisher: Publisher, config: Config) -> None:
-        self._publisher, self._stages = publisher, config.stages()
+    def __init__(self, publisher: Publisher, config: Config, zero_s: Callable[[], float | None]) -> None:
+        """`zero_s` gives the server's time at `time_s` 0."""
+        self._publisher, self._stages, self._zero_s = publisher, config.stages(), zero_s
 
     def put(self, result: Result) -> None:
         if isinstance(result, Notice):
             self._publisher.status("notice", result.text)
         elif isinstance(result, Record):
-            self._publisher.send(result.topic, when(result) | {"values": without_nan(result.values)})
+            self._send(result.topic, when(result) | {"values": without_nan(result.values)})
+        elif isinstance(result, Stimulus | Trigger):
+            self._send("event" if isinstance(result, Stimulus) else "trigger", vars(result))
         else:
             for stage in self._stages:
                 if message := stage.message(result):
-                    self._publisher.send(*message)
+                    self._send(*message)
+
+    def _send(self, topic: str, body: Body) -> None:
+        time_s, zero_s = body.get("time_s"), self._zero_s()
+        server_s = None if time_s is None or zero_s is None else zero_s + time_s
+        self._publisher.send(topic, body | {"server_s": server_s})

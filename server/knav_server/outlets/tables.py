@@ -4,9 +4,9 @@ import errno
 from dataclasses import replace
 from pathlib import Path
 
-from knav.stream import Header, Record, Result
+from knav.stream import Header, Record, Result, Stimulus, Trigger
 from knav_server.config import Config
-from knav_server.formats.results import TableFile, write_json
+from knav_server.formats.results import TableFile, text_cell, write_json
 from knav_server.formats.trajectories import load_source
 from knav_server.outlets import Outlet
 from knav_server.stages.stage import Row, when
@@ -14,6 +14,8 @@ from knav_server.system.files import cached, writing
 
 FORMAT_VERSION = 1
 _RECORDS = "Records of a gadget named in the configuration."
+_EVENTS = "The events that the stimulus program sent, in the order in which they came. Onsets are in time_s."
+_TRIGGERS = "The triggers that the stimulus program sent."
 
 
 class Tables(Outlet):
@@ -22,6 +24,8 @@ class Tables(Outlet):
     def __init__(self, folder: Path, config: Config, header: Header) -> None:
         self._folder, self._config, self._header = folder, config, header
         self._files: dict[str, TableFile] = {}
+        self._owners: dict[str, str] = {}
+        """Of each table's name: the description of the rows that came first."""
         if config.trajectory:
             header = replace(header, encodings=cached(load_source, config.trajectory.file).encodings)
         self._stages = config.stages()
@@ -33,8 +37,14 @@ class Tables(Outlet):
         rows = [row for make in self._row_makers for row in make(result)]
         if isinstance(result, Record) and not rows:
             rows = [Row(result.topic, when(result) | dict(result.values), {}, _RECORDS)]
+        elif isinstance(result, Stimulus):
+            rows.append(_event_row(result))
+        elif isinstance(result, Trigger):
+            rows.append(Row("triggers", {"time_s": result.time_s}, {}, _TRIGGERS))
         for row in rows:
-            self._write(row)
+            # A lab's gadget may have a topic such as `events`. No topic holds a hyphen.
+            is_second = self._owners.setdefault(row.table, row.description) != row.description
+            self._write(row._replace(table=f"{row.table}-2") if is_second else row)
 
     def close(self) -> None:
         for file in self._files.values():
@@ -54,5 +64,11 @@ class Tables(Outlet):
             "description": row.description,
             "units": {"time_s": "s", **row.units},
             "configuration": self._config.in_force(),
+            **({"table_mm": list(self._header.table_mm)} if any(self._header.table_mm) else {}),
         }
         write_json(path, FORMAT_VERSION, facts)
+
+
+def _event_row(event: Stimulus) -> Row:
+    cells = {"onset": event.time_s, "duration": event.duration_s, "trial_type": text_cell(event.trial_type)}
+    return Row("events", cells | {"modulation": event.modulation}, {"onset": "s", "duration": "s"}, _EVENTS)

@@ -2,11 +2,12 @@
 
 import threading
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 from knav.errors import InputError
-from knav_server.formats.mrd.messages import Disconnected, Message, Query, Text
+from knav_server.formats.cues import Cue
+from knav_server.formats.mrd.messages import Disconnected, Eager, Message, Query, Text, text_message
 from knav_server.sources.sender import TICK_S
 from knav_server.sources.wire import Keep, Stopping, Wire
 
@@ -41,6 +42,10 @@ class Inbox:
         self._unkept: deque[list[memoryview]] = deque()
         self._keep: Keep | None = None
         self.is_begun = False
+        self.cues: Callable[[bool], Iterable[Cue]] = lambda _: ()
+        """Those to go before the next message, which may be the end. A recording has them there too."""
+        self.eager: Callable[[], Eager | None] = lambda: None
+        """Asked once the scan has dealt with all that came before the next message."""
         self._fault: InputError | None = None
         self._given, self._is_busy = 0, False
         self._read_bytes = self._given_bytes = 0
@@ -53,7 +58,9 @@ class Inbox:
             if not self._waiting:
                 with self._reading:
                     if not self._waiting:
+                        self._wire.reader.eager = self.eager()
                         self._read()
+                        self._wire.reader.eager = None
             if not self._waiting:
                 if self._fault:
                     raise self._fault
@@ -93,13 +100,21 @@ class Inbox:
             message = self._wire.read()
         except InputError as error:
             self._fault = error
+            self._insert_cues(is_last=True)
             self._unkept.append(self._wire.fragment())
             return
+        self._insert_cues(is_last=not message)
         if message:
             reader = self._wire.reader
             if not isinstance(message, Text | Query):
                 self._unkept.append(reader.raw)
             self._waiting.append(received := Received(message, reader.raw, reader.arrived_s))
+            self._read_bytes += received.size
+
+    def _insert_cues(self, *, is_last: bool) -> None:
+        for cue in self.cues(is_last):
+            self._unkept.append(raw := [memoryview(text_message(cue.text()))])
+            self._waiting.append(received := Received(cue, raw, self._wire.reader.arrived_s))
             self._read_bytes += received.size
 
     def _pass_on(self) -> None:

@@ -7,7 +7,7 @@ from knav.errors import InputError
 from knav.progress import watched_by
 from knav_server.config import Config
 from knav_server.formats.mrd.header import parse_header
-from knav_server.formats.raw import RawFile, open_raw
+from knav_server.formats.raw import RawFile, all_data, open_raw
 from knav_server.monitor.history import History
 from knav_server.monitor.items import Opening, Status, Thinned
 from knav_server.monitor.report import write_report
@@ -66,8 +66,8 @@ def _play(
         advance = stack.enter_context(progress_bar("Replaying", file.count, hidden=quiet))
         scan = Scan(config, header, outlets, monitor=Thinned(history.take), place=Workplace(out))
         stack.callback(scan.close)
-        for acquisition in file.with_images() if config.takes_images else file:
-            scan.feed(acquisition)
+        for data in all_data(file, images=config.takes_images):
+            scan.feed(data)
             advance()
         summary = scan.finish()
         if corrector and corrector.without_trajectory:

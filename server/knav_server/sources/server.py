@@ -14,6 +14,7 @@ from knav_server.config import Config
 from knav_server.formats.mrd.messages import CLOSE, text_message
 from knav_server.monitor.remote import Monitor
 from knav_server.outlets.publisher import Publisher
+from knav_server.sources.inlet import LOOPBACK, Inlet
 from knav_server.sources.session import Session, Site
 from knav_server.sources.wire import Stopping, Wire
 from knav_server.system.files import make_folder
@@ -41,6 +42,7 @@ class Server:
         lsl: bool = False,
         reports: bool = False,
         dashboard: int | None = None,
+        events: str | None = None,
     ) -> None:
         """With `reports` or a `dashboard` port, a second process draws them."""
         self._config = config
@@ -55,19 +57,22 @@ class Server:
         except OSError as error:
             raise InputError(f"cannot listen on {host}:{port}: {error.strerror}") from None
         self.port: int = self._listener.getsockname()[1]
-        self.publisher = monitor = None
+        self.publisher = self.inlet = monitor = None
         with ExitStack() as stack:
             stack.enter_context(self._listener)
             if publish or udp or lsl:
-                self.publisher = Publisher(publish, udp, config if lsl else None)
+                self.publisher = Publisher(publish, udp, config, lsl=lsl)
                 stack.callback(self.publisher.shut_down)
+            if publish or udp or events:
+                self.inlet = Inlet(events or LOOPBACK, self.publisher)
+                stack.callback(self.inlet.shut_down)
             if reports or dashboard is not None:
                 monitor = Monitor(dashboard)
                 stack.callback(monitor.shut_down)
             prepare()
             self.dashboard_port = monitor.wait_until_ready() if monitor else 0
             self._open = stack.pop_all()
-        self._site = Site(out, self.publisher, record, monitor, reports)
+        self._site = Site(out, self.publisher, record, monitor, reports, self.inlet)
 
     def serve(self) -> bool:
         """Serve until `stop`; then end the scans that are still running. False if one would not end."""

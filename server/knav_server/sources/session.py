@@ -18,17 +18,17 @@ from knav_server.config.overrides import apply_request, is_from_gadgetron, read_
 from knav_server.formats.mrd import ismrmrd
 from knav_server.formats.mrd.acquisition import Acquisition
 from knav_server.formats.mrd.header import parse_header
-from knav_server.formats.mrd.image import RawImage
 from knav_server.formats.mrd.messages import (
+    Data,
     Disconnected,
     Id,
     Query,
-    Skipped,
     Text,
     gadgetron_error,
     response,
     text_message,
 )
+from knav_server.intake.clock import ArrivalClock
 from knav_server.monitor.items import Opening, Status
 from knav_server.monitor.remote import Monitor, Watch
 from knav_server.outlets import Outlet
@@ -39,6 +39,7 @@ from knav_server.outlets.recording import Recorder
 from knav_server.outlets.tables import Tables
 from knav_server.scan import Scan
 from knav_server.sources.inbox import Inbox, Received
+from knav_server.sources.inlet import Inlet
 from knav_server.sources.wire import SILENCE_S, Stopping, Wire
 from knav_server.stages.stage import Workplace
 from knav_server.system.progress import ProgressLog
@@ -60,13 +61,14 @@ class Site:
     record: bool = False
     monitor: Monitor | None = None
     reports: bool = True
+    inlet: Inlet | None = None
 
 
 class Session:
     def __init__(self, wire: Wire, config: Config, site: Site, *, behind_gadgetron: bool = False) -> None:
         self._wire, self._config, self._site = wire, config, site
         self._behind_gadgetron = behind_gadgetron
-        self._backlog = Backlog()
+        self._backlog, self._clock = Backlog(), ArrivalClock()
         self._xml: str | None = None
         self._header: Header | None = None
         self._scan: Scan | None = None
@@ -190,8 +192,12 @@ class Session:
         if self._header is None:
             raise InputError("data came before the MRD header")
         config, header = self._config, self._header
-        outlets: list[Outlet] = [Messages(self._site.publisher, config)] if self._site.publisher else []
-        outlets.append(Log())
+        outlets: list[Outlet] = [Log()]
+        if self._site.publisher:
+            outlets.insert(0, Messages(self._site.publisher, config, lambda: self._clock.zero_s))
+        if self._site.inlet:
+            mailbox = self._outlets.enter_context(self._site.inlet.mailbox())
+            self._inbox.cues = lambda is_last: mailbox.take(self._clock, is_last=is_last)
         folder = self._begin()
         self._record(folder, header.xml)
         if folder:
@@ -206,8 +212,10 @@ class Session:
             make_feedback(config.feedback, self._wire.send),
             monitor=self._watch.tell if self._watch else None,
             place=Workplace(folder, is_live=True, send=self._wire.send, stopping=self._wire.stopping),
+            clock=self._clock,
         )
         self._outlets.callback(self._scan.close)
+        self._inbox.eager = self._scan.forecast
         return self._scan
 
     def _begin(self) -> Path | None:
@@ -226,12 +234,12 @@ class Session:
             self._warn(f"no folder can be made in {self._site.out} ({fault}): this scan leaves no files")
         return folder
 
-    def _feed(self, message: Acquisition | RawImage | Skipped, received: Received) -> None:
+    def _feed(self, message: Data, received: Received) -> None:
         scan = self._scan or self._start()
-        if isinstance(message, Skipped):
-            scan.skip(message.what)
-            return
+        was_waiting = not self._clock.is_settled and not self._inbox.has_data()
         scan.feed(message, received.arrived_s)
+        # Until a readout has been read as it came, arrival times say more of the backlog than of the clock.
+        self._clock.is_settled |= was_waiting and self._clock.zero_s is not None
         if self._config.feedback.pass_imaging and isinstance(message, Acquisition) and not scan.was_navigator:
             self._wire.send(b"".join(received.raw))
         if scan.stopwatch.answered:
@@ -252,7 +260,7 @@ class Session:
     def _announce(self, event: str, text: str) -> None:
         log.info("%s: %s", f"scan {event}" if event in ("started", "ended") else event, text)
         if self._site.publisher:
-            self._site.publisher.status(event, text)
+            self._site.publisher.status(event, text, self._config if event == "started" else None)
         if self._site.monitor and event == "error" and not self._watch:
             self._watch = self._site.monitor.open(Opening("A scan that did not start", None, live=True))
         if self._watch:

@@ -10,9 +10,11 @@ from knav.clean.settings import MAX_EVENTS
 from knav.errors import InputError
 from knav.roi import RoiSettings
 from knav.roi.frames import declared_counters
-from knav.stream import CleanResult, Header, Result
+from knav.settings import listed
+from knav.stream import CleanResult, Header, Result, Waveform
 from knav.text import folded
 from knav_server.formats.events import Events, load_events
+from knav_server.formats.physio import load_log
 from knav_server.stages.roi import FLAG, Cell, frame_body, frame_row
 from knav_server.stages.stage import Body, Notify, Pipeline, Row, RowMaker, Stage, blaming, without_nan
 from knav_server.system.files import cached
@@ -26,12 +28,14 @@ class CleanStage(CleanSettings, Stage):
             raise InputError("[clean] works on the values of an [roi] table, and there is none")
         with blaming("clean.events_file"):
             self._from_files()
+        with blaming("clean.physio_logs"):
+            self._logs()
 
     def gadget(self, config: Pipeline, header: Header, notify: Notify) -> Gadget:
         found = self._from_files()
         for notice in found.notices:
             notify(notice)
-        return CleanGadget(self, events=found.events)
+        return CleanGadget(self, events=found.events, logs=self._logs())
 
     def rows(self, config: Pipeline, header: Header) -> RowMaker:
         return partial(_rows, counters=declared_counters(header))
@@ -49,8 +53,19 @@ class CleanStage(CleanSettings, Stage):
         """All events but rest, on the scan's clock."""
         return self.tasks([*(self.events or ()), *self._from_files().events])
 
+    def all_events(self) -> list[Event]:
+        """With rest, on the scan's clock."""
+        events = [*(self.events or ()), *self._from_files().events]
+        return [event.model_copy(update={"onset": event.onset + self.start_s}) for event in events]
+
+    def _logs(self) -> list[Waveform]:
+        logs = [Waveform(*cached(load_log, name)) for name in listed(self.physio_logs)]
+        if len({log.kind for log in logs}) < len(logs):
+            raise InputError("takes one log of the pulse and one of breathing")
+        return logs
+
     def _from_files(self) -> Events:
-        names = [self.events_file] if isinstance(self.events_file, str) else self.events_file or []
+        names = listed(self.events_file)
         found = Events()
         stems: dict[str, str] = {}
         for name in names:

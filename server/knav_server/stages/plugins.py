@@ -28,6 +28,7 @@ class PluginStage(Stage):
     _make: Callable[..., Any] = PrivateAttr()
 
     roles = ("navigator", "imaging")
+    keeps_its_thread = True
 
     @property
     def takes_lines(self) -> bool:

@@ -9,13 +9,14 @@ from knav.chain import Gadget
 from knav.motion import MotionSettings
 from knav.roi import RoiGadget, RoiSettings
 from knav.roi.frames import COUNTERS, declared_counters
-from knav.stream import Header, PoseResult, Result, RoiResult
+from knav.stream import Header, Result, RoiResult
 from knav.volume import Volume
 from knav_server.formats.masks import field_map, region_masks
+from knav_server.stages.anatomy.spaces import check_spaces, located, space_notices
 from knav_server.stages.field import FieldStage
 from knav_server.stages.motion import MOTION_UNITS, motion_cells, motion_parameters
 from knav_server.stages.stage import Body, Notify, Pipeline, Row, RowMaker, Stage, blaming, when, without_nan
-from knav_server.stages.table import region_about_isocentre, volume_about_isocentre
+from knav_server.stages.table import volume_about_isocentre
 from knav_server.stages.tally import Tally
 
 FLAG = "1 or 0"
@@ -30,11 +31,12 @@ class RoiStage(RoiSettings, Stage):
 
     def check(self, config: Pipeline) -> None:
         region_masks(self)
+        check_spaces(config)
         with blaming("roi.field_map"):
             field_map(self.field_map)
 
     def gadget(self, config: Pipeline, header: Header, notify: Notify) -> Gadget:
-        for notice in region_masks(self).notices:
+        for notice in space_notices(config):
             notify(notice)
         settings, volumes, field_hz = self.about_isocentre(config, header)
         return RoiGadget(settings, volumes=volumes, field_hz=field_hz, previews=True)
@@ -43,16 +45,14 @@ class RoiStage(RoiSettings, Stage):
         self, config: Pipeline, header: Header
     ) -> tuple[RoiSettings, dict[str, Volume], Volume | None]:
         """The settings, the masks and the field map, as gadgets take them."""
-        masks, field, table_mm = region_masks(self), config.table(FieldStage), header.table_mm
+        field, table_mm = config.table(FieldStage), header.table_mm
         if field and field.filters:
             field_hz: Volume | None = field.field_hz(config, header)
         else:
             field_hz = (
                 volume_about_isocentre(given, table_mm) if (given := field_map(self.field_map)) else None
             )
-        regions = [region_about_isocentre(region, table_mm) for region in self.regions]
-        volumes = {name: volume_about_isocentre(mask, table_mm) for name, mask in masks.volumes.items()}
-        return self.model_copy(update={"regions": regions}), volumes, field_hz
+        return *located(config, table_mm), field_hz
 
     def rows(self, config: Pipeline, header: Header) -> RowMaker:
         return _RoiRows(declared_counters(header), confounds=bool(config.table(MotionSettings)))
@@ -74,14 +74,11 @@ class RoiStage(RoiSettings, Stage):
 class _RoiRows:
     def __init__(self, counters: Sequence[str], *, confounds: bool) -> None:
         self._counters, self._confounds = counters, confounds
-        self._motion, self._offset_hz = np.zeros(6), 0.0
         self._motion_at: dict[tuple[int, int, int], Array] = {}
         """At the latest frame of each slice, contrast and set."""
 
     def __call__(self, result: Result) -> Iterator[Row]:
-        if isinstance(result, PoseResult):
-            self._motion, self._offset_hz = motion_parameters(result), result.offset_hz
-        elif isinstance(result, RoiResult):
+        if isinstance(result, RoiResult):
             cells = [(name, value, "arbitrary, as the raw data") for name, value in result.values.items()]
             yield frame_row("roi", _VALUES, result, cells, self._counters)
             if self._confounds:
@@ -90,11 +87,11 @@ class _RoiRows:
 
     def _confounds_of(self, frame: RoiResult) -> list[Cell]:
         key = (frame.slice, frame.contrast, frame.set)
-        before, self._motion_at[key] = self._motion_at.get(key, self._motion), self._motion
-        cells: list[Cell] = [
-            (name, value, MOTION_UNITS[name]) for name, value in motion_cells(before, self._motion).items()
-        ]
-        cells += [("offset_hz", self._offset_hz, "Hz"), ("near_rejected", int(frame.near_rejected), FLAG)]
+        motion = motion_parameters(frame.navigator) if frame.navigator else np.zeros(6)
+        before, self._motion_at[key] = self._motion_at.get(key, motion), motion
+        cells: list[Cell] = [(n, value, MOTION_UNITS[n]) for n, value in motion_cells(before, motion).items()]
+        cells.append(("offset_hz", frame.navigator.offset_hz if frame.navigator else 0.0, "Hz"))
+        cells.append(("near_rejected", int(frame.near_rejected), FLAG))
         for name in frame.values:
             cells.append((f"{name}_through_plane_mm", frame.through_plane_mm.get(name, 0.0), "mm"))
             cells.append((f"{name}_through_plane", int(name in frame.through_plane), FLAG))

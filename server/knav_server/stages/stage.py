@@ -6,12 +6,12 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar
+from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar, runtime_checkable
 
 from knav.chain import Gadget
 from knav.errors import InputError
 from knav.settings import Settings
-from knav.stream import Header, Result, Role
+from knav.stream import Forecast, Header, Readout, Result, Role
 from knav_server.stages.tally import Tally
 
 Body = dict[str, Any]
@@ -49,6 +49,13 @@ class Holding(Gadget):
         """Let go of them, however the scan has ended."""
 
 
+@runtime_checkable
+class Forecasting(Protocol):
+    """A gadget that can have an answer ready but for its samples."""
+
+    def forecast(self, like: Readout) -> Forecast | None: ...
+
+
 class Stage(Settings):
     """A table of the configuration that puts a gadget into the chain. Override what applies.
 
@@ -58,6 +65,10 @@ class Stage(Settings):
     roles: ClassVar[tuple[Role, ...]] = ()
     """The readouts that it works on. Those that no stage works on need no units."""
     takes_images: ClassVar[bool] = False
+    may_lag: ClassVar[bool] = False
+    """Whether it gives `LongWork`. It and the stages after it then run on a thread for a while."""
+    keeps_its_thread: ClassVar[bool] = False
+    """Whether its gadget must always be called from the same thread, so that nothing may lag."""
 
     @property
     def takes_lines(self) -> bool:

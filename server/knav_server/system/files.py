@@ -60,15 +60,20 @@ class Folder(os.PathLike[str]):
 
 def cached(load: Callable[[Path], _Content], name: str) -> _Content:
     """A file's contents, read again only if it has changed. Do not write to them."""
+    return cast(_Content, _load(load, name, edition(name)))
+
+
+def edition(name: str) -> tuple[int, int]:
+    """It changes when the file does."""
     try:
         status = Path(name).stat()
     except OSError as error:
         raise InputError(f"{name}: {error.strerror}") from None
-    return cast(_Content, _load(load, name, status.st_mtime_ns, status.st_size))
+    return status.st_mtime_ns, status.st_size
 
 
 @lru_cache(maxsize=16)
-def _load(load: Callable[[Path], Any], name: str, *_: int) -> Any:
+def _load(load: Callable[[Path], Any], name: str, _: tuple[int, int]) -> Any:
     return load(Path(name))
 
 

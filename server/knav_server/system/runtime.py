@@ -2,8 +2,11 @@
 
 import ctypes
 import gc
+import logging
 import platform
+import sys
 
+from numba.core import event
 from threadpoolctl import threadpool_limits
 
 from knav.store import use_store
@@ -22,6 +25,23 @@ def prepare() -> None:
     warm_up()
 
 
+def announce_compiling() -> None:
+    """Say so once if a kernel is not in numba's cache, as the wait would look like a hang."""
+    event.register("numba:compile", _Announcer())
+
+
+class _Announcer(event.Listener):  # type: ignore[misc]
+    has_said = False
+
+    def on_start(self, _: object) -> None:
+        if not self.has_said:
+            logging.getLogger("knav").info("compiling kernels: this takes about 20 s, the first time only")
+        self.has_said = True
+
+    def on_end(self, _: object) -> None:
+        pass
+
+
 def _keep_freed_memory() -> None:
     """glibc gives large blocks back to the system, and every readout would then fault its pages in anew."""
     if platform.libc_ver()[0] == "glibc":
@@ -34,6 +54,8 @@ def prepare_to_serve() -> None:
     """Fault in the pages that the first scan will want, and leave collecting garbage cycles to `tidy`."""
     blocks = [b"\1" * (16 << 20) for _ in range(6)]
     blocks.clear()
+    # After each call that lets go of the interpreter, an answer waits this long for a busy thread.
+    sys.setswitchinterval(5e-5)
     gc.collect()
     gc.freeze()
     gc.disable()

@@ -27,6 +27,13 @@ class Stopwatch:
     def lap(self, stage: str) -> None:
         self._marks.append((stage, time.perf_counter()))
 
+    def answer(self, kind: str, early: dict[str, float] | None) -> None:
+        """It has just been sent; or it went `early`, with the laps that are given."""
+        self.lap("send")
+        self.answered = kind
+        if early:
+            self._marks[1:] = early.items()
+
     @property
     def elapsed_s(self) -> float:
         """From the first byte to the latest lap."""

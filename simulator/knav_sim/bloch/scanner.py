@@ -10,6 +10,7 @@ from knav.errors import InputError
 from knav_server.formats.girf import Spectrum
 from knav_server.formats.pulseq.reading import Event
 from knav_server.formats.pulseq.response import GradientSystem
+from knav_sim import task
 from knav_sim.bloch.person import SPACING_MM, Person, State
 from knav_sim.bloch.player import Player
 from knav_sim.effects import TYPICAL
@@ -63,12 +64,8 @@ class BlochScanner(Scanner):
         return self._in_repetition(parts, geometry, repetition, 1.0)
 
     def _imaging_signals(self, events: Sequence[Event], geometry: Array, repetition: int) -> Iterable[Array]:
-        time_s, gain = np.array(repetition * self.protocol.tr_s), np.ones(len(self.person.amounts))
-        for response in self.protocol.responses:
-            depth_mm = response.radius_mm - np.linalg.norm(
-                self.person.positions_mm - response.center_mm, axis=1
-            )
-            gain *= 1 + response.change(time_s) * np.clip(0.5 + depth_mm / SPACING_MM, 0, 1)
+        time_s = repetition * self.protocol.tr_s
+        gain = task.gain(self.protocol.responses, self.person.positions_mm, time_s, SPACING_MM)
         return self._in_repetition(events, geometry, repetition, gain) if events else ()
 
     def _before_the_start(self, end: int, geometry: Array, pose: Array, heard_from: int) -> Iterator[Array]:

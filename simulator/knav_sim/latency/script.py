@@ -55,7 +55,13 @@ def make_script(
             effects=replace(TYPICAL, fat=1.0),
             navigator_frame=protocol.slice_frame,
         )
-    scanner = Scanner(protocol, builtin_head(), poses)
+    return script_of(Scanner(protocol, builtin_head(), poses), follow=follow, advance=advance)
+
+
+def script_of(
+    scanner: Scanner, *, follow: bool, spirals: bool = True, advance: Callable[[], None] = lambda: None
+) -> Script:
+    sequence, poses = scanner.protocol.sequence, scanner.poses
     script = Script(scanner.header_xml(), b"".join(_messages(scanner.preamble)), [], [])
     if sequence and sequence.scout:
         script = replace(script, pause_s=sequence.shots[0][0].start_s - sequence.scout[-1].start_s)
@@ -63,7 +69,7 @@ def make_script(
         if follow:
             scanner.followed = poses[repetition - 1]
         script.navigators.append(_messages(scanner.navigator(repetition)))
-        script.spirals.append(_messages(scanner.spiral(repetition)))
+        script.spirals.append(_messages(scanner.spiral(repetition) if spirals else ()))
         advance()
     return script
 

@@ -4,8 +4,10 @@ The normal equations are solved ahead. That leaves, for each quantity, a weight 
 navigator costs one pass over its data.
 """
 
+import copy
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -13,15 +15,19 @@ import scipy.linalg
 from knav.arrays import Array
 from knav.geometry import Pose
 from knav.motion.navigator import phasor
+from knav.motion.rigid import rows
+from knav.motion.scouted import kernels
 from knav.motion.scouted.design import Design, build_design
-from knav.motion.scouted.linearisation import ESTIMATED, ROTATION, SCALARS, SHIFT, SLOPE, Linearisation
-from knav.motion.scouted.model import Prediction, State
+from knav.motion.scouted.linearisation import (
+    ESTIMATED,
+    ROTATION,
+    SLOPE,
+    Linearisation,
+)
+from knav.motion.scouted.model import State, slope_mm
 from knav.motion.scouted.random_effects import PRIORS, Patches
 
 _FIRST_RESIDUAL_POWER = 0.01  # of the model's, until a fit has left one
-_CYCLES = np.array([0.05, 0.05, 0.05, 1e-3, 1e-3])  # about what a unit of each of `SCALARS` does to a sample
-_CONVERGED_CYCLES, _MAX_STEPS = 1e-4, 8
-_BRAIN_TERMS = 4  # the mean and the slope of the patches' frequencies over the brain
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,12 +37,13 @@ class Fit:
     """The change of the frequency from the scout's: its mean over the brain, and its slope per mm."""
     residual_power: Array
     """Of each sample, over the model's mean power."""
-
-    @property
-    def misfit(self) -> float:
-        """The share of the energy that is left unexplained."""
-        power = float(self.residual_power.mean())
-        return power / (1 + power)
+    misfit: float
+    """The share of the energy that is left unexplained."""
+    spike: float
+    """See `kernels.summary`."""
+    away_mm: float
+    from_anchor_mm: float
+    """From the linearisation, and from the anchor: see `SignalModel.distance_mm`."""
 
 
 class GlsEstimator:
@@ -58,103 +65,76 @@ class GlsEstimator:
         signals = design.signals(solved.T)
         fitted = signals[-1]
 
-        self.covariance = solved[:6, :6]
-        """Of the rotation vector and the shift, were the residual noise."""
+        self.variances = float(np.trace(solved[:3, :3])), float(np.trace(solved[3:6, 3:6]))
+        """Of the rotation vector and the shift, each summed over the axes, were the residual noise."""
         residual = residual - fitted
         self.residual_covariance: Array = residual.conj().T @ residual / len(residual)
         """Over the channels."""
         self.noise_share = _noise_share(residual)
 
-        self._weights = _weights(signals[:-1], whitening, linearisation.signal)
+        self._weights = kernels.packed(_weights(signals[:-1], whitening, linearisation.signal))
         estimated = np.tensordot(solved[:ESTIMATED, -1].astype(np.float32), design.effects[:ESTIMATED], 1)
         self._nuisance_signal = fitted - estimated
         # Shift, frequency and decay are demodulated from the data; the change of the sensitivities is not.
-        self._linear_effects = np.concatenate([design.effects[ROTATION], design.effects[SLOPE], coil_effects])
-        rows = self._weights.transpose(1, 0, 2).reshape(len(signals), -1)
-        self._per_displacement = rows @ coil_effects.reshape(6, -1).T
-        self._rates = linearisation.demodulation_rates()
-        self._anchor(linearisation.state, linearisation.shot.frame, linearisation.prediction)
+        self._linear_effects = kernels.packed(
+            np.concatenate([design.effects[ROTATION], design.effects[SLOPE], coil_effects])
+        )
+        self._per_displacement = np.array([self._sums(each) for each in kernels.planar(coil_effects)])
+        times_s = linearisation.model.times_s
+        self._rates = np.array([*linearisation.shot.k_per_mm.T, -times_s, times_s], np.float32)
+        self._centre_mm = linearisation.model.centre_mm
+        self._origin_mm = linearisation.placement.apply(self._centre_mm)
+        self._anchor(linearisation.state, linearisation.shot.frame, linearisation.predicted)
 
-    def anchor(self, state: State, frame: Pose, k_per_mm: Array) -> None:
-        """Make the model's signal anew, for the linear step to start from."""
-        self._anchor(state, frame, self.linearisation.model.predict(k_per_mm, frame, state))
+    def anchored_at(self, state: State, frame: Pose, k_per_mm: Array) -> "GlsEstimator":
+        """The same weights with the model's signal made anew, for the linear step to start from."""
+        moved = copy.copy(self)
+        moved._anchor(state, frame, self.linearisation.model.predict(k_per_mm, frame, state).signal)
+        return moved
 
-    def from_anchor_mm(self, state: State, frame: Pose) -> float:
-        return self.linearisation.model.distance_mm(state, frame, self.anchored, self._placement)
+    def from_anchor_mm(self, state: State, placement: Pose) -> float:
+        return self.linearisation.model.distance_mm(state, placement, self.anchored, self._placement)
+
+    def gathered(self, samples: Array, kept: Array, combination: Array) -> Array | None:
+        """A navigator, (coils, samples), as `fit` takes it; None if it is zero or not finite."""
+        data, coverage = np.empty(self._signal.shape, np.float32), self.linearisation.shot.coverage
+        return data if kernels.gather(samples, kept, combination, coverage, data) else None
 
     def fit(self, data: Array, frame: Pose, start: State) -> Fit | None:
-        """Fit a navigator, (samples, channels); None if it is far from `start` and the anchor.
+        """None if the navigator is far from `start` and the anchor.
 
         Shift, frequency and decay are iterated from `start`, and the rest is one step from the anchor.
         """
-        linearisation, placement = self.linearisation, frame.inverse() @ start.pose
-        data = data * linearisation.shot.coverage[:, None]
-        scalars = np.r_[
-            self._shift_mm(placement, linearisation.placement), start.offset_hz, start.decay_per_s
-        ]
-        pose = frame @ Pose(translation_mm=self._shift_mm(placement, self._placement)) @ self._placement
-        start = replace(start, pose=pose, slope_hz_per_mm=self.anchored.slope_hz_per_mm)
-        displacement = self._displacement(pose, frame)
-        if (solved := self._iterate(data, scalars, displacement)) is None:
+        power, out = np.empty(data.shape[2], np.float32), np.empty(kernels.FIGURES.stop)
+        given = data, rows(frame), rows(start.pose), float(start.offset_hz), float(start.decay_per_s)
+        if not kernels.fit(*given, power, out, *self._arguments):
             return None
-        step, demodulation = solved
-        state = linearisation.moved(step, frame, start)
-        brain_hz = np.r_[
-            state.offset_hz + step[ESTIMATED], state.slope_hz_per_mm + frame.rotation @ step[-3:]
-        ]
-        return Fit(state, brain_hz, self._residual_power(data * demodulation[:, None], step, displacement))
+        pose, slope = out[kernels.POSE].reshape(3, 4), out[kernels.SLOPE]
+        hz, decay, mean, spike, away_mm, from_anchor_mm = out[kernels.FIGURES].tolist()
+        state = State(Pose(pose[:, :3], pose[:, 3]), slope, hz, decay)
+        away_mm = max(away_mm, slope_mm(state, self.linearisation.state))
+        from_anchor_mm = max(from_anchor_mm, slope_mm(state, self.anchored))
+        return Fit(state, out[kernels.BRAIN_HZ], power, mean / (1 + mean), spike, away_mm, from_anchor_mm)
 
-    def _anchor(self, state: State, frame: Pose, prediction: Prediction) -> None:
+    def _anchor(self, state: State, frame: Pose, predicted: Array) -> None:
         linearisation, shot = self.linearisation, self.linearisation.shot
         self.anchored, self._placement = state, frame.inverse() @ state.pose
-        ramp = phasor(2 * np.pi * shot.k_per_mm @ self._shift_mm(self._placement, linearisation.placement))
-        self._signal = prediction.signal * (ramp * linearisation.scale * shot.coverage)[:, None]
-        self._offsets = np.matvec(self._weights, self._signal).sum(axis=0)
-
-    def _shift_mm(self, pose: Pose, origin: Pose) -> Array:
-        centre_mm = self.linearisation.model.centre_mm
-        return pose.apply(centre_mm) - origin.apply(centre_mm)
-
-    def _displacement(self, pose: Pose, frame: Pose) -> Array:
-        """Among the coils, from the anchor: a rotation vector and a shift along the frame's axes, (6,)."""
-        rotation = Pose(pose.rotation @ self.anchored.pose.rotation.T).rotation_vector
-        return np.asarray(
-            np.r_[rotation @ frame.rotation, self._shift_mm(pose, self.anchored.pose) @ frame.rotation]
+        ramp = phasor(2 * np.pi * shot.k_per_mm @ (self._placement.apply(self._centre_mm) - self._origin_mm))
+        signal = predicted * (ramp * linearisation.scale * shot.coverage)[:, None]
+        self._signal = kernels.planar(signal + self._nuisance_signal)
+        places = linearisation.state.pose, linearisation.placement, state.pose, self._placement
+        self._arguments: tuple[Any, ...] = (
+            *(self._centre_mm, np.array([rows(place) for place in places])),
+            *(rows(Pose(self._placement.rotation @ state.pose.rotation.T)), np.array(state.slope_hz_per_mm)),
+            *(*self._weights, self._rates, self._sums(kernels.planar(signal)), self._per_displacement),
+            *(self._signal, *self._linear_effects),
         )
 
-    def _iterate(self, data: Array, scalars: Array, displacement: Array) -> tuple[Array, Array] | None:
-        """The step of every quantity, and the factor per sample that takes gain and `SCALARS` out."""
-        products = np.matvec(self._weights, data).T
-        step = np.zeros(ESTIMATED + _BRAIN_TERMS)
-        for _ in range(_MAX_STEPS):
-            demodulation = np.exp(self._rates @ (scalars + step[SCALARS])).astype(np.complex64)
-            sums = products @ demodulation
-            if not 1e-20 < abs(sums[-1]) < 1e20:
-                return None
-            offsets = (
-                self._offsets
-                + self._per_displacement @ displacement
-                + self._per_displacement[:, SHIFT] @ step[SHIFT]
-            )
-            gain = offsets[-1] / sums[-1]
-            next_step = (sums * gain - offsets).real[:-1]
-            next_step[SCALARS] += step[SCALARS]
-            has_converged = np.abs(next_step - step)[SCALARS] @ _CYCLES < _CONVERGED_CYCLES
-            step = next_step
-            if not np.abs(step[SCALARS]) @ _CYCLES < 1:
-                return None
-            if has_converged:
-                break
-        return step, demodulation * np.complex64(gain)
-
-    def _residual_power(self, demodulated: Array, step: Array, displacement: Array) -> Array:
-        sizes = np.concatenate(
-            [step[ROTATION], step[SLOPE], displacement[:3], displacement[3:] + step[SHIFT]], dtype=np.float32
-        )
-        linear = sizes @ self._linear_effects.reshape(len(sizes), -1).view(np.float32)
-        residual = demodulated - self._signal - self._nuisance_signal
-        residual -= linear.view(np.complex64).reshape(residual.shape)
-        return np.asarray(np.vecdot(residual.view(np.float32), residual.view(np.float32)))
+    def _sums(self, signal: Array) -> Array:
+        """Of each quantity's weights times a planar signal."""
+        products = np.empty((len(self._weights[0]), *signal.shape[1:]), np.float32)
+        kernels.correlate(*self._weights, signal, products)
+        return np.asarray(products.sum(axis=2, dtype=float) @ [1, 1j])
 
 
 def _whitening(covariance: Array | None, channels: int) -> Array:
@@ -181,9 +161,9 @@ def _solve(linearisation: Linearisation, patches: Patches, design: Design, resid
 
 
 def _weights(signals: Array, whitening: Array, model: Array) -> Array:
-    """(samples, quantities + 1, channels): each quantity's estimator, then the gain's matched filter."""
+    """(quantities + 1, samples, channels): each quantity's estimator, then the gain's matched filter."""
     weights = (signals @ (whitening @ whitening.conj().T)).conj()
-    return np.ascontiguousarray(np.concatenate([weights, model[None].conj()]).transpose(1, 0, 2))
+    return np.concatenate([weights, model[None].conj()])
 
 
 def _noise_share(residual: Array) -> float:

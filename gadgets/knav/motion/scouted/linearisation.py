@@ -11,7 +11,6 @@ from knav.motion.scouted.model import SignalModel, State
 # The fixed effects: rotation (rad), shift (mm), frequency (Hz), decay (1/s), slope (Hz/mm), complex gain.
 ROTATION, SHIFT, _FREQUENCY, _DECAY, SLOPE = slice(0, 3), slice(3, 6), 6, 7, slice(8, 11)
 ESTIMATED = 11  # all but the gain
-SCALARS = slice(3, 8)  # those that multiply the signal, and so can be taken out of the data exactly
 # Their priors, which are wide: standard deviations.
 PRIOR_SDS = (1.0, 1.0, 1.0, 100.0, 100.0, 100.0, 100.0, 50.0, 0.5, 0.5, 0.5, 1.0, 1.0)
 
@@ -37,9 +36,11 @@ class Linearisation:
         self.placement = shot.frame.inverse() @ state.pose
         self.prediction = prediction = model.predict(shot.k_per_mm, shot.frame, state)
         arms_mm = ((model.nodes_mm - model.centre_mm) @ self.placement.rotation.T).astype(np.float32)
-        moments = np.array(
-            [prediction.signal, *(prediction.summed(prediction.coils * arm[:, None]) for arm in arms_mm.T)]
-        )
+        factors = np.insert(arms_mm, 0, 1, axis=1)
+        weights = (factors[:, :, None] * prediction.coils[:, None]).reshape(len(factors), -1)
+        moments = np.array(np.split(prediction.summed(weights), 4, axis=1))
+        self.predicted = moments[0].copy()
+        """The prediction's signal, which would take it another pass over the nodes."""
         moments *= shot.coverage[:, None]
         self.scale = np.float32(1 / np.sqrt(np.mean(np.vecdot(moments[0], moments[0]).real)))
         self.signal, self.moments = self.scale * moments[0], self.scale * moments[1:]
@@ -69,13 +70,8 @@ class Linearisation:
             start.decay_per_s + step[_DECAY],
         )
 
-    def distance_mm(self, state: State, frame: Pose) -> float:
-        return self.model.distance_mm(state, frame, self.state, self.placement)
-
-    def demodulation_rates(self) -> Array:
-        """(samples, 5): times `SCALARS`, the exponent of the factor that takes them out of the data."""
-        times_s = self.model.times_s
-        return np.column_stack([2j * np.pi * self.shot.k_per_mm, -2j * np.pi * times_s, times_s])
+    def distance_mm(self, state: State, placement: Pose) -> float:
+        return self.model.distance_mm(state, placement, self.state, self.placement)
 
     def residual(self) -> Array:
         """The shot less the model, once the state's frequency and decay and the best gain are out of it."""

@@ -36,6 +36,11 @@ class State:
     decay_per_s: float = 0.0
 
 
+def slope_mm(state: State, earlier: State) -> float:
+    """The change of the field's slope, as a distance."""
+    return _MM_PER_SLOPE * math.dist(state.slope_hz_per_mm.tolist(), earlier.slope_hz_per_mm.tolist())
+
+
 @dataclass(frozen=True, eq=False)
 class Prediction:
     nodes: Array
@@ -112,11 +117,13 @@ class SignalModel:
         """The maps where points of the head are in a pose, (points, channels)."""
         return self.head.maps.at(self.head.density.indices(pose.apply(points_mm)))
 
-    def distance_mm(self, state: State, frame: Pose, earlier: State, earlier_placement: Pose) -> float:
+    def distance_mm(self, state: State, placement: Pose, earlier: State, earlier_placement: Pose) -> float:
         """The largest change since a state: among the coils, in the frame, or of the field's slope."""
-        pairs = (state.pose, earlier.pose), (frame.inverse() @ state.pose, earlier_placement)
-        slope_mm = _MM_PER_SLOPE * math.dist(state.slope_hz_per_mm, earlier.slope_hz_per_mm)
-        return max(slope_mm, *(distance_about_mm(first, second, self.centre_mm) for first, second in pairs))
+        pairs = (state.pose, earlier.pose), (placement, earlier_placement)
+        return max(
+            slope_mm(state, earlier),
+            *(distance_about_mm(first, second, self.centre_mm) for first, second in pairs),
+        )
 
     def _field_change_hz(self, state: State) -> Array:
         """Δf of each voxel: from the direction b of B0 in the head, and from the state's linear terms."""

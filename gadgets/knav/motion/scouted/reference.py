@@ -48,6 +48,8 @@ class Measurement:
     def field_hz(self) -> Array:
         """The mean and the slope per mm over the brain, with the scanner's own terms put back."""
         sign = self.estimator.linearisation.model.head.field_sign
+        if not any(self.applied_ut_per_m):
+            return self.fit.brain_hz
         return np.asarray(self.fit.brain_hz + sign * _HZ_PER_MM * np.array([0, *self.applied_ut_per_m]))
 
 
@@ -62,6 +64,7 @@ class ReferencePose:
         self._poses, self._count = [each.fit.state.pose for each in measurements], len(measurements)
         self._field_hz = np.mean([each.field_hz for each in measurements], axis=0)
         self.pose, self._is_open = pose or _mean(self._poses), pose is None
+        self._inverse = self.pose.inverse()
 
     def estimate(self, measurement: Measurement) -> Estimate:
         fit, centre_mm = measurement.fit, self._model.centre_mm
@@ -70,18 +73,21 @@ class ReferencePose:
         noise = self._noise * (1 + 1 / self._count)
         error = noise + self._model_error(fit.misfit, excess, away_mm)
         # Variances per unit of misfit, summed over the axes.
-        variances = measurement.estimator.covariance.diagonal() / (fit.misfit + 1e-12)
-        rotation, shift = variances[:3].sum(), variances[3:].sum()
+        rotation, shift = (each / (fit.misfit + 1e-12) for each in measurement.estimator.variances)
 
-        pose, change_hz = fit.state.pose @ self.pose.inverse(), measurement.field_hz - self._field_hz
-        lever_mm = math.hypot(*fit.state.pose.apply(centre_mm))  # the pose's shift is the isocentre's
-        x, y, z = (self._model.head.field_sign * change_hz[1:] / _HZ_PER_MM).tolist()
+        hz, *slope = (measurement.field_hz - self._field_hz).tolist()
+        # The pose's shift is the isocentre's.
+        lever_mm = math.hypot(
+            *(np.dot(fit.state.pose.rotation, centre_mm) + fit.state.pose.translation_mm).tolist()
+        )
+        x, y, z = (self._model.head.field_sign * each / _HZ_PER_MM for each in slope)
+        pose = fit.state.pose @ self._inverse
         if self._is_open:
             still_mm2 = LIMITS.still_sigmas**2 * noise * (HEAD_RADIUS_MM**2 * rotation + shift)
             self._join(fit.state.pose, away_mm**2 < still_mm2)
         return Estimate(
             pose=pose,
-            offset_hz=float(change_hz[0]),
+            offset_hz=hz,
             quality=1 - fit.misfit,
             uncertainty_deg=math.degrees(math.sqrt(error * rotation)),
             uncertainty_mm=math.sqrt(error * (shift + rotation * lever_mm**2 * 2 / 3)),
@@ -100,6 +106,7 @@ class ReferencePose:
         if self._is_open:
             self._poses.append(pose)
             self.pose, self._count = _mean(self._poses), self._count + 1
+            self._inverse = self.pose.inverse()
 
     def _warning(self, away_mm: float) -> str:
         if self.misfit - self._noise > LIMITS.reference_share * LIMITS.warning_misfit:

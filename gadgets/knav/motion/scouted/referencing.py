@@ -1,19 +1,21 @@
 """From a scan's first navigators to its reference pose in the scout's model."""
 
-from collections.abc import Generator
+from collections.abc import Generator, Sequence
 from dataclasses import replace
+
+import numpy as np
 
 from knav.arrays import Array
 from knav.errors import InputError
 from knav.geometry import Pose
-from knav.motion.navigator import Navigator
+from knav.motion.navigator import Navigator, join
 from knav.motion.referencing import STILL_MM, Referencing, as_navigator, as_saved, largest_still_group
 from knav.motion.rejection import UnusableShot
 from knav.motion.scouted.reference import Measurement, ReferencePose
 from knav.motion.scouted.tracker import ScoutedTracker
 from knav.motion.tracker import distance_mm
 from knav.scout.head import ScoutedHead
-from knav.stream import GradientDelays, Notice, Result, SavedReference, ScoutResult
+from knav.stream import GradientDelays, Notice, Readout, Result, SavedReference, ScoutResult
 from knav.volume import Volume
 
 _MOVED_MM = 1.0  # from the scout to the reference: beyond it the scout's volumes are given again, moved
@@ -23,6 +25,12 @@ class ScoutedReferencing(Referencing):
     def __init__(self, count: int, head: ScoutedHead) -> None:
         super().__init__(count)
         self._head = head
+        self._prepared: ScoutedTracker | None = None
+
+    def expect(self, planned: Sequence[Readout]) -> None:
+        self._prepared = ScoutedTracker(self._head)
+        ones = [part.but(data=np.ones((1, len(part.k_per_m)), np.complex64)) for part in planned]
+        self._prepared.prepare(join(ones))
 
     def _make_tracker(self, whitening: Array) -> Generator[Result, None, ScoutedTracker | None]:
         try:
@@ -61,7 +69,7 @@ class ScoutedReferencing(Referencing):
             raise InputError(
                 f"the navigators and the scout differ in their coils ({coils[0]} and {coils[1]})"
             )
-        tracker = ScoutedTracker(self._head)
+        tracker, self._prepared = self._prepared or ScoutedTracker(self._head), None
         first = tracker.measure(navigator, calibrate=True)
         delays, gains = (
             ", ".join(f"{v:z.1f}" for v in values)

@@ -84,9 +84,7 @@ def passes_fast_path(fit: Fit, expected_misfit: float) -> bool:
 
 
 def _has_spike(fit: Fit) -> bool:
-    power = fit.residual_power
-    neighbours = np.maximum(np.roll(power, 3), np.roll(power, -3))
-    return bool(np.any(power > LIMITS.spike_ratio * (neighbours + np.median(power)) / 2))
+    return fit.spike > LIMITS.spike_ratio
 
 
 def _has_bad_stretch(fit: Fit) -> bool:

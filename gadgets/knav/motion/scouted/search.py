@@ -57,6 +57,11 @@ class Search:
         self._phase_correlator = PhaseCorrelator()
         self._rotation_search: _RotationSearch | None = None
 
+    def prepare(self, model: SignalModel, radius_per_mm: float) -> "_RotationSearch":
+        if self._rotation_search is None or self._rotation_search.model is not model:
+            self._rotation_search = _RotationSearch(model, radius_per_mm)
+        return self._rotation_search
+
     def coarse_fit(
         self, model: SignalModel, shot: Shot, last: State, last_misfit: float
     ) -> tuple[State, float]:
@@ -90,12 +95,9 @@ class Search:
     def _candidates(self, model: SignalModel, shot: Shot, last: State) -> Iterator[State]:
         """The last state, then the peaks of the correlation over all rotations."""
         yield last
-        if self._rotation_search is None or self._rotation_search.model is not model:
-            self._rotation_search = _RotationSearch(
-                model, float(np.linalg.norm(shot.k_per_mm, axis=1).mean())
-            )
+        search = self.prepare(model, float(np.linalg.norm(shot.k_per_mm, axis=1).mean()))
         centre_mm = last.pose.apply(model.centre_mm)
-        for rotation in self._rotation_search.rotations(shot, last.pose.rotation):
+        for rotation in search.rotations(shot, last.pose.rotation):
             yield State(Pose(rotation, centre_mm - rotation @ model.centre_mm), offset_hz=last.offset_hz)
 
     def _shifted(self, model: SignalModel, shot: Shot, state: State) -> tuple[State, float]:
@@ -113,7 +115,9 @@ def _gauss_newton(model: SignalModel, shot: Shot, state: State) -> tuple[State, 
     for steps in range(12):
         linearisation = Linearisation(model, shot, state)
         state, misfit, _ = fixed_effects_step(linearisation)
-        has_converged = linearisation.distance_mm(state, shot.frame) < LIMITS.converged_mm
+        has_converged = (
+            linearisation.distance_mm(state, shot.frame.inverse() @ state.pose) < LIMITS.converged_mm
+        )
         if has_converged or (steps > 2 and misfit > LOST_MISFIT):
             break
     return state, misfit

@@ -7,6 +7,7 @@ import numpy as np
 
 from knav.geometry import Pose, turn
 from knav.motion.navigator import Navigator, join, right_handed, same_acquisition
+from knav.motion.renewal import Renewal
 from knav.motion.scouted.gls import Fit, GlsEstimator
 from knav.motion.scouted.gradients import GradientResponse, Trajectory, calibrate_gradients
 from knav.motion.scouted.linearisation import Linearisation, Shot
@@ -51,6 +52,9 @@ class ScoutedTracker:
 
     def __init__(self, head: ScoutedHead) -> None:
         self._head, self.response = head, GradientResponse(head.delay_s)
+        self._combination = np.ascontiguousarray(
+            head.combination / np.abs(head.combination).max(), np.complex64
+        )
         self.reference: ReferencePose | None = None
         self._state, self._misfit = State(), LIMITS.first_misfit
         self._search = Search()
@@ -59,29 +63,39 @@ class ScoutedTracker:
         self._estimator: GlsEstimator | None = None
         self._parts: Sequence[Readout] = ()
         """Those that the estimator serves."""
-        self._stale = False
+        self._stale, self._renewal = False, Renewal(self._adopt)
         self._previous: tuple[Pose, Pose] | None = None
         """The pose and the frame of the shot before."""
 
+    def prepare(self, navigator: Navigator) -> None:
+        """Make all that depends on a navigator's trajectory and not on its samples."""
+        self._trajectory = Trajectory(self._head, navigator)
+        if model := self._trajectory.model:
+            self._patches = Patches(model)
+            self._search.prepare(model, navigator.sampling.radius_per_mm)
+
     def follow(self, parts: Sequence[Readout]) -> Estimate | None:
+        return self._renewal.tried(lambda: self._follow(parts), parts[-1].time_s)
+
+    def _follow(self, parts: Sequence[Readout]) -> Estimate | None:
         estimator, trajectory = self._estimator, self._trajectory
         if not (estimator and trajectory and self._serves(parts)):
             return None
-        frame, data = (
-            right_handed(parts[0].frame),
-            np.hstack([part.data for part in parts]).T[trajectory.kept],
+        frame = right_handed(parts[0].frame)
+        samples = parts[0].data if len(parts) == 1 else np.hstack([part.data for part in parts])
+        data = estimator.gathered(
+            np.ascontiguousarray(samples, np.complex64), trajectory.kept, self._combination
         )
-        if not (np.isfinite(data).all() and (largest := np.abs(data).max()) > 1e-30):
+        if data is None or (fit := estimator.fit(data, frame, self._state)) is None:
             return None
-        data = np.matmul(data, self._head.combination.T / largest, dtype=np.complex64)
-        fit = estimator.fit(data, frame, self._state)
-        if (
-            fit is None
-            or (away_mm := estimator.linearisation.distance_mm(fit.state, frame)) > LIMITS.reach_mm
-        ):
+        if (away_mm := fit.away_mm) > LIMITS.reach_mm:
             return None
-        if estimator.from_anchor_mm(fit.state, frame) > LIMITS.linear_mm:
-            estimator.anchor(fit.state, frame, trajectory.k_per_mm(frame, self.response))
+        if fit.from_anchor_mm > LIMITS.linear_mm:
+            if self._renewal:
+                return None
+            estimator = self._estimator = estimator.anchored_at(
+                fit.state, frame, trajectory.k_per_mm(frame, self.response)
+            )
             fit = estimator.fit(data, frame, fit.state)
         expected_misfit = self._misfit + LIMITS.misfit_per_mm2 * away_mm**2
         if fit is None or not passes_fast_path(fit, expected_misfit):
@@ -94,16 +108,31 @@ class ScoutedTracker:
         return self._estimate(self.measure(navigator))
 
     def renew(self, parts: Sequence[Readout]) -> None:
-        if self._stale and (refined := self._refine(*self._shot(join(parts)), self._state, max_steps=1)):
-            self._cache(*refined)
-        estimator, trajectory = self._estimator, self._trajectory
+        estimator, trajectory, frame = self._estimator, self._trajectory, right_handed(parts[0].frame)
         assert estimator
         assert trajectory
         is_whole = len(trajectory.navigator.data) == sum(len(part.k_per_m) for part in parts)
-        self._parts, self._stale = parts if is_whole else (), False
-        state, frame = self._extrapolate(estimator.linearisation.model, right_handed(parts[0].frame))
-        if estimator.from_anchor_mm(state, frame) > LIMITS.anchor_mm:
-            estimator.anchor(state, frame, trajectory.k_per_mm(frame, self.response))
+        is_stale, self._parts, self._stale = self._stale, parts if is_whole else (), False
+        state, next_frame = self._extrapolate(estimator.linearisation.model, frame)
+        placement, last = next_frame.inverse() @ state.pose, self._state
+        if self._renewal or not (is_stale or estimator.from_anchor_mm(state, placement) > LIMITS.anchor_mm):
+            return
+        model, shot = self._shot(join(parts)) if is_stale else (None, None)
+
+        def make() -> tuple[GlsEstimator, float | None]:
+            refined = self._refine(model, shot, last, max_steps=1) if model and shot else None
+            renewed, misfit = (refined[0], refined[1].misfit) if refined else (estimator, None)
+            if renewed.from_anchor_mm(state, placement) > LIMITS.anchor_mm:
+                renewed = renewed.anchored_at(
+                    state, next_frame, trajectory.k_per_mm(next_frame, self.response)
+                )
+            return renewed, misfit
+
+        self._renewal.start(make, parts[-1].time_s)
+
+    def _adopt(self, renewed: tuple[GlsEstimator, float | None]) -> None:
+        self._estimator, misfit = renewed
+        self._misfit = misfit or self._misfit
 
     def measure(self, navigator: Navigator, *, calibrate: bool = False) -> Measurement:
         """The full path; with `calibrate`, the gradients' response is fitted too. Raises UnusableShot."""
@@ -129,7 +158,7 @@ class ScoutedTracker:
         if not (self._trajectory and self._trajectory.is_that_of(navigator)):
             self._trajectory, self._parts = Trajectory(self._head, navigator), ()
         model = checked_model(self._trajectory)
-        data = navigator.data[self._trajectory.kept] @ self._head.combination.T.astype(np.complex64)
+        data = navigator.data[self._trajectory.kept] @ self._combination.T
         shot = self._trajectory.shot(data, navigator.frame, self.response, self._state.pose)
         check_coverage(shot)
         return model, shot
@@ -143,11 +172,16 @@ class ScoutedTracker:
         for _ in range(max_steps):
             covariance = estimator.residual_covariance if estimator else None
             estimator = GlsEstimator(Linearisation(model, shot, state), self._patches, covariance)
-            if (fit := estimator.fit(shot.data, shot.frame, state)) is None:
+            data = estimator.gathered(
+                np.ascontiguousarray(shot.data.T),
+                np.arange(len(shot.data)),
+                np.eye(shot.data.shape[1], dtype=np.complex64),
+            )
+            if data is None or (fit := estimator.fit(data, shot.frame, state)) is None:
                 return None
             state, power = fit.state, np.trace(estimator.residual_covariance).real
             is_whitened = covariance is not None and low < np.trace(covariance).real / power < high
-            is_near = estimator.linearisation.distance_mm(state, shot.frame) < LIMITS.anchor_mm / 2
+            is_near = fit.away_mm < LIMITS.anchor_mm / 2
             if is_whitened and (is_near or fit.misfit > LIMITS.hopeless_misfit):
                 break
         return (estimator, fit) if estimator and fit else None

@@ -15,7 +15,7 @@ class CachedModel:
     def __init__(self, model: LinearModel, parts: Sequence[Readout], head: Pose, misfit: float) -> None:
         """`head`: where the reference's frame was in the scanner, when `parts` gave the model."""
         self.model, self.head, self.misfit = model, head, misfit
-        self.parts = parts
+        self.parts, self._samples = parts, sum(part.data.shape[1] for part in parts)
         self._scale = 1 / max(float(np.abs(part.data[:, ::16]).max()) for part in parts)
         scaled = (_floats(part) * np.float32(self._scale) for part in parts)
         powers = [np.einsum("cj,cj->j", data, data).reshape(-1, 2).sum(axis=1) for data in scaled]
@@ -24,9 +24,13 @@ class CachedModel:
         ]
 
     def fit(self, parts: Sequence[Readout], start: State) -> Fit | None:
-        with np.errstate(all="ignore"):
-            channels = [self.model.combination @ part.data for part in parts]
-            return self.model.fit(np.concatenate(channels, axis=1, dtype=np.complex64), start)
+        channels, done = np.empty((len(self.model.combination), 2 * self._samples), np.float32), 0
+        for part in parts:
+            kernels.combine(
+                self.model.combination, np.ascontiguousarray(part.data, np.complex64), done, channels
+            )
+            done += part.data.shape[1]
+        return self.model.fit(channels, start)
 
     def may_hold_spike(self, parts: Sequence[Readout]) -> bool:
         """Whether a sample is far higher than it was; the model's few channels can miss a spike."""

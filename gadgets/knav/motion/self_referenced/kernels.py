@@ -2,10 +2,29 @@
 
 import numpy as np
 
-from knav.arrays import Array, kernel
+from knav.arrays import Array, inlined, kernel
 
 MAX_EXPONENT = 8
 """Up to this size the series in `demodulate` holds."""
+_MAX_STEPS = 8
+
+
+@kernel
+def combine(combination: Array, data: Array, start: int, out: Array) -> None:
+    """Complex `combination @ data` into the float32 view `out`, from sample `start` on."""
+    count = data.shape[1]
+    plain, crossed = np.empty(2 * count, np.float32), np.empty(2 * count, np.float32)
+    for k in range(len(combination)):
+        for n in range(len(plain)):
+            plain[n] = crossed[n] = 0
+        for c in range(len(data)):
+            a, b, x = combination[k, c].real, combination[k, c].imag, data[c].view(np.float32)
+            for n in range(len(plain)):
+                plain[n] += a * x[n]
+                crossed[n] += b * x[n]
+        row = out[k, 2 * start :]
+        for n in range(count):
+            row[2 * n], row[2 * n + 1] = plain[2 * n] - crossed[2 * n + 1], plain[2 * n + 1] + crossed[2 * n]
 
 
 @kernel
@@ -59,7 +78,7 @@ def residual(
     jacobian: Array, data: Array, factor: Array, weight: Array, gain: Array, turn: Array, out: Array
 ) -> None:
     """`out[n] = weight[1] Σ_k |data·factor·gain - weight[0] (J[0] + Σ_j turn[j] J[1 + j])|²`."""
-    t0, t1, t2, g, h = turn[0], turn[1], turn[2], gain[0], gain[1]
+    t0, t1, t2, g, h = np.float32(turn[0]), np.float32(turn[1]), np.float32(turn[2]), gain[0], gain[1]
     for n in range(len(out)):
         out[n] = 0.0
     for k in range(len(data)):
@@ -70,6 +89,90 @@ def residual(
             p = y[re] * u - y[im] * v - (f[re] + t0 * a[re] + t1 * b[re] + t2 * c[re]) * weight[0, n]
             q = y[re] * v + y[im] * u - (f[im] + t0 * a[im] + t1 * b[im] + t2 * c[im]) * weight[0, n]
             out[n] += (p * p + q * q) * weight[1, n]
+
+
+@inlined
+def _exponent(scalars: Array, max_rates: Array) -> float:
+    total = 0.0
+    for i in range(len(scalars)):
+        total += abs(scalars[i]) * max_rates[i]
+    return total
+
+
+@kernel
+def gauss_newton(
+    jacobian: Array,
+    data: Array,
+    rates: Array,
+    order: Array,
+    max_rates: Array,
+    inverse: Array,
+    per_phase_step: Array,
+    min_phase_step: float,
+    energy: float,
+    first_phase_step: float,
+    change: Array,
+    factor: Array,
+    out: Array,
+    gain_out: Array,
+) -> bool:
+    """Iterate `change` of the six scalars, and `factor`. False if they are far.
+
+    `out` gets the last step, and the gradient that is weighted by `order`.
+    """
+    products = np.empty((len(jacobian), 2, len(order)), np.float32)
+    sums, step = np.empty((2, len(jacobian)), np.complex128), out[0]
+    correlate(jacobian, data, products)
+    for _ in range(_MAX_STEPS):
+        if not _exponent(change, max_rates) < MAX_EXPONENT:
+            return False
+        demodulate(rates, change, products, order, factor, sums)
+        if not 1e-12 < abs(sums[0, 0]) < 1e12:
+            return False
+        gain = energy / sums[0, 0]
+        gain_out[0], gain_out[1] = gain.real, gain.imag
+        for i in range(len(step)):
+            step[i], out[1, i] = 0.0, (sums[1, 1 + i] * gain).real
+            for j in range(len(step)):
+                step[i] += inverse[i, j] * (sums[0, 1 + j] * gain).real
+        # A free phase step doubles the noise of the shift across the parts, so a small one is dropped.
+        phase_step = first_phase_step + change[-1] + step[-1]
+        dropped = phase_step / (1 + (phase_step / min_phase_step) ** 4)
+        for i in range(len(step)):
+            step[i] -= per_phase_step[i] * dropped
+        size_rad = _exponent(step[3:], max_rates)
+        for i in range(len(change)):
+            change[i] += step[3 + i] / max(1.0, size_rad)
+        if size_rad < 0.01:
+            break
+    return True
+
+
+@kernel
+def residual_figures(
+    jacobian: Array,
+    data: Array,
+    factor: Array,
+    weight: Array,
+    gain: Array,
+    step: Array,
+    starts: Array,
+    stretch_energies: Array,
+    model_error: Array,
+    samples: float,
+) -> tuple[float, float, float]:
+    """The residual's energy, and `Fit.peak_ratio` and `Fit.stretch_misfit`."""
+    power = np.empty(len(model_error), np.float32)
+    residual(jacobian, data, factor, weight, gain, step, power)
+    total = worst = peak = 0.0
+    for index in range(len(starts)):
+        part = 0.0
+        for n in range(starts[index], starts[index + 1] if index + 1 < len(starts) else len(power)):
+            part += power[n]
+        total, worst = total + part, max(worst, part / (part + stretch_energies[index]))
+    for n in range(len(power)):
+        peak = max(peak, power[n] / (total / samples + model_error[n]))
+    return total, peak, worst
 
 
 @kernel

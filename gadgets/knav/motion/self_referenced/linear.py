@@ -33,7 +33,6 @@ _OFF_RESONANT_EXPONENT = (
 )
 _MIN_PHASE_STEP_RAD = 0.05  # a smaller step between two parts counts as none
 _STRETCHES = 16  # of the readout, each with its own misfit
-_MAX_STEPS = 8
 
 _PARAMETERS = 9
 _POSE = [0, 1, 2, 4, 5, 6]  # among the parameters
@@ -68,17 +67,15 @@ class Fit:
     noise_covariance: Array
     bias_covariance: Array
     """Of the rotation vector and the shift, (6, 6)."""
+    noise_mm: float
+    """The pose's standard deviation from noise, as a distance."""
     off_resonant: bool
-
-    @property
-    def noise_mm(self) -> float:
-        """The pose's standard deviation from noise, as a distance."""
-        return math.sqrt(self.noise_covariance.diagonal() @ _SQUARES_TO_MM)
 
 
 def length_mm(motion: Array) -> float:
     """A rotation vector and a shift, (6,), as a distance."""
-    return math.sqrt(motion**2 @ _SQUARES_TO_MM)
+    x, y, z, *shift = motion.tolist()
+    return math.hypot(HEAD_RADIUS_MM * math.hypot(x, y, z), *shift)
 
 
 class LinearModel:
@@ -111,7 +108,7 @@ class LinearModel:
         self._residual_and_data = mixing.residual, regression.data
         self.channels = canonical_channels(mixing.residual_gram, data_gram, exponent).T.astype(np.complex64)
         """(channels of the fit, channels of the navigator)."""
-        self.combination = (self.channels @ navigator.combination.T).astype(np.complex64)
+        self.combination = np.ascontiguousarray(self.channels @ navigator.combination.T, np.complex64)
         """(channels of the fit, coils)."""
 
         jacobian = _jacobian(regression, self.channels, self._sampling)
@@ -144,59 +141,43 @@ class LinearModel:
 
         Shift, frequency and decay are iterated to the end from `start`; the rotation is one linear step.
         """
-        data, power, normal = data.view(np.float32), self._power, self._normal
-        count = data.shape[1] // 2
-        change, demodulation = _scalars(start) - self._origin, np.empty((2, count), np.float32)
-        if (solved := self._gauss_newton(data, change, demodulation)) is None:
+        data, power, normal, sampling = data.view(np.float32), self._power, self._normal, self._sampling
+        change, factor = _scalars(start) - self._origin, np.empty((2, data.shape[1] // 2), np.float32)
+        found, gain = np.empty((2, _PARAMETERS)), np.empty(2, np.float32)
+        if not kernels.gauss_newton(
+            *(self._jacobian, data, sampling.rates, sampling.order, self._max_rates),
+            *(
+                normal.inverse,
+                normal.per_phase_step,
+                normal.min_phase_step,
+                power.energy,
+                float(self._origin[-1]),
+            ),
+            *(change, factor, found, gain),
+        ):
             return None
-        step, gain, gradient = solved
-
-        residual = np.empty(count, np.float32)
-        terms = np.array([gain.real, gain.imag, *step[:3]], np.float32)
-        kernels.residual(self._jacobian, data, demodulation, self._weights, terms[:2], terms[2:], residual)
-        stretches = np.add.reduceat(residual, power.stretch_starts)
-        total = float(stretches.sum())
+        step = found[0]
+        total, peak_ratio, stretch_misfit = kernels.residual_figures(
+            *(self._jacobian, data, factor, self._weights, gain, step),
+            *(power.stretch_starts, power.stretch_energies, power.model_error, self._effective_samples),
+        )
         if not total < 1e3 * power.energy:
             return None
-        decay, *shift, offset_hz, phase_step = (self._origin + change).tolist()
-        placement = Pose(self.state.placement.rotation @ turn(step[:3]), np.array(shift))
+        scalars = self._origin + change
+        decay, *_, offset_hz, phase_step = scalars.tolist()
+        placement = Pose(np.dot(self.state.placement.rotation, turn(step[:3])), scalars[1:4])
         return Fit(
             state=State(placement, decay, offset_hz, phase_step),
-            turned_rad=float(np.sqrt(step[:3] @ step[:3])),
+            turned_rad=math.hypot(*step[:3].tolist()),
             misfit=total / (total + power.energy),
-            peak_ratio=float(np.max(residual / (total / self._effective_samples + power.model_error))),
-            stretch_misfit=float(np.max(stretches / (stretches + power.stretch_energies))),
-            intra_shot_motion=normal.intra_shot_motion(gradient[1, 1:], step),
+            peak_ratio=peak_ratio,
+            stretch_misfit=stretch_misfit,
+            intra_shot_motion=normal.intra_shot_motion(found[1], step),
             noise_covariance=normal.noise_covariance * (total / normal.residual_energy),
             bias_covariance=normal.bias_covariance,
+            noise_mm=normal.noise_mm * math.sqrt(total / normal.residual_energy),
             off_resonant=self.off_resonant,
         )
-
-    def _gauss_newton(
-        self, data: Array, change: Array, demodulation: Array
-    ) -> tuple[Array, complex, Array] | None:
-        """The last step, the gain and the gradients. Updates `change` of the scalars, and `demodulation`."""
-        sampling, normal = self._sampling, self._normal
-        products = np.empty((1 + _PARAMETERS, *demodulation.shape), np.float32)
-        kernels.correlate(self._jacobian, data, products)
-        sums = np.empty((2, 1 + _PARAMETERS), complex)
-        for _ in range(_MAX_STEPS):
-            if not np.abs(change) @ self._max_rates < kernels.MAX_EXPONENT:
-                return None
-            kernels.demodulate(sampling.rates, change, products, sampling.order, demodulation, sums)
-            if not 1e-12 < abs(sums[0, 0]) < 1e12:
-                return None
-            gain = self._power.energy / sums[0, 0]
-            gradient = (sums * gain).real
-            step = normal.inverse @ gradient[0, 1:]
-            # A free phase step doubles the noise of the shift across the parts, so a small one is dropped.
-            phase_step = float(self._origin[-1] + change[-1] + step[-1])
-            step -= normal.per_phase_step * (phase_step / (1 + (phase_step / normal.min_phase_step) ** 4))
-            size_rad = np.abs(step[3:]) @ self._max_rates
-            change += step[3:] / max(1.0, size_rad)
-            if size_rad < 0.01:
-                break
-        return step, gain, gradient
 
 
 @dataclass(frozen=True, eq=False)
@@ -349,13 +330,18 @@ class _NormalEquations:
         to_pose = (self.inverse - held_at_zero * np.outer(self.per_phase_step, phase_row))[_POSE]
 
         self.noise_covariance = to_pose @ gradient_covariance @ to_pose.T
+        self.noise_mm = math.sqrt(abs(self.noise_covariance.diagonal() @ _SQUARES_TO_MM))
         # The channels' disagreement on the pose shows about a third of the bias.
         disagreement = (gradients - normals @ step) @ to_pose.T
         self.bias_covariance = disagreement.T @ disagreement * 3 * max(exponent - 1, 0)
 
     def intra_shot_motion(self, ordered_gradient: Array, step: Array) -> Array:
         """From the gradient weighted by `Sampling.order`, and the step of the constant parameters."""
-        return np.asarray(self._to_motion @ (ordered_gradient - self._coupling @ np.concatenate([[1], step])))
+        return np.asarray(
+            np.dot(
+                self._to_motion, ordered_gradient - self._coupling[:, 0] - np.dot(self._coupling[:, 1:], step)
+            )
+        )
 
 
 def _intra_shot_system(moments: Array, inverse: Array) -> tuple[Array, Array]:

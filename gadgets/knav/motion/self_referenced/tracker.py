@@ -1,5 +1,6 @@
 """The tracker without a scout: a cached linear model, then a local fit, then a global search."""
 
+import math
 from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -7,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from knav.arrays import Array
 from knav.geometry import Pose, angle_between
 from knav.motion.navigator import Navigator, join, right_handed, same_acquisition
+from knav.motion.renewal import Renewal
 from knav.motion.self_referenced.cached import CachedModel
 from knav.motion.self_referenced.linear import Fit, LinearModel, State, length_mm
 from knav.motion.self_referenced.reference import Reference
@@ -63,6 +64,8 @@ class TrackingLimits:
 
 
 LIMITS = TrackingLimits()
+_Renewed = tuple[LinearModel, float, CachedModel | None]
+"""A model, its misfit, and what the fast path keeps of it."""
 
 
 class SelfReferencedTracker:
@@ -75,16 +78,24 @@ class SelfReferencedTracker:
         self._rules = RejectionRules(reference, max_motion_mm)
         self._search = Search(reference)
         self._to_reference = reference.navigator.frame.inverse()
+        # A pose's shift is that of the isocentre, which a turn about the head's centre moves too.
+        x, y, z = self._to_reference.translation_mm.tolist()
+        self._lever, self._to_shift = np.array([[0, z, -y], [-z, 0, x], [y, -x, 0]]), np.eye(3, 6, 3)
+        self._lever_mm2 = float(np.sum(self._lever**2))
         self._head = reference.navigator.frame
         """Where the reference's frame has moved to, in the scanner."""
         self._state = State(Pose())
         self._misfits = deque([Misfits(2 * reference.noise_share, 2 * reference.noise_share)], maxlen=9)
         self._cached: CachedModel | None = None
-        self._to_cache: tuple[LinearModel, float, Navigator] | None = None
+        self._located: tuple[LinearModel, float, Navigator] | None = None
+        self._renewal = Renewal(self._adopt)
         self._stale = self._jumped = self._turned_far = False
         self._off_resonant_models = 0
 
     def follow(self, parts: Sequence[Readout]) -> Estimate | None:
+        return self._renewal.tried(lambda: self._follow(parts), parts[-1].time_s)
+
+    def _follow(self, parts: Sequence[Readout]) -> Estimate | None:
         cached, self._jumped = self._cached, False
         if cached is None or not same_acquisition(parts, cached.parts):
             return None
@@ -116,16 +127,24 @@ class SelfReferencedTracker:
         )
         model, fit = self._rules.checked(refined, navigator.frame)
         estimate = self._accept(navigator.frame, fit, model)
-        self._cached, self._to_cache = None, (model, fit.misfit, combined)
+        self._cached, self._located = None, (model, fit.misfit, combined)
         return estimate
 
     def renew(self, parts: Sequence[Readout]) -> None:
-        if self._to_cache:
-            self._cache(*self._to_cache, parts)
-        elif self._stale:
-            navigator = join(parts).combined(self._reference.channels)
-            model = linearise(self._reference, navigator, self._state)
-            self._cache(model, model.misfit, navigator, parts)
+        located, is_stale, self._located, self._stale = self._located, self._stale, None, False
+        if self._renewal or not (located or is_stale):
+            return
+        reference, state, head = self._reference, self._state, self._head
+
+        def make() -> _Renewed:
+            navigator = located[2] if located else join(parts).combined(reference.channels)
+            model = located[0] if located else linearise(reference, navigator, state)
+            misfit = located[1] if located else model.misfit
+            is_whole = len(navigator.data) == sum(len(part.k_per_m) for part in parts)
+            is_reusable = is_whole and same_acquisition(parts, parts)
+            return model, misfit, CachedModel(model, parts, head, misfit) if is_reusable else None
+
+        self._renewal.start(make, parts[-1].time_s)
 
     def _best_fit(self, navigator: Navigator) -> tuple[LinearModel, Fit] | None:
         """The first fit that is as good as recent ones or, failing that, the best."""
@@ -166,43 +185,34 @@ class SelfReferencedTracker:
 
     def _expected(self, frame: Pose) -> State:
         """The last state, as a navigator in this frame would see it."""
-        return replace(self._state, placement=frame.inverse() @ self._head, phase_step_rad=0.0)
+        return State(frame.inverse() @ self._head, self._state.decay_per_s, self._state.offset_hz)
 
-    def _cache(
-        self, model: LinearModel, misfit: float, navigator: Navigator, parts: Sequence[Readout]
-    ) -> None:
+    def _adopt(self, renewed: _Renewed) -> None:
+        model, misfit, self._cached = renewed
         self._misfits.append(Misfits(model.total_misfit, misfit))
         # Far from the reference the coils' own misfit would hide off-resonance again, so it is remembered.
         self._off_resonant_models = self._off_resonant_models + 1 if model.off_resonant else 0
         if self._off_resonant_models == LIMITS.off_resonant_models:
             self._reference = replace(self._reference, off_resonant=True)
-        is_whole = len(navigator.data) == sum(len(part.k_per_m) for part in parts)
-        is_reusable = is_whole and same_acquisition(parts, parts)
-        self._cached = CachedModel(model, parts, self._head, misfit) if is_reusable else None
-        self._stale, self._to_cache = False, None
 
     def _accept(self, frame: Pose, fit: Fit, model: LinearModel) -> Estimate:
         head = frame @ fit.state.placement
         self._turned_far = angle_between(head.rotation, self._head.rotation) > FAR_TURN_RAD
         self._state, self._head = fit.state, head
-        covariance, warning = fit.noise_covariance + fit.bias_covariance, None
-        if self._model_error:
-            model_covariance, warning = self._model_error.assess(self._diagnostics(fit, model))
-            covariance += model_covariance
-        to_shift = self._isocentre_jacobian(fit.state.placement.rotation)
+        added = self._model_error.assess(self._diagnostics(fit, model)) if self._model_error else (0, 0, None)
+        rotation, shift, warning = added
+        covariance, to_shift = fit.noise_covariance + fit.bias_covariance, self._to_shift
+        to_shift[:, :3] = np.dot(fit.state.placement.rotation, self._lever)
+        rotation_variance = sum(covariance.diagonal()[:3].tolist()) + 3 * rotation
+        shift_variance = float(np.dot(np.dot(to_shift, covariance).ravel(), to_shift.ravel()))
         return Estimate(
             pose=self._head @ self._to_reference,
             offset_hz=fit.state.offset_hz,
             quality=1 - fit.misfit,
-            uncertainty_deg=float(np.degrees(np.sqrt(covariance[:3, :3].trace()))),
-            uncertainty_mm=float(np.sqrt(np.vdot(to_shift @ covariance, to_shift))),
+            uncertainty_deg=math.degrees(math.sqrt(abs(rotation_variance))),
+            uncertainty_mm=math.sqrt(abs(shift_variance) + self._lever_mm2 * rotation + 3 * shift),
             warning=warning,
         )
-
-    def _isocentre_jacobian(self, rotation: Array) -> Array:
-        """(3, 6). A pose's shift is that of the isocentre, which a turn about the head's centre moves too."""
-        x, y, z = self._to_reference.translation_mm.tolist()
-        return np.hstack([rotation @ np.array([[0, z, -y], [-z, 0, x], [y, -x, 0]]), np.eye(3)])
 
     def _diagnostics(self, fit: Fit, model: LinearModel) -> Diagnostics:
         origin = self._reference.navigator.frame

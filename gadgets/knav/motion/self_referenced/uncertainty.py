@@ -9,9 +9,6 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import numpy as np
-
-from knav.arrays import Array
 from knav.motion.self_referenced.reference import Reference
 from knav.motion.tracker import HEAD_RADIUS_MM
 
@@ -86,8 +83,8 @@ class ModelError:
         self._total_at_rest = 2 * reference.noise_share
         self._evidence = 0.0
 
-    def assess(self, shot: Diagnostics) -> tuple[Array, str | None]:
-        """The covariance to add to that of the rotation vector and the shift, (6, 6), and a notice."""
+    def assess(self, shot: Diagnostics) -> tuple[float, float, str | None]:
+        """The variances to add to each axis of the rotation vector and of the shift, and a notice."""
         misfit = max(self._misfit_ratio(shot), LIMITS.onset[1] * shot.off_resonant)
         self._learn(shot, misfit)
         # A head may really move within a shot, so that widens this shot's uncertainty but is no evidence.
@@ -98,7 +95,7 @@ class ModelError:
         )
         low, high = LIMITS.onset
         weight = min(max((max(misfit, motion) - low) / (high - low), self._evidence), 1.0)
-        return self._covariance(shot, weight), MISFIT if self._evidence >= 1 else None
+        return *self._variances(shot, weight), MISFIT if self._evidence >= 1 else None
 
     def _learn(self, shot: Diagnostics, misfit_ratio: float) -> None:
         """Update the misfits at rest, and the evidence of model error."""
@@ -111,13 +108,12 @@ class ModelError:
         elif shot.away_mm > LIMITS.rest_mm and misfit_ratio < LIMITS.onset[0]:
             self._evidence = max(self._evidence - LIMITS.forgetting, 0.0)
 
-    def _covariance(self, shot: Diagnostics, weight: float) -> Array:
+    def _variances(self, shot: Diagnostics, weight: float) -> tuple[float, float]:
         misfit_mm = self._mm_per_rad * math.sqrt(max(shot.total_misfit - self._total_at_rest, 0.0))
         motion_mm = max(shot.motion_mm - LIMITS.motion_floor_mm, 0.0)
         arc_mm = math.hypot(LIMITS.arc_per_misfit * misfit_mm, LIMITS.arc_per_motion * motion_mm)
         shift_mm = math.hypot(LIMITS.shift_per_misfit * misfit_mm, LIMITS.shift_per_motion * motion_mm)
-        rotation, shift = (weight * arc_mm / HEAD_RADIUS_MM) ** 2 / 3, (weight * shift_mm) ** 2 / 3
-        return np.diag([rotation] * 3 + [shift] * 3)
+        return (weight * arc_mm / HEAD_RADIUS_MM) ** 2 / 3, (weight * shift_mm) ** 2 / 3
 
     def _misfit_ratio(self, shot: Diagnostics) -> float:
         """The misfit over what noise and fixed coils explain: in the best channels, or over all coils."""

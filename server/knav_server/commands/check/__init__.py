@@ -64,8 +64,8 @@ def command(
     show(
         {f"{n}. {a.direction}": str(b) for n, (a, b) in enumerate(zip(stated, tracked.moves, strict=True), 1)}
     )
-    verdict = "has the right axes and sign" if right == given else "has the wrong axes or sign"
-    print(f"\n{config} {verdict}. Set these keys, in place of any that it has:\n")
+    verdict = "needs no other axes or sign" if right == given else "has the wrong axes or sign"
+    print(f"\n{config} {verdict}. These keys, with the delays, go in place of any that it has:\n")
     print("\n".join(_keys(right, tracked.delays_s)))
 
 

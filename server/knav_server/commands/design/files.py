@@ -21,6 +21,7 @@ from knav_server.formats.mrd.header import parse_header
 from knav_server.formats.raw import open_raw
 from knav_server.formats.results import write_json
 from knav_server.intake.readouts import Intake
+from knav_server.stages.anatomy.spaces import space_of
 from knav_server.system.files import make_folder
 from knav_server.system.together import written_together
 
@@ -38,6 +39,8 @@ def run_design(
     region = regions.get(name or next(iter(regions)))
     if region is None:
         raise InputError(f"the configuration has no region {name!r}; it has {', '.join(regions):.200}")
+    if space_of(region, config.anatomy) != "scanner":
+        raise InputError(f"region {region.name!r} must be in the scanner's space to be designed for")
     frame, sides_mm = (
         _slice_of(like, config.input, region) if like else (_axial(region, volumes), (fov_mm, fov_mm, 0.0))
     )

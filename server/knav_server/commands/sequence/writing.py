@@ -31,6 +31,7 @@ delays_us = [0.0, 0.0, 0.0]  # of the gradients along the patient's x, y and z
 """
 _EXAMPLE_REGION = """name = "visual"
 center_mm = [0.0, 60.0, 5.0]  # patient coordinates (LPS): put it where the localiser shows your region
+anywhere = true  # remove this then, so that a misplaced region is an error
 radius_mm = {radius_mm}
 """
 

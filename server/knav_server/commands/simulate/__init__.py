@@ -11,8 +11,11 @@ from typer import Option
 from knav.diffusion import radial_table
 from knav.errors import InputError
 from knav_server.commands.options import GroupOption, choice, count, number, show
+from knav_server.commands.simulate import rehearsal
 from knav_server.commands.simulate.playing import play_file, run_scanner
+from knav_server.config import load_config
 from knav_server.formats.girf import load_spectrum
+from knav_server.formats.physio import load_log
 from knav_server.formats.pulseq.reading import read_sequence
 from knav_sim import heads, trajectories
 from knav_sim.bloch.person import Person
@@ -22,6 +25,7 @@ from knav_sim.effects import parse_effects
 from knav_sim.epi import EpiProtocol, EpiScanner
 from knav_sim.motion import head_motion
 from knav_sim.offresonance import OffResonance
+from knav_sim.physio import Physio
 from knav_sim.scanner import Protocol, Scanner
 from knav_sim.schedule import from_timeline
 from knav_sim.traces import TraceFormat
@@ -30,6 +34,7 @@ EXAMPLES = (
     "knav simulate --connect 127.0.0.1:9002",
     "knav simulate --out scan.h5 --coils 32 --motion wander --effect typical",
     "knav simulate --out epi.h5 --epi --epi-acceleration 2 --navigator none --motion still",
+    "knav simulate --rehearse study.toml --connect 127.0.0.1:9002",
     "knav simulate --from scan.h5 --connect 127.0.0.1:9002",
 )
 
@@ -60,6 +65,17 @@ def command(
     ] = None,
     head: Annotated[
         Path | None, Option(metavar="NIFTI", help="A T1 volume as the head. Default: the built-in one.")
+    ] = None,
+    rehearse: Annotated[
+        str | None,
+        Option(metavar="CONFIG", help="Its T1 is the head, and its first region responds to its events."),
+    ] = None,
+    respond: Annotated[
+        list[str] | None,
+        Option(metavar="REGION", help="For --rehearse: one that responds instead. Repeatable."),
+    ] = None,
+    save_subject: Annotated[
+        Path | None, Option(metavar="DIR", help="Write a T1 and an atlas to practise with, and stop.")
     ] = None,
     coils: Annotated[int, count("Receive loops; a single coil is uniform.", most=64)] = 8,
     layout: Annotated[CoilLayout, choice(CoilLayout, "How the loops lie on the helmet.")] = CoilLayout.EVEN,
@@ -104,7 +120,7 @@ def command(
     ] = None,
     motion: Annotated[
         str,
-        Option(metavar="NAME_OR_FILE", help="still, nod, wander, random, turn, steps, or a trace."),
+        Option(metavar="NAME_OR_FILE", help="still, calm, nod, wander, random, turn, steps, or a trace."),
     ] = "nod",
     trace_format: Annotated[
         TraceFormat | None, choice(TraceFormat, "The format of a motion trace, if the file does not show it.")
@@ -116,6 +132,13 @@ def command(
             metavar="NAME=VALUE", help="Switch on an effect of real scans, or `typical` ones. Repeatable."
         ),
     ] = None,
+    physio: Annotated[
+        list[Path] | None,
+        Option(
+            metavar="LOG", help="Siemens .puls or .resp: the rhythm of the effects of pulse and breathing."
+        ),
+    ] = None,
+    waveforms: Annotated[bool, Option(help="Send those logs as MRD waveforms.")] = True,
     field: Annotated[
         bool, Option("--field", help="Add the head's own B0 field, and apply shim feedback. Slow.")
     ] = False,
@@ -137,6 +160,16 @@ def command(
             raise InputError("--from plays a file to a server: give --connect HOST:PORT, and no --out")
         show(play_file(recorded, connect, group=group, preset=preset, paced=pace, tick_ms=tick_ms))
         return
+    if save_subject:
+        show(rehearsal.save_subject(save_subject))
+        return
+    if respond and not rehearse:
+        raise InputError("--respond is for --rehearse")
+    config = load_config(rehearse) if rehearse else None
+    if config and config.anatomy and (head or field or susceptibility or save_susceptibility):
+        raise InputError("--rehearse takes its head from anatomy.image: leave out --head and --field")
+    if config and config.trajectory and config.trajectory.file.lower().endswith(".seq") and not epi:
+        sequence, bare = sequence or Path(config.trajectory.file), True
     if bloch and (not sequence or field or susceptibility):
         raise InputError(
             "--bloch needs a --sequence, and has a field of its own: no --field or --susceptibility"
@@ -163,6 +196,8 @@ def command(
     if not (parts or spiral or table or epi):
         raise InputError("--navigator none with --no-spiral leaves nothing to play")
     subject = heads.load_head(head) if head else heads.builtin_head()
+    study = rehearsal.Rehearsal.of(config, respond or (), subject) if config else None
+    subject = study.head if study else subject
     protocol = Protocol(
         navigator=parts,
         spiral=spiral and not diffusion,
@@ -172,10 +207,13 @@ def command(
         snr=snr,
         tr_s=(tr_ms or (2000 if epi else 150 if diffusion else 60)) / 1000,
         effects=parse_effects(effect or []),
+        physio=Physio([load_log(path) for path in physio or ()], is_recorded=waveforms),
         off_resonance=OffResonance(subject, chi) if chi else None,
         bare=bare,
         seed=seed,
     )
+    if study:
+        protocol = replace(protocol, responses=study.responses, slice_frame=study.slice_frame)
     if sequence:
         if diffusion or tr_ms:
             raise InputError("--sequence has its own readouts and TR: leave out --diffusion and --tr-ms")
@@ -196,6 +234,7 @@ def command(
         stock = EpiProtocol(
             slices=epi_slices or 36, matrix=epi_matrix or 64, acceleration=epi_acceleration or 1
         )
+        stock = replace(stock, stack=study.slice_frame) if study and stock.slices < 30 else stock
         scanner = EpiScanner(protocol, stock, subject, poses)
     else:
         scanner = Scanner(protocol, subject, poses)
@@ -203,6 +242,13 @@ def command(
         out.parent / f"{out.stem}.truth.tsv" if out else Path(time.strftime("truth-%Y%m%d-%H%M%S.tsv"))
     )
     summary = run_scanner(
-        scanner, truth, out=out, connect=connect, preset=preset, paced=pace, delay=delay if follow else None
+        scanner,
+        truth,
+        out=out,
+        connect=connect,
+        preset=preset,
+        paced=pace,
+        delay=delay if follow else None,
+        anatomy_to_scanner=study.anatomy_to_scanner if study else None,
     )
     show(summary | ({"Raw data": str(out)} if out else {}) | {"Ground truth": str(truth)})

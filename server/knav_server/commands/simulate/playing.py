@@ -6,10 +6,13 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
+from knav.arrays import Array
 from knav.errors import InputError
+from knav_server.formats.cues import Cue
 from knav_server.formats.mrd.acquisition import Acquisition
+from knav_server.formats.mrd.waveform import RawWaveform
 from knav_server.formats.mrd.writing import create_file
-from knav_server.formats.raw import open_raw
+from knav_server.formats.raw import all_data, open_raw
 from knav_server.intake.clock import Clock
 from knav_server.system.progress import progress_bar
 from knav_sim.link import Link
@@ -30,6 +33,7 @@ def run_scanner(
     preset: str = "",
     paced: bool = True,
     delay: int | None = 1,
+    anatomy_to_scanner: Array | None = None,
 ) -> dict[str, str]:
     """Play a simulated scan and save its truth, even if it is cut short. Returns a summary by title."""
     for path in (out, truth, truth.with_suffix(".json")):
@@ -48,7 +52,7 @@ def run_scanner(
                 advance()
     finally:
         if moments:
-            write_truth(truth, moments)
+            write_truth(truth, moments, anatomy_to_scanner)
     if pace and pace.behind_s > 2 * scanner.protocol.tr_s:
         log.info("notice: the scan ended %.1f s behind real pace; fewer coils cost less", pace.behind_s)
     if not link:
@@ -68,7 +72,13 @@ def play_file(
         Link(connect, file.xml, preset) as link,
         progress_bar("Playing", file.count) as advance,
     ):
-        for acquisition in file.with_images():
+        for acquisition in all_data(file, images=True):
+            if isinstance(acquisition, Cue):
+                link.send_text(acquisition.text())
+                continue
+            if isinstance(acquisition, RawWaveform):
+                link.send_waveform(acquisition.pieces())
+                continue
             stamp_s = clock.time_s(acquisition.head.acquisition_time_stamp)
             time_s, last_s = time_s + min(max(stamp_s - last_s, 0.0), _LONGEST_PAUSE_S), stamp_s
             if paced:

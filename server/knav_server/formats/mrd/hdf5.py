@@ -17,6 +17,7 @@ from knav_server.formats.mrd import ismrmrd
 from knav_server.formats.mrd.acquisition import MOST_BYTES, Acquisition, check_layout
 from knav_server.formats.mrd.heaps import GuardedFile
 from knav_server.formats.mrd.image import PIXEL_TYPES, RawImage
+from knav_server.formats.mrd.waveform import RawWaveform, WaveformHead
 
 _RECORDS_PER_READ = 64
 _NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
@@ -39,7 +40,8 @@ class Hdf5File:
                 group = self._find_group(group_name, images=images)
                 self._records = group.get("data", ())
                 self._series = [each for each in group.values() if _holds_images(each)] if images else []
-                lists = [self._records, group["xml"]]
+                self._waveforms = group.get("waveforms", ())
+                lists = [self._records, self._waveforms, group["xml"]]
                 lists += [each[name] for each in self._series for name in ("header", "attributes")]
                 # HDF5 makes up the elements that a dataset claims and does not store.
                 if (most := max(math.prod(np.shape(each)) for each in lists)) > path.stat().st_size:
@@ -93,6 +95,37 @@ class Hdf5File:
             raise InputError("its images have no time stamps, so they cannot be put among its readouts")
         streams: list[Iterator[Acquisition | RawImage]] = [iter(self), *map(_images, self._series)]
         return iter(heapq.merge(*streams, key=lambda item: int(item.head.acquisition_time_stamp)))
+
+    def with_waveforms(
+        self, items: Iterator[Acquisition | RawImage]
+    ) -> Iterator[Acquisition | RawImage | RawWaveform]:
+        """Each before the acquisition that it names; without counters, before the first that is later."""
+        waveforms = self._read_waveforms()
+        waiting = next(waveforms, None)
+        for item in items:
+            while waiting and isinstance(item, Acquisition):
+                own, other = waiting.head, item.head
+                is_counted = own.scan_counter and other.scan_counter
+                if (
+                    own.scan_counter > other.scan_counter
+                    if is_counted
+                    else own.time_stamp > other.acquisition_time_stamp
+                ):
+                    break
+                yield waiting
+                waiting = next(waveforms, None)
+            yield item
+
+    def _read_waveforms(self) -> Iterator[RawWaveform]:
+        for start in range(0, len(self._waveforms), 4 * _RECORDS_PER_READ):
+            with _damage(f"at or after waveform {start}"):
+                self._check_lengths(self._waveforms, start, stop := start + 4 * _RECORDS_PER_READ)
+                found = []
+                for record in self._waveforms[start:stop].ravel():
+                    head = WaveformHead(*(record["head"][name].item() for name in WaveformHead._fields))
+                    data = np.asarray(record["data"], "<u4").reshape(head.channels, head.number_of_samples)
+                    found.append(RawWaveform(head, data))
+            yield from found
 
     def _check_lengths(self, dataset: h5py.Dataset, start: int, stop: int) -> None:
         if self._guard:

@@ -7,18 +7,21 @@ import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from knav.arrays import Array
 from knav.errors import InputError
 from knav.text import decode_text
+from knav_server.formats.cues import MARK, Cue, parse_cue
 from knav_server.formats.mrd import ismrmrd
 from knav_server.formats.mrd.acquisition import MOST_BYTES, Acquisition, check_layout
 from knav_server.formats.mrd.image import PIXEL_TYPES, RawImage
+from knav_server.formats.mrd.waveform import LAYOUT, RawWaveform, WaveformHead
 
 _LONGEST_TEXT = 1 << 24
+_HEAD_BYTES = ctypes.sizeof(ismrmrd.AcquisitionHeader)
 
 
 class Id(IntEnum):
@@ -61,14 +64,9 @@ class Query:
     text: str
 
 
-@dataclass(frozen=True)
-class Skipped:
-    """A message that was read past; `what` is its kind, in the plural."""
-
-    what: str
-
-
-Message = Text | Query | Acquisition | RawImage | Skipped
+Data = Acquisition | RawImage | RawWaveform | Cue
+"""What a scan is fed."""
+Message = Text | Query | Data
 
 
 def text_message(text: str, number: Id = Id.TEXT) -> bytes:
@@ -86,6 +84,31 @@ def response(query: Query, text: str) -> bytes:
     return struct.pack("<HQQ", Id.RESPONSE, query.number, len(raw)) + raw
 
 
+class Payload(NamedTuple):
+    """Room for an acquisition's arrays."""
+
+    whole: memoryview
+    trajectory: Array
+    data: Array
+
+    @classmethod
+    def of(cls, samples: int, dimensions: int, coils: int) -> "Payload":
+        floats = np.empty(samples * (dimensions + 2 * coils), np.float32)
+        trajectory, data = floats[: samples * dimensions], floats[samples * dimensions :].view(np.complex64)
+        whole = floats.view(np.uint8).data
+        return cls(whole, trajectory.reshape(samples, dimensions), data.reshape(coils, samples))
+
+
+class Eager(Protocol):
+    """What wants the next acquisition as soon as it is in, if it is one that it `expects`."""
+
+    payload: Payload
+
+    def expects(self, head: bytes | bytearray) -> bool: ...
+
+    def give(self, trajectory: Array, data: Array) -> None: ...
+
+
 class Reader:
     """Iterating gives the messages of a byte stream, up to its close."""
 
@@ -100,11 +123,12 @@ class Reader:
         """When the latest message began, by `time.perf_counter`."""
         self.raw: list[memoryview] = []
         """The bytes of the latest message, uncopied."""
+        self.eager: Eager | None = None
         self._readers: dict[int, Callable[[], Message]] = {
             Id.CONFIG_NAME: lambda: Text(Id.CONFIG_NAME, self._text(1024).partition("\0")[0]),
             Id.CONFIG_TEXT: self._configuration,
             Id.HEADER: lambda: Text(Id.HEADER, self._text(self._number("<I"))),
-            Id.TEXT: lambda: Text(Id.TEXT, self._text(self._number("<I"))),
+            Id.TEXT: self._text_or_cue,
             Id.QUERY: lambda: Query(self._number("<8xQ"), self._text(self._number("<Q"))),
             Id.ACQUISITION: self._acquisition,
             Id.IMAGE: self._image,
@@ -114,7 +138,7 @@ class Reader:
     def __iter__(self) -> Iterator[Message]:
         while not self.ended:
             self.raw = []
-            number = self._number("<H")
+            number = int.from_bytes(self._bytes(2), "little")
             self.arrived_s = time.perf_counter()
             if number == Id.CLOSE:
                 self.ended = True
@@ -145,6 +169,10 @@ class Reader:
     def _configuration(self) -> Text:
         return Text(Id.CONFIG_TEXT, self._text(self._number("<I")), self.raw[-1][-1] == 0)
 
+    def _text_or_cue(self) -> Text | Cue:
+        text = self._text(self._number("<I"))
+        return parse_cue(text.removeprefix(MARK)) if text.startswith(MARK) else Text(Id.TEXT, text)
+
     def _text(self, length: int) -> str:
         if length > _LONGEST_TEXT:
             raise WireError(f"a text message claims {length} bytes; the stream is corrupt")
@@ -157,18 +185,21 @@ class Reader:
         return payload
 
     def _acquisition(self) -> Acquisition:
-        head = ismrmrd.AcquisitionHeader.from_buffer(self._bytes(ctypes.sizeof(ismrmrd.AcquisitionHeader)))
+        raw, eager = self._bytes(_HEAD_BYTES), self.eager
+        if eager and eager.expects(raw):
+            whole, trajectory, data = eager.payload
+            self._fill(whole)
+            eager.give(trajectory, data)
+            return Acquisition(ismrmrd.AcquisitionHeader.from_buffer(raw), trajectory, data)
         try:
-            check_layout(head)
+            check_layout(head := ismrmrd.AcquisitionHeader.from_buffer(raw))
         except InputError as error:
             raise WireError(str(error)) from None
-        samples, dimensions, coils = head.number_of_samples, head.trajectory_dimensions, head.active_channels
-        payload = np.empty(samples * (dimensions + 2 * coils), np.float32)
-        self._fill(payload)
-        trajectory, data = payload[: samples * dimensions], payload[samples * dimensions :]
-        return Acquisition(
-            head, trajectory.reshape(samples, dimensions), data.view(np.complex64).reshape(coils, samples)
+        whole, trajectory, data = Payload.of(
+            head.number_of_samples, head.trajectory_dimensions, head.active_channels
         )
+        self._fill(whole)
+        return Acquisition(head, trajectory, data)
 
     def _image(self) -> RawImage:
         head = ismrmrd.ImageHeader.from_buffer(self._bytes(ctypes.sizeof(ismrmrd.ImageHeader)))
@@ -178,7 +209,7 @@ class Reader:
         kind = PIXEL_TYPES[head.data_type]
         return RawImage(head, meta, self._payload(math.prod(shape) * kind.itemsize).view(kind).reshape(shape))
 
-    def _waveform(self) -> Skipped:
-        samples, channels = struct.unpack("<28xHH8x", self._bytes(40))
-        self._payload(4 * samples * channels)
-        return Skipped("waveforms")
+    def _waveform(self) -> RawWaveform:
+        head = WaveformHead(*LAYOUT.unpack(self._bytes(LAYOUT.size)))
+        shape = head.channels, head.number_of_samples
+        return RawWaveform(head, self._payload(4 * math.prod(shape)).view("<u4").reshape(shape))

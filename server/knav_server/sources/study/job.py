@@ -13,7 +13,8 @@ import numpy as np
 from knav.errors import InputError
 from knav_server.config import validate
 from knav_server.formats.results import read_table, write_json
-from knav_server.monitor import figures
+from knav_server.monitor import usable
+from knav_server.monitor.cards import temporal_snr
 from knav_server.sources.replay import replay
 from knav_server.stages.motion import MOTION_COLUMNS
 from knav_server.system.files import PARTIAL, Folder, make_folder
@@ -104,15 +105,19 @@ def _measures(folder: Path, over_s: float) -> Row:
         poses = np.column_stack(
             [*(motion[name] for name in ("time_s", *MOTION_COLUMNS)), motion["status"] == "rejected"]
         )
-        moved_mm = figures.displacements(poses, over_s)
+        moved_mm = usable.displacements(poses, over_s)
         row |= {"duration_s": poses[-1, 0], "navigators": len(poses), "rejected": int(poses[:, 7].sum())}
         row |= {
             "mean_displacement_mm": moved_mm.mean(),
             "max_shift_mm": np.linalg.norm(poses[:, 1:4], axis=1).max(),
         }
         row["max_rotation_deg"] = np.degrees(np.linalg.norm(poses[:, 4:7], axis=1).max())
-        for limit, minutes in zip(figures.USABLE_MM, figures.usable_minutes(poses, moved_mm), strict=True):
+        for limit, minutes in zip(usable.USABLE_MM, usable.navigator_minutes(poses, moved_mm), strict=True):
             row[f"minutes_under_{limit}_mm"] = minutes
+        if volumes := usable.as_volumes(poses, over_s):
+            row |= {"fd_interval_s": volumes.tr_s, "mean_fd_mm": volumes.displacements_mm.mean()}
+            row |= {f"usable_minutes_{limit}_mm": volumes.minutes(limit) for limit in usable.USABLE_MM}
+            row |= {f"usable_share_{limit}_mm": volumes.share(limit) for limit in usable.USABLE_MM}
     if (folder / "roi.tsv").exists():
         values = read_table(folder / "roi.tsv")
         times_s, _ = values.pop("time_s"), values.pop("scan_counter")
@@ -120,8 +125,7 @@ def _measures(folder: Path, over_s: float) -> Row:
         row |= {"duration_s": max(row.get("duration_s", 0), times_s[-1]), "frames": len(times_s)}
         for name, signal in values.items():
             each = [
-                figures.temporal_snr(times_s[slices == index], signal[slices == index])
-                for index in np.unique(slices)
+                temporal_snr(times_s[slices == index], signal[slices == index]) for index in np.unique(slices)
             ]
             if finite := [snr for snr in each if np.isfinite(snr)]:
                 row[f"tsnr_{name}"] = np.median(finite)

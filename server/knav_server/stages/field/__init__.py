@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from knav.anatomy.settings import AnatomySettings
 from knav.errors import InputError
 from knav.field import FieldGadget, FieldSettings
 from knav.field.gadget import UNITS
@@ -9,6 +10,7 @@ from knav.motion import MotionSettings
 from knav.roi import RoiSettings
 from knav.stream import FieldResult, Header, Result
 from knav.volume import Volume
+from knav_server.stages.anatomy.spaces import space_of
 from knav_server.stages.field.model import head_field
 from knav_server.stages.stage import Body, Notify, Pipeline, Row, RowMaker, Stage, when
 
@@ -27,6 +29,13 @@ class FieldStage(FieldSettings, Stage):
             )
         if self.filters and roi and roi.field_map:
             raise InputError("field.filters and roi.field_map both give the filters a field; choose one")
+        for region in roi.regions if roi and (self.per_region or self.send_region) else ():
+            is_used = self.per_region or str(self.send_region).startswith(region.name)
+            if is_used and space_of(region, config.table(AnatomySettings)) != "scanner":
+                raise InputError(
+                    f"[field] makes its shims before the scan, and so cannot use region {region.name!r}, "
+                    "which is not in the scanner's space"
+                )
         head_field(self, roi)
 
     def gadget(self, config: Pipeline, header: Header, notify: Notify) -> FieldGadget:

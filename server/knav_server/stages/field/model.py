@@ -105,11 +105,8 @@ def _on_grid(region: Region, chi: Volume) -> Array:
     if region.mask:
         volume = load_mask(region.mask)
         expand([region], {region.mask: volume})
-    corners = np.array(region.vertices_mm or [region.center_mm or [0.0] * 3])
-    centre = corners.mean(axis=0)
-    radius_mm = max(
-        region.radius_mm or 0, *(region.radii_mm or ()), *np.linalg.norm(corners - centre, axis=1)
-    )
+    else:
+        centre, radius_mm = region.bounding_ball()
     inside = np.zeros(chi.data.shape, bool)
     indices = np.moveaxis(np.indices((1, *inside.shape[1:]))[:, 0], 0, -1)
     for x in range(len(inside)):

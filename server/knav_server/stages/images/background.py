@@ -18,7 +18,17 @@ from knav.chain import Gadget
 from knav.errors import InputError
 from knav.images.results import SeriesVolume
 from knav.progress import report
-from knav.stream import GradientDelays, Header, Notice, PoseResult, Preview, Readout, Result, ScoutResult
+from knav.stream import (
+    AnatomyResult,
+    GradientDelays,
+    Header,
+    Notice,
+    PoseResult,
+    Preview,
+    Readout,
+    Result,
+    ScoutResult,
+)
 from knav_server.stages.images.files import ImageFiles
 from knav_server.stages.images.sending import messages
 from knav_server.stages.stage import Holding, Workplace
@@ -36,7 +46,7 @@ _BATCH_BYTES, _REPLAY_AHEAD_BYTES = 16 << 20, 128 << 20
 _TICK_S, _PREVIEW_EVERY_S = 0.1, 2.0
 WRAP_UP_S = 4.0
 """What the worker still gets when the scan has failed or the server is stopping."""
-_PASSED_ON = (PoseResult, ScoutResult, GradientDelays)
+_PASSED_ON = (PoseResult, ScoutResult, AnatomyResult, GradientDelays)
 Item = Header | Readout | Result
 
 
@@ -105,7 +115,7 @@ class BackgroundImages(Holding):
                 self._hurry()
             if (worker := self._worker) and worker.given:
                 first = worker.done if first is None else first
-                report("making images, in readouts", worker.done - first, worker.given - first)
+                report("making images of the remaining readouts", worker.done - first, worker.given - first)
                 yield Finishing(worker.done / worker.given)
             self._feeder.join(5 * _TICK_S)
         yield from self._news()

@@ -39,6 +39,7 @@ class Overview(Preview):
     mean: Volume
     regions: dict[str, Array]
     frames: int
+    methods: frozenset[str] = frozenset()
 
 
 class ImageFiles:
@@ -62,7 +63,10 @@ class ImageFiles:
 
     def overviews(self) -> list[Overview]:
         shown = [series for series in self._series.values() if series.counts.any()][:_MOST_SHOWN]
-        return [Overview(s.name, Volume(s.mean(), s.layout.affine), s.regions, s.file.count) for s in shown]
+        return [
+            Overview(s.name, Volume(s.mean(), s.layout.affine), s.regions, s.file.count, frozenset(s.methods))
+            for s in shown
+        ]
 
     def finish(self, cut_short: str | None) -> list[str]:
         """Gives a line about each series. All that can be written is, before any fault is raised."""
@@ -87,7 +91,7 @@ class _Series:
         self._times_s, self._repetitions, self._counters = array("d"), array("q"), array("q")
         self._offsets_s, self._timed = np.zeros(len(first.times_s)), 0
         self._damaged: list[int] = []
-        self._methods: set[str] = set()
+        self.methods: set[str] = set()
 
     def add(self, volume: SeriesVolume) -> int:
         index, sound = self.file.count, np.isfinite(volume.data).all(axis=(0, 1))
@@ -96,7 +100,7 @@ class _Series:
         np.add(self._total, volume.data, out=self._total, where=sound)
         self.counts += sound
         self._damaged += [index] * (not sound.all())
-        self._methods |= volume.methods
+        self.methods |= volume.methods
         self._times_s.append(start_s := np.fmin.reduce(volume.times_s))
         self._repetitions.append(volume.repetition)
         self._counters.append(volume.scan_counter)
@@ -135,9 +139,9 @@ class _Series:
             "SliceThickness": self.layout.thickness_mm,
             "slices": self.layout.slices,
             "counters": self.layout.counters,
-            "coil_combination": "maps" if "maps" in self._methods else "root sum of squares",
-            "field_map_corrected": "field" in self._methods,
-            "realigned": "realigned" in self._methods,
+            "coil_combination": "maps" if "maps" in self.methods else "root sum of squares",
+            "field_map_corrected": "field" in self.methods,
+            "realigned": "realigned" in self.methods,
             "regions": list(self.regions),
             "frames_with_nan": self._damaged,
             "time_s": [round(time_s, 6) if math.isfinite(time_s) else None for time_s in self._times_s],

@@ -1,0 +1,233 @@
+"""The table of docs/latency.md: `python benchmarks/deadlines.py [PART ...]`. Linux, with Chromium.
+
+Run it on a quiet machine. The parts are those of `PARTS`; all by default, which takes about 20 minutes and
+10 GB of disk. It runs in a network of its own, as Lab Streaming Layer listens on every interface.
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pylsl
+
+from browser import new_page
+from isolation import isolated
+from knav_server.client import Client
+from knav_server.commands.latency.measuring import FLOOR
+from knav_server.commands.sequence.writing import write_sequence
+from knav_server.config import PRESETS, load_config
+from knav_server.formats.mrd.writing import create_file
+from knav_server.formats.pulseq.reading import read_sequence, timeline_of
+from knav_server.sources.replay import replay
+from knav_server.system.child import child_server, knav_arguments
+from knav_server.system.runtime import prepare
+from knav_sim.bloch.person import Person
+from knav_sim.bloch.scanner import BlochScanner
+from knav_sim.effects import TYPICAL
+from knav_sim.heads import builtin_head
+from knav_sim.latency.probe import Timings, probe
+from knav_sim.latency.script import LOOP, Script, circling, make_script, script_of
+from knav_sim.link import Link
+from knav_sim.motion import head_motion
+from knav_sim.play import Pace
+from knav_sim.pulseq.building import Request, build
+from knav_sim.scanner import Protocol, Scanner
+from knav_sim.schedule import from_timeline
+from trials import DATA, jumps
+
+TR_S, COILS, ROUNDS, PER_ROUND, SETTLING = 0.06, 32, 3, 100, 20
+OUTLETS = ["--publish=tcp://127.0.0.1:5556", "--udp=127.0.0.1:5557", "--lsl", "--dashboard=8080", "--record"]
+DEMO = (PRESETS / "demo.toml").read_text(encoding="utf-8")
+
+
+def say(work: str, ours_ms: float, beside_ms: float, more: str = "") -> None:
+    print(f"| {work} | {ours_ms:.2f} | {beside_ms:.2f} | {ours_ms / beside_ms:.2f} | {more} |", flush=True)
+
+
+@contextmanager
+def knav(toml: str, *options: str) -> Iterator[str]:
+    with tempfile.TemporaryDirectory() as name:
+        Path(name, "knav.toml").write_text(toml, encoding="utf-8")
+        with child_server(*knav_arguments("knav.toml"), *options, folder=Path(name)) as server:
+            yield server.address()
+
+
+def floor(script: Script, repetitions: int, tr_s: float) -> Timings:
+    with child_server(*FLOOR) as server:
+        return probe(server.address(), replace(script, pause_s=0.5), repetitions, tr_s)
+
+
+def compare(script: Script, toml: str, **rows: str) -> None:
+    """Scans of knav and of the floor take turns, since the machine's speed drifts."""
+    with knav(toml) as address:
+        probe(address, script, 1, TR_S)  # designs the filters
+        runs = [
+            (probe(address, script, SETTLING + PER_ROUND, TR_S), floor(script, SETTLING + PER_ROUND, TR_S))
+            for _ in range(ROUNDS)
+        ]
+    for kind, work in rows.items():
+        ours, bare = (1000 * np.array([getattr(run[n], kind)[SETTLING:] for run in runs]) for n in (0, 1))
+        each = ", ".join(f"{ratio:.2f}" for ratio in np.median(ours, axis=1) / np.median(bare, axis=1))
+        say(work, np.median(ours), np.median(bare), f"p99 {np.percentile(ours, 99):.1f}; by round {each}")
+
+
+def default_protocol(schedule) -> Protocol:
+    protocol = Protocol(coils=COILS, effects=replace(TYPICAL, fat=1.0), sequence=schedule)
+    return replace(protocol, navigator_frame=protocol.slice_frame)
+
+
+@cache
+def schedule_of(repetitions: int):
+    return from_timeline(timeline_of(build(Request(repetitions=repetitions)).sequence))
+
+
+@cache
+def person() -> Script:
+    protocol = replace(default_protocol(schedule_of(LOOP)), effects=replace(TYPICAL, jaw_deg=1.0))
+    return script_of(BlochScanner(protocol, Person(builtin_head()), circling()), follow=True)
+
+
+def poses() -> None:
+    compare(make_script(COILS, circling(), follow=True), DEMO, pose="Pose, two hemispheres", roi="2 ROIs")
+    compare(person(), DEMO, pose="Pose, default navigator, whole person", roi="2 ROIs beside it")
+
+
+def regions() -> None:
+    grid = np.array([(x, y, 0, 1) for x in range(-45, 46, 10) for y in range(-45, 46, 10)])
+    places = enumerate((grid @ Protocol().slice_frame.T)[:, :3].tolist())
+    tables = "".join(
+        f'[[roi.regions]]\nname = "r{n}"\ncenter_mm = {at}\nradius_mm = 8.5\n' for n, at in places
+    )
+    script = make_script(COILS, circling(), follow=False)
+    compare(script, f"[motion]\n{tables}", roi="100 ROIs that follow the head")
+    compare(script, f"[motion]\n[roi]\nfollow_pose = false\n{tables}", roi="100 ROIs that stay")
+
+
+def own_sequence(folder: Path, heads: np.ndarray) -> tuple[Scanner, list]:
+    """Bare readouts of `knav sequence`, whose files go into the folder."""
+    write_sequence(Request(repetitions=len(heads)), folder / "knav.seq")
+    protocol = replace(default_protocol(from_timeline(read_sequence(folder / "knav.seq"))), bare=True)
+    scanner = Scanner(protocol, builtin_head(), heads)
+    readouts = list(scanner.preamble)
+    for repetition in range(len(heads)):
+        readouts += [*scanner.navigator(repetition), *scanner.spiral(repetition)]
+    return scanner, readouts
+
+
+def slowest() -> None:
+    """The head drifts for 3 s, and then jumps every 1.5 s."""
+    heads = np.concatenate([circling(count=50), np.repeat(jumps(6, 20, 15, 0)[1:], 25, axis=0)])
+    with tempfile.TemporaryDirectory() as name:
+        scanner, readouts = own_sequence(Path(name), heads)
+        sent = [(each.end_s, each.acquisition.scan_counter, each.acquisition.to_bytes()) for each in readouts]
+        with (
+            child_server(*knav_arguments("knav.toml"), folder=Path(name)) as server,
+            Link(server.address(), scanner.header_xml()) as link,
+        ):
+            pace = Pace()
+            for end_s, counter, raw in sent:
+                pace.wait(end_s)
+                link.send(counter, [raw])
+    ms = 1000 * np.array([[answer.round_trip_s for answer in kind] for kind in (link.poses, link.frames)])
+    late = np.flatnonzero(ms[:, :50].max(axis=0) > 20)
+    say("Slowest answer, first repetitions", ms[:, :10].max(), 1000 * TR_S, f"over 20 ms in {late.tolist()}")
+    say("Slowest answer, drifting head", ms[:, 10:50].max(), 1000 * TR_S)
+    each = f"each {ms[0, 50::25].round().tolist()}; {sum(a.rejected for a in link.poses)} rejected"
+    say("Slowest answer, jumps of 20° and 15 mm", ms[:, 50:].max(), 1000 * TR_S, each)
+
+
+def listen() -> None:
+    clients = [Client("tcp://127.0.0.1:5556"), Client("udp://127.0.0.1:5557")]
+    names = ("pose", "roi", "clean")
+    inlets = [pylsl.StreamInlet(pylsl.resolve_byprop("name", f"knav-{name}")[0]) for name in names]
+    while True:  # as a stimulus program would, once per screen frame
+        for client in clients:
+            client.poll()
+        for inlet in inlets:
+            inlet.pull_chunk(0.0)
+        time.sleep(1 / 60)
+
+
+def everything_on(repetitions: int = 10_000, tr_s: float = 0.03) -> None:
+    """At half the usual TR, to take half the time. Each outlet has a listener, and the page is open."""
+    with ExitStack() as stack:
+        address = stack.enter_context(knav(f"{DEMO}\n[clean]\n[images]\n", *OUTLETS))
+        stack.enter_context(child_server(__file__, "listen"))
+        stack.enter_context(new_page()).goto("http://127.0.0.1:8080/")
+        ours = probe(address, person(), 100 + repetitions, tr_s)
+    bare = floor(person(), 100 + repetitions, tr_s)
+    for kind, name in (("pose", "Pose"), ("roi", "2 ROIs")):
+        found, least = (
+            1000 * np.percentile(getattr(each, kind)[100:], [50, 99, 99.9]) for each in (ours, bare)
+        )
+        more = f"median {found[0]:.2f} beside {least[0]:.2f}; p99 {found[1]:.1f} beside {least[1]:.1f}"
+        say(f"{name}, p99.9 with everything on", found[2], least[2], more)
+
+
+def short_trs() -> None:
+    """A minute of a measured trace, in open loop. The head moves on every 0.2 s."""
+    (trace,) = DATA.glob("motion/fmriprep_v21*.tsv")
+    heads = head_motion(str(trace), None, 0.2, seed=0, trace_step_s=2.0)[:300]
+    scanner = Scanner(default_protocol(schedule_of(1)), builtin_head(), heads)
+    script = script_of(scanner, follow=False, spirals=False)
+    for tr_s in (0.01, 0.005):
+        navigators = [each for each in script.navigators for _ in range(round(0.2 / tr_s))]
+        held = replace(script, navigators=navigators, spirals=[[]] * len(navigators))
+        with knav("[motion]") as address:
+            found = probe(address, held, len(navigators), tr_s)
+        ms = 1000 * np.array(found.pose[round(1 / tr_s) :])
+        more = f"{found.rejected} rejected; p99 {np.percentile(ms, 99):.1f}, most {ms.max():.0f}"
+        say(
+            f"Pose every {1000 * tr_s:g} ms",
+            np.median(ms),
+            1000 * tr_s,
+            f"{more}; {(ms > 1000 * tr_s).mean():.1%} late",
+        )
+
+
+def replaying() -> None:
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        scanner, readouts = own_sequence(folder, head_motion("nod", 500, TR_S, seed=0))
+        took_s = {}
+        for title, left_out in (("whole", 0), ("start", 2 * 490)):
+            with create_file(folder / f"{title}.h5", scanner.header_xml()) as file:
+                for played in readouts[: len(readouts) - left_out]:
+                    file.append_acquisition(played.acquisition)
+            os.sync()
+            begun_s = time.perf_counter()
+            replay(folder / f"{title}.h5", load_config(str(folder / "knav.toml")), folder / title, quiet=True)
+            took_s[title] = time.perf_counter() - begun_s
+    say("Replay of the default sequence", 1000 * took_s["whole"], 1000 * readouts[-1].end_s)
+    say("Replay, each further TR", 1000 * (took_s["whole"] - took_s["start"]) / 490, 1000 * TR_S)
+
+
+def steal_and_all_ticks() -> np.ndarray:
+    """Steal time is when a virtual machine's cores wait for its host: the host was not quiet."""
+    ticks = np.loadtxt("/proc/stat", usecols=range(1, 9), max_rows=1)
+    return np.array([ticks[-1], ticks.sum()])
+
+
+PARTS = {part.__name__: part for part in (poses, regions, slowest, everything_on, short_trs, replaying)}
+
+if __name__ == "__main__":
+    if not os.environ.get("KNAV_ISOLATED"):
+        sys.exit(subprocess.run(isolated(sys.executable, __file__, *sys.argv[1:]), check=False).returncode)
+    if sys.argv[1:] == ["listen"]:
+        listen()
+    with tempfile.TemporaryDirectory() as os.environ["KNAV_CACHE"]:
+        prepare()
+        print("| Work | knav (ms) | Beside (ms) | Ratio | |\n|---|---|---|---|---|")
+        for name in sys.argv[1:] or PARTS:
+            before = steal_and_all_ticks()
+            PARTS[name]()
+            steal, whole = steal_and_all_ticks() - before
+            print(f"| Steal time during {name} | | | {steal / whole:.2%} | |", flush=True)

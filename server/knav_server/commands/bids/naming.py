@@ -1,0 +1,124 @@
+"""Which scans some folders hold, and the labels that each gets."""
+
+import hashlib
+import logging
+import os
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from knav.errors import InputError
+from knav_server.sources.finished.files import read_json
+from knav_server.sources.finished.scan import SCAN_FILES
+
+log = logging.getLogger("knav")
+_KEYS = {"subject": "sub", "session": "ses", "task": "task"}
+
+
+@dataclass(frozen=True)
+class Labels:
+    subject: str | None = None
+    session: str | None = None
+    task: str | None = None
+    run: int | None = None
+    acquisition: str | None = None
+
+    @property
+    def folders(self) -> list[str]:
+        return [f"sub-{self.subject}", *([f"ses-{self.session}"] if self.session else [])]
+
+    @property
+    def stem(self) -> str:
+        acquisition = [f"acq-{self.acquisition}"] if self.acquisition else []
+        return "_".join([*self.folders, f"task-{self.task}", *acquisition, f"run-{self.run:02}"])
+
+
+@dataclass(frozen=True)
+class Found:
+    folder: Path
+    labels: Labels
+    digest: str
+    """Tells this scan from others."""
+    unnamed: Path | None
+    """In a study whose paths name no subject: the file or folder that stands for one."""
+
+
+def as_label(text: str) -> str:
+    """`roi_clean` becomes `roiClean`."""
+    first, *others = re.findall(r"[A-Za-z0-9]+", text) or [""]
+    return str(first) + "".join(word[0].upper() + word[1:] for word in others)
+
+
+def entity(key: str, name: str) -> str | None:
+    """The last `KEY-label` of a path or a file's name."""
+    found = re.findall(rf"(?:^|[/_]){key}-([A-Za-z0-9]+)(?=$|[/_.])", name)
+    return found[-1] if found else None
+
+
+def find_scans(folders: Sequence[Path], given: Labels, out: Path) -> list[Found]:
+    """In the order of their names, which for a server's scans is that of time."""
+    options = {name: _checked(name, getattr(given, name)) for name in _KEYS}
+    scans: list[Found] = []
+    for root in folders:
+        if not root.is_dir():
+            raise InputError(f"{root}: is no folder; give the --out of knav serve, replay or demo")
+        if not (inside := list(_scans_in(root, out.resolve()))):
+            raise InputError(f"{root}: holds no results to export ({', '.join(SCAN_FILES)})")
+        for folder in inside:
+            path = Path(os.path.abspath(folder)).as_posix()  # noqa: PTH100, links keep their names
+            subject, session, task = (options[name] or entity(key, path) for name, key in _KEYS.items())
+            in_study = (root / "study.json").exists() and folder != root
+            unnamed = root / folder.relative_to(root).parts[0] if in_study and not subject else None
+            for name, label in (("subject", subject or unnamed), ("task", task)):
+                if not label:
+                    raise InputError(f"{folder}: its path has no {_KEYS[name]}-LABEL, so give --{name}")
+            in_path = entity("run", path) or ""
+            labels = Labels(subject, session, task, int(in_path) if in_path.isdigit() else None)
+            if given.run:
+                alike = [
+                    s for s in scans if (replace(s.labels, run=labels.run), s.unnamed) == (labels, unnamed)
+                ]
+                labels = replace(labels, run=given.run + len(alike))
+            scans.append(Found(folder, labels, _digest(folder), unnamed))
+    return scans
+
+
+def _digest(folder: Path) -> str:
+    digest = hashlib.sha256(os.fsencode(folder.resolve().name))
+    for name in SCAN_FILES:
+        with suppress(OSError):  # reading the scan will tell
+            digest.update((folder / name.replace(".nii", "_mean.nii")).read_bytes())
+    return digest.hexdigest()[:16]
+
+
+def _checked(name: str, text: str | None) -> str | None:
+    if text is None:
+        return None
+    if not re.fullmatch(r"[A-Za-z0-9]{1,60}", label := text.removeprefix(f"{_KEYS[name]}-")):
+        raise InputError(f"--{name} {text[:80]!r}: a BIDS label has 1 to 60 letters and digits, and no more")
+    return label
+
+
+def _scans_in(folder: Path, out: Path) -> Iterator[Path]:
+    record = read_json(folder / "scan.json") if (folder / "scan.json").exists() else {}
+    if isinstance(row := record.get("row"), dict) and row.get("status") != "ok":
+        log.info("notice: %s: its replay failed, so it is left out", folder)
+    elif any((folder / name).exists() for name in SCAN_FILES):
+        yield folder
+    elif record or (folder / "report.html").exists():
+        log.info("notice: %s: has no time series, so it is left out", folder)
+    else:
+        try:
+            inner = [path for path in folder.iterdir() if path.is_dir() and not path.name.startswith(".")]
+        except OSError as error:
+            raise InputError(f"{folder}: cannot be read ({error.strerror})") from None
+        for path in sorted(inner, key=_natural):
+            if path.resolve() not in (out, folder.resolve(), *folder.resolve().parents):
+                yield from _scans_in(path, out)
+
+
+def _natural(path: Path) -> str:
+    """So that `run2` comes before `run10`."""
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), path.name)

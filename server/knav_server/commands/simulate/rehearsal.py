@@ -1,0 +1,83 @@
+"""A study's own configuration as a simulated subject: its T1 is the head, and its regions respond."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import nibabel
+import numpy as np
+
+from knav.arrays import Array
+from knav.errors import InputError
+from knav.roi.spaces import as_masks, into_scanner
+from knav.volume import Volume
+from knav_server.config import Config
+from knav_server.formats import nifti
+from knav_server.stages.anatomy.spaces import located
+from knav_server.system.files import make_folder
+from knav_server.system.together import written_together
+from knav_sim import heads
+from knav_sim.heads import Head
+from knav_sim.scanner import frame
+from knav_sim.task import Response
+
+_TODAY = frame((7, -4, 5), (3, -5, 4))
+"""How the head lies, beside the way it did for its T1."""
+_LABELS = {1: (38, 10, 48), 2: (-38, 10, 48), 3: (0, 62, 20)}
+"""Of the practice atlas: left motor, right motor and visual, each a ball in the built-in head."""
+_LABEL_MM, _ORIGIN_MM = 12, (4, 22, 16)
+
+
+@dataclass(frozen=True, eq=False)
+class Rehearsal:
+    head: Head
+    responses: list[Response]
+    slice_frame: Array
+    """Axial, through the first of them."""
+    anatomy_to_scanner: Array | None
+    """From RAS to RAS."""
+
+    @classmethod
+    def of(cls, config: Config, responding: Sequence[str], head: Head) -> "Rehearsal":
+        """`head` serves without an `[anatomy]` table. By default the first region responds."""
+        if not config.roi:
+            raise InputError("--rehearse needs a configuration with [[roi.regions]]")
+        to_scanner = np.eye(4)
+        if config.anatomy:
+            path = Path(config.anatomy.image)
+            head = heads.load_head(path)
+            head = Head(head.density, _TODAY @ head.affine)
+            to_scanner = head.affine @ np.linalg.inv(nifti.patient_affine(nifti.open_image(path)))
+        masks = as_masks(
+            *into_scanner(*located(config), to_scanner), names=responding, most=len(responding) or 1
+        )
+        if unknown := set(responding) - set(masks):
+            raise InputError(f"--respond {min(unknown)}: the configuration has no such region")
+        events = config.clean.task_blocks() if config.clean else []
+        blocks = [(event.onset, event.duration) for event in events]
+        responses = [replace(_response(name, mask), blocks=blocks) for name, mask in masks.items()]
+        in_ras = nifti.LPS_TO_RAS @ to_scanner @ nifti.LPS_TO_RAS if config.anatomy else None
+        return cls(head, responses, frame((0, 0, 0), (0, 0, responses[0].center_mm[2])), in_ras)
+
+
+def _response(name: str, mask: Volume) -> Response:
+    points_mm = mask.positions_mm(np.argwhere(mask.data))
+    x, y, z = centre_mm = points_mm.mean(axis=0)
+    radius_mm = np.linalg.norm(points_mm - centre_mm, axis=1).max() + 2 * mask.voxel_mm.max()
+    return Response(name, (x, y, z), radius_mm, mask=Head(mask.data.astype(np.float32), mask.affine))
+
+
+def save_subject(folder: Path) -> dict[str, str]:
+    """The built-in head as a T1 from another day, with an atlas on the same grid."""
+    paths, head = [folder / "T1.nii.gz", folder / "atlas.nii.gz"], heads.builtin_head()
+    if taken := [path for path in paths if path.exists()]:
+        raise InputError(f"{taken[0]}: exists already")
+    atlas = np.zeros(head.density.shape, np.uint8)
+    for label, centre_mm in _LABELS.items():
+        atlas[np.linalg.norm(head.positions_mm() - centre_mm, axis=-1) <= _LABEL_MM] = label
+    like = nifti.placed(nifti.LPS_TO_RAS @ frame((0, 0, 0), _ORIGIN_MM) @ head.affine)
+    make_folder(folder)
+    with written_together(paths) as partial:
+        for path, data in zip(partial, (head.density, atlas), strict=True):
+            nibabel.save(nifti.made_like(data, like, "knav's simulated subject"), path)
+    return {"T1": str(paths[0]), "Atlas": f"{paths[1]}: 1 left motor, 2 right motor, 3 visual"}

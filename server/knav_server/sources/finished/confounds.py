@@ -1,0 +1,67 @@
+"""Nuisance regressors, with a row for each volume."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from knav.arrays import Array
+from knav_server.sources.finished.scan import FinishedScan
+from knav_server.sources.finished.series import window_means
+from knav_server.stages.motion import MOTION_COLUMNS, displacement_mm
+
+
+@dataclass(frozen=True)
+class Volumes:
+    """The rows of an analysis."""
+
+    ends_s: Array
+    """When each one's last slice was acquired."""
+    step_s: float
+    start_s: float
+
+
+def own_volumes(scan: FinishedScan) -> Volumes | None:
+    """Those of the images, or else the frames of the regions or of diffusion."""
+    if bold := scan.bold:
+        return Volumes(
+            bold.start_s + bold.span_s + bold.tr_s * np.arange(bold.count), bold.tr_s, bold.start_s
+        )
+    if (frames := scan.steady("roi") or scan.steady("diffusion")) and frames.step_s:
+        ends_s = frames.times_s + max(frames.offsets_s.values(), default=0)
+        return Volumes(ends_s, frames.step_s, frames.times_s[0])
+    return None
+
+
+def volumes_every(scan: FinishedScan, tr_s: float | None) -> Volumes:
+    """Each that begins before the last navigator. By default, the navigators themselves."""
+    motion, times_s = scan.series["motion"], scan.tables["motion"]["time_s"]
+    step_s = motion.step_s or (float(np.median(np.diff(times_s))) if len(times_s) > 1 else 0.0)
+    if not tr_s and motion.step_s:
+        return Volumes(motion.times_s + step_s / 2, step_s, times_s[0])
+    tr_s = tr_s or step_s or 1.0
+    # Navigators before the images, as during dummy scans, belong to no volume.
+    start_s = times_s[max(int(np.searchsorted(times_s, scan.zero_s, "right")) - 1, 0)]
+    edge_s = start_s - min(step_s, tr_s) / 2
+    return Volumes(edge_s + tr_s * np.arange(1, (times_s[-1] - edge_s) // tr_s + 2), tr_s, start_s)
+
+
+def mean_poses(scan: FinishedScan, volumes: Volumes) -> Array:
+    """(volumes, 6), as `MOTION_COLUMNS`."""
+    motion = scan.tables["motion"]
+    parameters = np.column_stack([motion[name] for name in MOTION_COLUMNS])
+    return window_means(motion["time_s"], parameters, volumes.ends_s, volumes.step_s)
+
+
+def confounds(scan: FinishedScan, volumes: Volumes) -> dict[str, Array]:
+    """All finite. Those that are constant would make a design singular, so only the pose may be."""
+    columns: dict[str, Array] = {}
+    if motion := scan.tables.get("motion"):
+        poses = mean_poses(scan, volumes)
+        columns = dict(zip(MOTION_COLUMNS, poses.T, strict=True))
+        columns["framewise_displacement"] = np.append(0, displacement_mm(poses[:-1], poses[1:]))
+        others = np.column_stack([np.nan_to_num(motion["offset_hz"]), motion["status"] == "rejected"])
+        means = window_means(motion["time_s"], others, volumes.ends_s, volumes.step_s)
+        columns["offset_hz"], columns["rejected"] = means.T
+    if scan.bold:
+        columns["filled"] = np.isin(np.arange(scan.bold.count), scan.bold.filled).astype(float)
+    return {name: cells for name, cells in columns.items() if name in MOTION_COLUMNS or np.ptp(cells) > 1e-9}

@@ -1,0 +1,62 @@
+"""A finished scan's paradigm: what its configuration named, and what was sent during it."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+from pydantic import ValidationError
+
+from knav.clean import CleanSettings, Event
+from knav.errors import InputError
+from knav.text import folded
+from knav_server.formats.events import Events, load_events
+from knav_server.sources.finished.scan import FinishedScan
+
+
+def task_events(scan: FinishedScan, files: Sequence[Path] = ()) -> Events:
+    """All but rest, in order, on the scan's clock. `files` take the place of the scan's own."""
+    table, notices = scan.configuration.get("clean", {}), list[str]()
+    try:
+        settings = CleanSettings(**{key: table[key] for key in ("events", "rest", "start_s") if key in table})
+        sent = [] if files else sent_events(scan)
+    except (ValidationError, KeyError):
+        raise InputError(
+            f"{scan.folder}: its events or its [clean] table are not as knav wrote them"
+        ) from None
+    planned = [] if files else list(settings.events or ())
+    for path in files or _configured_files(scan, notices):
+        found = load_events(path)
+        planned += found.events
+        notices += found.notices
+    planned = settings.tasks(planned)
+    known = set(map(_identity, planned))
+    sent = [event for event in sent if _identity(event) not in known]
+    events = CleanSettings(rest=settings.rest).tasks(planned + sent)
+    if late := sum(event.onset >= scan.end_s for event in events):
+        notices.append(f"{late} event(s) after the scan's end are left out")
+    return Events(sorted((e for e in events if e.onset < scan.end_s), key=lambda e: e.onset), notices)
+
+
+def sent_events(scan: FinishedScan) -> list[Event]:
+    if not (table := scan.tables.get("events")):
+        return []
+    rows = zip(*(table[name].tolist() for name in Event.model_fields), strict=True)
+    events = [Event.model_validate(dict(zip(Event.model_fields, row, strict=True))) for row in rows]
+    # The table guards what a spreadsheet would run with a quote.
+    return [e.model_copy(update={"trial_type": re.sub(r"^'(?=[-+=@])", "", e.trial_type)}) for e in events]
+
+
+def _identity(event: Event) -> tuple[object, ...]:
+    return round(event.onset, 4), round(event.duration, 4), folded(event.trial_type)
+
+
+def _configured_files(scan: FinishedScan, notices: list[str]) -> list[Path]:
+    names = scan.configuration.get("clean", {}).get("events_file", [])
+    paths = [Path(name) for name in ([names] if isinstance(names, str) else names)]
+    for path in paths:
+        if not path.is_file():
+            raise InputError(f"{scan.folder}: its events were in {path}, which is gone; give --events")
+        written = [(scan.folder / f"{name}.json").stat().st_mtime for name in scan.sidecars]
+        if written and path.stat().st_mtime > max(written):
+            notices.append(f"{path} is newer than the scan; if it now holds other events, give --events")
+    return paths

@@ -1,0 +1,103 @@
+"""One scan's tables and images, on one clock."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from knav.errors import InputError
+from knav_server.sources.finished.files import is_own, read_columns, read_sidecar
+from knav_server.sources.finished.images import Bold
+from knav_server.sources.finished.series import Series, as_series
+from knav_server.sources.results_folder import MARK
+from knav_server.stages.images.files import IMAGE_NAMES
+from knav_server.system.files import PARTIAL
+
+SCAN_FILES = ("motion.tsv", "roi.tsv", "diffusion.tsv", "images.nii.gz")
+"""A folder with any of these is a scan's."""
+SENT = ("events", "triggers")
+"""The tables of what a stimulus program sent. They are no time series."""
+
+
+class FinishedScan:
+    """Times are on the clock of `time_s`. `tr_s` serves a scan without time stamps."""
+
+    def __init__(self, folder: Path, tr_s: float | None = None) -> None:
+        self.folder, self.notices = folder, list[str]()
+        if (folder / MARK).exists() or any(folder.glob(f"{PARTIAL}images*")):
+            raise InputError(f"{folder}: its scan or replay is still running, or did not finish")
+        paths = [p for p in folder.glob("*.tsv") if p.name in SCAN_FILES or is_own(p.with_suffix(".json"))]
+        self.sidecars = {path.stem: read_sidecar(path.with_suffix(".json")) for path in sorted(paths)}
+        self.tables = {path.stem: table for path in sorted(paths) if (table := read_columns(path))}
+        images = {
+            name: read_sidecar(folder / f"{name}.json")
+            for path in sorted(folder.glob("images*.nii.gz"))
+            if IMAGE_NAMES.fullmatch((name := path.name.removesuffix(".nii.gz")) + ".json")
+        }
+        if not (facts := [*self.sidecars.values(), *images.values()]):
+            below = sorted(path.parent for name in SCAN_FILES for path in folder.glob(f"*/{name}"))
+            hint = f"; give one scan's folder, such as {below[-1]}" if below else ""
+            raise InputError(f"{folder}: holds no scan's results ({', '.join(SCAN_FILES)}){hint}")
+        self.configuration: dict[str, Any] = facts[0]["configuration"]
+        try:
+            names = sorted(images, key=lambda name: -len(images[name]["time_s"]))
+            frames = {name: images[name] for name in names if len(images[name]["time_s"]) > 1}
+            self._supply_times(list(frames.values()), tr_s)
+            self.bolds = [Bold.of(folder / f"{name}.nii.gz", frames[name]) for name in frames]
+            """The longest first."""
+            self.series = {
+                name: as_series(table, self.sidecars[name]["units"], self.sidecars[name]["description"])
+                for name, table in self.tables.items()
+                if name not in SENT
+            }
+            self.notices += [f"{n}.nii.gz has one frame, so it is left out" for n in names if n not in frames]
+            self.notices += [notice for bold in self.bolds for notice in _doubts(bold)]
+        except InputError:
+            raise
+        except (KeyError, IndexError, TypeError, ValueError) as error:
+            raise InputError(
+                f"{folder}: its tables or sidecars are not as knav wrote them ({error!r})"
+            ) from None
+        self.bold = self.bolds[0] if self.bolds else None
+        self.zero_s = self.bold.start_s if self.bold else 0.0
+        """When the run begins, for BIDS."""
+        self.end_s = max(
+            [series.times_s[-1] + (series.step_s or 0) for series in self.series.values()]
+            + [self.bold.start_s + self.bold.count * self.bold.tr_s if self.bold else 0]
+        )
+
+    def steady(self, name: str) -> Series | None:
+        """A table, if it has a constant rate."""
+        return series if (series := self.series.get(name)) and series.step_s else None
+
+    def _supply_times(self, frames: list[dict[str, Any]], tr_s: float | None) -> None:
+        """Without time stamps, the volumes are a TR apart, and the readouts evenly spaced between them."""
+        clocks = [*frames, *(self.tables[name] for name in ("roi", "motion") if name in self.tables)]
+        if not clocks or any(len(set(clock["time_s"]) - {None}) > 1 for clock in clocks):
+            return
+        counters = np.array(clocks[0]["scan_counter"], float)
+        if "slice" in clocks[0]:
+            counters = counters[clocks[0]["slice"] == clocks[0]["slice"][0]]
+        if len(counters) < 2:
+            return
+        stated_s = frames[0]["RepetitionTime"] if frames else None
+        if not (tr_s := stated_s or self.configuration.get("clean", {}).get("frame_s") or tr_s):
+            raise InputError(f"{self.folder}: the scan had no time stamps, so give its TR with --tr-s")
+        if not (np.diff(counters) > 0).all():
+            raise InputError(f"{self.folder}: the scan had neither time stamps nor a rising scan_counter")
+        self.notices.append(f"the scan had no time stamps, so its frames are taken to be {tr_s:g} s apart")
+        readout_s = tr_s * (len(counters) - 1) / np.ptp(counters)
+        for table in [*self.tables.values(), *frames]:
+            if "scan_counter" in table:
+                table["time_s"] = (np.array(table["scan_counter"]) - counters[0]) * readout_s
+
+
+def _doubts(bold: Bold) -> list[str]:
+    causes = []
+    if bold.off_s:
+        causes.append(f"has no constant TR: at {bold.tr_s:.4g} s, frames are up to {bold.off_s:.3g} s off")
+    if bold.filled:
+        causes.append(f"has {len(bold.filled)} lost or damaged volume(s), filled with the mean image")
+    if bold.facts.get("cut_short"):
+        causes.append("ended before the scan did")
+    return [f"{bold.path.name} {cause}" for cause in causes]

@@ -1,0 +1,72 @@
+"""Results folders made by the real outlets from given numbers, and the BIDS validator."""
+
+import json
+import os
+import subprocess
+import tempfile
+from contextlib import closing
+from importlib.resources import files
+
+import numpy as np
+import pytest
+
+from knav import Header
+from knav.images.results import Series, SeriesVolume
+from knav_server.commands import make_app
+from knav_server.config import parse_config
+from knav_server.outlets.tables import Tables
+from knav_server.stages.images.files import ImageFiles
+from support import OBLIQUE, PATIENCE_S, STILL
+
+GRID = OBLIQUE.matrix @ np.array([[6.0, 0, 0, -40], [0, 5, 0, -25], [0, 0, 8, -10], [0, 0, 0, 1]])
+"""Voxel indices to LPS."""
+_ALWAYS = '[motion]\n[images]\n[[roi.regions]]\nname = "v1"\ncenter_mm = [0, 0, 0]\nradius_mm = 9\n'
+
+
+def bids_errors(dataset):
+    """The errors that the official validator finds. It is given no network."""
+    deno = pytest.importorskip("deno", reason="bids-validator-deno is not installed").find_deno_bin()
+    script = files("bids_validator_deno") / "bids-validator.js"
+    with tempfile.TemporaryDirectory() as cache:
+        done = subprocess.run(
+            [deno, "run", "--no-prompt", "--allow-read", "--allow-env", script, dataset, "--format", "json"],
+            env=os.environ | {"DENO_DIR": cache, "DENO_NO_UPDATE_CHECK": "1"},
+            capture_output=True,
+            text=True,
+            timeout=PATIENCE_S,
+            check=False,
+        )
+    assert done.stdout, done.stderr
+    return [issue for issue in json.loads(done.stdout)["issues"]["issues"] if issue["severity"] == "error"]
+
+
+def invoke(*words):
+    """A command in this process. Bad input raises InputError."""
+    make_app(words[0])(list(map(str, words)), standalone_mode=False)
+
+
+def results(folder, toml="", *, images=(), tr_s=2.0, start_s=0.0, items=(), affine=GRID, table_mm=(0, 0, 0)):
+    """`images`: series, each (x, y, z, frames), with slices spread over half a TR. `items`: other results."""
+    folder.mkdir(parents=True)
+    config, header = parse_config(f"{_ALWAYS}{toml}", folder.parent), Header(table_mm=tuple(table_mm))
+    with closing(Tables(folder, config, header)) as tables:
+        for item in items:
+            tables.put(item)
+    written = ImageFiles(folder, header, config.in_force())
+    for number, data in enumerate(images):
+        depth = data.shape[2]
+        layout = Series(
+            number=number,
+            shape=data.shape[:3],
+            affine=affine,
+            axes=STILL,
+            thickness_mm=8.0,
+            slices=list(range(depth)),
+            counters={"contrast": number},
+        )
+        for frame in range(data.shape[3]):
+            times_s = start_s + tr_s * (frame + np.arange(depth) / depth / 2)
+            volume = data[..., frame].astype(np.float32)
+            written.add(SeriesVolume(series=layout, data=volume, times_s=times_s, repetition=frame))
+    written.finish(None)
+    return folder

@@ -1,0 +1,225 @@
+"""What the report and the study's page say, from results that are made by hand."""
+
+import base64
+import io
+import pickle
+import re
+
+import numpy as np
+import pytest
+from PIL import Image
+
+from knav import PoseResult, RoiResult
+from knav.stream import CleanResult, DiffusionResult, Readout
+from knav.volume import Volume
+from knav_server.config import parse_config
+from knav_server.formats.mrd.header import parse_header
+from knav_server.monitor import acquisition, figures, methods, usable
+from knav_server.monitor.cards import cards
+from knav_server.monitor.drawing import plane_name
+from knav_server.monitor.history import History
+from knav_server.monitor.items import Opening, Seen, Thinned
+from knav_server.monitor.pictures import pictures
+from knav_server.monitor.report import write_report
+from knav_server.sources.study.summary import write_summary
+from knav_server.stages.images.files import Overview
+from support import STILL, header_xml, pose
+
+REGION = '[[roi.regions]]\nname = "a<"\ncenter_mm = [0, 0, 0]\nradius_mm = 9\n'
+
+
+def history(items, toml="[motion]", folder=None):
+    made = History(pickle.loads(pickle.dumps(Opening.of(parse_config(toml, folder), "", None, live=True))))
+    tell = Thinned(made.take)
+    for item in items:
+        made.take(item) if isinstance(item, Seen) else tell(item)
+    return made
+
+
+def navigators(x_mm, step_s=0.05, rejected=()):
+    return [
+        PoseResult(
+            scan_counter=i,
+            time_s=0.01 + i * step_s,
+            status="rejected" if i in rejected else "ok",
+            pose=pose(mm=(mm, 0, 0)),
+        )
+        for i, mm in enumerate(x_mm)
+    ]
+
+
+def frame(time_s, **fields):
+    return RoiResult(scan_counter=0, time_s=time_s, values={"a<": 100 + time_s, "b": 50.0}, **fields)
+
+
+def pixels(html):
+    return [
+        np.array(Image.open(io.BytesIO(base64.b64decode(png)))) for png in re.findall(r'base64,(.*?)"', html)
+    ]
+
+
+def test_a_slow_drift_passes_between_navigators_but_not_between_volumes(tmp_path):
+    # Still for 32 s, then 0.35 mm in every 2 s for 30 s, and an interval that is not whole.
+    x_mm = np.r_[np.zeros(640), np.repeat(0.35 * np.arange(1, 16), 40), np.full(30, 99)]
+    x_mm[640:1240] += np.tile(np.linspace(-0.17, 0.17, 40), 15)
+    made = history(
+        navigators(x_mm, rejected=range(100, 220)), "[motion]\n[monitor]\ngoal_minutes = 1", tmp_path
+    )
+    poses, shown = made.poses.rows, cards(made)
+    assert usable.navigator_minutes(poses, usable.displacements(poses, 0))[0] == pytest.approx(
+        0.957, abs=1e-3
+    )
+    assert shown["Usable < 0.2 mm"] in [f"0.40 min\n40%, FD per 2 s\n1 min goal in 1:{s}" for s in (29, 30)]
+    assert shown["Usable < 0.4 mm"] == "0.90 min\n90%, FD per 2 s\n1 min goal in 0:06"
+    assert made.volumes().seconds_to(0.3, 0.2) == 0
+    assert usable.as_volumes(poses, 1.0).minutes(0.2) == pytest.approx((62 - 6 - 2) / 60)
+    assert usable.displacements(poses, 2)[1000] == pytest.approx(0.35)
+
+
+@pytest.mark.parametrize(
+    ("step_s", "count", "said"),
+    [
+        (0.8, 76, "0.00 min\n0%, FD per 800 ms\ngoal not in sight"),
+        (3.0, 21, "0.00 min\n0%, FD per 3 s\ngoal not in sight"),
+        (0.06, 60, "0.00 min\ntoo short for FD"),
+        (0.0, 60, "0.00 min\ntoo short for FD"),
+    ],
+)
+def test_the_interval_is_named_as_it_is(step_s, count, said, tmp_path):
+    assert cards(history(navigators(np.arange(count), step_s), folder=tmp_path))["Usable < 0.4 mm"] == said
+
+
+def test_flags_are_marked_on_their_own_traces(tmp_path):
+    frames = [frame(0), frame(1, through_plane=("a<",)), frame(2, near_rejected=True), frame(3)]
+    cleaned = [
+        CleanResult(frame=f, percent={"a<": f.time_s, "b": -f.time_s}, percent_all_slices={}, spikes=spikes)
+        for f, spikes in zip(frames, [(), (), (), ("b",)], strict=True)
+    ]
+    items = [*navigators([0, 7, 7], 1, [2]), *(i for pair in zip(frames, cleaned, strict=True) for i in pair)]
+    marks = {chart.key: chart.marks for chart in figures.charts(history(items, folder=tmp_path))}
+    assert {cause: points.tolist() for cause, points in marks["roi"].items()} == {
+        "out of slice": [[1, 1]],
+        "near a rejection": [[2, 2], [2, -2]],
+        "spike": [[3, -3]],
+    }
+    assert marks["shift"]["rejected"].tolist() == [[2.01, 7], [2.01, 0], [2.01, 0]]
+    crowd = np.vstack([np.random.default_rng(0).random((9999, 2)), [5, 5]])
+    assert len(few := figures.apart(crowd, 100)) <= 100
+    assert [5, 5] in few.tolist()
+
+
+@pytest.mark.parametrize(
+    ("normal", "name"),
+    [
+        ((0, 0.03, -1), "axial"),
+        ((0, 1, 1), "oblique, 45° off axial"),
+        ((-3, 1, 0), "oblique, 18° off sagittal"),
+    ],
+)
+def test_a_plane_is_named_for_its_normal(normal, name, tmp_path):
+    assert plane_name(np.array(normal)) == name
+    across = np.cross(normal, (1, 2, 3))
+    affine = np.eye(4)
+    affine[:3, :3] = np.column_stack([across, np.cross(normal, across), normal])
+    (panel,) = pictures(
+        history([Overview("images", Volume(np.ones((4, 4, 1)), affine), {}, 1)], folder=tmp_path)
+    )
+    assert f"images\n{name}<" in panel
+
+
+def test_diffusion_maps_are_turned_for_a_radiologist_and_leave_out_air(tmp_path):
+    gfa, baseline = np.full((8, 6, 4), 0.9), np.zeros((8, 6, 4))
+    baseline[:2, :3, 1], gfa[:2, :3, 1] = 100, 0.5
+    maps = DiffusionResult(
+        volumes=9,
+        gfa=gfa,
+        colour=gfa[..., None] * [0, 1, 0],
+        frame=STILL,
+        affine=np.diag([-2.0, 2, 2, 1]),
+        bvec_axes=np.eye(3),
+        whole=("too large to send",) * 3,
+        baseline=baseline,
+    )
+    made = history([maps], folder=tmp_path)
+    assert made.diffusion.whole is None
+    expected = np.zeros((6, 8, 3))
+    expected[:3, -2:, 1] = 255  # anterior, and the patient's left on the right
+    np.testing.assert_array_equal(pixels(pictures(made)[0])[0], expected)
+
+
+def played(role, at=STILL):
+    k_per_m = np.full((100, 3), 20 / 3**0.5) if role == "navigator" else np.zeros((500, 2))
+    return Readout(role=role, data=np.ones((8, len(k_per_m))), k_per_m=k_per_m, dwell_s=1e-5, frame=at)
+
+
+def a_scan(*more):
+    xml = header_xml().replace(
+        "<encoding>",
+        "<subjectInformation><patientName>Secret</patientName></subjectInformation><encoding>",
+        1,
+    )
+    frames = [frame(t) for t in np.arange(9) / 2]
+    cleaned = [CleanResult(frame=f, percent=f.values, percent_all_slices={}) for f in frames]
+    return [parse_header(xml), played("imaging", pose((30, 0, 0))), *frames, *cleaned, *more]
+
+
+TRACKED = [played("navigator"), *navigators(np.zeros(90))]
+EVENTS = "events = [{ onset = 1, duration = 1, trial_type = '<i>' }]\n"
+
+
+@pytest.mark.parametrize(
+    ("toml", "more", "said", "unsaid"),
+    [
+        (
+            f"[motion]\n{REGION}[clean]\n",
+            [],
+            ["regression of linear drift in", "the first 10 s", "8 receive channels", "500 samples in 5 ms"],
+            ["navigator", "Welch", "motion", "HRF", "time constant", "low-pass", "Off-resonance"],
+        ),
+        (
+            f"[motion]\n{REGION}[clean]\n{EVENTS}detrend = false\nspike_sd = 0\nlow_pass_hz = 0.5",
+            TRACKED,
+            ["a reference navigator", "20 cycles/m", "of six motion", "0.5 Hz", "HRF", "constant of 120 s"],
+            ["scout", "drift", "despiking", "prospective"],
+        ),
+        (
+            f"[motion]\n[roi]\nfollow_pose = false\n{REGION}",
+            [Seen("scout"), *TRACKED, played("navigator", pose(mm=(0, 1, 0)))],
+            ["from a 3-D scout", "scout's field map", "prospective", "corrected for the frequency offset"],
+            ["in-plane head motion", "denoised"],
+        ),
+    ],
+)
+def test_the_methods_say_what_was_done_and_no_more(toml, more, said, unsaid, tmp_path):
+    text = methods.paragraph(history(a_scan(*more), toml, tmp_path))
+    assert [phrase for phrase in said if phrase not in text] == []
+    assert [phrase for phrase in unsaid if phrase in text] == []
+    assert len(methods.sources(text)) == len(set(re.findall(r"\w+ et al\. \d+", text)))
+
+
+def test_the_report_has_a_caption_for_each_figure_and_no_patient(tmp_path):
+    (tmp_path / "own.py").write_text("from knav import Gadget\nclass Own(Gadget): pass")
+    toml = f"[motion]\n{REGION}[clean]\n{EVENTS}[[gadgets]]\nfactory = 'own.py:Own'"
+    made = history(a_scan(*TRACKED), toml, tmp_path)
+    assert "Secret" in made.header.xml
+    assert acquisition.summary(made)["Slices"].startswith("1 slice, oblique, 30° off axial")
+    write_report(made, tmp_path)
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert page.count("<svg") == len(re.findall(r'class="caption">\w', page)) == 5
+    assert "(own.py:Own)" in page
+    assert not re.search("Secret|a<[^/]|<i>", page)
+
+
+def test_a_studys_bars_are_to_scale(tmp_path):
+    done = {"status": "ok", "message": "", "file": "", "fd_interval_s": 2.0}
+    rows = [
+        {"scan": "<a>", **done, "mean_fd_mm": 0.1, "tsnr_<r>": 80.0},
+        {"scan": "b", **done, "mean_fd_mm": 0.4},
+        {"scan": "c", "status": "failed", "message": "<why>", "file": ""},
+    ]
+    write_summary(tmp_path, rows)
+    page = (tmp_path / "study.html").read_text(encoding="utf-8")
+    assert re.findall(r'"mean_fd_mm"><i style="width:([\d.]+)%', page) == ["20.0", "80.0"]
+    assert re.findall("<h2>(.*?)<", page) == ["Mean FD (mm)", "Temporal SNR"]
+    assert "poses of 2 s intervals" in page
+    assert not re.search("<a>|<r>|<why>", page)

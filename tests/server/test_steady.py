@@ -1,0 +1,179 @@
+"""The steady path against its twins: the general path, and plain NumPy."""
+
+import io
+import threading
+from dataclasses import fields
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.spatial.transform import Rotation
+
+from knav import Pose, Readout
+from knav.motion import rigid
+from knav.motion.renewal import Renewal
+from knav.motion.scouted import kernels
+from knav.motion.tracker import distance_about_mm
+from knav.noise import NoiseModel
+from knav.roi.coils import CoilCombiner
+from knav.roi.product import Product
+from knav_server.config import parse_config
+from knav_server.formats.mrd.header import parse_header
+from knav_server.formats.mrd.messages import Reader
+from knav_server.intake import readouts
+from knav_server.outlets.feedback import ImageFeedback
+from knav_server.scan import Scan
+from knav_sim.trajectories import hemispheres, spiral
+from support import OBLIQUE, PATIENCE_S, STILL, acquisition, blobs, header_xml, pose, signal
+from trials import Collect
+
+GAINS = np.array([[1], [0.6j], [-0.4]])
+DISC = '[[roi.regions]]\nname = "r{0}"\ncenter_mm = [{0}, -12, 15]\nradius_mm = 16\n'
+SETTINGS = "[input]\ntick_ms = 2.5\n[motion]\n"
+
+
+def messages(count=14):
+    """A closed loop, one repetition late."""
+    heads, made = [pose((0, 0, 0.1 * n), (0.1 * n, 0, 0.2 * n)) for n in range(count)], []
+    for repetition, (head, followed) in enumerate(zip(heads, [STILL, *heads], strict=False)):
+        for segment, k in enumerate([*hemispheres(30, 700), spiral(samples=1200)]):
+            flags, segment = ((23,), segment) if k.shape[1] == 3 else ((), 0)
+            frame, idx = followed @ OBLIQUE, {"segment": segment, "repetition": repetition}
+            times = {
+                "scan_counter": len(made) + 1,
+                "acquisition_time_stamp": 8 * len(made),
+                "sample_time_us": 8,
+            }
+            made.append(acquisition(GAINS * signal(blobs, k, head, frame), k, frame, flags, idx, **times))
+    return made
+
+
+def played(items, regions, *, early):
+    """What is sent, how many of the answers went early, and the readouts and results of the general path."""
+    sent, seen, results, count = [], [], Collect(), 0
+    config = parse_config(SETTINGS + "".join(DISC.format(4 * n) for n in range(regions)), Path())
+    scan = Scan(
+        config, parse_header(header_xml()), [results], ImageFeedback(sent.append), monitor=seen.append
+    )
+    reader = Reader(io.BytesIO(b"".join(b"\xf0\x03" + item.to_bytes() for item in items) + b"\4\0").readinto)
+    before = 0
+    for message in reader:
+        count += len(sent) > before
+        scan.feed(message)
+        before, reader.eager = len(sent), scan.forecast() if early else None
+    return sent, count, [each for each in seen if isinstance(each, Readout)]
+
+
+def spoil(items):
+    """Each of these must send its readout down the general path, or give the same answer without."""
+    items[17].data[0, 5] = np.nan
+    items[20].position[0] += 0.01
+    items[23].traj[7] *= 1.01
+    items[28].data[:, 300] += 1e7  # a navigator is rejected, so that the next frames are flagged
+    items[38].acquisition_time_stamp = 230
+    return items
+
+
+@pytest.mark.parametrize(("regions", "spoilt"), [(2, False), (2, True), (8, False)])
+def test_early_answers_are_the_general_paths_byte_for_byte(regions, spoilt):
+    items = spoil(messages()) if spoilt else messages()
+    (general, none, _), (early, count, _) = (played(items, regions, early=each) for each in (False, True))
+    assert early == general
+    assert len(general) == 28
+    assert none == 0
+    assert 2 <= count < 8 if spoilt else count == 10
+
+
+def test_frames_long_after_a_rejected_navigator_that_is_still_the_latest_are_flagged():
+    items = messages(20)
+    items[19].data[:, 300] += 1e7
+    items = [*items[:21], *(item for item in items[21:] if item.trajectory_dimensions == 2)]
+    for item in items[21:]:
+        item.read_dir[:], item.phase_dir[:] = items[20].read_dir, items[20].phase_dir
+        item.slice_dir[:], item.position[:] = items[20].slice_dir, items[20].position
+    assert played(items, 1, early=True)[0] == played(items, 1, early=False)[0]
+
+
+def test_a_readout_made_from_its_precedent_is_the_one_made_in_full(monkeypatch):
+    items = spoil(messages())
+    items[12].user_float[1:4] = 1, 2, 3
+    quick = played(items, 1, early=False)[2]
+    monkeypatch.setattr(readouts, "_MOST_PRECEDENTS", 0)
+    for one, other in zip(quick, played(items, 1, early=False)[2], strict=True):
+        for field in fields(Readout):
+            a, b = getattr(one, field.name), getattr(other, field.name)
+            np.testing.assert_array_equal(*((a.matrix, b.matrix) if isinstance(a, Pose) else (a, b)))
+
+
+def test_many_regions_lose_next_to_nothing_to_the_low_rank_of_their_coil_weights():
+    random = np.random.default_rng(0)
+
+    def noise(*shape):
+        return random.standard_normal((*shape, 2), np.float32).view(np.complex64)[..., 0]
+
+    data, filters, coils = (
+        noise(16, 4) @ noise(4, 300) + 0.01 * noise(16, 300),
+        noise(40, 300),
+        CoilCombiner(),
+    )
+    for _ in range(4):
+        general = coils.combine((data @ filters.T).astype(complex), NoiseModel())
+    assert len(coils.settled(16).basis) == 4
+    exact = np.linalg.norm(data @ filters.T, axis=0)
+    np.testing.assert_allclose(general, exact, rtol=5e-4)
+    np.testing.assert_allclose(Product(filters.view(np.float32), coils.settled(16))(data), general, rtol=1e-5)
+
+
+def test_the_compiled_fit_finds_shift_frequency_and_decay_as_plain_sums_do():
+    random, count = np.random.default_rng(1), 200
+    times_s, k = np.linspace(1e-3, 4e-3, count), 0.04 * Rotation.random(count, rng=random).apply([0, 0, 1])
+    rates = np.array([*k.T, -times_s, times_s], np.float32)
+    exponents = rates.T * ([2j * np.pi] * 4 + [1])
+    model, true = random.normal(size=(count, 3, 2)) @ [1, 1j], np.array([0.3, -0.2, 0.1, 170, 9])
+    data = 3j * model * np.exp(-exponents @ true)[:, None]
+    effects = -exponents.T[:, :, None] * model
+    columns = np.array([*effects, model, 1j * model]).reshape(7, -1)
+    solved = np.linalg.solve((columns.conj() @ columns.T).real, columns.conj())[:5].reshape(effects.shape)
+    weights = np.array([*np.zeros((3, count, 3)), *solved, model.conj()])
+    products, factor, step = (
+        np.empty((9, 2, count), np.float32),
+        np.empty((2, count), np.float32),
+        np.empty(8),
+    )
+    kernels.correlate(*kernels.packed(weights), kernels.planar(data), products)
+    exact = np.einsum("qnc,nc->qn", weights, data)
+    np.testing.assert_allclose(products[:, 0] + 1j * products[:, 1], exact, atol=1e-4 * np.abs(exact).max())
+    start, offsets = np.array([0, 0, 0, 160.0, 0]), np.einsum("qnc,nc->q", weights, model)
+    assert kernels.iterate(products, rates, start, offsets, np.zeros((3, 9), complex), step, factor)
+    np.testing.assert_allclose(start + step[3:], true, rtol=2e-3)
+    np.testing.assert_allclose(data * (factor[0] + 1j * factor[1])[:, None], model, atol=5e-3)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_rotations_on_plain_floats_and_in_kernels_are_scipys(seed):
+    random = np.random.default_rng(seed)
+    for turn in [
+        *Rotation.random(30, rng=random),
+        Rotation.from_rotvec([0, np.pi - 1e-9, 0]),
+        Rotation.identity(),
+    ]:
+        np.testing.assert_allclose(Pose(turn.as_matrix()).rotation_vector, turn.as_rotvec(), atol=1e-12)
+    first, second = (pose(random.uniform(-60, 60, 3), random.uniform(-9, 9, 3)) for _ in range(2))
+    a, b, point = rigid.rows(first), rigid.rows(second), random.uniform(-50, 50, 3)
+    np.testing.assert_allclose(rigid.composed(a, b), (first @ second).matrix[:3])
+    np.testing.assert_allclose(rigid.from_vector(rigid.to_vector(a))[:, :3], first.rotation)
+    assert rigid.apart_mm(a, b, point) == pytest.approx(distance_about_mm(first, second, point))
+
+
+def test_a_renewal_is_due_by_the_scans_time_however_long_it_takes():
+    adopted, go = [], threading.Event()
+    renewal = Renewal(adopted.append)
+    renewal.start(lambda: go.wait(PATIENCE_S) and "first", 1.0)
+    assert [renewal.tried(lambda: [*adopted, "fit"], time_s) for time_s in (1.01, 1.04)] == [["fit"]] * 2
+    go.set()
+    assert renewal.tried(lambda: adopted[:], 1.06) == ["first"]
+    renewal.start(lambda: "second", 2.0)
+    assert renewal.tried(lambda: adopted[1:], 2.01) == ["second"], "the old model gave no fit"
+    renewal.start(lambda: 1 / 0, 3.0)
+    with pytest.raises(ZeroDivisionError):
+        renewal.tried(lambda: "fit", 3.0)
