@@ -3,11 +3,17 @@
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
+import llvmlite.binding
 import numba
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+
+# LLVM 18 and later test once for a whole nest of loops whether its arrays overlap. Rows that alternate in one
+# array then seem to, and the inner loop runs unvectorised: up to eight times slower.
+if llvmlite.binding.llvm_version_info >= (18,):
+    llvmlite.binding.set_option("knav", "-hoist-runtime-checks=false")
 
 
 def kernel(function: _Function) -> _Function:

@@ -7,8 +7,8 @@ import numpy as np
 from knav.diffusion import OdfSettings, radial_table
 from knav.diffusion.incremental import IncrementalOdfs
 from knav.motion.harmonics import harmonics
+from knav.motion.scouted import correlation, design, spreading
 from knav.motion.scouted import kernels as scouted
-from knav.motion.scouted.model import spread_to_nodes
 from knav.motion.self_referenced import kernels
 from knav.motion.self_referenced.spline import SphereSpline
 from knav.motion.so3 import BANDWIDTH, Correlator
@@ -19,26 +19,25 @@ from knav.scout.coils import interpolate
 def warm_up() -> None:
     """Call each compiled kernel once, and make the tables that no trajectory decides."""
     directions = np.eye(3)
-    spectrum = harmonics(directions, BANDWIDTH - 1)[:, 0]
-    Correlator(BANDWIDTH).correlate(spectrum, spectrum)
+    for bandwidth in (BANDWIDTH, correlation.BANDWIDTH):
+        spectrum = harmonics(directions, bandwidth - 1)[:, 0]
+        Correlator(bandwidth).correlate(spectrum, spectrum)
     SphereSpline(np.ones((8, 8, 1))).sample(directions)
 
     def zeros(*shape: int) -> np.ndarray:
         return np.zeros(shape, np.float32)
 
     whole = np.zeros(1, np.int64)
-    spread_to_nodes(
-        zeros(1, 4, 2, 0),
-        zeros(1, 4),
-        zeros(0),
-        zeros(1, 4, 1),
-        zeros(1, 3),
-        np.zeros((0, 3), np.int64),
-        whole,
-        whole,
-        zeros(1),
-        zeros(1),
+    block, one = zeros(1, 2 * spreading.BLOCK), np.ones((1, 1), np.complex64)
+    spreading.precess(zeros(2, 1, 1), zeros(1), zeros(1), zeros(2, 1, 1))
+    spreading.raise_to_powers(zeros(4, 2, spreading.BLOCK), zeros(3, 0, 0))
+    spreading.spread(
+        zeros(2, 4, 0), block, zeros(3, 0, 0), np.zeros((0, 3), int), 2, whole[None, None], block
     )
+    spreading.collect(block, whole, whole, zeros(1), 0, block[:0])
+    design.onto_patches(one, one, zeros(1), np.zeros(3))
+    design.fill_patches(np.array([one] * 3), one, np.zeros((3, 3)))
+    scouted.summary(zeros(4))
     planar, sums, identity = zeros(1, 2, 4), np.ones((7, 16), complex), np.eye(4)[:3]
     weights, ones = np.zeros((16, 1, 2, 4), np.int16), np.ones((1, 4), np.complex64)
     scouted.gather(ones, np.arange(4), ones[:, :1].copy(), zeros(4), planar)

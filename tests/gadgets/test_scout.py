@@ -8,8 +8,10 @@ import pytest
 
 from knav import Chain, Header, InputError, Pose, Readout, SavedReference, ScoutResult
 from knav.motion import MotionGadget, MotionSettings
-from knav.motion.scouted.gls import GlsEstimator
-from knav.motion.scouted.linearisation import Linearisation, Shot
+from knav.motion.scouted.correlation import RotationSearch
+from knav.motion.scouted.design import Design
+from knav.motion.scouted.gls import GlsEstimator, Solution
+from knav.motion.scouted.linearisation import Shot
 from knav.motion.scouted.model import SignalModel, State
 from knav.motion.scouted.random_effects import Patches
 from knav.scout import ScoutGadget
@@ -116,7 +118,7 @@ def test_the_fast_model_equals_its_slow_twin(lines):
     phases = np.outer(event.times_s, change) - k @ FRAME.inverse().apply(points).T
     spins = head.in_time(event.times_s) @ head.signals.T * np.exp(2j * np.pi * phases)
     coils = model.to_nodes.T @ model.coils_at(model.nodes_mm, state.pose)
-    found = model.predict(k, FRAME, state).signal
+    found = model.predict(k, FRAME, state)
     assert np.linalg.norm(found - spins @ coils) < 1e-3 * np.linalg.norm(found)
     exact = spins @ model.coils_at(model.voxels_mm, state.pose)
     assert np.linalg.norm(found - exact) < 0.02 * np.linalg.norm(found)
@@ -127,7 +129,7 @@ def test_cached_weights_give_what_fresh_ones_do(scout):
     model, k = SignalModel(scout.head, event.times_s), event.k_per_m / 1000
     still, moved = (Shot(shot(at).data.T, k, FRAME, np.ones(len(k), np.float32)) for at in (STILL, head))
     fresh, cached = (
-        GlsEstimator(Linearisation(model, s, State(at)), Patches(model), None)
+        GlsEstimator(Solution(Design(model, Patches(model), s, State(at)), 0.01 / 6 * np.eye(6)))
         for s, at in ((moved, head), (still, STILL))
     )
     data = fresh.gathered(
@@ -139,16 +141,52 @@ def test_cached_weights_give_what_fresh_ones_do(scout):
     assert max(miss(cached.fit(data, FRAME, first).state.pose, exact.pose)) < 0.015
 
 
+def test_the_factored_normal_equations_are_those_of_the_dense_design(scout):
+    event, head = events("navigator")[0], pose((2, -1, 3), (1, 2, -1))
+    model, random = SignalModel(scout.head, event.times_s), np.random.default_rng(2)
+    moved = Shot(shot(head).data.T, event.k_per_m / 1000, FRAME, np.ones(len(event.times_s), np.float32))
+    design = Design(model, Patches(model, 70.0), moved, State(head))
+    whitening, residual = random.standard_normal((6, 12), np.float32).view(np.complex64), moved.data
+    normal, gradient = design.normal_equations(whitening, residual)
+    dense = (design.signals(np.eye(len(normal))) @ whitening).reshape(len(normal), -1).astype(complex)
+    exact, sizes = (dense.conj() @ dense.T).real, np.linalg.norm(dense, axis=1) + 1e-9
+    assert np.abs(np.triu(normal - exact) / np.outer(sizes, sizes)).max() < 1e-4
+    wanted = (dense.conj() @ (residual @ whitening).ravel()).real / sizes
+    np.testing.assert_allclose(gradient / sizes, wanted, atol=1e-4 * np.abs(wanted).max())
+
+
+@pytest.mark.parametrize("effect", range(6))
+def test_the_derivatives_by_the_pose_are_the_models_own_differences(scout, effect):
+    event, state = events("navigator")[0], State(pose((2, -1, 3), (1, 2, -1)))
+    model, k = SignalModel(scout.head, event.times_s), event.k_per_m / 1000
+    design = Design(model, Patches(model), Shot(shot().data.T, k, FRAME, np.ones(len(k), np.float32)), state)
+    linearisation, step = design.linearisation, np.eye(13)[effect] * (2e-3 if effect < 3 else 0.1)
+    after, before = (model.predict(k, FRAME, linearisation.moved(sign * step)) for sign in (1, -1))
+    difference = linearisation.scale * (after - before) / (2 * step.sum())
+    assert np.linalg.norm(design.effects[effect] - difference) < 0.07 * np.linalg.norm(difference)
+
+
+def test_the_highest_peak_of_the_correlation_is_the_rotation(scout):
+    event, random = events("navigator")[0], np.random.default_rng(3)
+    search = RotationSearch(scout.head, event.times_s, 0.04)
+    for _ in range(4):
+        head = pose(random.uniform(-15, 15, 3), random.uniform(-9, 9, 3))
+        data = shot(head).data.T @ scout.head.combination.T.astype(np.complex64)
+        found = next(search.rotations(Shot(data, event.k_per_m / 1000, FRAME, np.ones(len(data))), np.eye(3)))
+        assert miss(Pose(found, head.translation_mm), head)[0] < 3
+
+
 def test_the_head_is_followed_and_found_from_nowhere_whatever_the_scanner_follows(scout):
     heads = [STILL, *(pose((0.2 * n, -0.1 * n, 0.3 * n), (0.3 * n, 0, -0.2 * n)) for n in range(1, 6))]
-    heads += [pose((12, -15, 6), (9, -8, 9)), pose((10, 70, -40), (-6, 10, 0)), STILL]
-    frames = [FRAME, FRAME, *(head @ FRAME for head in heads[1:5]), FRAME, FRAME, FRAME]
+    heads += [pose((12, -15, 6), (9, -8, 9)), pose((10, 70, -40), (-6, 10, 0)), STILL, STILL]
+    frames = [FRAME, FRAME, *(head @ FRAME for head in heads[1:5]), *[FRAME] * 4]
     shots = [shot(head, frame=frame) for head, frame in zip(heads, frames, strict=True)]
     shots = [replace(each, data=each.data * np.complex64(1e-9 * 1j**n)) for n, each in enumerate(shots)]
     results = answers(tracked(scout, shots))
-    assert [result.status for result in results] == ["reference"] + ["ok"] * 8
+    assert [result.status for result in results] == ["reference"] + ["ok"] * 9
     errors = np.array([miss(result.pose, head) for result, head in zip(results, heads, strict=True)])
-    assert errors[[*range(6), 8]].max() < 0.03
+    assert errors[[*range(6), 9]].max() < 0.03
+    assert errors[8].max() < 0.1, "the sketch answers a jump, and the full model the next navigator"
     assert errors[6:8].max() < 0.3
     assert results[7].uncertainty_deg > 2 * results[1].uncertainty_deg
 

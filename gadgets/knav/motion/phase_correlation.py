@@ -6,15 +6,14 @@ import numpy as np
 from knav.arrays import Array
 from knav.motion.navigator import Sampling, phasor
 
-_CELLS = 32  # a quarter of a wavelength each: ±100 mm at 40 cycles/m
-
 
 class PhaseCorrelator:
     """Owns the NUFFT plan. All shifts are tried at once, so phase wraps do not mislead it."""
 
-    def __init__(self) -> None:
+    def __init__(self, cells: int = 32) -> None:
+        """`cells`: along each axis, a quarter of a wavelength each. 32 reach ±100 mm at 40 cycles/m."""
         self._plan = finufft.Plan(
-            1, (_CELLS,) * 3, eps=1e-2, isign=1, dtype="complex64", nthreads=1, upsampfac=1.25
+            1, (cells,) * 3, eps=1e-2, isign=1, dtype="complex64", nthreads=1, upsampfac=1.25
         )
 
     def shift(self, sampling: Sampling, cross_power: Array, weights: Array) -> tuple[Array, float]:
@@ -28,10 +27,12 @@ class PhaseCorrelator:
         angles = np.ascontiguousarray(2 * np.pi * cell_mm * sampling.k_per_mm.T, np.float32)
         self._plan.setpts(*angles)
         power = np.abs(self._plan.execute(cross))
-        cells = np.array(np.unravel_index(power.argmax(), power.shape)) - _CELLS / 2
+        cells = np.array(np.unravel_index(power.argmax(), power.shape)) - len(power) / 2
+        sizes = np.abs(cross) + 1e-20
+        centred = angles - angles @ sizes[:, None] / sizes.sum()
+        to_step = np.linalg.lstsq((centred * sizes) @ centred.T, centred)[0]
         for _ in range(3):
             aligned = cross * phasor(cells @ angles)
             aligned *= np.exp(-1j * np.angle(aligned.sum()))
-            centred = angles - np.average(angles, axis=1, weights=np.abs(cross) + 1e-20, keepdims=True)
-            cells -= np.linalg.lstsq((centred * np.abs(cross)) @ centred.T, centred @ aligned.imag)[0]
-        return cell_mm * cells, float(aligned.real.sum() / (np.abs(cross).sum() + 1e-20))
+            cells -= to_step @ aligned.imag
+        return cell_mm * cells, float(aligned.real.sum() / sizes.sum())

@@ -6,6 +6,7 @@ With ZYZ Euler angles, `C = Σ conj(g_lm) e^(-imα) d^l_mn(β) e^(-inγ) f_ln`, 
 `d^l_mn(β) = i^(m-n) Σ_h Δ_hm Δ_hn e^(-ihβ)`. So C is a Fourier series in all three angles.
 """
 
+import math
 import threading
 from collections.abc import Iterator
 from functools import cache
@@ -20,6 +21,7 @@ from knav.store import Tables, stored
 BANDWIDTH = 32
 """Of the global searches: a grid of 64³ Euler angles, 5.6° apart."""
 _PEAKS_APART_RAD = np.radians(15)
+_TOP_SHARE = 0.7  # of a peak's height
 _PLANNING = threading.Lock()
 
 
@@ -51,19 +53,22 @@ class Correlator:
             self._plans = plan()
 
     def correlate(self, moved: Array, reference: Array) -> Array:
-        """`∫ moved(u) reference(Rᵀu) du` from real-harmonic coefficients, each (bandwidth²,).
+        """`∫ moved(u) reference(Rᵀu) du` from real-harmonic coefficients, each (degrees²,).
 
-        Element [b, a, c] belongs to `R = Rz(a·step) Ry(b·step) Rz(c·step)`, step = π / bandwidth.
-        The result is valid until the next call.
+        With rows of such pairs, it is their sum. Element [b, a, c] belongs to
+        `R = Rz(a·step) Ry(b·step) Rz(c·step)`, step = π / bandwidth. The result is valid until the next call.
         """
-        band = self.bandwidth
+        band = math.isqrt(moved.shape[-1])
         cosines, sines, factors = _to_complex(band)
-        left = (moved[cosines] * factors[0] + moved[sines] * factors[1]).astype(np.complex64)
-        right = (reference[cosines] * factors[0] + reference[sines] * factors[1])[:, band - 1 :]
-        right = right.conj().astype(np.complex64)
+        left, right = (
+            each[:, cosines] * factors[0] + each[:, sines] * factors[1]
+            for each in np.atleast_2d(moved, reference)
+        )
+        products = left.transpose(1, 2, 0).astype(np.complex64) @ right[..., band - 1 :].conj().swapaxes(
+            0, 1
+        ).astype(np.complex64)
         self._spectrum.fill(0)
-        work = np.empty((2, band, 2 * band), np.float32)
-        _fill_spectrum(left, right, wigner_half_pi(band), work, self._spectrum.view(np.float32))
+        _fill_spectrum(products.view(np.float32), *_wigner_tables(band), self._spectrum.view(np.float32))
         for plan in self._plans:
             plan.execute()
         return np.asarray(self._grid)
@@ -82,10 +87,11 @@ def ranked_peaks(
 
 
 def peaks(grid: Array, count: int, apart_rad: float, share: float) -> list[Array]:
-    """The rotation matrices of up to `count` highest cells of a correlation, `apart_rad` apart
-    and at least a share of the highest."""
+    """The rotation matrices of up to `count` peaks of a correlation, `apart_rad` apart and at least a share
+    of the highest. Each is the centroid of its top, which is nearer than its highest cell."""
     flat = grid.ravel()
-    cells = np.flatnonzero(flat >= share * flat.max())
+    least = share * flat.max()
+    cells = np.flatnonzero(flat >= _TOP_SHARE * least)
     cells = cells[np.argsort(-flat[cells])]
     beta, alpha, gamma = np.multiply(np.unravel_index(cells, grid.shape), np.pi / grid.shape[1])
     sin_beta, cos_beta = np.sin(beta), np.cos(beta)  # of half the angles, as quaternions want
@@ -97,10 +103,14 @@ def peaks(grid: Array, count: int, apart_rad: float, share: float) -> list[Array
             cos_beta * np.cos(gamma + alpha),
         ]
     )
+    heights, volumes = flat[cells], sin_beta * cos_beta + np.pi / grid.shape[1] / 16
     found: list[Array] = []
-    while len(quaternions) and len(found) < count:
-        found.append(Rotation.from_quat(quaternions[0]).as_matrix())
-        quaternions = quaternions[np.abs(quaternions @ quaternions[0]) < np.cos(apart_rad / 2)]
+    while len(quaternions) and len(found) < count and heights[0] >= least:
+        cosines = quaternions @ quaternions[0]
+        is_near = np.abs(cosines) >= np.cos(apart_rad / 2)
+        weights = is_near * np.sign(cosines) * volumes * np.maximum(heights - _TOP_SHARE * heights[0], 1e-30)
+        found.append(Rotation.from_quat(weights @ quaternions / weights[0]).as_matrix())
+        quaternions, heights, volumes = quaternions[~is_near], heights[~is_near], volumes[~is_near]
     return found
 
 
@@ -118,6 +128,13 @@ def wigner_half_pi(bandwidth: int) -> Array:
 
 
 @cache
+def _wigner_tables(bandwidth: int) -> tuple[Array, Array]:
+    """`wigner_half_pi`, and its orders from 0 on with each twice, to match a float32 view."""
+    table = wigner_half_pi(bandwidth)
+    return table, np.repeat(table[..., bandwidth - 1 :], 2, axis=2)
+
+
+@cache
 def _to_complex(bandwidth: int) -> tuple[Array, Array, Array]:
     """At [l, m + bandwidth - 1]: the two real harmonics, and their factors, that make `(-i)^m f_lm`."""
     ell, m = np.arange(bandwidth)[:, None], np.arange(1 - bandwidth, bandwidth)
@@ -128,23 +145,21 @@ def _to_complex(bandwidth: int) -> tuple[Array, Array, Array]:
 
 
 @kernel
-def _fill_spectrum(left: Array, right: Array, delta: Array, work: Array, spectrum: Array) -> None:
+def _fill_spectrum(products: Array, delta: Array, doubled: Array, spectrum: Array) -> None:
     # C is real, so n ≥ 0 suffices; and the terms of -h are those of h times (-1)^(m+n).
-    # `spectrum` is a float32 view; `work` holds a row of terms and i times it, so that the sums vectorise.
-    band = len(left)
+    # `products`, at [l, m, n], and `spectrum` are float32 views.
+    band, size = len(delta), len(spectrum)
+    total = np.empty(2 * band, np.float32)
     for h in range(band):
-        for ell in range(h, band):
-            for n in range(band):
-                term = right[ell, n] * delta[ell, h, n + band - 1]
-                work[0, ell, 2 * n], work[0, ell, 2 * n + 1] = term.real, term.imag
-                work[1, ell, 2 * n], work[1, ell, 2 * n + 1] = -term.imag, term.real
         for m in range(1 - band, band):
-            row, mirror = m % (2 * band), -h % (2 * band)
+            for j in range(2 * band):
+                total[j] = 0
             for ell in range(max(h, abs(m)), band):
-                factor = left[ell, m + band - 1] * delta[ell, h, m + band - 1]
-                a, b = np.float32(factor.real), np.float32(factor.imag)
+                factor = delta[ell, h, m + band - 1]
                 for j in range(2 * band):
-                    spectrum[h, row, j] += a * work[0, ell, j] + b * work[1, ell, j]
-            if h:
-                for j in range(2 * band):
-                    spectrum[mirror, row, j] = spectrum[h, row, j] * np.float32(1 - 2 * ((m + (j >> 1)) & 1))
+                    total[j] += factor * products[ell, m + band - 1, j] * doubled[ell, h, j]
+            row, mirror = m % size, -h % size
+            for j in range(2 * band):
+                spectrum[mirror, row, j] = total[j] * np.float32(1 - 2 * ((m + (j >> 1)) & 1))
+            for j in range(2 * band):
+                spectrum[h, row, j] = total[j]

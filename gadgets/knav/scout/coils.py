@@ -30,9 +30,8 @@ class CoilMaps:
 
     def at(self, indices: Array) -> Array:
         """(points, channels), at fractional indices of the scout's grid."""
-        places = np.clip(indices + PADDING, 0, np.array(self.table.shape[:3]) - 1.001)
-        out = np.zeros((len(places), self.table.shape[3]), np.complex64)
-        interpolate(self.table.view(np.float32), places, out.view(np.float32))
+        out = np.empty((len(indices), self.table.shape[3]), np.complex64)
+        interpolate(self.table.view(np.float32), indices + float(PADDING), out.view(np.float32))
         return out
 
 
@@ -110,12 +109,18 @@ def _alternating_least_squares(basis: Array, images: Array, density: Array) -> A
 
 @kernel
 def interpolate(table: Array, places: Array, out: Array) -> None:
-    """Adds the trilinear interpolation of a real table, (x, y, z, columns)."""
+    """The trilinear interpolation of a real table, (x, y, z, columns). Beyond it, its edge holds."""
+    f, (nx, ny, nz, columns) = np.float32, table.shape
     for p in range(len(places)):
-        i, j, k = int(places[p, 0]), int(places[p, 1]), int(places[p, 2])
-        u, v, w, row = places[p, 0] - i, places[p, 1] - j, places[p, 2] - k, out[p]
-        for corner in range(8):
-            a, b, c = corner >> 2, (corner >> 1) & 1, corner & 1
-            weight = np.float32((u if a else 1 - u) * (v if b else 1 - v) * (w if c else 1 - w))
-            for column in range(len(row)):
-                row[column] += weight * table[i + a, j + b, k + c, column]
+        # In this order of the arguments, NaN becomes 0.
+        x, y = min(nx - 1.001, max(0.0, places[p, 0])), min(ny - 1.001, max(0.0, places[p, 1]))
+        z = min(nz - 1.001, max(0.0, places[p, 2]))
+        i, j, k = int(x), int(y), int(z)
+        u, v, w = f(x - i), f(y - j), f(z - k)
+        for c in range(columns):
+            total = f(0)
+            for a in range(2):
+                for b in range(2):
+                    low, high = table[i + a, j + b, k, c], table[i + a, j + b, k + 1, c]
+                    total += (u if a else f(1) - u) * (v if b else f(1) - v) * (low + w * (high - low))
+            out[p, c] = total

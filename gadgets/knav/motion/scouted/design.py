@@ -2,93 +2,112 @@
 
 import numpy as np
 
-from knav.arrays import Array
-from knav.motion.scouted.linearisation import ESTIMATED, Linearisation
+from knav.arrays import Array, kernel
+from knav.geometry import Pose
+from knav.motion.scouted.linearisation import Linearisation, Shot
+from knav.motion.scouted.model import SignalModel, State
 from knav.motion.scouted.random_effects import Patches
-from knav.motion.tracker import HEAD_RADIUS_MM
 
 _DIFFERENCE_MM = 4.0  # the step of the central difference of a coil map
 
 
 class Design:
-    """Real unknowns: one for each of `effects`, then each patch's gain, phase and frequency.
+    """Real unknowns: the head's effects, the neck's, and then each patch's gain, phase and frequency.
 
     A patch's derivative is the product of a function of the sample and one of the channel, so the patches'
     normal matrix is the elementwise product of two small ones.
     """
 
-    def __init__(self, effects: Array, signals: Array, coils: Array, times_s: Array) -> None:
-        """(effects, samples, channels); the patches' signals, (samples, patches); (patches, channels)."""
-        self.effects, self._signals, self._coils, self._times_s = effects, signals, coils, times_s
-        self._rad_per_hz = (2 * np.pi * times_s).astype(np.float32)
+    def __init__(self, model: SignalModel, patches: Patches, shot: Shot, state: State) -> None:
+        self.linearisation = linearisation = Linearisation(model, shot, state, patches.membership)
+        self.patches = patches
+        weights = linearisation.scale * shot.coverage
+        self._signals = np.multiply(linearisation.groups[0], weights[:, None], order="C")
+        self._coils = model.coils_at(patches.centres_mm, state.pose)
+        """(samples, patches) and (patches, channels)."""
+        self.coil_effects = self._signals @ _coil_slopes(linearisation, patches)
+        """The coils' part of the head's six rigid effects."""
+        self.effects = linearisation.effects(6)
+        """(effects, samples, channels)."""
+        self.effects[:6] += self.coil_effects
+        linearisation.rigid(*self._neck(), self.effects[-6:])
+        self._rad_per_hz = (2 * np.pi * model.times_s).astype(np.float32)
+        adjoint = self._signals.conj().T
+        self._grams = np.array([adjoint * self._rad_per_hz**power for power in range(3)]) @ self._signals
 
-    def whitened(self, whitening: Array) -> "Design":
-        return Design(self.effects @ whitening, self._signals, self._coils @ whitening, self._times_s)
-
-    def normal(self) -> Array:
-        """Re XᴴX, (unknowns, unknowns)."""
-        rows = self.effects.reshape(len(self.effects), -1).view(np.float32)
-        overlap, adjoint = self._coils.conj() @ self._coils.T, self._signals.conj().T
-        a, b, c = ((adjoint * self._rad_per_hz**power) @ self._signals * overlap for power in range(3))
-        cross = self._onto_patches(self.effects)
-        patches = np.block([[a.real, -a.imag, -b.imag], [a.imag, a.real, b.real], [b.imag, b.real, c.real]])
-        return np.block([[rows @ rows.T, cross], [cross.T, patches]]).astype(float)
-
-    def gradient(self, residual: Array) -> Array:
-        """Re Xᴴr, (unknowns,)."""
-        rows = self.effects.reshape(len(self.effects), -1).view(np.float32)
-        return np.asarray(
-            np.r_[rows @ residual.ravel().view(np.float32), self._onto_patches(residual[None])[0]]
-        )
+    def normal_equations(self, whitening: Array, residual: Array) -> tuple[Array, Array]:
+        """The upper triangle of Re XᴴX, and Re Xᴴr, in the whitened channels."""
+        count, size = len(self.effects), len(self.effects) + 3 * len(self._coils)
+        whitened, coils = np.concatenate([self.effects, residual[None]]) @ whitening, self._coils @ whitening
+        rows, products = whitened.reshape(count + 1, -1).view(np.float32), np.empty((count + 1, size))
+        products[:, :count], adjoint = rows @ rows[:count].T, coils.conj().T
+        for signal, row in zip(whitened, products, strict=True):
+            onto_patches(signal @ adjoint, self._signals, self._rad_per_hz, row[count:])
+        normal = np.zeros((size, size))
+        normal[:count] = products[:count]
+        fill_patches(self._grams, coils.conj() @ coils.T, normal)
+        return normal, products[count]
 
     def signals(self, unknowns: Array) -> Array:
         """The signal for each row of unknowns, (rows, samples, channels)."""
         count, shape = len(self.effects), self.effects.shape[1:]
-        gains, phases, hz = np.split(unknowns[:, count:].astype(np.float32), 3, axis=1)
-        factors = (gains + 1j * phases)[:, None] + 1j * hz[:, None] * self._rad_per_hz[:, None]
         shared = unknowns[:, :count].astype(np.float32) @ self.effects.reshape(count, -1).view(np.float32)
-        return np.asarray(
-            shared.view(np.complex64).reshape(-1, *shape) + (self._signals * factors) @ self._coils
-        )
+        out = shared.view(np.complex64).reshape(-1, *shape)
+        for row, signal in zip(unknowns[:, count:].astype(np.float32), out, strict=True):
+            gains, phases, hz = row.reshape(3, -1)
+            factors = self._rad_per_hz[:, None] * (1j * hz)
+            factors += gains + 1j * phases
+            signal += np.multiply(factors, self._signals, out=factors) @ self._coils
+        return out
 
-    def _onto_patches(self, signals: Array) -> Array:
-        products = (signals.reshape(-1, signals.shape[2]) @ self._coils.conj().T).reshape(
-            len(signals), *self._signals.shape
-        )
-        products *= self._signals.conj()
-        sums = (
-            np.array([np.ones_like(self._rad_per_hz), self._rad_per_hz]) @ products.view(np.float32)
-        ).view(np.complex64)
-        return np.hstack([sums[:, 0].real, sums[:, 0].imag, sums[:, 1].imag])
-
-
-def build_design(linearisation: Linearisation, patches: Patches) -> tuple[Design, Array]:
-    """The head's effects, the neck's and the patches; and the coils' part of the head's six rigid effects."""
-    weights = linearisation.scale * linearisation.shot.coverage
-    signals = linearisation.prediction.gathered(patches.membership) * weights[:, None]
-    coils = linearisation.model.coils_at(patches.centres_mm, linearisation.state.pose)
-    effects = np.concatenate([linearisation.effects(), _neck_effects(linearisation, patches, signals, coils)])
-    coil_effects = _coil_effects(linearisation, patches, signals)
-    effects[:6] += coil_effects
-    return Design(effects, signals, coils, linearisation.model.times_s), coil_effects
+    def _neck(self) -> tuple[Array, Array]:
+        """The signal of the neck and jaw, and its first moments."""
+        linearisation, patches = self.linearisation, self.patches
+        arms_mm = (patches.centres_mm - linearisation.model.centre_mm) @ linearisation.placement.rotation.T
+        weights = (patches.neck_weight * np.vstack([np.ones(len(arms_mm)), arms_mm.T])).astype(np.float32)
+        in_neck = patches.neck_weight > 0
+        moments = self._signals[:, in_neck] @ (weights[:, in_neck, None] * self._coils[in_neck])
+        return moments[0], moments[1:]
 
 
-def _coil_effects(linearisation: Linearisation, patches: Patches, signals: Array) -> Array:
-    """The derivatives by the pose that come from each patch's moving to other sensitivities."""
+def _coil_slopes(linearisation: Linearisation, patches: Patches) -> Array:
+    """The derivatives of each patch's sensitivities by the head's pose, (6, patches, channels)."""
+    model, pose, axes = linearisation.model, linearisation.state.pose, linearisation.shot.frame.rotation
+    places_mm, steps_mm = pose.apply(patches.centres_mm), _DIFFERENCE_MM * np.vstack([axes.T, -axes.T])
+    coils = model.coils_at((places_mm + steps_mm[:, None]).reshape(-1, 3), Pose()).reshape(
+        2, 3, len(places_mm), -1
+    )
+    along = (coils[0] - coils[1]) / np.float32(2 * _DIFFERENCE_MM)
+    arms_mm = ((places_mm - pose.apply(model.centre_mm)) @ axes).T.astype(np.float32)[..., None]
+    about = [arms_mm[axis - 2] * along[axis - 1] - arms_mm[axis - 1] * along[axis - 2] for axis in range(3)]
+    return np.concatenate([about, along])
 
-    def coils(step: Array) -> Array:
-        pose = linearisation.moved(step, linearisation.shot.frame, linearisation.state).pose
-        return linearisation.model.coils_at(patches.centres_mm, pose)
 
-    steps = np.eye(6, ESTIMATED) * np.repeat([_DIFFERENCE_MM / HEAD_RADIUS_MM, _DIFFERENCE_MM], 3)[:, None]
-    slopes = [(coils(step) - coils(-step)) / np.float32(2 * step.sum()) for step in steps]
-    return np.asarray(signals @ np.array(slopes))
+@kernel
+def onto_patches(products: Array, signals: Array, rad_per_hz: Array, out: Array) -> None:
+    """Re Xᴴy for the patches' unknowns, from y's products with their sensitivities, (samples, patches)."""
+    count = signals.shape[1]
+    gains, phases, hz = np.zeros(count, np.float32), np.zeros(count, np.float32), np.zeros(count, np.float32)
+    for n in range(len(signals)):
+        rate = rad_per_hz[n]
+        for p in range(count):
+            value = products[n, p] * signals[n, p].conjugate()
+            gains[p] += value.real
+            phases[p] += value.imag
+            hz[p] += rate * value.imag
+    for p in range(count):
+        out[p], out[count + p], out[2 * count + p] = gains[p], phases[p], hz[p]
 
 
-def _neck_effects(linearisation: Linearisation, patches: Patches, signals: Array, coils: Array) -> Array:
-    """The derivatives by a rigid motion of the neck and jaw alone."""
-    arms_mm = (patches.centres_mm - linearisation.model.centre_mm) @ linearisation.placement.rotation.T
-    weights = (patches.neck_weight * np.vstack([np.ones(len(arms_mm)), arms_mm.T])).astype(np.float32)
-    in_neck = patches.neck_weight > 0
-    moments = signals[:, in_neck] @ (weights[:, in_neck, None] * coils[in_neck])
-    return linearisation.rigid(moments[0], moments[1:])
+@kernel
+def fill_patches(grams: Array, overlap: Array, normal: Array) -> None:
+    """The patches' corner, from their signals' products with time to the powers 0 to 2, and their coils'."""
+    count = len(overlap)
+    gain, phase, hz = len(normal) - 3 * count, len(normal) - 2 * count, len(normal) - count
+    for p in range(count):
+        for q in range(count):
+            a, b = grams[0, p, q] * overlap[p, q], grams[1, p, q] * overlap[p, q]
+            normal[gain + p, gain + q] = normal[phase + p, phase + q] = a.real
+            normal[gain + p, phase + q] = -a.imag
+            normal[gain + p, hz + q], normal[phase + p, hz + q] = -b.imag, b.real
+            normal[hz + p, hz + q] = (grams[2, p, q] * overlap[p, q]).real

@@ -7,6 +7,7 @@ navigator costs one pass over its data.
 import copy
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,17 +18,18 @@ from knav.geometry import Pose
 from knav.motion.navigator import phasor
 from knav.motion.rigid import rows
 from knav.motion.scouted import kernels
-from knav.motion.scouted.design import Design, build_design
+from knav.motion.scouted.design import Design
 from knav.motion.scouted.linearisation import (
     ESTIMATED,
+    FREQUENCY,
     ROTATION,
     SLOPE,
-    Linearisation,
+    covariance_of,
+    whitening_for,
 )
 from knav.motion.scouted.model import State, slope_mm
-from knav.motion.scouted.random_effects import PRIORS, Patches
 
-_FIRST_RESIDUAL_POWER = 0.01  # of the model's, until a fit has left one
+_MM_PER_HZ = 0.05  # the shift that gives as much phase: 2 ms, at 40 cycles/m
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +48,60 @@ class Fit:
     """From the linearisation, and from the anchor: see `SignalModel.distance_mm`."""
 
 
+class Solution:
+    """The mixed-model equations of one design, solved for its own navigator: one Gauss-Newton step."""
+
+    def __init__(self, design: Design, covariance: Array | None = None) -> None:
+        """`covariance`: of an earlier residual, to whiten the channels by. By default, of its own."""
+        self.design, linearisation, patches = design, design.linearisation, design.patches
+        residual = linearisation.residual
+        covariance = covariance_of(residual) if covariance is None else covariance
+        self.whitening = whitening_for(covariance)
+        normal, gradient = design.normal_equations(self.whitening, residual)
+        patches.add_priors(normal, linearisation.state.pose)
+        factor = scipy.linalg.cho_factor(normal.T, lower=True, overwrite_a=True, check_finite=False)
+        to_brain = np.vstack([patches.to_brain[0], linearisation.placement.rotation @ patches.to_brain[1:]])
+        right_sides = np.zeros((ESTIMATED + len(to_brain) + 1, len(normal)))
+        right_sides[:ESTIMATED, :ESTIMATED], right_sides[-1] = np.eye(ESTIMATED), gradient
+        right_sides[ESTIMATED:-1, -to_brain.shape[1] :] = to_brain
+        solved = scipy.linalg.cho_solve(factor, right_sides.T, check_finite=False).T
+        self.covariances, self.step = solved[:-1], solved[-1]
+        """The unknowns' posterior mean, and its covariance with each quantity: the `ESTIMATED` effects, then
+        what the patches add to the field over the brain."""
+
+        self.fitted = design.signals(self.step[None])[0]
+        self._residual = residual - self.fitted
+        self.residual_covariance = covariance_of(self._residual)
+        self.power_ratio = float(
+            np.trace(covariance).real / (np.trace(self.residual_covariance).real + 1e-30)
+        )
+        """Of the residual that whitened the fit, over its own."""
+        rotation, shift = solved.diagonal()[:6].reshape(2, 3).sum(axis=1) / self.power_ratio
+        self.variances = float(rotation), float(shift)
+        """Of the rotation vector and the shift, each summed over the axes, were the residual noise."""
+        self.fit = self._fit(to_brain @ self.step[-to_brain.shape[1] :])
+
+    @cached_property
+    def noise_share(self) -> float:
+        """Model error is smooth along the readout and noise is not, so a sixth difference leaves noise."""
+        rough = np.diff(self._residual, 6, axis=0)
+        return float(np.median(np.vecdot(rough, rough).real)) / math.comb(12, 6)
+
+    def _fit(self, brain_hz: Array) -> Fit:
+        linearisation, power = (
+            self.design.linearisation,
+            np.vecdot(self._residual, self._residual).real.copy(),
+        )
+        frame, (mean, spike) = linearisation.shot.frame, kernels.summary(power)
+        state = linearisation.moved(self.step)
+        brain_hz = np.r_[state.offset_hz + brain_hz[0], state.slope_hz_per_mm + frame.rotation @ brain_hz[1:]]
+        away_mm = max(
+            linearisation.distance_mm(state, frame.inverse() @ state.pose),
+            _MM_PER_HZ * abs(self.step[FREQUENCY]),
+        )
+        return Fit(state, brain_hz, power, mean / (1 + mean), spike, away_mm, away_mm)
+
+
 class GlsEstimator:
     """The weights of one linearisation, for any navigator on its trajectory.
 
@@ -53,28 +109,14 @@ class GlsEstimator:
     further than that signal does, and cost several times as much, so the anchor can be moved alone.
     """
 
-    def __init__(
-        self, linearisation: Linearisation, patches: Patches, residual_covariance: Array | None
-    ) -> None:
-        """`residual_covariance`: that of an earlier estimator, to whiten the channels by."""
-        self.linearisation = linearisation
-        design, coil_effects = build_design(linearisation, patches)
-        whitening = _whitening(residual_covariance, linearisation.signal.shape[1])
-        residual = linearisation.residual()
-        solved = _solve(linearisation, patches, design.whitened(whitening), residual @ whitening)
-        signals = design.signals(solved.T)
-        fitted = signals[-1]
-
-        self.variances = float(np.trace(solved[:3, :3])), float(np.trace(solved[3:6, 3:6]))
-        """Of the rotation vector and the shift, each summed over the axes, were the residual noise."""
-        residual = residual - fitted
-        self.residual_covariance: Array = residual.conj().T @ residual / len(residual)
-        """Over the channels."""
-        self.noise_share = _noise_share(residual)
-
-        self._weights = kernels.packed(_weights(signals[:-1], whitening, linearisation.signal))
-        estimated = np.tensordot(solved[:ESTIMATED, -1].astype(np.float32), design.effects[:ESTIMATED], 1)
-        self._nuisance_signal = fitted - estimated
+    def __init__(self, solution: Solution) -> None:
+        self.solution, design, coil_effects = solution, solution.design, solution.design.coil_effects
+        self.linearisation = linearisation = design.linearisation
+        # Each quantity's estimator, then the gain's matched filter.
+        weights = design.signals(solution.covariances) @ (solution.whitening @ solution.whitening.conj().T)
+        self._weights = kernels.packed(np.concatenate([weights, linearisation.signal[None]]).conj())
+        estimated = np.tensordot(solution.step[:ESTIMATED].astype(np.float32), design.effects[:ESTIMATED], 1)
+        self._nuisance_signal = solution.fitted - estimated
         # Shift, frequency and decay are demodulated from the data; the change of the sensitivities is not.
         self._linear_effects = kernels.packed(
             np.concatenate([design.effects[ROTATION], design.effects[SLOPE], coil_effects])
@@ -89,7 +131,7 @@ class GlsEstimator:
     def anchored_at(self, state: State, frame: Pose, k_per_mm: Array) -> "GlsEstimator":
         """The same weights with the model's signal made anew, for the linear step to start from."""
         moved = copy.copy(self)
-        moved._anchor(state, frame, self.linearisation.model.predict(k_per_mm, frame, state).signal)
+        moved._anchor(state, frame, self.linearisation.model.predict(k_per_mm, frame, state))
         return moved
 
     def from_anchor_mm(self, state: State, placement: Pose) -> float:
@@ -135,37 +177,3 @@ class GlsEstimator:
         products = np.empty((len(self._weights[0]), *signal.shape[1:]), np.float32)
         kernels.correlate(*self._weights, signal, products)
         return np.asarray(products.sum(axis=2, dtype=float) @ [1, 1j])
-
-
-def _whitening(covariance: Array | None, channels: int) -> Array:
-    """From the right, so that real and imaginary parts have unit variance."""
-    if covariance is None:
-        covariance = _FIRST_RESIDUAL_POWER / channels * np.eye(channels)
-    variances, vectors = np.linalg.eigh(covariance)
-    variances = variances + PRIORS.diagonal_loading * np.median(variances) + 1e-5 / len(variances)
-    return np.asarray(vectors * np.sqrt(2 / variances), np.complex64)
-
-
-def _solve(linearisation: Linearisation, patches: Patches, design: Design, residual: Array) -> Array:
-    """The mixed-model equations for a whitened design and residual, (unknowns, quantities + 1).
-
-    A column is the posterior covariance of the unknowns with one quantity: the `ESTIMATED` effects, then what
-    the patches add to the field over the brain. The last is the posterior mean for this residual.
-    """
-    normal = patches.add_priors(design.normal(), linearisation.state.pose)
-    factor = scipy.linalg.cho_factor(normal, lower=True, overwrite_a=True, check_finite=False)
-    to_brain = np.vstack([patches.to_brain[0], linearisation.placement.rotation @ patches.to_brain[1:]])
-    quantities = scipy.linalg.block_diag(np.eye(len(normal) - len(patches.centres_mm), ESTIMATED), to_brain.T)
-    right_sides = np.column_stack([quantities, design.gradient(residual)])
-    return np.asarray(scipy.linalg.cho_solve(factor, right_sides, check_finite=False))
-
-
-def _weights(signals: Array, whitening: Array, model: Array) -> Array:
-    """(quantities + 1, samples, channels): each quantity's estimator, then the gain's matched filter."""
-    weights = (signals @ (whitening @ whitening.conj().T)).conj()
-    return np.concatenate([weights, model[None].conj()])
-
-
-def _noise_share(residual: Array) -> float:
-    """Model error is smooth along the readout and noise is not, so a sixth difference leaves the noise."""
-    return float(np.median(np.sum(np.abs(np.diff(residual, 6, axis=0)) ** 2, axis=1))) / math.comb(12, 6)

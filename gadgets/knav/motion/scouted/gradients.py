@@ -5,7 +5,7 @@ import numpy as np
 from knav.arrays import Array
 from knav.geometry import Pose
 from knav.motion.navigator import Navigator
-from knav.motion.scouted.linearisation import Linearisation, Shot, fixed_effects_step
+from knav.motion.scouted.linearisation import PRIOR_SDS, Linearisation, Shot, fixed_effects_step
 from knav.motion.scouted.model import SignalModel, State
 from knav.scout.head import ScoutedHead
 
@@ -14,7 +14,7 @@ from knav.scout.head import ScoutedHead
 _DELAY_SD_S, _GAIN_SD = 2e-6, 0.02
 _EDGE_PER_MM, _BLUR_PER_MM = 0.002, 0.01  # how far inside a scout's last lines its model holds
 _EARLIER_S = 5e-5  # and how long before its first sample
-_CALIBRATED = 0.05  # a step below this many standard deviations ends the calibration
+_CALIBRATED = 1.5  # a step of fewer standard deviations is the last: it leaves about 3% of itself
 
 
 class GradientResponse:
@@ -43,7 +43,7 @@ class Trajectory:
             if len(part) > 2:
                 velocities[part] = np.gradient(sampling.k_per_mm[part], times_s[part], axis=0, edge_order=2)
         self._velocities = velocities[self.kept]
-        self.model = SignalModel(head, times_s[self.kept]) if len(self.kept) else None
+        self.times_s = times_s[self.kept]
 
     def is_that_of(self, navigator: Navigator) -> bool:
         known = self.navigator
@@ -93,7 +93,8 @@ def calibrate_gradients(
     """Fit the response, in place, together with the state. Returns the shot on the corrected trajectory."""
     for _ in range(6):
         linearisation = Linearisation(model, shot, state)
-        state, _, sizes = fixed_effects_step(linearisation, trajectory.gradient_effects(linearisation))
+        step, _ = fixed_effects_step(linearisation, trajectory.gradient_effects(linearisation))
+        state, sizes = linearisation.moved(step), step[len(PRIOR_SDS) :]
         response.add(sizes)
         shot = trajectory.shot(shot.data, shot.frame, response, state.pose)
         if np.abs(sizes).max() < _CALIBRATED:

@@ -14,6 +14,7 @@ from knav.arrays import Array
 from knav.geometry import Pose
 from knav.motion.scouted.linearisation import PRIOR_SDS
 from knav.motion.scouted.model import SignalModel, trilinear_weights
+from knav.scout.head import ScoutedHead
 
 _INSIDE = 0.85  # of the way to the sources: the neck counts as no further
 
@@ -44,23 +45,20 @@ class Priors:
     """How far it may, as a share of the head's motion."""
     jaw: float = 0.25
     """And at the least, in degrees and mm: a jaw moves while the head is still."""
-    diagonal_loading: float = 0.3
-    """Of the median, added to each eigenvalue of the residual's covariance over the coils."""
 
 
 PRIORS = Priors()
 
 
 class Patches:
-    def __init__(self, model: SignalModel) -> None:
-        energy = _node_energies(model)
-        self.membership = _membership(model, energy)
+    def __init__(self, model: SignalModel, apart_mm: float = PRIORS.patch_mm) -> None:
+        energy = model.to_nodes @ voxel_energies(model.head)
+        self.membership = _membership(model, energy, apart_mm)
         """(patches, nodes)."""
         weighted_mm = self.membership @ (model.nodes_mm.T * energy).T
         self.centres_mm = np.asarray(weighted_mm.T / (self.membership @ energy)).T
         below_top_mm = model.head.below_top_mm[0] + model.voxels_mm[0, 2] - self.centres_mm[:, 2]
-        self.neck_weight = np.clip((below_top_mm - PRIORS.neck_mm[0]) / np.ptp(PRIORS.neck_mm), 0, 1)
-        """From 0 in the skull to 1 in the neck."""
+        self.neck_weight = in_neck(below_top_mm)
 
         patches_mm = self.centres_mm - model.centre_mm
         local_hz = PRIORS.local_hz_per_deg * (1 + PRIORS.neck_field * self.neck_weight)
@@ -73,7 +71,7 @@ class Patches:
         self.to_brain = to_linear_terms @ _harmonic_covariance(brain_mm, patches_mm) @ self._field_precision
         """From the patches' frequencies to the brain's mean and slope per mm, by their harmonic part."""
 
-    def add_priors(self, normal: Array, pose: Pose) -> Array:
+    def add_priors(self, normal: Array, pose: Pose) -> None:
         """Add the prior precision, in place, to a `Design`'s normal matrix; `pose` is from the scout's."""
         displacements_mm = np.linalg.norm(pose.apply(self.centres_mm) - self.centres_mm, axis=1)
         rms_mm = float(np.sqrt(np.mean(displacements_mm**2)))
@@ -84,20 +82,21 @@ class Patches:
         normal[np.diag_indices(len(sds))] += sds**-2
         field_deg = degrees + rms_mm / PRIORS.mm_per_deg + PRIORS.rest_deg
         normal[len(sds) :, len(sds) :] += self._field_precision / field_deg**2
-        return normal
 
 
-def _node_energies(model: SignalModel) -> Array:
-    head = model.head
+def in_neck(below_top_mm: Array) -> Array:
+    """From 0 in the skull to 1 in the neck."""
+    return np.asarray(np.clip((below_top_mm - PRIORS.neck_mm[0]) / np.ptp(PRIORS.neck_mm), 0, 1))
+
+
+def voxel_energies(head: ScoutedHead) -> Array:
     coils = head.maps.at(head.indices.astype(float))
-    return np.asarray(
-        model.to_nodes @ (np.vecdot(head.signals, head.signals).real * np.vecdot(coils, coils).real)
-    )
+    return np.asarray(np.vecdot(head.signals, head.signals).real * np.vecdot(coils, coils).real)
 
 
-def _membership(model: SignalModel, energy: Array) -> scipy.sparse.csr_array:
+def _membership(model: SignalModel, energy: Array, apart_mm: float) -> scipy.sparse.csr_array:
     """Trilinear weights on a coarse grid, without the patches that hold little signal."""
-    weights = trilinear_weights(model.node_indices, PRIORS.patch_mm / model.head.density.voxel_mm.mean())[0]
+    weights = trilinear_weights(model.node_indices, apart_mm / model.head.density.voxel_mm.mean())[0]
     strength = weights.power(2) @ energy
     return weights[strength > PRIORS.weakest_patch * np.quantile(strength, 0.9)]
 

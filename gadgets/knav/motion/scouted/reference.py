@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 
 from knav.arrays import Array
 from knav.geometry import Pose
-from knav.motion.scouted.gls import Fit, GlsEstimator
+from knav.motion.scouted.gls import Fit, Solution
 from knav.motion.tracker import HEAD_RADIUS_MM, Estimate, distance_about_mm
 
 _HZ_PER_MM = 42.577e-3  # of 1 µT/m
@@ -40,14 +40,17 @@ LIMITS = UncertaintyLimits()
 @dataclass(frozen=True, eq=False)
 class Measurement:
     fit: Fit
-    estimator: GlsEstimator
+    solution: Solution
+    """Of this navigator, or of the one whose weights fitted it."""
     applied_ut_per_m: tuple[float, float, float]
     """What the scanner said it subtracts."""
+    is_sketched: bool = False
+    """Whether the fit is the sketch's, whose misfit says little of the scout."""
 
     @property
     def field_hz(self) -> Array:
         """The mean and the slope per mm over the brain, with the scanner's own terms put back."""
-        sign = self.estimator.linearisation.model.head.field_sign
+        sign = self.solution.design.linearisation.model.head.field_sign
         if not any(self.applied_ut_per_m):
             return self.fit.brain_hz
         return np.asarray(self.fit.brain_hz + sign * _HZ_PER_MM * np.array([0, *self.applied_ut_per_m]))
@@ -59,8 +62,8 @@ class ReferencePose:
     def __init__(self, measurements: Sequence[Measurement], pose: Pose | None = None) -> None:
         """With a `pose`, that is the reference's for good, and the shots give only its field."""
         first = measurements[0]
-        self.misfit, self._noise = first.fit.misfit, first.estimator.noise_share
-        self._model = first.estimator.linearisation.model
+        self.misfit, self._noise = first.fit.misfit, first.solution.noise_share
+        self._model = first.solution.design.linearisation.model
         self._poses, self._count = [each.fit.state.pose for each in measurements], len(measurements)
         self._field_hz = np.mean([each.field_hz for each in measurements], axis=0)
         self.pose, self._is_open = pose or _mean(self._poses), pose is None
@@ -73,7 +76,7 @@ class ReferencePose:
         noise = self._noise * (1 + 1 / self._count)
         error = noise + self._model_error(fit.misfit, excess, away_mm)
         # Variances per unit of misfit, summed over the axes.
-        rotation, shift = (each / (fit.misfit + 1e-12) for each in measurement.estimator.variances)
+        rotation, shift = (each / (fit.misfit + 1e-12) for each in measurement.solution.variances)
 
         hz, *slope = (measurement.field_hz - self._field_hz).tolist()
         # The pose's shift is the isocentre's.
@@ -85,13 +88,14 @@ class ReferencePose:
         if self._is_open:
             still_mm2 = LIMITS.still_sigmas**2 * noise * (HEAD_RADIUS_MM**2 * rotation + shift)
             self._join(fit.state.pose, away_mm**2 < still_mm2)
+        is_poor = excess > LIMITS.warning_misfit and (away_mm > LIMITS.far_mm or not measurement.is_sketched)
         return Estimate(
             pose=pose,
             offset_hz=hz,
             quality=1 - fit.misfit,
             uncertainty_deg=math.degrees(math.sqrt(error * rotation)),
             uncertainty_mm=math.sqrt(error * (shift + rotation * lever_mm**2 * 2 / 3)),
-            warning=self._warning(away_mm) if excess > LIMITS.warning_misfit else None,
+            warning=self._warning(away_mm) if is_poor else None,
             shim_ut_per_m=(x, y, z),
         )
 

@@ -1,8 +1,8 @@
 """When a navigator is rejected with a scout.
 
-A new rule on the fit goes into `checked_fit`, and its threshold into `RejectionLimits`. The fast path rejects
-nothing, but answers only what `passes_fast_path`: if the fault can leave the misfit low, test it there too.
-Rules for both trackers are in `knav.motion.rejection`.
+A new rule on the fit goes into `checked_solution`, and its threshold into `RejectionLimits`. The fast path
+and the sketch reject nothing, but answer only what `passes_fast_path` or `passes_as_sketch`: test it there
+too. Rules for both trackers are in `knav.motion.rejection`.
 """
 
 from dataclasses import dataclass, replace
@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from knav.motion.rejection import Spike, UnusableShot
-from knav.motion.scouted.gls import Fit, GlsEstimator
+from knav.motion.scouted.gls import Fit, Solution
 from knav.motion.scouted.gradients import Trajectory
 from knav.motion.scouted.linearisation import Linearisation, Shot, fixed_effects_step
 from knav.motion.scouted.model import SignalModel, State
@@ -44,11 +44,10 @@ class RejectionLimits:
 LIMITS = RejectionLimits()
 
 
-def checked_model(trajectory: Trajectory) -> SignalModel:
-    """The trajectory's model, if the scout covers its times. Raises UnusableShot."""
-    if trajectory.model is None or len(trajectory.kept) < LIMITS.min_samples:
+def check_times(trajectory: Trajectory) -> None:
+    """Raises UnusableShot."""
+    if len(trajectory.kept) < LIMITS.min_samples:
         raise UnusableShot("its samples come at other times after the pulse than the scout's")
-    return trajectory.model
 
 
 def check_coverage(shot: Shot) -> None:
@@ -57,24 +56,22 @@ def check_coverage(shot: Shot) -> None:
         raise UnusableShot("it lies beyond the scout's lines")
 
 
-def checked_fit(
-    refined: tuple[GlsEstimator, Fit] | None,
-    model: SignalModel,
-    shot: Shot,
-    last: State,
-    reference_misfit: float,
-) -> tuple[GlsEstimator, Fit]:
-    """The full path's fit, if it passes. Raises UnusableShot."""
-    if refined is None:
-        raise UnusableShot(_mismatch_cause(model, shot, last))
-    _, fit = refined
-    if _has_spike(fit):
+def checked_solution(
+    solution: Solution | None, model: SignalModel, shot: Shot, last: State, reference_misfit: float
+) -> Solution:
+    """The full path's, if it passes. Raises UnusableShot."""
+    if solution and _has_spike(solution.fit):
         raise Spike
-    if fit.misfit > LIMITS.misfit + reference_misfit:
+    if not (solution and solution.fit.misfit <= LIMITS.misfit + reference_misfit):
         raise UnusableShot(_mismatch_cause(model, shot, last))
-    if _has_bad_stretch(fit):
+    if _has_bad_stretch(solution.fit):
         raise UnusableShot("a stretch of it matches the scout in no pose")
-    return refined
+    return solution
+
+
+def passes_as_sketch(fit: Fit, reference_misfit: float) -> bool:
+    """Whether the sketch's fit of a jump may be answered. If not, the full model decides."""
+    return fit.misfit <= LIMITS.misfit + reference_misfit and not (_has_spike(fit) or _has_bad_stretch(fit))
 
 
 def passes_fast_path(fit: Fit, expected_misfit: float) -> bool:

@@ -1,22 +1,33 @@
 """The tracker with a scout: cached GLS weights, then a local fit, then a global search."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from knav.geometry import Pose, turn
 from knav.motion.navigator import Navigator, join, right_handed, same_acquisition
+from knav.motion.rejection import UnusableShot
 from knav.motion.renewal import Renewal
-from knav.motion.scouted.gls import Fit, GlsEstimator
+from knav.motion.scouted.design import Design
+from knav.motion.scouted.gls import GlsEstimator, Solution
 from knav.motion.scouted.gradients import GradientResponse, Trajectory, calibrate_gradients
-from knav.motion.scouted.linearisation import Linearisation, Shot
+from knav.motion.scouted.linearisation import Linearisation, Shot, fixed_effects_step
 from knav.motion.scouted.model import SignalModel, State
 from knav.motion.scouted.random_effects import Patches
 from knav.motion.scouted.reference import Measurement, ReferencePose
-from knav.motion.scouted.rejection import check_coverage, checked_fit, checked_model, passes_fast_path
-from knav.motion.scouted.search import LOST_MISFIT, Search
-from knav.motion.tracker import Estimate, distance_about_mm
+from knav.motion.scouted.rejection import (
+    check_coverage,
+    check_times,
+    checked_solution,
+    passes_as_sketch,
+    passes_fast_path,
+)
+from knav.motion.scouted.search import LOST_MISFIT
+from knav.motion.scouted.sketch import Sketch
+from knav.motion.tracker import Estimate, distance_about_mm, distance_mm
 from knav.scout.head import ScoutedHead
 from knav.stream import Readout
 
@@ -42,9 +53,45 @@ class TrackingLimits:
     """The residual power that whitened a fit, over its own: between these the whitening has converged."""
     hopeless_misfit: float = 0.6
     """Above it, the local fit stops without converging."""
+    max_steps: int = 4
+    jump_mm: float = 16.0
+    """From the last pose or frame: beyond it the sketch answers, and the full model follows."""
 
 
 LIMITS = TrackingLimits()
+
+
+class _Models:
+    """All that depends on the times of a navigator's samples."""
+
+    def __init__(self, head: ScoutedHead, trajectory: Trajectory) -> None:
+        self.full = SignalModel(head, trajectory.times_s)
+        self.patches = Patches(self.full)
+        self.sketch = Sketch(head, trajectory.times_s, trajectory.navigator.sampling.radius_per_mm)
+
+    def solve(self, shot: Shot, state: State, earlier: Solution | None) -> Solution:
+        """A step of feasible GLS, whitened by the residual of an earlier one."""
+        return Solution(
+            Design(self.full, self.patches, shot, state), earlier.residual_covariance if earlier else None
+        )
+
+    def refine(self, solution: Solution) -> Solution:
+        for _ in range(LIMITS.max_steps):
+            if not _has_converged(solution):
+                solution = self.solve(solution.design.linearisation.shot, solution.fit.state, solution)
+        return solution
+
+
+def _has_converged(solution: Solution) -> bool:
+    fit, (low, high) = solution.fit, LIMITS.residual_ratios
+    is_near = fit.away_mm < LIMITS.anchor_mm / 2 or fit.misfit > LIMITS.hopeless_misfit
+    return is_near and low < solution.power_ratio < high
+
+
+class _Renewed(NamedTuple):
+    estimator: GlsEstimator
+    misfit: float | None = None
+    is_settled: bool = True
 
 
 class ScoutedTracker:
@@ -57,9 +104,10 @@ class ScoutedTracker:
         )
         self.reference: ReferencePose | None = None
         self._state, self._misfit = State(), LIMITS.first_misfit
-        self._search = Search()
         self._trajectory: Trajectory | None = None
-        self._patches: Patches | None = None
+        self._models: _Models | None = None
+        self._located: tuple[Shot, Measurement] | None = None
+        """The latest navigator, if it took the full path."""
         self._estimator: GlsEstimator | None = None
         self._parts: Sequence[Readout] = ()
         """Those that the estimator serves."""
@@ -69,10 +117,8 @@ class ScoutedTracker:
 
     def prepare(self, navigator: Navigator) -> None:
         """Make all that depends on a navigator's trajectory and not on its samples."""
-        self._trajectory = Trajectory(self._head, navigator)
-        if model := self._trajectory.model:
-            self._patches = Patches(model)
-            self._search.prepare(model, navigator.sampling.radius_per_mm)
+        with suppress(UnusableShot):
+            self._prepared(navigator)
 
     def follow(self, parts: Sequence[Readout]) -> Estimate | None:
         return self._renewal.tried(lambda: self._follow(parts), parts[-1].time_s)
@@ -101,90 +147,121 @@ class ScoutedTracker:
         if fit is None or not passes_fast_path(fit, expected_misfit):
             return None
         self._state = fit.state
-        self._stale = away_mm > LIMITS.renew_mm or fit.misfit > LIMITS.renew_misfit_ratio * expected_misfit
-        return self._estimate(Measurement(fit, estimator, parts[0].shim_ut_per_m))
+        self._stale |= away_mm > LIMITS.renew_mm or fit.misfit > LIMITS.renew_misfit_ratio * expected_misfit
+        return self._estimate(Measurement(fit, estimator.solution, parts[0].shim_ut_per_m))
 
     def locate(self, navigator: Navigator) -> Estimate:
-        return self._estimate(self.measure(navigator))
+        return self._estimate(self.measure(navigator, in_haste=True))
 
     def renew(self, parts: Sequence[Readout]) -> None:
-        estimator, trajectory, frame = self._estimator, self._trajectory, right_handed(parts[0].frame)
-        assert estimator
+        estimator, trajectory, models = self._estimator, self._trajectory, self._models
         assert trajectory
+        assert models
         is_whole = len(trajectory.navigator.data) == sum(len(part.k_per_m) for part in parts)
-        is_stale, self._parts, self._stale = self._stale, parts if is_whole else (), False
-        state, next_frame = self._extrapolate(estimator.linearisation.model, frame)
-        placement, last = next_frame.inverse() @ state.pose, self._state
-        if self._renewal or not (is_stale or estimator.from_anchor_mm(state, placement) > LIMITS.anchor_mm):
+        is_stale, located, last = self._stale, self._located, self._state
+        self._stale, self._located, self._parts = False, None, parts if is_whole else ()
+        state, next_frame = self._extrapolate(models.full, right_handed(parts[0].frame))
+        placement = next_frame.inverse() @ state.pose
+        if self._renewal or (
+            estimator and not is_stale and estimator.from_anchor_mm(state, placement) <= LIMITS.anchor_mm
+        ):
             return
-        model, shot = self._shot(join(parts)) if is_stale else (None, None)
+        shot = self._shot(join(parts))[1] if is_stale else None
 
-        def make() -> tuple[GlsEstimator, float | None]:
-            refined = self._refine(model, shot, last, max_steps=1) if model and shot else None
-            renewed, misfit = (refined[0], refined[1].misfit) if refined else (estimator, None)
+        def make() -> _Renewed:
+            if located:
+                located_shot, found = located
+                solution = models.solve(located_shot, last, None) if found.is_sketched else found.solution
+                return _Renewed(GlsEstimator(solution), solution.fit.misfit, _has_converged(solution))
+            assert estimator
+            renewed, misfit = estimator, None
+            if shot:
+                solution = models.solve(shot, last, estimator.solution)
+                renewed, misfit = GlsEstimator(solution), solution.fit.misfit
             if renewed.from_anchor_mm(state, placement) > LIMITS.anchor_mm:
                 renewed = renewed.anchored_at(
                     state, next_frame, trajectory.k_per_mm(next_frame, self.response)
                 )
-            return renewed, misfit
+            return _Renewed(renewed, misfit)
 
         self._renewal.start(make, parts[-1].time_s)
 
-    def _adopt(self, renewed: tuple[GlsEstimator, float | None]) -> None:
-        self._estimator, misfit = renewed
-        self._misfit = misfit or self._misfit
+    def _adopt(self, renewed: _Renewed) -> None:
+        self._estimator, self._misfit = renewed.estimator, renewed.misfit or self._misfit
+        self._stale |= not renewed.is_settled
 
-    def measure(self, navigator: Navigator, *, calibrate: bool = False) -> Measurement:
-        """The full path; with `calibrate`, the gradients' response is fitted too. Raises UnusableShot."""
-        model, shot = self._shot(navigator)
-        state, misfit = self._search.coarse_fit(model, shot, self._state, self._misfit)
-        refined = None
-        if misfit < LOST_MISFIT:
+    def measure(
+        self, navigator: Navigator, *, calibrate: bool = False, in_haste: bool = False
+    ) -> Measurement:
+        """The full path. Raises UnusableShot.
+
+        `calibrate`: fit the gradients' response too. `in_haste`: leave the last refinements to `renew`.
+        """
+        (models, shot), last, solution = self._shot(navigator), self._state, None
+        reference_misfit = self.reference.misfit if self.reference else LIMITS.first_misfit
+        state, sketched = self._start(models, shot)
+        if (
+            sketched
+            and in_haste
+            and self._is_jump(sketched)
+            and passes_as_sketch(sketched.fit, reference_misfit)
+        ):
+            return self._keep(shot, Measurement(sketched.fit, sketched, navigator.shim_ut_per_m, True))
+        if state:
             if calibrate:
                 assert self._trajectory
-                state, shot = calibrate_gradients(self.response, self._trajectory, model, shot, state)
-            refined = self._refine(model, shot, state, max_steps=5)
-        reference_misfit = self.reference.misfit if self.reference else LIMITS.first_misfit
-        estimator, fit = checked_fit(refined, model, shot, self._state, reference_misfit)
-        self._cache(estimator, fit)
-        return Measurement(fit, estimator, navigator.shim_ut_per_m)
+                state, shot = calibrate_gradients(self.response, self._trajectory, models.full, shot, state)
+            solution = models.solve(shot, state, None)
+            if not (in_haste and solution.fit.away_mm < LIMITS.linear_mm):
+                solution = models.refine(solution)
+        solution = checked_solution(solution, models.full, shot, last, reference_misfit)
+        return self._keep(shot, Measurement(solution.fit, solution, navigator.shim_ut_per_m))
+
+    def _start(self, models: _Models, shot: Shot) -> tuple[State | None, Solution | None]:
+        """Where the full model begins, if anywhere; and the sketch's fit, if head or frame has moved."""
+        last = self._state
+        state, misfit = models.sketch.coarse_fit(shot, last, self._misfit)
+        if misfit >= LOST_MISFIT:  # the sketch leaves out the neck, which may be most of what the coils see
+            is_lost = fixed_effects_step(Linearisation(models.full, shot, last))[1] >= LOST_MISFIT
+            return None if is_lost else last, None
+        if self._change_mm(state, shot.frame) < LIMITS.renew_mm:
+            return replace(last, offset_hz=state.offset_hz, decay_per_s=state.decay_per_s), None
+        solution = models.sketch.solve(shot, state)
+        return solution.fit.state, solution
+
+    def _is_jump(self, found: Solution) -> bool:
+        return self._change_mm(found.fit.state, found.design.linearisation.shot.frame) > LIMITS.jump_mm
+
+    def _change_mm(self, state: State, frame: Pose) -> float:
+        """Of the pose or the frame, since the shot before."""
+        assert self._models
+        followed_mm = distance_mm(frame, self._previous[1]) if self._previous else 0.0
+        return max(followed_mm, distance_about_mm(state.pose, self._state.pose, self._models.full.centre_mm))
+
+    def _keep(self, shot: Shot, found: Measurement) -> Measurement:
+        self._located, self._estimator, self._stale = (shot, found), None, False
+        self._state, self._misfit = found.fit.state, found.fit.misfit
+        return found
 
     def _serves(self, parts: Sequence[Readout]) -> bool:
         return same_acquisition(parts, self._parts) and all(
             part.since_pulse_s == known.since_pulse_s for part, known in zip(parts, self._parts, strict=True)
         )
 
-    def _shot(self, navigator: Navigator) -> tuple[SignalModel, Shot]:
+    def _prepared(self, navigator: Navigator) -> tuple[Trajectory, _Models]:
         if not (self._trajectory and self._trajectory.is_that_of(navigator)):
             self._trajectory, self._parts = Trajectory(self._head, navigator), ()
-        model = checked_model(self._trajectory)
-        data = navigator.data[self._trajectory.kept] @ self._combination.T
-        shot = self._trajectory.shot(data, navigator.frame, self.response, self._state.pose)
-        check_coverage(shot)
-        return model, shot
+        check_times(self._trajectory)
+        if not (self._models and np.array_equal(self._models.full.times_s, self._trajectory.times_s)):
+            self._models = _Models(self._head, self._trajectory)
+        return self._trajectory, self._models
 
-    def _refine(
-        self, model: SignalModel, shot: Shot, state: State, max_steps: int
-    ) -> tuple[GlsEstimator, Fit] | None:
-        """Feasible GLS: each step linearises anew, and whitens by the residual of the step before."""
-        self._patches = self._patches or Patches(model)
-        estimator, (low, high) = self._estimator, LIMITS.residual_ratios
-        for _ in range(max_steps):
-            covariance = estimator.residual_covariance if estimator else None
-            estimator = GlsEstimator(Linearisation(model, shot, state), self._patches, covariance)
-            data = estimator.gathered(
-                np.ascontiguousarray(shot.data.T),
-                np.arange(len(shot.data)),
-                np.eye(shot.data.shape[1], dtype=np.complex64),
-            )
-            if data is None or (fit := estimator.fit(data, shot.frame, state)) is None:
-                return None
-            state, power = fit.state, np.trace(estimator.residual_covariance).real
-            is_whitened = covariance is not None and low < np.trace(covariance).real / power < high
-            is_near = fit.away_mm < LIMITS.anchor_mm / 2
-            if is_whitened and (is_near or fit.misfit > LIMITS.hopeless_misfit):
-                break
-        return (estimator, fit) if estimator and fit else None
+    def _shot(self, navigator: Navigator) -> tuple[_Models, Shot]:
+        trajectory, models = self._prepared(navigator)
+        data = navigator.data[trajectory.kept] @ self._combination.T
+        shot = trajectory.shot(data, navigator.frame, self.response, self._state.pose)
+        check_coverage(shot)
+        return models, shot
 
     def _extrapolate(self, model: SignalModel, frame: Pose) -> tuple[State, Pose]:
         """The state and the frame to expect of the next shot, at constant velocity."""
@@ -201,9 +278,6 @@ class ScoutedTracker:
         # In a closed loop the frame moves on with the head.
         next_frame = frame if frame.equals(last_frame) else _rigid(step @ frame)
         return replace(state, pose=_rigid(step @ state.pose)), next_frame
-
-    def _cache(self, estimator: GlsEstimator, fit: Fit) -> None:
-        self._estimator, self._state, self._misfit, self._stale = estimator, fit.state, fit.misfit, False
 
     def _estimate(self, measurement: Measurement) -> Estimate:
         assert self.reference

@@ -1,0 +1,92 @@
+"""SIMD vectors for compiled kernels: `WIDTH` floats that stay in registers, with +, - and *.
+
+numba vectorises only plain inner loops, and keeps what two loops share in memory. LLVM splits these vectors
+into whatever the processor has. Their functions exist only within a kernel, and check no bounds.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from knav.arrays import Array, inlined
+
+WIDTH = 32
+_VECTOR, _INDEX = ir.VectorType(ir.FloatType(), WIDTH), ir.IntType(32)
+_LINE_BYTES = 64
+
+
+class _Lanes(types.Type):  # type: ignore[misc]
+    pass
+
+
+_LANES = _Lanes("lanes")
+register_model(_Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+
+
+def aligned(*shape: int) -> Array:
+    """An empty float32 array that starts on a cache line. A vector across two lines costs twice as much."""
+    raw = np.empty(4 * math.prod(shape) + _LINE_BYTES, np.uint8)
+    start = -raw.ctypes.data % _LINE_BYTES
+    return raw[start : start - _LINE_BYTES].view(np.float32).reshape(shape)
+
+
+def _pointer(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
+    data = context.make_array(kind)(context, builder, array).data
+    return builder.bitcast(builder.gep(data, [index]), _VECTOR.as_pointer())
+
+
+def _is_floats(array: Any) -> bool:
+    return isinstance(array, types.Array) and array.dtype == types.float32 and array.layout == "C"
+
+
+def _load(_: Any, array: Any, index: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_pointer(context, builder, array, *values), align=4)
+
+    return (_LANES(array, types.intp), build) if _is_floats(array) else None
+
+
+def _store(_: Any, array: Any, index: Any, value: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        builder.store(values[2], _pointer(context, builder, array, *values[:2]), align=4)
+
+    return (types.void(array, types.intp, _LANES), build) if _is_floats(array) else None
+
+
+def _splat(_: Any, number: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        first = builder.insert_element(ir.Constant(_VECTOR, None), values[0], _INDEX(0))
+        return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(_INDEX, WIDTH), None))
+
+    return _LANES(types.float32), build
+
+
+load: Callable[[Array, int], Any] = intrinsic(_load)
+"""From a flat index of a contiguous float32 array."""
+store: Callable[[Array, int, Any], None] = intrinsic(_store)
+splat: Callable[[Any], Any] = intrinsic(_splat)
+"""One number in every lane."""
+
+
+def _define(operation: Callable[..., Any], instruction: str) -> None:
+    type_callable(operation)(lambda _: lambda a, b: _LANES if a == b == _LANES else None)
+    lower_builtin(operation, _Lanes, _Lanes)(
+        lambda context, builder, signature, values: getattr(builder, instruction)(*values, flags=["contract"])
+    )
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")
+
+
+@inlined
+def times(a: Any, b: Any, c: Any, d: Any) -> tuple[Any, Any]:
+    """The real and imaginary part of `(a + ib)(c + id)`."""
+    return a * c - b * d, a * d + b * c

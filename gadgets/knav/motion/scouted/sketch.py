@@ -1,0 +1,90 @@
+"""A model with an eighth of the full one's cost, for the search and for the first answer after a jump.
+
+It has a third of the samples, half the channels, coarser nodes, and neither the faintest voxels nor the
+neck, which does not jump with the head. After a jump the coil maps and the field limit the accuracy, so it
+loses little.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import scipy.linalg
+
+from knav.arrays import Array
+from knav.motion.scouted.correlation import RotationSearch, uniform_coil
+from knav.motion.scouted.design import Design
+from knav.motion.scouted.gls import Solution
+from knav.motion.scouted.linearisation import Shot
+from knav.motion.scouted.model import SignalModel, State
+from knav.motion.scouted.random_effects import Patches, in_neck, voxel_energies
+from knav.motion.scouted.search import Search
+from knav.motion.scouted.spreading import BLOCK
+from knav.scout.coils import CoilMaps
+from knav.scout.head import ScoutedHead
+
+# Chosen on simulated heads.
+_ENERGY_SHARE, _NODE_SPACING, _PATCH_MM, _MIN_BLOCKS = 0.999, 4, 52.0, 2
+_CYCLES_PER_BLOCK = 0.9  # between water and fat: a block's cubic follows them to 2%
+_CHANNELS, _RIDGE = 16, 0.2
+_GOLDEN = 0.6180339887
+
+
+class Sketch:
+    def __init__(self, head: ScoutedHead, times_s: Array, radius_per_mm: float) -> None:
+        blocks = max(_MIN_BLOCKS, math.ceil(abs(head.fat_hz) * np.ptp(times_s) / _CYCLES_PER_BLOCK))
+        # Picked irregularly, so that they form no pattern on the sphere.
+        self._kept = np.sort(np.argsort(np.arange(len(times_s)) * _GOLDEN % 1)[: blocks * BLOCK])
+        self._channels = _channels(head)
+        maps = CoilMaps(
+            (head.maps.table.reshape(-1, len(self._channels)) @ self._channels).reshape(
+                *head.maps.table.shape[:3], -1
+            )
+        )
+        self._model = SignalModel(_skull(replace(head, maps=maps)), times_s[self._kept], _NODE_SPACING)
+        self._patches, self._search = Patches(self._model, _PATCH_MM), Search(self._model)
+        self._rotations = RotationSearch(head, times_s, radius_per_mm)
+
+    def coarse_fit(self, shot: Shot, last: State, last_misfit: float) -> tuple[State, float]:
+        rotations = self._rotations.rotations(shot, last.pose.rotation)
+        return self._search.coarse_fit(self._thinned(shot), rotations, last, last_misfit)
+
+    def solve(self, shot: Shot, state: State) -> Solution:
+        """Two steps of feasible GLS, from a coarse fit."""
+        shot = self._thinned(shot)
+        first = Solution(Design(self._model, self._patches, shot, state))
+        return Solution(Design(self._model, self._patches, shot, first.fit.state), first.residual_covariance)
+
+    def _thinned(self, shot: Shot) -> Shot:
+        return Shot(
+            shot.data[self._kept] @ self._channels,
+            shot.k_per_mm[self._kept],
+            shot.frame,
+            shot.coverage[self._kept],
+        )
+
+
+def _channels(head: ScoutedHead) -> Array:
+    """(channels, fewer): the virtual uniform coil, then those that see most skull and least neck."""
+    images = head.maps.at(head.indices.astype(float)) * np.linalg.norm(head.signals, axis=1, keepdims=True)
+    share = in_neck(head.below_top_mm)[:, None]
+    skull, neck = ((images * weight).conj().T @ (images * weight) for weight in (1 - share, share))
+    vectors = scipy.linalg.eigh(skull, neck + _RIDGE * skull.diagonal().real.mean() * np.eye(len(neck)))[1]
+    uniform = uniform_coil(head)[:, None]
+    channels = np.hstack([uniform, vectors[:, :-_CHANNELS:-1]])[:, : len(uniform)]
+    return np.asarray(channels / np.linalg.norm(channels, axis=0), np.complex64)
+
+
+def _skull(head: ScoutedHead) -> ScoutedHead:
+    weights = (1 - in_neck(head.below_top_mm)).astype(np.float32)
+    energies = voxel_energies(head) * weights**2
+    rising = np.sort(energies)
+    kept = energies >= rising[np.searchsorted(np.cumsum(rising), (1 - _ENERGY_SHARE) * rising.sum())]
+    return replace(
+        head,
+        indices=head.indices[kept],
+        signals=head.signals[kept] * weights[kept, None],
+        field_components_hz=head.field_components_hz[:, kept],
+        below_top_mm=head.below_top_mm[kept],
+        in_brain=head.in_brain[kept],
+    )
