@@ -13,6 +13,7 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numpy.typing import DTypeLike
 
 from knav.arrays import Array, inlined
 
@@ -29,34 +30,41 @@ _LANES = _Lanes("lanes")
 register_model(_Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
 
 
-def aligned(*shape: int) -> Array:
-    """An empty float32 array that starts on a cache line. A vector across two lines costs twice as much."""
-    raw = np.empty(4 * math.prod(shape) + _LINE_BYTES, np.uint8)
+def padded(count: int) -> int:
+    """The next multiple of `WIDTH`."""
+    return count + -count % WIDTH
+
+
+def aligned(*shape: int, dtype: DTypeLike = np.float32) -> Array:
+    """An empty array that starts on a cache line. A vector across two lines costs twice as much."""
+    raw = np.empty(np.dtype(dtype).itemsize * math.prod(shape) + _LINE_BYTES, np.uint8)
     start = -raw.ctypes.data % _LINE_BYTES
-    return raw[start : start - _LINE_BYTES].view(np.float32).reshape(shape)
+    return raw[start : start - _LINE_BYTES].view(dtype).reshape(shape)
 
 
 def _pointer(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
     data = context.make_array(kind)(context, builder, array).data
-    return builder.bitcast(builder.gep(data, [index]), _VECTOR.as_pointer())
+    vector = ir.VectorType(context.get_data_type(kind.dtype), WIDTH)
+    return builder.bitcast(builder.gep(data, [index]), vector.as_pointer())
 
 
-def _is_floats(array: Any) -> bool:
-    return isinstance(array, types.Array) and array.dtype == types.float32 and array.layout == "C"
+def _holds(array: Any, *kinds: Any) -> bool:
+    return isinstance(array, types.Array) and array.dtype in kinds and array.layout == "C"
 
 
 def _load(_: Any, array: Any, index: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_pointer(context, builder, array, *values), align=4)
+        loaded = builder.load(_pointer(context, builder, array, *values), align=1)
+        return loaded if array.dtype == types.float32 else builder.sitofp(loaded, _VECTOR)
 
-    return (_LANES(array, types.intp), build) if _is_floats(array) else None
+    return (_LANES(array, types.intp), build) if _holds(array, types.float32, types.int16) else None
 
 
 def _store(_: Any, array: Any, index: Any, value: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        builder.store(values[2], _pointer(context, builder, array, *values[:2]), align=4)
+        builder.store(values[2], _pointer(context, builder, array, *values[:2]), align=1)
 
-    return (types.void(array, types.intp, _LANES), build) if _is_floats(array) else None
+    return (types.void(array, types.intp, _LANES), build) if _holds(array, types.float32) else None
 
 
 def _splat(_: Any, number: Any) -> Any:
@@ -68,7 +76,7 @@ def _splat(_: Any, number: Any) -> Any:
 
 
 load: Callable[[Array, int], Any] = intrinsic(_load)
-"""From a flat index of a contiguous float32 array."""
+"""From a flat index of a contiguous float32 or int16 array."""
 store: Callable[[Array, int, Any], None] = intrinsic(_store)
 splat: Callable[[Any], Any] = intrinsic(_splat)
 """One number in every lane."""
@@ -90,3 +98,16 @@ _define(operator.mul, "fmul")
 def times(a: Any, b: Any, c: Any, d: Any) -> tuple[Any, Any]:
     """The real and imaginary part of `(a + ib)(c + id)`."""
     return a * c - b * d, a * d + b * c
+
+
+@inlined
+def exponential(x: Any, y: Any) -> tuple[Any, Any]:
+    """`exp(x + iy)` for float32s of a size up to 0.5, by its series: libm's would not be vectorised."""
+    f = np.float32
+    u, v = f(1 / 720) + x * f(1 / 5040), y * f(1 / 5040)
+    u, v = f(1 / 120) + u * x - v * y, u * y + v * x
+    u, v = f(1 / 24) + u * x - v * y, u * y + v * x
+    u, v = f(1 / 6) + u * x - v * y, u * y + v * x
+    u, v = f(1 / 2) + u * x - v * y, u * y + v * x
+    u, v = f(1) + u * x - v * y, u * y + v * x
+    return f(1) + u * x - v * y, u * y + v * x

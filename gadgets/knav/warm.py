@@ -6,13 +6,14 @@ import numpy as np
 
 from knav.diffusion import OdfSettings, radial_table
 from knav.diffusion.incremental import IncrementalOdfs
+from knav.lanes import WIDTH
 from knav.motion.harmonics import harmonics
 from knav.motion.scouted import correlation, design, spreading
 from knav.motion.scouted import kernels as scouted
 from knav.motion.self_referenced import kernels
 from knav.motion.self_referenced.spline import SphereSpline
 from knav.motion.so3 import BANDWIDTH, Correlator
-from knav.roi.kernels import add_products, combine, move, split, values
+from knav.roi.kernels import add_products, combine, interleave, many_products, move, split, values
 from knav.scout.coils import interpolate
 
 
@@ -38,20 +39,22 @@ def warm_up() -> None:
     design.onto_patches(one, one, zeros(1), np.zeros(3))
     design.fill_patches(np.array([one] * 3), one, np.zeros((3, 3)))
     scouted.summary(zeros(4))
-    planar, sums, identity = zeros(1, 2, 4), np.ones((7, 16), complex), np.eye(4)[:3]
-    weights, ones = np.zeros((16, 1, 2, 4), np.int16), np.ones((1, 4), np.complex64)
+    planar, sums, identity = zeros(1, 2, WIDTH), np.ones((7, 16), complex), np.eye(4)[:3]
+    weights, ones = scouted.packed(zeros(16, 4, 1))[0], np.ones((1, 4), np.complex64)
     scouted.gather(ones, np.arange(4), ones[:, :1].copy(), zeros(4), planar)
-    scouted.correlate(weights, zeros(16), planar, zeros(16, 2, 4))
+    scouted.correlate(weights, zeros(16), planar, zeros(16, 2, WIDTH))
     scouted.fit(
-        *(planar, identity, identity, 0.0, 0.0, zeros(4), np.zeros(scouted.FIGURES.stop)),
+        *(planar, identity, identity, 0.0, 0.0, zeros(WIDTH), np.zeros(scouted.FIGURES.stop), 4),
         *(np.zeros(3), np.array([identity] * 4), identity, np.zeros(3)),
-        *(weights, zeros(16), zeros(5, 4), sums[0], sums[1:], planar, weights[:12], zeros(12)),
+        *(weights, zeros(16), zeros(5, WIDTH), sums[0], sums[1:], planar, weights[:12], zeros(12)),
     )
     interpolate(zeros(2, 2, 2, 2), np.zeros((1, 3)), zeros(1, 2))
     signals = np.zeros((2, 2), complex)
     move(zeros(2, 2, 2), zeros(2, 2, 2), 0.0, zeros(2, 2), np.zeros((2, 3)), 0.0, 0, zeros(2, 4))
     add_products(zeros(2, 4), split(zeros(2, 4)), signals)
     values(zeros(2, 4).view(np.complex64), zeros(2, 2, 4), signals, np.zeros(2))
+    interleave(zeros(2, 2), zeros(2), many := np.zeros((1, 2, WIDTH), np.int16))
+    many_products(one, many, signals)
     combine(signals, signals, np.zeros(2))
     nine = np.zeros(9)
     kernels.gauss_newton(
@@ -72,8 +75,7 @@ def warm_up() -> None:
     kernels.residual_figures(
         zeros(10, 2, 4), zeros(2, 4), zeros(2, 2), zeros(2, 2), zeros(2), nine, whole, zeros(1), zeros(2), 1.0
     )
-    kernels.combine(zeros(1, 2).view(np.complex64), zeros(1, 2).view(np.complex64), 0, zeros(1, 2))
-    kernels.highest_gain(zeros(2, 4), 1.0, zeros(2) + 1, zeros(4))
+    kernels.combine(one, zeros(1, WIDTH).view(np.complex64), 1.0, zeros(WIDTH) + 1, 0, zeros(1, WIDTH))
     kernels.moments(zeros(4, 2, 4), zeros(2, 4), zeros(4), np.zeros((3, 2, 5, 5)))
 
 

@@ -2,11 +2,12 @@
 
 import threading
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import cast
 
 from knav.chain import Chain
 from knav.errors import InputError
+from knav.motion import MotionGadget
 from knav.stream import Header, Notice, Preview, Result
 from knav_server.config.tables import Config
 from knav_server.formats.cues import Cue
@@ -66,8 +67,10 @@ class Scan:
         gadgets = [stage.start(config, header, self.notify, place) for stage in self._stages]
         self._holding = [gadget for gadget in gadgets if isinstance(gadget, Holding)]
         self._forecasting = [cast(Forecasting, each) for each in gadgets if isinstance(each, Forecasting)]
+        self._rehearsing = [gadget for gadget in gadgets if isinstance(gadget, MotionGadget)]
         self._lagging: Lagging | None = None
         self._early: EarlyAnswer | None = None
+        self._forecast: EarlyAnswer | None = None
         self._early_laps: dict[str, float] | None = None
         """If the readout in hand has had its answer: when each stage of that ended."""
         self._may_answer_early = (
@@ -116,8 +119,22 @@ class Scan:
             for gadget in self._forecasting:
                 if forecast := gadget.forecast(like.readout):
                     early = EarlyAnswer(like, forecast, self._intake.stamp, self._answer_early)
-        self._early = early if self._attacher else None
+        self._early, self._forecast = early if self._attacher else None, early
         return None if self._attacher else early
+
+    @property
+    def latest_kind(self) -> Hashable:
+        """The same for readouts that differ only in their counters and geometry."""
+        return self._intake.precedent and self._intake.precedent.fixed
+
+    def rehearse(self) -> None:
+        """Just before the next readout: run what will answer it, to warm the caches. It changes nothing."""
+        if like := self._intake.precedent and self._intake.precedent.successor:
+            if self._forecast:
+                self._forecast.rehearse()
+            self._intake.rehearse(like)
+            for gadget in self._rehearsing:
+                gadget.rehearse(like.readout)
 
     def _answer_early(self, result: Result, received_s: float) -> None:
         assert self._feedback

@@ -42,8 +42,14 @@ def test_kernels_equal_numpy():
         left, weight[1] * np.sum(abs(y * undo * complex(*gain) - model) ** 2, 0), rtol=1e-4
     )
 
-    highest = kernels.highest_gain(data, 2.0, abs(order), draw(2 * n))
-    assert highest == pytest.approx(np.max(np.sum(abs(2 * y) ** 2, 0) / abs(order)), rel=1e-5)
+    mixing, out = draw(3, 6).view(np.complex64), np.zeros((3, 2 * n + 4), np.float32)
+    limits = 1.001 * np.sum(abs(2 * y) ** 2, 0)
+    assert not kernels.combine(mixing, y, 2.0, limits, 2, out)
+    np.testing.assert_allclose(out.view(np.complex64), np.pad(mixing @ y, ((0, 0), (2, 0))), atol=1e-5)
+    for sample in (0, 17, n - 1):
+        assert kernels.combine(
+            mixing, y, 2.0, limits * np.float32(1 - 0.01 * (np.arange(n) == sample)), 2, out
+        )
 
     moments, ramp, both = np.zeros((3, 3, 10, 10)), draw(2 * n), np.vstack([fields, data[None]])
     kernels.moments(fields, data, ramp, moments)

@@ -8,6 +8,7 @@ import threading
 import numpy as np
 import pytest
 
+from exports import invoke
 from knav import InputError, Notice
 from knav.store import stored, use_store
 from knav_server.commands.latency.report import figures
@@ -139,17 +140,25 @@ def test_cold_and_cached_tables_give_the_same_bytes(tmp_path, monkeypatch):
 def test_a_scan_compiles_no_kernel_that_the_warm_up_has_not(tmp_path):
     raw = tmp_path / "raw.h5"
     assert knav("simulate", "--out", raw, "--repetitions", 12, "--coils", 4).returncode == 0
+    scouted, sequence = tmp_path / "scouted.h5", tmp_path / "knav.seq"
+    invoke("sequence", "--out", sequence, "--repetitions", 12, "--dummies", 0)
+    invoke("simulate", "--out", scouted, "--sequence", sequence, "--bare", "--coils", 2, "--motion", "random")
     program = f"""
 import gc, numba, pathlib
+from exports import invoke
 from knav_server import config
+from exports import invoke
 from knav_server.sources import replay
+from exports import invoke
 from knav_server.system import runtime
 def count():
     kernels = [o for o in gc.get_objects() if type(o) is numba.core.registry.CPUDispatcher]
     return sum(len(o.signatures) for o in kernels if o.__module__.startswith("knav"))
 runtime.prepare()
 print(count())
-replay.replay(pathlib.Path({str(raw)!r}), config.load_config("demo"), pathlib.Path({str(tmp_path)!r}))
+replay.replay(pathlib.Path({str(raw)!r}), config.load_config("demo"), pathlib.Path({str(tmp_path / "one")!r}))
+own = config.load_config({str(tmp_path / "knav.toml")!r})
+replay.replay(pathlib.Path({str(scouted)!r}), own, pathlib.Path({str(tmp_path / "two")!r}))
 print(count())
 """
     before, after = subprocess.check_output([sys.executable, "-c", program], timeout=PATIENCE_S).split()

@@ -10,6 +10,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from knav import Pose, Readout
+from knav.lanes import WIDTH
 from knav.motion import rigid
 from knav.motion.renewal import Renewal
 from knav.motion.scouted import kernels
@@ -125,7 +126,7 @@ def test_many_regions_lose_next_to_nothing_to_the_low_rank_of_their_coil_weights
 
 
 def test_the_compiled_fit_finds_shift_frequency_and_decay_as_plain_sums_do():
-    random, count = np.random.default_rng(1), 200
+    random, count = np.random.default_rng(1), 7 * WIDTH
     times_s, k = np.linspace(1e-3, 4e-3, count), 0.04 * Rotation.random(count, rng=random).apply([0, 0, 1])
     rates = np.array([*k.T, -times_s, times_s], np.float32)
     exponents = rates.T * ([2j * np.pi] * 4 + [1])

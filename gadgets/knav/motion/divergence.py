@@ -10,7 +10,7 @@ limits and lost feedback.
 import math
 from collections import deque
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -85,12 +85,23 @@ _IDENTITY = Pose()
 _MIN_SIZE = min(criterion.size for criterion in LIMITS.criteria)
 
 
-class _Shot(NamedTuple):
+@dataclass
+class _Shot:
+    """Its steps are worked out when they are asked for, which before most answers is never."""
+
     pose: Pose
     followed: Pose
     """The frame, relative to the first."""
-    pose_step: Array
-    frame_step: Array
+    before: tuple[Pose, Pose]
+    """Both of the shot before."""
+
+    @cached_property
+    def pose_step(self) -> Array:
+        return _step(self.before[0], self.pose)
+
+    @cached_property
+    def frame_step(self) -> Array:
+        return _step(self.before[1], self.followed)
 
 
 @dataclass
@@ -130,18 +141,13 @@ class LoopGuard:
         self._from_first = self._from_first or frame.inverse()
         followed = frame @ self._from_first
         before = self._shots[-1] if self._shots else None
-        shot = _Shot(
-            pose,
-            followed,
-            _step(before.pose if before else pose, pose),
-            _step(before.followed if before else followed, followed),
-        )
+        shot = _Shot(pose, followed, (before.pose, before.followed) if before else (pose, followed))
         self._shots.append(shot)
         self._sent.append(sent)
         if self._hold:
             return self._test_hold(self._hold, shot)
         self._has_moved = before is not None and not followed.equals(before.followed)
-        self._hold = (self._detect(0) or self._detect(1)) if self._has_moved else None
+        self._hold = (self._detect(0) or self._detect(1)) if self._has_moved and _may_count(shot) else None
         return RUNAWAY if self._hold else None
 
     def review(self) -> str | None:
@@ -226,6 +232,13 @@ class LoopGuard:
             )
             self._contrary[component] = self._contrary[component] + 1 if apart and alike.any() else 0
         return LIMITS.contrary_moves in self._contrary
+
+
+def _may_count(shot: _Shot) -> bool:
+    """False for a step of the frame that is too small for any criterion."""
+    before, now = shot.before[1], shot.followed
+    degrees = math.degrees(angle_between(before.rotation, now.rotation))
+    return max(degrees, math.dist(before.translation_mm.tolist(), now.translation_mm.tolist())) >= _MIN_SIZE
 
 
 def _fit_run(frame: Array, pose: Array, sizes: Array, criterion: Criterion) -> tuple[Array, int] | None:

@@ -37,6 +37,9 @@ class Tracker(Protocol):
     def follow(self, parts: Sequence[Readout]) -> Estimate | None:
         """The fast path: one pass with a cached linearisation. None means that `locate` must decide."""
 
+    def rehearse(self, parts: Sequence[Readout]) -> None:
+        """The fast path's work for a navigator that it has answered, without its effects."""
+
     def locate(self, navigator: Navigator) -> Estimate:
         """The full path: a local fit from the last pose, then a global search. Raises UnusableShot."""
 

@@ -3,9 +3,11 @@
 import numpy as np
 
 from knav.arrays import Array, kernel
+from knav.lanes import WIDTH, load, splat, store
 
 FEW_REGIONS = 6
 """Up to this many, a compiled loop takes the products: BLAS would spend its time packing."""
+_STRETCH = 96  # samples, whose filters for a vector of regions stay in the first cache
 
 
 @kernel
@@ -59,6 +61,49 @@ def add_products(data: Array, filters: Array, out: Array) -> None:
                 real += samples[n] * first[n]
                 imaginary += samples[n] * second[n]
             out[c, r] += complex(real, imaginary)
+
+
+@kernel
+def interleave(filters: Array, factors: Array, out: Array) -> None:
+    """A float32 view, (regions, 2 × samples), times each region's factor: (groups, 2 × samples, `WIDTH`)."""
+    for group in range(len(out)):
+        count = min(WIDTH, len(filters) - group * WIDTH)
+        for n in range(filters.shape[1]):
+            for r in range(WIDTH):
+                out[group, n, r] = 0
+            for r in range(count):
+                out[group, n, r] = np.rint(factors[group * WIDTH + r] * filters[group * WIDTH + r, n])
+
+
+@kernel
+def many_products(data: Array, filters: Array, out: Array) -> None:
+    """`out[c, r] = Σ_n data[c, n] filters[r, n]`, for complex data and `interleave`d filters.
+
+    It reads the filters once and in order, in half the time of BLAS' packing and product.
+    """
+    (channels, samples), last = data.shape, len(data) - 1
+    sums = np.empty((channels + 3, 2, WIDTH), np.float32)
+    for group in range(len(filters)):
+        for at in range(0, sums.size, WIDTH):
+            store(sums, at, splat(0))
+        for start in range(0, samples, _STRETCH):
+            for c in range(0, channels, 3):
+                first, second, third = data[c], data[min(c + 1, last)], data[min(c + 2, last)]
+                a = b = p = q = u = v = splat(0)
+                for n in range(np.uint64(start), np.uint64(min(start + _STRETCH, samples))):
+                    at = 2 * WIDTH * (group * samples + np.int64(n))
+                    real, imaginary = load(filters, at), load(filters, at + WIDTH)
+                    x, y = splat(first[n].real), splat(first[n].imag)
+                    a, b = a + x * real - y * imaginary, b + x * imaginary + y * real
+                    x, y = splat(second[n].real), splat(second[n].imag)
+                    p, q = p + x * real - y * imaginary, q + x * imaginary + y * real
+                    x, y = splat(third[n].real), splat(third[n].imag)
+                    u, v = u + x * real - y * imaginary, v + x * imaginary + y * real
+                for row, part in enumerate((a, b, p, q, u, v)):
+                    store(sums, (2 * c + row) * WIDTH, load(sums, (2 * c + row) * WIDTH) + part)
+        for c in range(channels):
+            for r in range(min(WIDTH, out.shape[1] - group * WIDTH)):
+                out[c, group * WIDTH + r] = complex(sums[c, 0, r], sums[c, 1, r])
 
 
 @kernel

@@ -3,6 +3,7 @@
 import numpy as np
 
 from knav.arrays import Array
+from knav.lanes import WIDTH, aligned, padded
 from knav.roi import kernels
 from knav.roi.coils import CoilWeights
 
@@ -14,7 +15,14 @@ class Product:
         """`filters`: as `kernels.move` gives them."""
         self._basis, self._weights = coils
         self._is_small = len(filters) <= kernels.FEW_REGIONS
-        self._filters = kernels.split(filters) if self._is_small else filters.view(np.complex64)
+        if self._is_small:
+            self._filters = kernels.split(filters)
+        else:
+            # Reading them from memory takes longer than the product, so they are 16-bit integers.
+            self._filters = aligned(padded(len(filters)) // WIDTH, filters.shape[1], WIDTH, dtype=np.int16)
+            factors = 32767 / (np.maximum(filters.max(axis=1), -filters.min(axis=1)) + np.float32(1e-30))
+            kernels.interleave(filters, factors, self._filters)
+            self._weights = self._weights / factors
         self._values = np.empty(len(filters))
         self._latest: tuple[Array, list[float]] | None = None
 
@@ -27,7 +35,7 @@ class Product:
         else:
             with np.errstate(invalid="ignore", over="ignore"):
                 channels = data if self._basis is None else np.dot(self._basis, data)
-                signals = np.dot(channels, self._filters.T)
-            kernels.combine(signals.astype(complex), self._weights, self._values)
+            kernels.many_products(channels, self._filters, signals := np.empty(self._weights.shape, complex))
+            kernels.combine(signals, self._weights, self._values)
         self._latest = data, self._values.tolist()
         return self._latest[1]

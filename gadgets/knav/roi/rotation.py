@@ -1,6 +1,7 @@
 """Filters rotated about their regions' centres, on a trajectory that stays as it is."""
 
 import math
+import threading
 from collections.abc import Sequence
 
 import finufft
@@ -42,6 +43,7 @@ class RotatedFilters:
         self._step = _angle_step(k_max, footprints)
         self._tables = {0: _planar(weights)}
         self._responses = self._unrotated = np.empty(0)
+        self._making = threading.Lock()
 
     def around(self, angle: float) -> tuple[Array, Array, float]:
         """The tables below and above an angle (radians), and its share of the way between them."""
@@ -49,22 +51,27 @@ class RotatedFilters:
         return self._table(int(index)), self._table(int(index) + bool(share)), share
 
     def prepare(self, angle: float) -> None:
-        """Make the tables that a head near this angle may need next."""
-        for index in range(round(angle / self._step) - 1, round(angle / self._step) + 2):
-            self._table(index)
+        """Begin, on a thread, the tables that a head near this angle may need next."""
+        nearest = round(angle / self._step)
+        lacking = [index for index in (nearest, nearest - 1, nearest + 1) if index not in self._tables]
+        if lacking and not self._making.locked():
+            threading.Thread(target=lambda: list(map(self._table, lacking))).start()
 
     def _table(self, index: int) -> Array:
-        if index not in self._tables:
+        if (table := self._tables.get(index)) is not None:
+            return table
+        with self._making:
             if not self._responses.size:
                 self._responses = self._plan(1, self._k).execute(
                     np.ascontiguousarray(self._weights / self._carriers)
                 )
                 self._unrotated = self._gridded(0.0)
-            if len(self._tables) == _MAX_TABLES:
-                del self._tables[max((i for i in self._tables if i), key=lambda i: abs(i - index))]
-            change = self._gridded(index * self._step) - self._unrotated
-            self._tables[index] = _planar(self._weights + change * self._carriers)
-        return self._tables[index]
+            if index not in self._tables:
+                if len(self._tables) == _MAX_TABLES:
+                    del self._tables[max((i for i in self._tables if i), key=lambda i: abs(i - index))]
+                change = self._gridded(index * self._step) - self._unrotated
+                self._tables[index] = _planar(self._weights + change * self._carriers)
+            return self._tables[index]
 
     def _gridded(self, angle: float) -> Array:
         """The filters that gridding gives for the responses, rotated about their regions' centres."""

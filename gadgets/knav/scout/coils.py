@@ -31,7 +31,9 @@ class CoilMaps:
     def at(self, indices: Array) -> Array:
         """(points, channels), at fractional indices of the scout's grid."""
         out = np.empty((len(indices), self.table.shape[3]), np.complex64)
-        interpolate(self.table.view(np.float32), indices + float(PADDING), out.view(np.float32))
+        interpolate(
+            self.table.view(np.float32), np.add(indices, float(PADDING), order="C"), out.view(np.float32)
+        )
         return out
 
 

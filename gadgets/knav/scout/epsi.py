@@ -13,6 +13,7 @@ import scipy.linalg
 from scipy.interpolate import CubicSpline
 
 from knav.arrays import Array
+from knav.parallel import in_halves
 from knav.scout.lines import Lines
 
 FAT_HZ_PER_TESLA = 3.45 * 42.577
@@ -24,6 +25,7 @@ _LENGTH_MM = 344.0  # the field of view along z
 _NECK_MM = 35.0  # the field of view is centred this far below the signal's centre
 _TAPER = (0.85, 1.05)  # of the reach
 _CALIBRATION_COLUMNS = 160
+_SETTLED_S = 2e-7  # a smaller step of the delays is the last but one
 _KNOTS = 48  # in time
 
 
@@ -48,19 +50,30 @@ def reconstruct(lines: Lines, tesla: float) -> Echoes:
     voxel_mm = np.r_[1 / (counts * lines.step_per_mm), 0.5 / reach]
     shape = np.r_[counts, round(_LENGTH_MM / voxel_mm[2])]
     columns = _columns(lines, counts, reach)
+    power = np.vecdot(columns[..., ::4], columns[..., ::4]).real
     first = (
-        np.rint((_centre_mm(lines, columns, voxel_mm) - _NECK_MM * lines.frame.rotation[2]) / voxel_mm)
+        np.rint(
+            (_centre_mm(lines, power.sum(axis=2), voxel_mm) - _NECK_MM * lines.frame.rotation[2]) / voxel_mm
+        )
         - shape // 2
     )
-    columns = np.roll(columns, -first[:2].astype(int), axis=(0, 1))
     x, y, z = (voxel_mm[axis] * (first[axis] + np.arange(shape[axis])) for axis in range(3))
     places = np.stack(np.meshgrid(x, y, indexing="ij"), axis=-1).reshape(-1, 2)
-    columns = columns.reshape(len(places), *columns.shape[2:])
+    columns, power = (each.reshape(len(places), *each.shape[2:]) for each in (columns, power))
+    # The column at each place. They are too large to be moved there.
+    order = np.roll(np.arange(len(places)).reshape(counts), -first[:2].astype(int), axis=(0, 1)).ravel()
 
-    fat_hz, delays = _calibrate(lines, z, tesla, *_strongest(columns, places))
+    fat_hz, delays = _calibrate(lines, z, tesla, *_strongest(columns, power[order], order, places))
     model = _Column(lines, z, fat_hz, tesla, delays)
-    columns *= model.phase_correction(places)[:, None]
-    images = columns.reshape(-1, columns.shape[2]) @ model.inverse(reach).T.astype(np.complex64)
+    inverse = np.ascontiguousarray(model.inverse(reach).T, np.complex64)
+    images = np.empty((len(places), columns.shape[1], inverse.shape[1]), np.complex64)
+
+    def solve(row: int) -> None:
+        some = slice(row * counts[1], (row + 1) * counts[1])
+        corrected = columns[order[some]] * model.phase_correction(places[some])[:, None]
+        images[some] = (corrected.reshape(-1, len(inverse)) @ inverse).reshape(images[some].shape)
+
+    in_halves(solve, counts[0])
     images = images.reshape(*counts, columns.shape[1], len(z), -1).swapaxes(2, 3)
     return Echoes(images, model.in_time, first * voxel_mm, voxel_mm, fat_hz, delays[:3])
 
@@ -71,13 +84,13 @@ def _calibrate(
     """By maximum likelihood on some columns: fat's frequency, with its sign, and the delays of `_Column`."""
     fat_hz, delays = FAT_HZ_PER_TESLA * tesla, np.zeros(4)
     for _ in range(3):
-        costs = {
-            hz: _Column(lines, z_mm, hz, tesla, delays).negative_log_likelihood(signals, places_mm)
-            for hz in (fat_hz, -fat_hz)
-        }
-        fat_hz = min(costs, key=costs.__getitem__)
-        for _ in range(2):
-            delays = delays + _Column(lines, z_mm, fat_hz, tesla, delays).step(signals, places_mm)
+        models = {hz: _Column(lines, z_mm, hz, tesla, delays) for hz in (fat_hz, -fat_hz)}
+        fat_hz = min(models, key=lambda hz: models[hz].negative_log_likelihood(signals, places_mm))
+        first = models[fat_hz].step(signals, places_mm)
+        delays = delays + first
+        delays = delays + _Column(lines, z_mm, fat_hz, tesla, delays).step(signals, places_mm)
+        if np.abs(first[:3]).max() < _SETTLED_S:
+            break
     return fat_hz, delays
 
 
@@ -95,18 +108,21 @@ def _columns(lines: Lines, counts: Array, reach_per_mm: float) -> Array:
     """(x, y, channels, samples), with voxel 0 at the frame's origin. Of a repeated line the last counts."""
     grid = np.zeros((*counts, *lines.data.shape[1:]), np.complex64)
     taper = _taper(np.hypot(*(lines.steps * lines.step_per_mm).T) / reach_per_mm)
-    for (i, j), data, weight in zip(lines.steps.tolist(), lines.data, taper.tolist(), strict=True):
-        grid[i, j] = weight * data
-    return np.asarray(scipy.fft.ifft2(grid, axes=(0, 1), overwrite_x=True))
+
+    def fill(row: int) -> None:
+        for line in np.flatnonzero(lines.steps[:, 0] % counts[0] == row):
+            np.multiply(lines.data[line], float(taper[line]), out=grid[row, lines.steps[line, 1]])
+
+    in_halves(fill, counts[0])
+    return np.asarray(scipy.fft.ifft2(grid, axes=(0, 1), overwrite_x=True, workers=2))
 
 
 def _taper(share: Array) -> Array:
     return np.asarray(np.cos(np.pi / 2 * np.clip((share - _TAPER[0]) / (_TAPER[1] - _TAPER[0]), 0, 1)) ** 2)
 
 
-def _centre_mm(lines: Lines, columns: Array, voxel_mm: Array) -> Array:
-    """The circular mean of the signal's power along each axis."""
-    power = np.sum(np.abs(columns[..., ::4]) ** 2, axis=(2, 3))
+def _centre_mm(lines: Lines, power: Array, voxel_mm: Array) -> Array:
+    """The circular mean of the signal's power along each axis. `power`: of each column."""
     centre = [
         np.angle(profile @ np.exp(2j * np.pi * np.arange(len(profile)) / len(profile))) * len(profile) * step
         for profile, step in zip((power.sum(axis=1), power.sum(axis=0)), voxel_mm, strict=False)
@@ -117,12 +133,11 @@ def _centre_mm(lines: Lines, columns: Array, voxel_mm: Array) -> Array:
     return np.asarray(np.r_[centre, -np.angle(forth + back.conj()) / np.abs(steps).max()] / (2 * np.pi))
 
 
-def _strongest(columns: Array, places_mm: Array) -> tuple[Array, Array]:
+def _strongest(columns: Array, power: Array, order: Array, places_mm: Array) -> tuple[Array, Array]:
     """A channel from each of many bright columns, at unit power, and where those columns are."""
-    power = np.sum(np.abs(columns[..., ::4]) ** 2, axis=2)
     bright = np.flatnonzero(power.sum(axis=1) > 0.1 * np.quantile(power.sum(axis=1), 0.9))
     bright = bright[:: 1 + len(bright) // _CALIBRATION_COLUMNS]
-    signals = columns[bright, power[bright].argmax(axis=1)].astype(complex)
+    signals = columns[order[bright], power[bright].argmax(axis=1)].astype(complex)
     return signals / np.sqrt(np.mean(np.abs(signals) ** 2, axis=1, keepdims=True)), places_mm[bright]
 
 

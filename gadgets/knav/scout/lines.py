@@ -7,6 +7,7 @@ import numpy as np
 
 from knav.arrays import Array
 from knav.geometry import Pose
+from knav.parallel import in_halves
 from knav.stream import Readout
 
 _OFF_GRID = 0.15  # of a step
@@ -64,8 +65,10 @@ def gather(readouts: Sequence[Readout], combination: Array) -> Lines:
         raise UnusableScout("its readouts do not all follow one path along z")
     # A scale near 1 keeps single-precision products in range.
     scaled = (combination / max(float(np.abs(each.data).max()) for each in sound)).astype(np.complex64)
+    data = np.empty((len(sound), len(scaled), k.shape[1]), np.complex64)
+    in_halves(lambda index: np.matmul(scaled, sound[index].data, out=data[index]), len(sound))
     return Lines(
-        data=np.array([scaled @ each.data for each in sound]),
+        data=data,
         steps=np.column_stack(steps),
         step_per_mm=np.array(step_per_m) / 1000,
         k_per_mm=k.mean(axis=0) / 1000,

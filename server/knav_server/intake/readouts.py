@@ -103,6 +103,10 @@ class Intake:
             before.successor = self.precedent
         return readout
 
+    def rehearse(self, like: Precedent) -> None:
+        """What `readout` spends its time on, without its effects."""
+        like.readout.but(frame=frame_of.__wrapped__(like.geometry))
+
     def _is_steady(self, head: ismrmrd.AcquisitionHeader, readout: Readout) -> bool:
         """Whether later readouts with the same fixed header and trajectory need none of `_in_full`."""
         return (

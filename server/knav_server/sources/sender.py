@@ -13,8 +13,8 @@ from typing import BinaryIO
 
 log = logging.getLogger("knav")
 Selector = getattr(selectors, "PollSelector", selectors.SelectSelector)
-_give_way = getattr(os, "sched_yield", lambda: None)
-"""A receiver on this machine may have been woken on this core."""
+give_way = getattr(os, "sched_yield", lambda: None)
+"""A peer on this machine may have been woken on this core."""
 TICK_S = 0.2
 """How often a thread that waits on a socket looks up."""
 STALL_S = 10.0
@@ -43,7 +43,7 @@ class Sender:
         with self._change:
             sent = 0 if self._unsent or self._is_dead else self._write(message)
             if sent == len(message) or self._is_dead:
-                _give_way()
+                give_way()
                 return
             if not self._unsent:
                 threading.Thread(target=self._catch_up, daemon=True).start()

@@ -21,6 +21,7 @@ from knav_server.formats.mrd.header import parse_header
 from knav_server.formats.mrd.messages import (
     Data,
     Disconnected,
+    Eager,
     Id,
     Query,
     Text,
@@ -44,7 +45,7 @@ from knav_server.sources.wire import SILENCE_S, Stopping, Wire
 from knav_server.stages.stage import Workplace
 from knav_server.system.progress import ProgressLog
 from knav_server.system.runtime import tidy
-from knav_server.system.timing import Backlog
+from knav_server.system.timing import Backlog, Rhythm
 
 log = logging.getLogger("knav")
 GRACE_S = 2.0
@@ -68,7 +69,7 @@ class Session:
     def __init__(self, wire: Wire, config: Config, site: Site, *, behind_gadgetron: bool = False) -> None:
         self._wire, self._config, self._site = wire, config, site
         self._behind_gadgetron = behind_gadgetron
-        self._backlog, self._clock = Backlog(), ArrivalClock()
+        self._backlog, self._clock, self._rhythm = Backlog(), ArrivalClock(), Rhythm()
         self._xml: str | None = None
         self._header: Header | None = None
         self._scan: Scan | None = None
@@ -215,8 +216,14 @@ class Session:
             clock=self._clock,
         )
         self._outlets.callback(self._scan.close)
-        self._inbox.eager = self._scan.forecast
+        self._inbox.eager = self._get_ready
         return self._scan
+
+    def _get_ready(self) -> Eager | None:
+        assert self._scan
+        if due_s := self._rhythm.due_s():
+            self._wire.expect(*due_s, self._scan.rehearse)
+        return self._scan.forecast()
 
     def _begin(self) -> Path | None:
         """Announce the scan, and give its folder if one can be made."""
@@ -238,6 +245,8 @@ class Session:
         scan = self._scan or self._start()
         was_waiting = not self._clock.is_settled and not self._inbox.has_data()
         scan.feed(message, received.arrived_s)
+        if isinstance(message, Acquisition):
+            self._rhythm.observe(scan.latest_kind, received.arrived_s)
         # Until a readout has been read as it came, arrival times say more of the backlog than of the clock.
         self._clock.is_settled |= was_waiting and self._clock.zero_s is not None
         if self._config.feedback.pass_imaging and isinstance(message, Acquisition) and not scan.was_navigator:

@@ -2,11 +2,14 @@
 
 import time
 from collections import defaultdict, deque
+from collections.abc import Hashable
 
 import numpy as np
 
 _REMEMBERED = 10_000
 _BACKLOG_S = 0.5
+_GAPS, _MOST_JITTER_S = 5, 0.003
+_SHORTEST_GAP_S, _SHORTEST_PAIR_S = 0.003, 0.024
 
 
 class Stopwatch:
@@ -52,6 +55,32 @@ class Stopwatch:
             p50, p99 = np.percentile(laps, [50, 99]) * 1000
             summary.setdefault(answer, {})[stage] = {"p50_ms": p50, "p99_ms": p99}
         return summary
+
+
+class Rhythm:
+    """When the next message is likely, from how long after each kind of message the next has lately come."""
+
+    def __init__(self) -> None:
+        self._gaps_s: defaultdict[Hashable, deque[float]] = defaultdict(lambda: deque(maxlen=_GAPS))
+        self._gap_s = 0.0
+        self._latest: tuple[deque[float], float] | None = None
+
+    def observe(self, kind: Hashable, arrived_s: float) -> None:
+        if self._latest:
+            self._gap_s = arrived_s - self._latest[1]
+            self._latest[0].append(self._gap_s)
+        self._latest = self._gaps_s[kind], arrived_s
+
+    def due_s(self) -> tuple[float, float] | None:
+        """From when to when; None if that is unknown, or if messages come too fast to spare the time."""
+        if not (self._latest and self._latest[0]):
+            return None
+        gaps_s, arrived_s = sorted(self._latest[0]), self._latest[1]
+        usual_s = gaps_s[len(gaps_s) // 2]
+        if usual_s < _SHORTEST_GAP_S or usual_s + self._gap_s < _SHORTEST_PAIR_S:
+            return None
+        jitter_s = min(_MOST_JITTER_S, usual_s / 10)
+        return arrived_s + max(gaps_s[0], usual_s - jitter_s), arrived_s + min(gaps_s[-1], usual_s + jitter_s)
 
 
 class Backlog:

@@ -15,6 +15,7 @@ import scipy.linalg
 
 from knav.arrays import Array
 from knav.geometry import Pose
+from knav.lanes import padded
 from knav.motion.navigator import phasor
 from knav.motion.rigid import rows
 from knav.motion.scouted import kernels
@@ -123,7 +124,8 @@ class GlsEstimator:
         )
         self._per_displacement = np.array([self._sums(each) for each in kernels.planar(coil_effects)])
         times_s = linearisation.model.times_s
-        self._rates = np.array([*linearisation.shot.k_per_mm.T, -times_s, times_s], np.float32)
+        self._rates = np.zeros((5, padded(len(times_s))), np.float32)
+        self._rates[:, : len(times_s)] = *linearisation.shot.k_per_mm.T, -times_s, times_s
         self._centre_mm = linearisation.model.centre_mm
         self._origin_mm = linearisation.placement.apply(self._centre_mm)
         self._anchor(linearisation.state, linearisation.shot.frame, linearisation.predicted)
@@ -156,7 +158,15 @@ class GlsEstimator:
         state = State(Pose(pose[:, :3], pose[:, 3]), slope, hz, decay)
         away_mm = max(away_mm, slope_mm(state, self.linearisation.state))
         from_anchor_mm = max(from_anchor_mm, slope_mm(state, self.anchored))
-        return Fit(state, out[kernels.BRAIN_HZ], power, mean / (1 + mean), spike, away_mm, from_anchor_mm)
+        return Fit(
+            state,
+            out[kernels.BRAIN_HZ],
+            power[: self._arguments[0]],
+            mean / (1 + mean),
+            spike,
+            away_mm,
+            from_anchor_mm,
+        )
 
     def _anchor(self, state: State, frame: Pose, predicted: Array) -> None:
         linearisation, shot = self.linearisation, self.linearisation.shot
@@ -166,7 +176,7 @@ class GlsEstimator:
         self._signal = kernels.planar(signal + self._nuisance_signal)
         places = linearisation.state.pose, linearisation.placement, state.pose, self._placement
         self._arguments: tuple[Any, ...] = (
-            *(self._centre_mm, np.array([rows(place) for place in places])),
+            *(len(signal), self._centre_mm, np.array([rows(place) for place in places])),
             *(rows(Pose(self._placement.rotation @ state.pose.rotation.T)), np.array(state.slope_hz_per_mm)),
             *(*self._weights, self._rates, self._sums(kernels.planar(signal)), self._per_displacement),
             *(self._signal, *self._linear_effects),

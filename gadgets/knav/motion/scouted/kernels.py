@@ -1,13 +1,15 @@
 """The compiled passes of a navigator's fit.
 
-Complex arrays are planar here: (..., real and imaginary part, samples), in single precision. A fit takes as
-long as its weights take to come from memory, so those are 16-bit integers, each quantity's with a scale.
-They have plain loops only: numba takes seconds to compile each kind of array expression.
+Complex arrays are planar here: (..., real and imaginary part, samples), in single precision, with zeros up to
+whole SIMD vectors. A fit takes as long as its weights take to come from memory, so those are 16-bit integers,
+each quantity's with a scale. The kernels have plain loops only: numba takes seconds to compile each
+kind of array expression.
 """
 
 import numpy as np
 
 from knav.arrays import Array, inlined, kernel
+from knav.lanes import WIDTH, aligned, exponential, load, padded, splat, store, times
 from knav.motion.rigid import apart_mm, applied, composed, from_vector, to_vector, turned, turned_back
 
 _CYCLES = (0.05, 0.05, 0.05, 1e-3, 1e-3)  # about what a unit of each scalar does to a sample
@@ -21,62 +23,84 @@ POSE, SLOPE, BRAIN_HZ, FIGURES = slice(0, 12), slice(12, 15), slice(15, 19), sli
 def planar(values: Array) -> Array:
     """From (..., samples, channels) to (..., channels, 2, samples)."""
     values = np.swapaxes(values, -1, -2)
-    out = np.empty((*values.shape[:-1], 2, values.shape[-1]), np.float32)
-    out[..., 0, :], out[..., 1, :] = values.real, values.imag
+    count = values.shape[-1]
+    out = aligned(*values.shape[:-1], 2, padded(count))
+    out[..., 0, :count], out[..., 1, :count], out[..., count:] = values.real, values.imag, 0
     return out
 
 
 def packed(values: Array) -> tuple[Array, Array]:
     """(rows, samples, channels) as planar 16-bit integers, and each row's scale."""
-    floats = planar(values)
-    scales = np.maximum(floats.max(axis=(1, 2, 3)), -floats.min(axis=(1, 2, 3))) / 32767 + np.float32(1e-37)
-    floats /= scales[:, None, None, None]
-    return np.rint(floats, out=floats).astype(np.int16), scales
+    rows, count, channels = values.shape
+    out, scales = aligned(rows, channels, 2, padded(count), dtype=np.int16), np.empty(rows, np.float32)
+    pack(np.ascontiguousarray(values, np.complex64).view(np.float32), out, scales)
+    return out, scales
+
+
+@kernel
+def pack(floats: Array, out: Array, scales: Array) -> None:
+    count, bits = floats.shape[1], floats.reshape(len(floats), -1).view(np.int32)
+    for row in range(len(floats)):
+        highest = np.int32(0)
+        for n in range(bits.shape[1]):  # sizes are in the order of their bits, whose maximum vectorises
+            highest = max(highest, np.int32(bits[row, n] & 0x7FFFFFFF))
+        scales[row] = np.int32(highest).view(np.float32) / 32767 + 1e-37
+        factor = np.float32(1) / scales[row]
+        for column in range(floats.shape[2]):
+            target = out[row, column // 2, column % 2]
+            for n in range(count):
+                target[n] = np.rint(factor * floats[row, n, column])
+            for n in range(count, len(target)):
+                target[n] = 0
 
 
 @kernel
 def gather(data: Array, kept: Array, combination: Array, coverage: Array, out: Array) -> bool:
     """The kept samples of complex (coils, samples) in channels, weighted and scaled. False if 0 or NaN."""
-    coils, total = np.empty((len(data), 2, len(kept)), np.float32), 0.0
+    size, last = out.shape[2], len(out) - 1
+    coils, weights, total = np.zeros((len(data), 2, size), np.float32), np.zeros(size, np.float32), 0.0
     for c in range(len(data)):
+        part = np.float32(0)
         for n in range(len(kept)):
-            value = data[c, kept[n]]
+            value = data[c, np.uint64(kept[n])]
             coils[c, 0, n], coils[c, 1, n] = value.real, value.imag
-        for n in range(len(kept)):
-            total += abs(coils[c, 0, n]) + abs(coils[c, 1, n])
+            part += abs(value.real) + abs(value.imag)
+        total += part
     if not 1e-30 < total < 1e38:
         return False
-    scale = np.float32(len(kept) / total)
-    for channel in range(len(out)):
-        real, imaginary = out[channel, 0], out[channel, 1]
-        for n in range(len(real)):
-            real[n] = imaginary[n] = 0
-        for c in range(len(coils)):
-            a, b = scale * combination[channel, c].real, scale * combination[channel, c].imag
-            x, y = coils[c, 0], coils[c, 1]
-            for n in range(len(real)):
-                real[n] += a * x[n] - b * y[n]
-                imaginary[n] += a * y[n] + b * x[n]
-        for n in range(len(real)):
-            real[n], imaginary[n] = real[n] * coverage[n], imaginary[n] * coverage[n]
+    for n in range(len(kept)):
+        weights[n] = coverage[n] * len(kept) / total
+    for n in range(0, size, WIDTH):
+        for first in range(0, len(out), 2):
+            second = min(first + 1, last)
+            a = b = u = v = splat(0)
+            for c in range(len(coils)):
+                x, y = load(coils, 2 * c * size + n), load(coils, (2 * c + 1) * size + n)
+                p, q = splat(combination[first, c].real), splat(combination[first, c].imag)
+                a, b = a + p * x - q * y, b + p * y + q * x
+                p, q = splat(combination[second, c].real), splat(combination[second, c].imag)
+                u, v = u + p * x - q * y, v + p * y + q * x
+            for row, sums in ((2 * first, a), (2 * first + 1, b), (2 * second, u), (2 * second + 1, v)):
+                store(out, row * size + n, sums * load(weights, n))
     return True
 
 
 @kernel
 def correlate(weights: Array, scales: Array, data: Array, out: Array) -> None:
     """`out[q, n] = scales[q] Σ_c weights[q, c, n] data[c, n]`."""
-    f = np.float32
+    size = data.shape[2]
+    if weights.shape[1:] != data.shape or out.shape != (len(weights), 2, size):
+        raise ValueError("the weights are for other samples")
     for q in range(len(weights)):
-        real, imaginary = out[q, 0], out[q, 1]
-        for n in range(len(real)):
-            real[n] = imaginary[n] = 0
-        for c in range(len(data)):
-            a, b, x, y = weights[q, c, 0], weights[q, c, 1], data[c, 0], data[c, 1]
-            for n in range(len(real)):
-                real[n] += f(a[n]) * x[n] - f(b[n]) * y[n]
-                imaginary[n] += f(a[n]) * y[n] + f(b[n]) * x[n]
-        for n in range(len(real)):
-            real[n], imaginary[n] = real[n] * scales[q], imaginary[n] * scales[q]
+        for n in range(0, size, WIDTH):
+            real = imaginary = splat(0)
+            for c in range(len(data)):
+                at = 2 * (q * len(data) + c) * size + n
+                a, b = load(weights, at), load(weights, at + size)
+                x, y = load(data, 2 * c * size + n), load(data, (2 * c + 1) * size + n)
+                real, imaginary = real + a * x - b * y, imaginary + a * y + b * x
+            store(out, 2 * q * size + n, real * splat(scales[q]))
+            store(out, (2 * q + 1) * size + n, imaginary * splat(scales[q]))
 
 
 @inlined
@@ -86,11 +110,9 @@ def _demodulation(rates: Array, scalars: Array, out: Array) -> None:
     x, y, z, hz, decay = f(scalars[0]), f(scalars[1]), f(scalars[2]), f(scalars[3]), f(scalars[4])
     for n in range(rates.shape[1]):
         turns = x * rates[0, n] + y * rates[1, n] + z * rates[2, n] + hz * rates[3, n]
-        # A series for an eighth of the exponent, squared three times: libm's exp would not be vectorised.
+        # A series for an eighth of the exponent, squared three times.
         a, b = decay * rates[4, n] / f(8), f(np.pi / 4) * (turns - np.rint(turns))
-        u, v = f(1), f(0)
-        for term in range(7, 0, -1):
-            u, v = f(1) + (u * a - v * b) * f(1 / term), (u * b + v * a) * f(1 / term)
+        u, v = exponential(a, b)
         for _ in range(3):
             u, v = u * u - v * v, f(2) * u * v
         out[0, n], out[1, n] = u, v
@@ -119,7 +141,7 @@ def iterate(
         _demodulation(rates, now, factor)
         for q in range(count + 1):
             a, b, u, v = products[q, 0], products[q, 1], factor[0], factor[1]
-            real = imaginary = 0.0
+            real = imaginary = np.float32(0)
             for n in range(len(a)):
                 real += a[n] * u[n] - b[n] * v[n]
                 imaginary += a[n] * v[n] + b[n] * u[n]
@@ -155,21 +177,18 @@ def residual_power(
     data: Array, factor: Array, signal: Array, effects: Array, sizes: Array, out: Array
 ) -> None:
     """`out[n] = Σ_c |data[c, n] factor[n] - signal[c, n] - Σ_e sizes[e] effects[e, c, n]|²`."""
-    real, imaginary = np.empty(len(out), np.float32), np.empty(len(out), np.float32)
-    for n in range(len(out)):
-        out[n] = 0
-    for c in range(len(data)):
-        x, y, u, v = data[c, 0], data[c, 1], factor[0], factor[1]
-        for n in range(len(out)):
-            real[n] = x[n] * u[n] - y[n] * v[n] - signal[c, 0, n]
-            imaginary[n] = x[n] * v[n] + y[n] * u[n] - signal[c, 1, n]
-        for e in range(len(sizes)):
-            a, b, size = effects[e, c, 0], effects[e, c, 1], np.float32(sizes[e])
-            for n in range(len(out)):
-                real[n] -= size * np.float32(a[n])
-                imaginary[n] -= size * np.float32(b[n])
-        for n in range(len(out)):
-            out[n] += real[n] * real[n] + imaginary[n] * imaginary[n]
+    size = len(out)
+    for n in range(0, size, WIDTH):
+        u, v, power = load(factor, n), load(factor, size + n), splat(0)
+        for c in range(len(data)):
+            at = 2 * c * size + n
+            real, imaginary = times(load(data, at), load(data, at + size), u, v)
+            real, imaginary = real - load(signal, at), imaginary - load(signal, at + size)
+            for e in range(len(sizes)):
+                real = real - splat(sizes[e]) * load(effects, e * data.size + at)
+                imaginary = imaginary - splat(sizes[e]) * load(effects, e * data.size + at + size)
+            power = power + real * real + imaginary * imaginary
+        store(out, n, power)
 
 
 @inlined
@@ -206,6 +225,7 @@ def fit(
     start_decay: float,
     power: Array,
     out: Array,
+    samples: int,
     centre_mm: Array,
     places: Array,
     from_anchor: Array,
@@ -225,7 +245,7 @@ def fit(
         applied(places[1], centre_mm),
         applied(places[2], centre_mm),
     )
-    in_frame_mm, moved_mm, scalars, sizes = np.zeros(3), np.zeros(3), np.zeros(5), np.zeros(12)
+    in_frame_mm, moved_mm, scalars, sizes = np.zeros(3), np.zeros(3), np.zeros(5), np.zeros(12, np.float32)
     for i in range(3):
         in_frame_mm[i], moved_mm[i] = now_mm[i] - frame[i, 3], now_mm[i] - anchored_mm[i]
     # Among the coils, from the anchor: a rotation vector and a shift, along the frame's axes.
@@ -266,7 +286,7 @@ def fit(
             out[4 * i + j] = pose[i, j]
     out[15] = start_hz + step[_FREQUENCY] + step[_BRAIN]
     out[19], out[20] = start_hz + step[_FREQUENCY], start_decay + step[_DECAY]
-    out[21], out[22] = summary(power)
+    out[21], out[22] = summary(power[:samples])
     for i in range(2):
         out[23 + i] = max(
             apart_mm(pose, places[2 * i], centre_mm), apart_mm(placement, places[2 * i + 1], centre_mm)

@@ -62,6 +62,7 @@ class SignalModel:
     def __init__(self, head: ScoutedHead, times_s: Array, spacing: int = 2) -> None:
         self.head, self.times_s = head, times_s
         self.to_nodes, self.node_indices = trilinear_weights(head.indices, spacing)
+        self._indices = np.ascontiguousarray(head.indices)
         self._spacing, self._rows = spacing, np.full(head.indices.max(axis=0) // spacing + 2, -1)
         self._rows[*self.node_indices.T.astype(int) // spacing] = np.arange(len(self.node_indices))
         self._to_grid = np.linalg.inv(head.density.affine)[:3]
@@ -108,7 +109,7 @@ class SignalModel:
             spreading.precess(self._at_knots[block], self._knots_s[block], change_hz, at_knots)
             spreading.raise_to_powers(waves[block], powers)
             spreading.spread(
-                at_knots, self._lagrange[block], powers, self.head.indices, self._spacing, self._rows, nodes
+                at_knots, self._lagrange[block], powers, self._indices, self._spacing, self._rows, nodes
             )
             np.matmul(nodes.T, coils, out=signal[block].reshape(2 * BLOCK, -1))
             for group, out in zip(groups, sums, strict=True):

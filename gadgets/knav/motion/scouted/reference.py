@@ -48,6 +48,12 @@ class Measurement:
     """Whether the fit is the sketch's, whose misfit says little of the scout."""
 
     @property
+    def variances(self) -> tuple[float, float]:
+        """Of the rotation vector and the shift, per unit of misfit and summed over the axes."""
+        (rotation, shift), misfit = self.solution.variances, self.fit.misfit + 1e-12
+        return rotation / misfit, shift / misfit
+
+    @property
     def field_hz(self) -> Array:
         """The mean and the slope per mm over the brain, with the scanner's own terms put back."""
         sign = self.solution.design.linearisation.model.head.field_sign
@@ -73,10 +79,8 @@ class ReferencePose:
         fit, centre_mm = measurement.fit, self._model.centre_mm
         away_mm = distance_about_mm(fit.state.pose, self.pose, centre_mm)
         excess = max(fit.misfit - self._noise, 0.0)
-        noise = self._noise * (1 + 1 / self._count)
-        error = noise + self._model_error(fit.misfit, excess, away_mm)
-        # Variances per unit of misfit, summed over the axes.
-        rotation, shift = (each / (fit.misfit + 1e-12) for each in measurement.solution.variances)
+        error = self._noise_of_pair + self._model_error(fit.misfit, excess, away_mm)
+        rotation, shift = measurement.variances
 
         hz, *slope = (measurement.field_hz - self._field_hz).tolist()
         # The pose's shift is the isocentre's.
@@ -85,9 +89,6 @@ class ReferencePose:
         )
         x, y, z = (self._model.head.field_sign * each / _HZ_PER_MM for each in slope)
         pose = fit.state.pose @ self._inverse
-        if self._is_open:
-            still_mm2 = LIMITS.still_sigmas**2 * noise * (HEAD_RADIUS_MM**2 * rotation + shift)
-            self._join(fit.state.pose, away_mm**2 < still_mm2)
         is_poor = excess > LIMITS.warning_misfit and (away_mm > LIMITS.far_mm or not measurement.is_sketched)
         return Estimate(
             pose=pose,
@@ -105,8 +106,20 @@ class ReferencePose:
         uncancelled = max(min(1.0, 0.1 + away_mm) ** 2 * excess, misfit - self.misfit)
         return uncancelled * (LIMITS.bias_gain * (1 + excess / LIMITS.doubling_misfit)) ** 2
 
-    def _join(self, pose: Pose, is_still: bool) -> None:
-        self._is_open = is_still and self._count < LIMITS.max_shots
+    @property
+    def _noise_of_pair(self) -> float:
+        """Of a shot and the reference."""
+        return self._noise * (1 + 1 / self._count)
+
+    def join(self, measurement: Measurement) -> None:
+        """After its answer: add a shot to the mean, if the head has been still so far."""
+        pose, (rotation, shift) = measurement.fit.state.pose, measurement.variances
+        still_mm2 = LIMITS.still_sigmas**2 * self._noise_of_pair * (HEAD_RADIUS_MM**2 * rotation + shift)
+        self._is_open = (
+            self._is_open
+            and self._count < LIMITS.max_shots
+            and distance_about_mm(pose, self.pose, self._model.centre_mm) ** 2 < still_mm2
+        )
         if self._is_open:
             self._poses.append(pose)
             self.pose, self._count = _mean(self._poses), self._count + 1
@@ -127,5 +140,7 @@ class ReferencePose:
 
 
 def _mean(poses: Sequence[Pose]) -> Pose:
+    if len(poses) == 1:
+        return poses[0]
     rotation = Rotation.from_matrix([pose.rotation for pose in poses]).mean().as_matrix()
     return Pose(rotation, np.mean([pose.translation_mm for pose in poses], axis=0))

@@ -56,12 +56,12 @@ class Search:
         self._model, self._phase_correlator = model, PhaseCorrelator(_CELLS)
 
     def coarse_fit(
-        self, shot: Shot, rotations: Iterable[Array], last: State, last_misfit: float
+        self, shot: Shot, rotations: Iterable[Array], last: State, last_misfit: float, has_jumped: bool
     ) -> tuple[State, float]:
-        """The first state that matches or else the best, with its misfit."""
+        """The first state that matches or else the best, with its misfit. `has_jumped`: from `last`."""
         best, best_misfit = last, 1.0
         far_misfit = min(LIMITS.far_misfit_ratio * last_misfit, MATCH_MISFIT)
-        for start in self._starts(shot, rotations, last):
+        for start in self._starts(shot, rotations, last, has_jumped):
             state, misfit = _gauss_newton(self._model, shot, start)
             # Of poses that fit alike, the earlier is the nearer to the last pose.
             if misfit < LIMITS.better_share * best_misfit:
@@ -71,12 +71,11 @@ class Search:
                 break
         return best, best_misfit
 
-    def _starts(self, shot: Shot, rotations: Iterable[Array], last: State) -> Iterator[State]:
+    def _starts(
+        self, shot: Shot, rotations: Iterable[Array], last: State, has_jumped: bool
+    ) -> Iterator[State]:
         """The last state if it fits; then the candidates, shifted: at once if coherent, else the best."""
-        if (
-            _misfit(self._predicted(shot, last) * shot.coverage, shot.data[:, 0] * shot.coverage)
-            < LIMITS.unmoved_misfit
-        ):
+        if not has_jumped and self._misfit_of(shot, last) < LIMITS.unmoved_misfit:
             yield last
         others = []
         for state in self._candidates(rotations, last):
@@ -103,6 +102,9 @@ class Search:
         """In the uniform coil."""
         precession = phasor(2 * np.pi * state.offset_hz * self._model.times_s)
         return np.asarray(self._model.predict(shot.k_per_mm, shot.frame, state)[:, 0] * precession)
+
+    def _misfit_of(self, shot: Shot, state: State) -> float:
+        return _misfit(self._predicted(shot, state) * shot.coverage, shot.data[:, 0] * shot.coverage)
 
     def _shifted(self, shot: Shot, state: State) -> tuple[State, float]:
         """At the peak of the phase correlation, with that peak's coherence."""

@@ -24,7 +24,7 @@ from knav.scout.coils import CoilMaps
 from knav.scout.head import ScoutedHead
 
 # Chosen on simulated heads.
-_ENERGY_SHARE, _NODE_SPACING, _PATCH_MM, _MIN_BLOCKS = 0.999, 4, 52.0, 2
+_ENERGY_SHARE, _NODE_SPACING, _PATCH_MM, _MIN_BLOCKS = 0.999, 4, 60.0, 2
 _CYCLES_PER_BLOCK = 0.9  # between water and fat: a block's cubic follows them to 2%
 _CHANNELS, _RIDGE = 16, 0.2
 _GOLDEN = 0.6180339887
@@ -45,9 +45,11 @@ class Sketch:
         self._patches, self._search = Patches(self._model, _PATCH_MM), Search(self._model)
         self._rotations = RotationSearch(head, times_s, radius_per_mm)
 
-    def coarse_fit(self, shot: Shot, last: State, last_misfit: float) -> tuple[State, float]:
+    def coarse_fit(
+        self, shot: Shot, last: State, last_misfit: float, *, has_jumped: bool
+    ) -> tuple[State, float]:
         rotations = self._rotations.rotations(shot, last.pose.rotation)
-        return self._search.coarse_fit(self._thinned(shot), rotations, last, last_misfit)
+        return self._search.coarse_fit(self._thinned(shot), rotations, last, last_misfit, has_jumped)
 
     def solve(self, shot: Shot, state: State) -> Solution:
         """Two steps of feasible GLS, from a coarse fit."""

@@ -12,7 +12,7 @@ from knav.motion.navigator import Navigator, join, right_handed, same_acquisitio
 from knav.motion.rejection import UnusableShot
 from knav.motion.renewal import Renewal
 from knav.motion.scouted.design import Design
-from knav.motion.scouted.gls import GlsEstimator, Solution
+from knav.motion.scouted.gls import Fit, GlsEstimator, Solution
 from knav.motion.scouted.gradients import GradientResponse, Trajectory, calibrate_gradients
 from knav.motion.scouted.linearisation import Linearisation, Shot, fixed_effects_step
 from knav.motion.scouted.model import SignalModel, State
@@ -111,6 +111,9 @@ class ScoutedTracker:
         self._estimator: GlsEstimator | None = None
         self._parts: Sequence[Readout] = ()
         """Those that the estimator serves."""
+        self._latest: Measurement | None = None
+        self._has_jumped = False
+        """Whether the cached weights failed on the latest navigator, although its frame had stayed."""
         self._stale, self._renewal = False, Renewal(self._adopt)
         self._previous: tuple[Pose, Pose] | None = None
         """The pose and the frame of the shot before."""
@@ -121,42 +124,61 @@ class ScoutedTracker:
             self._prepared(navigator)
 
     def follow(self, parts: Sequence[Readout]) -> Estimate | None:
+        self._has_jumped = False
         return self._renewal.tried(lambda: self._follow(parts), parts[-1].time_s)
+
+    def rehearse(self, parts: Sequence[Readout]) -> None:
+        estimator = renewed.estimator if (renewed := self._renewal.ready()) else self._estimator
+        if estimator and self._serves(parts) and (fit := self._fit(estimator, parts)):
+            self._estimate(Measurement(fit, estimator.solution, parts[0].shim_ut_per_m))
+
+    def _fit(
+        self, estimator: GlsEstimator, parts: Sequence[Readout], start: State | None = None
+    ) -> Fit | None:
+        assert self._trajectory
+        samples = parts[0].data if len(parts) == 1 else np.hstack([part.data for part in parts])
+        data = estimator.gathered(
+            np.ascontiguousarray(samples, np.complex64), self._trajectory.kept, self._combination
+        )
+        return (
+            None if data is None else estimator.fit(data, right_handed(parts[0].frame), start or self._state)
+        )
 
     def _follow(self, parts: Sequence[Readout]) -> Estimate | None:
         estimator, trajectory = self._estimator, self._trajectory
         if not (estimator and trajectory and self._serves(parts)):
             return None
-        frame = right_handed(parts[0].frame)
-        samples = parts[0].data if len(parts) == 1 else np.hstack([part.data for part in parts])
-        data = estimator.gathered(
-            np.ascontiguousarray(samples, np.complex64), trajectory.kept, self._combination
-        )
-        if data is None or (fit := estimator.fit(data, frame, self._state)) is None:
+        if not (fit := self._fit(estimator, parts)) or fit.misfit > LIMITS.hopeless_misfit:
+            self._has_jumped = parts[0].frame.equals(self._parts[0].frame)
             return None
         if (away_mm := fit.away_mm) > LIMITS.reach_mm:
             return None
         if fit.from_anchor_mm > LIMITS.linear_mm:
             if self._renewal:
                 return None
+            frame = right_handed(parts[0].frame)
             estimator = self._estimator = estimator.anchored_at(
                 fit.state, frame, trajectory.k_per_mm(frame, self.response)
             )
-            fit = estimator.fit(data, frame, fit.state)
+            fit = self._fit(estimator, parts, fit.state)
         expected_misfit = self._misfit + LIMITS.misfit_per_mm2 * away_mm**2
         if fit is None or not passes_fast_path(fit, expected_misfit):
             return None
         self._state = fit.state
         self._stale |= away_mm > LIMITS.renew_mm or fit.misfit > LIMITS.renew_misfit_ratio * expected_misfit
-        return self._estimate(Measurement(fit, estimator.solution, parts[0].shim_ut_per_m))
+        self._latest = Measurement(fit, estimator.solution, parts[0].shim_ut_per_m)
+        return self._estimate(self._latest)
 
     def locate(self, navigator: Navigator) -> Estimate:
-        return self._estimate(self.measure(navigator, in_haste=True))
+        self._latest = self.measure(navigator, in_haste=True)
+        return self._estimate(self._latest)
 
     def renew(self, parts: Sequence[Readout]) -> None:
         estimator, trajectory, models = self._estimator, self._trajectory, self._models
         assert trajectory
         assert models
+        if self._latest and self.reference:
+            self.reference.join(self._latest)
         is_whole = len(trajectory.navigator.data) == sum(len(part.k_per_m) for part in parts)
         is_stale, located, last = self._stale, self._located, self._state
         self._stale, self._located, self._parts = False, None, parts if is_whole else ()
@@ -220,7 +242,7 @@ class ScoutedTracker:
     def _start(self, models: _Models, shot: Shot) -> tuple[State | None, Solution | None]:
         """Where the full model begins, if anywhere; and the sketch's fit, if head or frame has moved."""
         last = self._state
-        state, misfit = models.sketch.coarse_fit(shot, last, self._misfit)
+        state, misfit = models.sketch.coarse_fit(shot, last, self._misfit, has_jumped=self._has_jumped)
         if misfit >= LOST_MISFIT:  # the sketch leaves out the neck, which may be most of what the coils see
             is_lost = fixed_effects_step(Linearisation(models.full, shot, last))[1] >= LOST_MISFIT
             return None if is_lost else last, None

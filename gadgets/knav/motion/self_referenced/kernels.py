@@ -3,6 +3,7 @@
 import numpy as np
 
 from knav.arrays import Array, inlined, kernel
+from knav.lanes import WIDTH, exponential, load, splat, store
 
 MAX_EXPONENT = 8
 """Up to this size the series in `demodulate` holds."""
@@ -10,21 +11,40 @@ _MAX_STEPS = 8
 
 
 @kernel
-def combine(combination: Array, data: Array, start: int, out: Array) -> None:
-    """Complex `combination @ data` into the float32 view `out`, from sample `start` on."""
-    count = data.shape[1]
-    plain, crossed = np.empty(2 * count, np.float32), np.empty(2 * count, np.float32)
-    for k in range(len(combination)):
-        for n in range(len(plain)):
-            plain[n] = crossed[n] = 0
+def combine(combination: Array, data: Array, scale: float, limits: Array, start: int, out: Array) -> bool:
+    """Complex `combination @ data` into the float32 view `out`, from sample `start` on.
+
+    Returns whether any `Σ_c |scale · data[c, n]|²` is above `limits[n]`. The data fill a vector at least.
+    """
+    floats, last, factor = data.view(np.float32), len(combination) - 1, splat(scale)
+    size, rows, is_high = floats.shape[1], np.empty((2, 2, WIDTH), np.float32), False
+    for at in range(0, size, WIDTH):
+        at, power = min(at, size - WIDTH), splat(0)
         for c in range(len(data)):
-            a, b, x = combination[k, c].real, combination[k, c].imag, data[c].view(np.float32)
-            for n in range(len(plain)):
-                plain[n] += a * x[n]
-                crossed[n] += b * x[n]
-        row = out[k, 2 * start :]
-        for n in range(count):
-            row[2 * n], row[2 * n + 1] = plain[2 * n] - crossed[2 * n + 1], plain[2 * n + 1] + crossed[2 * n]
+            x = factor * load(floats, c * size + at)
+            power = power + x * x
+        store(rows, 0, power)
+        for n in range(WIDTH // 2):
+            is_high |= rows[0, 0, 2 * n] + rows[0, 0, 2 * n + 1] > limits[np.uint64(at // 2 + n)]
+        for first in range(0, len(combination), 2):
+            second = min(first + 1, last)
+            a = b = u = v = splat(0)
+            for c in range(len(data)):
+                x, p, q = load(floats, c * size + at), combination[first, c], combination[second, c]
+                a, b, u, v = (
+                    a + splat(p.real) * x,
+                    b + splat(p.imag) * x,
+                    u + splat(q.real) * x,
+                    v + splat(q.imag) * x,
+                )
+            for index, part in enumerate((a, b, u, v)):
+                store(rows, index * WIDTH, part)
+            for index, k in enumerate((first, second)):
+                for n in range(0, WIDTH, 2):
+                    to = np.uint64(2 * start + at + n)
+                    out[k, to] = rows[index, 0, n] - rows[index, 1, n + 1]
+                    out[k, to + np.uint64(1)] = rows[index, 0, n + 1] + rows[index, 1, n]
+    return is_high
 
 
 @kernel
@@ -50,23 +70,28 @@ def demodulate(
     The first rate is real and the other five imaginary. The exponent must stay below `MAX_EXPONENT`.
     """
     real, imaginary = factor[0], factor[1]
-    c0, c1, c2, c3, c4, c5 = change[0], change[1], change[2], change[3], change[4], change[5]
+    f = np.float32
+    c0, c1, c2, c3, c4, c5 = (
+        f(change[0]),
+        f(change[1]),
+        f(change[2]),
+        f(change[3]),
+        f(change[4]),
+        f(change[5]),
+    )
     for n in range(len(real)):
-        # A series for a 16th of the exponent, squared four times: this vectorises, and libm's exp does not.
-        x = -c0 * rates[0, n] / 16
-        y = (
-            -(c1 * rates[1, n] + c2 * rates[2, n] + c3 * rates[3, n] + c4 * rates[4, n] + c5 * rates[5, n])
-            / 16
-        )
-        u, v = 1.0, 0.0
-        for term in range(7, 0, -1):
-            u, v = 1 + (u * x - v * y) * (1 / term), (u * y + v * x) * (1 / term)
+        # A series for a 16th of the exponent, squared four times.
+        x = -c0 * rates[0, n] / f(16)
+        y = -(
+            c1 * rates[1, n] + c2 * rates[2, n] + c3 * rates[3, n] + c4 * rates[4, n] + c5 * rates[5, n]
+        ) / f(16)
+        u, v = exponential(x, y)
         for _ in range(4):
-            u, v = u * u - v * v, 2 * u * v
+            u, v = u * u - v * v, f(2) * u * v
         real[n], imaginary[n] = u, v
     for j in range(len(products)):
         a, b = products[j, 0], products[j, 1]
-        s0, s1, s2, s3 = 0.0, 0.0, 0.0, 0.0
+        s0 = s1 = s2 = s3 = f(0)
         for n in range(len(real)):
             p, q = a[n] * real[n] - b[n] * imaginary[n], a[n] * imaginary[n] + b[n] * real[n]
             s0, s1, s2, s3 = s0 + p, s1 + q, s2 + p * order[n], s3 + q * order[n]
@@ -190,18 +215,3 @@ def moments(jacobian: Array, last: Array, order: Array, out: Array) -> None:
                     s0, s1, s2 = s0 + product, s1 + product * order[n], s2 + product * order[n] * order[n]
                 out[0, k, i, j], out[1, k, i, j], out[2, k, i, j] = s0, s1, s2
                 out[0, k, j, i], out[1, k, j, i], out[2, k, j, i] = s0, s1, s2
-
-
-@kernel
-def highest_gain(data: Array, scale: float, limits: Array, work: Array) -> float:
-    """The largest `Σ_c |scale · data[c, n]|² / limits[n]`."""
-    factor = np.float32(scale)
-    for j in range(len(work)):
-        work[j] = 0
-    for c in range(len(data)):
-        for j in range(len(work)):
-            work[j] += (data[c, j] * factor) * (data[c, j] * factor)
-    highest = 0.0
-    for n in range(len(limits)):
-        highest = max(highest, (work[2 * n] + work[2 * n + 1]) / limits[n])
-    return highest

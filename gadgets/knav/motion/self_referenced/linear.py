@@ -64,9 +64,8 @@ class Fit:
     """The misfit of the worst 16th of the samples."""
     intra_shot_motion: Array
     """Rotation vector and shift from the first sample to the last, (6,)."""
-    noise_covariance: Array
-    bias_covariance: Array
-    """Of the rotation vector and the shift, (6, 6)."""
+    variances: tuple[float, float]
+    """Of the rotation vector and of the isocentre's shift, each summed over the axes."""
     noise_mm: float
     """The pose's standard deviation from noise, as a distance."""
     off_resonant: bool
@@ -119,6 +118,14 @@ class LinearModel:
         self.misfit = self._normal.residual_energy / (self._normal.residual_energy + self._power.energy)
         """What `fit` gives for the navigator that the model was made from."""
 
+        # A pose's shift is that of the isocentre, which a turn about the head's centre moves too.
+        x, y, z = reference.navigator.frame.inverse().translation_mm.tolist()
+        to_shift = np.hstack([state.placement.rotation @ [[0, z, -y], [-z, 0, x], [y, -x, 0]], np.eye(3)])
+        self._variances = [
+            (float(np.trace(each[:3, :3])), float(np.trace(to_shift @ each @ to_shift.T)))
+            for each in (self._normal.noise_covariance, self._normal.bias_covariance)
+        ]
+
         coverage = regression.coverage
         jacobian *= np.sqrt(coverage)
         self._jacobian = jacobian.view(np.float32)
@@ -163,19 +170,19 @@ class LinearModel:
         )
         if not total < 1e3 * power.energy:
             return None
-        scalars = self._origin + change
+        scalars, noise, vector = self._origin + change, total / normal.residual_energy, step[:3]
+        (noise_rotation, noise_shift), (bias_rotation, bias_shift) = self._variances
         decay, *_, offset_hz, phase_step = scalars.tolist()
-        placement = Pose(np.dot(self.state.placement.rotation, turn(step[:3])), scalars[1:4])
+        placement = Pose(np.dot(self.state.placement.rotation, turn(vector)), scalars[1:4])
         return Fit(
             state=State(placement, decay, offset_hz, phase_step),
-            turned_rad=math.hypot(*step[:3].tolist()),
+            turned_rad=math.hypot(*vector.tolist()),
             misfit=total / (total + power.energy),
             peak_ratio=peak_ratio,
             stretch_misfit=stretch_misfit,
-            intra_shot_motion=normal.intra_shot_motion(found[1], step),
-            noise_covariance=normal.noise_covariance * (total / normal.residual_energy),
-            bias_covariance=normal.bias_covariance,
-            noise_mm=normal.noise_mm * math.sqrt(total / normal.residual_energy),
+            intra_shot_motion=normal.intra_shot_motion(found),
+            variances=(noise * noise_rotation + bias_rotation, noise * noise_shift + bias_shift),
+            noise_mm=normal.noise_mm * math.sqrt(noise),
             off_resonant=self.off_resonant,
         )
 
@@ -313,7 +320,9 @@ class _NormalEquations:
         kernels.moments(jacobian.view(np.float32), residual.view(np.float32), order, moments)
         normals, gradients = moments[0, :, 1:-1, 1:-1], moments[0, :, 1:-1, -1]
         self.inverse = _pseudo_inverse(normals.sum(axis=0))
-        self._coupling, self._to_motion = _intra_shot_system(moments, self.inverse)
+        coupling, to_motion = _intra_shot_system(moments, self.inverse)
+        self._to_motion = np.hstack([-to_motion @ coupling[:, 1:], to_motion])
+        self._motion_at_rest = to_motion @ coupling[:, 0]
 
         step = self.inverse @ gradients.sum(axis=0)
         energies = moments[0, :, -1, -1] - 2 * gradients @ step + normals @ step @ step
@@ -335,13 +344,9 @@ class _NormalEquations:
         disagreement = (gradients - normals @ step) @ to_pose.T
         self.bias_covariance = disagreement.T @ disagreement * 3 * max(exponent - 1, 0)
 
-    def intra_shot_motion(self, ordered_gradient: Array, step: Array) -> Array:
-        """From the gradient weighted by `Sampling.order`, and the step of the constant parameters."""
-        return np.asarray(
-            np.dot(
-                self._to_motion, ordered_gradient - self._coupling[:, 0] - np.dot(self._coupling[:, 1:], step)
-            )
-        )
+    def intra_shot_motion(self, found: Array) -> Array:
+        """From the step of the constant parameters, and the gradient weighted by `Sampling.order`: (2, 9)."""
+        return np.asarray(np.dot(self._to_motion, found.ravel()) - self._motion_at_rest)
 
 
 def _intra_shot_system(moments: Array, inverse: Array) -> tuple[Array, Array]:

@@ -70,12 +70,12 @@ class RejectionRules:
         model, fit = refined
         if model.total_peak_ratio() > LIMITS.total_peak_ratio:
             raise Spike
-        if fault := self.fault(fit, frame):
-            self._last_rejection = fit.intra_shot_motion, frame @ fit.state.placement
+        if fault := self.fault(fit, head := frame @ fit.state.placement):
+            self._last_rejection = fit.intra_shot_motion, head
             raise fault
         return refined
 
-    def fault(self, fit: Fit, frame: Pose) -> UnusableShot | None:
+    def fault(self, fit: Fit, head: Pose) -> UnusableShot | None:
         """The first rule that a fit breaks. The fast path leaves such a navigator to the full one."""
         if fit.peak_ratio > LIMITS.peak_ratio:
             return Spike()
@@ -83,14 +83,14 @@ class RejectionRules:
             return UnusableShot(_NO_MATCH)
         if fit.stretch_misfit > LIMITS.stretch_misfit + LIMITS.stretch_per_misfit * fit.misfit:
             return UnusableShot("a stretch of it matches the reference in no pose")
-        if self._moved_during_shot(fit, frame @ fit.state.placement):
+        if self._moved_during_shot(fit, head):
             return UnusableShot("the head moved during it (motion.max_shot_motion_mm)")
         return None
 
     def _moved_during_shot(self, fit: Fit, head: Pose) -> bool:
-        away_mm = distance_mm(head, self._reference.navigator.frame)
-        per_mm = LIMITS.off_resonant_motion_per_mm if fit.off_resonant else LIMITS.motion_per_mm
         motion_mm = length_mm(fit.intra_shot_motion)
+        away_mm = distance_mm(head, self._reference.navigator.frame) if motion_mm > self._max_motion_mm else 0
+        per_mm = LIMITS.off_resonant_motion_per_mm if fit.off_resonant else LIMITS.motion_per_mm
         if motion_mm <= self._max_motion_mm + LIMITS.motion_per_noise * fit.noise_mm + per_mm * away_mm:
             self._last_rejection = None
             return False

@@ -1,5 +1,6 @@
 """The tracker without a scout: a cached linear model, then a local fit, then a global search."""
 
+import copy
 import math
 from collections import deque
 from collections.abc import Iterator, Sequence
@@ -9,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from knav.geometry import Pose, angle_between
+from knav.lanes import WIDTH
 from knav.motion.navigator import Navigator, join, right_handed, same_acquisition
 from knav.motion.renewal import Renewal
 from knav.motion.self_referenced.cached import CachedModel
@@ -78,10 +80,7 @@ class SelfReferencedTracker:
         self._rules = RejectionRules(reference, max_motion_mm)
         self._search = Search(reference)
         self._to_reference = reference.navigator.frame.inverse()
-        # A pose's shift is that of the isocentre, which a turn about the head's centre moves too.
-        x, y, z = self._to_reference.translation_mm.tolist()
-        self._lever, self._to_shift = np.array([[0, z, -y], [-z, 0, x], [y, -x, 0]]), np.eye(3, 6, 3)
-        self._lever_mm2 = float(np.sum(self._lever**2))
+        self._lever_mm2 = 2 * float(np.sum(self._to_reference.translation_mm**2))
         self._head = reference.navigator.frame
         """Where the reference's frame has moved to, in the scanner."""
         self._state = State(Pose())
@@ -100,17 +99,24 @@ class SelfReferencedTracker:
         if cached is None or not same_acquisition(parts, cached.parts):
             return None
         frame = right_handed(parts[0].frame)
-        fit = cached.fit(parts, self._expected(frame))
+        fit, may_hold_spike = cached.fit(parts, self._expected(frame))
         self._jumped = fit is None or fit.misfit > cached.misfit + LIMITS.jump_misfit
         if fit is None or not fit.misfit < LIMITS.misfit_ratio * cached.misfit + LIMITS.misfit_floor:
             return None
-        if self._rules.fault(fit, frame):
+        if self._rules.fault(fit, head := frame @ fit.state.placement):
             return None
-        away_mm = max(HEAD_RADIUS_MM * fit.turned_rad, distance_mm(frame @ fit.state.placement, cached.head))
-        if away_mm > LIMITS.reach_mm or cached.may_hold_spike(parts):
+        away_mm = max(HEAD_RADIUS_MM * fit.turned_rad, distance_mm(head, cached.head))
+        if away_mm > LIMITS.reach_mm or may_hold_spike:
             return None
         self._stale = away_mm > LIMITS.renew_mm
-        return self._accept(frame, fit, cached.model)
+        return self._accept(head, fit, cached.model)
+
+    def rehearse(self, parts: Sequence[Readout]) -> None:
+        twin = copy.copy(self)
+        twin._rules, twin._model_error = copy.copy(self._rules), copy.copy(self._model_error)
+        if renewed := self._renewal.ready():
+            twin._cached = renewed[2]
+        twin._follow(parts)
 
     def locate(self, navigator: Navigator) -> Estimate:
         self._rules.check_trajectory(navigator)
@@ -126,7 +132,7 @@ class SelfReferencedTracker:
             after_far_turn=self._turned_far,
         )
         model, fit = self._rules.checked(refined, navigator.frame)
-        estimate = self._accept(navigator.frame, fit, model)
+        estimate = self._accept(navigator.frame @ fit.state.placement, fit, model)
         self._cached, self._located = None, (model, fit.misfit, combined)
         return estimate
 
@@ -141,8 +147,16 @@ class SelfReferencedTracker:
             model = located[0] if located else linearise(reference, navigator, state)
             misfit = located[1] if located else model.misfit
             is_whole = len(navigator.data) == sum(len(part.k_per_m) for part in parts)
-            is_reusable = is_whole and same_acquisition(parts, parts)
-            return model, misfit, CachedModel(model, parts, head, misfit) if is_reusable else None
+            is_reusable = (
+                is_whole and same_acquisition(parts, parts) and min(len(p.k_per_m) for p in parts) >= WIDTH
+            )
+            return (
+                model,
+                misfit,
+                CachedModel(model, parts, head, misfit, distance_mm(head, reference.navigator.frame))
+                if is_reusable
+                else None,
+            )
 
         self._renewal.start(make, parts[-1].time_s)
 
@@ -195,21 +209,17 @@ class SelfReferencedTracker:
         if self._off_resonant_models == LIMITS.off_resonant_models:
             self._reference = replace(self._reference, off_resonant=True)
 
-    def _accept(self, frame: Pose, fit: Fit, model: LinearModel) -> Estimate:
-        head = frame @ fit.state.placement
+    def _accept(self, head: Pose, fit: Fit, model: LinearModel) -> Estimate:
         self._turned_far = angle_between(head.rotation, self._head.rotation) > FAR_TURN_RAD
         self._state, self._head = fit.state, head
         added = self._model_error.assess(self._diagnostics(fit, model)) if self._model_error else (0, 0, None)
         rotation, shift, warning = added
-        covariance, to_shift = fit.noise_covariance + fit.bias_covariance, self._to_shift
-        to_shift[:, :3] = np.dot(fit.state.placement.rotation, self._lever)
-        rotation_variance = sum(covariance.diagonal()[:3].tolist()) + 3 * rotation
-        shift_variance = float(np.dot(np.dot(to_shift, covariance).ravel(), to_shift.ravel()))
+        rotation_variance, shift_variance = fit.variances
         return Estimate(
             pose=self._head @ self._to_reference,
             offset_hz=fit.state.offset_hz,
             quality=1 - fit.misfit,
-            uncertainty_deg=math.degrees(math.sqrt(abs(rotation_variance))),
+            uncertainty_deg=math.degrees(math.sqrt(abs(rotation_variance) + 3 * rotation)),
             uncertainty_mm=math.sqrt(abs(shift_variance) + self._lever_mm2 * rotation + 3 * shift),
             warning=warning,
         )
@@ -218,7 +228,7 @@ class SelfReferencedTracker:
         origin = self._reference.navigator.frame
         away_mm = distance_mm(self._head, origin)
         if self._cached and model is self._cached.model:
-            away_mm = max(away_mm, distance_mm(self._cached.head, origin))
+            away_mm = max(away_mm, self._cached.away_mm)
         return Diagnostics(
             canonical_misfit=fit.misfit,
             # A cached model sees only its few channels, and knows the rest from the shot it was made of.
