@@ -402,9 +402,9 @@ class LongWork(Preview):
 
 @dataclass(frozen=True, eq=False)
 class Planned(Preview):
-    """The readouts of the first imaging frame and the first navigator as they will come, without data."""
+    """The readouts of the first repetition's frames and navigator as they will come, without data."""
 
-    readouts: tuple[Readout, ...]
+    frames: tuple[tuple[Readout, ...], ...]
     navigator: tuple[Readout, ...] = ()
 
 

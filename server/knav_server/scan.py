@@ -7,7 +7,6 @@ from typing import cast
 
 from knav.chain import Chain
 from knav.errors import InputError
-from knav.motion import MotionGadget
 from knav.stream import Header, Notice, Preview, Result
 from knav_server.config.tables import Config
 from knav_server.formats.cues import Cue
@@ -24,7 +23,7 @@ from knav_server.intake.steady import EarlyAnswer
 from knav_server.monitor.items import Item, Lap
 from knav_server.outlets import Outlet, ReadoutOutlet
 from knav_server.stages.lagging import Lagging
-from knav_server.stages.stage import Forecasting, Holding, Timed, Workplace
+from knav_server.stages.stage import Forecasting, Holding, Rehearsing, Timed, Workplace
 from knav_server.stages.tally import ANSWERS, Tally
 from knav_server.system.notices import NoticeFilter
 from knav_server.system.timing import Stopwatch
@@ -67,7 +66,7 @@ class Scan:
         gadgets = [stage.start(config, header, self.notify, place) for stage in self._stages]
         self._holding = [gadget for gadget in gadgets if isinstance(gadget, Holding)]
         self._forecasting = [cast(Forecasting, each) for each in gadgets if isinstance(each, Forecasting)]
-        self._rehearsing = [gadget for gadget in gadgets if isinstance(gadget, MotionGadget)]
+        self._rehearsing = [cast(Rehearsing, each) for each in gadgets if isinstance(each, Rehearsing)]
         self._lagging: Lagging | None = None
         self._early: EarlyAnswer | None = None
         self._forecast: EarlyAnswer | None = None
@@ -134,7 +133,7 @@ class Scan:
                 self._forecast.rehearse()
             self._intake.rehearse(like)
             for gadget in self._rehearsing:
-                gadget.rehearse(like.readout)
+                gadget.rehearse_answer(like.readout)
 
     def _answer_early(self, result: Result, received_s: float) -> None:
         assert self._feedback

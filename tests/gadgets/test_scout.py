@@ -191,6 +191,29 @@ def test_the_head_is_followed_and_found_from_nowhere_whatever_the_scanner_follow
     assert results[7].uncertainty_deg > 2 * results[1].uncertainty_deg
 
 
+def test_rehearsals_change_no_pose(scout):
+    heads = [STILL, STILL, STILL, *(pose((0.15 * n, 0, 0.1 * n), (0, 0.1 * n, 0)) for n in range(12))]
+    shots, found = list(map(shot, [*heads, *[pose((12, -15, 6), (9, -8, 9))] * 3])), []
+    gadget = MotionGadget()
+    gadget.on_result(scout)
+    for each in shots:
+        gadget.rehearse_answer(each)
+        found += gadget.on_readout(each)
+    for one, other in zip(answers(found), answers(tracked(scout, shots)), strict=True):
+        assert one.pose.equals(other.pose)
+        assert one.uncertainty_deg == other.uncertainty_deg
+
+
+def test_a_jump_is_no_cover_for_a_ruined_shot(scout):
+    jumped = shot(pose((12, -15, 6), (9, -8, 9)))
+    for ruin in (slice(100, 170), slice(0, None)):
+        data = jumped.data.copy()
+        noise = np.random.default_rng(1).normal(size=(*data[:, ruin].shape, 2)) @ [1, 1j]
+        data[:, ruin] = np.abs(data).mean() * noise
+        results = answers(tracked(scout, [shot(), shot(), replace(jumped, data=data), jumped]))
+        assert [result.status for result in results] == ["reference", "ok", "rejected", "ok"]
+
+
 def test_a_head_that_never_rests_is_followed_as_well_at_the_end(scout):
     heads = [pose((1.5 * np.sin(n / 5), 1.5 - 1.5 * np.cos(n / 5), 0)) for n in range(64)]
     results = answers(tracked(scout, list(map(shot, heads))))

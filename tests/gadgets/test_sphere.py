@@ -61,6 +61,26 @@ def test_correlation_equals_the_integral_over_the_sphere():
         )
 
 
+def test_rows_of_pairs_of_a_lower_degree_give_the_sum_of_their_correlations():
+    moved, reference = np.random.default_rng(1).normal(size=(2, 3, 7**2))
+    correlator, zeros = Correlator(12), np.zeros(12**2 - 7**2)
+    each = [
+        correlator.correlate(np.r_[a, zeros], np.r_[b, zeros]).copy()
+        for a, b in zip(moved, reference, strict=True)
+    ]
+    np.testing.assert_allclose(correlator.correlate(moved, reference), sum(each), atol=1e-4)
+
+
+@pytest.mark.parametrize("degrees", [(1, -2, 1.5), (13, 4, -9), (100, 50, -70)])
+def test_a_peak_is_found_between_the_cells(degrees):
+    points, rotation = directions(30), turn(np.radians(degrees))
+    reference, moved = (
+        harmonics(each, 15).sum(axis=1) * (1 - np.eye(256)[0]) for each in (points, points @ rotation.T)
+    )
+    (found,) = peaks(Correlator(24).correlate(moved, reference), 1, 0.3, 0.9)
+    assert np.degrees(angle_between(found, rotation)) < 1.5, "the cells are 7.5° apart"
+
+
 def test_peaks_are_distinct_rotations_highest_first():
     grid = np.zeros((33, 64, 64), np.float32)
     grid[5, 9, 20], grid[5, 9, 21], grid[20, 40, 3] = 3, 2, 1

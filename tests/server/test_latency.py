@@ -145,11 +145,8 @@ def test_a_scan_compiles_no_kernel_that_the_warm_up_has_not(tmp_path):
     invoke("simulate", "--out", scouted, "--sequence", sequence, "--bare", "--coils", 2, "--motion", "random")
     program = f"""
 import gc, numba, pathlib
-from exports import invoke
 from knav_server import config
-from exports import invoke
 from knav_server.sources import replay
-from exports import invoke
 from knav_server.system import runtime
 def count():
     kernels = [o for o in gc.get_objects() if type(o) is numba.core.registry.CPUDispatcher]

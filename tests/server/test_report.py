@@ -16,7 +16,7 @@ from knav_server.config import parse_config
 from knav_server.formats.mrd.header import parse_header
 from knav_server.monitor import acquisition, figures, methods, usable
 from knav_server.monitor.cards import cards
-from knav_server.monitor.drawing import plane_name
+from knav_server.monitor.drawing import Outline, figure, plane_name
 from knav_server.monitor.history import History
 from knav_server.monitor.items import Opening, Seen, Thinned
 from knav_server.monitor.pictures import pictures
@@ -125,6 +125,16 @@ def test_a_plane_is_named_for_its_normal(normal, name, tmp_path):
         history([Overview("images", Volume(np.ones((4, 4, 1)), affine), {}, 1)], folder=tmp_path)
     )
     assert f"images\n{name}<" in panel
+
+
+def test_the_names_of_regions_side_by_side_do_not_overlap():
+    square = np.array([[0, 0], [3, 0], [3, 3], [0, 3.0]])
+    outlines = [
+        Outline(name, [square + at]) for name, at in (("hand", 20), ("control", (24, 20)), ("far", (55, 20)))
+    ]
+    svg = figure(np.zeros((64, 64)), np.eye(3)[:2], outlines, "")
+    hand, control, far = map(float, re.findall(r'<text x="\S+" y="(\S+)">', svg))
+    assert (far, control) == pytest.approx((hand, hand - 64 / 16), abs=0.11)
 
 
 def test_diffusion_maps_are_turned_for_a_radiologist_and_leave_out_air(tmp_path):

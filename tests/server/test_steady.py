@@ -1,29 +1,38 @@
 """The steady path against its twins: the general path, and plain NumPy."""
 
 import io
+import socket
 import threading
+from collections import OrderedDict
 from dataclasses import fields
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from knav import Pose, Readout
+from exports import invoke
+from knav import Pose, PoseResult, Readout, store
 from knav.lanes import WIDTH
 from knav.motion import rigid
 from knav.motion.renewal import Renewal
 from knav.motion.scouted import kernels
 from knav.motion.tracker import distance_about_mm
 from knav.noise import NoiseModel
-from knav.roi.coils import CoilCombiner
+from knav.roi import bank
+from knav.roi.coils import CoilCombiner, CoilWeights
 from knav.roi.product import Product
-from knav_server.config import parse_config
+from knav.roi.pswf import Designer
+from knav_server.config import load_config, parse_config
 from knav_server.formats.mrd.header import parse_header
-from knav_server.formats.mrd.messages import Reader
+from knav_server.formats.mrd.messages import Reader, text_message
+from knav_server.formats.raw import open_raw
 from knav_server.intake import readouts
 from knav_server.outlets.feedback import ImageFeedback
 from knav_server.scan import Scan
+from knav_server.sources import wire
+from knav_server.system.timing import Rhythm
 from knav_sim.trajectories import hemispheres, spiral
 from support import OBLIQUE, PATIENCE_S, STILL, acquisition, blobs, header_xml, pose, signal
 from trials import Collect
@@ -62,6 +71,8 @@ def played(items, regions, *, early):
         count += len(sent) > before
         scan.feed(message)
         before, reader.eager = len(sent), scan.forecast() if early else None
+        if early:
+            scan.rehearse()
     return sent, count, [each for each in seen if isinstance(each, Readout)]
 
 
@@ -122,7 +133,9 @@ def test_many_regions_lose_next_to_nothing_to_the_low_rank_of_their_coil_weights
     assert len(coils.settled(16).basis) == 4
     exact = np.linalg.norm(data @ filters.T, axis=0)
     np.testing.assert_allclose(general, exact, rtol=5e-4)
-    np.testing.assert_allclose(Product(filters.view(np.float32), coils.settled(16))(data), general, rtol=1e-5)
+    np.testing.assert_allclose(
+        Product(filters.view(np.float32), coils.settled(16))(data), general, rtol=1e-4
+    )  # of 16 bits
 
 
 def test_the_compiled_fit_finds_shift_frequency_and_decay_as_plain_sums_do():
@@ -164,6 +177,65 @@ def test_rotations_on_plain_floats_and_in_kernels_are_scipys(seed):
     np.testing.assert_allclose(rigid.composed(a, b), (first @ second).matrix[:3])
     np.testing.assert_allclose(rigid.from_vector(rigid.to_vector(a))[:, :3], first.rotation)
     assert rigid.apart_mm(a, b, point) == pytest.approx(distance_about_mm(first, second, point))
+
+
+@pytest.mark.parametrize(("regions", "channels"), [(7, 1), (33, 5), (100, 13)])
+def test_the_product_of_many_regions_is_the_plain_one(regions, channels):
+    random = np.random.default_rng(regions)
+    data, filters = (
+        random.standard_normal((rows, 2 * 301), np.float32).view(np.complex64) for rows in (channels, regions)
+    )
+    filters *= np.geomspace(1e-6, 1e3, regions, dtype=np.float32)[:, None]
+    weights = (data @ filters.T).conj().astype(complex)
+    found = Product(filters.view(np.float32), CoilWeights(None, weights))(data)
+    np.testing.assert_allclose(found, np.sum(np.abs(weights) ** 2, axis=0), rtol=2e-4)
+
+
+def test_the_rhythm_is_that_of_each_kind_of_message_and_outlasts_a_late_one():
+    rhythm, due = Rhythm(), []
+    for repetition in range(8):
+        for kind, at_s in (("navigator", 0.0), ("spiral", 0.055 + 0.02 * (repetition == 5))):
+            rhythm.observe(kind, 0.06 * repetition + at_s)
+            due.append(rhythm.due_s())
+    assert due[:2] == [None, None]
+    assert due[2:4] == [pytest.approx((0.115, 0.115)), pytest.approx((0.12, 0.12))]
+    assert due[-2] == pytest.approx((0.475, 0.478))
+    for line in range(9):
+        rhythm.observe("line", 1 + 0.001 * line)
+    assert rhythm.due_s() is None
+
+
+def test_a_read_rehearses_when_its_message_is_nearly_due_and_not_once_it_has_come(monkeypatch):
+    monkeypatch.setattr(wire, "time", SimpleNamespace(perf_counter=lambda: 10.0))
+    with (
+        socket.create_server(("127.0.0.1", 0)) as listener,
+        socket.create_connection(listener.getsockname()) as client,
+        listener.accept()[0] as connection,
+    ):
+        reading = wire.Wire(connection)
+        reading.expect(10.003, 10.004, lambda: client.sendall(text_message("a") + text_message("b")))
+        assert reading.read().text == "a"
+        reading.expect(10.003, 10.004, lambda: 1 / 0)
+        assert reading.read().text == "b"
+
+
+def test_each_slice_of_a_sequence_has_its_filters_before_its_first_frame(tmp_path, monkeypatch):
+    sequence, raw, designed = tmp_path / "knav.seq", tmp_path / "raw.h5", []
+    invoke("sequence", "--out", sequence, "--slices", 3, "--repetitions", 2, "--dummies", 0)
+    invoke("simulate", "--sequence", sequence, "--bare", "--coils", 2, "--motion", "still", "--out", raw)
+    monkeypatch.setattr(store, "_store", None)
+    monkeypatch.setattr(store, "_recent", OrderedDict())
+    monkeypatch.setattr(
+        bank, "Designer", lambda *given: designed.append(len(results.results)) or Designer(*given)
+    )
+    results = Collect()
+    with open_raw(raw, None) as file:
+        scan = Scan(load_config(str(tmp_path / "knav.toml")), parse_header(file.xml), [results])
+        for each in file:
+            scan.feed(each)
+    first_pose = next(n for n, result in enumerate(results.results) if isinstance(result, PoseResult))
+    assert len(designed) == 3
+    assert max(designed) <= first_pose
 
 
 def test_a_renewal_is_due_by_the_scans_time_however_long_it_takes():

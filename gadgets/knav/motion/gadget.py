@@ -137,7 +137,7 @@ class MotionGadget(Gadget):
                     "the scan ended before motion.discard and motion.reference were through: no pose"
                 )
 
-    def rehearse(self, like: Readout) -> None:
+    def rehearse_answer(self, like: Readout) -> None:
         """Internal: if a navigator is next, fit the latest again, to warm the caches. It changes nothing."""
         if like.role == "navigator" and self._tracker and self._followed:
             self._tracker.rehearse(self._followed)

@@ -103,7 +103,8 @@ def peaks(grid: Array, count: int, apart_rad: float, share: float) -> list[Array
             cos_beta * np.cos(gamma + alpha),
         ]
     )
-    heights, volumes = flat[cells], sin_beta * cos_beta + np.pi / grid.shape[1] / 16
+    # The volume of rotations that a cell stands for goes as sin β, and at β = 0 is that of a small cap.
+    heights, volumes = flat[cells], np.maximum(sin_beta * cos_beta, np.pi / grid.shape[1] / 6)
     found: list[Array] = []
     while len(quaternions) and len(found) < count and heights[0] >= least:
         cosines = quaternions @ quaternions[0]

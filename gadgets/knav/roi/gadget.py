@@ -154,8 +154,8 @@ class RoiGadget(Gadget):
                 self._last_rejection_s = result.time_s
         elif isinstance(result, AnatomyResult):
             self._follow_anatomy(result.to_scanner)
-        elif isinstance(result, Planned) and result.readouts:
-            return self._design_ahead(result.readouts)
+        elif isinstance(result, Planned):
+            return self._design_ahead(result.frames)
         else:
             self._survey.take(result)
             if isinstance(result, GradientDelays) and self._ahead:
@@ -221,20 +221,25 @@ class RoiGadget(Gadget):
 
         return Forecast(frame, answer)
 
-    def _design_ahead(self, readouts: Sequence[Readout]) -> Iterator[Notice]:
+    def _design_ahead(self, frames: Sequence[Sequence[Readout]]) -> Iterator[Notice]:
         """Filters take up to seconds, which the sequence's dummy scans give."""
-        first = readouts[0]
-        encoding = self._header.encoding(first.encoding)
-        surroundings = self._survey.of(readouts, encoding, has_poses=False)
-        if surroundings.calibration:
-            placed = yield from self._placer.place(Shot(first, None, False), encoding, surroundings)
-            if isinstance(placed, SolvedRegions) and placed.names:
-                placed.design(readouts)
-                self._ahead = placed
-        elif not surroundings.is_slab:
-            # The first frame finds them in the store. If they cannot be made, it says why.
-            with suppress(InputError):
-                list(self._design_slice(readouts, encoding, surroundings))
+        firsts: dict[int, Sequence[Readout]] = {}
+        for readouts in frames:
+            firsts.setdefault(readouts[0].slice, readouts)
+        for readouts in firsts.values():
+            first = readouts[0]
+            encoding = self._header.encoding(first.encoding)
+            surroundings = self._survey.of(readouts, encoding, has_poses=False)
+            if surroundings.calibration:
+                placed = yield from self._placer.place(Shot(first, None, False), encoding, surroundings)
+                if isinstance(placed, SolvedRegions) and placed.names:
+                    placed.design(readouts)
+                    self._ahead = placed
+                return
+            if not surroundings.is_slab:
+                # Each slice's first frame finds them in the store. If they cannot be made, it says why.
+                with suppress(InputError):
+                    list(self._design_slice(readouts, encoding, surroundings))
 
     def _design_slice(
         self, readouts: Sequence[Readout], encoding: Encoding, surroundings: Surroundings

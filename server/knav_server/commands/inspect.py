@@ -157,7 +157,7 @@ def _contents(header: Header, settings: InputSettings, acquisitions: Iterator[Ac
             "samples": head.number_of_samples,
             "dwell (µs)": head.sample_time_us,
         }
-        figures |= {"traj columns": head.trajectory_dimensions, "traj reach": float(reach)}
+        figures |= {"traj columns": head.trajectory_dimensions, "traj reach": round(float(reach), 6)}
         figures |= {f"idx.{name}": getattr(head.idx, name) for name in _COUNTERS}
         flags[kind] |= head.flags
         if kind in (FLAT, SOLID, CARTESIAN, EPI):

@@ -12,7 +12,9 @@ from knav_server.config.tables import TrajectorySettings, axes_matrix
 from knav_server.formats.mrd import ismrmrd
 from knav_server.formats.mrd.acquisition import Acquisition
 from knav_server.formats.pulseq.counting import frame_of
+from knav_server.formats.pulseq.events import Event
 from knav_server.formats.trajectories import LABEL_COUNTERS, Row, load_source
+from knav_server.intake.geometry import readout_frame
 from knav_server.intake.gradients import Gradients
 from knav_server.intake.placing import Placer
 from knav_server.intake.runs import Runs
@@ -116,30 +118,48 @@ class Attacher:
         yield from ready
 
     def planned(self, scout: Acquisition, readout: Readout) -> Planned | None:
-        """At a scout's last readout: the first imaging frame and navigator, in its geometry."""
+        """At a scout's last readout: the first repetition's frames and navigator, in its geometry."""
         if self._next != self._source.scout_ends or not self._source.timeline:
             return None
-        ahead = list(itertools.islice(self._source.rows, self._next, self._next + _MOST_PLANNED))
-        head = ismrmrd.AcquisitionHeader.from_buffer_copy(scout.head)
+        frames: dict[Role, dict[object, list[tuple[Row, Event]]]] = {"imaging": {}, "navigator": {}}
+        repetitions: dict[Role, int] = {}
+        for row in itertools.islice(self._source.rows, self._next, self._next + _MOST_PLANNED):
+            for role, places in frames.items():
+                if (
+                    (event := row.event)
+                    and event.kind == role
+                    and repetitions.setdefault(role, event.repetition) == event.repetition
+                ):
+                    places.setdefault(frame_of(event), []).append((row, event))
 
-        def first(role: Role) -> Iterator[Readout]:
-            rows = [(row, row.event) for row in ahead if row.event and row.event.kind == role]
-            places = [(event.repetition, frame_of(event)) for _, event in rows]
-            rows = [pair for pair, place in zip(rows, places, strict=True) if place == places[0]]
-            for row, event in sorted(rows, key=lambda pair: (pair[1].partition, pair[1].interleaf)):
-                head.sample_time_us = self._settings.dwell_us or row.dwell_us
-                head.user_float[0] = row.user_float
-                yield readout.but(
-                    role=role,
-                    data=readout.data[:, :0],
-                    k_per_m=self._gradients.played(row, head).astype(float),
-                    dwell_s=1e-6 * head.sample_time_us,
-                    since_pulse_s=1e-3 * head.user_float[0],
-                    encoding=row.encoding,
-                    slice=event.slice,
+        def like(role: Role, row: Row, event: Event) -> Readout:
+            head = ismrmrd.AcquisitionHeader.from_buffer_copy(scout.head)
+            head.sample_time_us, head.user_float[0] = self._settings.dwell_us or row.dwell_us, row.user_float
+            self._placer.turn(head, event)
+            k_per_m = self._gradients.played(row, head).astype(float)
+            self._placer.move(head, event, is_at_slice=False)
+            return readout.but(
+                role=role,
+                data=readout.data[:, :0],
+                k_per_m=k_per_m,
+                frame=readout_frame(head),
+                dwell_s=1e-6 * head.sample_time_us,
+                since_pulse_s=1e-3 * head.user_float[0],
+                encoding=row.encoding,
+                slice=event.slice,
+            )
+
+        imaging, navigators = (
+            [
+                tuple(
+                    like(role, *pair)
+                    for pair in sorted(rows, key=lambda pair: (pair[1].partition, pair[1].interleaf))
                 )
-
-        return Planned(tuple(first("imaging")), tuple(first("navigator")))
+                for rows in places.values()
+            ]
+            for role, places in frames.items()
+        )
+        return Planned(tuple(imaging), navigators[0] if navigators else ())
 
     def finish(self) -> Iterator[Acquisition]:
         """What still awaited its place."""

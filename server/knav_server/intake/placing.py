@@ -111,9 +111,13 @@ class Placer:
         return np.asarray(self._to_patient(head, event) @ (event.slab.normal if event.slab else np.zeros(3)))
 
     def _moved(self, acquisition: Acquisition, event: Event) -> Acquisition:
-        head, is_unmoved = acquisition.head, event.labels.get("NOPOS")
-        pulse_is_unmoved = event.pulse_is_unmoved and event.slab
-        offset_mm = 0.0 if self._has_slices and not pulse_is_unmoved else _offset_mm(event)
+        self.move(acquisition.head, event, is_at_slice=bool(self._has_slices))
+        return acquisition
+
+    def move(self, head: ismrmrd.AcquisitionHeader, event: Event, *, is_at_slice: bool) -> None:
+        """Give it its place. `is_at_slice`: whether its position holds its slice's offset already."""
+        is_unmoved, pulse_is_unmoved = event.labels.get("NOPOS"), event.pulse_is_unmoved and event.slab
+        offset_mm = 0.0 if is_at_slice and not pulse_is_unmoved else _offset_mm(event)
         if offset_mm or event.shift_m or is_unmoved or pulse_is_unmoved:
             normal, position = self._normal(head, event), np.array(head.position, float)
             across = normal * (position @ normal)
@@ -122,4 +126,3 @@ class Placer:
                 shift_mm = 1000 * self._to_patient(head, event) @ event.shift_m
                 within += shift_mm - normal * (shift_mm @ normal)
             head.position[:] = (within + across * (not pulse_is_unmoved) + offset_mm * normal).tolist()
-        return acquisition

@@ -13,6 +13,7 @@ from PIL import Image
 from knav.arrays import Array
 
 _MOST_NAMED = 12
+_LETTER_WIDTH = 0.55  # of the font's size
 _STRAIGHT_DEG = 5.0
 PLANES = {2: ("axial", (0, 1), (1, 1)), 1: ("coronal", (0, 1), (2, -1)), 0: ("sagittal", (1, 1), (2, -1))}
 """By the patient's axis across it: its name, and the axes that run right and down, with their signs."""
@@ -23,6 +24,21 @@ class Outline(NamedTuple):
     loops: list[Array]
     """Each (points, 2), in pixels."""
     is_region: bool = True
+
+
+class _Label(NamedTuple):
+    x: float
+    y: float
+    letters: int
+
+
+def _clear_of(others: Sequence[_Label], label: _Label, font_size: float) -> _Label:
+    """Moved up until it overlaps none of the others."""
+    for other in sorted(others, key=lambda each: -each.y):
+        is_beside = abs(other.x - label.x) > _LETTER_WIDTH * font_size * (other.letters + label.letters) / 2
+        if not is_beside and abs(other.y - label.y) < font_size:
+            label = label._replace(y=other.y - font_size)
+    return label
 
 
 def plane_name(normal: Array) -> str:
@@ -55,13 +71,17 @@ def figure(image: Array, steps_mm: Array, outlines: Sequence[Outline], caption: 
     source = f"data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}"
     size = f'x="{-width / 2:.1f}" y="{-height / 2:.1f}" width="{width:.1f}" height="{height:.1f}"'
     parts = [f'<image {size} preserveAspectRatio="none" href="{source}"/>']
+    labels: list[_Label] = []
     for name, lines, is_region in outlines:
         loops_mm = [(loop - (shape - 1) / 2) * pixel_mm for loop in lines]
         style = "" if is_region else ' class="scanned"'
         parts.append(f'<path{style} d="{_path(loops_mm)}"><title>{html.escape(name)}</title></path>')
         if is_region and len(outlines) <= _MOST_NAMED:
             x, y = np.vstack(loops_mm).T
-            parts.append(f'<text x="{x.mean():.1f}" y="{y.min() - side / 60:.1f}">{html.escape(name)}</text>')
+            labels.append(
+                label := _clear_of(labels, _Label(x.mean(), y.min() - side / 60, len(name)), side / 16)
+            )
+            parts.append(f'<text x="{label.x:.1f}" y="{label.y:.1f}">{html.escape(name)}</text>')
     right, down = steps_mm / pixel_mm[:, None]
     for direction, x, y in ((right, 1, 0), (-right, -1, 0), (down, 0, 1), (-down, 0, -1)):
         at = f'x="{0.45 * x * side:.1f}" y="{0.45 * y * side + side / 50:.1f}"'

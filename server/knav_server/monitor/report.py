@@ -33,7 +33,9 @@ def write_report(history: History, folder: Path) -> None:
     end, numbers = history.end, cards(history)
     for key, log in history.raw.items():
         if np.isfinite(snr := temporal_snr(*log.rows.T)):
-            numbers[f"tSNR: {figures.label(key, history)}"] = f"{snr:.0f}\nraw, detrended"
+            numbers[f"tSNR: {figures.label(key, history)}"] = (
+                f"{snr:.0f}\nraw, detrended" + "\nincludes the task's response" * bool(history.opening.tasks)
+            )
     outcome = "The scan was cut short." if end is None else end.text
     charts = [*figures.charts(history), *figures.event_averages(history)]
     body = [

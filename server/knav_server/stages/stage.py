@@ -56,6 +56,13 @@ class Forecasting(Protocol):
     def forecast(self, like: Readout) -> Forecast | None: ...
 
 
+@runtime_checkable
+class Rehearsing(Protocol):
+    """A gadget that can run the work of its next answer without any effect, to warm the caches."""
+
+    def rehearse_answer(self, like: Readout) -> None: ...
+
+
 class Stage(Settings):
     """A table of the configuration that puts a gadget into the chain. Override what applies.
 

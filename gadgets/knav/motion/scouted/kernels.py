@@ -65,7 +65,7 @@ def gather(data: Array, kept: Array, combination: Array, coverage: Array, out: A
             value = data[c, np.uint64(kept[n])]
             coils[c, 0, n], coils[c, 1, n] = value.real, value.imag
             part += abs(value.real) + abs(value.imag)
-        total += part
+        total += float(part)
     if not 1e-30 < total < 1e38:
         return False
     for n in range(len(kept)):

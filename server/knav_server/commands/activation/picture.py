@@ -37,14 +37,14 @@ def draw(
     for panel in panels[len(slices) :]:
         panel.set_axis_off()
     shown = [_slice(p, found, index, threshold, region) for p, index in zip(panels, slices, strict=False)]
-    parts[0].colorbar(shown[0], ax=list(panels), label="z", shrink=0.8)
+    parts[0].colorbar(shown[0], ax=list(panels), shrink=0.8).ax.set_title("z")
     outline = "" if region is None else f"; the region's {region.sum()} voxel(s) are outlined"
     figure.suptitle(f"{found.title:.70}: z ≥ {threshold:g}{outline}", parse_math=False)
     if course:
         panel, (times_s, signal, fitted) = parts[1].subplots(), course
         panel.plot(times_s, signal, color="0.3", label="Peak voxel, filtered")
         panel.plot(times_s, fitted, color="tab:red", label="Fit")
-        panel.set(xlabel="time_s", ylabel="Signal change (%)")
+        panel.set(xlabel="Time (s)", ylabel="Signal change (%)")
         panel.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False)
     figure.savefig(path, format="png", dpi=100)
 

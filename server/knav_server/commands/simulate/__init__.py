@@ -251,4 +251,6 @@ def command(
         delay=delay if follow else None,
         anatomy_to_scanner=study.anatomy_to_scanner if study else None,
     )
+    if study:
+        summary["Responding"] = f"{', '.join(each.name for each in study.responses)} (--respond chooses)"
     show(summary | ({"Raw data": str(out)} if out else {}) | {"Ground truth": str(truth)})

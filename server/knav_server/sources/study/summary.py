@@ -43,9 +43,11 @@ def write_summary(out: Path, rows: list[Row]) -> None:
         f"<main>{''.join(plots(rows, links))}</main>",
         _table(rows, links, measures),
     ]
+    if any("navigators" in row and "mean_fd_mm" not in row for row in rows):
+        body.append("<p>A scan that is shorter than two intervals of FD has no FD and no usable minutes.</p>")
     with writing(out):
         write_text(out / "study.tsv", "\n".join(lines) + "\n")
-        write_text(out / "study.html", page(f"Study {out.name}", body))
+        write_text(out / "study.html", page(f"Scans in {out.name}", body))
 
 
 def _table(rows: list[Row], links: dict[str, str], measures: list[str]) -> str:
