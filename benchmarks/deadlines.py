@@ -9,6 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections import deque
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
@@ -26,6 +27,7 @@ from knav_server.commands.sequence.writing import write_sequence
 from knav_server.config import PRESETS, load_config
 from knav_server.formats.mrd.writing import create_file
 from knav_server.formats.pulseq.reading import read_sequence, timeline_of
+from knav_server.formats.raw import open_raw
 from knav_server.sources.replay import replay
 from knav_server.system.child import child_server, knav_arguments
 from knav_server.system.runtime import prepare
@@ -123,8 +125,10 @@ def own_sequence(folder: Path, heads: np.ndarray) -> tuple[Scanner, list]:
 
 
 def slowest() -> None:
-    """The head drifts for 3 s, and then jumps every 1.5 s."""
-    heads = np.concatenate([circling(count=50), np.repeat(jumps(6, 20, 15, 0)[1:], 25, axis=0)])
+    """The head drifts for 3 s, and then jumps every 0.9 s: to a pose and back, ten far and four near."""
+    poses = [*jumps(10, 20, 15, 1)[1:], *jumps(4, 5, 5, 2)[1:]]
+    held = np.repeat([each for pose in poses for each in (pose, np.eye(4))], 15, axis=0)
+    heads = np.concatenate([circling(count=50), held])
     with tempfile.TemporaryDirectory() as name:
         scanner, readouts = own_sequence(Path(name), heads)
         sent = [(each.end_s, each.acquisition.scan_counter, each.acquisition.to_bytes()) for each in readouts]
@@ -140,8 +144,12 @@ def slowest() -> None:
     late = np.flatnonzero(ms[:, :50].max(axis=0) > 20)
     say("Slowest answer, first repetitions", ms[:, :10].max(), 1000 * TR_S, f"over 20 ms in {late.tolist()}")
     say("Slowest answer, drifting head", ms[:, 10:50].max(), 1000 * TR_S)
-    each = f"each {ms[0, 50::25].round().tolist()}; {sum(a.rejected for a in link.poses)} rejected"
-    say("Slowest answer, jumps of 20° and 15 mm", ms[:, 50:].max(), 1000 * TR_S, each)
+    rejected = sum(answer.rejected for answer in link.poses)
+    for size, part in (("20° and 15 mm", ms[:, 50:350]), ("5° and 5 mm", ms[:, 350:])):
+        each = (
+            f"median {np.median(part[0, ::15]):.0f} of {part[0, ::15].round().tolist()}; {rejected} rejected"
+        )
+        say(f"Slowest answer, jumps of {size}", part.max(), 1000 * TR_S, each)
 
 
 def listen() -> None:
@@ -206,6 +214,10 @@ def replaying() -> None:
             begun_s = time.perf_counter()
             replay(folder / f"{title}.h5", load_config(str(folder / "knav.toml")), folder / title, quiet=True)
             took_s[title] = time.perf_counter() - begun_s
+        begun_s = time.perf_counter()
+        with open_raw(folder / "whole.h5", None) as file:
+            deque(file, maxlen=0)
+        say("Reading its file alone", 1000 * (time.perf_counter() - begun_s), 1000 * readouts[-1].end_s)
     say("Replay of the default sequence", 1000 * took_s["whole"], 1000 * readouts[-1].end_s)
     say("Replay, each further TR", 1000 * (took_s["whole"] - took_s["start"]) / 490, 1000 * TR_S)
 

@@ -204,6 +204,13 @@ def test_rehearsals_change_no_pose(scout):
         assert one.uncertainty_deg == other.uncertainty_deg
 
 
+def test_a_frame_that_changes_by_itself_is_no_jump(scout):
+    frames = [FRAME, FRAME, *(pose((0, 0, 30 * n), (0, 0, 0)) @ FRAME for n in range(1, 4))]
+    results = answers(tracked(scout, [shot(frame=frame) for frame in frames]))
+    assert max(max(miss(result.pose, STILL)) for result in results) < 0.08
+    assert max(result.uncertainty_deg for result in results) < 0.05
+
+
 def test_a_jump_is_no_cover_for_a_ruined_shot(scout):
     jumped = shot(pose((12, -15, 6), (9, -8, 9)))
     for ruin in (slice(100, 170), slice(0, None)):

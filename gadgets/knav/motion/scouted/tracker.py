@@ -1,5 +1,6 @@
 """The tracker with a scout: cached GLS weights, then a local fit, then a global search."""
 
+import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -11,12 +12,11 @@ from knav.geometry import Pose, turn
 from knav.motion.navigator import Navigator, join, right_handed, same_acquisition
 from knav.motion.rejection import UnusableShot
 from knav.motion.renewal import Renewal
-from knav.motion.scouted.design import Design
 from knav.motion.scouted.gls import Fit, GlsEstimator, Solution
 from knav.motion.scouted.gradients import GradientResponse, Trajectory, calibrate_gradients
 from knav.motion.scouted.linearisation import Linearisation, Shot, fixed_effects_step
 from knav.motion.scouted.model import SignalModel, State
-from knav.motion.scouted.random_effects import Patches
+from knav.motion.scouted.models import HOPELESS_MISFIT, Models, has_converged
 from knav.motion.scouted.reference import Measurement, ReferencePose
 from knav.motion.scouted.rejection import (
     check_coverage,
@@ -26,7 +26,6 @@ from knav.motion.scouted.rejection import (
     passes_fast_path,
 )
 from knav.motion.scouted.search import LOST_MISFIT
-from knav.motion.scouted.sketch import Sketch
 from knav.motion.tracker import Estimate, distance_about_mm, distance_mm
 from knav.scout.head import ScoutedHead
 from knav.stream import Readout
@@ -49,43 +48,13 @@ class TrackingLimits:
     """The misfit to expect before any fit, and its rise with the distance from the linearisation."""
     renew_misfit_ratio: float = 1.3
     """Over the expected misfit: the weights are made anew after the answer."""
-    residual_ratios: tuple[float, float] = (0.8, 1.25)
-    """The residual power that whitened a fit, over its own: between these the whitening has converged."""
-    hopeless_misfit: float = 0.6
-    """Above it, the local fit stops without converging."""
-    max_steps: int = 4
     jump_mm: float = 16.0
-    """From the last pose or frame: beyond it the sketch answers, and the full model follows."""
+    following_shots: int = 4
+    """Beyond the first from the last pose, the sketch answers and the full model follows. It also answers
+    the frame's jump, if a scanner follows within so many shots."""
 
 
 LIMITS = TrackingLimits()
-
-
-class _Models:
-    """All that depends on the times of a navigator's samples."""
-
-    def __init__(self, head: ScoutedHead, trajectory: Trajectory) -> None:
-        self.full = SignalModel(head, trajectory.times_s)
-        self.patches = Patches(self.full)
-        self.sketch = Sketch(head, trajectory.times_s, trajectory.navigator.sampling.radius_per_mm)
-
-    def solve(self, shot: Shot, state: State, earlier: Solution | None) -> Solution:
-        """A step of feasible GLS, whitened by the residual of an earlier one."""
-        return Solution(
-            Design(self.full, self.patches, shot, state), earlier.residual_covariance if earlier else None
-        )
-
-    def refine(self, solution: Solution) -> Solution:
-        for _ in range(LIMITS.max_steps):
-            if not _has_converged(solution):
-                solution = self.solve(solution.design.linearisation.shot, solution.fit.state, solution)
-        return solution
-
-
-def _has_converged(solution: Solution) -> bool:
-    fit, (low, high) = solution.fit, LIMITS.residual_ratios
-    is_near = fit.away_mm < LIMITS.anchor_mm / 2 or fit.misfit > LIMITS.hopeless_misfit
-    return is_near and low < solution.power_ratio < high
 
 
 class _Renewed(NamedTuple):
@@ -105,7 +74,7 @@ class ScoutedTracker:
         self.reference: ReferencePose | None = None
         self._state, self._misfit = State(), LIMITS.first_misfit
         self._trajectory: Trajectory | None = None
-        self._models: _Models | None = None
+        self._models: Models | None = None
         self._located: tuple[Shot, Measurement] | None = None
         """The latest navigator, if it took the full path."""
         self._estimator: GlsEstimator | None = None
@@ -114,6 +83,8 @@ class ScoutedTracker:
         self._latest: Measurement | None = None
         self._has_jumped = False
         """Whether the cached weights failed on the latest navigator, although its frame had stayed."""
+        self._since_jump = math.inf
+        """In shots."""
         self._stale, self._renewal = False, Renewal(self._adopt)
         self._previous: tuple[Pose, Pose] | None = None
         """The pose and the frame of the shot before."""
@@ -124,7 +95,7 @@ class ScoutedTracker:
             self._prepared(navigator)
 
     def follow(self, parts: Sequence[Readout]) -> Estimate | None:
-        self._has_jumped = False
+        self._has_jumped, self._since_jump = False, self._since_jump + 1
         return self._renewal.tried(lambda: self._follow(parts), parts[-1].time_s)
 
     def rehearse(self, parts: Sequence[Readout]) -> None:
@@ -148,7 +119,7 @@ class ScoutedTracker:
         estimator, trajectory = self._estimator, self._trajectory
         if not (estimator and trajectory and self._serves(parts)):
             return None
-        if not (fit := self._fit(estimator, parts)) or fit.misfit > LIMITS.hopeless_misfit:
+        if not (fit := self._fit(estimator, parts)) or fit.misfit > HOPELESS_MISFIT:
             self._has_jumped = parts[0].frame.equals(self._parts[0].frame)
             return None
         if (away_mm := fit.away_mm) > LIMITS.reach_mm:
@@ -193,8 +164,8 @@ class ScoutedTracker:
         def make() -> _Renewed:
             if located:
                 located_shot, found = located
-                solution = models.solve(located_shot, last, None) if found.is_sketched else found.solution
-                return _Renewed(GlsEstimator(solution), solution.fit.misfit, _has_converged(solution))
+                solution = models.solve(located_shot, last) if found.is_sketched else found.solution
+                return _Renewed(GlsEstimator(solution), solution.fit.misfit, has_converged(solution))
             assert estimator
             renewed, misfit = estimator, None
             if shot:
@@ -228,37 +199,40 @@ class ScoutedTracker:
             and self._is_jump(sketched)
             and passes_as_sketch(sketched.fit, reference_misfit)
         ):
+            if self._changes_mm(sketched.fit.state, shot.frame)[0] > LIMITS.jump_mm:
+                self._since_jump = 0
             return self._keep(shot, Measurement(sketched.fit, sketched, navigator.shim_ut_per_m, True))
         if state:
             if calibrate:
                 assert self._trajectory
                 state, shot = calibrate_gradients(self.response, self._trajectory, models.full, shot, state)
-            solution = models.solve(shot, state, None)
+            solution = models.solve(shot, state)
             if not (in_haste and solution.fit.away_mm < LIMITS.linear_mm):
                 solution = models.refine(solution)
         solution = checked_solution(solution, models.full, shot, last, reference_misfit)
         return self._keep(shot, Measurement(solution.fit, solution, navigator.shim_ut_per_m))
 
-    def _start(self, models: _Models, shot: Shot) -> tuple[State | None, Solution | None]:
+    def _start(self, models: Models, shot: Shot) -> tuple[State | None, Solution | None]:
         """Where the full model begins, if anywhere; and the sketch's fit, if head or frame has moved."""
         last = self._state
         state, misfit = models.sketch.coarse_fit(shot, last, self._misfit, has_jumped=self._has_jumped)
         if misfit >= LOST_MISFIT:  # the sketch leaves out the neck, which may be most of what the coils see
             is_lost = fixed_effects_step(Linearisation(models.full, shot, last))[1] >= LOST_MISFIT
             return None if is_lost else last, None
-        if self._change_mm(state, shot.frame) < LIMITS.renew_mm:
+        if max(self._changes_mm(state, shot.frame)) < LIMITS.renew_mm:
             return replace(last, offset_hz=state.offset_hz, decay_per_s=state.decay_per_s), None
         solution = models.sketch.solve(shot, state)
         return solution.fit.state, solution
 
     def _is_jump(self, found: Solution) -> bool:
-        return self._change_mm(found.fit.state, found.design.linearisation.shot.frame) > LIMITS.jump_mm
+        moved_mm, followed_mm = self._changes_mm(found.fit.state, found.design.linearisation.shot.frame)
+        return max(moved_mm, followed_mm * (self._since_jump <= LIMITS.following_shots)) > LIMITS.jump_mm
 
-    def _change_mm(self, state: State, frame: Pose) -> float:
-        """Of the pose or the frame, since the shot before."""
+    def _changes_mm(self, state: State, frame: Pose) -> tuple[float, float]:
+        """Of the pose and of the frame, since the shot before."""
         assert self._models
         followed_mm = distance_mm(frame, self._previous[1]) if self._previous else 0.0
-        return max(followed_mm, distance_about_mm(state.pose, self._state.pose, self._models.full.centre_mm))
+        return distance_about_mm(state.pose, self._state.pose, self._models.full.centre_mm), followed_mm
 
     def _keep(self, shot: Shot, found: Measurement) -> Measurement:
         self._located, self._estimator, self._stale = (shot, found), None, False
@@ -270,15 +244,15 @@ class ScoutedTracker:
             part.since_pulse_s == known.since_pulse_s for part, known in zip(parts, self._parts, strict=True)
         )
 
-    def _prepared(self, navigator: Navigator) -> tuple[Trajectory, _Models]:
+    def _prepared(self, navigator: Navigator) -> tuple[Trajectory, Models]:
         if not (self._trajectory and self._trajectory.is_that_of(navigator)):
             self._trajectory, self._parts = Trajectory(self._head, navigator), ()
         check_times(self._trajectory)
         if not (self._models and np.array_equal(self._models.full.times_s, self._trajectory.times_s)):
-            self._models = _Models(self._head, self._trajectory)
+            self._models = Models(self._head, self._trajectory)
         return self._trajectory, self._models
 
-    def _shot(self, navigator: Navigator) -> tuple[_Models, Shot]:
+    def _shot(self, navigator: Navigator) -> tuple[Models, Shot]:
         trajectory, models = self._prepared(navigator)
         data = navigator.data[trajectory.kept] @ self._combination.T
         shot = trajectory.shot(data, navigator.frame, self.response, self._state.pose)

@@ -1,0 +1,40 @@
+"""The full model and its sketch for one navigator's sample times, and feasible GLS on the full one."""
+
+from knav.motion.scouted.design import Design
+from knav.motion.scouted.gls import Solution
+from knav.motion.scouted.gradients import Trajectory
+from knav.motion.scouted.linearisation import Shot
+from knav.motion.scouted.model import SignalModel, State
+from knav.motion.scouted.random_effects import Patches
+from knav.motion.scouted.sketch import Sketch
+from knav.scout.head import ScoutedHead
+
+# Chosen on simulated heads.
+HOPELESS_MISFIT = 0.6
+"""Above it, further steps would not help."""
+_CONVERGED_MM, _MAX_STEPS = 0.15, 4
+_POWER_RATIOS = (0.8, 1.25)  # between these, the whitening has converged
+
+
+class Models:
+    def __init__(self, head: ScoutedHead, trajectory: Trajectory) -> None:
+        self.full = SignalModel(head, trajectory.times_s)
+        self.sketch = Sketch(head, trajectory.times_s, trajectory.navigator.sampling.radius_per_mm)
+        self._patches = Patches(self.full)
+
+    def solve(self, shot: Shot, state: State, earlier: Solution | None = None) -> Solution:
+        """One step, whitened by the residual of an `earlier` one."""
+        covariance = earlier.residual_covariance if earlier else None
+        return Solution(Design(self.full, self._patches, shot, state), covariance)
+
+    def refine(self, solution: Solution) -> Solution:
+        for _ in range(_MAX_STEPS):
+            if has_converged(solution):
+                break
+            solution = self.solve(solution.design.linearisation.shot, solution.fit.state, solution)
+        return solution
+
+
+def has_converged(solution: Solution) -> bool:
+    fit, (low, high) = solution.fit, _POWER_RATIOS
+    return (fit.away_mm < _CONVERGED_MM or fit.misfit > HOPELESS_MISFIT) and low < solution.power_ratio < high
