@@ -31,7 +31,7 @@ from knav_server.formats.raw import open_raw
 from knav_server.intake import readouts
 from knav_server.outlets.feedback import ImageFeedback
 from knav_server.scan import Scan
-from knav_server.sources import wire
+from knav_server.sources import polling, wire
 from knav_server.system.timing import Rhythm
 from knav_sim.trajectories import hemispheres, spiral
 from support import OBLIQUE, PATIENCE_S, STILL, acquisition, blobs, header_xml, pose, signal
@@ -206,17 +206,35 @@ def test_the_rhythm_is_that_of_each_kind_of_message_and_outlasts_a_late_one():
 
 
 def test_a_read_rehearses_when_its_message_is_nearly_due_and_not_once_it_has_come(monkeypatch):
-    monkeypatch.setattr(wire, "time", SimpleNamespace(perf_counter=lambda: 10.0))
+    monkeypatch.setattr(polling, "time", SimpleNamespace(perf_counter=lambda: 10.0, thread_time=lambda: 0.0))
     with (
         socket.create_server(("127.0.0.1", 0)) as listener,
         socket.create_connection(listener.getsockname()) as client,
         listener.accept()[0] as connection,
     ):
         reading = wire.Wire(connection)
-        reading.expect(10.003, 10.004, lambda: client.sendall(text_message("a") + text_message("b")))
+        reading.poller.expect(10.003, 10.004, lambda: client.sendall(text_message("a") + text_message("b")))
         assert reading.read().text == "a"
-        reading.expect(10.003, 10.004, lambda: 1 / 0)
+        reading.poller.expect(10.003, 10.004, lambda: 1 / 0)
         assert reading.read().text == "b"
+
+
+@pytest.mark.parametrize(("lost_s", "wanted"), [(0.0, list(range(1, 9))), (0.003, [1, 3, 7])])
+def test_polling_pauses_ever_longer_while_others_take_the_core(lost_s, wanted, monkeypatch):
+    clock, rehearsed = SimpleNamespace(now_s=0.0, thread_time=lambda: 0.0), []
+    clock.perf_counter = lambda: clock.now_s
+    monkeypatch.setattr(polling, "time", clock)
+
+    def has_data(within_s):
+        clock.now_s += within_s or lost_s
+        return not within_s
+
+    poller = polling.Poller(has_data)
+    for number in range(1, 9):
+        clock.now_s = 0.4 * number - 0.03
+        poller.expect(0.4 * number, 0.4 * number, lambda number=number: rehearsed.append(number))
+        poller.wait()
+    assert rehearsed == wanted
 
 
 def test_each_slice_of_a_sequence_has_its_filters_before_its_first_frame(tmp_path, monkeypatch):

@@ -222,7 +222,7 @@ class Session:
     def _get_ready(self) -> Eager | None:
         assert self._scan
         if due_s := self._rhythm.due_s():
-            self._wire.expect(*due_s, self._scan.rehearse)
+            self._wire.poller.expect(*due_s, self._scan.rehearse)
         return self._scan.forecast()
 
     def _begin(self) -> Path | None:

@@ -9,13 +9,12 @@ from collections.abc import Callable
 
 from knav.errors import InputError
 from knav_server.formats.mrd.messages import CLOSE, Disconnected, Message, Reader
-from knav_server.sources.sender import TICK_S, Selector, Sender, give_way
+from knav_server.sources.polling import Poller
+from knav_server.sources.sender import TICK_S, Selector, Sender
 
 _QUICKACK: int | None = getattr(socket, "TCP_QUICKACK", None)
 SILENCE_S = 2.0
 """After an error, a client that sends nothing for this long has ended."""
-_LEAD_S = 0.0025
-"""A timeout of `poll` may end 1 ms late, and a rehearsal takes another."""
 Keep = Callable[[list[memoryview]], None]
 
 
@@ -37,8 +36,7 @@ class Wire:
         self._descriptor, self._of_thread = connection.fileno(), threading.local()
         self._silence_s: float | None = None
         self._unfilled = 0
-        self._rehearsal: tuple[float, Callable[[], None]] | None = None
-        self._poll_until_s = 0.0
+        self.poller = Poller(self.has_data)
         self.reader = Reader(self._read_into)
         self.in_step = True
         """Whether the next byte begins a message."""
@@ -52,14 +50,6 @@ class Wire:
         except InputError:
             self.in_step = self.in_step and not any(self.fragment())
             raise
-
-    def expect(self, earliest_s: float, latest_s: float, rehearse: Callable[[], None]) -> None:
-        """The next message is likely between these times, by `time.perf_counter`.
-
-        A core that has slept wakes slowly, and with cold caches. So a read wakes a little before, calls
-        `rehearse`, and then polls.
-        """
-        self._rehearsal, self._poll_until_s = (earliest_s - _LEAD_S, rehearse), latest_s + _LEAD_S
 
     def fragment(self) -> list[memoryview]:
         """After a failed read: the bytes that had come of that message."""
@@ -120,32 +110,17 @@ class Wire:
         while True:
             try:
                 count = self._socket.recv_into(view)
-                self._unfilled, self._rehearsal = self._unfilled - count, None
+                self._unfilled -= count
+                self.poller.has_begun()
                 return count
             except BlockingIOError:
                 if _QUICKACK:  # stock clients hold data back until what they sent is acknowledged
                     self._socket.setsockopt(socket.IPPROTO_TCP, _QUICKACK, 1)
             except OSError as error:
                 raise Disconnected(f"the connection broke ({error})") from None
-            while not (self._comes_as_expected() or self.has_data(TICK_S)):
+            while not (self.poller.wait() or self.has_data(TICK_S)):
                 waited_s += TICK_S
                 if self._silence_s is None and self.stopping():
                     raise Stopping
                 if self._silence_s and waited_s >= self._silence_s:
                     return 0
-
-    def _comes_as_expected(self) -> bool:
-        if self._rehearsal:
-            start_s, rehearse = self._rehearsal
-            if (ahead_s := start_s - time.perf_counter()) > TICK_S:
-                return False
-            self._rehearsal = None
-            if self.has_data(max(0.0, ahead_s)):
-                return True
-            if time.perf_counter() < start_s + _LEAD_S * 0.6:
-                rehearse()
-        while time.perf_counter() < self._poll_until_s:
-            if self.has_data():
-                return True
-            give_way()
-        return False
