@@ -118,7 +118,7 @@ def combine(signals: Array, weights: Array, out: Array) -> None:
 
 @kernel
 def values(data: Array, filters: Array, weights: Array, out: Array) -> None:
-    """The two above in one call, from complex data."""
+    """`add_products` and `combine` in one call, from complex data."""
     signals = np.zeros(weights.shape, np.complex128)
     add_products(data.view(np.float32), filters, signals)
     combine(signals, weights, out)
