@@ -1,8 +1,10 @@
 """The steady path against its twins: the general path, and plain NumPy."""
 
 import io
+import queue
 import socket
 import threading
+import time
 from collections import OrderedDict
 from dataclasses import fields
 from pathlib import Path
@@ -32,6 +34,7 @@ from knav_server.intake import readouts
 from knav_server.outlets.feedback import ImageFeedback
 from knav_server.scan import Scan
 from knav_server.sources import polling, wire
+from knav_server.system import lulls
 from knav_server.system.timing import Rhythm
 from knav_sim.trajectories import hemispheres, spiral
 from support import OBLIQUE, PATIENCE_S, STILL, acquisition, blobs, header_xml, pose, signal
@@ -203,6 +206,43 @@ def test_the_rhythm_is_that_of_each_kind_of_message_and_outlasts_a_late_one():
     for line in range(9):
         rhythm.observe("line", 1 + 0.001 * line)
     assert rhythm.due_s() is None
+
+
+def test_helpers_wait_through_the_short_gap_of_a_repetition_only():
+    rhythm, tight = Rhythm(), []
+    for repetition in range(3):
+        for kind, at_s in (("navigator", 0.0), ("spiral", 0.055)):
+            rhythm.observe(kind, 0.06 * repetition + at_s)
+            tight.append(rhythm.is_tight())
+    assert tight == [False, False, False, True, False, True]
+    for line in range(3):
+        rhythm.observe("line", 1 + 0.001 * line)
+    assert not rhythm.is_tight(), "no better time will come"
+
+
+@pytest.mark.parametrize("patience_s", [0.01, 3600], ids=["no lull comes", "a lull comes"])
+def test_a_helper_gets_its_work_in_a_lull_or_when_its_patience_ends(patience_s, monkeypatch):
+    monkeypatch.setattr(lulls, "PATIENCE_S", patience_s)
+    monkeypatch.setattr(lulls, "_due", set())
+    bell, given, done = lulls.Bell(), queue.SimpleQueue(), queue.SimpleQueue()
+    waits, wait = threading.Semaphore(0), bell.wait
+    bell.wait = lambda: waits.release() or wait()
+    helper = threading.Thread(target=lambda: list(map(done.put, bell.items(given))), daemon=True)
+    helper.start()
+    for number, pause_s in enumerate((0, 0.05, 0, 0.01)):
+        assert waits.acquire(timeout=PATIENCE_S)
+        time.sleep(pause_s)
+        given.put(number)
+        bell.ring_in_lull()
+        if patience_s > PATIENCE_S:
+            with pytest.raises(queue.Empty):
+                done.get(timeout=0.02)
+            lulls.begin_lull()
+        assert done.get(timeout=PATIENCE_S) == number
+    given.put(None)
+    bell.ring()
+    helper.join(PATIENCE_S)
+    assert not helper.is_alive()
 
 
 def test_a_read_rehearses_when_its_message_is_nearly_due_and_not_once_it_has_come(monkeypatch):

@@ -12,9 +12,10 @@ from contextlib import suppress
 
 from knav.errors import InputError
 from knav_server.monitor.items import Item, Opening, Thinned
+from knav_server.system.lulls import Bell
 
 log = logging.getLogger("knav")
-_BATCH_S = 0.2
+_BATCH_S = 0.15
 _VIEW_EVERY_S = 1.0
 _REPORT_PATIENCE_S = 10.0
 _MOST_WAITING = 200_000
@@ -41,7 +42,7 @@ class Monitor:
         self._waiting: deque[tuple[int, Item | None]] = deque()
         self._reported: dict[int, threading.Event] = {}
         self._numbers = itertools.count()
-        self._wake, self._working = threading.Event(), True
+        self._bell, self._working = Bell(_BATCH_S), True
         self._sender = threading.Thread(target=self._send, daemon=True)
 
     def wait_until_ready(self) -> int:
@@ -59,6 +60,7 @@ class Monitor:
     def tell(self, scan: int, item: Item | None) -> None:
         if self._working:
             self._waiting.append((scan, item))
+            self._bell.ring_in_lull()
             if len(self._waiting) > _MOST_WAITING:
                 self._give_up("cannot keep up")
 
@@ -66,14 +68,14 @@ class Monitor:
         """Wait for a scan's report."""
         reported = self._reported[scan] = threading.Event()
         self.tell(scan, None)
-        self._wake.set()
+        self._bell.ring()
         if self._working:
             reported.wait(_REPORT_PATIENCE_S)
         del self._reported[scan]
 
     def shut_down(self) -> None:
         self._working = False
-        self._wake.set()
+        self._bell.ring()
         if self._sender.is_alive():
             self._sender.join(_REPORT_PATIENCE_S)
         if self._sender.is_alive():
@@ -91,8 +93,7 @@ class Monitor:
         """In batches: a thread that woke for every result would compete with the scan."""
         with suppress(OSError):
             while self._working or self._waiting:
-                self._wake.wait(_BATCH_S)
-                self._wake.clear()
+                self._bell.wait()
                 while self._waiting:
                     batch = [self._waiting.popleft() for _ in range(min(100, len(self._waiting)))]
                     pickle.dump(batch, self._input, pickle.HIGHEST_PROTOCOL)

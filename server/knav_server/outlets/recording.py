@@ -1,16 +1,20 @@
 """A scan's raw MRD stream on disk, written off the hot path."""
 
+import os
 import queue
 import shutil
 import threading
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from knav_server.formats.mrd.messages import CLOSE, Id, text_message
 from knav_server.formats.mrd.stream import RECORDING_MARK, RECORDING_VERSION
+from knav_server.system.lulls import Bell
 
 MOST_WAITING = 1 << 29
 _RESERVE = 1 << 28
+_STRETCH, _CACHED = 4 << 20, 64 << 20
 
 
 class Recorder:
@@ -20,7 +24,7 @@ class Recorder:
         self._path, self._warn = path, warn
         self._queue: queue.SimpleQueue[Sequence[bytes | memoryview] | None] = queue.SimpleQueue()
         self._queued = self._written = 0
-        self._stopped = False
+        self._stopped, self._bell = False, Bell()
         self.add(
             [
                 text_message(f"{RECORDING_MARK}{RECORDING_VERSION}", Id.CONFIG_TEXT),
@@ -35,18 +39,20 @@ class Recorder:
             self._queued += sum(map(len, pieces))
             self._stopped = self._queued - self._written > MOST_WAITING
             self._queue.put([] if self._stopped else pieces)
+            self._bell.ring_in_lull()
 
     def close(self, *, in_step: bool) -> None:
         """`in_step`: whether what was added ends with a whole message, so that a close can follow."""
         if in_step:
             self.add([CLOSE])
         self._queue.put(None)
+        self._bell.ring()
         self._thread.join()
 
     def _write(self) -> None:
         try:
             with self._path.open("xb") as file:
-                while (pieces := self._queue.get()) is not None:
+                for pieces in self._bell.items(self._queue):
                     if not pieces:
                         raise OSError("the disk cannot keep up")
                     # The result tables matter more, so they get the last of the disk.
@@ -55,7 +61,15 @@ class Recorder:
                         raise OSError("the disk is nearly full")
                     file.writelines(pieces)
                     file.flush()
-                    self._written += sum(map(len, pieces))
+                    before, self._written = self._written, self._written + sum(map(len, pieces))
+                    if before // _STRETCH < self._written // _STRETCH:
+                        _let_go(file.fileno(), self._written - self._written % _STRETCH)
         except OSError as error:
             self._stopped = True
             self._warn(f"the recording {self._path} has stopped: {error.strerror or error}; the scan goes on")
+
+
+def _let_go(descriptor: int, end: int) -> None:
+    """Have Linux write these bytes out and reuse their memory. It would else write gigabytes in a burst."""
+    with suppress(AttributeError, OSError):
+        os.posix_fadvise(descriptor, max(0, end - _CACHED), min(end, _CACHED), os.POSIX_FADV_DONTNEED)

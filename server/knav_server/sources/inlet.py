@@ -24,7 +24,8 @@ EARLY_S = 60.0
 """How long a cue waits for a scan to begin."""
 _AT_ONCE = 16
 """Before one readout, so that a whole schedule delays no answer for long."""
-_GREETING_MS = 20
+_GREETING_MS, _GREETING_IN_SCAN_MS = 20, 200
+"""During a scan each look takes the interpreter, perhaps from an answer."""
 _MOST_LOGGED = 10
 
 
@@ -103,7 +104,7 @@ class Inlet:
 
     def _serve(self) -> None:
         while not self._stopping:
-            if self._socket.poll(_GREETING_MS):
+            if self._socket.poll(_GREETING_IN_SCAN_MS if self._scans else _GREETING_MS):
                 *envelope, body = self._socket.recv_multipart()
                 self._socket.send_multipart([*envelope, json.dumps(self._answer(body)).encode()])
             self._drop_stale()

@@ -12,7 +12,7 @@ from pathlib import Path
 from knav import __version__
 from knav.errors import InputError
 from knav.progress import watched_by
-from knav.stream import Header
+from knav.stream import Header, Notice
 from knav_server.config import Config
 from knav_server.config.overrides import apply_request, is_from_gadgetron, read_request
 from knav_server.formats.mrd import ismrmrd
@@ -33,7 +33,7 @@ from knav_server.intake.clock import ArrivalClock
 from knav_server.monitor.items import Opening, Status
 from knav_server.monitor.remote import Monitor, Watch
 from knav_server.outlets import Outlet
-from knav_server.outlets.background import Background, Log
+from knav_server.outlets.background import Background, Guarded, Log
 from knav_server.outlets.carriers import make_feedback
 from knav_server.outlets.publisher import Messages, Publisher
 from knav_server.outlets.recording import Recorder
@@ -43,6 +43,7 @@ from knav_server.sources.inbox import Inbox, Received
 from knav_server.sources.inlet import Inlet
 from knav_server.sources.wire import SILENCE_S, Stopping, Wire
 from knav_server.stages.stage import Workplace
+from knav_server.system.lulls import begin_lull
 from knav_server.system.progress import ProgressLog
 from knav_server.system.runtime import tidy
 from knav_server.system.timing import Backlog, Rhythm
@@ -193,23 +194,27 @@ class Session:
         if self._header is None:
             raise InputError("data came before the MRD header")
         config, header = self._config, self._header
-        outlets: list[Outlet] = [Log()]
+        outlets: list[Outlet] = []
+
+        def add(outlet: Outlet) -> None:
+            outlets.append(self._outlets.enter_context(closing(outlet)))
+
         if self._site.publisher:
-            outlets.insert(0, Messages(self._site.publisher, config, lambda: self._clock.zero_s))
+            add(Guarded(Messages(self._site.publisher, config, lambda: self._clock.zero_s)))
+        add(Background(Log(), Notice))
         if self._site.inlet:
             mailbox = self._outlets.enter_context(self._site.inlet.mailbox())
             self._inbox.cues = lambda is_last: mailbox.take(self._clock, is_last=is_last)
         folder = self._begin()
         self._record(folder, header.xml)
         if folder:
-            outlets.append(Tables(folder, config, header))
+            add(Background(Tables(folder, config, header)))
         if self._behind_gadgetron and config.feedback.carrier == "fire":
             raise InputError('feedback.carrier = "fire" would break a Gadgetron chain; use "image"')
-        behind = [self._outlets.enter_context(closing(Background(outlet))) for outlet in outlets]
         self._scan = Scan(
             config,
             header,
-            behind,
+            outlets,
             make_feedback(config.feedback, self._wire.send),
             monitor=self._watch.tell if self._watch else None,
             place=Workplace(folder, is_live=True, send=self._wire.send, stopping=self._wire.stopping),
@@ -223,7 +228,10 @@ class Session:
         assert self._scan
         if due_s := self._rhythm.due_s():
             self._wire.poller.expect(*due_s, self._scan.rehearse)
-        return self._scan.forecast()
+        eager = self._scan.forecast()
+        if not self._rhythm.is_tight():
+            begin_lull()
+        return eager
 
     def _begin(self) -> Path | None:
         """Announce the scan, and give its folder if one can be made."""

@@ -10,6 +10,7 @@ _REMEMBERED = 10_000
 _BACKLOG_S = 0.5
 _GAPS, _MOST_JITTER_S = 5, 0.003
 _SHORTEST_GAP_S, _SHORTEST_PAIR_S = 0.003, 0.024
+_LULL_S = 0.015
 
 
 class Stopwatch:
@@ -70,6 +71,10 @@ class Rhythm:
             self._gap_s = arrived_s - self._latest[1]
             self._latest[0].append(self._gap_s)
         self._latest = self._gaps_s[kind], arrived_s
+
+    def is_tight(self) -> bool:
+        """Whether the next message will come soon, and a longer pause after it is likely."""
+        return bool(self._latest and self._latest[0] and self._latest[0][-1] < _LULL_S < self._gap_s)
 
     def due_s(self) -> tuple[float, float] | None:
         """From when to when; None if that is unknown, or if messages come too fast to spare the time."""

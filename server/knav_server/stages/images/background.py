@@ -34,6 +34,7 @@ from knav_server.stages.images.sending import messages
 from knav_server.stages.stage import Holding, Workplace
 from knav_server.stages.tally import Failure, Product
 from knav_server.system.files import PARTIAL
+from knav_server.system.lulls import Bell
 from knav_server.system.worker import Worker
 
 log = logging.getLogger("knav")
@@ -82,24 +83,27 @@ class BackgroundImages(Holding):
         self._worker: Worker | None = None
         self._cause: str | None = None
         """Why the images end before the scan does."""
-        self._ended, self._made, self._wake = threading.Event(), threading.Event(), threading.Event()
+        self._ended, self._made, self._bell = threading.Event(), threading.Event(), Bell(_TICK_S)
         self._give_up_s = math.inf
         self._feeder = threading.Thread(target=self._feed, daemon=True)
 
     def on_header(self, header: Header) -> Iterable[Result]:
         self._queue.append(header)
+        self._bell.ring()
         self._feeder.start()
         return ()
 
     def on_result(self, result: Result) -> Iterable[Result]:
         if isinstance(result, _PASSED_ON) and not self._cause:
             self._queue.append(result)
+            self._bell.ring_in_lull()
         return ()
 
     def on_readout(self, readout: Readout) -> Iterable[Result]:
         if readout.role != "scout" and not self._cause:
             self._queue.append(readout)
             self._queued_bytes += _size(readout)
+            self._bell.ring_in_lull()
             if self._queued_bytes - self._taken_bytes > _BATCH_BYTES:
                 self._relieve()
         # A navigator's part may be followed at once by the one that is answered.
@@ -107,7 +111,7 @@ class BackgroundImages(Holding):
 
     def on_close(self) -> Iterator[Result]:
         self._ended.set()
-        self._wake.set()
+        self._bell.ring()
         first = None
         while self._feeder.is_alive():
             yield from self._news()
@@ -122,7 +126,7 @@ class BackgroundImages(Holding):
 
     def close(self) -> None:
         self._ended.set()
-        self._wake.set()
+        self._bell.ring()
         self._hurry()
         if self._feeder.is_alive():
             self._feeder.join()
@@ -143,7 +147,7 @@ class BackgroundImages(Holding):
             if self._queued_bytes - self._taken_bytes > _MOST_QUEUED_BYTES:
                 self._fail("the disk is too slow to hold their backlog")
             return
-        self._wake.set()
+        self._bell.ring()
         while self._queued_bytes - self._taken_bytes > _BATCH_BYTES and self._feeder.is_alive():
             time.sleep(0.005)
 
@@ -153,6 +157,7 @@ class BackgroundImages(Holding):
             self._results.append(
                 Failure(f"no more images are made: {cause}", f"the images end early: {cause}")
             )
+            self._bell.ring()
 
     def _feed(self) -> None:
         try:
@@ -180,8 +185,7 @@ class BackgroundImages(Holding):
     def _hand_over(self, worker: Worker) -> None:
         while not self._cause and (self._queue or not self._ended.is_set()):
             if not self._ended.is_set() and self._queued_bytes - self._taken_bytes < _BATCH_BYTES:
-                self._wake.wait(_TICK_S)
-                self._wake.clear()
+                self._bell.wait()
             is_tight = shutil.disk_usage(self._files.folder).free < min(RESERVE_BYTES, worker.backlog_bytes)
             if time.monotonic() > self._give_up_s:
                 self._fail("the scan was stopped before they were finished")
@@ -191,6 +195,8 @@ class BackgroundImages(Holding):
                 time.sleep(0.02)
             elif self._queue:
                 worker.give(self._batch())
+            if self._queue:
+                self._bell.ring_in_lull()
 
     def _batch(self) -> list[Item]:
         items, size = list[Item](), 0
