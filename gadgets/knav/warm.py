@@ -33,11 +33,13 @@ def warm_up() -> None:
     spreading.precess(zeros(2, 1, 1), zeros(1), zeros(1), zeros(2, 1, 1))
     spreading.raise_to_powers(zeros(4, 2, spreading.BLOCK), zeros(3, 0, 0))
     spreading.spread(
-        zeros(2, 4, 0), block, zeros(3, 0, 0), np.zeros((0, 3), int), 2, whole[None, None], block
+        zeros(2, 4, 0), block[0], zeros(3, 0, 0), np.zeros((0, 3), int), 2, whole[None, None], block
     )
-    spreading.collect(block, whole, whole, zeros(1), 0, block[:0])
+    spreading.collect(block, whole, whole, zeros(1), block[:0])
+    spreading.join_parts(zeros(0, 0, 0), 0, zeros(0, 0, 0))
     design.onto_patches(one, one, zeros(1), np.zeros(3))
-    design.fill_patches(np.array([one] * 3), one, np.zeros((3, 3)))
+    design.weigh_patches(one, zeros(1), zeros(3), one.copy())
+    design.fill_patches(zeros(3, 2, 2), one, np.zeros((3, 3)))
     scouted.summary(zeros(4))
     planar, sums, identity = zeros(1, 2, WIDTH), np.ones((7, 16), complex), np.eye(4)[:3]
     weights, ones = scouted.packed(zeros(16, 4, 1))[0], np.ones((1, 4), np.complex64)

@@ -14,6 +14,7 @@ from knav.motion.scouted.gls import GlsEstimator, Solution
 from knav.motion.scouted.linearisation import Shot
 from knav.motion.scouted.model import SignalModel, State
 from knav.motion.scouted.random_effects import Patches
+from knav.motion.scouted.tracker import ScoutedTracker
 from knav.scout import ScoutGadget
 from knav.scout.susceptibility import PAIRS
 from knav_server.formats.pulseq.reading import timeline_of
@@ -256,6 +257,27 @@ def test_fat_settles_the_sign_of_the_field(lines):
     results = surveyed([replace(line, data=line.data.conj()) for line in lines])
     assert results[0].head.field_sign == 1
     assert "check input.conjugate" in notices(results)
+
+
+def test_a_plain_spike_is_rejected_without_the_full_model_and_a_jump_is_no_spike(scout, monkeypatch):
+    spiked, located, locate = shot().data.copy(), [], ScoutedTracker.locate
+    spiked[:, 200] += 3 * np.abs(spiked).mean()
+    monkeypatch.setattr(ScoutedTracker, "locate", lambda *given: located.append(1) or locate(*given))
+    shots = [shot(), replace(shot(), data=spiked), shot(), shot(pose((3, -2, 1), (2, -3, 1)))]
+    assert [each.status for each in answers(tracked(scout, shots))] == ["reference", "rejected", "ok", "ok"]
+    assert len(located) == 1
+
+
+def test_the_second_core_changes_no_digit(scout, monkeypatch):
+    monkeypatch.setattr("knav.motion.scouted.design._WORTH_SHARING", 0)
+    shots = [shot(), shot(pose((0.9, 0, 0.4), (0, 0.5, 0))), *[shot(pose((12, -15, 6), (9, -8, 9)))] * 2]
+    shared = answers(tracked(scout, shots))
+    for module in ("design", "model"):
+        monkeypatch.setattr(
+            f"knav.motion.scouted.{module}.share", lambda work, count: list(map(work, reversed(range(count))))
+        )
+    for one, other in zip(shared, answers(tracked(scout, shots)), strict=True):
+        assert one.pose.equals(other.pose)
 
 
 def test_ruined_shots_are_rejected_with_their_cause_and_a_misfit_widens_the_uncertainty(scout):

@@ -100,9 +100,13 @@ class Navigator:
         return replace(self, data=self.data[kept], sampling=sampling)
 
     def thinned(self, count: int) -> "Navigator":
-        """About `count` samples, picked irregularly so that they form no pattern on the sphere."""
-        total = len(self.data)
-        return self.subset(np.arange(total) * 0.6180339887 % 1 < count / total)
+        """About `count` samples."""
+        return self.subset(thinning_order(len(self.data)) < count / len(self.data))
+
+
+def thinning_order(count: int) -> Array:
+    """From 0 to 1 for each sample. Those below any level form no pattern on the sphere."""
+    return np.arange(count) * 0.6180339887 % 1
 
 
 def is_on_sphere(k_per_m: Array) -> bool:

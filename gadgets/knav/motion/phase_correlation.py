@@ -30,7 +30,8 @@ class PhaseCorrelator:
         cells = np.array(np.unravel_index(power.argmax(), power.shape)) - len(power) / 2
         sizes = np.abs(cross) + 1e-20
         centred = angles - angles @ sizes[:, None] / sizes.sum()
-        to_step = np.linalg.lstsq((centred * sizes) @ centred.T, centred)[0]
+        normal = ((centred * sizes) @ centred.T).astype(float)
+        to_step = np.linalg.inv(normal + (1e-7 * normal.trace() + 1e-30) * np.eye(3)) @ centred
         for _ in range(3):
             aligned = cross * phasor(cells @ angles)
             aligned *= np.exp(-1j * np.angle(aligned.sum()))

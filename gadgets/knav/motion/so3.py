@@ -12,10 +12,9 @@ from collections.abc import Iterator
 from functools import cache
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from knav.arrays import Array, kernel
-from knav.geometry import angle_between
+from knav.geometry import angle_between, turn
 from knav.store import Tables, stored
 
 BANDWIDTH = 32
@@ -110,7 +109,9 @@ def peaks(grid: Array, count: int, apart_rad: float, share: float) -> list[Array
         cosines = quaternions @ quaternions[0]
         is_near = np.abs(cosines) >= np.cos(apart_rad / 2)
         weights = is_near * np.sign(cosines) * volumes * np.maximum(heights - _TOP_SHARE * heights[0], 1e-30)
-        found.append(Rotation.from_quat(weights @ quaternions / weights[0]).as_matrix())
+        *axis, cosine = (weights @ quaternions).tolist()
+        sine = math.hypot(*axis) or 1e-300
+        found.append(turn(2 * math.atan2(sine, cosine) * (np.array(axis) / sine)))
         quaternions, heights, volumes = quaternions[~is_near], heights[~is_near], volumes[~is_near]
     return found
 

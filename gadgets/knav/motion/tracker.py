@@ -35,7 +35,10 @@ class Tracker(Protocol):
     """Which path a navigator takes depends on the data alone, never on timing, so a replay is exact."""
 
     def follow(self, parts: Sequence[Readout]) -> Estimate | None:
-        """The fast path: one pass with a cached linearisation. None means that `locate` must decide."""
+        """The fast path: one pass with a cached linearisation. None means that `locate` must decide.
+
+        Raises UnusableShot where the fault is plain.
+        """
 
     def rehearse(self, parts: Sequence[Readout]) -> None:
         """The fast path's work for a navigator that it has answered, without its effects."""

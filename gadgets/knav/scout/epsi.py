@@ -13,7 +13,7 @@ import scipy.linalg
 from scipy.interpolate import CubicSpline
 
 from knav.arrays import Array
-from knav.parallel import in_halves
+from knav.parallel import share
 from knav.scout.lines import Lines
 
 FAT_HZ_PER_TESLA = 3.45 * 42.577
@@ -73,7 +73,7 @@ def reconstruct(lines: Lines, tesla: float) -> Echoes:
         corrected = columns[order[some]] * model.phase_correction(places[some])[:, None]
         images[some] = (corrected.reshape(-1, len(inverse)) @ inverse).reshape(images[some].shape)
 
-    in_halves(solve, counts[0])
+    share(solve, counts[0])
     images = images.reshape(*counts, columns.shape[1], len(z), -1).swapaxes(2, 3)
     return Echoes(images, model.in_time, first * voxel_mm, voxel_mm, fat_hz, delays[:3])
 
@@ -113,7 +113,7 @@ def _columns(lines: Lines, counts: Array, reach_per_mm: float) -> Array:
         for line in np.flatnonzero(lines.steps[:, 0] % counts[0] == row):
             np.multiply(lines.data[line], float(taper[line]), out=grid[row, lines.steps[line, 1]])
 
-    in_halves(fill, counts[0])
+    share(fill, counts[0])
     return np.asarray(scipy.fft.ifft2(grid, axes=(0, 1), overwrite_x=True, workers=2))
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from knav.arrays import Array
 from knav.geometry import Pose
-from knav.parallel import in_halves
+from knav.parallel import share
 from knav.stream import Readout
 
 _OFF_GRID = 0.15  # of a step
@@ -66,7 +66,7 @@ def gather(readouts: Sequence[Readout], combination: Array) -> Lines:
     # A scale near 1 keeps single-precision products in range.
     scaled = (combination / max(float(np.abs(each.data).max()) for each in sound)).astype(np.complex64)
     data = np.empty((len(sound), len(scaled), k.shape[1]), np.complex64)
-    in_halves(lambda index: np.matmul(scaled, sound[index].data, out=data[index]), len(sound))
+    share(lambda index: np.matmul(scaled, sound[index].data, out=data[index]), len(sound))
     return Lines(
         data=data,
         steps=np.column_stack(steps),

@@ -30,9 +30,9 @@ _CANDIDATES, _TIED_SHARE, _MIN_SHARE = 8, 0.85, 0.3  # see `ranked_peaks`
 
 class RotationSearch:
     def __init__(self, head: ScoutedHead, times_s: Array, radius_per_mm: float) -> None:
-        self._correlator, self._uniform = Correlator(BANDWIDTH), uniform_coil(head)
+        self._correlator, self.uniform = Correlator(BANDWIDTH), _uniform_coil(head)
         directions, some_s = fibonacci_lattice(_DIRECTIONS), np.linspace(times_s[0], times_s[-1], _TIMES)
-        levels = _levels(_sphere(head, self._uniform, radius_per_mm * directions, some_s))
+        levels = _levels(_sphere(head, self.uniform, radius_per_mm * directions, some_s))
         analysis, area = harmonics(directions, BANDWIDTH - 1), np.float32(4 * np.pi / _DIRECTIONS)
         smooth = levels @ analysis.T @ analysis * area
         powers = np.array([smooth, smooth**2])
@@ -46,14 +46,15 @@ class RotationSearch:
         k = shot.k_per_mm @ shot.frame.rotation.T
         impulses = harmonics(k / np.linalg.norm(k, axis=1, keepdims=True), BANDWIDTH - 1)
         weights = np.vstack(
-            [2 * _levels(shot.data @ self._uniform) * self._at_samples[0], -self._at_samples[1]]
+            [2 * _levels(shot.data @ self.uniform) * self._at_samples[0], -self._at_samples[1]]
         )
         score = self._correlator.correlate((weights * shot.coverage) @ impulses.T, self._spectra)
-        score -= np.median(score[::4, ::4, ::4])
+        some = score[::4, ::4, ::4].ravel()
+        score -= np.partition(some, len(some) // 2)[len(some) // 2]
         yield from ranked_peaks(score, _CANDIDATES, expected, _TIED_SHARE, _MIN_SHARE)
 
 
-def uniform_coil(head: ScoutedHead) -> Array:
+def _uniform_coil(head: ScoutedHead) -> Array:
     """The channels' weights whose sensitivity is nearest to 1 in the skull and 0 in the neck."""
     sizes = np.linalg.norm(head.signals, axis=1)
     images = head.maps.at(head.indices.astype(float)) * sizes[:, None]

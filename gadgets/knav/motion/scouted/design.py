@@ -1,14 +1,19 @@
 """The design matrix of the mixed model, which is kept in factors and never formed."""
 
+from collections.abc import Callable
+
 import numpy as np
 
-from knav.arrays import Array, kernel
+from knav.arrays import Array, inlined, kernel
 from knav.geometry import Pose
+from knav.lanes import times
 from knav.motion.scouted.linearisation import Linearisation, Shot
 from knav.motion.scouted.model import SignalModel, State
 from knav.motion.scouted.random_effects import Patches
+from knav.parallel import scratch, share
 
 _DIFFERENCE_MM = 4.0  # the step of the central difference of a coil map
+_WORTH_SHARING = 500_000  # samples × patches × channels, at which a product takes as long as waking a thread
 
 
 class Design:
@@ -22,27 +27,45 @@ class Design:
         self.linearisation = linearisation = Linearisation(model, shot, state, patches.membership)
         self.patches = patches
         weights = linearisation.scale * shot.coverage
-        self._signals = np.multiply(linearisation.groups[0], weights[:, None], order="C")
+        self._signals = np.multiply(linearisation.groups, weights[:, None], order="C")
         self._coils = model.coils_at(patches.centres_mm, state.pose)
         """(samples, patches) and (patches, channels)."""
-        self.coil_effects = self._signals @ _coil_slopes(linearisation, patches)
+        self._rad_per_hz = (2 * np.pi * model.times_s).astype(np.float32)
+        slopes, parts = _coil_slopes(linearisation, patches), self._signals.view(np.float32)
+        self._grams = np.empty((3, parts.shape[1], parts.shape[1]), np.float32)
+        self.coil_effects = np.empty((6, *linearisation.signal.shape), np.complex64)
         """The coils' part of the head's six rigid effects."""
+
+        def multiply(power: int) -> None:
+            weighted = scratch("patches", *parts.shape)
+            np.multiply(parts, np.sqrt(self._rad_per_hz[:, None] ** power), out=weighted)
+            np.matmul(weighted.T, weighted, out=self._grams[power])  # NumPy works out one triangle
+            np.matmul(self._signals, slopes[power::3], out=self.coil_effects[power::3])
+
+        self._for_each(multiply, 3)
         self.effects = linearisation.effects(6)
         """(effects, samples, channels)."""
         self.effects[:6] += self.coil_effects
         linearisation.rigid(*self._neck(), self.effects[-6:])
-        self._rad_per_hz = (2 * np.pi * model.times_s).astype(np.float32)
-        adjoint = self._signals.conj().T
-        self._grams = np.array([adjoint * self._rad_per_hz**power for power in range(3)]) @ self._signals
 
     def normal_equations(self, whitening: Array, residual: Array) -> tuple[Array, Array]:
         """The upper triangle of Re XᴴX, and Re Xᴴr, in the whitened channels."""
         count, size = len(self.effects), len(self.effects) + 3 * len(self._coils)
-        whitened, coils = np.concatenate([self.effects, residual[None]]) @ whitening, self._coils @ whitening
-        rows, products = whitened.reshape(count + 1, -1).view(np.float32), np.empty((count + 1, size))
-        products[:, :count], adjoint = rows @ rows[:count].T, coils.conj().T
-        for signal, row in zip(whitened, products, strict=True):
-            onto_patches(signal @ adjoint, self._signals, self._rad_per_hz, row[count:])
+        whitened, coils = np.concatenate([self.effects, residual[None]]), self._coils @ whitening
+        products, adjoint = np.empty((count + 1, size)), _as_real(coils.conj().T)
+        to_white, quarters = _as_real(whitening), np.array_split(np.arange(count + 1), 4)
+
+        def project(part: int) -> None:
+            some = slice(quarters[part][0], quarters[part][-1] + 1)
+            signals = whitened[some].view(np.float32)
+            signals[:], each = signals @ to_white, scratch("patches", len(residual), adjoint.shape[1])
+            for signal, row in zip(signals, products[some], strict=True):
+                np.matmul(signal, adjoint, out=each)
+                onto_patches(each.view(np.complex64), self._signals, self._rad_per_hz, row[count:])
+
+        self._for_each(project, len(quarters))
+        rows = whitened.reshape(count + 1, -1).view(np.float32)
+        products[:, :count] = (rows @ rows.T)[:, :count]
         normal = np.zeros((size, size))
         normal[:count] = products[:count]
         fill_patches(self._grams, coils.conj() @ coils.T, normal)
@@ -53,12 +76,21 @@ class Design:
         count, shape = len(self.effects), self.effects.shape[1:]
         shared = unknowns[:, :count].astype(np.float32) @ self.effects.reshape(count, -1).view(np.float32)
         out = shared.view(np.complex64).reshape(-1, *shape)
-        for row, signal in zip(unknowns[:, count:].astype(np.float32), out, strict=True):
-            gains, phases, hz = row.reshape(3, -1)
-            factors = self._rad_per_hz[:, None] * (1j * hz)
-            factors += gains + 1j * phases
-            signal += np.multiply(factors, self._signals, out=factors) @ self._coils
+        of_patches, coils = unknowns[:, count:].astype(np.float32), _as_real(self._coils)
+
+        def add(row: int) -> None:
+            each = scratch("patches", shape[0], len(coils))
+            weigh_patches(self._signals, self._rad_per_hz, of_patches[row], each.view(np.complex64))
+            out[row] += (each @ coils).view(np.complex64)
+
+        self._for_each(add, len(out))
         return out
+
+    def _for_each(self, work: Callable[[int], None], count: int) -> None:
+        if self._signals.size * self._coils.shape[1] > _WORTH_SHARING:
+            return share(work, count)
+        for index in range(count):
+            work(index)
 
     def _neck(self) -> tuple[Array, Array]:
         """The signal of the neck and jaw, and its first moments."""
@@ -68,6 +100,13 @@ class Design:
         in_neck = patches.neck_weight > 0
         moments = self._signals[:, in_neck] @ (weights[:, in_neck, None] * self._coils[in_neck])
         return moments[0], moments[1:]
+
+
+def _as_real(matrix: Array) -> Array:
+    """What multiplies a float32 view from the right as this does complex rows: in BLAS, a fifth faster."""
+    pairs = np.empty((len(matrix), 2, matrix.shape[1]), np.complex64)
+    pairs[:, 0], pairs[:, 1] = matrix, 1j * matrix
+    return pairs.view(np.float32).reshape(2 * len(matrix), -1)
 
 
 def _coil_slopes(linearisation: Linearisation, patches: Patches) -> Array:
@@ -100,14 +139,35 @@ def onto_patches(products: Array, signals: Array, rad_per_hz: Array, out: Array)
 
 
 @kernel
+def weigh_patches(signals: Array, rad_per_hz: Array, unknowns: Array, out: Array) -> None:
+    """The patches' signals, (samples, patches), times what their gains, phases and frequencies add."""
+    count = signals.shape[1]
+    gains, phases, hz = unknowns[:count], unknowns[count : 2 * count], unknowns[2 * count :]
+    given, made = signals.view(np.float32), out.view(np.float32)
+    for n in range(len(signals)):
+        rate, source, target = rad_per_hz[n], given[n], made[n]
+        for p in range(count):
+            a, b = times(source[2 * p], source[2 * p + 1], gains[p], phases[p] + rate * hz[p])
+            target[2 * p], target[2 * p + 1] = a, b
+
+
+@inlined
+def _gram(parts: Array, p: int, q: int) -> complex:
+    """Of two complex columns, from the products of their real and imaginary parts."""
+    return complex(
+        parts[2 * p, 2 * q] + parts[2 * p + 1, 2 * q + 1], parts[2 * p, 2 * q + 1] - parts[2 * p + 1, 2 * q]
+    )
+
+
+@kernel
 def fill_patches(grams: Array, overlap: Array, normal: Array) -> None:
     """The patches' corner, from their signals' products with time to the powers 0 to 2, and their coils'."""
-    count = len(overlap)
+    count, plain, linear, square = len(overlap), grams[0], grams[1], grams[2]
     gain, phase, hz = len(normal) - 3 * count, len(normal) - 2 * count, len(normal) - count
     for p in range(count):
         for q in range(count):
-            a, b = grams[0, p, q] * overlap[p, q], grams[1, p, q] * overlap[p, q]
+            a, b = _gram(plain, p, q) * overlap[p, q], _gram(linear, p, q) * overlap[p, q]
             normal[gain + p, gain + q] = normal[phase + p, phase + q] = a.real
             normal[gain + p, phase + q] = -a.imag
             normal[gain + p, hz + q], normal[phase + p, hz + q] = -b.imag, b.real
-            normal[hz + p, hz + q] = (grams[2, p, q] * overlap[p, q]).real
+            normal[hz + p, hz + q] = (_gram(square, p, q) * overlap[p, q]).real

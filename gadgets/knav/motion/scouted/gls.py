@@ -80,7 +80,7 @@ class Solution:
         rotation, shift = solved.diagonal()[:6].reshape(2, 3).sum(axis=1) / self.power_ratio
         self.variances = float(rotation), float(shift)
         """Of the rotation vector and the shift, each summed over the axes, were the residual noise."""
-        self.fit = self._fit(to_brain @ self.step[-to_brain.shape[1] :])
+        self._brain_hz = to_brain @ self.step[-to_brain.shape[1] :]
 
     @cached_property
     def noise_share(self) -> float:
@@ -88,14 +88,16 @@ class Solution:
         rough = np.diff(self._residual, 6, axis=0)
         return float(np.median(np.vecdot(rough, rough).real)) / math.comb(12, 6)
 
-    def _fit(self, brain_hz: Array) -> Fit:
+    @cached_property
+    def fit(self) -> Fit:
         linearisation, power = (
             self.design.linearisation,
             np.vecdot(self._residual, self._residual).real.copy(),
         )
         frame, (mean, spike) = linearisation.shot.frame, kernels.summary(power)
         state = linearisation.moved(self.step)
-        brain_hz = np.r_[state.offset_hz + brain_hz[0], state.slope_hz_per_mm + frame.rotation @ brain_hz[1:]]
+        slope = state.slope_hz_per_mm + frame.rotation @ self._brain_hz[1:]
+        brain_hz = np.array([state.offset_hz + self._brain_hz[0], *slope])
         away_mm = max(
             linearisation.distance_mm(state, frame.inverse() @ state.pose),
             _MM_PER_HZ * abs(self.step[FREQUENCY]),

@@ -15,6 +15,7 @@ ROTATION, SHIFT, FREQUENCY, DECAY, SLOPE = slice(0, 3), slice(3, 6), 6, 7, slice
 ESTIMATED = 11  # all but the gain
 # Their priors, which are wide: standard deviations.
 PRIOR_SDS = (1.0, 1.0, 1.0, 100.0, 100.0, 100.0, 100.0, 50.0, 0.5, 0.5, 0.5, 1.0, 1.0)
+_OVER_RELAXATION = 0.4  # chosen on simulated heads
 _DIAGONAL_LOADING = 0.3  # of the median, added to each eigenvalue of the residual's covariance over the coils
 
 
@@ -34,18 +35,15 @@ class Shot:
 class Linearisation:
     """The model's signal in one state, and its first moments about the head's centre."""
 
-    def __init__(self, model: SignalModel, shot: Shot, state: State, *groups: scipy.sparse.csr_array) -> None:
-        """`groups`: as `SignalModel.predict_groups` takes them."""
+    def __init__(
+        self, model: SignalModel, shot: Shot, state: State, groups: scipy.sparse.csr_array | None = None
+    ) -> None:
+        """`groups`: as `SignalModel.expand` takes them."""
         self.model, self.shot, self.state = model, shot, state
         self.placement = shot.frame.inverse() @ state.pose
-        self.predicted, cells, *self.groups = model.predict_groups(
-            shot.k_per_mm, shot.frame, state, model.to_moments, *groups
-        )
-        # The moments only steer the fit, so coarser coil maps will do.
-        moments = cells.T.reshape(3, -1, len(cells)).mT @ model.coils_at(model.cells_mm, state.pose)
-        moments = np.tensordot(self.placement.rotation.astype(np.float32), moments.view(np.float32), 1).view(
-            "F"
-        )
+        sums, self.groups = model.expand(shot.k_per_mm, shot.frame, state, groups)
+        self.predicted, rotation = sums[0], self.placement.rotation.astype(np.float32)
+        moments = (rotation @ sums[1:].reshape(3, -1).view(np.float32)).view("F").reshape(sums[1:].shape)
         weights = shot.coverage[:, None]
         signal = self.predicted * weights
         self.scale = np.float32(np.sqrt(len(signal) / np.vdot(signal, signal).real))
@@ -72,10 +70,7 @@ class Linearisation:
             )
         np.multiply(signal, waves, out=out[SHIFT])
 
-    def moved(
-        self,
-        step: Array,
-    ) -> State:
+    def moved(self, step: Array) -> State:
         """The state after a step of the fixed effects, which is along the axes of the shot's frame."""
         frame, start, placement, rotation = self.shot.frame, self.state, self.placement, turn(step[ROTATION])
         centre_mm = placement.apply(self.model.centre_mm)
@@ -85,6 +80,13 @@ class Linearisation:
             start.offset_hz + step[FREQUENCY],
             start.decay_per_s + step[DECAY],
         )
+
+    def overshot(self, step: Array) -> State:
+        """`moved`, on the way to a far pose. A turn is seen in the fine detail, which a poor model gets
+        wrong, so its step falls short by about the misfit."""
+        power, step = float(np.vdot(self.residual, self.residual).real) / len(self.residual), step.copy()
+        step[ROTATION] *= 1 + min(power / (1 + power), _OVER_RELAXATION)
+        return self.moved(step)
 
     def distance_mm(self, state: State, placement: Pose) -> float:
         return self.model.distance_mm(state, placement, self.state, self.placement)

@@ -19,11 +19,13 @@ from knav.motion.navigator import phasor
 from knav.motion.scouted import spreading
 from knav.motion.scouted.spreading import BLOCK
 from knav.motion.tracker import distance_about_mm
+from knav.parallel import scratch, share
 from knav.scout.head import ScoutedHead
 from knav.scout.susceptibility import PAIRS
 
 _CELL = 3  # voxels between the places at which the derivatives look up the coil maps
-_KNOTS = (1 - np.cos(np.pi * (np.arange(4) + 0.5) / 4)) / 2  # Chebyshev points
+_KNOTS = -np.cos(np.pi * (np.arange(4) + 0.5) / 4)  # Chebyshev points of a block, which spans -1 to 1
+_TO_CUBIC = np.linalg.inv(np.vander(_KNOTS, increasing=True)).astype(np.float32)
 _MM_PER_SLOPE = 4.0  # the shift that gives as much phase as 1 Hz/mm: 80 mm × 2 ms, at 40 cycles/m
 
 
@@ -62,7 +64,7 @@ class SignalModel:
     def __init__(self, head: ScoutedHead, times_s: Array, spacing: int = 2) -> None:
         self.head, self.times_s = head, times_s
         self.to_nodes, self.node_indices = trilinear_weights(head.indices, spacing)
-        self._indices = np.ascontiguousarray(head.indices)
+        self._indices, self._side = np.ascontiguousarray(head.indices), max(head.density.data.shape)
         self._spacing, self._rows = spacing, np.full(head.indices.max(axis=0) // spacing + 2, -1)
         self._rows[*self.node_indices.T.astype(int) // spacing] = np.arange(len(self.node_indices))
         self._to_grid = np.linalg.inv(head.density.affine)[:3]
@@ -70,9 +72,9 @@ class SignalModel:
         self.voxels_mm = head.density.positions_mm(head.indices)
         self.centre_mm = self.voxels_mm[head.in_brain].mean(axis=0)
         to_cells, cell_indices = trilinear_weights(self.node_indices, max(_CELL, spacing))
-        self.cells_mm = head.density.positions_mm(cell_indices)
+        self._cells_mm = head.density.positions_mm(cell_indices)
         arms_mm = (self.nodes_mm - self.centre_mm).T.astype(np.float32)
-        self.to_moments = scipy.sparse.vstack([to_cells * arm_mm for arm_mm in arms_mm], "csr")
+        self._to_moments = _entries(scipy.sparse.vstack([to_cells * arm_mm for arm_mm in arms_mm], "csr"))
         """From the nodes to the first moments of each cell about the centre, (3 × cells, nodes)."""
         offsets_mm = self.voxels_mm - self.centre_mm
         self._field_terms = np.vstack(
@@ -80,43 +82,67 @@ class SignalModel:
         )
 
         blocks_s = np.pad(times_s, (0, -len(times_s) % BLOCK), "edge").reshape(-1, BLOCK)
-        self._knots_s, self._lagrange = _time_interpolation(blocks_s)
+        self._knots_s, self._elapsed = _time_interpolation(blocks_s)
         # Demodulated halfway between water and fat, the signals change the least.
         self._carrier = -head.fat_hz / 2 * blocks_s.ravel()
         self._at_knots = _demodulated_signals(head, self._knots_s)
 
     def predict(self, k_per_mm: Array, frame: Pose, state: State) -> Array:
         """(samples, channels), for a trajectory in the axes of `frame`; without frequency and decay."""
-        return self.predict_groups(k_per_mm, frame, state)[0]
+        return np.asarray(self._sums(k_per_mm, frame, state, 1, None)[0][0])
 
-    def predict_groups(
-        self, k_per_mm: Array, frame: Pose, state: State, *groups: scipy.sparse.csr_array
-    ) -> list[Array]:
-        """`predict`; then for each (sums, nodes) of `groups`, its sums without coils, (samples, sums)."""
+    def expand(
+        self, k_per_mm: Array, frame: Pose, state: State, groups: scipy.sparse.csr_array | None
+    ) -> tuple[Array, Array]:
+        """`predict`, then its first moments about the centre along the head's axes: (4, samples, channels).
+
+        And the sums of `groups`, (sums, nodes), without coils: (samples, sums).
+        """
+        return self._sums(k_per_mm, frame, state, 4, groups)
+
+    def _sums(
+        self, k_per_mm: Array, frame: Pose, state: State, count: int, groups: scipy.sparse.csr_array | None
+    ) -> tuple[Array, Array]:
         blocks, coils = len(self._knots_s), self.coils_at(self.nodes_mm, state.pose).view(np.float32)
-        change_hz, waves = (
-            self._field_change_hz(state),
-            self._encoding(k_per_mm, frame.inverse() @ state.pose),
+        change_hz = self._field_change_hz(state)
+        waves = self._encoding(k_per_mm, frame.inverse() @ state.pose)
+        cells = coils
+        if count > 1 and self._spacing < _CELL:  # the moments only steer the fit, so coarser maps will do
+            cells = self.coils_at(self._cells_mm, state.pose).view(np.float32)
+        out = np.empty((count, len(k_per_mm), coils.shape[1]), np.float32)
+        sums = aligned(blocks, 0 if groups is None else groups.shape[0], 2 * BLOCK)
+        members = None if groups is None else _entries(groups)
+
+        def add(block: int) -> None:
+            """A block at a time, so that the nodes stay in the cache."""
+            nodes = self._at_nodes(block, change_hz, waves[block])
+            products = scratch("products", count, 2 * BLOCK, coils.shape[1])
+            np.matmul(nodes.T, coils, out=products[0])
+            if members:
+                spreading.collect(nodes, *members, sums[block])
+            if count > 1:
+                spreading.collect(
+                    nodes, *self._to_moments, moments := scratch("moments", 3 * len(cells), 2 * BLOCK)
+                )
+                np.matmul(moments.reshape(3, len(cells), -1).mT, cells, out=products[1:])
+            spreading.join_parts(products, block * BLOCK, out)
+
+        share(add, blocks)
+        pairs = np.ascontiguousarray(sums.reshape(*sums.shape[:2], 2, BLOCK).transpose(0, 3, 1, 2))
+        return out.view(np.complex64), pairs.view(np.complex64).reshape(blocks * BLOCK, -1)[: len(k_per_mm)]
+
+    def _at_nodes(self, block: int, change_hz: Array, waves: Array) -> Array:
+        """A block of the nodes' signals, (nodes, 2 × `BLOCK`)."""
+        at_knots, cubics = scratch("voxels", 2, *self._at_knots.shape[1:])
+        powers, out = (
+            scratch("powers", 3, self._side, 2 * BLOCK),
+            scratch("nodes", len(self.nodes_mm), 2 * BLOCK),
         )
-        # A block at a time, so that the nodes stay in the cache.
-        nodes, powers = (
-            aligned(len(coils), 2 * BLOCK),
-            aligned(3, max(self.head.density.data.shape), 2 * BLOCK),
-        )
-        at_knots, signal = np.empty_like(self._at_knots[0]), np.empty((blocks, 2, BLOCK, coils.shape[1]), "f")
-        sums = [np.empty((each.shape[0], blocks * BLOCK), np.complex64) for each in groups]
-        for block in range(blocks):
-            spreading.precess(self._at_knots[block], self._knots_s[block], change_hz, at_knots)
-            spreading.raise_to_powers(waves[block], powers)
-            spreading.spread(
-                at_knots, self._lagrange[block], powers, self._indices, self._spacing, self._rows, nodes
-            )
-            np.matmul(nodes.T, coils, out=signal[block].reshape(2 * BLOCK, -1))
-            for group, out in zip(groups, sums, strict=True):
-                spreading.collect(nodes, *_entries(group), block * BLOCK, out.view(np.float32))
-        real, imaginary = signal.view(np.complex64).swapaxes(0, 1)
-        found = (real + np.complex64(1j) * imaginary).reshape(blocks * BLOCK, -1), *(each.T for each in sums)
-        return [each[: len(k_per_mm)] for each in found]
+        spreading.precess(self._at_knots[block], self._knots_s[block], change_hz, at_knots)
+        spreading.raise_to_powers(waves, powers)
+        np.matmul(_TO_CUBIC, at_knots, out=cubics)
+        spreading.spread(cubics, self._elapsed[block], powers, self._indices, self._spacing, self._rows, out)
+        return out
 
     def coils_at(self, points_mm: Array, pose: Pose) -> Array:
         """The maps where points of the head are in a pose, (points, channels)."""
@@ -162,12 +188,10 @@ def _without_linear_terms(head: ScoutedHead, offsets_mm: Array) -> Array:
 
 
 def _time_interpolation(blocks_s: Array) -> tuple[Array, Array]:
-    """Each block's knots, (blocks, 4), and their Lagrange basis at its samples, (blocks, 4, `BLOCK`)."""
-    spans_s = np.ptp(blocks_s, axis=1, keepdims=True) + 1e-9
-    knots_s = (blocks_s[:, :1] + spans_s * _KNOTS).astype(np.float32)
-    powers = ((blocks_s - blocks_s[:, :1]) / spans_s)[..., None] ** np.arange(4)
-    lagrange = powers @ np.linalg.inv(np.vander(_KNOTS, increasing=True))
-    return knots_s, np.ascontiguousarray(lagrange.transpose(0, 2, 1), np.float32)
+    """Each block's knots, (blocks, 4), and its samples' places from -1 to 1, (blocks, `BLOCK`)."""
+    halves_s = np.ptp(blocks_s, axis=1, keepdims=True) / 2 + 1e-9
+    knots_s = blocks_s[:, :1] + halves_s * (1 + _KNOTS)
+    return knots_s.astype(np.float32), ((blocks_s - blocks_s[:, :1]) / halves_s - 1).astype(np.float32)
 
 
 def _demodulated_signals(head: ScoutedHead, knots_s: Array) -> Array:

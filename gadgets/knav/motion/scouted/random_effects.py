@@ -5,13 +5,14 @@ transmit field and saturation; and its own frequency, for the field's change bey
 neck and jaw may also move apart from the skull. The priors widen with the distance from the scout's pose.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse
 
 from knav.arrays import Array
-from knav.geometry import Pose
+from knav.geometry import Pose, rotation_vector
 from knav.motion.scouted.linearisation import PRIOR_SDS
 from knav.motion.scouted.model import SignalModel, trilinear_weights
 from knav.scout.head import ScoutedHead
@@ -73,15 +74,17 @@ class Patches:
 
     def add_priors(self, normal: Array, pose: Pose) -> None:
         """Add the prior precision, in place, to a `Design`'s normal matrix; `pose` is from the scout's."""
-        displacements_mm = np.linalg.norm(pose.apply(self.centres_mm) - self.centres_mm, axis=1)
-        rms_mm = float(np.sqrt(np.mean(displacements_mm**2)))
-        degrees = np.degrees(np.linalg.norm(pose.rotation_vector))
-        gains = np.hypot(PRIORS.gain, PRIORS.gain_per_mm * displacements_mm)
-        neck_deg, neck_mm = np.maximum(PRIORS.neck_share * np.array([degrees, rms_mm]), PRIORS.jaw)
-        sds = np.r_[PRIOR_SDS, np.repeat([np.radians(neck_deg), neck_mm], 3), gains, gains]
-        normal[np.diag_indices(len(sds))] += sds**-2
+        moves_mm = pose.apply(self.centres_mm) - self.centres_mm
+        squares_mm2 = np.vecdot(moves_mm, moves_mm)
+        rms_mm = math.sqrt(squares_mm2.sum() / len(squares_mm2))
+        degrees = math.degrees(math.hypot(*rotation_vector(pose.rotation)))
+        gains = PRIORS.gain**2 + PRIORS.gain_per_mm**2 * squares_mm2
+        neck_deg, neck_mm = (max(PRIORS.neck_share * each, PRIORS.jaw) for each in (degrees, rms_mm))
+        sds = np.array([*PRIOR_SDS, *[math.radians(neck_deg)] * 3, *[neck_mm] * 3])
+        variances = np.concatenate([sds**2, gains, gains])
+        np.einsum("ii->i", normal)[: len(variances)] += 1 / variances
         field_deg = degrees + rms_mm / PRIORS.mm_per_deg + PRIORS.rest_deg
-        normal[len(sds) :, len(sds) :] += self._field_precision / field_deg**2
+        normal[len(variances) :, len(variances) :] += self._field_precision / field_deg**2
 
 
 def in_neck(below_top_mm: Array) -> Array:

@@ -1,8 +1,8 @@
 """When a navigator is rejected with a scout.
 
 A new rule on the fit goes into `checked_solution`, and its threshold into `RejectionLimits`. The fast path
-and the sketch reject nothing, but answer only what `passes_fast_path` or `passes_as_sketch`: test it there
-too. Rules for both trackers are in `knav.motion.rejection`.
+and the sketch answer only what `passes_fast_path` or `passes_as_sketch`: test it there too. Rules for both
+trackers are in `knav.motion.rejection`.
 """
 
 from dataclasses import dataclass, replace
@@ -12,9 +12,10 @@ import numpy as np
 from knav.motion.rejection import Spike, UnusableShot
 from knav.motion.scouted.gls import Fit, Solution
 from knav.motion.scouted.gradients import Trajectory
-from knav.motion.scouted.linearisation import Linearisation, Shot, fixed_effects_step
-from knav.motion.scouted.model import SignalModel, State
+from knav.motion.scouted.linearisation import Shot
+from knav.motion.scouted.model import State
 from knav.motion.scouted.search import MATCH_MISFIT
+from knav.motion.scouted.sketch import Sketch
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,8 @@ class RejectionLimits:
     """Within its phase encoding, each counted by its squared coverage."""
     spike_ratio: float = 25.0
     """A sample's residual power, over the mean of its neighbours' and the median."""
+    plain_spike_ratio: float = 50.0
+    """No motion gives so much, so the fast path need not ask the full model."""
     misfit: float = MATCH_MISFIT + 0.1
     """Beyond the reference's own."""
     stretches: int = 12
@@ -56,14 +59,20 @@ def check_coverage(shot: Shot) -> None:
         raise UnusableShot("it lies beyond the scout's lines")
 
 
+def check_for_plain_spike(fit: Fit) -> None:
+    """Raises UnusableShot."""
+    if fit.spike > LIMITS.plain_spike_ratio:
+        raise Spike
+
+
 def checked_solution(
-    solution: Solution | None, model: SignalModel, shot: Shot, last: State, reference_misfit: float
+    solution: Solution | None, sketch: Sketch, shot: Shot, last: State, reference_misfit: float
 ) -> Solution:
     """The full path's, if it passes. Raises UnusableShot."""
     if solution and _has_spike(solution.fit):
         raise Spike
     if not (solution and solution.fit.misfit <= LIMITS.misfit + reference_misfit):
-        raise UnusableShot(_mismatch_cause(model, shot, last))
+        raise UnusableShot(_mismatch_cause(sketch, shot, last))
     if _has_bad_stretch(solution.fit):
         raise UnusableShot("a stretch of it matches the scout in no pose")
     return solution
@@ -89,11 +98,8 @@ def _has_bad_stretch(fit: Fit) -> bool:
     return bool(worst > LIMITS.stretch_power + LIMITS.stretch_per_median * np.median(fit.residual_power))
 
 
-def _mismatch_cause(model: SignalModel, shot: Shot, last: State) -> str:
+def _mismatch_cause(sketch: Sketch, shot: Shot, last: State) -> str:
     for data, cause in ((shot.data.conj(), "complex-conjugated"), (shot.data[::-1], "in reverse order")):
-        if (
-            fixed_effects_step(Linearisation(model, replace(shot, data=data), last))[1]
-            < LIMITS.repaired_misfit
-        ):
+        if sketch.misfit(replace(shot, data=data), last) < LIMITS.repaired_misfit:
             return f"its samples are {cause}, and the scout's are not"
     return "it matches the scout in no pose"

@@ -1,6 +1,6 @@
 """The global search with a scout: candidate rotations, each one's shift from phase (Skare), and a fit."""
 
-import itertools
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
@@ -10,7 +10,7 @@ from knav.arrays import Array
 from knav.geometry import Pose, angle_between
 from knav.motion.navigator import Sampling, phasor
 from knav.motion.phase_correlation import PhaseCorrelator
-from knav.motion.scouted.linearisation import ROTATION, Linearisation, Shot, fixed_effects_step
+from knav.motion.scouted.linearisation import Linearisation, Shot, fixed_effects_step
 from knav.motion.scouted.model import SignalModel, State
 from knav.motion.tracker import FAR_TURN_RAD
 
@@ -26,8 +26,9 @@ class SearchLimits:
 
     unmoved_misfit: float = 0.35
     """Below it, the last pose is fitted before any search."""
-    coherence: float = 0.6
-    """Of the phase correlation, at a pose within about 7° of the head's. Such a start is fitted at once."""
+    coherence: float = 0.55
+    """Of the phase correlation, at a pose within about 8° of the head's. Such a start is fitted at once."""
+    same_start_rad: float = math.radians(4)
     fallbacks: int = 3
     min_coherence: float = 0.35
     """Of the other starts, so many are fitted if they reach this."""
@@ -36,8 +37,6 @@ class SearchLimits:
     """A fit ends the search below the first; after a far turn, only below the second times the last one."""
     better_share: float = 0.85
     """Of the best misfit, for a later start to replace it."""
-    over_relaxation: float = 0.4
-    """A rotation's step is lengthened by the misfit, up to this share."""
     converged_mm: float = 3.0
     """A smaller step ends the fit of a start."""
 
@@ -75,7 +74,7 @@ class Search:
         self, shot: Shot, rotations: Iterable[Array], last: State, has_jumped: bool
     ) -> Iterator[State]:
         """The last state if it fits; then the candidates, shifted: at once if coherent, else the best."""
-        if not has_jumped and self._misfit_of(shot, last) < LIMITS.unmoved_misfit:
+        if not has_jumped and self.misfit(shot, last) < LIMITS.unmoved_misfit:
             yield last
         others = []
         for state in self._candidates(rotations, last):
@@ -90,20 +89,23 @@ class Search:
         )
 
     def _candidates(self, rotations: Iterable[Array], last: State) -> Iterator[State]:
-        """The peaks of the correlation, and after the highest the last state."""
+        """The peaks of the correlation; and after the highest, the last state unless that was about it."""
         centre_mm = last.pose.apply(self._model.centre_mm)
         states = (
             State(Pose(rotation, centre_mm - rotation @ self._model.centre_mm), offset_hz=last.offset_hz)
             for rotation in rotations
         )
-        return itertools.chain(itertools.islice(states, 1), [last], states)
+        yield (highest := next(states, last))
+        if angle_between(highest.pose.rotation, last.pose.rotation) > LIMITS.same_start_rad:
+            yield last
+        yield from states
 
     def _predicted(self, shot: Shot, state: State) -> Array:
         """In the uniform coil."""
         precession = phasor(2 * np.pi * state.offset_hz * self._model.times_s)
         return np.asarray(self._model.predict(shot.k_per_mm, shot.frame, state)[:, 0] * precession)
 
-    def _misfit_of(self, shot: Shot, state: State) -> float:
+    def misfit(self, shot: Shot, state: State) -> float:
         return _misfit(self._predicted(shot, state) * shot.coverage, shot.data[:, 0] * shot.coverage)
 
     def _shifted(self, shot: Shot, state: State) -> tuple[State, float]:
@@ -121,9 +123,7 @@ def _gauss_newton(model: SignalModel, shot: Shot, state: State) -> tuple[State, 
     for steps in range(12):
         linearisation = Linearisation(model, shot, state)
         step, misfit = fixed_effects_step(linearisation, whiten=True)
-        # A turn is seen in the fine detail, which a poor model gets wrong, so its step falls short.
-        step[ROTATION] *= 1 + min(misfit, LIMITS.over_relaxation)
-        state = linearisation.moved(step)
+        state = linearisation.overshot(step)
         has_converged = (
             linearisation.distance_mm(state, shot.frame.inverse() @ state.pose) < LIMITS.converged_mm
         )

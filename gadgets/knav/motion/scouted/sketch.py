@@ -12,7 +12,8 @@ import numpy as np
 import scipy.linalg
 
 from knav.arrays import Array
-from knav.motion.scouted.correlation import RotationSearch, uniform_coil
+from knav.motion.navigator import thinning_order
+from knav.motion.scouted.correlation import RotationSearch
 from knav.motion.scouted.design import Design
 from knav.motion.scouted.gls import Solution
 from knav.motion.scouted.linearisation import Shot
@@ -24,26 +25,26 @@ from knav.scout.coils import CoilMaps
 from knav.scout.head import ScoutedHead
 
 # Chosen on simulated heads.
-_ENERGY_SHARE, _NODE_SPACING, _PATCH_MM, _MIN_BLOCKS = 0.999, 4, 60.0, 2
+_ENERGY_SHARE, _NODE_SPACING, _MIN_BLOCKS = 0.9999, 4, 2
+_PATCHES_MM = 120.0, 60.0  # of the first GLS step, which only has to come near, and of the second
 _CYCLES_PER_BLOCK = 0.9  # between water and fat: a block's cubic follows them to 2%
 _CHANNELS, _RIDGE = 16, 0.2
-_GOLDEN = 0.6180339887
 
 
 class Sketch:
     def __init__(self, head: ScoutedHead, times_s: Array, radius_per_mm: float) -> None:
         blocks = max(_MIN_BLOCKS, math.ceil(abs(head.fat_hz) * np.ptp(times_s) / _CYCLES_PER_BLOCK))
-        # Picked irregularly, so that they form no pattern on the sphere.
-        self._kept = np.sort(np.argsort(np.arange(len(times_s)) * _GOLDEN % 1)[: blocks * BLOCK])
-        self._channels = _channels(head)
+        self._kept = np.sort(np.argsort(thinning_order(len(times_s)))[: blocks * BLOCK])
+        self._rotations = RotationSearch(head, times_s, radius_per_mm)
+        self._channels = _channels(head, self._rotations.uniform)
         maps = CoilMaps(
             (head.maps.table.reshape(-1, len(self._channels)) @ self._channels).reshape(
                 *head.maps.table.shape[:3], -1
             )
         )
         self._model = SignalModel(_skull(replace(head, maps=maps)), times_s[self._kept], _NODE_SPACING)
-        self._patches, self._search = Patches(self._model, _PATCH_MM), Search(self._model)
-        self._rotations = RotationSearch(head, times_s, radius_per_mm)
+        self._patches = [Patches(self._model, apart_mm) for apart_mm in _PATCHES_MM]
+        self._search = Search(self._model)
 
     def coarse_fit(
         self, shot: Shot, last: State, last_misfit: float, *, has_jumped: bool
@@ -51,11 +52,15 @@ class Sketch:
         rotations = self._rotations.rotations(shot, last.pose.rotation)
         return self._search.coarse_fit(self._thinned(shot), rotations, last, last_misfit, has_jumped)
 
+    def misfit(self, shot: Shot, state: State) -> float:
+        return self._search.misfit(self._thinned(shot), state)
+
     def solve(self, shot: Shot, state: State) -> Solution:
         """Two steps of feasible GLS, from a coarse fit."""
         shot = self._thinned(shot)
-        first = Solution(Design(self._model, self._patches, shot, state))
-        return Solution(Design(self._model, self._patches, shot, first.fit.state), first.residual_covariance)
+        first = Solution(Design(self._model, self._patches[0], shot, state))
+        state = first.design.linearisation.overshot(first.step)
+        return Solution(Design(self._model, self._patches[1], shot, state), first.residual_covariance)
 
     def _thinned(self, shot: Shot) -> Shot:
         return Shot(
@@ -66,14 +71,13 @@ class Sketch:
         )
 
 
-def _channels(head: ScoutedHead) -> Array:
+def _channels(head: ScoutedHead, uniform: Array) -> Array:
     """(channels, fewer): the virtual uniform coil, then those that see most skull and least neck."""
     images = head.maps.at(head.indices.astype(float)) * np.linalg.norm(head.signals, axis=1, keepdims=True)
     share = in_neck(head.below_top_mm)[:, None]
     skull, neck = ((images * weight).conj().T @ (images * weight) for weight in (1 - share, share))
     vectors = scipy.linalg.eigh(skull, neck + _RIDGE * skull.diagonal().real.mean() * np.eye(len(neck)))[1]
-    uniform = uniform_coil(head)[:, None]
-    channels = np.hstack([uniform, vectors[:, :-_CHANNELS:-1]])[:, : len(uniform)]
+    channels = np.hstack([uniform[:, None], vectors[:, :-_CHANNELS:-1]])[:, : len(uniform)]
     return np.asarray(channels / np.linalg.norm(channels, axis=0), np.complex64)
 
 

@@ -3,9 +3,11 @@
 A block of complex samples is planar: its real parts, then its imaginary parts.
 """
 
+from typing import Any
+
 import numpy as np
 
-from knav.arrays import Array, kernel
+from knav.arrays import Array, inlined, kernel
 from knav.lanes import WIDTH, load, splat, store, times
 
 BLOCK = 64
@@ -43,68 +45,97 @@ def raise_to_powers(waves: Array, out: Array) -> None:
                 a, b = times(a, b, c, s)
 
 
+@inlined
+def _add(out: Array, node: int, n: int, weight: np.float32, a: Any, b: Any) -> None:
+    if node >= 0:
+        at = 2 * BLOCK * node + n
+        store(out, at, load(out, at) + splat(weight) * a)
+        store(out, at + BLOCK, load(out, at + BLOCK) + splat(weight) * b)
+
+
 @kernel
 def spread(
-    at_knots: Array, lagrange: Array, powers: Array, indices: Array, spacing: int, nodes: Array, out: Array
+    cubics: Array, elapsed: Array, powers: Array, indices: Array, spacing: int, nodes: Array, out: Array
 ) -> None:
-    """Each voxel's signal, interpolated in time and encoded, shared trilinearly among the nodes around it.
+    """Each voxel's signal, encoded, and shared trilinearly among the nodes around it.
 
+    `cubics`: (real and imaginary part, 4, voxels), the coefficients of the signals' powers of `elapsed`.
     `indices`: of the voxels, sorted. `nodes`: a grid of their rows in `out`, -1 where there is none.
     """
     for at in range(0, out.size, WIDTH):
         store(out, at, splat(0))
-    side, first, step = powers.shape[1], 0, np.float32(1 / spacing)
+    f = np.float32
+    side, first, step = powers.shape[1], 0, f(1 / spacing)
     while first < len(indices):
         x, y, last = indices[first, 0], indices[first, 1], first
         while last < len(indices) and indices[last, 0] == x and indices[last, 1] == y:
             last += 1
         cell_x, cell_y, past_x, past_y = x // spacing, y // spacing, x % spacing * step, y % spacing * step
+        short_x, short_y = 1 - past_x, 1 - past_y
+        w00, w01, w10, w11 = (
+            f(short_x * short_y),
+            f(short_x * past_y),
+            f(past_x * short_y),
+            f(past_x * past_y),
+        )
+        i, j, one = np.uint64(cell_x), np.uint64(cell_y), np.uint64(1)
         # Up a column of voxels, the sums for the layers of nodes below and above stay in registers.
         for n in range(0, BLOCK, WIDTH):
             at_x, at_y = 2 * BLOCK * x + n, 2 * BLOCK * (side + y) + n
             c, s = times(
                 load(powers, at_x), load(powers, at_x + BLOCK), load(powers, at_y), load(powers, at_y + BLOCK)
             )
-            l0, l1 = load(lagrange, n), load(lagrange, BLOCK + n)
-            l2, l3 = load(lagrange, 2 * BLOCK + n), load(lagrange, 3 * BLOCK + n)
+            t = load(elapsed, n)
             v, end = np.uint64(first), np.uint64(last)
             above_a = above_b = splat(0)
             for layer in range(indices[first, 2] // spacing, indices[last - 1, 2] // spacing + 2):
-                below_a, below_b, above_a, above_b = above_a, above_b, splat(0), splat(0)
+                both_a, both_b, above_a, above_b = above_a, above_b, splat(0), splat(0)
                 while v < end and indices[v, 2] < (layer + 1) * spacing:
                     z = indices[v, 2]
-                    a = splat(at_knots[0, 0, v]) * l0 + splat(at_knots[0, 1, v]) * l1
-                    b = splat(at_knots[1, 0, v]) * l0 + splat(at_knots[1, 1, v]) * l1
-                    a = a + splat(at_knots[0, 2, v]) * l2 + splat(at_knots[0, 3, v]) * l3
-                    b = b + splat(at_knots[1, 2, v]) * l2 + splat(at_knots[1, 3, v]) * l3
-                    at_z, up = 2 * BLOCK * (2 * side + z) + n, step * np.float32(z - layer * spacing)
+                    a, b = splat(cubics[0, 3, v]), splat(cubics[1, 3, v])
+                    a, b = a * t + splat(cubics[0, 2, v]), b * t + splat(cubics[1, 2, v])
+                    a, b = a * t + splat(cubics[0, 1, v]), b * t + splat(cubics[1, 1, v])
+                    a, b = a * t + splat(cubics[0, 0, v]), b * t + splat(cubics[1, 0, v])
+                    at_z, up = 2 * BLOCK * (2 * side + z) + n, splat(step * f(z - layer * spacing))
                     a, b = times(a, b, load(powers, at_z), load(powers, at_z + BLOCK))
-                    high, low = splat(up), splat(np.float32(1) - up)
-                    above_a, above_b = above_a + high * a, above_b + high * b
-                    below_a, below_b, v = below_a + low * a, below_b + low * b, v + np.uint64(1)
-                a, b = times(below_a, below_b, c, s)
-                for i in range(1 + (past_x > 0)):
-                    for j in range(1 + (past_y > 0)):
-                        node = nodes[cell_x + i, cell_y + j, layer]
-                        if node >= 0:
-                            at, weight = 2 * BLOCK * node + n, splat(abs((1 - i - past_x) * (1 - j - past_y)))
-                            store(out, at, load(out, at) + weight * a)
-                            store(out, at + BLOCK, load(out, at + BLOCK) + weight * b)
+                    above_a, above_b = above_a + up * a, above_b + up * b
+                    both_a, both_b, v = both_a + a, both_b + b, v + one
+                a, b = times(both_a - above_a, both_b - above_b, c, s)
+                k = np.uint64(layer)
+                _add(out, nodes[i, j, k], n, w00, a, b)
+                if past_y:
+                    _add(out, nodes[i, j + one, k], n, w01, a, b)
+                if past_x:
+                    _add(out, nodes[i + one, j, k], n, w10, a, b)
+                    if past_y:
+                        _add(out, nodes[i + one, j + one, k], n, w11, a, b)
         first = last
 
 
 @kernel
-def collect(signals: Array, starts: Array, nodes: Array, weights: Array, first: int, out: Array) -> None:
-    """A sparse matrix, by row, times the nodes' signals: into a float32 view, from sample `first` on."""
-    total = np.empty(2 * BLOCK, np.float32)
+def collect(signals: Array, starts: Array, nodes: Array, weights: Array, out: Array) -> None:
+    """A sparse matrix, by row, times the nodes' signals."""
     for row in range(len(out)):
         for n in range(0, BLOCK, WIDTH):
             a = b = splat(0)
             for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
                 at, weight = 2 * BLOCK * nodes[entry] + n, splat(weights[entry])
                 a, b = a + weight * load(signals, at), b + weight * load(signals, at + BLOCK)
-            store(total, n, a)
-            store(total, BLOCK + n, b)
-        pairs = out[row, 2 * first :]
-        for n in range(BLOCK):
-            pairs[2 * n], pairs[2 * n + 1] = total[n], total[BLOCK + n]
+            store(out, 2 * BLOCK * row + n, a)
+            store(out, 2 * BLOCK * row + BLOCK + n, b)
+
+
+@kernel
+def join_parts(products: Array, first: int, out: Array) -> None:
+    """From (sums, real and imaginary samples, complex columns) to (sums, samples from `first` on, columns).
+
+    Both are float32 views.
+    """
+    for index in range(len(out)):
+        for n in range(min(BLOCK, out.shape[1] - first)):
+            real, imaginary, row = products[index, n], products[index, BLOCK + n], out[index, first + n]
+            for c in range(len(row) // 2):
+                row[2 * c], row[2 * c + 1] = (
+                    real[2 * c] - imaginary[2 * c + 1],
+                    real[2 * c + 1] + imaginary[2 * c],
+                )

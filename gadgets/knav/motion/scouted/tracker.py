@@ -20,6 +20,7 @@ from knav.motion.scouted.models import HOPELESS_MISFIT, Models, has_converged
 from knav.motion.scouted.reference import Measurement, ReferencePose
 from knav.motion.scouted.rejection import (
     check_coverage,
+    check_for_plain_spike,
     check_times,
     checked_solution,
     passes_as_sketch,
@@ -119,7 +120,9 @@ class ScoutedTracker:
         estimator, trajectory = self._estimator, self._trajectory
         if not (estimator and trajectory and self._serves(parts)):
             return None
-        if not (fit := self._fit(estimator, parts)) or fit.misfit > HOPELESS_MISFIT:
+        if fit := self._fit(estimator, parts):
+            check_for_plain_spike(fit)
+        if not fit or fit.misfit > HOPELESS_MISFIT:
             self._has_jumped = parts[0].frame.equals(self._parts[0].frame)
             return None
         if (away_mm := fit.away_mm) > LIMITS.reach_mm:
@@ -209,7 +212,7 @@ class ScoutedTracker:
             solution = models.solve(shot, state)
             if not (in_haste and solution.fit.away_mm < LIMITS.linear_mm):
                 solution = models.refine(solution)
-        solution = checked_solution(solution, models.full, shot, last, reference_misfit)
+        solution = checked_solution(solution, models.sketch, shot, last, reference_misfit)
         return self._keep(shot, Measurement(solution.fit, solution, navigator.shim_ut_per_m))
 
     def _start(self, models: Models, shot: Shot) -> tuple[State | None, Solution | None]:
