@@ -3,15 +3,19 @@
 import math
 import os
 import threading
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
 
 import numpy as np
 
 from knav.arrays import Array
 from knav.lanes import aligned
 
-_helper, _of_thread = ThreadPoolExecutor(1), threading.local()
+_Item = TypeVar("_Item")
+_Made = TypeVar("_Made")
+_MOST_BESIDE = 64
+_helper, _beside, _of_thread = ThreadPoolExecutor(1), ThreadPoolExecutor(_MOST_BESIDE), threading.local()
 
 
 def share(work: Callable[[int], object], count: int) -> None:
@@ -37,6 +41,18 @@ def share(work: Callable[[int], object], count: int) -> None:
             helping.result()
 
 
+def mapped(make: Callable[[_Item], _Made], items: Sequence[_Item]) -> list[_Made]:
+    """`map`, by `share`."""
+    made: dict[int, _Made] = {}
+    share(lambda index: made.setdefault(index, make(items[index])), len(items))
+    return [made[index] for index in range(len(items))]
+
+
+def beside(make: Callable[[], _Made]) -> Future[_Made]:
+    """On a thread that is kept for the next time, since starting one makes the caller wait for a core."""
+    return _beside.submit(make)
+
+
 def scratch(name: str, *shape: int) -> Array:
     """Float32s for this thread, until it asks for that name again.
 
@@ -49,10 +65,10 @@ def scratch(name: str, *shape: int) -> Array:
     return np.asarray(kept[name][:size].reshape(shape))
 
 
-def _replace_helper() -> None:
-    global _helper
-    _helper = ThreadPoolExecutor(1)
+def _replace_threads() -> None:
+    global _helper, _beside
+    _helper, _beside = ThreadPoolExecutor(1), ThreadPoolExecutor(_MOST_BESIDE)
 
 
 if hasattr(os, "register_at_fork"):  # a child has no threads
-    os.register_at_fork(after_in_child=_replace_helper)
+    os.register_at_fork(after_in_child=_replace_threads)

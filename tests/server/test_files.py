@@ -11,6 +11,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 from knav import InputError
 from knav_server.commands.inspect import describe
 from knav_server.config import load_config, parse_config
+from knav_server.formats.raw import open_raw
 from knav_server.sources.replay import replay
 from knav_sim.mrd import ismrmrd
 from support import OBLIQUE, STILL, acquisition, header_xml, knav, pose, scan, stream, table, write_raw
@@ -134,6 +135,43 @@ def test_records_are_read_by_field_name_and_the_file_is_untouched(tmp_path, clea
     with h5py.File(raw, "r"):  # while it is held like this, it cannot be opened for writing
         assert_same(results(tmp_path, raw), clean)
     assert hashlib.sha256(raw.read_bytes()).digest() == before
+
+
+@pytest.mark.parametrize(
+    ("options", "floats", "is_direct"),
+    [
+        ({"chunks": (1,)}, "<f4", True),
+        ({"chunks": (7,)}, "<f4", True),
+        ({}, "<f4", True),
+        ({"compression": "gzip"}, "<f4", False),
+        ({}, "<f8", False),
+    ],
+)
+def test_samples_from_the_heaps_are_those_that_the_library_gives(
+    options, floats, is_direct, tmp_path, monkeypatch
+):
+    random, head = np.random.default_rng(4), ismrmrd.hdf5.acquisition_header_dtype
+    rows = np.zeros(
+        70, [("data", h5py.vlen_dtype(floats)), ("head", head), ("traj", h5py.vlen_dtype(floats))]
+    )
+    for number, row in enumerate(rows):
+        samples, dimensions = random.choice([0, 3, 40, 900]), random.integers(3)
+        row["head"]["scan_counter"], row["head"]["active_channels"] = number, 2
+        row["head"]["number_of_samples"], row["head"]["trajectory_dimensions"] = samples, dimensions
+        row["traj"], row["data"] = (random.normal(size=samples * n).astype(floats) for n in (dimensions, 4))
+    with h5py.File(path := tmp_path / "raw.h5", "w") as file:
+        file.create_dataset("dataset/data", data=rows, **options)
+        file["dataset/xml"] = [header_xml()]
+    asked, get = [], h5py.Dataset.__getitem__
+    monkeypatch.setattr(h5py.Dataset, "__getitem__", lambda it, key: asked.append(it.name) or get(it, key))
+    with open_raw(path) as file:
+        found = [each.pieces() for each in file]
+    assert ("/dataset/data" not in asked) == is_direct
+    with h5py.File(path) as file:
+        assert found == [
+            (row["head"].tobytes(), *(row[name].astype("f").tobytes() for name in ("traj", "data")))
+            for row in file["dataset/data"][:]
+        ]
 
 
 def test_a_stream_dump_and_a_sidecar_as_the_configuration(tmp_path, clean):

@@ -1,9 +1,10 @@
 """Making a tracker's next model beside the scan."""
 
-import threading
 from collections.abc import Callable
 from concurrent.futures import Future
 from typing import Generic, TypeVar
+
+from knav.parallel import beside
 
 _Model = TypeVar("_Model")
 _Fit = TypeVar("_Fit")
@@ -23,8 +24,7 @@ class Renewal(Generic[_Model]):
 
     def start(self, make: Callable[[], _Model], time_s: float) -> None:
         """`make` must change nothing that the tracker reads."""
-        self._future, self._since_s = Future(), time_s
-        threading.Thread(target=_fulfil, args=(self._future, make)).start()
+        self._future, self._since_s = beside(make), time_s
 
     def ready(self) -> _Model | None:
         """The new model, if it happens to be made. No result may depend on this."""
@@ -42,10 +42,3 @@ class Renewal(Generic[_Model]):
             self._future = None
             self._adopt(future.result())
         return fit()
-
-
-def _fulfil(future: Future[_Model], make: Callable[[], _Model]) -> None:
-    try:
-        future.set_result(make())
-    except Exception as error:
-        future.set_exception(error)

@@ -6,6 +6,7 @@ pass from one to the other. That factor starts where the proton density is even,
 squares then moves it to where the maps are most nearly harmonic.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,12 +15,14 @@ import scipy.ndimage as ndimage
 from scipy.spatial.distance import cdist
 
 from knav.arrays import Array, kernel
+from knav.parallel import mapped
 from knav.scout.water_fat import Tissue
 
 _SOURCES_MM, _APART_MM = 40.0, 24.0  # from the skin, and from each other
 _REACH_MM = 24.0  # further from the skin a map keeps its last value: the coil's housing is there
 _SMOOTH_MM, _SMOOTH_SIZE = 50.0, 0.03  # the width and the height of the smooth functions
 _RIDGE, _ROUNDS = 1e-4, 16
+_PARTS = 16  # of the voxels, each of which fits into a core's cache
 PADDING = 6  # voxels
 
 
@@ -54,13 +57,13 @@ def fit_maps(tissue: Tissue, voxel_mm: Array) -> CoilMaps:
     images = tissue.coils * (size * np.exp(1j * np.angle(amplitude)))[:, None]
     some = np.argwhere(tissue.body).sum(axis=1) % 2 == 0  # the maps are smooth, and half the voxels tell them
     weights = _alternating_least_squares(
-        basis(points[some]), images[some].astype(np.complex64), (size / bias)[some]
+        basis, points[some], images[some].astype(np.complex64), (size / bias)[some]
     )
 
     table = np.zeros((*outside_mm.shape, images.shape[1]), np.complex64)
     near = outside_mm <= _REACH_MM
-    parts = np.array_split((np.argwhere(near) - PADDING) * voxel_mm, 16)
-    table[near] = np.vstack([basis(part) @ weights for part in parts]).view(complex)
+    parts = np.array_split((np.argwhere(near) - PADDING) * voxel_mm, 4 * _PARTS)
+    table[near] = np.vstack(mapped(lambda part: basis(part) @ weights, parts)).view(complex)
     return CoilMaps(table[nearest])
 
 
@@ -88,24 +91,35 @@ def _bias_field(size: Array, points_mm: Array, depth_mm: Array) -> Array:
     level, inside = np.log(size + 1e-3 * size.mean()), depth_mm >= min(13.0, np.median(depth_mm))
     weights = inside.astype(float)
     for _ in range(6):
-        fitted = basis @ np.linalg.solve((basis.T * weights) @ basis + prior, basis.T @ (weights * level))
+        rooted = basis[inside] * np.sqrt(weights[inside, None])
+        fitted = basis @ np.linalg.solve(rooted.T @ rooted + prior, (weights * level) @ basis)
         weights = inside / (1 + (np.minimum(level - fitted, 0) / 0.1) ** 4)
     return np.asarray(np.exp(fitted))
 
 
-def _alternating_least_squares(basis: Array, images: Array, density: Array) -> Array:
+def _alternating_least_squares(
+    basis: Callable[[Array], Array], points_mm: Array, images: Array, density: Array
+) -> Array:
     """The basis' weights, (functions, 2 × channels), for `images ≈ maps × object`; |object| ≈ `density`."""
-    weighted = basis * density[:, None]
-    gram = weighted.T @ weighted + _RIDGE * np.sum(density**2) / basis.shape[1] * np.eye(basis.shape[1])
+    parts = np.array_split(np.arange(len(images)), _PARTS)
+    weighted = mapped(lambda part: basis(points_mm[part]) * density[part, None], parts)
+    gram = np.add(*mapped(lambda half: sum(rows.T @ rows for rows in weighted[half::2]), range(2)))
+    gram += _RIDGE * np.sum(density**2) / len(gram) * np.eye(len(gram))
     whitener = scipy.linalg.solve_triangular(np.linalg.cholesky(gram), np.eye(len(gram)), lower=True).T
-    orthogonal = (weighted @ whitener).astype(np.float32)
-    # Each round fits the maps to the images over the object, with the first round's weights.
-    wanted = images
+    orthogonal = mapped(lambda rows: (rows @ whitener).astype(np.float32), weighted)
+    weights: Array | None = None
+
+    def fit(index: int) -> Array:
+        """Each round fits the maps to the images over the object, with the first round's weights."""
+        wanted = images[parts[index]]
+        if weights is not None:
+            maps = (orthogonal[index] @ weights).view(np.complex64)
+            factor = np.vecdot(maps, wanted) / (np.vecdot(maps, maps).real + np.float32(1e-30))
+            wanted *= (factor.conj() / np.maximum(np.abs(factor) ** 2, 0.25))[:, None]
+        return np.asarray(orthogonal[index].T @ wanted.view(np.float32))
+
     for _ in range(_ROUNDS):
-        weights = orthogonal.T @ wanted.view(np.float32)
-        maps = (orthogonal @ weights).view(np.complex64)
-        factor = np.vecdot(maps, images) / (np.vecdot(maps, maps).real + np.float32(1e-30))
-        wanted = images * (factor.conj() / np.maximum(np.abs(factor) ** 2, 0.25))[:, None]
+        weights = np.sum(mapped(fit, range(_PARTS)), axis=0)
     return np.asarray(whitener @ weights)
 
 

@@ -5,15 +5,19 @@ After a Fourier transform over the phase encodings, each column of voxels gives
 in a shimmed head, and is found as the posterior mean. Fat and field stay in it, unseparated.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.fft
 import scipy.linalg
+import scipy.ndimage as ndimage
 from scipy.interpolate import CubicSpline
 
 from knav.arrays import Array
-from knav.parallel import share
+from knav.motion.navigator import phasor
+from knav.parallel import mapped, share
+from knav.scout.body import body_mask
 from knav.scout.lines import Lines
 
 FAT_HZ_PER_TESLA = 3.45 * 42.577
@@ -27,12 +31,16 @@ _TAPER = (0.85, 1.05)  # of the reach
 _CALIBRATION_COLUMNS = 160
 _SETTLED_S = 2e-7  # a smaller step of the delays is the last but one
 _KNOTS = 48  # in time
+_STRONGEST = 3  # functions of time, the last ones, by which the body is found
 
 
 @dataclass(frozen=True, eq=False)
 class Echoes:
+    body: Array
+    voxels: Array
+    """Masks on the grid: of the tissue, and of that with one voxel more."""
     images: Array
-    """Complex64, (x, y, z, channels, functions of time)."""
+    """Complex64, (voxels, channels, functions of time)."""
     in_time: CubicSpline
     """Those functions, which are orthonormal over the readout."""
     origin_mm: Array
@@ -45,6 +53,7 @@ class Echoes:
 
 
 def reconstruct(lines: Lines, tesla: float) -> Echoes:
+    """Raises UnusableScout."""
     reach = float(np.abs(lines.k_per_mm[:, 2]).max())
     counts = np.maximum(np.rint(2 * reach / lines.step_per_mm), np.ptp(lines.steps, axis=0) + 1).astype(int)
     voxel_mm = np.r_[1 / (counts * lines.step_per_mm), 0.5 / reach]
@@ -65,17 +74,42 @@ def reconstruct(lines: Lines, tesla: float) -> Echoes:
 
     fat_hz, delays = _calibrate(lines, z, tesla, *_strongest(columns, power[order], order, places))
     model = _Column(lines, z, fat_hz, tesla, delays)
-    inverse = np.ascontiguousarray(model.inverse(reach).T, np.complex64)
-    images = np.empty((len(places), columns.shape[1], inverse.shape[1]), np.complex64)
+    inverse = np.ascontiguousarray(model.inverse(reach).T, np.complex64).reshape(columns.shape[2], len(z), -1)
+    rows, places = order.reshape(counts), places.reshape(*counts, 2)
+    body, voxels, images = _images(columns, rows, lambda row: model.phase_correction(places[row]), inverse)
+    return Echoes(body, voxels, images, model.in_time, first * voxel_mm, voxel_mm, fat_hz, delays[:3])
 
-    def solve(row: int) -> None:
-        some = slice(row * counts[1], (row + 1) * counts[1])
-        corrected = columns[order[some]] * model.phase_correction(places[some])[:, None]
-        images[some] = (corrected.reshape(-1, len(inverse)) @ inverse).reshape(images[some].shape)
 
-    share(solve, counts[0])
-    images = images.reshape(*counts, columns.shape[1], len(z), -1).swapaxes(2, 3)
-    return Echoes(images, model.in_time, first * voxel_mm, voxel_mm, fat_hz, delays[:3])
+def _images(
+    columns: Array, rows: Array, correction: Callable[[int], Array], inverse: Array
+) -> tuple[Array, Array, Array]:
+    """The first fields of `Echoes`. The weaker functions of time are worked out only where the body is.
+
+    `rows`: which of the columns is at each x and y. `inverse`: (samples, z, functions of time).
+    """
+    weak, strong = map(
+        np.ascontiguousarray, np.split(inverse, [max(0, inverse.shape[2] - _STRONGEST)], axis=2)
+    )
+
+    def solved(signals: Array, part: Array) -> Array:
+        product = signals.reshape(-1, len(part)) @ part.reshape(len(part), -1)
+        return np.asarray(product.reshape(*signals.shape[:2], *part.shape[1:]))
+
+    def begin(row: int) -> tuple[Array, Array]:
+        found = solved(columns[rows[row]] * correction(row)[:, None], strong)
+        return found.swapaxes(1, 2), np.sqrt(np.square(found.view(np.float32)).sum(axis=1).sum(axis=2))
+
+    begun = mapped(begin, range(len(rows)))
+    body = body_mask(np.array([size for _, size in begun]))
+    voxels = ndimage.binary_dilation(body)
+
+    def finish(row: int) -> Array:
+        (y,), (z,) = (np.nonzero(voxels[row].any(axis=axis)) for axis in (1, 0))
+        span = slice(z[0], z[-1] + 1)
+        found = solved(columns[rows[row, y]] * correction(row)[y, None], weak[:, span]).swapaxes(1, 2)
+        return np.concatenate([found[voxels[row, y, span]], begun[row][0][voxels[row]]], axis=2)
+
+    return body, voxels, np.concatenate(mapped(finish, np.flatnonzero(voxels.any(axis=(1, 2))).tolist()))
 
 
 def _calibrate(
@@ -83,10 +117,14 @@ def _calibrate(
 ) -> tuple[float, Array]:
     """By maximum likelihood on some columns: fat's frequency, with its sign, and the delays of `_Column`."""
     fat_hz, delays = FAT_HZ_PER_TESLA * tesla, np.zeros(4)
+
+    def tried(hz: float) -> tuple[float, float, _Column]:
+        model = _Column(lines, z_mm, hz, tesla, delays)
+        return model.negative_log_likelihood(signals, places_mm), hz, model
+
     for _ in range(3):
-        models = {hz: _Column(lines, z_mm, hz, tesla, delays) for hz in (fat_hz, -fat_hz)}
-        fat_hz = min(models, key=lambda hz: models[hz].negative_log_likelihood(signals, places_mm))
-        first = models[fat_hz].step(signals, places_mm)
+        _, fat_hz, model = min(mapped(tried, (fat_hz, -fat_hz)), key=lambda each: each[0])
+        first = model.step(signals, places_mm)
         delays = delays + first
         delays = delays + _Column(lines, z_mm, fat_hz, tesla, delays).step(signals, places_mm)
         if np.abs(first[:3]).max() < _SETTLED_S:
@@ -157,16 +195,17 @@ class _Column:
         self._z_mm, self._kz, self._speed = z_mm, path(time_s - delays[2]), path(time_s - delays[2], 1)
         self._across, self._delays = lines.k_per_mm[:, :2] - np.outer(self._speed, delays[:2]), delays
         waves = np.exp(-2j * np.pi * np.outer(self._kz, z_mm))
-        self._forward = (waves[:, :, None] * (self.in_time(time_s) * self._prior_sds)[:, None]).reshape(
-            len(waves), -1
+        in_time = self.in_time(time_s) * self._prior_sds
+        self._forward = (waves[:, :, None] * in_time[:, None]).reshape(len(waves), -1)
+        covariance = (waves @ waves.conj().T) * (in_time @ in_time.conj().T) + _NOISE_SHARE * np.eye(
+            len(waves)
         )
-        covariance = self._forward @ self._forward.conj().T + _NOISE_SHARE * np.eye(len(waves))
         self._factor = scipy.linalg.cho_factor(covariance, lower=True, check_finite=False)
 
     def phase_correction(self, places_mm: Array) -> Array:
         """(places, samples): takes out what the readout plays along x and y."""
         cycles = places_mm @ self._across.T - self._delays[3] * self._speed
-        return np.asarray(np.exp(2j * np.pi * cycles), np.complex64)
+        return phasor(2 * np.pi * cycles)
 
     def negative_log_likelihood(self, signals: Array, places_mm: Array) -> float:
         """Of signals, (columns, samples), but for a constant."""
@@ -182,9 +221,11 @@ class _Column:
         along_z = self._forward @ (coefficients * np.repeat(self._z_mm, len(self._prior_sds))[:, None])
         slopes = np.array([fitted * places_mm[:, 0], fitted * places_mm[:, 1], along_z, fitted])
         slopes *= 2j * np.pi * self._speed[:, None]
-        solved = np.array([self._solve(slope) for slope in slopes]).reshape(4, -1)
-        slopes = slopes.reshape(4, -1).conj()
-        return np.asarray(np.linalg.solve((slopes @ solved.T).real, (slopes @ weighted.ravel()).real))
+        white = np.array(
+            [scipy.linalg.solve_triangular(self._factor[0], each, lower=True) for each in slopes]
+        )
+        rows, gradient = white.reshape(4, -1).view(float), slopes.reshape(4, -1).conj() @ weighted.ravel()
+        return np.asarray(np.linalg.solve(rows @ rows.T, gradient.real))
 
     def inverse(self, reach_per_mm: float) -> Array:
         """From samples to voxels and functions of time, (z × functions, samples)."""

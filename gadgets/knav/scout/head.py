@@ -62,9 +62,9 @@ def reconstruct_head(lines: Lines, combination: Array, tesla: float) -> ScoutedH
         [[np.diag(echoes.voxel_mm), echoes.origin_mm[:, None]], [np.eye(4)[3]]]
     )
 
-    voxels = ndimage.binary_dilation(tissue.body)
+    voxels = echoes.voxels
     indices = np.argwhere(voxels)
-    signals = _combine_coils(echoes.images[voxels], maps.at(indices.astype(float)))
+    signals = _combine_coils(echoes.images, maps.at(indices.astype(float)))
     density = np.zeros(voxels.shape, np.float32)
     density[voxels] = np.linalg.norm(signals, axis=1)
     heights_mm = Volume(density, affine).positions_mm(indices)[:, 2]

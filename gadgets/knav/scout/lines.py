@@ -1,5 +1,6 @@
 """A scout's readouts, each a train of echoes along z at one phase encoding, put on their Cartesian grid."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -53,7 +54,8 @@ def gather(readouts: Sequence[Readout], combination: Array) -> Lines:
         raise UnusableScout("its readouts differ in their samples, coils or geometry")
     if not first.dwell_s:
         raise UnusableScout("its readouts have no sample_time_us")
-    sound = [each for each in readouts if np.isfinite(each.data).all() and each.data.any()]
+    sizes = [float(np.abs(each.data).max(initial=0)) for each in readouts]
+    sound = [each for each, size in zip(readouts, sizes, strict=True) if 0 < size < math.inf]
     if len(sound) < _MIN_LINES:
         raise UnusableScout(f"it has only {len(sound)} sound readouts")
     k = np.array([each.k_per_m for each in sound], float)
@@ -64,7 +66,7 @@ def gather(readouts: Sequence[Readout], combination: Array) -> Lines:
     if np.abs(k - k.mean(axis=0)).mean() > _OFF_GRID * min(step_per_m):
         raise UnusableScout("its readouts do not all follow one path along z")
     # A scale near 1 keeps single-precision products in range.
-    scaled = (combination / max(float(np.abs(each.data).max()) for each in sound)).astype(np.complex64)
+    scaled = (combination / max(size for size in sizes if size < math.inf)).astype(np.complex64)
     data = np.empty((len(sound), len(scaled), k.shape[1]), np.complex64)
     share(lambda index: np.matmul(scaled, sound[index].data, out=data[index]), len(sound))
     return Lines(

@@ -7,10 +7,7 @@ import scipy.ndimage as ndimage
 
 from knav.arrays import Array
 from knav.scout.epsi import Echoes
-from knav.scout.lines import UnusableScout
 
-_FAINTEST = 0.06  # of bright tissue; the rest is ringing
-_MIN_VOXELS = 200
 _DECAY_PER_S = np.array([30.0, 60.0])  # of water and of fat: typical, and 4 ms hardly tell them
 _FREQUENCIES = 161
 # Pure water reads equally well as fat at another frequency. The neighbours decide, then the lower frequency.
@@ -37,9 +34,9 @@ class Tissue:
 
 
 def separate(echoes: Echoes) -> Tissue:
-    body = _body_mask(echoes.images)
+    body = echoes.body
     solid = ndimage.binary_fill_holes(body | ndimage.binary_closing(body, iterations=2))
-    coils, signals = _rank_one(echoes.images[body])
+    coils, signals = _rank_one(echoes.images[body[echoes.voxels]])
     energy = np.sum(np.abs(signals) ** 2, axis=1)
 
     tried_hz = np.linspace(-1, 1, _FREQUENCIES) * max(abs(echoes.fat_hz), 200.0)
@@ -59,17 +56,6 @@ def _water_and_fat(echoes: Echoes, water_hz: Array) -> Array:
     times_s = echoes.in_time.x
     rates = 2j * np.pi * (water_hz[:, None, None] + [0, echoes.fat_hz]) - _DECAY_PER_S
     return np.asarray(echoes.in_time(times_s).conj().T / len(times_s) @ np.exp(rates * times_s[:, None]))
-
-
-def _body_mask(images: Array) -> Array:
-    # The last functions of time are the strongest.
-    size = np.sqrt(np.sum(np.abs(images[..., -3:]) ** 2, axis=(3, 4)))
-    floor = np.quantile(size, 0.2)
-    size = np.sqrt(np.maximum(size**2 - floor**2, 0))
-    body = ndimage.binary_opening(size > max(_FAINTEST * np.quantile(size, 0.97), 1.5 * floor))
-    if body.sum() < _MIN_VOXELS:
-        raise UnusableScout("it shows no object above its noise")
-    return np.asarray(body)
 
 
 def _rank_one(voxels: Array) -> tuple[Array, Array]:

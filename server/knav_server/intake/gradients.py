@@ -50,7 +50,7 @@ class Gradients:
         if not trajectory.size or columns < 2:
             return trajectory.astype(np.float32)
         turn = tilt(self._to_readout, None if self._is_volume else row.event) @ self._to_readout
-        k = np.pad(trajectory[:, :3], ((0, 0), (0, 3 - columns))) @ turn.T
+        k = trajectory[:, :columns] @ turn.T[:columns]
         if columns == 2 and abs(self._to_readout[2, 2]) < 1:
             raise InputError("trajectory.axes must keep z as the slice's axis")
         if row.event and row.event.slab and not self._is_volume:

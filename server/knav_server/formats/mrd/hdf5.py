@@ -17,6 +17,7 @@ from knav_server.formats.mrd import ismrmrd
 from knav_server.formats.mrd.acquisition import MOST_BYTES, Acquisition, check_layout
 from knav_server.formats.mrd.heaps import GuardedFile
 from knav_server.formats.mrd.image import PIXEL_TYPES, RawImage
+from knav_server.formats.mrd.records import read_records
 from knav_server.formats.mrd.waveform import RawWaveform, WaveformHead
 
 _RECORDS_PER_READ = 64
@@ -64,13 +65,9 @@ class Hdf5File:
     def __iter__(self) -> Iterator[Acquisition]:
         for start in range(0, len(self._records), _RECORDS_PER_READ):
             with _damage(f"at or after record {start}"):
-                self._check_lengths(self._records, start, start + _RECORDS_PER_READ)
-                records = self._records[start : start + _RECORDS_PER_READ].ravel()
-                heads = np.zeros(len(records), ismrmrd.hdf5.acquisition_header_dtype)
-                _copy_by_name(records["head"], heads)
-                arrays = [
-                    [np.asarray(each[n], np.float32).ravel() for n in ("traj", "data")] for each in records
-                ]
+                stored, arrays = read_records(self._records, start, start + _RECORDS_PER_READ, self._guard)
+                heads = np.zeros(len(stored), ismrmrd.hdf5.acquisition_header_dtype)
+                _copy_by_name(stored, heads)
             for index, (trajectory, data) in enumerate(arrays):
                 head = ismrmrd.AcquisitionHeader.from_buffer_copy(heads[index : index + 1])
                 check_layout(head)

@@ -72,9 +72,11 @@ class Event:
 
 def is_echo_train(k: Array) -> bool:
     """Whether a readout goes to and fro along z for four echoes or more, at one kx and ky."""
-    if k.shape[1] < 3 or not len(k) or not np.ptp(k[:, :2], axis=0).max() < 0.05 * np.ptp(k[:, 2]):
+    if k.shape[1] < 3 or not len(k):
         return False
-    return bool(np.count_nonzero(np.diff(k[:, 2] > 0)) >= 4)
+    axes = np.ascontiguousarray(k[:, :3].T)
+    (x, y, z), is_above = (axes.max(axis=1) - axes.min(axis=1)).tolist(), axes[2] > 0
+    return bool(x < 0.05 * z > y and np.count_nonzero(is_above[1:] != is_above[:-1]) >= 4)
 
 
 def classified(k: Array) -> tuple[Kind, Array]:
