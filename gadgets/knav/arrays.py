@@ -1,10 +1,11 @@
-"""The array alias, and the decorator for compiled kernels."""
+"""What all array code uses: the alias, phasors, and the decorators for compiled kernels."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import llvmlite.binding
 import numba
+import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
@@ -14,6 +15,14 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 # array then seem to, and the inner loop runs unvectorised: up to eight times slower.
 if llvmlite.binding.llvm_version_info >= (18,):
     llvmlite.binding.set_option("knav", "-hoist-runtime-checks=false")
+
+
+def phasor(phase: Array) -> Array:
+    """`exp(i phase)`, complex64. The real functions are vectorised, and NumPy's complex one is not."""
+    reduced = (phase - 2 * np.pi * np.rint(phase / (2 * np.pi))).astype(np.float32)
+    out = np.empty(phase.shape, np.complex64)
+    out.real, out.imag = np.cos(reduced), np.sin(reduced)
+    return out
 
 
 def kernel(function: _Function) -> _Function:

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from knav.arrays import Array
+from knav.arrays import Array, phasor
 from knav.geometry import Pose
 from knav.stream import Readout
 
@@ -163,14 +163,6 @@ def join(parts: Sequence[Readout]) -> Navigator:
 def phase_ramp(k_per_mm: Array, shift_mm: Array) -> Array:
     """`exp(-2πi k·shift)`, (samples, 1): what shifting the object does to its signal (Skare)."""
     return phasor(-2 * np.pi * (k_per_mm @ shift_mm))[:, None]
-
-
-def phasor(phase: Array) -> Array:
-    """`exp(i phase)`, complex64. The real functions are vectorised, and NumPy's complex one is not."""
-    reduced = (phase - 2 * np.pi * np.rint(phase / (2 * np.pi))).astype(np.float32)
-    out = np.empty(phase.shape, np.complex64)
-    out.real, out.imag = np.cos(reduced), np.sin(reduced)
-    return out
 
 
 def _reframe(k_per_mm: Array, data: Array, old: Pose, new: Pose) -> tuple[Array, Array]:

@@ -3,8 +3,8 @@
 import finufft
 import numpy as np
 
-from knav.arrays import Array
-from knav.motion.navigator import Sampling, phasor
+from knav.arrays import Array, phasor
+from knav.motion.navigator import Sampling
 
 
 class PhaseCorrelator:

@@ -103,7 +103,7 @@ def _alternating_least_squares(
     """The basis' weights, (functions, 2 × channels), for `images ≈ maps × object`; |object| ≈ `density`."""
     parts = np.array_split(np.arange(len(images)), _PARTS)
     weighted = mapped(lambda part: basis(points_mm[part]) * density[part, None], parts)
-    gram = np.add(*mapped(lambda half: sum(rows.T @ rows for rows in weighted[half::2]), range(2)))
+    gram = np.asarray(sum(mapped(lambda half: sum(rows.T @ rows for rows in weighted[half::2]), range(2))))
     gram += _RIDGE * np.sum(density**2) / len(gram) * np.eye(len(gram))
     whitener = scipy.linalg.solve_triangular(np.linalg.cholesky(gram), np.eye(len(gram)), lower=True).T
     orthogonal = mapped(lambda rows: (rows @ whitener).astype(np.float32), weighted)

@@ -14,8 +14,7 @@ import scipy.linalg
 import scipy.ndimage as ndimage
 from scipy.interpolate import CubicSpline
 
-from knav.arrays import Array
-from knav.motion.navigator import phasor
+from knav.arrays import Array, phasor
 from knav.parallel import mapped, share
 from knav.scout.body import body_mask
 from knav.scout.lines import Lines

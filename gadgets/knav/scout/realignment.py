@@ -7,8 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from knav.arrays import Array
-from knav.motion.navigator import phasor
+from knav.arrays import Array, phasor
 from knav.scout.lines import Lines
 
 # Chosen on simulated heads.

@@ -13,10 +13,9 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from knav.arrays import Array
+from knav.arrays import Array, phasor
 from knav.geometry import Pose
 from knav.lanes import padded
-from knav.motion.navigator import phasor
 from knav.motion.rigid import rows
 from knav.motion.scouted import kernels
 from knav.motion.scouted.design import Design

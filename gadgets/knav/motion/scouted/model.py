@@ -12,10 +12,9 @@ from dataclasses import dataclass, field
 import numpy as np
 import scipy.sparse
 
-from knav.arrays import Array
+from knav.arrays import Array, phasor
 from knav.geometry import Pose
 from knav.lanes import aligned
-from knav.motion.navigator import phasor
 from knav.motion.scouted import spreading
 from knav.motion.scouted.spreading import BLOCK
 from knav.motion.tracker import distance_about_mm

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from knav.arrays import Array
+from knav.arrays import Array, phasor
 from knav.geometry import Pose, angle_between
-from knav.motion.navigator import Sampling, phasor
+from knav.motion.navigator import Sampling
 from knav.motion.phase_correlation import PhaseCorrelator
 from knav.motion.scouted.linearisation import Linearisation, Shot, fixed_effects_step
 from knav.motion.scouted.model import SignalModel, State

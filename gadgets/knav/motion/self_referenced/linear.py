@@ -9,9 +9,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from knav.arrays import Array
+from knav.arrays import Array, phasor
 from knav.geometry import Pose, turn
-from knav.motion.navigator import Navigator, Sampling, phasor
+from knav.motion.navigator import Navigator, Sampling
 from knav.motion.self_referenced import kernels
 from knav.motion.self_referenced.mixing import (
     Mixing,

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial import KDTree
 
-from knav.arrays import Array
-from knav.motion.navigator import Navigator, Sampling, phasor
+from knav.arrays import Array, phasor
+from knav.motion.navigator import Navigator, Sampling
 from knav.motion.self_referenced.expansion import Expansion, expand
 from knav.motion.self_referenced.spline import Samples, SphereSpline, synthesize
 
