@@ -1,5 +1,6 @@
 """`knav demo`: a real server and the simulated scanner, in closed loop over loopback."""
 
+import json
 import sys
 import tempfile
 import time
@@ -14,12 +15,13 @@ from typer import Option
 from knav.errors import InputError
 from knav_server.commands.options import number, port_number, show
 from knav_server.commands.simulate.playing import run_scanner
-from knav_server.formats.pulseq.reading import timeline_of
+from knav_server.config import PRESETS
+from knav_server.formats.pulseq.reading import read_sequence
 from knav_server.formats.results import read_table
 from knav_server.monitor.figures import Chart
 from knav_server.monitor.report import add_to_report, card_list, chart_grid
 from knav_server.system.child import child_server, knav_arguments
-from knav_server.system.files import make_folder
+from knav_server.system.files import make_folder, write_text, writing
 from knav_sim.effects import TYPICAL
 from knav_sim.heads import builtin_head
 from knav_sim.motion import head_motion
@@ -37,7 +39,8 @@ _FILES = (
     "truth.json",
     "report.html",
 )
-_MODEL_S = 3.0  # in place of the dummies, for the server to make its model from the scout
+_DUMMIES = 50  # in which the server makes its model and filters
+_SEQUENCE = "demo.seq"
 _COILS = 6  # what one core simulates at real pace, with fat
 _LAST_LOOK_S = 2.0  # for an open dashboard to show the end
 EXAMPLES = (
@@ -74,7 +77,7 @@ def run_demo(out: Path, duration_s: float, dashboard: int | None = None) -> dict
     make_folder(out)
     with tempfile.TemporaryDirectory(dir=out, prefix=".running-") as name:
         work = Path(name).resolve()
-        summary = _scan(work, duration_s, dashboard)
+        summary = _scan(work, out.resolve() / _SEQUENCE, duration_s, dashboard)
         (results,) = work.glob("scan-*")
         for path in [*results.iterdir(), *work.glob("truth.*")]:
             path.replace(out / path.name)
@@ -82,10 +85,15 @@ def run_demo(out: Path, duration_s: float, dashboard: int | None = None) -> dict
     return summary
 
 
-def _scan(work: Path, duration_s: float, dashboard: int | None) -> dict[str, str]:
+def _scan(work: Path, sequence: Path, duration_s: float, dashboard: int | None) -> dict[str, str]:
     more = [] if dashboard is None else ["--dashboard", str(dashboard)]
-    with child_server(*knav_arguments("task"), *more, folder=work) as server:
-        scanner, address = _scanner(duration_s), server.address()
+    request = Request(repetitions=max(2, round(duration_s / Request.tr_s)), dummies=_DUMMIES)
+    with writing(sequence):
+        build(request).program.write(sequence)
+    table = f"[trajectory]\nfile = {json.dumps(str(sequence), ensure_ascii=False)}\n"
+    write_text(work / "demo.toml", (PRESETS / "task.toml").read_text(encoding="utf-8") + table)
+    with child_server(*knav_arguments("demo.toml"), *more, folder=work) as server:
+        scanner, address = _scanner(sequence, request), server.address()
         if more:
             print(line := server.next_line(), flush=True)
             if sys.stdout.isatty():
@@ -95,27 +103,20 @@ def _scan(work: Path, duration_s: float, dashboard: int | None) -> dict[str, str
         return summary
 
 
-def _scanner(duration_s: float) -> Scanner:
+def _scanner(sequence: Path, request: Request) -> Scanner:
     """The default sequence on the built-in head with fat, but with its scout sent all at once."""
-    request = Request(repetitions=1, dummies=0)
-    schedule = from_timeline(timeline_of(build(request).sequence))
-    early_s = schedule.shots[0][0].start_s - _MODEL_S
-    schedule = replace(
-        schedule,
-        scout=[replace(event, start_s=0.0) for event in schedule.scout],
-        shots=[[replace(event, start_s=event.start_s - early_s) for event in schedule.shots[0]]],
-        period_s=request.tr_s,
-    )
     slice_frame = Protocol().slice_frame
     protocol = Protocol(
         coils=_COILS,
-        sequence=schedule,
+        sequence=from_timeline(read_sequence(sequence)),
+        bare=True,
         navigator_frame=slice_frame,
         effects=replace(TYPICAL, fat=1.0),
     )
-    poses = head_motion("nod", max(2, round(duration_s / request.tr_s)), request.tr_s)
+    poses = head_motion("nod", request.repetitions, request.tr_s)
     scanner = Scanner(protocol, builtin_head(), poses)
-    scanner.preamble = list(scanner.preamble)  # while the server starts
+    preamble = list(scanner.preamble)  # while the server starts
+    scanner.preamble = [replace(each, end_s=preamble[-1].end_s) for each in preamble]
     return scanner
 
 
