@@ -1,7 +1,7 @@
 """The table of docs/latency.md: `python benchmarks/deadlines.py [PART ...]`. Linux, with Chromium.
 
-Run it on a quiet machine. The parts are those of `PARTS`; all by default, which takes about 20 minutes and
-10 GB of disk. It runs in a network of its own, as Lab Streaming Layer listens on every interface.
+Run it on a quiet machine. The parts are those of `PARTS`; all by default, which takes about 40 minutes and
+3 GB of disk. It runs in a network of its own, as Lab Streaming Layer listens on every interface.
 """
 
 import os
@@ -11,6 +11,7 @@ import tempfile
 import time
 from collections import deque
 from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import cache
@@ -125,12 +126,19 @@ def own_sequence(folder: Path, heads: np.ndarray) -> tuple[Scanner, list]:
 
 
 def slowest() -> None:
-    """The head drifts for 3 s, and then jumps every 0.9 s: to a pose and back, ten far and four near."""
+    """The head drifts for 3 s, and then jumps every 0.9 s: to a pose and back, ten far and four near.
+
+    Then it rests, and four navigators are ruined.
+    """
     poses = [*jumps(10, 20, 15, 1)[1:], *jumps(4, 5, 5, 2)[1:]]
     held = np.repeat([each for pose in poses for each in (pose, np.eye(4))], 15, axis=0)
-    heads = np.concatenate([circling(count=50), held])
+    heads = np.concatenate([circling(count=50), held, np.tile(np.eye(4), (20, 1, 1))])
     with tempfile.TemporaryDirectory() as name:
         scanner, readouts = own_sequence(Path(name), heads)
+        for back, ruined in ((16, 200), (12, 300), (8, slice(None)), (4, slice(None))):
+            data = readouts[-2 * back].acquisition.data
+            noise = np.random.default_rng(back).normal(size=(*data[:, ruined].shape, 2)) @ [1, 1j]
+            data[:, ruined] = 2 * np.abs(data).mean() * noise
         sent = [(each.end_s, each.acquisition.scan_counter, each.acquisition.to_bytes()) for each in readouts]
         with (
             child_server(*knav_arguments("knav.toml"), folder=Path(name)) as server,
@@ -144,12 +152,31 @@ def slowest() -> None:
     late = np.flatnonzero(ms[:, :50].max(axis=0) > 20)
     say("Slowest answer, first repetitions", ms[:, :10].max(), 1000 * TR_S, f"over 20 ms in {late.tolist()}")
     say("Slowest answer, drifting head", ms[:, 10:50].max(), 1000 * TR_S)
-    rejected = sum(answer.rejected for answer in link.poses)
-    for size, part in (("20° and 15 mm", ms[:, 50:350]), ("5° and 5 mm", ms[:, 350:])):
+    rejected = sum(answer.rejected for answer in link.poses[:-20])
+    for size, part in (("20° and 15 mm", ms[:, 50:350]), ("5° and 5 mm", ms[:, 350:-20])):
         each = (
             f"median {np.median(part[0, ::15]):.0f} of {part[0, ::15].round().tolist()}; {rejected} rejected"
         )
         say(f"Slowest answer, jumps of {size}", part.max(), 1000 * TR_S, each)
+    for ruin, shots in (("a spike", [-16, -12]), ("nothing but noise", [-8, -4])):
+        rejected = sum(link.poses[shot].rejected for shot in shots)
+        say(f"Slowest answer, {ruin}", ms[:, shots].max(), 1000 * TR_S, f"{rejected} of 2 rejected")
+
+
+def other_scans(address: str, script: Script) -> None:
+    time.sleep(script.pause_s + 2)
+    for _ in range(3):
+        probe(address, replace(script, pause_s=3.0), 40, TR_S)
+
+
+def second_scan() -> None:
+    """Three others begin during one scan, each with its scout."""
+    with knav(DEMO) as address, ProcessPoolExecutor(1) as pool:
+        others = pool.submit(other_scans, address, person())
+        found = probe(address, person(), 400, TR_S)
+        others.result()
+    ms = 1000 * np.array([found.pose[SETTLING:], found.roi[SETTLING:]])
+    say("Slowest answer, beside other scans", ms.max(), 1000 * TR_S, f"p99 {np.percentile(ms, 99):.1f}")
 
 
 def listen() -> None:
@@ -164,18 +191,30 @@ def listen() -> None:
         time.sleep(1 / 60)
 
 
-def everything_on(repetitions: int = 10_000, tr_s: float = 0.03) -> None:
-    """At half the usual TR, to take half the time. Each outlet has a listener, and the page is open."""
+def with_everything(repetitions: int) -> Timings:
+    """Each outlet has a listener, and the page is open."""
     with ExitStack() as stack:
         address = stack.enter_context(knav(f"{DEMO}\n[clean]\n[images]\n", *OUTLETS))
         stack.enter_context(child_server(__file__, "listen"))
         stack.enter_context(new_page()).goto("http://127.0.0.1:8080/")
-        ours = probe(address, person(), 100 + repetitions, tr_s)
-    bare = floor(person(), 100 + repetitions, tr_s)
-    for kind, name in (("pose", "Pose"), ("roi", "2 ROIs")):
-        found, least = (
-            1000 * np.percentile(getattr(each, kind)[100:], [50, 99, 99.9]) for each in (ours, bare)
-        )
+        return probe(address, person(), repetitions, TR_S)
+
+
+def everything_on(repetitions: int = 10_000, rounds: int = 5) -> None:
+    """The scans take turns with the floor's, since a virtual machine's host has restless minutes."""
+    ours, bare, count = [], [], SETTLING + repetitions // rounds
+    for number in range(1, rounds + 1):
+        for name, found, play in (
+            ("knav", ours, lambda: with_everything(count)),
+            ("floor", bare, lambda: floor(person(), count, TR_S)),
+        ):
+            before, timings = steal_and_all_ticks(), play()
+            found.append(ms := 1000 * np.array([timings.pose, timings.roi])[:, SETTLING:])
+            steal, whole = steal_and_all_ticks() - before
+            tail = f"p99.9 {np.percentile(ms, 99.9):.1f}, most {ms.max():.1f}; steal time {steal / whole:.2%}"
+            print(f"| Scan {number} of {name} | | | | {tail} |", flush=True)
+    for index, name in enumerate(("Pose", "2 ROIs")):
+        found, least = (np.percentile(np.hstack(each)[index], [50, 99, 99.9]) for each in (ours, bare))
         more = f"median {found[0]:.2f} beside {least[0]:.2f}; p99 {found[1]:.1f} beside {least[1]:.1f}"
         say(f"{name}, p99.9 with everything on", found[2], least[2], more)
 
@@ -202,24 +241,37 @@ def short_trs() -> None:
 
 
 def replaying() -> None:
+    for motion in ("calm", "nod"):
+        replay_of(motion)
+
+
+def replay_of(motion: str) -> None:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        scanner, readouts = own_sequence(folder, head_motion("nod", 500, TR_S, seed=0))
-        took_s = {}
-        for title, left_out in (("whole", 0), ("start", 2 * 490)):
-            with create_file(folder / f"{title}.h5", scanner.header_xml()) as file:
-                for played in readouts[: len(readouts) - left_out]:
-                    file.append_acquisition(played.acquisition)
-            os.sync()
+        scanner, readouts = own_sequence(folder, head_motion(motion, 500, TR_S, seed=0))
+        with create_file(path := folder / "raw.h5", scanner.header_xml()) as file:
+            for played in readouts:
+                file.append_acquisition(played.acquisition)
+        os.sync()
+        whole_s, per_tr_s, reading_s = [], [], []
+        for number in range(ROUNDS):
+            begun_s, out = time.perf_counter(), folder / str(number)
+            replay(path, load_config(str(folder / "knav.toml")), out, quiet=True)
+            whole_s.append(time.perf_counter() - begun_s)
+            # A sidecar is written with its table's first row.
+            per_tr_s.append(((out / "roi.tsv").stat().st_mtime - (out / "roi.json").stat().st_mtime) / 499)
             begun_s = time.perf_counter()
-            replay(folder / f"{title}.h5", load_config(str(folder / "knav.toml")), folder / title, quiet=True)
-            took_s[title] = time.perf_counter() - begun_s
-        begun_s = time.perf_counter()
-        with open_raw(folder / "whole.h5", None) as file:
-            deque(file, maxlen=0)
-        say("Reading its file alone", 1000 * (time.perf_counter() - begun_s), 1000 * readouts[-1].end_s)
-    say("Replay of the default sequence", 1000 * took_s["whole"], 1000 * readouts[-1].end_s)
-    say("Replay, each further TR", 1000 * (took_s["whole"] - took_s["start"]) / 490, 1000 * TR_S)
+            with open_raw(path, None) as file:
+                deque(file, maxlen=0)
+            reading_s.append(time.perf_counter() - begun_s)
+    for work, took_s, beside_s in (
+        (f"Replay of the default sequence, {motion}", whole_s, readouts[-1].end_s),
+        ("Each TR of it", per_tr_s, TR_S),
+        ("Reading its file alone", reading_s, readouts[-1].end_s),
+    ):
+        say(
+            work, 1000 * np.median(took_s), 1000 * beside_s, f"{beside_s / np.median(took_s):.1f} × real time"
+        )
 
 
 def steal_and_all_ticks() -> np.ndarray:
@@ -228,7 +280,10 @@ def steal_and_all_ticks() -> np.ndarray:
     return np.array([ticks[-1], ticks.sum()])
 
 
-PARTS = {part.__name__: part for part in (poses, regions, slowest, everything_on, short_trs, replaying)}
+PARTS = {
+    part.__name__: part
+    for part in (poses, regions, slowest, second_scan, everything_on, short_trs, replaying)
+}
 
 if __name__ == "__main__":
     if not os.environ.get("KNAV_ISOLATED"):
