@@ -1,4 +1,5 @@
 import atexit
+import gc
 import os
 import shutil
 import signal
@@ -20,6 +21,10 @@ atexit.register(shutil.rmtree, os.environ["KNAV_CACHE"], ignore_errors=True)
 # A shell's background job ignores Ctrl-C, and so would the processes that tests interrupt.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 prepare()
+
+
+def pytest_collection_finish():
+    gc.freeze()  # each full collection would search all the libraries
 
 
 @pytest.fixture(scope="session")

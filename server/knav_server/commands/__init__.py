@@ -1,5 +1,6 @@
 """The `knav` command. Each subcommand is a module here, with a function `command` and its `EXAMPLES`."""
 
+import gc
 import importlib
 import io
 import re
@@ -57,7 +58,9 @@ def main() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
     log_to_standard_error(with_time=chosen == "serve")
     try:
-        make_app(chosen)(prog_name="knav")
+        app = make_app(chosen)
+        gc.freeze()  # the collector would search the libraries again and again: half a second at exit alone
+        app(prog_name="knav")
     except InputError as error:
         print(f"knav: {error}", file=sys.stderr)
         sys.exit(2)

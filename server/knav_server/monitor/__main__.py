@@ -1,5 +1,6 @@
 """The monitor's process. It reads pickled items from its server, and answers in lines."""
 
+import gc
 import os
 import pickle
 import signal
@@ -35,6 +36,7 @@ def main(port: int | None) -> None:
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.SIG_IGN)
     threadpool_limits(1)
+    gc.freeze()  # or the server would wait half a second for it to end
     state = State()
     if port is not None:
         from knav_server.monitor import web
