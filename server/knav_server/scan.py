@@ -68,7 +68,6 @@ class Scan:
         self._forecasting = [cast(Forecasting, each) for each in gadgets if isinstance(each, Forecasting)]
         self._rehearsing = [cast(Rehearsing, each) for each in gadgets if isinstance(each, Rehearsing)]
         self._lagging: Lagging | None = None
-        self._early: EarlyAnswer | None = None
         self._forecast: EarlyAnswer | None = None
         self._early_laps: dict[str, float] | None = None
         """If the readout in hand has had its answer: when each stage of that ended."""
@@ -118,7 +117,7 @@ class Scan:
             for gadget in self._forecasting:
                 if forecast := gadget.forecast(like.readout):
                     early = EarlyAnswer(like, forecast, self._intake.stamp, self._answer_early)
-        self._early, self._forecast = early if self._attacher else None, early
+        self._forecast = early
         return None if self._attacher else early
 
     @property
@@ -147,8 +146,8 @@ class Scan:
         }
 
     def _take(self, acquisition: Acquisition) -> None:
-        early, self._early = self._early, None
-        if early and early.expects(bytes(acquisition.head)):
+        early, self._forecast = self._forecast, None
+        if early and self._attacher and early.expects(bytes(acquisition.head)):
             early.give(acquisition.trajectory, acquisition.data)
         readout = self._intake.readout(acquisition)
         self.was_navigator = readout.role == "scout" or is_volume_navigator(acquisition.head)

@@ -14,7 +14,7 @@ from knav_server.system.lulls import Bell
 
 MOST_WAITING = 1 << 29
 _RESERVE = 1 << 28
-_STRETCH, _CACHED = 4 << 20, 64 << 20
+_STRETCH, _CACHED = 4 << 20, 16 << 20
 
 
 class Recorder:
@@ -62,7 +62,7 @@ class Recorder:
                     file.writelines(pieces)
                     file.flush()
                     before, self._written = self._written, self._written + sum(map(len, pieces))
-                    if before // _STRETCH < self._written // _STRETCH:
+                    if before // _STRETCH < self._written // _STRETCH and self._queue.empty():
                         _let_go(file.fileno(), self._written - self._written % _STRETCH)
         except OSError as error:
             self._stopped = True
@@ -70,6 +70,9 @@ class Recorder:
 
 
 def _let_go(descriptor: int, end: int) -> None:
-    """Have Linux write these bytes out and reuse their memory. It would else write gigabytes in a burst."""
+    """Have Linux write the latest bytes out and reuse their memory. It would else write gigabytes at once.
+
+    This may wait for the disk, so it is not for a recorder that is behind.
+    """
     with suppress(AttributeError, OSError):
         os.posix_fadvise(descriptor, max(0, end - _CACHED), min(end, _CACHED), os.POSIX_FADV_DONTNEED)

@@ -38,7 +38,7 @@ class Design:
 
         def multiply(power: int) -> None:
             weighted = scratch("patches", *parts.shape)
-            np.multiply(parts, np.sqrt(self._rad_per_hz[:, None] ** power), out=weighted)
+            np.multiply(parts, np.maximum(self._rad_per_hz[:, None], 0) ** (power / 2), out=weighted)
             np.matmul(weighted.T, weighted, out=self._grams[power])  # NumPy works out one triangle
             np.matmul(self._signals, slopes[power::3], out=self.coil_effects[power::3])
 
@@ -103,7 +103,7 @@ class Design:
 
 
 def _as_real(matrix: Array) -> Array:
-    """What multiplies a float32 view from the right as this does complex rows: in BLAS, a fifth faster."""
+    """What multiplies a float32 view from the right as this does complex rows: BLAS is faster on that."""
     pairs = np.empty((len(matrix), 2, matrix.shape[1]), np.complex64)
     pairs[:, 0], pairs[:, 1] = matrix, 1j * matrix
     return pairs.view(np.float32).reshape(2 * len(matrix), -1)
