@@ -18,7 +18,7 @@ _MOST_BESIDE = 64
 _helper, _beside, _of_thread = ThreadPoolExecutor(1), ThreadPoolExecutor(_MOST_BESIDE), threading.local()
 
 
-def share(work: Callable[[int], object], count: int) -> None:
+def share(work: Callable[[int], object], count: int, *, is_worth_it: bool = True) -> None:
     """Call `work` for each index below `count`. No call may read what another writes.
 
     One helper thread takes the indices that it gets to first. If it is busy or slow to wake, the caller
@@ -31,7 +31,7 @@ def share(work: Callable[[int], object], count: int) -> None:
             work(index)
 
     try:
-        helping = _helper.submit(run) if count > 1 else None
+        helping = _helper.submit(run) if is_worth_it and count > 1 else None
     except RuntimeError:  # the interpreter is ending
         helping = None
     try:

@@ -269,12 +269,14 @@ def test_a_plain_spike_is_rejected_without_the_full_model_and_a_jump_is_no_spike
 
 
 def test_the_second_core_changes_no_digit(scout, monkeypatch):
-    monkeypatch.setattr("knav.motion.scouted.design._WORTH_SHARING", 0)
+    for module in ("design", "model"):
+        monkeypatch.setattr(f"knav.motion.scouted.{module}._WORTH_SHARING", 0)
     shots = [shot(), shot(pose((0.9, 0, 0.4), (0, 0.5, 0))), *[shot(pose((12, -15, 6), (9, -8, 9)))] * 2]
     shared = answers(tracked(scout, shots))
     for module in ("design", "model"):
         monkeypatch.setattr(
-            f"knav.motion.scouted.{module}.share", lambda work, count: list(map(work, reversed(range(count))))
+            f"knav.motion.scouted.{module}.share",
+            lambda work, count, **_: list(map(work, reversed(range(count)))),
         )
     for one, other in zip(shared, answers(tracked(scout, shots)), strict=True):
         assert one.pose.equals(other.pose)

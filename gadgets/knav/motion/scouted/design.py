@@ -1,7 +1,5 @@
 """The design matrix of the mixed model, which is kept in factors and never formed."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from knav.arrays import Array, inlined, kernel
@@ -31,6 +29,7 @@ class Design:
         self._coils = model.coils_at(patches.centres_mm, state.pose)
         """(samples, patches) and (patches, channels)."""
         self._rad_per_hz = (2 * np.pi * model.times_s).astype(np.float32)
+        self._is_large = self._signals.size * self._coils.shape[1] > _WORTH_SHARING
         slopes, parts = _coil_slopes(linearisation, patches), self._signals.view(np.float32)
         self._grams = np.empty((3, parts.shape[1], parts.shape[1]), np.float32)
         self.coil_effects = np.empty((6, *linearisation.signal.shape), np.complex64)
@@ -42,7 +41,7 @@ class Design:
             np.matmul(weighted.T, weighted, out=self._grams[power])  # NumPy works out one triangle
             np.matmul(self._signals, slopes[power::3], out=self.coil_effects[power::3])
 
-        self._for_each(multiply, 3)
+        share(multiply, 3, is_worth_it=self._is_large)
         self.effects = linearisation.effects(6)
         """(effects, samples, channels)."""
         self.effects[:6] += self.coil_effects
@@ -63,7 +62,7 @@ class Design:
                 np.matmul(signal, adjoint, out=each)
                 onto_patches(each.view(np.complex64), self._signals, self._rad_per_hz, row[count:])
 
-        self._for_each(project, len(quarters))
+        share(project, len(quarters), is_worth_it=self._is_large)
         rows = whitened.reshape(count + 1, -1).view(np.float32)
         products[:, :count] = (rows @ rows.T)[:, :count]
         normal = np.zeros((size, size))
@@ -83,14 +82,8 @@ class Design:
             weigh_patches(self._signals, self._rad_per_hz, of_patches[row], each.view(np.complex64))
             out[row] += (each @ coils).view(np.complex64)
 
-        self._for_each(add, len(out))
+        share(add, len(out), is_worth_it=self._is_large)
         return out
-
-    def _for_each(self, work: Callable[[int], None], count: int) -> None:
-        if self._signals.size * self._coils.shape[1] > _WORTH_SHARING:
-            return share(work, count)
-        for index in range(count):
-            work(index)
 
     def _neck(self) -> tuple[Array, Array]:
         """The signal of the neck and jaw, and its first moments."""

@@ -25,6 +25,7 @@ from knav.scout.susceptibility import PAIRS
 _CELL = 3  # voxels between the places at which the derivatives look up the coil maps
 _KNOTS = -np.cos(np.pi * (np.arange(4) + 0.5) / 4)  # Chebyshev points of a block, which spans -1 to 1
 _TO_CUBIC = np.linalg.inv(np.vander(_KNOTS, increasing=True)).astype(np.float32)
+_WORTH_SHARING = 3000  # nodes × blocks: more than a sketch has, whose answer must not hang on another core
 _MM_PER_SLOPE = 4.0  # the shift that gives as much phase as 1 Hz/mm: 80 mm × 2 ms, at 40 cycles/m
 
 
@@ -126,7 +127,7 @@ class SignalModel:
                 np.matmul(moments.reshape(3, len(cells), -1).mT, cells, out=products[1:])
             spreading.join_parts(products, block * BLOCK, out)
 
-        share(add, blocks)
+        share(add, blocks, is_worth_it=len(coils) * blocks > _WORTH_SHARING)
         pairs = np.ascontiguousarray(sums.reshape(*sums.shape[:2], 2, BLOCK).transpose(0, 3, 1, 2))
         return out.view(np.complex64), pairs.view(np.complex64).reshape(blocks * BLOCK, -1)[: len(k_per_mm)]
 
