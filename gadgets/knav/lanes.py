@@ -11,13 +11,16 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import config, types
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 from numpy.typing import DTypeLike
 
-from knav.arrays import Array, inlined
+from knav.arrays import Array, inlined, kernel
 
-WIDTH = 32
+_FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+WIDTH = 32 if "+avx512f" in _FEATURES else 16
+"""Two registers. AVX2 has only 16, so a kernel with more than eight live vectors spills to memory."""
 _VECTOR, _INDEX = ir.VectorType(ir.FloatType(), WIDTH), ir.IntType(32)
 _LINE_BYTES = 64
 
@@ -92,6 +95,15 @@ def _define(operation: Callable[..., Any], instruction: str) -> None:
 _define(operator.add, "fadd")
 _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
+
+
+@kernel
+def scale_of(floats: Array) -> float:
+    """The unit in which a row of float32s fills 16-bit integers."""
+    bits, highest = floats.view(np.int32), np.int32(0)
+    for n in range(len(bits)):  # sizes are in the order of their bits, whose maximum vectorises
+        highest = max(highest, np.int32(bits[n] & 0x7FFFFFFF))
+    return np.int32(highest).view(np.float32) / 32767 + 1e-37  # type: ignore[return-value]
 
 
 @inlined

@@ -48,14 +48,14 @@ def warm_up() -> None:
     scouted.fit(
         *(planar, identity, identity, 0.0, 0.0, zeros(WIDTH), np.zeros(scouted.FIGURES.stop), 4),
         *(np.zeros(3), np.array([identity] * 4), identity, np.zeros(3)),
-        *(weights, zeros(16), zeros(5, WIDTH), sums[0], sums[1:], planar, weights[:12], zeros(12)),
+        *(weights, zeros(16), zeros(5, WIDTH), sums[0], sums[1:], planar, weights, zeros(12)),
     )
     interpolate(zeros(2, 2, 2, 2), np.zeros((1, 3)), zeros(1, 2))
     signals = np.zeros((2, 2), complex)
     move(zeros(2, 2, 2), zeros(2, 2, 2), 0.0, zeros(2, 2), np.zeros((2, 3)), 0.0, 0, zeros(2, 4))
     add_products(zeros(2, 4), split(zeros(2, 4)), signals)
     values(zeros(2, 4).view(np.complex64), zeros(2, 2, 4), signals, np.zeros(2))
-    interleave(zeros(2, 2), zeros(2), many := np.zeros((1, 2, WIDTH), np.int16))
+    interleave(zeros(2, 2), many := np.zeros((1, 1, WIDTH), np.int16), zeros(2))
     many_products(one, many, signals)
     combine(signals, signals, np.zeros(2))
     nine = np.zeros(9)

@@ -3,11 +3,11 @@
 import numpy as np
 
 from knav.arrays import Array, kernel
-from knav.lanes import WIDTH, load, splat, store
+from knav.lanes import WIDTH, load, scale_of, splat, store
 
 FEW_REGIONS = 6
 """Up to this many, a compiled loop takes the products: BLAS would spend its time packing."""
-_STRETCH = 96  # samples, whose filters for a vector of regions stay in the first cache
+_STRETCH = 128  # samples, whose filters for a vector of regions stay in the first cache
 
 
 @kernel
@@ -64,15 +64,25 @@ def add_products(data: Array, filters: Array, out: Array) -> None:
 
 
 @kernel
-def interleave(filters: Array, factors: Array, out: Array) -> None:
-    """A float32 view, (regions, 2 × samples), times each region's factor: (groups, 2 × samples, `WIDTH`)."""
+def interleave(filters: Array, out: Array, scales: Array) -> None:
+    """A float32 view, (regions, 2 × samples), as 16-bit integers with a scale for each region.
+
+    `out`: (groups, samples, `WIDTH`), with the real and imaginary part of each of a group's regions.
+    """
+    pairs, samples = WIDTH // 2, out.shape[1]
+    rows = np.empty((pairs, 2 * samples), np.int16)
+    columns, words = rows.view(np.int32), out.view(np.int32)
     for group in range(len(out)):
-        count = min(WIDTH, len(filters) - group * WIDTH)
-        for n in range(filters.shape[1]):
-            for r in range(WIDTH):
-                out[group, n, r] = 0
-            for r in range(count):
-                out[group, n, r] = np.rint(factors[group * WIDTH + r] * filters[group * WIDTH + r, n])
+        for index in range(pairs):
+            r = min(group * pairs + index, len(filters) - 1)
+            source, row = filters[r], rows[index]
+            scales[r] = scale_of(source)
+            factor = np.float32(1) / scales[r]
+            for n in range(len(row)):
+                row[n] = np.rint(factor * source[n])
+        for n in range(samples):
+            for index in range(pairs):
+                words[group, n, index] = columns[index, n]
 
 
 @kernel
@@ -81,29 +91,25 @@ def many_products(data: Array, filters: Array, out: Array) -> None:
 
     It reads the filters once and in order, in half the time of BLAS' packing and product.
     """
-    (channels, samples), last = data.shape, len(data) - 1
-    sums = np.empty((channels + 3, 2, WIDTH), np.float32)
+    (channels, samples), last, pairs = data.shape, len(data) - 1, WIDTH // 2
+    sums = np.zeros((len(filters), channels + 2, 2, WIDTH), np.float32)
     for group in range(len(filters)):
-        for at in range(0, sums.size, WIDTH):
-            store(sums, at, splat(0))
         for start in range(0, samples, _STRETCH):
             for c in range(0, channels, 3):
                 first, second, third = data[c], data[min(c + 1, last)], data[min(c + 2, last)]
                 a = b = p = q = u = v = splat(0)
                 for n in range(np.uint64(start), np.uint64(min(start + _STRETCH, samples))):
-                    at = 2 * WIDTH * (group * samples + np.int64(n))
-                    real, imaginary = load(filters, at), load(filters, at + WIDTH)
-                    x, y = splat(first[n].real), splat(first[n].imag)
-                    a, b = a + x * real - y * imaginary, b + x * imaginary + y * real
-                    x, y = splat(second[n].real), splat(second[n].imag)
-                    p, q = p + x * real - y * imaginary, q + x * imaginary + y * real
-                    x, y = splat(third[n].real), splat(third[n].imag)
-                    u, v = u + x * real - y * imaginary, v + x * imaginary + y * real
+                    g = load(filters, WIDTH * (group * samples + np.int64(n)))
+                    a, b = a + splat(first[n].real) * g, b + splat(first[n].imag) * g
+                    p, q = p + splat(second[n].real) * g, q + splat(second[n].imag) * g
+                    u, v = u + splat(third[n].real) * g, v + splat(third[n].imag) * g
                 for row, part in enumerate((a, b, p, q, u, v)):
-                    store(sums, (2 * c + row) * WIDTH, load(sums, (2 * c + row) * WIDTH) + part)
-        for c in range(channels):
-            for r in range(min(WIDTH, out.shape[1] - group * WIDTH)):
-                out[c, group * WIDTH + r] = complex(sums[c, 0, r], sums[c, 1, r])
+                    at = (2 * (group * (channels + 2) + c) + row) * WIDTH
+                    store(sums, at, load(sums, at) + part)
+    for c in range(channels):
+        for r in range(out.shape[1]):
+            x, y, at = sums[r // pairs, c, 0], sums[r // pairs, c, 1], 2 * (r % pairs)
+            out[c, r] = complex(x[at] - y[at + 1], x[at + 1] + y[at])
 
 
 @kernel

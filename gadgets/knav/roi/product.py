@@ -19,10 +19,10 @@ class Product:
             self._filters = kernels.split(filters)
         else:
             # Reading them from memory takes longer than the product, so they are 16-bit integers.
-            self._filters = aligned(padded(len(filters)) // WIDTH, filters.shape[1], WIDTH, dtype=np.int16)
-            factors = 32767 / (np.maximum(filters.max(axis=1), -filters.min(axis=1)) + np.float32(1e-30))
-            kernels.interleave(filters, factors, self._filters)
-            self._weights = self._weights / factors
+            groups, scales = padded(2 * len(filters)) // WIDTH, np.empty(len(filters), np.float32)
+            self._filters = aligned(groups, filters.shape[1] // 2, WIDTH, dtype=np.int16)
+            kernels.interleave(filters, self._filters, scales)
+            self._weights = self._weights * scales
         self._values = np.empty(len(filters))
         self._latest: tuple[Array, list[float]] | None = None
 

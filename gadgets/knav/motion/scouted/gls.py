@@ -185,6 +185,6 @@ class GlsEstimator:
 
     def _sums(self, signal: Array) -> Array:
         """Of each quantity's weights times a planar signal."""
-        products = np.empty((len(self._weights[0]), *signal.shape[1:]), np.float32)
+        products = np.empty((len(self._weights[1]), *signal.shape[1:]), np.float32)
         kernels.correlate(*self._weights, signal, products)
         return np.asarray(products.sum(axis=2, dtype=float) @ [1, 1j])

@@ -9,7 +9,7 @@ kind of array expression.
 import numpy as np
 
 from knav.arrays import Array, inlined, kernel
-from knav.lanes import WIDTH, aligned, exponential, load, padded, splat, store, times
+from knav.lanes import WIDTH, aligned, exponential, load, padded, scale_of, splat, store, times
 from knav.motion.rigid import apart_mm, applied, composed, from_vector, to_vector, turned, turned_back
 
 _CYCLES = (0.05, 0.05, 0.05, 1e-3, 1e-3)  # about what a unit of each scalar does to a sample
@@ -30,28 +30,31 @@ def planar(values: Array) -> Array:
 
 
 def packed(values: Array) -> tuple[Array, Array]:
-    """(rows, samples, channels) as planar 16-bit integers, and each row's scale."""
+    """(rows, samples, channels) as 16-bit integers, and each row's scale.
+
+    They are in the order in which a fit reads them: (vectors of samples, rows, channels, 2, `WIDTH`).
+    """
     rows, count, channels = values.shape
-    out, scales = aligned(rows, channels, 2, padded(count), dtype=np.int16), np.empty(rows, np.float32)
-    pack(np.ascontiguousarray(values, np.complex64).view(np.float32), out, scales)
+    out = aligned(padded(count) // WIDTH, rows, channels, 2, WIDTH, dtype=np.int16)
+    pack(np.ascontiguousarray(values, np.complex64).view(np.float32), out, scales := np.empty(rows, "f"))
     return out, scales
 
 
 @kernel
 def pack(floats: Array, out: Array, scales: Array) -> None:
-    count, bits = floats.shape[1], floats.reshape(len(floats), -1).view(np.int32)
-    for row in range(len(floats)):
-        highest = np.int32(0)
-        for n in range(bits.shape[1]):  # sizes are in the order of their bits, whose maximum vectorises
-            highest = max(highest, np.int32(bits[row, n] & 0x7FFFFFFF))
-        scales[row] = np.int32(highest).view(np.float32) / 32767 + 1e-37
+    (rows, count, columns), target = floats.shape, out.reshape(*out.shape[:2], -1, WIDTH)
+    flat, whole = floats.reshape(rows, -1), np.zeros((len(out) * WIDTH, columns), np.int16)
+    integers = whole.reshape(-1)
+    for row in range(rows):
+        source = flat[row]
+        scales[row] = scale_of(source)
         factor = np.float32(1) / scales[row]
-        for column in range(floats.shape[2]):
-            target = out[row, column // 2, column % 2]
-            for n in range(count):
-                target[n] = np.rint(factor * floats[row, n, column])
-            for n in range(count, len(target)):
-                target[n] = 0
+        for at in range(count * columns):
+            integers[at] = np.rint(factor * source[at])
+        for vector in range(len(out)):
+            for column in range(columns):
+                for n in range(WIDTH):
+                    target[vector, row, column, n] = whole[np.uint64(vector * WIDTH + n), column]
 
 
 @kernel
@@ -88,19 +91,19 @@ def gather(data: Array, kept: Array, combination: Array, coverage: Array, out: A
 @kernel
 def correlate(weights: Array, scales: Array, data: Array, out: Array) -> None:
     """`out[q, n] = scales[q] Σ_c weights[q, c, n] data[c, n]`."""
-    size = data.shape[2]
-    if weights.shape[1:] != data.shape or out.shape != (len(weights), 2, size):
+    channels, _, size = data.shape
+    if weights.size != len(scales) * data.size or out.shape != (len(scales), 2, size):
         raise ValueError("the weights are for other samples")
-    for q in range(len(weights)):
-        for n in range(0, size, WIDTH):
-            real = imaginary = splat(0)
-            for c in range(len(data)):
-                at = 2 * (q * len(data) + c) * size + n
-                a, b = load(weights, at), load(weights, at + size)
+    at = 0
+    for n in range(0, size, WIDTH):
+        for q in range(len(scales)):
+            ax = ay = bx = by = splat(0)
+            for c in range(channels):
+                a, b, at = load(weights, at), load(weights, at + WIDTH), at + 2 * WIDTH
                 x, y = load(data, 2 * c * size + n), load(data, (2 * c + 1) * size + n)
-                real, imaginary = real + a * x - b * y, imaginary + a * y + b * x
-            store(out, 2 * q * size + n, real * splat(scales[q]))
-            store(out, (2 * q + 1) * size + n, imaginary * splat(scales[q]))
+                ax, ay, bx, by = ax + a * x, ay + a * y, bx + b * x, by + b * y
+            store(out, 2 * q * size + n, (ax - by) * splat(scales[q]))
+            store(out, (2 * q + 1) * size + n, (ay + bx) * splat(scales[q]))
 
 
 @inlined
@@ -177,17 +180,21 @@ def residual_power(
     data: Array, factor: Array, signal: Array, effects: Array, sizes: Array, out: Array
 ) -> None:
     """`out[n] = Σ_c |data[c, n] factor[n] - signal[c, n] - Σ_e sizes[e] effects[e, c, n]|²`."""
-    size = len(out)
+    size, left, at = len(out), np.empty(2 * len(data) * WIDTH, np.float32), 0
     for n in range(0, size, WIDTH):
         u, v, power = load(factor, n), load(factor, size + n), splat(0)
         for c in range(len(data)):
-            at = 2 * c * size + n
-            real, imaginary = times(load(data, at), load(data, at + size), u, v)
-            real, imaginary = real - load(signal, at), imaginary - load(signal, at + size)
-            for e in range(len(sizes)):
-                real = real - splat(sizes[e]) * load(effects, e * data.size + at)
-                imaginary = imaginary - splat(sizes[e]) * load(effects, e * data.size + at + size)
-            power = power + real * real + imaginary * imaginary
+            here = 2 * c * size + n
+            real, imaginary = times(load(data, here), load(data, here + size), u, v)
+            store(left, 2 * c * WIDTH, real - load(signal, here))
+            store(left, (2 * c + 1) * WIDTH, imaginary - load(signal, here + size))
+        for e in range(len(sizes)):
+            weight = splat(sizes[e])
+            for to in range(0, len(left), WIDTH):
+                store(left, to, load(left, to) - weight * load(effects, at))
+                at += WIDTH
+        for to in range(0, len(left), WIDTH):
+            power = power + load(left, to) * load(left, to)
         store(out, n, power)
 
 
@@ -260,8 +267,8 @@ def fit(
             expected[q] += rotation[i] * per_displacement[i, q] + shift_mm[i] * per_displacement[3 + i, q]
     scalars[3], scalars[4] = start_hz, start_decay
 
-    products = np.empty((len(weights), 2, len(power)), np.float32)
-    step, factor = np.zeros(len(weights) - 1), np.empty((2, len(power)), np.float32)
+    products = np.empty((len(weight_scales), 2, len(power)), np.float32)
+    step, factor = np.zeros(len(weight_scales) - 1), np.empty((2, len(power)), np.float32)
     correlate(weights, weight_scales, data, products)
     if not iterate(products, rates, scalars, expected, per_displacement[3:], step, factor):
         return False

@@ -14,7 +14,7 @@ _MAX_STEPS = 8
 def combine(combination: Array, data: Array, scale: float, limits: Array, start: int, out: Array) -> bool:
     """Complex `combination @ data` into the float32 view `out`, from sample `start` on.
 
-    Returns whether any `Σ_c |scale · data[c, n]|²` is above `limits[n]`. The data fill a vector at least.
+    Returns whether any `Σ_c |scale · data[c, n]|²` is above `limits[n]`. A row holds `WIDTH` floats or more.
     """
     floats, last, factor = data.view(np.float32), len(combination) - 1, splat(scale)
     size, rows, is_high = floats.shape[1], np.empty((2, 2, WIDTH), np.float32), False
