@@ -1,6 +1,7 @@
 """The steady path against its twins: the general path, and plain NumPy."""
 
 import io
+import math
 import queue
 import socket
 import threading
@@ -245,8 +246,8 @@ def test_a_helper_gets_its_work_in_a_lull_or_when_its_patience_ends(patience_s, 
     assert not helper.is_alive()
 
 
-def test_a_read_rehearses_when_its_message_is_nearly_due_and_not_once_it_has_come(monkeypatch):
-    monkeypatch.setattr(polling, "time", SimpleNamespace(perf_counter=lambda: 10.0, thread_time=lambda: 0.0))
+def test_a_read_rehearses_when_its_message_is_nearly_due_and_not_once_it_has_come(clock):
+    clock.now_s = 10.0
     with (
         socket.create_server(("127.0.0.1", 0)) as listener,
         socket.create_connection(listener.getsockname()) as client,
@@ -255,15 +256,40 @@ def test_a_read_rehearses_when_its_message_is_nearly_due_and_not_once_it_has_com
         reading = wire.Wire(connection)
         reading.poller.expect(10.003, 10.004, lambda: client.sendall(text_message("a") + text_message("b")))
         assert reading.read().text == "a"
-        reading.poller.expect(10.003, 10.004, lambda: 1 / 0)
+        reading.poller.expect(10.006, 10.007, lambda: 1 / 0)
         assert reading.read().text == "b"
 
 
-@pytest.mark.parametrize(("lost_s", "wanted"), [(0.0, list(range(1, 9))), (0.003, [1, 3, 7])])
-def test_polling_pauses_ever_longer_while_others_take_the_core(lost_s, wanted, monkeypatch):
-    clock, rehearsed = SimpleNamespace(now_s=0.0, thread_time=lambda: 0.0), []
-    clock.perf_counter = lambda: clock.now_s
-    monkeypatch.setattr(polling, "time", clock)
+@pytest.fixture
+def clock(monkeypatch):
+    made = SimpleNamespace(now_s=0.0, worked_s=0.0)
+    made.perf_counter, made.thread_time = lambda: made.now_s, lambda: made.worked_s
+    made.sleep = lambda seconds: setattr(made, "now_s", made.now_s + seconds)
+    monkeypatch.setattr(polling, "time", made)
+    return made
+
+
+@pytest.mark.parametrize("run_s", [0.0001, 0.0008, 0.0019])
+def test_a_rehearsal_of_any_length_ends_just_before_the_message_is_due(run_s, clock):
+    def has_data(within_s):
+        clock.now_s += math.ceil(1000 * within_s) / 1000
+        return not within_s
+
+    def rehearse():
+        clock.now_s, clock.worked_s = clock.now_s + run_s, clock.worked_s + run_s
+
+    poller, ahead_s = polling.Poller(has_data), []
+    for number in range(1, 6):
+        poller.expect(due_s := 0.0603 * number, due_s, rehearse)
+        poller.wait()
+        ahead_s.append(due_s - clock.now_s)
+    assert clock.worked_s >= 5 * run_s
+    assert all(0 < each < 0.001 for each in ahead_s[1:])
+
+
+@pytest.mark.parametrize(("lost_s", "wanted"), [(0.0, set(range(1, 9))), (0.003, {1, 3, 7})])
+def test_polling_pauses_ever_longer_while_others_take_the_core(lost_s, wanted, clock):
+    rehearsed = set()
 
     def has_data(within_s):
         clock.now_s += within_s or lost_s
@@ -272,7 +298,7 @@ def test_polling_pauses_ever_longer_while_others_take_the_core(lost_s, wanted, m
     poller = polling.Poller(has_data)
     for number in range(1, 9):
         clock.now_s = 0.4 * number - 0.03
-        poller.expect(0.4 * number, 0.4 * number, lambda number=number: rehearsed.append(number))
+        poller.expect(0.4 * number, 0.4 * number, lambda number=number: rehearsed.add(number))
         poller.wait()
     assert rehearsed == wanted
 
