@@ -268,6 +268,18 @@ def test_a_plain_spike_is_rejected_without_the_full_model_and_a_jump_is_no_spike
     assert len(located) == 1
 
 
+def test_plain_noise_is_rejected_without_a_search_and_a_far_jump_is_no_noise(scout, monkeypatch):
+    good, located, locate = shot(), [], ScoutedTracker.locate
+    noise = np.abs(good.data).mean() * np.random.default_rng(0).normal(size=(*good.data.shape, 2)) @ [1, 1j]
+    monkeypatch.setattr(ScoutedTracker, "locate", lambda *given: located.append(1) or locate(*given))
+    results = tracked(
+        scout, [good, replace(good, data=noise), shot(), shot(pose((12, -15, 6), (30, -30, 9)))]
+    )
+    assert [each.status for each in answers(results)] == ["reference", "rejected", "ok", "ok"]
+    assert "little but noise" in notices(results)
+    assert len(located) == 1
+
+
 def test_the_second_core_changes_no_digit(scout, monkeypatch):
     for module in ("design", "model"):
         monkeypatch.setattr(f"knav.motion.scouted.{module}._WORTH_SHARING", 0)

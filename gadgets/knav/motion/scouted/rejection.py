@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from knav.arrays import Array
 from knav.motion.rejection import Spike, UnusableShot
 from knav.motion.scouted.gls import Fit, Solution
 from knav.motion.scouted.gradients import Trajectory
@@ -30,6 +31,10 @@ class RejectionLimits:
     """A sample's residual power, over the mean of its neighbours' and the median."""
     plain_spike_ratio: float = 50.0
     """No motion gives so much, so the fast path need not ask the full model."""
+    plain_noise_share: float = 0.16
+    min_smoothness: float = 0.25
+    """Below the first times the last good navigator's `_smoothness`, 60% of the energy is noise, and no pose
+    could pass. That holds if the good one reaches the second, as it does not with one coil."""
     misfit: float = MATCH_MISFIT + 0.1
     """Beyond the reference's own."""
     stretches: int = 12
@@ -45,6 +50,7 @@ class RejectionLimits:
 
 
 LIMITS = RejectionLimits()
+_NO_MATCH = "it matches the scout in no pose"
 
 
 def check_times(trajectory: Trajectory) -> None:
@@ -63,6 +69,13 @@ def check_for_plain_spike(fit: Fit) -> None:
     """Raises UnusableShot."""
     if fit.spike > LIMITS.plain_spike_ratio:
         raise Spike
+
+
+def check_for_plain_noise(samples: Array, last_good: Array) -> None:
+    """Both are (coils, samples). It spares the search, which would try every start. Raises UnusableShot."""
+    usual = _smoothness(last_good)
+    if usual > LIMITS.min_smoothness and _smoothness(samples) < LIMITS.plain_noise_share * usual:
+        raise UnusableShot(f"{_NO_MATCH}: it holds little but noise")
 
 
 def checked_solution(
@@ -89,6 +102,13 @@ def passes_fast_path(fit: Fit, expected_misfit: float) -> bool:
     return not (fit.misfit > max_misfit or _has_spike(fit))
 
 
+def _smoothness(samples: Array) -> float:
+    """Successive samples' squared coherence over the coils, beyond noise's. NaN if any is zero."""
+    with np.errstate(all="ignore"):
+        unit = (samples / np.linalg.norm(samples, axis=0)).T
+        return float(np.mean(np.abs(np.vecdot(unit[1:], unit[:-1])) ** 2)) - 1 / len(samples)
+
+
 def _has_spike(fit: Fit) -> bool:
     return fit.spike > LIMITS.spike_ratio
 
@@ -102,4 +122,4 @@ def _mismatch_cause(sketch: Sketch, shot: Shot, last: State) -> str:
     for data, cause in ((shot.data.conj(), "complex-conjugated"), (shot.data[::-1], "in reverse order")):
         if sketch.misfit(replace(shot, data=data), last) < LIMITS.repaired_misfit:
             return f"its samples are {cause}, and the scout's are not"
-    return "it matches the scout in no pose"
+    return _NO_MATCH

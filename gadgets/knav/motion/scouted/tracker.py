@@ -20,6 +20,7 @@ from knav.motion.scouted.models import HOPELESS_MISFIT, Models, has_converged
 from knav.motion.scouted.reference import Measurement, ReferencePose
 from knav.motion.scouted.rejection import (
     check_coverage,
+    check_for_plain_noise,
     check_for_plain_spike,
     check_times,
     checked_solution,
@@ -123,6 +124,7 @@ class ScoutedTracker:
         if fit := self._fit(estimator, parts):
             check_for_plain_spike(fit)
         if not fit or fit.misfit > HOPELESS_MISFIT:
+            check_for_plain_noise(parts[0].data, self._parts[0].data)
             self._has_jumped = parts[0].frame.equals(self._parts[0].frame)
             return None
         if (away_mm := fit.away_mm) > LIMITS.reach_mm:
