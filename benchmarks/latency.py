@@ -1,6 +1,6 @@
 """Latency, speed and memory beside their floors and peers: `python benchmarks/latency.py [PART ...]`.
 
-Run it on a quiet machine. The parts are those of `PARTS`; all by default, which takes about 12 minutes.
+Run it on a quiet machine. The parts are those of `PARTS`; all by default, which takes about 17 minutes.
 The SO(3) peer is pysofft 0.9.5, if it is installed. Memory is read from /proc, so Linux only.
 """
 
