@@ -14,6 +14,7 @@ import pytest
 from knav import InputError
 from knav_server.config import PRESETS, load_config
 from knav_server.sources.replay import replay
+from knav_server.sources.study.job import Job, run_job
 from knav_server.sources.study.run import run_study
 from support import PATIENCE_S, STILL, header_xml, pose, scan, stream, wait_until, write_raw
 
@@ -150,6 +151,14 @@ def test_twenty_files_give_the_same_results_everywhere(raw, tmp_path):
     assert last["tsnr_visual"] > values.mean() / values.std()
     page = (tmp_path / "local/study.html").read_text(encoding="utf-8")
     assert page.partition("<table>")[2].count("/report.html") == 19
+
+
+def test_a_finished_job_that_a_cluster_runs_again_is_not_replayed(raw, tmp_path, monkeypatch):
+    tables = load_config("motion").model_dump(mode="json", exclude_unset=True)
+    row = run_job(job := Job("one", raw / "sub-00/run-1.mrd", tmp_path, tables, ""))
+    monkeypatch.setattr("knav_server.sources.study.job.replay", lambda *_, **__: pytest.fail("replayed"))
+    assert row["status"] == "ok"
+    assert run_job(job) == row
 
 
 def test_a_changed_file_is_done_again_and_nothing_else_is_replaced(tmp_path):

@@ -62,6 +62,8 @@ class Job:
 
 def run_job(job: Job) -> Row:
     """A bad file gives a row too. Raises only if the study's own folder cannot be written."""
+    if kept := job.finished():  # Dask runs the finished jobs of a worker again when it dies
+        return kept
     make_folder(job.folder.parent)
     work, edition = Path(tempfile.mkdtemp(prefix=PARTIAL, dir=job.out)) / "results", None
     try:
