@@ -287,9 +287,9 @@ def test_a_rehearsal_of_any_length_ends_just_before_the_message_is_due(run_s, cl
     assert all(0 < each < 0.001 for each in ahead_s[1:])
 
 
-@pytest.mark.parametrize(("lost_s", "wanted"), [(0.0, set(range(1, 9))), (0.003, {1, 3, 7})])
+@pytest.mark.parametrize(("lost_s", "wanted"), [(0.0, list(range(1, 9))), (0.003, [1, 3, 7])])
 def test_polling_pauses_ever_longer_while_others_take_the_core(lost_s, wanted, clock):
-    rehearsed = set()
+    rehearsed = []
 
     def has_data(within_s):
         clock.now_s += within_s or lost_s
@@ -298,9 +298,9 @@ def test_polling_pauses_ever_longer_while_others_take_the_core(lost_s, wanted, c
     poller = polling.Poller(has_data)
     for number in range(1, 9):
         clock.now_s = 0.4 * number - 0.03
-        poller.expect(0.4 * number, 0.4 * number, lambda number=number: rehearsed.add(number))
+        poller.expect(0.4 * number, 0.4 * number, lambda number=number: rehearsed.append(number))
         poller.wait()
-    assert rehearsed == wanted
+    assert rehearsed == sorted(2 * wanted), "each runs twice"
 
 
 def test_each_slice_of_a_sequence_has_its_filters_before_its_first_frame(tmp_path, monkeypatch):

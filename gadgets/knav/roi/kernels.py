@@ -89,7 +89,7 @@ def interleave(filters: Array, out: Array, scales: Array) -> None:
 def many_products(data: Array, filters: Array, out: Array) -> None:
     """`out[c, r] = Σ_n data[c, n] filters[r, n]`, for complex data and `interleave`d filters.
 
-    It reads the filters once and in order, in half the time of BLAS' packing and product.
+    It reads the filters once and in order, where BLAS would first pack them.
     """
     (channels, samples), last, pairs = data.shape, len(data) - 1, WIDTH // 2
     sums = np.zeros((len(filters), channels + 2, 2, WIDTH), np.float32)

@@ -92,7 +92,8 @@ def gather(data: Array, kept: Array, combination: Array, coverage: Array, out: A
 def correlate(weights: Array, scales: Array, data: Array, out: Array) -> None:
     """`out[q, n] = scales[q] Σ_c weights[q, c, n] data[c, n]`."""
     channels, _, size = data.shape
-    if weights.size != len(scales) * data.size or out.shape != (len(scales), 2, size):
+    layout = (size // WIDTH, len(scales), channels, 2, WIDTH)
+    if size % WIDTH or weights.shape != layout or out.shape != (len(scales), 2, size):
         raise ValueError("the weights are for other samples")
     at = 0
     for n in range(0, size, WIDTH):
