@@ -62,7 +62,7 @@ class Job:
 
 def run_job(job: Job) -> Row:
     """A bad file gives a row too. Raises only if the study's own folder cannot be written."""
-    if kept := job.finished():  # Dask runs the finished jobs of a worker again when it dies
+    if kept := job.finished():  # a cluster runs it again if its worker dies before the row is fetched
         return kept
     make_folder(job.folder.parent)
     work, edition = Path(tempfile.mkdtemp(prefix=PARTIAL, dir=job.out)) / "results", None

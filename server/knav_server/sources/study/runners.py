@@ -79,12 +79,12 @@ def on_cluster(jobs: Sequence[Job], address: str) -> Generator[Row, None, None]:
             log.info("notice: the cluster has no workers yet; waiting")
         futures = {client.submit(run_job, job, pure=False): job for job in jobs}
         for future in distributed.as_completed(futures, loop=client.loop):
+            job = futures.pop(future)
             try:
                 row = future.result()
             except distributed.KilledWorker:
-                row = futures[future].failed(
-                    f"{futures[future].path}: its workers kept dying; it may need more memory"
-                )
+                row = job.failed(f"{job.path}: its workers kept dying; it may need more memory")
             except Exception as error:
                 raise InputError(f"--scheduler {address}: {type(error).__name__}: {error}") from None
+            future.release()  # or Dask would run the job again if its worker died later
             yield row
