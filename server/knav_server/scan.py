@@ -128,11 +128,11 @@ class Scan:
     def rehearse(self) -> None:
         """Just before the next readout: run what will answer it, to warm the caches. It changes nothing."""
         if like := self._intake.precedent and self._intake.precedent.successor:
-            if self._forecast:
-                self._forecast.rehearse()
+            results = [gadget.rehearse_answer(like.readout) for gadget in self._rehearsing]
+            for result in (*results, self._forecast and self._forecast.rehearse()):
+                if result and self._feedback:
+                    self._feedback.rehearse(result)
             self._intake.rehearse(like)
-            for gadget in self._rehearsing:
-                gadget.rehearse_answer(like.readout)
 
     def _answer_early(self, result: Result, received_s: float) -> None:
         assert self._feedback

@@ -137,11 +137,16 @@ class MotionGadget(Gadget):
                     "the scan ended before motion.discard and motion.reference were through: no pose"
                 )
 
-    def rehearse_answer(self, like: Readout) -> None:
+    def rehearse_answer(self, like: Readout) -> PoseResult | None:
         """Internal: if a navigator is next, fit the latest again, to warm the caches. It changes nothing."""
-        if like.role == "navigator" and self._tracker and self._followed:
-            self._tracker.rehearse(self._followed)
-            self._result(like, "ok")
+        if not (like.role == "navigator" and self._tracker and (parts := self._followed)):
+            return None
+        self._tracker.rehearse(parts)
+        collector = PartCollector()
+        for part in parts:
+            for whole in collector.add(part, self._part_count(part)):
+                check_readouts(whole, len(whole))
+        return self._result(like, "ok")
 
     def _part_count(self, readout: Readout) -> int:
         count = self._settings.segments or self._header.encoding(readout.encoding).segments or 1

@@ -70,8 +70,8 @@ class EarlyAnswer:
             and math.dist(numbers[3:], self._axes) < Forecast.NEAR / 2
         )
 
-    def rehearse(self) -> None:
-        self._answer(self._like.readout.data.view(), 0, 0)
+    def rehearse(self) -> Result:
+        return self._answer(self._like.readout.data.view(), 0, 0)
 
     def give(self, trajectory: Array, data: Array) -> None:
         if trajectory.tobytes() == self._like.trajectory:

@@ -18,6 +18,9 @@ class Outlet(ABC):
     def put(self, result: Result) -> None:
         """Take a result, or ignore it if it is not for this outlet."""
 
+    def rehearse(self, result: Result) -> None:  # noqa: B027
+        """The work of `put` without its effects, to warm the caches for an answer."""
+
     def close(self) -> None:  # noqa: B027
         """The scan is over."""
 

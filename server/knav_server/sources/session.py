@@ -227,11 +227,16 @@ class Session:
     def _get_ready(self) -> Eager | None:
         assert self._scan
         if due_s := self._rhythm.due_s():
-            self._wire.poller.expect(*due_s, self._scan.rehearse)
+            self._wire.poller.expect(*due_s, self._rehearse)
         eager = self._scan.forecast()
         if not self._rhythm.is_tight():
             begin_lull()
         return eager
+
+    def _rehearse(self) -> None:
+        assert self._scan
+        self._scan.rehearse()
+        self._wire.reader.rehearse()
 
     def _begin(self) -> Path | None:
         """Announce the scan, and give its folder if one can be made."""

@@ -60,7 +60,7 @@ class Forecasting(Protocol):
 class Rehearsing(Protocol):
     """A gadget that can run the work of its next answer without any effect, to warm the caches."""
 
-    def rehearse_answer(self, like: Readout) -> None: ...
+    def rehearse_answer(self, like: Readout) -> Result | None: ...
 
 
 class Stage(Settings):

@@ -22,6 +22,7 @@ from knav_server.formats.mrd.waveform import LAYOUT, RawWaveform, WaveformHead
 
 _LONGEST_TEXT = 1 << 24
 _HEAD_BYTES = ctypes.sizeof(ismrmrd.AcquisitionHeader)
+_SOME_HEAD = bytearray(ismrmrd.AcquisitionHeader(version=1, number_of_samples=1, active_channels=1))
 
 
 class Id(IntEnum):
@@ -109,6 +110,18 @@ class Eager(Protocol):
     def give(self, trajectory: Array, data: Array) -> None: ...
 
 
+def _room_for(raw_head: bytearray) -> tuple[Acquisition, memoryview]:
+    """An acquisition, and the bytes of its arrays, which are still to be read."""
+    try:
+        check_layout(head := ismrmrd.AcquisitionHeader.from_buffer(raw_head))
+    except InputError as error:
+        raise WireError(str(error)) from None
+    whole, trajectory, data = Payload.of(
+        head.number_of_samples, head.trajectory_dimensions, head.active_channels
+    )
+    return Acquisition(head, trajectory, data), whole
+
+
 class Reader:
     """Iterating gives the messages of a byte stream, up to its close."""
 
@@ -147,6 +160,11 @@ class Reader:
             else:
                 hint = "; it looks like MRD v2, which knav does not read" if number == 0x6179 else ""
                 raise WireError(f"unknown MRD message id {number}{hint}")
+
+    @staticmethod
+    def rehearse() -> None:
+        """What an acquisition takes beside its bytes, to warm the caches."""
+        _room_for(_SOME_HEAD)
 
     def _fill(self, buffer: Any) -> None:
         view = memoryview(buffer)
@@ -191,15 +209,9 @@ class Reader:
             self._fill(whole)
             eager.give(trajectory, data)
             return Acquisition(ismrmrd.AcquisitionHeader.from_buffer(raw), trajectory, data)
-        try:
-            check_layout(head := ismrmrd.AcquisitionHeader.from_buffer(raw))
-        except InputError as error:
-            raise WireError(str(error)) from None
-        whole, trajectory, data = Payload.of(
-            head.number_of_samples, head.trajectory_dimensions, head.active_channels
-        )
+        acquisition, whole = _room_for(raw)
         self._fill(whole)
-        return Acquisition(head, trajectory, data)
+        return acquisition
 
     def _image(self) -> RawImage:
         head = ismrmrd.ImageHeader.from_buffer(self._bytes(ctypes.sizeof(ismrmrd.ImageHeader)))
