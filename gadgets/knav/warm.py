@@ -30,7 +30,7 @@ def warm_up() -> None:
 
     whole = np.zeros(1, np.int64)
     block, one = zeros(1, 2 * spreading.BLOCK), np.ones((1, 1), np.complex64)
-    spreading.precess(zeros(2, 1, 1), zeros(1), zeros(1), zeros(2, 1, 1))
+    spreading.precess(zeros(2, 4, 1), zeros(4), zeros(1), zeros(2, 4, 1))
     spreading.raise_to_powers(zeros(4, 2, spreading.BLOCK), zeros(3, 0, 0))
     spreading.spread(
         zeros(2, 4, 0), block[0], zeros(3, 0, 0), np.zeros((0, 3), int), 2, whole[None, None], block

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cache
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,12 +12,15 @@ from knav.motion import MotionGadget, MotionSettings
 from knav.motion.scouted.correlation import RotationSearch
 from knav.motion.scouted.design import Design
 from knav.motion.scouted.gls import GlsEstimator, Solution
-from knav.motion.scouted.linearisation import Shot
+from knav.motion.scouted.linearisation import Linearisation, Shot
 from knav.motion.scouted.model import SignalModel, State
 from knav.motion.scouted.random_effects import Patches
 from knav.motion.scouted.tracker import ScoutedTracker
 from knav.scout import ScoutGadget
+from knav.scout.coils import CoilMaps
+from knav.scout.epsi import _columns
 from knav.scout.susceptibility import PAIRS
+from knav.stream import Planned
 from knav_server.formats.pulseq.reading import timeline_of
 from knav_sim.coils import CoilArray
 from knav_sim.pulseq.building import Request, build
@@ -105,6 +109,17 @@ def test_the_scout_shows_the_object_its_frequency_and_its_fat_in_their_places(sc
     assert np.sqrt(np.mean((scout.frequency_hz.nearest(inner) - inner @ HZ_PER_MM) ** 2)) < 1.5
     assert np.isnan(scout.frequency_hz.nearest(np.array([[100.0, 0, 0]])))
     assert (scout.head.has_fat, scout.head.field_sign) == (True, -1)
+
+
+def test_the_columns_are_the_fft_of_the_lines_of_which_a_repeated_one_counts_last():
+    random, counts = np.random.default_rng(0), np.array([7, 6])
+    steps = random.integers(-2, 3, (30, 2))
+    data = random.standard_normal((30, 2, 10), np.float32).view(np.complex64)
+    grid = np.zeros((*counts, 2, 5), complex)
+    for step, line in zip(steps, data, strict=True):
+        grid[*step] = line
+    found = _columns(SimpleNamespace(data=data, steps=steps, step_per_mm=np.ones(2)), counts, 9.0)
+    np.testing.assert_allclose(found, np.fft.ifft2(grid, axes=(0, 1)), atol=1e-6)
 
 
 def test_the_fast_model_equals_its_slow_twin(lines):
@@ -203,6 +218,40 @@ def test_rehearsals_change_no_pose(scout):
     for one, other in zip(answers(found), answers(tracked(scout, shots)), strict=True):
         assert one.pose.equals(other.pose)
         assert one.uncertainty_deg == other.uncertainty_deg
+
+
+@pytest.mark.parametrize(("frame", "saved"), [(FRAME, 1), (pose((0, 0, 2), (0, 0, 0)) @ FRAME, 0)])
+def test_a_planned_navigator_changes_no_pose_and_saves_work_in_its_own_geometry(
+    scout, frame, saved, monkeypatch
+):
+    shots, found = [shot(head, frame=frame) for head in (STILL, pose((0.3, 0, 0.2), (0, 0.4, 0)))], []
+    sums, calls = SignalModel._sums, []
+    monkeypatch.setattr(SignalModel, "_sums", lambda *given: calls.append(given) or sums(*given))
+    for plan in ((), (shot(),)):
+        gadget = MotionGadget()
+        gadget.on_result(scout)
+        gadget.on_result(Planned((), plan))
+        calls.clear()
+        list(gadget.on_readout(shots[0]))
+        found.append((len(calls), answers(gadget.on_readout(shots[1]))[0].pose))
+    assert found[0][0] - found[1][0] == saved
+    assert found[0][1].equals(found[1][1])
+
+
+def test_a_shifted_linearisation_is_a_fresh_one_where_the_coils_are_uniform(scout):
+    event, state = events("navigator")[0], State(pose((2, -1, 3), (1, 2, -1)))
+    model = SignalModel(
+        replace(scout.head, maps=CoilMaps(np.ones_like(scout.head.maps.table))), event.times_s
+    )
+    given = Shot(shot().data.T, event.k_per_m / 1000, FRAME, np.ones(len(event.times_s), np.float32))
+    before = Linearisation(model, given, state)
+    stale, shifted = before.residual, before.shifted(np.array([9.0, -4, 12]))
+    fresh = Linearisation(model, given, shifted.state)
+    moved_mm = shifted.state.pose.translation_mm - state.pose.translation_mm
+    np.testing.assert_allclose(moved_mm, FRAME.rotation @ [9, -4, 12], atol=1e-9)
+    for found, exact in ((shifted.effects(), fresh.effects()), (shifted.residual, fresh.residual)):
+        assert np.linalg.norm(found - exact) < 1e-3 * np.linalg.norm(exact)
+    assert before.residual is stale
 
 
 def test_a_frame_that_changes_by_itself_is_no_jump(scout):

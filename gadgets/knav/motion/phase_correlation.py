@@ -27,7 +27,7 @@ class PhaseCorrelator:
         angles = np.ascontiguousarray(2 * np.pi * cell_mm * sampling.k_per_mm.T, np.float32)
         self._plan.setpts(*angles)
         power = np.abs(self._plan.execute(cross))
-        cells = np.array(np.unravel_index(power.argmax(), power.shape)) - len(power) / 2
+        cells = np.array(np.unravel_index(power.argmax(), power.shape)) - float(len(power) // 2)
         sizes = np.abs(cross) + 1e-20
         centred = angles - angles @ sizes[:, None] / sizes.sum()
         normal = ((centred * sizes) @ centred.T).astype(float)

@@ -99,7 +99,7 @@ class Placer:
     def _require_tissue(self, density: Volume, grid: Grid, encoding: Encoding, *, is_slab: bool) -> None:
         """A shape that is projected is judged where it is and where it lands. Either will do."""
         tissue_mm = density.positions_mm(np.argwhere(density.data > _AIR * np.quantile(density.data, 0.98)))
-        tissue = KDTree(tissue_mm)
+        tissue = KDTree(tissue_mm, balanced_tree=False, compact_nodes=False)  # the quickest to build
         for region in self.regions:
             if region.anywhere or region.each_label:
                 continue

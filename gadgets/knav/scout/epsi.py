@@ -9,7 +9,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.fft
 import scipy.linalg
 import scipy.ndimage as ndimage
 from scipy.interpolate import CubicSpline
@@ -143,15 +142,23 @@ def _temporal_basis(time_s: Array, fat_hz: float, tesla: float) -> tuple[CubicSp
 
 def _columns(lines: Lines, counts: Array, reach_per_mm: float) -> Array:
     """(x, y, channels, samples), with voxel 0 at the frame's origin. Of a repeated line the last counts."""
-    grid = np.zeros((*counts, *lines.data.shape[1:]), np.complex64)
+    grid = np.zeros((*counts, lines.data[0].size), np.complex64)
     taper = _taper(np.hypot(*(lines.steps * lines.step_per_mm).T) / reach_per_mm)
+    # Matrices are faster than an FFT here: the counts are small and often prime, and many lines are missing.
+    along_x, along_y = (scipy.linalg.dft(count).conj() / count for count in counts)
+    along_x, (x, y) = along_x.astype(np.complex64), (lines.steps % counts).T
 
     def fill(row: int) -> None:
-        for line in np.flatnonzero(lines.steps[:, 0] % counts[0] == row):
-            np.multiply(lines.data[line], float(taper[line]), out=grid[row, lines.steps[line, 1]])
+        if latest := list({y[line]: line for line in np.flatnonzero(x == row)}.values()):
+            weights = (along_y[:, y[latest]] * taper[latest]).astype(np.complex64)
+            np.matmul(weights, lines.data[latest].reshape(len(latest), -1), out=grid[row])
+
+    def finish(column: int) -> None:
+        grid[:, column] = along_x @ grid[:, column]
 
     share(fill, counts[0])
-    return np.asarray(scipy.fft.ifft2(grid, axes=(0, 1), overwrite_x=True, workers=2))
+    share(finish, counts[1])
+    return grid.reshape(*counts, *lines.data.shape[1:])
 
 
 def _taper(share: Array) -> Array:

@@ -1,12 +1,13 @@
 """The model about one state: its signal, its derivatives by the fixed effects, and a Gauss-Newton step."""
 
-from dataclasses import dataclass
+import copy
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import scipy.sparse
 
-from knav.arrays import Array
+from knav.arrays import Array, phasor
 from knav.geometry import Pose, turn
 from knav.motion.scouted.model import SignalModel, State
 
@@ -49,6 +50,17 @@ class Linearisation:
         self.scale = np.float32(np.sqrt(len(signal) / np.vdot(signal, signal).real))
         self.signal, self.moments = self.scale * signal, self.scale * weights * moments
         """(samples, channels), at unit mean power per sample; and (3, samples, channels)."""
+
+    def shifted(self, shift_mm: Array) -> "Linearisation":
+        """For the head shifted along the frame's axes, as if the coils went with it. It has no `groups`."""
+        moved, ramp = copy.copy(self), phasor(-2 * np.pi * self.shot.k_per_mm @ shift_mm)[:, None]
+        moved.placement = Pose(translation_mm=shift_mm) @ self.placement
+        moved.state = replace(self.state, pose=self.shot.frame @ moved.placement)
+        moved.predicted, moved.signal, moved.moments = (
+            each * ramp for each in (self.predicted, self.signal, self.moments)
+        )
+        vars(moved).pop("residual", None)
+        return moved
 
     def effects(self, more: int = 0) -> Array:
         """The signal's derivatives by the fixed effects, and room for `more`: (13, samples, channels)."""

@@ -16,15 +16,13 @@ from knav.arrays import Array, phasor
 from knav.geometry import Pose
 from knav.lanes import aligned
 from knav.motion.scouted import spreading
-from knav.motion.scouted.spreading import BLOCK
+from knav.motion.scouted.spreading import BLOCK, KNOTS
 from knav.motion.tracker import distance_about_mm
 from knav.parallel import scratch, share
 from knav.scout.head import ScoutedHead
 from knav.scout.susceptibility import PAIRS
 
 _CELL = 3  # voxels between the places at which the derivatives look up the coil maps
-_KNOTS = -np.cos(np.pi * (np.arange(4) + 0.5) / 4)  # Chebyshev points of a block, which spans -1 to 1
-_TO_CUBIC = np.linalg.inv(np.vander(_KNOTS, increasing=True)).astype(np.float32)
 _WORTH_SHARING = 3000  # nodes × blocks: more than a sketch has, whose answer must not hang on another core
 _MM_PER_SLOPE = 4.0  # the shift that gives as much phase as 1 Hz/mm: 80 mm × 2 ms, at 40 cycles/m
 
@@ -86,6 +84,7 @@ class SignalModel:
         # Demodulated halfway between water and fat, the signals change the least.
         self._carrier = -head.fat_hz / 2 * blocks_s.ravel()
         self._at_knots = _demodulated_signals(head, self._knots_s)
+        self._ahead: tuple[Array, tuple[Array, Array]] | None = None
 
     def predict(self, k_per_mm: Array, frame: Pose, state: State) -> Array:
         """(samples, channels), for a trajectory in the axes of `frame`; without frequency and decay."""
@@ -98,7 +97,13 @@ class SignalModel:
 
         And the sums of `groups`, (sums, nodes), without coils: (samples, sums).
         """
+        if groups is None and self._ahead and np.array_equal(self._ahead[0], _key(k_per_mm, frame, state)):
+            return self._ahead[1]
         return self._sums(k_per_mm, frame, state, 4, groups)
+
+    def expand_ahead(self, k_per_mm: Array, frame: Pose, state: State) -> None:
+        """Keep what `expand` gives without groups, for when it gets exactly these."""
+        self._ahead = _key(k_per_mm, frame, state), self.expand(k_per_mm, frame, state, None)
 
     def _sums(
         self, k_per_mm: Array, frame: Pose, state: State, count: int, groups: scipy.sparse.csr_array | None
@@ -133,14 +138,13 @@ class SignalModel:
 
     def _at_nodes(self, block: int, change_hz: Array, waves: Array) -> Array:
         """A block of the nodes' signals, (nodes, 2 × `BLOCK`)."""
-        at_knots, cubics = scratch("voxels", 2, *self._at_knots.shape[1:])
+        cubics = scratch("voxels", *self._at_knots.shape[1:])
         powers, out = (
             scratch("powers", 3, self._side, 2 * BLOCK),
             scratch("nodes", len(self.nodes_mm), 2 * BLOCK),
         )
-        spreading.precess(self._at_knots[block], self._knots_s[block], change_hz, at_knots)
+        spreading.precess(self._at_knots[block], self._knots_s[block], change_hz, cubics)
         spreading.raise_to_powers(waves, powers)
-        np.matmul(_TO_CUBIC, at_knots, out=cubics)
         spreading.spread(cubics, self._elapsed[block], powers, self._indices, self._spacing, self._rows, out)
         return out
 
@@ -172,6 +176,10 @@ class SignalModel:
         return np.ascontiguousarray(waves.transpose(1, 0, 3, 2))
 
 
+def _key(k_per_mm: Array, frame: Pose, state: State) -> Array:
+    return np.concatenate([k_per_mm, frame.matrix, state.pose.matrix, state.slope_hz_per_mm], axis=None)
+
+
 def _entries(matrix: scipy.sparse.csr_array) -> tuple[Array, Array, Array]:
     return (
         matrix.indptr.astype(np.int64, copy=False),
@@ -190,7 +198,7 @@ def _without_linear_terms(head: ScoutedHead, offsets_mm: Array) -> Array:
 def _time_interpolation(blocks_s: Array) -> tuple[Array, Array]:
     """Each block's knots, (blocks, 4), and its samples' places from -1 to 1, (blocks, `BLOCK`)."""
     halves_s = np.ptp(blocks_s, axis=1, keepdims=True) / 2 + 1e-9
-    knots_s = blocks_s[:, :1] + halves_s * (1 + _KNOTS)
+    knots_s = blocks_s[:, :1] + halves_s * (1 + KNOTS)
     return knots_s.astype(np.float32), ((blocks_s - blocks_s[:, :1]) / halves_s - 1).astype(np.float32)
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -17,7 +17,8 @@ from knav.motion.tracker import FAR_TURN_RAD
 MATCH_MISFIT, LOST_MISFIT = 0.35, 0.8
 """On simulated heads a jump of 20° leaves a misfit of 0.3, or up to 0.6 where the neck shows, and a pose that
 is a half turn off 0.8."""
-_CELLS = 20  # ±60 mm from the last position, at 40 cycles/m
+_CELLS = 19  # ±56 mm from the last position, at 40 cycles/m; one more would double the FFT's grid
+_MAX_STEPS = 12
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,7 @@ class Search:
         best, best_misfit = last, 1.0
         far_misfit = min(LIMITS.far_misfit_ratio * last_misfit, MATCH_MISFIT)
         for start in self._starts(shot, rotations, last, has_jumped):
-            state, misfit = _gauss_newton(self._model, shot, start)
+            state, misfit = _gauss_newton(start)
             # Of poses that fit alike, the earlier is the nearer to the last pose.
             if misfit < LIMITS.better_share * best_misfit:
                 best, best_misfit = state, misfit
@@ -72,13 +73,16 @@ class Search:
 
     def _starts(
         self, shot: Shot, rotations: Iterable[Array], last: State, has_jumped: bool
-    ) -> Iterator[State]:
+    ) -> Iterator[Linearisation]:
         """The last state if it fits; then the candidates, shifted: at once if coherent, else the best."""
-        if not has_jumped and self.misfit(shot, last) < LIMITS.unmoved_misfit:
-            yield last
+        if (
+            not has_jumped
+            and _misfit(unmoved := Linearisation(self._model, shot, last)) < LIMITS.unmoved_misfit
+        ):
+            yield unmoved
         others = []
         for state in self._candidates(rotations, last):
-            start, coherence = self._shifted(shot, state)
+            start, coherence = self._shifted(Linearisation(self._model, shot, state))
             if coherence > LIMITS.coherence:
                 yield start
             else:
@@ -100,28 +104,23 @@ class Search:
             yield last
         yield from states
 
-    def _predicted(self, shot: Shot, state: State) -> Array:
-        """In the uniform coil."""
-        precession = phasor(2 * np.pi * state.offset_hz * self._model.times_s)
-        return np.asarray(self._model.predict(shot.k_per_mm, shot.frame, state)[:, 0] * precession)
-
     def misfit(self, shot: Shot, state: State) -> float:
-        return _misfit(self._predicted(shot, state) * shot.coverage, shot.data[:, 0] * shot.coverage)
+        return _misfit(Linearisation(self._model, shot, state))
 
-    def _shifted(self, shot: Shot, state: State) -> tuple[State, float]:
+    def _shifted(self, start: Linearisation) -> tuple[Linearisation, float]:
         """At the peak of the phase correlation, with that peak's coherence."""
-        cross = self._predicted(shot, state).conj() * shot.data[:, 0]
-        sampling = Sampling(shot.k_per_mm, self._model.times_s)
+        shot, times_s = start.shot, self._model.times_s
+        predicted = start.predicted[:, 0] * phasor(2 * np.pi * start.state.offset_hz * times_s)
+        cross = predicted.conj() * shot.data[:, 0]
         shift_mm, coherence = self._phase_correlator.shift(
-            sampling, cross / (np.abs(cross).max() + 1e-30), shot.coverage
+            Sampling(shot.k_per_mm, times_s), cross / (np.abs(cross).max() + 1e-30), shot.coverage
         )
-        pose = Pose(translation_mm=shot.frame.rotation @ shift_mm) @ state.pose
-        return replace(state, pose=pose), coherence
+        return start.shifted(shift_mm), coherence
 
 
-def _gauss_newton(model: SignalModel, shot: Shot, state: State) -> tuple[State, float]:
-    for steps in range(12):
-        linearisation = Linearisation(model, shot, state)
+def _gauss_newton(linearisation: Linearisation) -> tuple[State, float]:
+    model, shot = linearisation.model, linearisation.shot
+    for steps in range(_MAX_STEPS):
         step, misfit = fixed_effects_step(linearisation, whiten=True)
         state = linearisation.overshot(step)
         has_converged = (
@@ -129,13 +128,14 @@ def _gauss_newton(model: SignalModel, shot: Shot, state: State) -> tuple[State, 
         )
         if has_converged or (steps > 2 and misfit > LOST_MISFIT):
             break
-    signal = linearisation.signal[:, 0]
-    return state, _misfit(signal, signal + linearisation.residual[:, 0])
+        linearisation = Linearisation(model, shot, state)
+    return state, _misfit(linearisation)
 
 
-def _misfit(signal: Array, data: Array) -> float:
-    """The share of the data's energy that the signal leaves, at its best gain."""
-    signal, data = signal.astype(complex), data.astype(complex)
+def _misfit(linearisation: Linearisation) -> float:
+    """The share of the uniform coil's energy that the signal leaves, at its best gain."""
+    signal = linearisation.signal[:, 0].astype(complex)
+    data = signal + linearisation.residual[:, 0]
     return float(
         1 - abs(np.vdot(signal, data)) ** 2 / (np.vdot(signal, signal) * np.vdot(data, data) + 1e-300).real
     )

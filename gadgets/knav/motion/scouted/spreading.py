@@ -12,11 +12,17 @@ from knav.lanes import WIDTH, load, splat, store, times
 
 BLOCK = 64
 """Samples over which a voxel's signal is a cubic in time."""
+KNOTS = -np.cos(np.pi * (np.arange(4) + 0.5) / 4)
+"""Chebyshev points of a block, which spans -1 to 1."""
+_TO_CUBIC = np.linalg.inv(np.vander(KNOTS, increasing=True)).astype(np.float32)
 
 
 @kernel
 def precess(signals: Array, times_s: Array, change_hz: Array, out: Array) -> None:
-    """Signals, (real and imaginary part, times, voxels), times `exp(2πi change_hz times_s)`."""
+    """The cubics through signals at the `KNOTS`, times `exp(2πi change_hz times_s)`.
+
+    Both are (real and imaginary part, 4, voxels).
+    """
     f = np.float32
     for j in range(len(times_s)):
         real, imaginary, rate = signals[0, j], signals[1, j], f(np.pi / 4) * times_s[j]
@@ -30,6 +36,19 @@ def precess(signals: Array, times_s: Array, change_hz: Array, out: Array) -> Non
             for _ in range(3):
                 c, s = c * c - s * s, f(2) * c * s
             to_real[v], to_imaginary[v] = times(real[v], imaginary[v], c, s)
+    for part in range(2):
+        first, second, third, fourth = out[part, 0], out[part, 1], out[part, 2], out[part, 3]
+        for v in range(len(change_hz)):
+            a, b, c, d = first[v], second[v], third[v], fourth[v]
+            first[v], second[v] = _coefficient(0, a, b, c, d), _coefficient(1, a, b, c, d)
+            third[v], fourth[v] = _coefficient(2, a, b, c, d), _coefficient(3, a, b, c, d)
+
+
+@inlined
+def _coefficient(power: int, a: Any, b: Any, c: Any, d: Any) -> Any:
+    return (
+        _TO_CUBIC[power, 0] * a + _TO_CUBIC[power, 1] * b + _TO_CUBIC[power, 2] * c + _TO_CUBIC[power, 3] * d
+    )
 
 
 @kernel

@@ -94,7 +94,8 @@ class ScoutedTracker:
     def prepare(self, navigator: Navigator) -> None:
         """Make all that depends on a navigator's trajectory and not on its samples."""
         with suppress(UnusableShot):
-            self._prepared(navigator)
+            (trajectory, models), frame = self._prepared(navigator), navigator.frame
+            models.full.expand_ahead(trajectory.k_per_mm(frame, self.response), frame, self._state)
 
     def follow(self, parts: Sequence[Readout]) -> Estimate | None:
         self._has_jumped, self._since_jump = False, self._since_jump + 1
