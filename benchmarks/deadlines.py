@@ -253,7 +253,7 @@ def replay_of(motion: str) -> None:
             for played in readouts:
                 file.append_acquisition(played.acquisition)
         os.sync()
-        whole_s, per_tr_s, reading_s = [], [], []
+        whole_s, per_tr_s, reading_s, command_s = [], [], [], []
         for number in range(ROUNDS):
             begun_s, out = time.perf_counter(), folder / str(number)
             replay(path, load_config(str(folder / "knav.toml")), out, quiet=True)
@@ -264,10 +264,15 @@ def replay_of(motion: str) -> None:
             with open_raw(path, None) as file:
                 deque(file, maxlen=0)
             reading_s.append(time.perf_counter() - begun_s)
+            begun_s, command = time.perf_counter(), [sys.executable, "-m", "knav_server", "replay", path]
+            command += ["--config", folder / "knav.toml", "--out", folder / f"command-{number}"]
+            subprocess.run(command, check=True, capture_output=True)
+            command_s.append(time.perf_counter() - begun_s)
     for work, took_s, beside_s in (
         (f"Replay of the default sequence, {motion}", whole_s, readouts[-1].end_s),
         ("Each TR of it", per_tr_s, TR_S),
         ("Reading its file alone", reading_s, readouts[-1].end_s),
+        ("The command, with its start", command_s, readouts[-1].end_s),
     ):
         say(
             work, 1000 * np.median(took_s), 1000 * beside_s, f"{beside_s / np.median(took_s):.1f} × real time"
