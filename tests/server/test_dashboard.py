@@ -181,3 +181,19 @@ def test_event_locked_averages_and_thinning():
     few = figures.thinned(rows, 100)
     assert len(few) <= 101
     assert np.ptp(few[:, 1]) == np.ptp(rows[:, 1])
+
+
+@pytest.mark.skipif(not hasattr(os, "SCHED_BATCH"), reason="only Linux has a priority for each thread")
+def test_the_threads_that_serve_the_page_give_way_to_the_scan():
+    monitor = remote.Monitor(0)
+    try:
+        connection = http.client.HTTPConnection("127.0.0.1", monitor.wait_until_ready(), timeout=PATIENCE_S)
+        connection.request("GET", "/state")
+        assert connection.getresponse().status == 200
+        connection.close()
+        main, *others = psutil.Process(monitor._process.pid).threads()
+        policies = [os.sched_getscheduler(thread.id) for thread in (main, *others)]
+        assert policies[0] == os.SCHED_BATCH
+        assert policies.count(os.SCHED_BATCH) >= 3, "the web server's thread and its worker too"
+    finally:
+        monitor.shut_down()

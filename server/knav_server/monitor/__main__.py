@@ -12,6 +12,7 @@ from threadpoolctl import threadpool_limits
 
 from knav_server.monitor.report import write_report
 from knav_server.monitor.state import State
+from knav_server.system.priority import lower_priority
 
 
 def _say(line: str) -> None:
@@ -40,13 +41,12 @@ def main(port: int | None) -> None:
     state = State()
     if port is not None:
         from knav_server.monitor import web
-
+    lower_priority()  # before the web server's thread starts
+    if port is not None:
         try:
             port = web.start(state, port)
         except OSError as error:
             return _say(f"cannot serve the dashboard on 127.0.0.1:{port}: {os.strerror(error.errno or 0)}")
-    if hasattr(os, "nice"):
-        os.nice(10)
     _say(f"ready {port or 0}")
     with suppress(EOFError, pickle.UnpicklingError):
         while True:

@@ -18,9 +18,9 @@ from typing import Any, BinaryIO, NamedTuple
 from threadpoolctl import threadpool_limits
 
 from knav.errors import InputError
+from knav_server.system.priority import lower_priority
 
 Work = Callable[[Iterator[Any]], Iterable[object]]
-_NICENESS = 10
 
 
 class _Done(NamedTuple):
@@ -52,9 +52,7 @@ class Worker:
             env=os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"},
         )
         if low_priority:
-            with suppress(AttributeError, OSError):
-                os.setpriority(os.PRIO_PROCESS, self._process.pid, _NICENESS)
-                os.sched_setscheduler(self._process.pid, os.SCHED_BATCH, os.sched_param(0))
+            lower_priority(self._process.pid)
         self._first: list[object] = [work]
 
     @property
