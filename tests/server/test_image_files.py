@@ -51,7 +51,7 @@ K = spiral(samples=1200)
 
 @pytest.fixture(autouse=True)
 def ordinary_priority(monkeypatch):
-    monkeypatch.setattr("knav_server.system.worker._NICENESS", 0)
+    monkeypatch.setattr("knav_server.system.priority._NICENESS", 0)
 
 
 def frames(count):
