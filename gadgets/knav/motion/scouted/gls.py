@@ -13,9 +13,10 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from knav.arrays import Array, phasor
+from knav.arrays import Array
 from knav.geometry import Pose
 from knav.lanes import padded
+from knav.motion.navigator import phase_ramp
 from knav.motion.rigid import rows
 from knav.motion.scouted import kernels
 from knav.motion.scouted.design import Design
@@ -172,8 +173,8 @@ class GlsEstimator:
     def _anchor(self, state: State, frame: Pose, predicted: Array) -> None:
         linearisation, shot = self.linearisation, self.linearisation.shot
         self.anchored, self._placement = state, frame.inverse() @ state.pose
-        ramp = phasor(2 * np.pi * shot.k_per_mm @ (self._placement.apply(self._centre_mm) - self._origin_mm))
-        signal = predicted * (ramp * linearisation.scale * shot.coverage)[:, None]
+        ramp = phase_ramp(shot.k_per_mm, self._origin_mm - self._placement.apply(self._centre_mm))
+        signal = predicted * (ramp * linearisation.scale * shot.coverage[:, None])
         self._signal = kernels.planar(signal + self._nuisance_signal)
         places = linearisation.state.pose, linearisation.placement, state.pose, self._placement
         self._arguments: tuple[Any, ...] = (

@@ -7,8 +7,9 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse
 
-from knav.arrays import Array, phasor
+from knav.arrays import Array
 from knav.geometry import Pose, turn
+from knav.motion.navigator import phase_ramp
 from knav.motion.scouted.model import SignalModel, State
 
 # The fixed effects: rotation (rad), shift (mm), frequency (Hz), decay (1/s), slope (Hz/mm), complex gain.
@@ -53,7 +54,7 @@ class Linearisation:
 
     def shifted(self, shift_mm: Array) -> "Linearisation":
         """For the head shifted along the frame's axes, as if the coils went with it. It has no `groups`."""
-        moved, ramp = copy.copy(self), phasor(-2 * np.pi * self.shot.k_per_mm @ shift_mm)[:, None]
+        moved, ramp = copy.copy(self), phase_ramp(self.shot.k_per_mm, shift_mm)
         moved.placement = Pose(translation_mm=shift_mm) @ self.placement
         moved.state = replace(self.state, pose=self.shot.frame @ moved.placement)
         moved.predicted, moved.signal, moved.moments = (
