@@ -13,16 +13,26 @@ HELMET_MM = (115.0, 135.0, 130.0)
 Layout = Literal["even", "rings"]
 _WIRE_MM = 8.0  # softens the field at the wire, which a moving head may come close to
 _TABLE_MM = 512
+_SKIN_SHARE = 0.75  # of the way from the helmet's centre to a loop
+TISSUE_WAVE_NUMBER_PER_M = 23.5 - 9.9j
+"""At 3 T, in rad/m."""
 
 
 class CoilArray:
     """Circular loops on a helmet that is open at the neck. One coil alone is uniform."""
 
     def __init__(
-        self, count: int, helmet_mm: tuple[float, float, float] = HELMET_MM, layout: Layout = "even"
+        self,
+        count: int,
+        helmet_mm: tuple[float, float, float] = HELMET_MM,
+        layout: Layout = "even",
+        wave_number_per_m: complex = 0,
     ) -> None:
-        """The loops lie evenly on an ellipsoid, or in staggered `rings` on a cylinder that ends in a dome."""
-        self.count = count
+        """The loops lie evenly on an ellipsoid, or in staggered `rings` on a cylinder that ends in a dome.
+
+        With a wave number, in rad/m, their fields travel and fade as in an unbounded conducting medium.
+        """
+        self.count, self._wave_number_per_mm = count, wave_number_per_m / 1000
         index = np.arange(count)
         if layout == "rings":
             rings = max(1, round(math.sqrt(count / 2)))
@@ -56,7 +66,18 @@ class CoilArray:
         if self.count > 1:
             points = np.ascontiguousarray(points_mm, np.float64)
             _look_up(_loop_field(self.radius_mm), self.centres_mm, self.normals, points, out)
+            if self._wave_number_per_mm:
+                waves, part = _wave_field(self.radius_mm, self._wave_number_per_mm), np.empty_like(out)
+                for table, unit in zip(waves, (1, 1j), strict=True):
+                    _look_up(table, self.centres_mm, self.normals, points, part)
+                    out += unit * part
         return out
+
+    def loading(self, pose: Array) -> Array:
+        """How far a pose brings the head toward each loop (mm), each with a phase of its own."""
+        under_mm = _SKIN_SHARE * self.centres_mm
+        toward_mm = np.vecdot(under_mm @ pose[:3, :3].T + pose[:3, 3] - under_mm, self.normals)
+        return np.asarray(-toward_mm * np.exp(1j * np.sin(np.arange(self.count) ** 2)))
 
 
 @cache
@@ -70,6 +91,21 @@ def _loop_field(a: float) -> Array:
     axial = (first + (a**2 - r**2 - height) / near * second) / np.sqrt(far)
     radial = z / r**2 * (-first + (a**2 + r**2 + height) / near * second) / np.sqrt(far)
     return np.asarray(np.stack([axial, radial], axis=-1) * a / np.pi, np.float32)
+
+
+@cache
+def _wave_field(a: float, wave_number_per_mm: complex) -> tuple[Array, Array]:
+    """The real and imaginary part of what retardation adds to `_loop_field`, summed around the loop."""
+    r, z = np.indices((_TABLE_MM, _TABLE_MM), np.float32)
+    r[0] = 0.05
+    field, angles = np.zeros((*r.shape, 2), complex), np.pi * (np.arange(24) + 0.5) / 24
+    for cosine in np.cos(angles):
+        distance = np.sqrt(a**2 + r**2 - 2 * a * r * cosine + z**2 + _WIRE_MM**2)
+        phase = 1j * wave_number_per_mm * distance
+        added = ((1 + phase) * np.exp(-phase) - 1) / distance**3
+        field += np.stack([added * (a - r * cosine), added * z * cosine / r], axis=-1)
+    field *= a**2 / len(angles)
+    return field.real.astype(np.float32), field.imag.astype(np.float32)
 
 
 @kernel

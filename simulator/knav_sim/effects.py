@@ -41,6 +41,18 @@ class Effects:
     """The share of the scalp's signal that is fat. A `Person` has fat of its own."""
     jaw_deg: float = 0.0
     """How far a `Person`'s mouth opens, every 5 s."""
+    neck_mm: float = 0.0
+    """If given, a `Person`'s neck and face bend over this length, right below the brain."""
+    fat_peaks: float = 0.0
+    """If 1, a `Person`'s fat has six peaks and not one."""
+    coil_waves: float = 0.0
+    """The receive fields' wave number, as a share of that of tissue. At 0 they are quasi-static."""
+    coil_loading_per_mm: float = 0.0
+    """The change of a coil's complex gain as the head moves toward it, as a share."""
+    gradient_bend: float = 0.0
+    """The share by which the gradients' fields fall short, 100 mm from the isocentre."""
+    flip_falloff: float = 0.0
+    """The share by which the flip angle falls, 100 mm from the isocentre, beside a `Person`'s own B1+."""
     scout_nod_deg: float = 0.0
     """The head nods by this much halfway through the scout, into its first pose."""
     within_shot: float = 0.0
@@ -56,6 +68,8 @@ class Effects:
         for name, (low, high) in _RANGES.items():
             if not low <= getattr(self, name) <= high:
                 raise InputError(f"the effect {name} must be from {low} to {high}, not {getattr(self, name)}")
+        if self.fat_peaks not in (0, 1):
+            raise InputError(f"the effect fat_peaks is 0 for one peak or 1 for six, not {self.fat_peaks}")
 
     def offset_hz(self, time_s: float, chest: float, random: np.random.Generator) -> float:
         slow = self.drift_hz_per_min * time_s / 60 + self.breathing_hz * chest
@@ -89,21 +103,36 @@ _RANGES = {field.name: (0.0, 1.0) for field in fields(Effects)} | {
     "settling_s": (0.0, 60.0),
     "neck_share": (0.0, 0.9),
     "jaw_deg": (0.0, 20.0),
+    "neck_mm": (0.0, 150.0),
+    "coil_loading_per_mm": (0.0, 0.05),
+    "gradient_bend": (0.0, 0.04),
+    "flip_falloff": (0.0, 0.5),
     "scout_nod_deg": (-20.0, 20.0),
     **dict.fromkeys(("delay_x_us", "delay_y_us", "delay_z_us"), (-10.0, 10.0)),
 }
 TYPICAL = Effects(noise_correlation=0.3, decay_per_s=25.0, frequency_hz=3.0, gain=0.03, phase_deg=180.0)
+HARDWARE = {
+    "fat_peaks": 1.0,
+    "coil_waves": 1.0,
+    "coil_loading_per_mm": 0.003,
+    "gradient_bend": 0.02,
+    "flip_falloff": 0.25,
+}
+"""Less ideal hardware. The sizes are assumed, not measured."""
+BLOCH_ONLY = ("jaw_deg", "neck_mm", *HARDWARE)
+FAST_ONLY = ("decay_per_s", "settling_s", "neck_share", "neck_follows", "fat", "within_shot")
 
 
 def parse_effects(settings: list[str]) -> Effects:
-    """From `NAME=VALUE` texts, and the word `typical`."""
+    """From `NAME=VALUE` texts, and the words `typical` and `hardware`."""
     effects = TYPICAL if "typical" in settings else Effects()
+    effects = replace(effects, **HARDWARE) if "hardware" in settings else effects
     for setting in settings:
-        if setting == "typical":
+        if setting in ("typical", "hardware"):
             continue
         name, _, value = (text.strip() for text in setting.partition("="))
         if name not in _RANGES:
-            raise InputError(f"--effect {setting}: no such effect (typical, {', '.join(_RANGES)})")
+            raise InputError(f"--effect {setting}: no such effect (typical, hardware, {', '.join(_RANGES)})")
         try:
             effects = replace(effects, **{name: float(value)})
         except ValueError:

@@ -11,7 +11,7 @@ from knav.arrays import Array
 from knav.errors import InputError
 from knav_sim.heads import Head
 from knav_sim.mrd import TICK_S, encoding, header_xml, ismrmrd
-from knav_sim.scanner import Played, Protocol, Scanner, frame
+from knav_sim.scanner import ALWAYS, Played, Protocol, Scanner, frame
 from knav_sim.task import gain
 
 _RAMP_US, _FLAT_US, _DELAY_US = 130, 260, 20
@@ -94,10 +94,14 @@ class EpiScanner(Scanner):
         navigators = encoding((240, 240, 240), (20, 20, 20), "other", max(1, len(self.protocol.navigator)))
         return header_xml([space, navigators], self.protocol.coils, self.protocol.tr_s, timed)
 
-    def spiral(self, repetition: int) -> Iterator[Played]:
+    def excitations_s(self, repetition: int) -> list[float]:
+        return [self.time_s(repetition) + _NAVIGATOR_S + n * self._slice_s for n in range(self.epi.slices)]
+
+    def spiral(self, repetition: int, span_s: tuple[float, float] = ALWAYS) -> Iterator[Played]:
         slices = [*range(0, self.epi.slices, 2), *range(1, self.epi.slices, 2)]
-        for number, index in enumerate(slices):
-            start_s = repetition * self.protocol.tr_s + _NAVIGATOR_S + number * self._slice_s
+        for index, start_s in zip(slices, self.excitations_s(repetition), strict=True):
+            if not span_s[0] <= start_s <= span_s[1]:
+                continue
             for played in self._train(index, self._lines, repetition, start_s, ()):
                 if index == slices[-1] and played.acquisition.is_flag_set(ismrmrd.ACQ_LAST_IN_SLICE):
                     played.acquisition.set_flag(ismrmrd.ACQ_LAST_IN_REPETITION)

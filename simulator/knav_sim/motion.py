@@ -66,11 +66,9 @@ def random_poses(count: int, degrees: float, mm: float, random: np.random.Genera
     return poses
 
 
-def follow_trace(trace: Array, rows_per_repetition: float, count: int | None) -> Array:
-    """Poses along `read_trace`'s rows, relative to the first; past the last row the head stays there."""
-    count = count or int((len(trace) - 1) / rows_per_repetition + 1e-9) + 1
-    rows = np.minimum(np.arange(count) * rows_per_repetition, len(trace) - 1)
-    values = make_interp_spline(np.arange(len(trace)), trace, k=1)(rows)
+def follow_trace(trace: Array, rows: Array) -> Array:
+    """Poses at fractional rows of `read_trace`, relative to the first; past the last row the head stays."""
+    values = make_interp_spline(np.arange(len(trace)), trace, k=1)(np.minimum(rows, len(trace) - 1))
     poses = matrices(Rotation.from_euler("XYZ", values[:, 3:]), values[:, :3])
     return np.asarray(poses @ np.linalg.inv(poses[0]))
 
@@ -83,12 +81,18 @@ def head_motion(
     seed: int = 0,
     trace_format: TraceFormat | None = None,
     trace_step_s: float | None = None,
+    times_s: Array | None = None,
 ) -> Array:
-    """Poses, (repetitions, 4, 4), from the name of a built-in motion or the path of a trace."""
+    """Poses, (repetitions, 4, 4), from the name of a built-in motion or the path of a trace.
+
+    `times_s`: of the repetitions, if they are not evenly `tr_s` apart. A nod and a trace keep to them.
+    """
     if motion not in BUILT_IN:
         if not Path(motion).is_file():
             raise InputError(f"{motion}: no such trace, and no built-in motion ({', '.join(BUILT_IN)})")
-        return follow_trace(read_trace(Path(motion), trace_format), tr_s / (trace_step_s or tr_s), count)
+        trace, step_s = read_trace(Path(motion), trace_format), trace_step_s or tr_s
+        count = count or int((len(trace) - 1) * step_s / tr_s + 1e-9) + 1
+        return follow_trace(trace, (np.arange(count) * tr_s if times_s is None else times_s) / step_s)
     count = count or _USUAL_REPETITIONS
     if motion == "random":
         return random_poses(count, 5.0, 5.0, np.random.default_rng(seed))
@@ -101,5 +105,5 @@ def head_motion(
         # As by hand: each begins after a further quarter of the scan, and takes a sixth of that.
         done = np.clip(6 * (4 * np.arange(count)[:, None] / count - np.arange(1, 4)), 0, 1)
         return matrices(Rotation.identity(count), done * [10.0, -10, 10])
-    poses = nod(np.arange(count) * tr_s * (motion == "nod"))
+    poses = nod((np.arange(count) * tr_s if times_s is None else times_s) * (motion == "nod"))
     return np.asarray(poses @ np.linalg.inv(poses[0]))

@@ -1,7 +1,12 @@
 """Running a scan: at its own pace into a connection, into a file, or both."""
 
 import time
+from bisect import bisect_right
+from collections import deque
 from collections.abc import Iterable, Iterator
+from functools import partial
+from itertools import groupby
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,6 +32,51 @@ class Pace:
         time.sleep(max(0.0, ahead_s))
 
 
+class _Navigator(NamedTuple):
+    scan_counter: int
+    ended_s: float
+    due_s: float
+    """When the scanner may first play its pose."""
+    is_whole: bool
+    """Whether its last readout was sent, so that it will be answered at once."""
+
+
+class _Feedback:
+    """Hands the scanner each pose once it is due."""
+
+    def __init__(self, scanner: Scanner, link: Link, *, waits: bool) -> None:
+        self._scanner, self._link, self._waits = scanner, link, waits
+        self._expected: deque[_Navigator] = deque()
+        self._latest: _Navigator | None = None
+        self._ended_s: dict[int, float] = {}
+        self._taken = 0
+        self.delay_s: float | None = None
+        """From the end of a navigator to the first excitation that followed its pose, for the latest."""
+
+    def expect(self, navigator: _Navigator) -> None:
+        self._expected.append(navigator)
+        self._ended_s[navigator.scan_counter] = navigator.ended_s
+
+    def due_s(self) -> list[float]:
+        return [navigator.due_s for navigator in self._expected]
+
+    def apply(self, time_s: float) -> None:
+        """Before an excitation at this time: take the poses that are due and have come."""
+        while self._expected and self._expected[0].due_s <= time_s:
+            self._latest = self._expected.popleft()
+            if self._waits and self._latest.is_whole:
+                self._link.wait_for_pose(self._latest.scan_counter)
+        for answer in self._link.poses[self._taken :]:
+            if not self._latest or answer.scan_counter > self._latest.scan_counter:
+                break
+            self._taken += 1
+            if self._scanner.hears_feedback():
+                self._scanner.followed = answer.pixels.astype(float)
+                self._scanner.shim_ut_per_m = answer.field_ut_per_m
+                if answer.scan_counter in self._ended_s:
+                    self.delay_s = time_s - self._ended_s.pop(answer.scan_counter)
+
+
 def play(
     scanner: Scanner,
     *,
@@ -34,18 +84,20 @@ def play(
     file: ismrmrd.Dataset | None = None,
     pace: Pace | None = None,
     delay: int | None = 1,
+    delay_s: float | None = None,
 ) -> Iterator[Moment]:
     """Play the scan, giving the truth after each repetition.
 
     With a link the loop is closed, unless `delay` is None: the pose from repetition n is played from
-    repetition n + delay, or as soon after as it has come. With no pace the scanner waits for it.
+    repetition n + delay or, with `delay_s`, from the first excitation that long after its navigator. A late
+    pose is played as soon after as it has come. With no pace the scanner waits for it.
     """
-    protocol = scanner.protocol
+    feedback = _Feedback(scanner, link, waits=not pace) if link and delay is not None else None
 
-    def emit(readouts: Iterable[Played]) -> list[ismrmrd.Acquisition]:
-        sent = []
+    def emit(readouts: Iterable[Played]) -> Played | None:
+        """Returns the last."""
+        played = None
         for played in readouts:
-            sent.append(played.acquisition)
             if pace:
                 pace.wait(played.end_s)
             if link:
@@ -54,45 +106,40 @@ def play(
                 link.send(played.acquisition.scan_counter, pieces)
             if file is not None:
                 file.append_acquisition(played.acquisition)
-        return sent
+        return played
 
     emit(scanner.preamble)
-    # By repetition: the counter of its last navigator readout, and of the last so far that ended a navigator.
-    ends: list[int] = []
-    complete = [0]
-    taken = 0
     for repetition, pose in enumerate(scanner.poses):
-        if link and delay is not None and repetition >= delay:
-            if not pace:
-                link.wait_for_pose(complete[repetition - delay + 1])
-            while taken < len(link.poses) and link.poses[taken].scan_counter <= ends[repetition - delay]:
-                if scanner.hears_feedback():
-                    scanner.followed = link.poses[taken].pixels.astype(float)
-                    scanner.shim_ut_per_m = link.poses[taken].field_ut_per_m
-                taken += 1
-        sent = emit(scanner.navigator(repetition))
-        ends.append(scanner.counter)
-        ended = sent and sent[-1].scan_counter == scanner.counter
-        complete.append(scanner.counter if ended else complete[-1])
+        if feedback:
+            feedback.apply(scanner.start_s(repetition))
+        last, counter, followed = emit(scanner.navigator(repetition)), scanner.counter, scanner.followed
+        if feedback and last and delay is not None:
+            due_s = scanner.start_s(repetition + delay) if delay_s is None else last.end_s + delay_s
+            feedback.expect(_Navigator(counter, last.end_s, due_s, last.acquisition.scan_counter == counter))
         for waveform in scanner.waveforms(repetition):
             if link:
                 link.send_waveform([waveform.to_bytes()])
             if file is not None:
                 file.append_waveform(waveform)
-        emit(scanner.spiral(repetition))
+        due = feedback.due_s() if feedback else []
+        for passed, run in groupby(scanner.excitations_s(repetition), partial(bisect_right, due)):
+            times_s = list(run)
+            if feedback and passed:
+                feedback.apply(times_s[0])
+            emit(scanner.spiral(repetition, (times_s[0], times_s[-1])))
         for image in scanner.images(repetition):
             if link:
                 link.send_image([image.to_bytes()])
             if file is not None:
                 file.append_image("image_0", image)
-        time_s = repetition * protocol.tr_s
-        changes = {response.name: float(response.change(np.array(time_s))) for response in protocol.responses}
+        time_s, responses = scanner.time_s(repetition), scanner.protocol.responses
         yield Moment(
-            ends[-1] if scanner.has_navigators else scanner.counter,
+            counter if last or repetition in scanner.spoiled else scanner.counter,
             time_s,
             pose,
-            scanner.followed,
+            followed,
             float(scanner.offsets_hz[repetition]),
             repetition in scanner.spoiled,
-            changes,
+            {response.name: float(response.change(np.array(time_s))) for response in responses},
+            feedback.delay_s if feedback else None,
         )

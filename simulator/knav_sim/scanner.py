@@ -14,9 +14,9 @@ from knav.arrays import Array
 from knav.errors import InputError
 from knav_server.formats.pulseq.reading import Event
 from knav_sim import trajectories
-from knav_sim.coils import HELMET_MM, CoilArray, Layout
+from knav_sim.coils import HELMET_MM, TISSUE_WAVE_NUMBER_PER_M, CoilArray, Layout
 from knav_sim.diffusion import DiffusionProtocol
-from knav_sim.effects import Effects
+from knav_sim.effects import BLOCH_ONLY, Effects
 from knav_sim.heads import Head
 from knav_sim.motion import nodded
 from knav_sim.mrd import TICK_S, encoding, header_xml, ismrmrd
@@ -41,6 +41,9 @@ _LAST = {
 }
 
 
+ALWAYS = (-math.inf, math.inf)
+
+
 def frame(rotation_deg: Sequence[float], position_mm: Sequence[float]) -> Array:
     """4 × 4: the read, phase and slice directions (the axes, turned by a rotation vector) and position."""
     matrix = np.eye(4)
@@ -56,6 +59,14 @@ def _centred(geometry: Array, event: Event) -> Array:
     return np.asarray(
         geometry @ frame((0, 0, 0), [1000 * event.slab.offset_m * n for n in event.slab.normal])
     )
+
+
+def _excited_s(event: Event) -> float:
+    return event.shot.start_s if event.shot else event.start_s
+
+
+def _split(signal: Array, events: Sequence[Event]) -> list[Array]:
+    return np.split(signal, np.cumsum([len(event.k_per_m) for event in events])[:-1], axis=1)
 
 
 def _count(limits: ismrmrd.xsd.encodingLimitsType, imaging: Sequence[Event]) -> None:
@@ -137,8 +148,9 @@ class Scanner:
         """The first readout after the latest excitation, from which decay and frequency offset count."""
 
         effects = protocol.effects
-        self._coils = CoilArray(protocol.coils, protocol.helmet_mm, protocol.layout)
-        times_s = np.arange(len(poses)) * protocol.tr_s
+        wave_number_per_m = effects.coil_waves * TISSUE_WAVE_NUMBER_PER_M * self.tesla / 3
+        self._coils = CoilArray(protocol.coils, protocol.helmet_mm, protocol.layout, wave_number_per_m)
+        times_s = list(map(self.time_s, range(len(poses))))
         self.offsets_hz = np.array(
             [effects.offset_hz(s, protocol.physio.chest(s), self._random) for s in times_s]
         )
@@ -150,6 +162,16 @@ class Scanner:
         self._noise_mixing = sigma * self._coils.noise_mixing(effects.noise_correlation)
         self.preamble: Iterable[Played] = itertools.chain(self.noise_scan(), self.scout())
         """What comes before the first repetition, worked out as it is taken."""
+
+    def time_s(self, repetition: int) -> float:
+        """Since the first. A sequence's navigators need not be evenly spaced."""
+        return (
+            self._schedule.time_s(repetition) if self.protocol.sequence else repetition * self.protocol.tr_s
+        )
+
+    def start_s(self, repetition: int) -> float:
+        """When its first excitation is played, on the clock of `Played.end_s`."""
+        return _excited_s(self._schedule.events(repetition)[0])
 
     def header_xml(self) -> str:
         fov_mm, slices = self._schedule.fov_mm, self._schedule.first("imaging")
@@ -195,13 +217,17 @@ class Scanner:
                     signal * np.complex64(self.gains[repetition]), part, geometry, repetition
                 )
 
-    def spiral(self, repetition: int) -> Iterator[Played]:
-        """Whatever follows the navigator in its repetition."""
-        events, geometry = (
-            self._events(repetition, navigator=False),
-            self.followed @ self.protocol.slice_frame,
-        )
-        pulse, breath = self.protocol.physio.in_brain(repetition * self.protocol.tr_s)
+    def excitations_s(self, repetition: int) -> list[float]:
+        """When the readouts of `spiral` are excited."""
+        return sorted({_excited_s(event) for event in self._events(repetition, navigator=False)})
+
+    def spiral(self, repetition: int, span_s: tuple[float, float] = ALWAYS) -> Iterator[Played]:
+        """Whatever follows the navigator in its repetition, and is excited within a span of time."""
+        events = [
+            e for e in self._events(repetition, navigator=False) if span_s[0] <= _excited_s(e) <= span_s[1]
+        ]
+        geometry = self.followed @ self.protocol.slice_frame
+        pulse, breath = self.protocol.physio.in_brain(self.time_s(repetition))
         beat = 1 + self.protocol.effects.pulse * pulse + self.protocol.effects.breathing * breath
         for event, signal in zip(events, self._imaging_signals(events, geometry, repetition), strict=True):
             # A converter knows only the field of view, and not where the pulses put each slice.
@@ -210,8 +236,8 @@ class Scanner:
 
     def waveforms(self, repetition: int) -> Iterator[ismrmrd.Waveform]:
         """What has been recorded of pulse and breathing in the TR before this one began."""
-        now_s, first_s = repetition * self.protocol.tr_s, self._schedule.shots[0][0].start_s
-        for waveform in self.protocol.physio.waveforms(now_s - self.protocol.tr_s, now_s, self.counter + 1):
+        now_s, first_s = self.time_s(repetition), self._schedule.shots[0][0].start_s
+        for waveform in self.protocol.physio.waveforms(self.time_s(repetition - 1), now_s, self.counter + 1):
             waveform.time_stamp += round(first_s / TICK_S)
             yield waveform
 
@@ -230,19 +256,10 @@ class Scanner:
 
     def _prepare(self, head: Head, sphere: Array) -> Array:
         """Make the signal model, and give a navigator of the head at rest, by which the noise is set."""
-        if any(
-            event.kind not in ("navigator", "imaging") and event.k_per_m.size
-            for shot in self._schedule.shots
-            for event in shot
-        ):
-            raise InputError(
-                "without --bloch the simulator plays only noise, a scout, spherical navigators and imaging "
-                "readouts"
-            )
-        if self.protocol.effects.jaw_deg:
-            raise InputError("the effect jaw_deg needs --bloch, whose person has a jaw")
-        has_slices = any(event.k_per_m.shape[1] == 2 for event in self._schedule.first("imaging"))
-        self._head, thickness_mm = head, self._schedule.fov_mm[2] if has_slices else None
+        if given := [name for name in BLOCH_ONLY if getattr(self.protocol.effects, name)]:
+            raise InputError(f"the effect {given[0]} needs --bloch")
+        self._has_slices = any(event.k_per_m.shape[1] == 2 for event in self._schedule.first("imaging"))
+        self._head, thickness_mm = head, self._schedule.fov_mm[2] if self._has_slices else None
         self._subject = self._subject_to(self._radius_per_m, thickness_mm)
         fat = self._fat(self._schedule.first("navigator")) if self._parts else None
         return self._subject.volume(
@@ -267,7 +284,7 @@ class Scanner:
     def _imaged(self) -> Subject:
         """For 3-D imaging readouts."""
         paths = {
-            id(e.k_per_m): e.k_per_m for shot in self._schedule.shots for e in shot if e.kind == "imaging"
+            id(e.k_per_m): e.k_per_m for shot in self._schedule.shots for e in shot if e.kind != "navigator"
         }
         return self._subject_to(max(float(np.linalg.norm(k, axis=1).max()) for k in paths.values()))
 
@@ -276,9 +293,7 @@ class Scanner:
 
     def _navigator_signals(self, parts: Sequence[Event], geometry: Array, repetition: int) -> Iterable[Array]:
         now, then = self.poses[repetition], self.poses[min(repetition + 1, len(self.poses) - 1)]
-        return self._volume_signals(
-            self._subject, parts, geometry, now, then, repetition * self.protocol.tr_s
-        )
+        return self._volume_signals(self._subject, parts, geometry, now, then, self.time_s(repetition))
 
     def _volume_signals(
         self,
@@ -289,31 +304,45 @@ class Scanner:
         then: Array,
         time_s: float,
     ) -> list[Array]:
-        delayed = self.protocol.effects.delayed
-        played = np.concatenate([delayed(event.k_per_m, geometry[:3, :3], event.dwell_s) for event in events])
+        played, receiver = self._as_played(events, geometry)
         signal = subject.volume(
             played, geometry, now, then, time_s, self._field(now, events), self._fat(events)
         )
-        return np.split(signal, np.cumsum([len(event.k_per_m) for event in events])[:-1], axis=1)
+        return _split(signal * receiver, events)
 
     def _imaging_signals(self, events: Sequence[Event], geometry: Array, repetition: int) -> Iterable[Array]:
-        protocol, pose = self.protocol, self.poses[repetition]
-        time_s = repetition * protocol.tr_s
+        """Successive readouts of one slice or slab are worked out together."""
+        pose, time_s = self.poses[repetition], self.time_s(repetition)
 
         def active(points_mm: Array, edge_mm: float) -> Array:
-            return gain(protocol.responses, points_mm, time_s, edge_mm)
+            return gain(self.protocol.responses, points_mm, time_s, edge_mm)
 
-        for event in events:
-            played = protocol.effects.delayed(event.k_per_m, geometry[:3, :3], event.dwell_s)
-            field, fat = self._field(pose, [event]), self._fat([event])
-            if played.shape[1] == 3:
-                fat = fat * np.float32(_fat_share(event, FAT_PPM * HZ_PER_UT * self.tesla))
-                signal = self._imaged.slab(played, geometry, pose, time_s, active, field, fat, event.slab)
+        for (slab, axes), group in itertools.groupby(events, lambda e: (e.slab, e.k_per_m.shape[1])):
+            some = list(group)
+            if not axes:
+                yield from (
+                    np.zeros((self.protocol.coils, len(event.k_per_m)), np.complex64) for event in some
+                )
+                continue
+            played, receiver = self._as_played(some, geometry)
+            field, fat = self._field(pose, some), self._fat(some)
+            if axes == 3 or not self._has_slices:
+                fat = fat * np.float32(_fat_share(some[0], FAT_PPM * HZ_PER_UT * self.tesla))
+                played = np.pad(played, ((0, 0), (0, 3 - axes)))
+                signal = self._imaged.slab(played, geometry, pose, time_s, active, field, fat, slab)
             else:
                 signal = self._subject.slice(
-                    played, _centred(geometry, event), pose, time_s, active, field, fat
+                    played, _centred(geometry, some[0]), pose, time_s, active, field, fat
                 )
-            yield _SLICE_GAIN * signal
+            yield from _split(_SLICE_GAIN * signal * receiver, some)
+
+    def _as_played(self, events: Sequence[Event], geometry: Array) -> tuple[Array, Array]:
+        """The trajectory, and the phase that is left as the receiver demodulates with the nominal one."""
+        axes, delayed = geometry[:3, :3], self.protocol.effects.delayed
+        played = np.concatenate([delayed(event.k_per_m, axes, event.dwell_s) for event in events])
+        errors = played - np.concatenate([event.k_per_m for event in events])
+        cycles = errors @ (geometry[:3, 3] @ axes)[: played.shape[1]] / 1000
+        return played, np.exp(-2j * np.pi * cycles).astype(np.complex64)
 
     def _events(self, repetition: int, *, navigator: bool) -> list[Event]:
         events = self._schedule.events(repetition)

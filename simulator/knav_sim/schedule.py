@@ -39,9 +39,15 @@ class Schedule:
             for event in self.shots[index]
         ]
 
+    def time_s(self, shot: int) -> float:
+        """When a shot's first readout begins, counted from that of the first shot."""
+        turns, index = divmod(shot, len(self.shots))
+        return self.shots[index][0].start_s - self.shots[0][0].start_s + turns * self.period_s
+
     def first(self, kind: str) -> list[Event]:
-        """The first shot's events of a kind."""
-        return [event for event in self.shots[0] if event.kind == kind]
+        """The events of a kind in the first shot that has any."""
+        found = ([event for event in shot if event.kind == kind] for shot in self.shots)
+        return next(filter(None, found), [])
 
 
 def own_schedule(navigator: Sequence[Array], spiral: bool, dwell_s: float, tr_s: float) -> Schedule:
@@ -77,9 +83,7 @@ def from_timeline(timeline: Timeline) -> Schedule:
     if not shots:
         raise InputError("the sequence has no readouts but noise and a scout")
     last, starts_s = shots[-1][-1], [shot[0].start_s for shot in shots]
-    step_s = (
-        np.median(np.diff(starts_s)) if len(shots) > 1 else last.start_s + len(last.k_per_m) * last.dwell_s
-    )
+    step_s = np.mean(np.diff(starts_s)) if len(shots) > 1 else last.start_s + len(last.k_per_m) * last.dwell_s
     width, height, depth = timeline.fov_mm or _FOV_MM
     if timeline.is_volume:
         depth = (timeline.fov_mm and depth) or timeline.thickness_mm or width

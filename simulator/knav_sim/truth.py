@@ -29,6 +29,8 @@ class Moment:
     offset_hz: float
     spoiled: bool
     changes: dict[str, float]
+    feedback_delay_s: float | None = None
+    """From the end of a navigator to the first excitation that followed its pose, for the latest pose."""
 
 
 def write_truth(path: Path, moments: Sequence[Moment], anatomy_to_scanner: Array | None = None) -> None:
@@ -95,6 +97,11 @@ def summarise(moments: Sequence[Moment], poses: Sequence[Answer], frames: Sequen
         summary["Pose error (simulated)"] = (
             f"RMS {np.sqrt(np.mean(degrees**2)):.3f}° and {np.sqrt(np.mean(mm**2)):.3f} mm, "
             f"worst {degrees.max():.3f}° and {mm.max():.3f} mm"
+        )
+    if delays_ms := [1000 * m.feedback_delay_s for m in moments if m.feedback_delay_s is not None]:
+        summary["Feedback delay"] = (
+            f"median {np.median(delays_ms):.1f} ms, worst {max(delays_ms):.0f} ms, from a navigator's end to "
+            "the first excitation that follows its pose"
         )
     for title, answers in (("Pose latency", poses), ("ROI latency", frames)):
         if answers:

@@ -86,7 +86,8 @@ def test_a_right_loop_is_left_alone(motion, count):
 def test_measured_motion_is_left_alone(data):
     for path in (data / "motion").iterdir():
         for speed in (0.3, 2):
-            assert_never_held(as_poses(follow_trace(read_trace(path, None), speed, None)[:50]))
+            trace = read_trace(path, None)
+            assert_never_held(as_poses(follow_trace(trace, np.arange(0, len(trace) - 1 + 1e-9, speed)[:50])))
 
 
 def test_a_head_that_really_doubles_its_speed_is_released():

@@ -10,6 +10,7 @@ from scipy.spatial.transform import Rotation
 from knav.arrays import Array
 from knav_sim.bloch import anatomy
 from knav_sim.bloch.anatomy import Anatomy, Tissue
+from knav_sim.effects import Effects
 from knav_sim.heads import Head
 from knav_sim.offresonance import FAT_PPM, HZ_PER_UT, dipole_fields, shim_terms
 
@@ -19,6 +20,8 @@ _TORSO_CELLS = 24  # below the anatomy, for the field alone
 _HINGE_MM, _LUNGS_MM = np.array([0.0, -5.0, -50.0]), np.array([0.0, 10.0, -330.0])
 _JAW_LAGS = 0.2  # the share of a nod that the jaw does not make
 _BREATH_S, _BREATH_LIFT_MM, _BREATH_HZ_PER_TESLA = 4.0, 1.0, 0.3
+_SIX_PEAKS = {-3.8: 0.087, -3.4: 0.693, -2.6: 0.128, -1.94: 0.004, -0.39: 0.039, 0.6: 0.048}
+"""Fat's shifts from water (ppm) and their shares, as in the 2012 ISMRM fat-water toolbox."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,17 +36,20 @@ class State:
 class Person:
     """The head is rigid. The neck bends between it and the shoulders, and the jaw hangs from it."""
 
-    def __init__(self, head: Head, tesla: float = 3.0) -> None:
-        self.head, self.tesla = head, tesla
+    def __init__(self, head: Head, tesla: float = 3.0, effects: Effects | None = None) -> None:
+        """Of the `effects`, it takes those of its neck, its fat and its flip angles."""
+        self.head, self.tesla, self._effects = head, tesla, effects or Effects()
         body = anatomy.anatomy_of(head)
-        self.positions_mm, self.amounts, t1_s, self.decay_per_s, self.is_fat, self.in_brain = _isochromats(
-            body
-        )
+        spins = _with_spectrum(_isochromats(body), _SIX_PEAKS if self._effects.fat_peaks else {FAT_PPM: 1.0})
+        self.positions_mm, self.amounts, t1_s, self.decay_per_s, self.is_fat, self.in_brain, self._ppm = spins
         """`amounts` are proton density times mm³."""
         # In single precision, or the magnetisation and every sum over it would be in double.
         self.recovery_per_s = (1 / (t1_s * (tesla / 3) ** 0.35)).astype(np.float32)
         _, y, z = self.positions_mm.T
         self._follows = _step(z + 0.5 * np.maximum(10 - y, 0), -165, -60)
+        if neck_mm := self._effects.neck_mm:
+            base_mm = z[self.in_brain].min()
+            self._follows = _step(z, base_mm - neck_mm, base_mm)
         self._jaw = _step(-z, 72, 100) * _step(-y, 0, 30) * self._follows
         self._chest = _step(-z, 140, 220)
 
@@ -82,7 +88,7 @@ class Person:
         pairs = itertools.combinations_with_replacement(range(3), 2)
         ppm = sum(b[i] * b[j] * field for (i, j), field in zip(pairs, self._of_head, strict=True))
         torso = map_coordinates(self._of_torso, self._cells(moved), order=1, mode="nearest")
-        ppm = ppm + self._torso_at_rest + self._follows**2 * (torso - self._torso_was) + FAT_PPM * self.is_fat
+        ppm = ppm + self._torso_at_rest + self._follows**2 * (torso - self._torso_was) + self._ppm
         shim_hz = self._shim_hz.copy()
         if shim_ut_per_m is not None:
             shim_hz[1:4] += HZ_PER_UT * shim_ut_per_m
@@ -102,6 +108,7 @@ class Person:
         square = np.sum((self.positions_mm / [85, 105, 110] - [0.05, 0.05, 0.1]) ** 2, axis=1)
         depth = min(0.1 * self.tesla, 0.6)
         size = (1 + depth * (2 * np.exp(-square) - 1.1)) / (1 + (moved_mm[:, 2] / 230) ** 4)
+        size *= (1 - self._effects.flip_falloff) ** np.sum((moved_mm / 100) ** 2, axis=1)
         return np.asarray(size * np.exp(0.25j * self.tesla * np.minimum(square, 3)))
 
     @staticmethod
@@ -134,6 +141,20 @@ def _isochromats(body: Anatomy) -> tuple[Array, ...]:
         mean(1 / anatomy.T2_STAR_S[tissues]),
         mean(tissues == Tissue.FAT) > 0.5,
         mean(body.brain[inside]) > 0.99,
+    )
+
+
+def _with_spectrum(spins: tuple[Array, ...], peaks: dict[float, float]) -> tuple[Array, ...]:
+    """With an isochromat for each peak of each cell's fat, and then everyone's chemical shift in ppm."""
+    places, amounts, t1_s, decay_per_s, is_fat, in_brain = spins
+    cells = np.repeat(np.arange(len(amounts)), np.where(is_fat, len(peaks), 1))
+    ppm, shares = np.zeros(len(cells)), np.ones(len(cells))
+    ppm[is_fat[cells]], shares[is_fat[cells]] = np.tile([list(peaks), list(peaks.values())], is_fat.sum())
+    return (
+        places[cells],
+        amounts[cells] * shares,
+        *(a[cells] for a in (t1_s, decay_per_s, is_fat, in_brain)),
+        ppm,
     )
 
 

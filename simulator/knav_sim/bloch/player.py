@@ -18,7 +18,7 @@ from knav_sim.bloch.person import SPACING_MM, Person, State
 from knav_sim.coils import CoilArray
 from knav_sim.offresonance import HZ_PER_UT
 
-_RESOLVED_PER_M = 500 / SPACING_MM
+RESOLVED_PER_M = 500 / SPACING_MM
 _STEP_S = 1e-5
 _SILENT = 1e-3  # of the largest magnetisation
 Gradients = Callable[[Shot, Array], Moments]
@@ -34,20 +34,23 @@ class _Sampled:
 
 
 class Player:
-    def __init__(self, person: Person, coils: CoilArray, gradients: Gradients) -> None:
-        self._person, self._coils, self._gradients = person, coils, gradients
+    def __init__(self, person: Person, coils: CoilArray, gradients: Gradients, bend: float = 0.0) -> None:
+        """`bend`: the share by which the gradients' fields fall short, 100 mm from the isocentre."""
+        self._person, self._coils, self._gradients, self._bend = person, coils, gradients, bend
         self._larmor_mhz = HZ_PER_UT * person.tesla
         self.longitudinal = np.ones(len(person.amounts), np.float32)
         self._transverse = np.zeros(len(person.amounts), np.complex64)
         self._time_s = 0.0
         """Of the latest pulse's centre, at which the magnetisation is kept."""
-        self._k_per_m = np.zeros(3)
-        """The moment from then until the end of the latest shot."""
+        self._k_per_m = np.zeros(4)
+        """The moment from then until the end of the latest shot, as `_moments` gives it."""
 
     def place(self, state: State, frame: Array, gain: Array | float = 1.0) -> None:
         """Put the person and the scanner's geometry for the shots to come. `gain` scales the spins."""
-        self._state, self._axes, self._gain = state, frame[:3, :3], gain
-        points_m = (state.positions_mm - frame[:3, 3]) / 1000
+        self._state, self._axes, self._centre_m, self._gain = state, frame[:3, :3], frame[:3, 3] / 1000, gain
+        points_m = state.positions_mm / 1000
+        points_m = points_m / (1 + self._bend * np.sum((points_m / 0.1) ** 2, axis=1, keepdims=True))
+        points_m -= self._centre_m
         self._spins = np.column_stack([points_m, state.field_hz, self._person.decay_per_s]).astype(np.float32)
         self._weights: Array | None = None
         self._rotations: dict[bytes, tuple[Array, Array]] = {}
@@ -85,8 +88,23 @@ class Player:
         )
         return list(kernels.signals(self._spins, self._weights, magnetisations, k, sampled[0].since_s))
 
+    def _moments(self, shot: Shot) -> Moments:
+        """As played, and fourth the cycles at the FOV's centre that the receiver leaves.
+
+        An interpreter demodulates with the gradients of the file, not with those that are played.
+        """
+        played = self._gradients(shot, self._axes)
+
+        def moments(times_s: Array) -> Array:
+            real = played(times_s)
+            return np.column_stack(
+                [real, (real - shot.moments_per_m(times_s) @ self._axes.T) @ self._centre_m]
+            )
+
+        return moments
+
     def _evolve(self, shot: Shot) -> Iterator[_Sampled]:
-        moments, origin = self._gradients(shot, self._axes), -self._k_per_m
+        moments, origin = self._moments(shot), -self._k_per_m
         for start_s, block in shot.timed():
             if pulse := block.pulse:
                 (moment,) = moments(np.array([start_s + pulse.centre_s]))
@@ -99,12 +117,9 @@ class Player:
                 phase = window.carrier.phase_rad(window.since_s, self._larmor_mhz)
                 phase = phase + window.modulation_rad if len(window.modulation_rad) else phase
                 since_s = shot.start_s + times_s - self._time_s
-                yield _Sampled(
-                    self._transverse,
-                    moments(times_s) - origin,
-                    since_s,
-                    np.exp(1j * phase).astype(np.complex64),
-                )
+                k = moments(times_s) - origin
+                receiver = np.exp(1j * (phase - 2 * np.pi * k[:, 3])).astype(np.complex64)
+                yield _Sampled(self._transverse, k[:, :3], since_s, receiver)
         self._k_per_m = moments(np.array([shot.duration_s]))[0] - origin
 
     def _rotate(self, pulse: Pulse, rotation: tuple[Array, Array], time_s: float, k_per_m: Array) -> Array:
@@ -117,11 +132,11 @@ class Player:
             self._transverse = -(beta**2) * np.conj(self._transverse * before)
             return -k_per_m
         before, self._transverse = self._transverse, 2 * alpha.conj() * beta * recovered
-        if np.linalg.norm(k_per_m) < _RESOLVED_PER_M:
-            before = before * kernels.evolution(self._spins, k_per_m[None], np.array([waited_s]))[:, 0]
+        if np.linalg.norm(k_per_m[:3]) < RESOLVED_PER_M:
+            before = before * kernels.evolution(self._spins, k_per_m[None, :3], np.array([waited_s]))[:, 0]
             self._transverse += alpha.conj() ** 2 * before - beta**2 * before.conj()
             self.longitudinal -= 2 * (alpha * beta * before.conj()).real
-        return np.zeros(3)
+        return np.zeros(4)
 
     def _rotation(self, pulse: Pulse, start_s: float, moments: Moments) -> tuple[Array, Array]:
         """The pulse as an instant at its centre: the precession before and after that is taken out."""
@@ -135,7 +150,7 @@ class Player:
             pulse.centre_s, pulse.delay_s + np.linspace(0, pulse.duration_s, count + 1), pulse.centre_s
         ]
         steps = np.column_stack(
-            [np.diff(moments(start_s + edges_s), axis=0), np.diff(edges_s), areas.real, areas.imag]
+            [np.diff(moments(start_s + edges_s)[:, :3], axis=0), np.diff(edges_s), areas.real, areas.imag]
         )
         key = (steps * [1e3, 1e3, 1e3, 1e9, 1e8, 1e8]).round().astype(int).tobytes()
         if key not in self._rotations:

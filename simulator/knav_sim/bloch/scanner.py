@@ -13,12 +13,11 @@ from knav_server.formats.pulseq.response import GradientSystem
 from knav_sim import task
 from knav_sim.bloch.person import SPACING_MM, Person, State
 from knav_sim.bloch.player import Player
-from knav_sim.effects import TYPICAL
+from knav_sim.effects import FAST_ONLY, TYPICAL
 from knav_sim.scanner import Protocol, Scanner
 
 _HELD_S = 0.35  # how long breathing stands still at a time, before the first repetition
 _JAW_EVERY_S = 5.0
-_NOT_PLAYED = ("decay_per_s", "settling_s", "neck_share", "neck_follows", "fat", "within_shot")
 
 
 class BlochScanner(Scanner):
@@ -31,7 +30,7 @@ class BlochScanner(Scanner):
         effects = protocol.effects
         # Each tissue has its own decay, so the one among the typical effects gives way to that.
         effects = replace(effects, decay_per_s=0.0) if effects.decay_per_s == TYPICAL.decay_per_s else effects
-        if given := [name for name in _NOT_PLAYED if getattr(effects, name)]:
+        if given := [name for name in FAST_ONLY if getattr(effects, name)]:
             raise InputError(f"the effect {given[0]} is the fast model's: leave it out with --bloch")
         assert protocol.sequence
         self.person, self.tesla = person, person.tesla
@@ -43,12 +42,15 @@ class BlochScanner(Scanner):
 
     def state(self, repetition: int) -> State:
         """The person in a repetition, under the shim that the scanner has now."""
-        time_s = repetition * self.protocol.tr_s
+        time_s = self.time_s(repetition)
         jaw_deg = self.protocol.effects.jaw_deg * np.sin(np.pi * time_s / _JAW_EVERY_S) ** 4
         return self.person.state(self.poses[repetition], time_s, self.shim_ut_per_m, jaw_deg)
 
     def _prepare(self, head: object, sphere: Array) -> Array:
-        self._player, rested = (Player(self.person, self._coils, self._gradients.moments) for _ in range(2))
+        bend = self.protocol.effects.gradient_bend
+        self._player, rested = (
+            Player(self.person, self._coils, self._gradients.moments, bend) for _ in range(2)
+        )
         first = self._schedule.first("navigator") or self._schedule.shots[0]
         self._dwell_s = first[0].dwell_s
         rested.place(self.person.state(np.eye(4)), self.protocol.slice_frame)
@@ -64,7 +66,7 @@ class BlochScanner(Scanner):
         return self._in_repetition(parts, geometry, repetition, 1.0)
 
     def _imaging_signals(self, events: Sequence[Event], geometry: Array, repetition: int) -> Iterable[Array]:
-        time_s = repetition * self.protocol.tr_s
+        time_s = self.time_s(repetition)
         gain = task.gain(self.protocol.responses, self.person.positions_mm, time_s, SPACING_MM)
         return self._in_repetition(events, geometry, repetition, gain) if events else ()
 
@@ -93,7 +95,9 @@ class BlochScanner(Scanner):
         self._player.play(self._waveforms[self._next : first], listen=False)
         self._player.place(self.state(repetition), geometry, gain)
         self._next = last + 1
-        return self._player.play(self._waveforms[first : last + 1])
+        loading = self.protocol.effects.coil_loading_per_mm * self._coils.loading(self.poses[repetition])
+        gains = (1 + loading[:, None]).astype(np.complex64)
+        return [gains * signal for signal in self._player.play(self._waveforms[first : last + 1])]
 
     def _number(self, event: Event) -> int:
         return self._numbers[id(event.shot)]

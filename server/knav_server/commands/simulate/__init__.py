@@ -1,13 +1,18 @@
 """`knav simulate`: the simulated scanner."""
 
+import logging
+import math
 import time
+from collections.abc import Sequence
 from dataclasses import replace
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
+import numpy as np
 from typer import Option
 
+from knav.arrays import Array
 from knav.diffusion import radial_table
 from knav.errors import InputError
 from knav_server.commands.options import GroupOption, choice, count, number, show
@@ -25,11 +30,14 @@ from knav_sim.effects import parse_effects
 from knav_sim.epi import EpiProtocol, EpiScanner
 from knav_sim.motion import head_motion
 from knav_sim.offresonance import OffResonance
+from knav_sim.omissions import omissions
 from knav_sim.physio import Physio
-from knav_sim.scanner import Protocol, Scanner
+from knav_sim.scanner import Protocol, Scanner, frame
 from knav_sim.schedule import from_timeline
 from knav_sim.traces import TraceFormat
 
+log = logging.getLogger("knav")
+_FARTHEST_MM = 250
 EXAMPLES = (
     "knav simulate --connect 127.0.0.1:9002",
     "knav simulate --out scan.h5 --coils 32 --motion wander --effect typical",
@@ -97,6 +105,14 @@ def command(
         tuple[Path, Path, Path] | None,
         Option(metavar="X Y Z", help="For --bloch: each axis' measured gradient impulse response (GIRF)."),
     ] = None,
+    fov_center_mm: Annotated[
+        tuple[float, float, float] | None,
+        Option(metavar="X Y Z", help="The centre of the field of view (LPS). Default: 0 22 43."),
+    ] = None,
+    fov_rotation_deg: Annotated[
+        tuple[float, float, float] | None,
+        Option(metavar="X Y Z", help="Its rotation vector from axial; 0 90 0 is sagittal. Default: -45 0 0."),
+    ] = None,
     bare: Annotated[
         bool, Option("--bare", help="Leave out trajectory, flags and counters, as a converter does.")
     ] = False,
@@ -129,7 +145,8 @@ def command(
     effect: Annotated[
         list[str] | None,
         Option(
-            metavar="NAME=VALUE", help="Switch on an effect of real scans, or `typical` ones. Repeatable."
+            metavar="NAME=VALUE",
+            help="Switch on an effect of real scans, or `typical` or `hardware`. Repeatable.",
         ),
     ] = None,
     physio: Annotated[
@@ -150,6 +167,10 @@ def command(
     ] = None,
     follow: Annotated[bool, Option(help="Follow the poses that come back (closed loop).")] = True,
     delay: Annotated[int, count("Repetitions until a pose is played.")] = 1,
+    delay_ms: Annotated[
+        float | None,
+        number("Or the least time from a navigator's end until its pose is played.", least=0, most=60000),
+    ] = None,
     pace: Annotated[bool, Option(help="Keep real pace, or go as fast as the answers allow.")] = True,
     tick_ms: Annotated[float, number("Time-stamp unit of --from.", most=1000)] = 2.5,
     truth: Annotated[Path | None, Option(metavar="TSV", help="Where the ground truth goes.")] = None,
@@ -163,6 +184,8 @@ def command(
     if save_subject:
         show(rehearsal.save_subject(save_subject))
         return
+    if delay_ms is not None and (delay != 1 or not follow or not connect):
+        raise InputError("--delay-ms is for a closed loop: give --connect, and no --delay or --no-follow")
     if respond and not rehearse:
         raise InputError("--respond is for --rehearse")
     config = load_config(rehearse) if rehearse else None
@@ -214,27 +237,41 @@ def command(
     )
     if study:
         protocol = replace(protocol, responses=study.responses, slice_frame=study.slice_frame)
+    protocol = replace(protocol, slice_frame=_placed(protocol.slice_frame, fov_center_mm, fov_rotation_deg))
+    times_s = None
     if sequence:
         if diffusion or tr_ms:
             raise InputError("--sequence has its own readouts and TR: leave out --diffusion and --tr-ms")
-        schedule = from_timeline(read_sequence(sequence))
+        schedule = from_timeline(timeline := read_sequence(sequence))
         if (repetitions := repetitions or len(schedule.shots)) > len(schedule.shots):
             raise InputError(f"{sequence}: has only {len(schedule.shots)} repetitions")
         tr_s = schedule.period_s / len(schedule.shots)
         protocol = replace(protocol, sequence=schedule, tr_s=tr_s, navigator_frame=protocol.slice_frame)
+        times_s = np.array([schedule.time_s(number) for number in range(repetitions)])
+        for text in omissions(timeline, is_bloch=bloch):
+            log.info("notice: %s: %s", sequence.name, text)
     if epi and not Path(motion).is_file():
         repetitions = repetitions or 30
     poses = head_motion(
-        motion, repetitions, protocol.tr_s, seed=seed, trace_format=trace_format, trace_step_s=trace_step_s
+        motion,
+        repetitions,
+        protocol.tr_s,
+        seed=seed,
+        trace_format=trace_format,
+        trace_step_s=trace_step_s,
+        times_s=times_s,
     )
     if bloch:
         response = [load_spectrum(path) for path in impulse_response or ()]
-        scanner: Scanner = BlochScanner(protocol, Person(subject, b0 or 3.0), poses, response)
+        scanner: Scanner = BlochScanner(
+            protocol, Person(subject, b0 or 3.0, protocol.effects), poses, response
+        )
     elif epi:
         stock = EpiProtocol(
             slices=epi_slices or 36, matrix=epi_matrix or 64, acceleration=epi_acceleration or 1
         )
         stock = replace(stock, stack=study.slice_frame) if study and stock.slices < 30 else stock
+        stock = replace(stock, stack=_placed(stock.stack, fov_center_mm, fov_rotation_deg))
         scanner = EpiScanner(protocol, stock, subject, poses)
     else:
         scanner = Scanner(protocol, subject, poses)
@@ -249,8 +286,20 @@ def command(
         preset=preset,
         paced=pace,
         delay=delay if follow else None,
+        delay_s=None if delay_ms is None else delay_ms / 1000,
         anatomy_to_scanner=study.anatomy_to_scanner if study else None,
     )
     if study:
         summary["Responding"] = f"{', '.join(each.name for each in study.responses)} (--respond chooses)"
     show(summary | ({"Raw data": str(out)} if out else {}) | {"Ground truth": str(truth)})
+
+
+def _placed(usual: Array, centre_mm: Sequence[float] | None, rotation_deg: Sequence[float] | None) -> Array:
+    """The field of view's geometry, with what the options change."""
+    if centre_mm and not math.hypot(*centre_mm) <= _FARTHEST_MM:
+        raise InputError(f"--fov-center-mm must be within {_FARTHEST_MM} mm of the isocentre")
+    if rotation_deg and not math.hypot(*rotation_deg) <= 360:
+        raise InputError("--fov-rotation-deg must be a rotation vector of at most 360°")
+    placed = frame(rotation_deg, usual[:3, 3].tolist()) if rotation_deg else usual.copy()
+    placed[:3, 3] = centre_mm or placed[:3, 3]
+    return placed

@@ -33,6 +33,7 @@ def run_scanner(
     preset: str = "",
     paced: bool = True,
     delay: int | None = 1,
+    delay_s: float | None = None,
     anatomy_to_scanner: Array | None = None,
 ) -> dict[str, str]:
     """Play a simulated scan and save its truth, even if it is cut short. Returns a summary by title."""
@@ -47,7 +48,7 @@ def run_scanner(
             link = stack.enter_context(Link(connect, scanner.header_xml(), preset)) if connect else None
             file = stack.enter_context(create_file(out, scanner.header_xml())) if out else None
             advance = stack.enter_context(progress_bar("Scanning", len(scanner.poses)))
-            for moment in play(scanner, link=link, file=file, pace=pace, delay=delay):
+            for moment in play(scanner, link=link, file=file, pace=pace, delay=delay, delay_s=delay_s):
                 moments.append(moment)
                 advance()
     finally:
