@@ -94,8 +94,9 @@ class Rehearsal(BlochScanner):
         return twin
 
     def _imaging_signals(self, events, geometry, repetition):
-        self._player.play(self._waveforms[self._next : self._number(events[-1]) + 1], listen=False)
-        self._next = self._number(events[-1]) + 1
+        end = self._number(events[-1]) + 1 if events else self._next
+        self._player.play(self._waveforms[self._next : end], listen=False)
+        self._next = end
         return [np.zeros((self.protocol.coils, len(event.k_per_m)), np.complex64) for event in events]
 
 

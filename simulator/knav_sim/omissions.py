@@ -28,7 +28,7 @@ def omissions(timeline: Timeline, *, is_bloch: bool) -> Iterator[str]:
     if is_bloch:
         paths = {id(event.k_per_m): event.k_per_m for event in imaging}.values()
         if max((np.abs(k).max() for k in paths), default=0) > 1.05 * RESOLVED_PER_M:
-            yield f"the isochromats are {500 / RESOLVED_PER_M:g} mm apart, and finer images show their lattice"
+            yield f"the isochromats are {500 / RESOLVED_PER_M:g} mm apart; finer images show their lattice"
         if echoes := [flip_deg(pulse) for pulse in pulses if pulse.use == "refocusing"]:
             lost = ", and stimulated echoes are left out" * (min(echoes) < _WHOLE_REFOCUSING_DEG)
             yield f"spin echoes decay by T2* and not by T2{lost}"

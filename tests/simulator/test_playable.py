@@ -10,6 +10,7 @@ import pytest
 from pypulseq.make_adc import calc_adc_segments
 
 from knav import InputError
+from knav_server.formats.pulseq.events import COUNTERS
 from knav_sim.gradients import Limits
 from knav_sim.pulseq.acoustics import Band
 from knav_sim.pulseq.blocks import gradients_t_per_m, system_of
@@ -162,7 +163,7 @@ def test_ge_gets_its_rasters_and_segments_of_one_structure_and_pmc_spares_the_sc
         instances[-1][1].append((round(block.block_duration, 9), *shapes, rf and len(rf.signal), window))
         assert not rf or (np.allclose(np.diff(rf.t), 2e-6, rtol=1e-6, atol=0) and rf.delay >= 72e-6)
         assert not adc or adc.delay > 39.9e-6
-        assert state.get("PMC", 0) == (state["TRID"] == 4)
+        assert state.get("PMC", 0) == (state["TRID"] == 4 and bool(rf))
     assert len({(trid, tuple(blocks)) for trid, blocks in instances}) == 4
     trids = [trid for trid, _ in instances]
     assert trids == [1] * 8 + [2] * (len(trids) - 13) + [3] * 2 + [4] * 3
@@ -171,7 +172,8 @@ def test_ge_gets_its_rasters_and_segments_of_one_structure_and_pmc_spares_the_sc
 def test_siemens_gets_pmc_and_no_trid(tmp_path):
     sequence = read_back(build(Request(navigator="hemispheres", repetitions=2, dummies=1)), tmp_path)
     states = [state for block, state, _ in labelled(sequence) if block.rf]
-    assert [state.get("PMC", 0) for state in states] == [0] * 3 + [1] * 6
+    assert [state.get("PMC", 0) for state in states] == [0] * 3 + [1, 0, 1] * 2
+    assert next(iter(labelled(sequence)))[2] == {"NOISE": 1} | dict.fromkeys(COUNTERS, 0)
     assert "TRID" not in states[-1]
 
 

@@ -7,6 +7,7 @@ in a shimmed head, and is found as the posterior mean. Fat and field stay in it,
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import scipy.linalg
@@ -30,6 +31,8 @@ _CALIBRATION_COLUMNS = 160
 _SETTLED_S = 2e-7  # a smaller step of the delays is the last but one
 _KNOTS = 48  # in time
 _STRONGEST = 3  # functions of time, the last ones, by which the body is found
+_Signals = Callable[[int, Array | slice], Array]
+"""Gives the columns at one x and some y, without the phase across the readout: (y, channels, samples)."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +42,8 @@ class Echoes:
     """Masks on the grid: of the tissue, and of that with one voxel more."""
     images: Array
     """Complex64, (voxels, channels, functions of time)."""
+    second_images: Array | None
+    """The same of the second pass."""
     in_time: CubicSpline
     """Those functions, which are orthonormal over the readout."""
     origin_mm: Array
@@ -50,7 +55,7 @@ class Echoes:
     """The readout gradient's delay as it shows along x, y and z."""
 
 
-def reconstruct(lines: Lines, tesla: float) -> Echoes:
+def reconstruct(lines: Lines, tesla: float, second: Lines | None = None) -> Echoes:
     """Raises UnusableScout."""
     reach = float(np.abs(lines.k_per_mm[:, 2]).max())
     counts = np.maximum(np.rint(2 * reach / lines.step_per_mm), np.ptp(lines.steps, axis=0) + 1).astype(int)
@@ -74,40 +79,59 @@ def reconstruct(lines: Lines, tesla: float) -> Echoes:
     model = _Column(lines, z, fat_hz, tesla, delays)
     inverse = np.ascontiguousarray(model.inverse(reach).T, np.complex64).reshape(columns.shape[2], len(z), -1)
     rows, places = order.reshape(counts), places.reshape(*counts, 2)
-    body, voxels, images = _images(columns, rows, lambda row: model.phase_correction(places[row]), inverse)
-    return Echoes(body, voxels, images, model.in_time, first * voxel_mm, voxel_mm, fat_hz, delays[:3])
+
+    def signals(of: Array, row: int, some: Array | slice) -> Array:
+        return np.asarray(of[rows[row, some]] * model.phase_correction(places[row, some])[:, None])
+
+    body, voxels, images = _images(partial(signals, columns), len(rows), inverse)
+    others = _columns(second, counts, reach).reshape(columns.shape) if second else None
+    return Echoes(
+        body,
+        voxels,
+        images,
+        None if others is None else _within(voxels, partial(signals, others), inverse),
+        model.in_time,
+        first * voxel_mm,
+        voxel_mm,
+        fat_hz,
+        delays[:3],
+    )
 
 
-def _images(
-    columns: Array, rows: Array, correction: Callable[[int], Array], inverse: Array
-) -> tuple[Array, Array, Array]:
+def _images(signals: _Signals, rows: int, inverse: Array) -> tuple[Array, Array, Array]:
     """The first fields of `Echoes`. The weaker functions of time are worked out only where the body is.
 
-    `rows`: which of the columns is at each x and y. `inverse`: (samples, z, functions of time).
+    `inverse`: (samples, z, functions of time).
     """
     weak, strong = map(
         np.ascontiguousarray, np.split(inverse, [max(0, inverse.shape[2] - _STRONGEST)], axis=2)
     )
 
-    def solved(signals: Array, part: Array) -> Array:
-        product = signals.reshape(-1, len(part)) @ part.reshape(len(part), -1)
-        return np.asarray(product.reshape(*signals.shape[:2], *part.shape[1:]))
-
     def begin(row: int) -> tuple[Array, Array]:
-        found = solved(columns[rows[row]] * correction(row)[:, None], strong)
+        found = _solved(signals(row, slice(None)), strong)
         return found.swapaxes(1, 2), np.sqrt(np.square(found.view(np.float32)).sum(axis=1).sum(axis=2))
 
-    begun = mapped(begin, range(len(rows)))
+    begun = mapped(begin, range(rows))
     body = body_mask(np.array([size for _, size in begun]))
     voxels = ndimage.binary_dilation(body)
+    strongest = np.concatenate([found[kept] for (found, _), kept in zip(begun, voxels, strict=True)])
+    return body, voxels, np.concatenate([_within(voxels, signals, weak), strongest], axis=2)
 
-    def finish(row: int) -> Array:
+
+def _within(voxels: Array, signals: _Signals, inverse: Array) -> Array:
+    """The images in a mask, (voxels, channels, functions of time)."""
+
+    def solve(row: int) -> Array:
         (y,), (z,) = (np.nonzero(voxels[row].any(axis=axis)) for axis in (1, 0))
         span = slice(z[0], z[-1] + 1)
-        found = solved(columns[rows[row, y]] * correction(row)[y, None], weak[:, span]).swapaxes(1, 2)
-        return np.concatenate([found[voxels[row, y, span]], begun[row][0][voxels[row]]], axis=2)
+        return np.asarray(_solved(signals(row, y), inverse[:, span]).swapaxes(1, 2)[voxels[row, y, span]])
 
-    return body, voxels, np.concatenate(mapped(finish, np.flatnonzero(voxels.any(axis=(1, 2))).tolist()))
+    return np.concatenate(mapped(solve, np.flatnonzero(voxels.any(axis=(1, 2))).tolist()))
+
+
+def _solved(signals: Array, inverse: Array) -> Array:
+    product = signals.reshape(-1, len(inverse)) @ inverse.reshape(len(inverse), -1)
+    return np.asarray(product.reshape(*signals.shape[:2], *inverse.shape[1:]))
 
 
 def _calibrate(

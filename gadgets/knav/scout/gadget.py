@@ -25,7 +25,8 @@ class ScoutGadget(Gadget):
     Readouts with the role `scout` are collected until one is flagged last in slice, a navigator or imaging
     readout comes, or the stream ends. The gadget then gives one `ScoutResult`: the head's density and B0
     field map, and the model with coil sensitivities that a `MotionGadget` tracks against. It goes first in a
-    `Chain`. An unusable scout gives only a `Notice` of the reason, and a scan without one gives nothing.
+    `Chain`. If its lines come twice, the second pass is taken to have the contrast of the sequence that
+    follows. An unusable scout gives only a `Notice` of the reason, and a scan without one gives nothing.
 
     :param b0_tesla: The field strength, which sets the chemical shift of fat. By default it is the header's,
         and else 3 T with a notice.
@@ -46,7 +47,9 @@ class ScoutGadget(Gadget):
                 return (Notice("a scout that comes after another, or after the scan has begun, is not used"),)
             self._readouts.append(readout)
             if len(self._readouts) * readout.data.shape[1] > _MAX_SAMPLES:
-                raise InputError(f"the scout has over {_MAX_SAMPLES} samples a coil; it needs about 500,000")
+                raise InputError(
+                    f"the scout has over {_MAX_SAMPLES} samples a coil; a pass needs about 500,000"
+                )
             return self._finish() if readout.has_flag(_LAST_IN_SLICE) else ()
         if readout.role == "noise":
             self._noise.add(readout.data)
@@ -63,8 +66,13 @@ class ScoutGadget(Gadget):
             yield Notice(f"the header gives no field strength: the scout takes it for {_DEFAULT_TESLA:g} T")
         try:
             combination = self._combination(readouts)
-            lines, has_moved = realign(gather(readouts, combination))
-            head = reconstruct_head(lines, combination, self._tesla or _DEFAULT_TESLA)
+            lines, *others = gather(readouts, combination).passes()
+            whole = [each for each in others if each.acquired_share > _COMPLETE_SHARE * lines.acquired_share]
+            # The passes meet where the first ends and the second begins.
+            passes, moved = zip(
+                realign(lines), *(realign(each, to_start=True) for each in whole), strict=True
+            )
+            head = reconstruct_head(passes, combination, self._tesla or _DEFAULT_TESLA)
         except UnusableScout as reason:
             yield Notice(f"the scout cannot be used: {reason}")
             return
@@ -74,7 +82,12 @@ class ScoutGadget(Gadget):
                 f"the scout was cut short, at {share:.0%} of its lines: poses rest on the part of the "
                 "navigator that it covers, and are less accurate"
             )
-        if has_moved:
+        if len(whole) < len(others):
+            yield Notice(
+                "the scout's second pass was cut short and is not used: poses are less accurate where the "
+                "contrast is not the first pass's"
+            )
+        if any(moved):
             yield Notice(
                 "the head moved during the scout: its shift was taken out, but a turn stays in it and makes "
                 "poses less accurate; start the scan again if you can"

@@ -1,6 +1,8 @@
 """All that a scout tells of the head and the coils."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.ndimage as ndimage
@@ -11,7 +13,7 @@ from knav.scout.coils import CoilMaps, fit_maps
 from knav.scout.epsi import reconstruct
 from knav.scout.lines import Lines
 from knav.scout.susceptibility import field_components
-from knav.scout.water_fat import Tissue, separate
+from knav.scout.water_fat import Tissue, fat_filters, separate
 from knav.volume import Volume
 
 _BRAIN_HEIGHT_MM = 150.0  # below the top of the head
@@ -29,8 +31,8 @@ class ScoutedHead:
     """Of water, as in `exp(+2πi f t)`; NaN where it is not known."""
     indices: Array
     """(voxels, 3)."""
-    signals: Array
-    """Complex64, (voxels, functions of time)."""
+    parts: Array
+    """Complex64, (2 or 4, voxels, functions of time): the water and the fat of each pass."""
     in_time: CubicSpline
     """Those functions, of the time since the excitation."""
     field_components_hz: Array
@@ -47,15 +49,21 @@ class ScoutedHead:
     delay_s: float
     """Of its readout gradient."""
 
+    @cached_property
+    def signals(self) -> Array:
+        """Of the first pass."""
+        return np.asarray(self.parts[0] + self.parts[1])
+
     @property
     def field_sign(self) -> float:
         """Of the frequency that a higher field gives. Fat lies at a lower field than water."""
         return -float(np.sign(self.fat_hz)) if self.has_fat else -1.0
 
 
-def reconstruct_head(lines: Lines, combination: Array, tesla: float) -> ScoutedHead:
+def reconstruct_head(passes: Sequence[Lines], combination: Array, tesla: float) -> ScoutedHead:
     """Raises UnusableScout."""
-    echoes = reconstruct(lines, tesla)
+    lines = passes[0]
+    echoes = reconstruct(lines, tesla, *passes[1:])
     tissue = separate(echoes)
     maps = fit_maps(tissue, echoes.voxel_mm)
     affine = lines.frame.matrix @ np.block(
@@ -64,7 +72,12 @@ def reconstruct_head(lines: Lines, combination: Array, tesla: float) -> ScoutedH
 
     voxels = echoes.voxels
     indices = np.argwhere(voxels)
-    signals = _combine_coils(echoes.images, maps.at(indices.astype(float)))
+    sensitivities, to_fat = maps.at(indices.astype(float)), fat_filters(echoes, tissue)
+    signals = _combine_coils(echoes.images, sensitivities)
+    parts = _water_and_fat(signals, to_fat)
+    if echoes.second_images is not None:
+        second = _combine_coils(echoes.second_images, sensitivities)
+        parts += _water_and_fat(second * (np.linalg.norm(signals) / np.linalg.norm(second)), to_fat)
     density = np.zeros(voxels.shape, np.float32)
     density[voxels] = np.linalg.norm(signals, axis=1)
     heights_mm = Volume(density, affine).positions_mm(indices)[:, 2]
@@ -76,7 +89,7 @@ def reconstruct_head(lines: Lines, combination: Array, tesla: float) -> ScoutedH
         density=Volume(density, affine),
         frequency_hz=Volume(_field_map(tissue), affine),
         indices=indices,
-        signals=signals,
+        parts=np.array(parts),
         in_time=echoes.in_time,
         field_components_hz=field_components(tissue, density, affine[:3, :3], tesla)[:, voxels],
         below_top_mm=below_top_mm,
@@ -94,6 +107,11 @@ def _combine_coils(images: Array, sensitivities: Array) -> Array:
     """The least-squares object, (voxels, functions of time), from (voxels, channels, functions of time)."""
     power = np.vecdot(sensitivities, sensitivities).real
     return np.asarray(np.vecmat(sensitivities, images) / power[:, None])
+
+
+def _water_and_fat(signals: Array, to_fat: Array) -> list[Array]:
+    fat = np.matvec(to_fat, signals)
+    return [signals - fat, fat]
 
 
 def _brain_mask(tissue: Tissue, density: Array, upper: Array) -> Array:

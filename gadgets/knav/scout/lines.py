@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from knav.stream import Readout
 
 _OFF_GRID = 0.15  # of a step
 _FINEST_STEP_PER_M = 1.0  # a field of view of a metre
-_MIN_LINES = 60
+_MIN_LINES, _MIN_AGAIN = 60, 8
 
 
 class UnusableScout(Exception):
@@ -45,6 +45,20 @@ class Lines:
         """Of the lines that would give x and y the resolution of z."""
         wanted = np.pi * np.abs(self.k_per_mm[:, 2]).max() ** 2 / self.step_per_mm.prod()
         return float(len(np.unique(self.steps, axis=0)) / wanted)
+
+    def passes(self) -> list["Lines"]:
+        """The lines, cut where they begin again: a second pass has the contrast of a host sequence."""
+        _, encodings, counts = np.unique(self.steps, axis=0, return_inverse=True, return_counts=True)
+        again = [np.flatnonzero(encodings == each)[1] for each in np.flatnonzero(counts == 2)]
+        if len(again) < _MIN_AGAIN:
+            return [self]
+        # A readout that came twice in the first pass stands alone.
+        again.sort()
+        first = next((a for a, b in zip(again, again[2:], strict=False) if b - a < _MIN_AGAIN), again[0])
+        return [
+            replace(self, data=self.data[some], steps=self.steps[some])
+            for some in (slice(first), slice(first, None))
+        ]
 
 
 def gather(readouts: Sequence[Readout], combination: Array) -> Lines:

@@ -16,12 +16,13 @@ _CORRECTED_MM, _NOTICED_MM = 0.1, 0.4  # the shifts from which on lines are corr
 _NOTICED_CHANGE = 1.5e-3  # of a line's energy, from one repeat to the next: a turn of about 1°
 
 
-def realign(lines: Lines) -> tuple[Lines, bool]:
-    """The lines as if the head had always been where it ended, and whether it moved enough to matter."""
+def realign(lines: Lines, *, to_start: bool = False) -> tuple[Lines, bool]:
+    """The lines as if the head had always been where it ended or began, and whether its motion matters."""
     if not (repeats := _repeats(lines)):
         return lines, False
     encodings = np.pad(lines.steps * lines.step_per_mm, ((0, 0), (0, 1)))
     moves_mm, changes = _register(lines, encodings, repeats)
+    moves_mm = moves_mm - moves_mm[0 if to_start else -1]
     largest_mm = np.linalg.norm(moves_mm, axis=1).max()
     has_moved = bool(largest_mm > _NOTICED_MM or changes.max() > 1.15 * np.median(changes) + _NOTICED_CHANGE)
     if largest_mm < _CORRECTED_MM:

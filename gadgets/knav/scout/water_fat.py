@@ -12,6 +12,7 @@ _DECAY_PER_S = np.array([30.0, 60.0])  # of water and of fat: typical, and 4 ms 
 _FREQUENCIES = 161
 # Pure water reads equally well as fat at another frequency. The neighbours decide, then the lower frequency.
 _NEIGHBOURS, _OFF_RESONANCE = 0.5, 0.1
+_LINE_SHARE, _SPLIT_RIDGE = 0.15, 1e-3  # a line's standard deviation over the chemical shift; and the noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +50,25 @@ def separate(echoes: Echoes) -> Tissue:
     misfit = np.maximum(costs[best, np.arange(len(best))] / energy, 0)
     depth_mm = ndimage.distance_transform_edt(solid, echoes.voxel_mm)
     return Tissue(body, depth_mm, coils, water, fat, frequency_hz, energy, misfit)
+
+
+def fat_filters(echoes: Echoes, tissue: Tissue) -> Array:
+    """For each of `echoes.voxels`, the Wiener filter that leaves the fat in a signal: (voxels, out, in).
+
+    It takes water and fat for two broad lines about the smoothed field map, and so needs no exact model.
+    """
+    weighted = np.zeros((2, *tissue.body.shape))
+    weighted[:, tissue.body] = tissue.energy * tissue.frequency_hz, tissue.energy
+    sums, weights = ndimage.gaussian_filter(weighted, (0, 1, 1, 1))[:, echoes.voxels]
+    steps, step_of = np.unique(np.rint(20 * sums / weights / echoes.fat_hz), return_inverse=True)
+    times_s = echoes.in_time.x
+    cycles, functions = echoes.fat_hz * (times_s[:, None] - times_s), echoes.in_time(times_s) / len(times_s)
+    water = np.exp(2j * np.pi * steps[:, None, None] / 20 * cycles - 2 * (np.pi * _LINE_SHARE * cycles) ** 2)
+    water, fat = (
+        functions.conj().T @ line @ functions for line in (water, water * np.exp(2j * np.pi * cycles))
+    )
+    filters = fat @ np.linalg.inv(water + fat + _SPLIT_RIDGE * np.eye(functions.shape[1]))
+    return np.asarray(filters.astype(np.complex64)[step_of])
 
 
 def _water_and_fat(echoes: Echoes, water_hz: Array) -> Array:

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from knav.arrays import Array, phasor
 from knav.errors import InputError
 from knav.stream import Encoding, Header, Planned, Readout, Role
 from knav_server.config.tables import TrajectorySettings, axes_matrix
@@ -16,7 +17,7 @@ from knav_server.formats.pulseq.events import Event
 from knav_server.formats.trajectories import LABEL_COUNTERS, Row, load_source
 from knav_server.intake.geometry import readout_frame
 from knav_server.intake.gradients import Gradients
-from knav_server.intake.placing import Placer
+from knav_server.intake.placing import Placer, axes_of
 from knav_server.intake.runs import Runs
 from knav_server.system.files import cached
 
@@ -29,6 +30,7 @@ _OWN = sum(
         ismrmrd.ACQ_IS_SURFACECOILCORRECTIONSCAN_DATA,
     )
 )
+_ENDS = 1 << (ismrmrd.ACQ_LAST_IN_SLICE - 1) | 1 << (ismrmrd.ACQ_LAST_IN_REPETITION - 1)
 _MOST_LOST, _MOST_PLANNED = 64, 4096
 
 
@@ -241,12 +243,21 @@ class Attacher:
                 self._notify(f"the stream's own trajectories are replaced by those of {name}")
         self._placer.turn(head, row.event)
         trajectory = self._gradients.played(row, head)
+        if row.event and (errors_per_m := self._gradients.errors_per_m(row)) is not None:
+            data = data * self._receiver(head, row.event, errors_per_m)
         trajectory = trajectory if trajectory.size else np.empty((data.shape[1], 0), np.float32)
         head.scan_counter, (head.number_of_samples, head.trajectory_dimensions) = (
             pieces[-1].head.scan_counter,
             trajectory.shape,
         )
         return Acquisition(head, trajectory, data)
+
+    def _receiver(self, head: ismrmrd.AcquisitionHeader, event: Event, errors_per_m: Array) -> Array:
+        """What refers samples to the played k, as an interpreter moves the centre with the nominal one."""
+        moved = ismrmrd.AcquisitionHeader.from_buffer_copy(head)
+        self._placer.move(moved, event, is_at_slice=True)
+        centre_m = axes_of(moved)[: errors_per_m.shape[1]] @ moved.position / 1000
+        return phasor(2 * np.pi * errors_per_m @ centre_m)
 
     def _keep_time(self, head: ismrmrd.AcquisitionHeader, row: Row) -> None:
         if (start_s := self._runs.start_s(self._next)) is None:
@@ -264,9 +275,13 @@ class Attacher:
     def _label(self, head: ismrmrd.AcquisitionHeader, row: Row, pieces: list[Acquisition]) -> None:
         """The file's flags join the stream's. Its counters replace the stream's, but for those it lacks."""
         own, head.idx, head.encoding_space_ref = pieces[0].head.idx, row.idx, row.encoding
-        head.flags |= row.flags
         for piece in pieces[1:]:
             head.flags |= piece.head.flags
+        # An interpreter calls any readout the last if its counters are, so the file says where things end.
+        head.flags = head.flags & ~(_ENDS if row.event else 0) | row.flags
+        if self._next < self._source.scout_ends:
+            is_last = self._next + 1 == self._source.scout_ends
+            head.flags = head.flags & ~_ENDS | is_last << (ismrmrd.ACQ_LAST_IN_SLICE - 1)
         head.idx.repetition += self._runs.earlier_repetitions(self._next)
         if row.event and row.event.kind == "imaging":
             for name in self._unlabelled:

@@ -30,7 +30,8 @@ class Gradients:
         spectra = [cached(load_spectrum, name) for name in settings.impulse_response or ()]
         self._system = GradientSystem(spectra) if spectra else None
         self._follows = bool(spectra or any(settings.delays_us)) and bool(source.scout_ends)
-        self._known: dict[int, tuple[Array, Array]] = {}
+        self._known: dict[int, tuple[Array, Array, Array | None]] = {}
+        """For each trajectory: the axes, the played k, and its difference from the nominal one if any."""
 
     def knows(self, row: Row) -> bool:
         return id(row.trajectory) in self._known
@@ -41,16 +42,20 @@ class Gradients:
         if known is None or (
             self._follows and row.is_volume_navigator and np.abs(axes_of(head) - known[0]).max() > _TURNED_RAD
         ):
-            known = self._known[id(row.trajectory)] = axes_of(head), self._as_played(row, head)
+            known = self._known[id(row.trajectory)] = axes_of(head), *self._as_played(row, head)
         return known[1]
 
-    def _as_played(self, row: Row, head: ismrmrd.AcquisitionHeader) -> Array:
+    def errors_per_m(self, row: Row) -> Array | None:
+        """What `played` has added to a Pulseq file's trajectory."""
+        return self._known[id(row.trajectory)][2]
+
+    def _as_played(self, row: Row, head: ismrmrd.AcquisitionHeader) -> tuple[Array, Array | None]:
         trajectory, axes = row.trajectory, axes_of(head)
         count, columns = len(trajectory), min(trajectory.shape[1], 3)
         if not trajectory.size or columns < 2:
-            return trajectory.astype(np.float32)
+            return trajectory.astype(np.float32), None
         turn = tilt(self._to_readout, None if self._is_volume else row.event) @ self._to_readout
-        k = trajectory[:, :columns] @ turn.T[:columns]
+        k = nominal = trajectory[:, :columns] @ turn.T[:columns]
         if columns == 2 and abs(self._to_readout[2, 2]) < 1:
             raise InputError("trajectory.axes must keep z as the slice's axis")
         if row.event and row.event.slab and not self._is_volume:
@@ -69,4 +74,6 @@ class Gradients:
                 for along, delay in zip((k @ axes).T, delays, strict=True)
             ]
             k = np.column_stack(moved) @ axes.T
-        return np.ascontiguousarray(k[:, :columns], np.float32)
+        return np.ascontiguousarray(k[:, :columns], np.float32), None if k is nominal else (k - nominal)[
+            :, :columns
+        ]

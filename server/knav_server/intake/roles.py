@@ -106,12 +106,14 @@ class Classifier:
         return self._imaging(flags, trajectory, index)
 
     def _imaging(self, flags: int, trajectory: Array, index: int) -> Kind:
-        if trajectory.shape[1] < 2 or not trajectory[:, :2].any():
+        # A volume's central line may run along its third axis.
+        matrix = self._header.encoding(index).matrix
+        columns = 3 if matrix is not None and matrix[2] > 1 else 2
+        if trajectory.shape[1] < 2 or not trajectory[:, :columns].any():
             return Kind("imaging", NO_TRAJECTORY)
         kz, negligible = 0.0, _NEGLIGIBLE_KZ * float(np.abs(trajectory[:, :2]).max())
         # The third column of a slice's readout holds density weights, or next to nothing.
         if trajectory.shape[1] >= 3 and np.abs(third := trajectory[:, 2].astype(float)).max() > negligible:
-            matrix = self._header.encoding(index).matrix
             is_level = float(third.max()) - float(third.min()) <= negligible
             kz = float(f"{third[0]:.3g}") if is_level else 0.0
             no_weights = not is_level and (third.min() < -negligible or is_on_sphere(trajectory[:, :3]))

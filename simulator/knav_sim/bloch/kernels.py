@@ -122,22 +122,24 @@ def signals(spins: Array, coils: Array, magnetisations: Array, k_per_m: Array, t
     if rest_cycles > _PHASE_TOLERANCE and len(times_s) >= 2 * _FEWEST_SAMPLES:
         # Eddy currents of the encoding die away along the readout, so its start is summed apart.
         cut = max(_FEWEST_SAMPLES, len(times_s) // 5)
-        parts = (slice(cut), slice(cut, None))
+        spans = (slice(cut), slice(cut, None))
         return np.concatenate(
-            [signals(spins, coils, magnetisations, k_per_m[:, p], times_s[p]) for p in parts], axis=2
+            [signals(spins, coils, magnetisations, k_per_m[:, p], times_s[p]) for p in spans], axis=2
         )
     axis = np.linalg.svd(common - common.mean(axis=0), full_matrices=False)[2][0]
     order = np.lexsort((spins[:, :3] @ axis, np.rint(spins[:, 3] * np.ptp(times_s) / 1.5)))
     random = np.random.default_rng(0).standard_normal((_SKETCH, _CHUNK), f32)
     amounts, shapes = [], []
-    for part in np.split(order, range(_CHUNK, len(order), _CHUNK)):
-        ways = evolution(spins[part], common, times_s)
+    parts = np.split(order, range(_CHUNK, len(order), _CHUNK))
+    while parts:
+        ways = evolution(spins[part := parts.pop()], common, times_s)
         sketch = (random[:, : len(part)] @ ways.view(f32)).view(np.complex64).astype(complex)
         energies, vectors = np.linalg.eigh(sketch @ sketch.conj().T)
         kept = energies > _RANK_TOLERANCE**2 * energies.sum()
+        if kept.all() and len(part) > _SKETCH:  # they may evolve in more ways than the sketch can show
+            parts += np.array_split(part, 2)
+            continue
         shape = ((vectors[:, kept] / np.sqrt(energies[kept])).conj().T @ sketch).astype(np.complex64)
-        if kept.all():
-            shape = np.eye(len(times_s), dtype=np.complex64)
         weighted = ((ways @ shape.conj().T)[:, None, :] * coils[part, :, None]).reshape(len(part), -1)
         encoded = evolution(spins[part], encodings, np.zeros(len(encodings))).T * magnetisations[:, part]
         amounts.append((encoded @ weighted).reshape(-1, len(shape)))

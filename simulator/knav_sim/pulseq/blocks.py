@@ -11,6 +11,7 @@ from knav.arrays import Array
 from knav_sim.gradients import GAMMA_HZ_PER_T, Limits
 
 SHORTEST_DWELL_S, LONGEST_DWELL_S = 1e-6, 8e-6
+NOISE_READOUTS = 8
 SPOILING_PER_M = 500.0
 SPOILING_PERIOD = 80  # pulses, after which the phases of 117° RF spoiling come again
 _SPOILING_DEG = 117
@@ -18,7 +19,7 @@ GENTLE_SHARE = 0.65  # of the limits; at the whole, trapezoids stimulate far mor
 Block = list[SimpleNamespace]
 Vendor = Literal["siemens", "ge"]
 # GE's are the conservative ones of the design rules for its interpreter, pge2.
-_TIMING_S: dict[Vendor, dict[str, float]] = {
+TIMING_S: dict[Vendor, dict[str, float]] = {
     "siemens": {
         "grad_raster_time": 10e-6,
         "block_duration_raster": 10e-6,
@@ -40,12 +41,19 @@ _TIMING_S: dict[Vendor, dict[str, float]] = {
 }
 
 
-def system_of(limits: Limits, vendor: Vendor = "siemens", *, format_141: bool = False) -> pp.Opts:
+def system_of(
+    limits: Limits,
+    vendor: Vendor = "siemens",
+    *,
+    format_141: bool = False,
+    timing_s: dict[str, float] | None = None,
+) -> pp.Opts:
+    """`timing_s`: rasters and dead times in place of the vendor's."""
     return pp.Opts(
         max_grad=GAMMA_HZ_PER_T * limits.gradient_mt_per_m / 1000,
         max_slew=GAMMA_HZ_PER_T * limits.slew_t_per_m_s,
         adc_samples_limit=0 if vendor == "ge" else 1000 if format_141 else 8192,
-        **_TIMING_S[vendor],
+        **timing_s or TIMING_S[vendor],
     )
 
 

@@ -14,6 +14,7 @@ import pypulseq as pp
 
 from knav.arrays import Array
 from knav.errors import InputError
+from knav_server.formats.pulseq.events import COUNTERS
 from knav_sim.pulseq import adc, blocks
 from knav_sim.pulseq import navigator as short
 from knav_sim.pulseq.blocks import Block, lasts_s, on_raster
@@ -25,7 +26,7 @@ from knav_sim.pulseq.volume import FOV_PER_SLAB, volume_blocks
 
 __all__ = ["Built", "Request", "build"]
 
-_NOISE_READOUTS, _NOISE_PAUSE_S = 8, 1e-3
+_NOISE_PAUSE_S = 1e-3
 _SETTLED, _SLOWEST_T1_S = 0.005, 3.0  # a voxel that is mostly CSF
 _PROFILE = np.array([1.0, 1.0, 0.85, 0.5, 0.15])  # across half a slice, whose edges settle last
 _DESIGN_S = 20.0  # of dummies before a volume, in which its filters are designed
@@ -89,7 +90,7 @@ class Built:
     @property
     def segment_length(self) -> int | None:
         """The samples into which an interpreter cuts longer readouts, if it does."""
-        events = [block[0] for block in self.readouts.values()] + [self._noise[0][0]]
+        events = [block[0] for block in self.readouts.values()] + [self.noise[0][0]]
         return adc.segment_length(events, self.system) if self.system.adc_samples_limit else None
 
     @cached_property
@@ -128,9 +129,13 @@ class Built:
             definitions["SliceGap"] = request.gap_mm / 1000
         if self.segment_length:
             definitions["MaxAdcSegmentLength"] = self.segment_length
-        runs = [self._segment("noise", self._noise)]
+        # Siemens' interpreter stops at a counter that has not been set. Format 1.4 has no ACQ.
+        zeros = [
+            pp.make_label(name, "SET", 0) for name in COUNTERS if name != "ACQ" or not request.format_141
+        ]
+        runs = [self._segment("noise", [[*self.noise[0], *zeros], *self.noise[1:]])]
         runs += [self._segment("scout", self.scout[n : n + lines]) for n in range(0, len(self.scout), lines)]
-        order = [0] * _NOISE_READOUTS + list(range(1, len(runs)))
+        order = [0] * blocks.NOISE_READOUTS + list(range(1, len(runs)))
         known: dict[tuple[int, int], int] = {}
         for number, repetition in enumerate(range(-self.dummies, request.repetitions)):
             key = max(-1, min(repetition, 1)), number * len(self._kinds) % blocks.SPOILING_PERIOD
@@ -156,8 +161,11 @@ class Built:
             ]
             if number >= 0:
                 is_navigator = index < len(self.navigator)
-                # The scout is the reference of all poses, so only these blocks may follow the head.
-                labels = {"NAV": is_navigator, "SEG": index * is_navigator, "PMC": 1}
+                labels = {"NAV": is_navigator, "SEG": index * is_navigator}
+                # A pose may change before an excitation, but not within a navigator or the scout.
+                if not (is_navigator and index):
+                    labels["PMC"] = 1
+                    made[1] += [pp.make_label("PMC", "SET", 0)]
                 if self.request.slices > 1:
                     labels["SLC"] = (
                         0 if is_navigator else self.request.slice_order[index - len(self.navigator)]
@@ -177,7 +185,7 @@ class Built:
         return blocks.gradients_t_per_m(played, self.system, _MEMORY_S)
 
     @property
-    def _noise(self) -> list[Block]:
+    def noise(self) -> list[Block]:
         dwell_s = self.readouts["navigator"][0].dwell
         event: SimpleNamespace = pp.make_adc(
             adc.NOISE_SAMPLES, delay=blocks.lead_s(self.system), dwell=dwell_s, system=self.system
@@ -196,7 +204,9 @@ class Built:
 
 def build(request: Request) -> Built:
     """Raises InputError, with the limit that the request breaks."""
-    system = blocks.system_of(request.limits, request.vendor, format_141=request.format_141)
+    system = blocks.system_of(
+        request.limits, request.vendor, format_141=request.format_141, timing_s=request.timing_s
+    )
     if request.navigator == "hemispheres":
         built = Built(request, system, [], hemispheres(request, system), [])
     else:

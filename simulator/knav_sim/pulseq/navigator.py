@@ -18,18 +18,18 @@ from knav_sim.pulseq.blocks import Block, lasts_s, on_raster
 __all__ = ["NavigatorBlocks", "navigator_blocks"]
 
 SAMPLES, FLIP_DEG = 420, 4.0
-SCOUT_LINE_BLOCKS = 4
+SCOUT_LINE_BLOCKS, SCOUT_FLIP_DEG = 4, 2.0
+CHECKS, CHECK_EVERY = 2, 32  # lines that the scout repeats, and the other lines between them
 _SAMPLING_S = 3.36e-3
 _FEWEST_TURNS, _HEAD_M = 2.5, 0.26
 # A slice that the sequence saturates has its signal along kz, so the navigator stays away from the poles.
 _INCLINATION_RAD = math.radians(55)
 _PULSE_S = 1e-4
-_SCOUT_S, _SCOUT_FLIP_DEG, _SCOUT_DWELL_S = 6.0, 2.0, 8e-6
+_SCOUT_S, _SCOUT_DWELL_S = 6.0, 8e-6
 _SCOUT_FOV_M, _SCOUT_LENGTH_M = 0.288, 0.34
 _SCOUT_BEYOND_PER_M = 22.5  # a coil's profile spreads the head's spectrum by about this much
 _SCOUT_SPOILING_PER_M = 400.0
 _LONGEST_ECHO_S = 8e-4  # beyond it, fat and water cannot be told apart at 3 T
-_CHECK_EVERY = 32
 _SHARED = math.sqrt(0.5)
 # Of a lobe that encodes nothing: GE's interpreter needs the same events in each line.
 _LEAST_STEP = 1e-9
@@ -164,7 +164,7 @@ def _scout(
 ) -> list[Block]:
     """A 3-D gradient echo. Each line is one readout of bipolar echoes along z, past the navigator's end."""
     spoiler = [blocks.lobe("z", _SCOUT_SPOILING_PER_M - ends_per_m, system, _SHARED)]
-    pulse = blocks.hard_pulse(_SCOUT_FLIP_DEG, system, _PULSE_S)
+    pulse = blocks.hard_pulse(SCOUT_FLIP_DEG, system, _PULSE_S)
     most = math.floor(_SCOUT_S / lasts_s([pulse, prephaser, readout, spoiler]))
     fov_m = _SCOUT_FOV_M
     while len(lines := _lines(reach_per_m * fov_m)) > most:
@@ -231,6 +231,6 @@ def _lines(radius: float) -> Array:
     lengths = np.hypot(*lines.T)
     order = np.lexsort((np.arctan2(*lines.T), lengths))
     lines = lines[order[lengths[order] < radius - 1e-6]]
-    checks = round(radius / 2) * np.eye(2, dtype=int)
-    runs = np.split(lines, range(_CHECK_EVERY, len(lines), _CHECK_EVERY))
+    checks = round(radius / 2) * np.eye(CHECKS, dtype=int)
+    runs = np.split(lines, range(CHECK_EVERY, len(lines), CHECK_EVERY))
     return np.vstack([*(part for run in runs for part in (checks, run)), checks])

@@ -48,6 +48,8 @@ class Request:
     """By default as many as the signal needs to settle."""
     limits: Limits = field(default_factory=Limits)
     vendor: Vendor = "siemens"
+    timing_s: dict[str, float] | None = None
+    """Rasters and dead times in place of the vendor's, by PyPulseq's names."""
     format_141: bool = False
     forbidden: tuple[Band, ...] = ()
 

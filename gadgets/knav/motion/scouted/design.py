@@ -5,23 +5,28 @@ import numpy as np
 from knav.arrays import Array, inlined, kernel
 from knav.geometry import Pose
 from knav.lanes import times
-from knav.motion.scouted.linearisation import Linearisation, Shot
+from knav.motion.scouted.layers import Layers
+from knav.motion.scouted.linearisation import PRIOR_SDS, Linearisation, Shot
 from knav.motion.scouted.model import SignalModel, State
 from knav.motion.scouted.random_effects import Patches
 from knav.parallel import scratch, share
 
+_NECK, _STRAINS = (slice(len(PRIOR_SDS) + first, len(PRIOR_SDS) + first + 6) for first in (0, 6))
 _DIFFERENCE_MM = 4.0  # the step of the central difference of a coil map
 _WORTH_SHARING = 500_000  # samples × patches × channels, at which a product takes as long as waking a thread
 
 
 class Design:
-    """Real unknowns: the head's effects, the neck's, and then each patch's gain, phase and frequency.
+    """Real unknowns: the head's fixed effects, the neck's, strains, the contrast's, and then the patches'.
 
-    A patch's derivative is the product of a function of the sample and one of the channel, so the patches'
-    normal matrix is the elementwise product of two small ones.
+    Each patch has a gain, a phase and a frequency. Their derivatives are products of a function of the sample
+    and one of the channel, so their normal matrix is the elementwise product of two small ones.
     """
 
-    def __init__(self, model: SignalModel, patches: Patches, shot: Shot, state: State) -> None:
+    def __init__(
+        self, model: SignalModel, patches: Patches, shot: Shot, state: State, layers: Layers | None = None
+    ) -> None:
+        """Without `layers`, the contrast is held."""
         self.linearisation = linearisation = Linearisation(model, shot, state, patches.membership)
         self.patches = patches
         weights = linearisation.scale * shot.coverage
@@ -42,10 +47,15 @@ class Design:
             np.matmul(self._signals, slopes[power::3], out=self.coil_effects[power::3])
 
         share(multiply, 3, is_worth_it=self._is_large)
-        self.effects = linearisation.effects(6)
+        self.contrast = slice(_STRAINS.stop, _STRAINS.stop + (len(model.contrasts.sds) if layers else 0))
+        """Its unknowns."""
+        self.effects = linearisation.effects(self.contrast.stop - _NECK.start)
         """(effects, samples, channels)."""
         self.effects[:6] += self.coil_effects
-        linearisation.rigid(*self._neck(), self.effects[-6:])
+        linearisation.rigid(*self._neck(), self.effects[_NECK])
+        linearisation.strains(self.effects[_STRAINS])
+        if layers:
+            layers.contrast_effects(linearisation, self.effects[self.contrast])
 
     def normal_equations(self, whitening: Array, residual: Array) -> tuple[Array, Array]:
         """The upper triangle of Re XᴴX, and Re Xᴴr, in the whitened channels."""

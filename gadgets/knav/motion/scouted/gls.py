@@ -6,7 +6,7 @@ navigator costs one pass over its data.
 
 import copy
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -19,10 +19,12 @@ from knav.lanes import padded
 from knav.motion.navigator import phase_ramp
 from knav.motion.rigid import rows
 from knav.motion.scouted import kernels
+from knav.motion.scouted.contrast import ContrastSpace
 from knav.motion.scouted.design import Design
 from knav.motion.scouted.linearisation import (
     ESTIMATED,
     FREQUENCY,
+    PRIOR_SDS,
     ROTATION,
     SLOPE,
     covariance_of,
@@ -31,6 +33,7 @@ from knav.motion.scouted.linearisation import (
 from knav.motion.scouted.model import State, slope_mm
 
 _MM_PER_HZ = 0.05  # the shift that gives as much phase: 2 ms, at 40 cycles/m
+_MM_PER_CONTRAST = 4.0  # the shift that changes the signal as much, at 40 cycles/m
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +62,10 @@ class Solution:
         covariance = covariance_of(residual) if covariance is None else covariance
         self.whitening = whitening_for(covariance)
         normal, gradient = design.normal_equations(self.whitening, residual)
-        patches.add_priors(normal, linearisation.state.pose)
+        basis, count = linearisation.model.contrasts, len(gradient[design.contrast])
+        patches.add_priors(normal, linearisation.state.pose, basis.sds[:count])
+        pull = (basis.from_prior_mean(linearisation.state.contrast) / basis.sds**2)[:count]
+        gradient[design.contrast] -= pull
         factor = scipy.linalg.cho_factor(normal.T, lower=True, overwrite_a=True, check_finite=False)
         to_brain = np.vstack([patches.to_brain[0], linearisation.placement.rotation @ patches.to_brain[1:]])
         right_sides = np.zeros((ESTIMATED + len(to_brain) + 1, len(normal)))
@@ -69,6 +75,8 @@ class Solution:
         self.covariances, self.step = solved[:-1], solved[-1]
         """The unknowns' posterior mean, and its covariance with each quantity: the `ESTIMATED` effects, then
         what the patches add to the field over the brain."""
+        self.pull = self.covariances[:, design.contrast] @ pull
+        """What the contrast's prior takes from each quantity."""
 
         self.fitted = design.signals(self.step[None])[0]
         self._residual = residual - self.fitted
@@ -88,6 +96,23 @@ class Solution:
         rough = np.diff(self._residual, 6, axis=0)
         return float(np.median(np.vecdot(rough, rough).real)) / math.comb(12, 6)
 
+    def model_error(self) -> Array:
+        """The residual less the steps of the state: what the model will miss in a like navigator."""
+        design, state_step = self.design, np.zeros(len(self.design.effects), np.float32)
+        for some in (slice(len(PRIOR_SDS)), design.contrast):
+            state_step[some] = self.step[some]
+        return np.asarray(design.linearisation.residual - np.tensordot(state_step, design.effects, 1))
+
+    def apart(self, state: State) -> float:
+        """How far a state's contrast is from the fitted one: see `ContrastSpace.apart`."""
+        return self._contrasts.apart(self.fit.state.contrast, state.contrast)
+
+    @cached_property
+    def _contrasts(self) -> ContrastSpace:
+        return ContrastSpace(
+            self.design.linearisation.model.contrasts, self.design.effects[self.design.contrast]
+        )
+
     @cached_property
     def fit(self) -> Fit:
         linearisation, power = (
@@ -95,12 +120,18 @@ class Solution:
             np.vecdot(self._residual, self._residual).real.copy(),
         )
         frame, (mean, spike) = linearisation.shot.frame, kernels.summary(power)
-        state = linearisation.moved(self.step)
+        state, change = linearisation.moved(self.step), 0.0
+        if len(step := self.step[self.design.contrast]):
+            state = replace(
+                state, contrast=self._contrasts.stepped(state.contrast, self.step[ESTIMATED], step)
+            )
+            change = self._contrasts.apart(state.contrast, linearisation.state.contrast)
         slope = state.slope_hz_per_mm + frame.rotation @ self._brain_hz[1:]
         brain_hz = np.array([state.offset_hz + self._brain_hz[0], *slope])
         away_mm = max(
             linearisation.distance_mm(state, frame.inverse() @ state.pose),
             _MM_PER_HZ * abs(self.step[FREQUENCY]),
+            _MM_PER_CONTRAST * change,
         )
         return Fit(state, brain_hz, power, mean / (1 + mean), spike, away_mm, away_mm)
 
@@ -119,7 +150,10 @@ class GlsEstimator:
         weights = design.signals(solution.covariances) @ (solution.whitening @ solution.whitening.conj().T)
         self._weights = kernels.packed(np.concatenate([weights, linearisation.signal[None]]).conj())
         estimated = np.tensordot(solution.step[:ESTIMATED].astype(np.float32), design.effects[:ESTIMATED], 1)
-        self._nuisance_signal = solution.fitted - estimated
+        # A fit takes the best gain out of the data, so whatever is like the signal itself is gone by then.
+        nuisance = solution.fitted - estimated
+        gain = np.vdot(linearisation.signal, nuisance) / np.float32(len(nuisance))
+        self._nuisance_signal = (nuisance - gain * linearisation.signal) / (1 + gain)
         # Shift, frequency and decay are demodulated from the data; the change of the sensitivities is not.
         self._linear_effects = kernels.packed(
             np.concatenate([design.effects[ROTATION], design.effects[SLOPE], coil_effects])
@@ -130,12 +164,19 @@ class GlsEstimator:
         self._rates[:, : len(times_s)] = *linearisation.shot.k_per_mm.T, -times_s, times_s
         self._centre_mm = linearisation.model.centre_mm
         self._origin_mm = linearisation.placement.apply(self._centre_mm)
-        self._anchor(linearisation.state, linearisation.shot.frame, linearisation.predicted)
+        self._anchor(
+            linearisation.state,
+            linearisation.shot.frame,
+            linearisation.predicted,
+            linearisation.shot.receiver,
+        )
 
-    def anchored_at(self, state: State, frame: Pose, k_per_mm: Array) -> "GlsEstimator":
+    def anchored_at(
+        self, state: State, frame: Pose, k_per_mm: Array, receiver: Array | float = 1.0
+    ) -> "GlsEstimator":
         """The same weights with the model's signal made anew, for the linear step to start from."""
-        moved = copy.copy(self)
-        moved._anchor(state, frame, self.linearisation.model.predict(k_per_mm, frame, state))
+        moved, state = copy.copy(self), replace(state, contrast=self.anchored.contrast)
+        moved._anchor(state, frame, self.linearisation.model.predict(k_per_mm, frame, state), receiver)
         return moved
 
     def from_anchor_mm(self, state: State, placement: Pose) -> float:
@@ -143,8 +184,8 @@ class GlsEstimator:
 
     def gathered(self, samples: Array, kept: Array, combination: Array) -> Array | None:
         """A navigator, (coils, samples), as `fit` takes it; None if it is zero or not finite."""
-        data, coverage = np.empty(self._signal.shape, np.float32), self.linearisation.shot.coverage
-        return data if kernels.gather(samples, kept, combination, coverage, data) else None
+        data = np.empty(self._signal.shape, np.float32)
+        return data if kernels.gather(samples, kept, combination, self._factors, data) else None
 
     def fit(self, data: Array, frame: Pose, start: State) -> Fit | None:
         """None if the navigator is far from `start` and the anchor.
@@ -157,7 +198,7 @@ class GlsEstimator:
             return None
         pose, slope = out[kernels.POSE].reshape(3, 4), out[kernels.SLOPE]
         hz, decay, mean, spike, away_mm, from_anchor_mm = out[kernels.FIGURES].tolist()
-        state = State(Pose(pose[:, :3], pose[:, 3]), slope, hz, decay)
+        state = State(Pose(pose[:, :3], pose[:, 3]), slope, hz, decay, self.solution.fit.state.contrast)
         away_mm = max(away_mm, slope_mm(state, self.linearisation.state))
         from_anchor_mm = max(from_anchor_mm, slope_mm(state, self.anchored))
         return Fit(
@@ -170,17 +211,19 @@ class GlsEstimator:
             from_anchor_mm,
         )
 
-    def _anchor(self, state: State, frame: Pose, predicted: Array) -> None:
+    def _anchor(self, state: State, frame: Pose, predicted: Array, receiver: Array | float) -> None:
         linearisation, shot = self.linearisation, self.linearisation.shot
         self.anchored, self._placement = state, frame.inverse() @ state.pose
         ramp = phase_ramp(shot.k_per_mm, self._origin_mm - self._placement.apply(self._centre_mm))
         signal = predicted * (ramp * linearisation.scale * shot.coverage[:, None])
+        self._factors = kernels.planar(shot.coverage[:, None] * receiver)
         self._signal = kernels.planar(signal + self._nuisance_signal)
+        offsets = self._sums(kernels.planar(signal)) + np.append(self.solution.pull, 0)
         places = linearisation.state.pose, linearisation.placement, state.pose, self._placement
         self._arguments: tuple[Any, ...] = (
             *(len(signal), self._centre_mm, np.array([rows(place) for place in places])),
             *(rows(Pose(self._placement.rotation @ state.pose.rotation.T)), np.array(state.slope_hz_per_mm)),
-            *(*self._weights, self._rates, self._sums(kernels.planar(signal)), self._per_displacement),
+            *(*self._weights, self._rates, offsets, self._per_displacement),
             *(self._signal, *self._linear_effects),
         )
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from knav.arrays import Array
+from knav.arrays import Array, phasor
 from knav.geometry import Pose
 from knav.motion.navigator import Navigator
 from knav.motion.scouted.linearisation import PRIOR_SDS, Linearisation, Shot, fixed_effects_step
@@ -11,7 +11,7 @@ from knav.scout.head import ScoutedHead
 
 # Prior standard deviations of what each axis adds to the scout's own delay, and to a gain of 1. A navigator's
 # waveform is nearly one tone, so these two are all of the gradient impulse response that it sees.
-_DELAY_SD_S, _GAIN_SD = 2e-6, 0.02
+_DELAY_SD_S, _GAIN_SD, _EDDY_SD_S_MM = 2e-6, 0.02, 1e-4
 _EDGE_PER_MM, _BLUR_PER_MM = 0.002, 0.01  # how far inside a scout's last lines its model holds
 _EARLIER_S = 5e-5  # and how long before its first sample
 _CALIBRATED = 1.5  # a step of fewer standard deviations is the last: it leaves about 3% of itself
@@ -22,10 +22,16 @@ class GradientResponse:
 
     def __init__(self, delay_s: float) -> None:
         self.delays_s, self.gains = np.full(3, delay_s), np.ones(3)
+        self.eddy_s_mm = np.zeros(3)
+        """The phase that each axis gives all spins, in cycles per cycle/mm/s, as B0 eddy currents do."""
 
     def add(self, sizes: Array) -> None:
         """Of the effects of `Trajectory.gradient_effects`."""
-        self.delays_s, self.gains = self.delays_s + _DELAY_SD_S * sizes[:3], self.gains + _GAIN_SD * sizes[3:]
+        self.delays_s, self.gains = (
+            self.delays_s + _DELAY_SD_S * sizes[:3],
+            self.gains + _GAIN_SD * sizes[3:6],
+        )
+        self.eddy_s_mm = self.eddy_s_mm + _EDDY_SD_S_MM * sizes[6:]
 
 
 class Trajectory:
@@ -60,6 +66,14 @@ class Trajectory:
             (self._k_per_mm @ axes.T * response.gains - self._velocities @ axes.T * response.delays_s) @ axes
         )
 
+    def receiver(self, frame: Pose, response: GradientResponse) -> Array:
+        """What refers the samples to the frame's centre: a scanner demodulates with the nominal k."""
+        errors = self.k_per_mm(frame, response) - self._k_per_mm
+        cycles = errors @ (frame.translation_mm @ frame.rotation)
+        return phasor(2 * np.pi * (cycles + self._velocities @ (response.eddy_s_mm @ frame.rotation)))[
+            :, None
+        ]
+
     def coverage(self, frame: Pose, pose: Pose) -> Array:
         """1 for the samples that lie well within the scout's phase encoding."""
         axes = self._head.density.affine[:3, :2] / self._head.density.voxel_mm[:2]
@@ -70,33 +84,36 @@ class Trajectory:
 
     def shot(self, data: Array, frame: Pose, response: GradientResponse, pose: Pose) -> Shot:
         """`data`: (samples, channels), of the kept samples. `pose`: about where the head is."""
-        return Shot(data, self.k_per_mm(frame, response), frame, self.coverage(frame, pose))
+        receiver = self.receiver(frame, response)
+        return Shot(
+            data * receiver, self.k_per_mm(frame, response), frame, self.coverage(frame, pose), receiver
+        )
 
     def gradient_effects(self, linearisation: Linearisation) -> Array:
-        """The signal's derivatives by the three delays and the three gains, (6, samples, channels)."""
-        axes, centre_mm = (
-            linearisation.shot.frame.rotation,
-            linearisation.placement.apply(linearisation.model.centre_mm),
-        )
-        moments = np.tensordot(
-            axes, linearisation.moments + centre_mm[:, None, None] * linearisation.signal, 1
-        )
-        changes = np.array([-_DELAY_SD_S * axes @ self._velocities.T, _GAIN_SD * axes @ self._k_per_mm.T])
-        return np.asarray(
-            (-2j * np.pi * changes[..., None] * moments).reshape(6, *moments.shape[1:]), np.complex64
-        )
+        """The signal's derivatives by the delays, the gains and the eddy phases, (9, samples, channels)."""
+        axes, signal = linearisation.shot.frame.rotation, linearisation.signal
+        centre_mm = linearisation.state.pose.apply(linearisation.model.centre_mm)
+        moments = np.tensordot(axes, linearisation.moments, 1) + centre_mm[:, None, None] * signal
+        k, velocities = (axes @ each.T for each in (self._k_per_mm, self._velocities))
+        effects = [
+            -_DELAY_SD_S * velocities[..., None] * moments,
+            _GAIN_SD * k[..., None] * moments,
+            _EDDY_SD_S_MM * velocities[..., None] * signal,
+        ]
+        return np.asarray(-2j * np.pi * np.concatenate(effects), np.complex64)
 
 
 def calibrate_gradients(
     response: GradientResponse, trajectory: Trajectory, model: SignalModel, shot: Shot, state: State
 ) -> tuple[State, Shot]:
     """Fit the response, in place, together with the state. Returns the shot on the corrected trajectory."""
+    data = shot.data / shot.receiver
     for _ in range(6):
         linearisation = Linearisation(model, shot, state)
         step, _ = fixed_effects_step(linearisation, trajectory.gradient_effects(linearisation))
         state, sizes = linearisation.moved(step), step[len(PRIOR_SDS) :]
         response.add(sizes)
-        shot = trajectory.shot(shot.data, shot.frame, response, state.pose)
+        shot = trajectory.shot(data, shot.frame, response, state.pose)
         if np.abs(sizes).max() < _CALIBRATED:
             break
     return state, shot

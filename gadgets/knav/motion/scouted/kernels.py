@@ -58,10 +58,10 @@ def pack(floats: Array, out: Array, scales: Array) -> None:
 
 
 @kernel
-def gather(data: Array, kept: Array, combination: Array, coverage: Array, out: Array) -> bool:
-    """The kept samples of complex (coils, samples) in channels, weighted and scaled. False if 0 or NaN."""
+def gather(data: Array, kept: Array, combination: Array, factors: Array, out: Array) -> bool:
+    """The kept samples of complex (coils, samples) in channels, times planar factors. False if 0 or NaN."""
     size, last = out.shape[2], len(out) - 1
-    coils, weights, total = np.zeros((len(data), 2, size), np.float32), np.zeros(size, np.float32), 0.0
+    coils, total = np.zeros((len(data), 2, size), np.float32), 0.0
     for c in range(len(data)):
         part = np.float32(0)
         for n in range(len(kept)):
@@ -71,9 +71,9 @@ def gather(data: Array, kept: Array, combination: Array, coverage: Array, out: A
         total += float(part)
     if not 1e-30 < total < 1e38:
         return False
-    for n in range(len(kept)):
-        weights[n] = coverage[n] * len(kept) / total
+    scale = splat(len(kept) / total)
     for n in range(0, size, WIDTH):
+        real, imaginary = scale * load(factors, n), scale * load(factors, size + n)
         for first in range(0, len(out), 2):
             second = min(first + 1, last)
             a = b = u = v = splat(0)
@@ -83,8 +83,9 @@ def gather(data: Array, kept: Array, combination: Array, coverage: Array, out: A
                 a, b = a + p * x - q * y, b + p * y + q * x
                 p, q = splat(combination[second, c].real), splat(combination[second, c].imag)
                 u, v = u + p * x - q * y, v + p * y + q * x
+            (a, b), (u, v) = times(a, b, real, imaginary), times(u, v, real, imaginary)
             for row, sums in ((2 * first, a), (2 * first + 1, b), (2 * second, u), (2 * second + 1, v)):
-                store(out, row * size + n, sums * load(weights, n))
+                store(out, row * size + n, sums)
     return True
 
 

@@ -32,6 +32,8 @@ class Shot:
     frame: Pose
     coverage: Array
     """How well the scout covers each sample, 0 to 1."""
+    receiver: Array | float = 1.0
+    """What each sample has been multiplied by: see `Trajectory.receiver`."""
 
 
 class Linearisation:
@@ -83,6 +85,15 @@ class Linearisation:
             )
         np.multiply(signal, waves, out=out[SHIFT])
 
+    def strains(self, out: Array) -> None:
+        """The signal's derivatives by the six terms of a symmetric strain."""
+        waves = (-2j * np.pi * self.shot.k_per_mm.T[:, :, None]).astype(np.complex64)
+        np.multiply(self.moments, waves, out=out[:3])
+        for axis in range(3):
+            out[3 + axis] = (
+                self.moments[axis - 2] * waves[axis - 1] + self.moments[axis - 1] * waves[axis - 2]
+            )
+
     def moved(self, step: Array) -> State:
         """The state after a step of the fixed effects, which is along the axes of the shot's frame."""
         frame, start, placement, rotation = self.shot.frame, self.state, self.placement, turn(step[ROTATION])
@@ -92,6 +103,7 @@ class Linearisation:
             start.slope_hz_per_mm + frame.rotation @ step[SLOPE],
             start.offset_hz + step[FREQUENCY],
             start.decay_per_s + step[DECAY],
+            start.contrast,
         )
 
     def overshot(self, step: Array) -> State:

@@ -8,6 +8,7 @@ every second voxel, the nodes, and each voxel's signal is shared among the nodes
 import itertools
 import math
 from dataclasses import dataclass, field
+from functools import lru_cache, partial
 
 import numpy as np
 import scipy.sparse
@@ -16,6 +17,7 @@ from knav.arrays import Array, phasor
 from knav.geometry import Pose
 from knav.lanes import aligned
 from knav.motion.scouted import spreading
+from knav.motion.scouted.contrast import Contrast, ContrastBasis
 from knav.motion.scouted.spreading import BLOCK, KNOTS
 from knav.motion.tracker import distance_about_mm
 from knav.parallel import scratch, share
@@ -24,6 +26,7 @@ from knav.scout.susceptibility import PAIRS
 
 _CELL = 3  # voxels between the places at which the derivatives look up the coil maps
 _WORTH_SHARING = 3000  # nodes × blocks: more than a sketch has, whose answer must not hang on another core
+_CACHED_CONTRASTS = 12
 _MM_PER_SLOPE = 4.0  # the shift that gives as much phase as 1 Hz/mm: 80 mm × 2 ms, at 40 cycles/m
 
 
@@ -36,6 +39,7 @@ class State:
     """Of the frequency, along the patient's axes, on top of what is predicted."""
     offset_hz: float = 0.0
     decay_per_s: float = 0.0
+    contrast: Contrast = ()
 
 
 def slope_mm(state: State, earlier: State) -> float:
@@ -43,7 +47,7 @@ def slope_mm(state: State, earlier: State) -> float:
     return _MM_PER_SLOPE * math.dist(state.slope_hz_per_mm.tolist(), earlier.slope_hz_per_mm.tolist())
 
 
-def trilinear_weights(indices: Array, spacing: float) -> tuple[scipy.sparse.csr_array, Array]:
+def trilinear_weights(indices: Array, spacing: float | Array) -> tuple[scipy.sparse.csr_array, Array]:
     """Trilinear weights, (nodes, points), for nodes that far apart; and the nodes' own indices."""
     cells, shares = np.divmod(indices / spacing, 1)
     corners = np.array(list(itertools.product((0, 1), repeat=3)))[:, None]
@@ -53,7 +57,7 @@ def trilinear_weights(indices: Array, spacing: float) -> tuple[scipy.sparse.csr_
     shape = places.max(axis=1) + 1
     nodes, node = np.unique(np.ravel_multi_index(places, shape), return_inverse=True)
     matrix = scipy.sparse.csr_array((weights[corner, point].astype(np.float32), (node, point)))
-    return matrix, np.column_stack(np.unravel_index(nodes, shape)) * float(spacing)
+    return matrix, np.column_stack(np.unravel_index(nodes, shape)) * np.asarray(spacing, float)
 
 
 class SignalModel:
@@ -83,12 +87,15 @@ class SignalModel:
         self._knots_s, self._elapsed = _time_interpolation(blocks_s)
         # Demodulated halfway between water and fat, the signals change the least.
         self._carrier = -head.fat_hz / 2 * blocks_s.ravel()
-        self._at_knots = _demodulated_signals(head, self._knots_s)
+        self.contrasts = ContrastBasis(head)
+        at_knots = partial(_at_knots, head, self.contrasts, self._knots_s)
+        self._of_parts = {contrast: at_knots(contrast) for contrast in self.contrasts.each_part}
+        self._of_mixture = lru_cache(_CACHED_CONTRASTS)(at_knots)
         self._ahead: tuple[Array, tuple[Array, Array]] | None = None
 
     def predict(self, k_per_mm: Array, frame: Pose, state: State) -> Array:
         """(samples, channels), for a trajectory in the axes of `frame`; without frequency and decay."""
-        return np.asarray(self._sums(k_per_mm, frame, state, 1, None)[0][0])
+        return self.grouped(k_per_mm, frame, state, None)[0]
 
     def expand(
         self, k_per_mm: Array, frame: Pose, state: State, groups: scipy.sparse.csr_array | None
@@ -101,6 +108,13 @@ class SignalModel:
             return self._ahead[1]
         return self._sums(k_per_mm, frame, state, 4, groups)
 
+    def grouped(
+        self, k_per_mm: Array, frame: Pose, state: State, groups: scipy.sparse.csr_array | None
+    ) -> tuple[Array, Array]:
+        """`expand` without the moments."""
+        sums, of_groups = self._sums(k_per_mm, frame, state, 1, groups)
+        return sums[0], of_groups
+
     def expand_ahead(self, k_per_mm: Array, frame: Pose, state: State) -> None:
         """Keep what `expand` gives without groups, for when it gets exactly these."""
         self._ahead = _key(k_per_mm, frame, state), self.expand(k_per_mm, frame, state, None)
@@ -109,7 +123,8 @@ class SignalModel:
         self, k_per_mm: Array, frame: Pose, state: State, count: int, groups: scipy.sparse.csr_array | None
     ) -> tuple[Array, Array]:
         blocks, coils = len(self._knots_s), self.coils_at(self.nodes_mm, state.pose).view(np.float32)
-        change_hz = self._field_change_hz(state)
+        change_hz, at_knots = self._field_change_hz(state), self._of_parts.get(state.contrast)
+        at_knots = self._of_mixture(state.contrast) if at_knots is None else at_knots
         waves = self._encoding(k_per_mm, frame.inverse() @ state.pose)
         cells = coils
         if count > 1 and self._spacing < _CELL:  # the moments only steer the fit, so coarser maps will do
@@ -120,7 +135,7 @@ class SignalModel:
 
         def add(block: int) -> None:
             """A block at a time, so that the nodes stay in the cache."""
-            nodes = self._at_nodes(block, change_hz, waves[block])
+            nodes = self._at_nodes(block, at_knots[block], change_hz, waves[block])
             products = scratch("products", count, 2 * BLOCK, coils.shape[1])
             np.matmul(nodes.T, coils, out=products[0])
             if members:
@@ -136,14 +151,14 @@ class SignalModel:
         pairs = np.ascontiguousarray(sums.reshape(*sums.shape[:2], 2, BLOCK).transpose(0, 3, 1, 2))
         return out.view(np.complex64), pairs.view(np.complex64).reshape(blocks * BLOCK, -1)[: len(k_per_mm)]
 
-    def _at_nodes(self, block: int, change_hz: Array, waves: Array) -> Array:
+    def _at_nodes(self, block: int, at_knots: Array, change_hz: Array, waves: Array) -> Array:
         """A block of the nodes' signals, (nodes, 2 × `BLOCK`)."""
-        cubics = scratch("voxels", *self._at_knots.shape[1:])
+        cubics = scratch("voxels", *at_knots.shape)
         powers, out = (
             scratch("powers", 3, self._side, 2 * BLOCK),
             scratch("nodes", len(self.nodes_mm), 2 * BLOCK),
         )
-        spreading.precess(self._at_knots[block], self._knots_s[block], change_hz, cubics)
+        spreading.precess(at_knots, self._knots_s[block], change_hz, cubics)
         spreading.raise_to_powers(waves, powers)
         spreading.spread(cubics, self._elapsed[block], powers, self._indices, self._spacing, self._rows, out)
         return out
@@ -177,7 +192,8 @@ class SignalModel:
 
 
 def _key(k_per_mm: Array, frame: Pose, state: State) -> Array:
-    return np.concatenate([k_per_mm, frame.matrix, state.pose.matrix, state.slope_hz_per_mm], axis=None)
+    parts = k_per_mm, frame.matrix, state.pose.matrix, state.slope_hz_per_mm, state.contrast
+    return np.concatenate(parts, axis=None)
 
 
 def _entries(matrix: scipy.sparse.csr_array) -> tuple[Array, Array, Array]:
@@ -202,8 +218,9 @@ def _time_interpolation(blocks_s: Array) -> tuple[Array, Array]:
     return knots_s.astype(np.float32), ((blocks_s - blocks_s[:, :1]) / halves_s - 1).astype(np.float32)
 
 
-def _demodulated_signals(head: ScoutedHead, knots_s: Array) -> Array:
+def _at_knots(head: ScoutedHead, basis: ContrastBasis, knots_s: Array, contrast: Contrast) -> Array:
     """m at the knots, at half of fat's frequency: (blocks, real and imaginary part, 4, voxels)."""
-    functions = head.in_time(knots_s) * np.exp(-1j * np.pi * head.fat_hz * knots_s)[..., None]
-    signals = functions.astype(np.complex64) @ head.signals.T
+    times_s = knots_s.ravel()
+    functions = head.in_time(times_s) * np.exp(-1j * np.pi * head.fat_hz * times_s)[:, None]
+    signals = basis.signals(contrast, functions, times_s).reshape(*knots_s.shape, -1)
     return np.ascontiguousarray(np.stack([signals.real, signals.imag], axis=1))

@@ -22,19 +22,23 @@ _INSIDE = 0.85  # of the way to the sources: the neck counts as no further
 
 @dataclass(frozen=True)
 class Priors:
-    """Standard deviations, set on the Bloch simulation of Colin27 under evenly spread loops."""
+    """Standard deviations, set on Bloch simulations of two heads."""
 
     patch_mm: float = 42.0
     weakest_patch: float = 0.02
     """Of a strong patch's energy; weaker ones are left out."""
-    gain: float = 0.02
-    gain_per_mm: float = 0.01
-    """Of a patch's own displacement among the coils."""
-    harmonic_hz_per_deg: float = 1.0
+    gain: tuple[float, float, float] = (0.05, 0.02, 15.0)
+    phase: tuple[float, float, float] = (0.004, 0.003, 30.0)
+    """Each at rest; per mm of a patch's own displacement among the coils; and how much more the neck has."""
+    widest_gain: float = 0.5
+    """Of either, beyond which a linear effect means nothing."""
+    strain_per_mm: float = 4e-4
+    """Of the head's displacement, through which imperfect gradients seem to deform it."""
+    harmonic_hz_per_deg: float = 0.8
     sources_mm: float = 200.0
     """Inside the brain a field's change is harmonic, so the patches around it tell it."""
-    local_hz_per_deg: float = 0.5
-    neck_field: float = 1.0
+    local_hz_per_deg: float = 1.0
+    neck_field: float = 15.0
     """How much more the face and neck have of that."""
     mm_per_deg: float = 5.0
     """The displacement that changes the field as much as a turn of 1°."""
@@ -42,9 +46,9 @@ class Priors:
     """What breathing and the like amount to."""
     neck_mm: tuple[float, float] = (160.0, 220.0)
     """Below the top of the head: where tissue begins to move by itself, and where it fully does."""
-    neck_share: float = 0.05
+    neck_share: float = 0.2
     """How far it may, as a share of the head's motion."""
-    jaw: float = 0.25
+    jaw: float = 0.15
     """And at the least, in degrees and mm: a jaw moves while the head is still."""
 
 
@@ -72,16 +76,23 @@ class Patches:
         self.to_brain = to_linear_terms @ _harmonic_covariance(brain_mm, patches_mm) @ self._field_precision
         """From the patches' frequencies to the brain's mean and slope per mm, by their harmonic part."""
 
-    def add_priors(self, normal: Array, pose: Pose) -> None:
+    def add_priors(self, normal: Array, pose: Pose, contrast_sds: Array) -> None:
         """Add the prior precision, in place, to a `Design`'s normal matrix; `pose` is from the scout's."""
         moves_mm = pose.apply(self.centres_mm) - self.centres_mm
         squares_mm2 = np.vecdot(moves_mm, moves_mm)
         rms_mm = math.sqrt(squares_mm2.sum() / len(squares_mm2))
         degrees = math.degrees(math.hypot(*rotation_vector(pose.rotation)))
-        gains = PRIORS.gain**2 + PRIORS.gain_per_mm**2 * squares_mm2
+        gains, phases = (
+            np.minimum(
+                (at_rest**2 + per_mm**2 * squares_mm2) * (1 + neck * self.neck_weight) ** 2,
+                PRIORS.widest_gain**2,
+            )
+            for at_rest, per_mm, neck in (PRIORS.gain, PRIORS.phase)
+        )
+        strain = PRIORS.strain_per_mm * (rms_mm + PRIORS.rest_deg)
         neck_deg, neck_mm = (max(PRIORS.neck_share * each, PRIORS.jaw) for each in (degrees, rms_mm))
-        sds = np.array([*PRIOR_SDS, *[math.radians(neck_deg)] * 3, *[neck_mm] * 3])
-        variances = np.concatenate([sds**2, gains, gains])
+        sds = np.array([*PRIOR_SDS, *[math.radians(neck_deg)] * 3, *[neck_mm] * 3, *[strain] * 6])
+        variances = np.concatenate([sds**2, contrast_sds**2, gains, phases])
         np.einsum("ii->i", normal)[: len(variances)] += 1 / variances
         field_deg = degrees + rms_mm / PRIORS.mm_per_deg + PRIORS.rest_deg
         normal[len(variances) :, len(variances) :] += self._field_precision / field_deg**2

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -95,8 +95,9 @@ class Search:
     def _candidates(self, rotations: Iterable[Array], last: State) -> Iterator[State]:
         """The peaks of the correlation; and after the highest, the last state unless that was about it."""
         centre_mm = last.pose.apply(self._model.centre_mm)
+        blank = State(offset_hz=last.offset_hz, contrast=last.contrast)
         states = (
-            State(Pose(rotation, centre_mm - rotation @ self._model.centre_mm), offset_hz=last.offset_hz)
+            replace(blank, pose=Pose(rotation, centre_mm - rotation @ self._model.centre_mm))
             for rotation in rotations
         )
         yield (highest := next(states, last))

@@ -16,10 +16,10 @@ from knav.motion.navigator import thinning_order
 from knav.motion.scouted.correlation import RotationSearch
 from knav.motion.scouted.design import Design
 from knav.motion.scouted.gls import Solution
-from knav.motion.scouted.linearisation import Shot
+from knav.motion.scouted.linearisation import Linearisation, Shot
 from knav.motion.scouted.model import SignalModel, State
 from knav.motion.scouted.random_effects import Patches, in_neck, voxel_energies
-from knav.motion.scouted.search import Search
+from knav.motion.scouted.search import MATCH_MISFIT, Search
 from knav.motion.scouted.spreading import BLOCK
 from knav.scout.coils import CoilMaps
 from knav.scout.head import ScoutedHead
@@ -29,6 +29,7 @@ _ENERGY_SHARE, _NODE_SPACING, _MIN_BLOCKS = 0.9999, 4, 2
 _PATCHES_MM = 120.0, 60.0  # of the first GLS step, which only has to come near, and of the second
 _CYCLES_PER_BLOCK = 0.9  # between water and fat: a block's cubic follows them to 2%
 _CHANNELS, _RIDGE = 16, 0.2
+_GAIN_RIDGE, _CONTRAST_SHARE = 1e-3, 0.7  # the second of the misfit, which a new contrast may leave
 
 
 class Sketch:
@@ -51,6 +52,24 @@ class Sketch:
     ) -> tuple[State, float]:
         rotations = self._rotations.rotations(shot, last.pose.rotation)
         return self._search.coarse_fit(self._thinned(shot), rotations, last, last_misfit, has_jumped)
+
+    def with_own_contrast(self, shot: Shot, state: State) -> State | None:
+        """The state with the parts' gains that fit best, if those and not motion explain its misfit."""
+        shot, basis = self._thinned(shot), self._model.contrasts
+        start = Linearisation(self._model, shot, state)
+        states = [replace(state, contrast=contrast) for contrast in basis.each_part]
+        parts = np.array([self._model.predict(shot.k_per_mm, shot.frame, each) for each in states])
+        rows, data = (parts * shot.coverage[:, None]).reshape(len(parts), -1), start.signal + start.residual
+        gram, products = (start.scale * rows).conj() @ (start.scale * rows).T, rows.conj() @ data.ravel()
+        gains = np.linalg.solve(gram + _GAIN_RIDGE * gram.trace() * np.eye(len(gram)), start.scale * products)
+        power = np.vdot(data, data).real
+        left, before = 1 - start.scale * np.vdot(gains, products).real / power, 1 - len(data) / power
+        if not left < min(MATCH_MISFIT, _CONTRAST_SHARE * before):
+            return None
+        # The gains of magnetisations are real, but for one phase.
+        gains = (gains * np.exp(-0.5j * np.angle(gains @ gram.real @ gains))).real
+        scale = np.sqrt(gram[:2, :2].sum().real / (gains @ gram.real @ gains))
+        return replace(state, contrast=basis.of_gains(scale * gains))
 
     def misfit(self, shot: Shot, state: State) -> float:
         return self._search.misfit(self._thinned(shot), state)
@@ -89,7 +108,7 @@ def _skull(head: ScoutedHead) -> ScoutedHead:
     return replace(
         head,
         indices=head.indices[kept],
-        signals=head.signals[kept] * weights[kept, None],
+        parts=head.parts[:, kept] * weights[kept, None],
         field_components_hz=head.field_components_hz[:, kept],
         below_top_mm=head.below_top_mm[kept],
         in_brain=head.in_brain[kept],

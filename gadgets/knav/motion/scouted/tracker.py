@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +16,7 @@ from knav.motion.scouted.gradients import GradientResponse, Trajectory, calibrat
 from knav.motion.scouted.linearisation import Linearisation, Shot, fixed_effects_step
 from knav.motion.scouted.model import SignalModel, State
 from knav.motion.scouted.models import HOPELESS_MISFIT, Models, has_converged
+from knav.motion.scouted.places import Places
 from knav.motion.scouted.reference import Measurement, ReferencePose
 from knav.motion.scouted.rejection import (
     check_coverage,
@@ -41,10 +41,12 @@ class TrackingLimits:
     linear_mm: float = 0.7
     """From the anchor: beyond the first it is moved after the answer, and beyond the second before it.
     A linear step misses about 5% of its length, since the field and the coils change along it."""
-    renew_mm: float = 1.5
+    renew_mm: float = 0.75
     reach_mm: float = 4.0
     """From the linearisation: beyond the first the weights are made anew after the answer, and beyond the
     second before it."""
+    sketch_mm: float = 1.5
+    """On the full path, beyond it from the last pose the sketch takes the first steps."""
     first_misfit: float = 0.05
     misfit_per_mm2: float = 0.001
     """The misfit to expect before any fit, and its rise with the distance from the linearisation."""
@@ -57,12 +59,6 @@ class TrackingLimits:
 
 
 LIMITS = TrackingLimits()
-
-
-class _Renewed(NamedTuple):
-    estimator: GlsEstimator
-    misfit: float | None = None
-    is_settled: bool = True
 
 
 class ScoutedTracker:
@@ -79,9 +75,9 @@ class ScoutedTracker:
         self._models: Models | None = None
         self._located: tuple[Shot, Measurement] | None = None
         """The latest navigator, if it took the full path."""
-        self._estimator: GlsEstimator | None = None
+        self._places = Places()
         self._parts: Sequence[Readout] = ()
-        """Those that the estimator serves."""
+        """Those that the places' weights serve."""
         self._latest: Measurement | None = None
         self._has_jumped = False
         """Whether the cached weights failed on the latest navigator, although its frame had stayed."""
@@ -102,9 +98,9 @@ class ScoutedTracker:
         return self._renewal.tried(lambda: self._follow(parts), parts[-1].time_s)
 
     def rehearse(self, parts: Sequence[Readout]) -> None:
-        estimator = renewed.estimator if (renewed := self._renewal.ready()) else self._estimator
-        if estimator and self._serves(parts) and (fit := self._fit(estimator, parts)):
-            self._estimate(Measurement(fit, estimator.solution, parts[0].shim_ut_per_m))
+        places = self._renewal.ready() or self._places
+        if places.expected and self._serves(parts) and (fit := self._fit(places.next.estimator, parts)):
+            self._estimate(Measurement(fit, places.next.estimator.solution, parts[0].shim_ut_per_m))
 
     def _fit(
         self, estimator: GlsEstimator, parts: Sequence[Readout], start: State | None = None
@@ -119,39 +115,66 @@ class ScoutedTracker:
         )
 
     def _follow(self, parts: Sequence[Readout]) -> Estimate | None:
-        estimator, trajectory = self._estimator, self._trajectory
-        if not (estimator and trajectory and self._serves(parts)):
+        places, expected = self._places, self._places.expected
+        if expected is None or not self._serves(parts):
             return None
-        if fit := self._fit(estimator, parts):
+        fit = self._fit(places.next.estimator, parts)
+        if fit:
             check_for_plain_spike(fit)
+            if estimate := self._followed_at(expected, fit, parts):
+                return estimate
+        others = [
+            (number, other)
+            for number, place in places.known.items()
+            if number != expected and (other := self._fit(place.estimator, parts))
+        ]
+        if others and (estimate := self._followed_at(*min(others, key=lambda pair: pair[1].misfit), parts)):
+            return estimate
         if not fit or fit.misfit > HOPELESS_MISFIT:
             check_for_plain_noise(parts[0].data, self._parts[0].data)
             self._has_jumped = parts[0].frame.equals(self._parts[0].frame)
-            return None
-        if (away_mm := fit.away_mm) > LIMITS.reach_mm:
+        return None
+
+    def _followed_at(self, number: int, first: Fit, parts: Sequence[Readout]) -> Estimate | None:
+        """The answer of one place's weights, from their first fit; None if they do not serve."""
+        place, away_mm, fit = self._places.known[number], first.away_mm, first
+        if fit.misfit > HOPELESS_MISFIT or away_mm > LIMITS.reach_mm:
             return None
         if fit.from_anchor_mm > LIMITS.linear_mm:
             if self._renewal:
                 return None
-            frame = right_handed(parts[0].frame)
-            estimator = self._estimator = estimator.anchored_at(
-                fit.state, frame, trajectory.k_per_mm(frame, self.response)
-            )
-            fit = self._fit(estimator, parts, fit.state)
-        expected_misfit = self._misfit + LIMITS.misfit_per_mm2 * away_mm**2
-        if fit is None or not passes_fast_path(fit, expected_misfit):
+            estimator = self._anchored(place.estimator, fit.state, right_handed(parts[0].frame))
+            self._places = self._places.with_estimator(number, estimator)
+            if not (again := self._fit(estimator, parts, fit.state)):
+                return None
+            fit = again
+        last = place.solution.fit
+        since_mm = away_mm
+        if place.estimator.solution is not place.solution:
+            centre_mm = place.estimator.linearisation.model.centre_mm
+            since_mm = distance_about_mm(fit.state.pose, last.state.pose, centre_mm)
+        expected_misfit = last.misfit + LIMITS.misfit_per_mm2 * since_mm**2
+        if not passes_fast_path(fit, expected_misfit):
             return None
-        self._state = fit.state
-        self._stale |= away_mm > LIMITS.renew_mm or fit.misfit > LIMITS.renew_misfit_ratio * expected_misfit
-        self._latest = Measurement(fit, estimator.solution, parts[0].shim_ut_per_m)
+        self._state, self._misfit, self._places = fit.state, last.misfit, self._places.visited(number)
+        self._stale |= not place.is_settled or fit.misfit > LIMITS.renew_misfit_ratio * expected_misfit
+        self._stale |= since_mm > (LIMITS.renew_mm if self._places.expected == number else LIMITS.reach_mm)
+        self._latest = Measurement(fit, place.estimator.solution, parts[0].shim_ut_per_m)
         return self._estimate(self._latest)
+
+    def _anchored(self, estimator: GlsEstimator, state: State, frame: Pose) -> GlsEstimator:
+        trajectory, response = self._trajectory, self.response
+        assert trajectory
+        return estimator.anchored_at(
+            state, frame, trajectory.k_per_mm(frame, response), trajectory.receiver(frame, response)
+        )
 
     def locate(self, navigator: Navigator) -> Estimate:
         self._latest = self.measure(navigator, in_haste=True)
         return self._estimate(self._latest)
 
     def renew(self, parts: Sequence[Readout]) -> None:
-        estimator, trajectory, models = self._estimator, self._trajectory, self._models
+        trajectory, models = self._trajectory, self._models
         assert trajectory
         assert models
         if self._latest and self.reference:
@@ -160,34 +183,46 @@ class ScoutedTracker:
         is_stale, located, last = self._stale, self._located, self._state
         self._stale, self._located, self._parts = False, None, parts if is_whole else ()
         state, next_frame = self._extrapolate(models.full, right_handed(parts[0].frame))
-        placement = next_frame.inverse() @ state.pose
-        if self._renewal or (
-            estimator and not is_stale and estimator.from_anchor_mm(state, placement) <= LIMITS.anchor_mm
-        ):
+        placement, places = next_frame.inverse() @ state.pose, self._places
+
+        def is_off_anchor(estimator: GlsEstimator) -> bool:
+            return estimator.from_anchor_mm(state, placement) > LIMITS.anchor_mm
+
+        if self._renewal or not (located or is_stale or is_off_anchor(places.next.estimator)):
             return
         shot = self._shot(join(parts))[1] if is_stale else None
 
-        def make() -> _Renewed:
+        def filed() -> Places:
             if located:
                 located_shot, found = located
                 solution = models.solve(located_shot, last) if found.is_sketched else found.solution
-                return _Renewed(GlsEstimator(solution), solution.fit.misfit, has_converged(solution))
-            assert estimator
-            renewed, misfit = estimator, None
-            if shot:
-                solution = models.solve(shot, last, estimator.solution)
-                renewed, misfit = GlsEstimator(solution), solution.fit.misfit
-            if renewed.from_anchor_mm(state, placement) > LIMITS.anchor_mm:
-                renewed = renewed.anchored_at(
-                    state, next_frame, trajectory.k_per_mm(next_frame, self.response)
+                return places.visited(None).filed(solution, is_settled=has_converged(solution))
+            if shot and places.latest:
+                solution = models.solve(shot, last, places.known[places.latest].solution)
+                return places.filed(solution, is_settled=True)
+            return places
+
+        def make() -> Places:
+            renewed = filed()
+            number, place = renewed.expected, renewed.next
+            if not (number and is_off_anchor(place.estimator)):
+                return renewed
+            # Another place's weights may be a whole TR old.
+            if (
+                number != renewed.latest
+                and place.estimator.linearisation.distance_mm(state, placement) > LIMITS.renew_mm
+            ):
+                data = place.solution.design.linearisation.shot.data
+                ahead = trajectory.shot(data, next_frame, self.response, state.pose)
+                return renewed.with_estimator(
+                    number, GlsEstimator(models.foreseen(place.solution, ahead, state))
                 )
-            return _Renewed(renewed, misfit)
+            return renewed.with_estimator(number, self._anchored(place.estimator, state, next_frame))
 
         self._renewal.start(make, parts[-1].time_s)
 
-    def _adopt(self, renewed: _Renewed) -> None:
-        self._estimator, self._misfit = renewed.estimator, renewed.misfit or self._misfit
-        self._stale |= not renewed.is_settled
+    def _adopt(self, places: Places) -> None:
+        self._places = places
 
     def measure(
         self, navigator: Navigator, *, calibrate: bool = False, in_haste: bool = False
@@ -196,9 +231,12 @@ class ScoutedTracker:
 
         `calibrate`: fit the gradients' response too. `in_haste`: leave the last refinements to `renew`.
         """
-        (models, shot), last, solution = self._shot(navigator), self._state, None
+        (models, shot), solution = self._shot(navigator), None
         reference_misfit = self.reference.misfit if self.reference else LIMITS.first_misfit
-        state, sketched = self._start(models, shot)
+        last, has_jumped = self._expected_state(), self._has_jumped
+        if own := models.sketch.with_own_contrast(shot, last):
+            last, has_jumped = own, False
+        state, sketched = self._start(models, shot, last, has_jumped=has_jumped)
         if (
             sketched
             and in_haste
@@ -218,14 +256,21 @@ class ScoutedTracker:
         solution = checked_solution(solution, models.sketch, shot, last, reference_misfit)
         return self._keep(shot, Measurement(solution.fit, solution, navigator.shim_ut_per_m))
 
-    def _start(self, models: Models, shot: Shot) -> tuple[State | None, Solution | None]:
+    def _expected_state(self) -> State:
+        """The last, with the contrast of the place that should come next."""
+        if not self._places.expected:
+            return self._state
+        return replace(self._state, contrast=self._places.next.solution.fit.state.contrast)
+
+    def _start(
+        self, models: Models, shot: Shot, last: State, *, has_jumped: bool
+    ) -> tuple[State | None, Solution | None]:
         """Where the full model begins, if anywhere; and the sketch's fit, if head or frame has moved."""
-        last = self._state
-        state, misfit = models.sketch.coarse_fit(shot, last, self._misfit, has_jumped=self._has_jumped)
+        state, misfit = models.sketch.coarse_fit(shot, last, self._misfit, has_jumped=has_jumped)
         if misfit >= LOST_MISFIT:  # the sketch leaves out the neck, which may be most of what the coils see
             is_lost = fixed_effects_step(Linearisation(models.full, shot, last))[1] >= LOST_MISFIT
             return None if is_lost else last, None
-        if max(self._changes_mm(state, shot.frame)) < LIMITS.renew_mm:
+        if max(self._changes_mm(state, shot.frame)) < LIMITS.sketch_mm:
             return replace(last, offset_hz=state.offset_hz, decay_per_s=state.decay_per_s), None
         solution = models.sketch.solve(shot, state)
         return solution.fit.state, solution
@@ -241,7 +286,7 @@ class ScoutedTracker:
         return distance_about_mm(state.pose, self._state.pose, self._models.full.centre_mm), followed_mm
 
     def _keep(self, shot: Shot, found: Measurement) -> Measurement:
-        self._located, self._estimator, self._stale = (shot, found), None, False
+        self._located, self._stale = (shot, found), False
         self._state, self._misfit = found.fit.state, found.fit.misfit
         return found
 
@@ -252,7 +297,7 @@ class ScoutedTracker:
 
     def _prepared(self, navigator: Navigator) -> tuple[Trajectory, Models]:
         if not (self._trajectory and self._trajectory.is_that_of(navigator)):
-            self._trajectory, self._parts = Trajectory(self._head, navigator), ()
+            self._trajectory, self._parts, self._places = Trajectory(self._head, navigator), (), Places()
         check_times(self._trajectory)
         if not (self._models and np.array_equal(self._models.full.times_s, self._trajectory.times_s)):
             self._models = Models(self._head, self._trajectory)

@@ -1,4 +1,4 @@
-"""`knav sequence`: knav's Pulseq sequence."""
+"""`knav sequence`: knav's Pulseq sequence, or a lab's own with navigators."""
 
 from dataclasses import replace
 from enum import StrEnum
@@ -11,13 +11,16 @@ from knav.errors import InputError
 from knav_server.commands.options import FovOption, GradientOption, SlewOption, choice, count, number, show
 from knav_server.commands.sequence.asc import read_asc
 from knav_server.commands.sequence.designed import load_designed
+from knav_server.commands.sequence.hosted import write_hosted
 from knav_server.commands.sequence.safety import MOST_PERCENT, Safety, parse_bands
 from knav_server.commands.sequence.writing import write_sequence
 from knav_sim.gradients import Limits
+from knav_sim.pulseq.hosting.insertion import INTERVAL_S
 from knav_sim.pulseq.request import VOLUME, Request
 
 EXAMPLES = (
     "knav sequence --out knav.seq",
+    "knav sequence --into mprage.seq --out navigated.seq",
     "knav sequence --out knav.seq --readout volume",
     "knav sequence --out knav.seq --slices 3 --thickness-mm 6 --offset-mm 20",
     "knav sequence --out knav.seq --tr-ms 80 --repetitions 2000 --max-slew-t-m-s 100 --format-1.4.1",
@@ -48,6 +51,11 @@ class Vendor(StrEnum):
 
 _FARTHEST_MM = 250
 _OF_SLICES = {"slices", "gap_mm", "slice_order", "offset_mm"}
+_ONLY_INTO = {"interval_ms", "stretch"}
+_ALSO_INTO = {
+    *("out", "into", "radius_per_m", "navigator_samples", "navigator_flip_deg"),
+    *("max_gradient_mt_m", "max_slew_t_m_s", "asc", "max_pns_percent", "forbidden_hz"),
+}
 _NOT_FOR = {
     "--readout slice": {"b0"},
     "--readout volume": {"spiral", "navigator_only", *_OF_SLICES},
@@ -61,6 +69,19 @@ def command(
         Path,
         Option(metavar="FILE.seq", help="The sequence to write; its configuration and plot go beside it."),
     ],
+    into: Annotated[
+        Path | None,
+        Option(metavar="HOST.seq", help="Put the scout and navigators into this sequence of your own."),
+    ] = None,
+    interval_ms: Annotated[
+        float | None,
+        number(
+            f"For --into: the time between navigators. Default: {1000 * INTERVAL_S:g}.", least=5, most=60000
+        ),
+    ] = None,
+    stretch: Annotated[
+        bool, Option("--stretch", help="For --into: lengthen the host where it has no room for a navigator.")
+    ] = False,
     radius_per_m: Annotated[
         float, number("The navigator's k-space radius, in cycles/m.", least=10, most=100)
     ] = 40,
@@ -152,6 +173,11 @@ def command(
         for name in context.params
         if getattr(context.get_parameter_source(name), "name", "") != "DEFAULT"
     }
+    if into and (unused := given - _ONLY_INTO - _ALSO_INTO):
+        flag = min(unused).replace("_", "-").replace("141", "1.4.1")
+        raise InputError(f"--{flag} does not apply to --into, which keeps the host's readouts and format")
+    if not into and (unused := given & _ONLY_INTO):
+        raise InputError(f"--{min(unused).replace('_', '-')} is for --into")
     for mode in [f"--readout {readout}"] + ["--navigator-only"] * navigator_only:
         if unused := given & _NOT_FOR[mode]:
             raise InputError(f"--{min(unused).replace('_', '-')} does not apply to {mode}")
@@ -185,6 +211,19 @@ def command(
         vendor="ge" if vendor == Vendor.GE else "siemens",
         forbidden=tuple(sorted({*bands, *(site.resonances if site else ())})),
     )
+    if into:
+        summary = write_hosted(
+            into,
+            out,
+            request,
+            max_gradient_mt_per_m=max_gradient_mt_m if "max_gradient_mt_m" in given else None,
+            max_slew_t_per_m_s=max_slew_t_m_s if "max_slew_t_m_s" in given else None,
+            interval_s=interval_ms and interval_ms / 1000,
+            may_stretch=stretch,
+            safety=Safety(site, max_pns_percent),
+        )
+        show(summary)
+        return
     if readout == Readout.VOLUME:
         defaults = {key: value for key, value in VOLUME.items() if key.replace("te_s", "te_ms") not in given}
         request = replace(request, readout="volume", b0_t=b0, **defaults)

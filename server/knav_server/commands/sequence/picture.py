@@ -3,13 +3,18 @@
 from pathlib import Path
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from knav_server.formats.pulseq.reading import Timeline
+from knav_server.formats.pulseq.waveforms import Shot
 from knav_sim.gradients import GAMMA_HZ_PER_T
 from knav_sim.pulseq.blocks import gradients_t_per_m, lasts_s
 from knav_sim.pulseq.building import Built
 
 _LONGEST_REST_S = 0.1
+_SHOWN_NAVIGATORS, _AROUND_S = 12, 0.025
+_ROWS = {"navigators": "C3", "scout": "C2", "host's readouts": "C0", "host's pulses": "C7"}
 
 
 def draw(path: Path, built: Built) -> tuple[float, float]:
@@ -43,3 +48,59 @@ def draw(path: Path, built: Built) -> tuple[float, float]:
     panels["p"].set(title="Spiral (cycles/m)", aspect="equal", visible=bool(built.slice))
     figure.savefig(path, dpi=100)
     return 1000 * np.linalg.norm(gradients, axis=1).max(), slews.max()
+
+
+def draw_places(path: Path, timeline: Timeline, host_start_s: float) -> None:
+    """Where the navigators are in a host: in the whole scan, in its middle, and the gradients around one."""
+    shots, events = timeline.shots, timeline.events
+    navigators = [event.shot for event in events if event.kind == "navigator" and event.shot]
+    pulses_s = {
+        shot.start_s + start_s for shot in shots for start_s, block in shot.timed() if block.pulse
+    } - {shot.start_s for shot in navigators}
+    times_s = [
+        np.array([shot.start_s for shot in navigators]),
+        np.array([event.start_s for event in events if event.kind == "scout"]),
+        np.array([event.start_s for event in events if event.kind in ("imaging", "other")]),
+        np.array([time_s for time_s in pulses_s if time_s > host_start_s - 1e-6]),
+    ]
+    hosted = [shot for shot in navigators if shot.start_s > host_start_s] or navigators[-1:]
+    shown = hosted[max(0, (len(hosted) - _SHOWN_NAVIGATORS) // 2) :][:_SHOWN_NAVIGATORS]
+    figure = Figure(figsize=(13, 8), layout="constrained")
+    whole, part, close = figure.subplots(3)
+    _draw_events(whole, times_s, (0, shots[-1].start_s + shots[-1].duration_s), "The whole scan")
+    span_s = (shown[0].start_s - 8 * _AROUND_S, shown[-1].start_s + 8 * _AROUND_S)
+    _draw_events(part, times_s, span_s, "The middle of the host")
+    _draw_gradients(close, shots, shown[len(shown) // 2])
+    figure.savefig(path, dpi=100)
+
+
+def _draw_events(axes: Axes, times_s: list[np.ndarray], span_s: tuple[float, float], title: str) -> None:
+    step_s = (span_s[1] - span_s[0]) / 3000  # finer than a pixel
+    visible = [np.unique(t[(t >= span_s[0]) & (t <= span_s[1])] // step_s) * step_s for t in times_s]
+    axes.eventplot(visible, colors=list(_ROWS.values()), linelengths=0.8, linewidths=1)
+    axes.set(title=title, xlabel="time (s)", xlim=span_s, ylim=(len(_ROWS) - 0.5, -0.5))
+    axes.set_yticks(range(len(_ROWS)), list(_ROWS))
+
+
+def _draw_gradients(axes: Axes, shots: list[Shot], navigator: Shot) -> None:
+    near = [
+        shot
+        for shot in shots
+        if -_AROUND_S - shot.duration_s < shot.start_s - navigator.start_s < 2 * _AROUND_S
+    ]
+    around = Shot(near[0].start_s - navigator.start_s, tuple(block for shot in near for block in shot.blocks))
+    times_s = np.linspace(-_AROUND_S, 2 * _AROUND_S, 7501)
+    moments = around.moments_per_m(times_s - around.start_s)
+    gradients = np.diff(moments, axis=0) / np.diff(times_s)[:, None] / GAMMA_HZ_PER_T
+    axes.plot(1000 * times_s[1:], 1000 * gradients, lw=0.7, label=list("xyz"))
+    for start_s, block in around.timed():
+        start_ms = 1000 * (around.start_s + start_s)
+        if window := block.window:
+            axes.axvspan(
+                start_ms + 1000 * window.delay_s, start_ms + 1000 * window.end_s, color="#eee", zorder=0
+            )
+        if pulse := block.pulse:
+            axes.axvline(start_ms + 1000 * pulse.centre_s, color="k", linestyle=":", lw=1)
+    axes.set(title="Around one navigator; readouts are shaded, and pulses dotted", ylabel="gradient (mT/m)")
+    axes.set(xlabel="time from the navigator (ms)", xlim=1000 * times_s[[0, -1]])
+    axes.legend(ncols=3, loc="upper right")

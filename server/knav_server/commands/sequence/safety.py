@@ -7,9 +7,11 @@ from pypulseq.utils.safe_pns_prediction import safe_example_hw
 
 from knav.errors import InputError
 from knav_server.commands.sequence.asc import Site
+from knav_server.formats.pulseq.reading import Timeline
 from knav_sim.pulseq.acoustics import Band, band_at, spectrum
 from knav_sim.pulseq.blocks import gradients_t_per_m
 from knav_sim.pulseq.building import Built, build
+from knav_sim.pulseq.hosting.costs import surroundings_t_per_m
 from knav_sim.pulseq.stimulation import Stimulation, stimulation
 
 MOST_PERCENT = 85.0
@@ -69,6 +71,19 @@ def within_limit(built: Built, safety: Safety, notices: list[str]) -> tuple[Buil
         f"up to {peak.turned:.0f}% with the axes exchanged"
         for name, peak in peaks.items()
     }
+
+
+def beside_host(navigated: Timeline, raster_s: float, safety: Safety, notices: list[str]) -> dict[str, str]:
+    """The summary's line on stimulation where a navigator's gradients and the host's follow each other."""
+    site = safety.site or _EXAMPLE
+    worst = max(
+        stimulation(gradients, raster_s, model).turned
+        for gradients in surroundings_t_per_m(navigated, raster_s)
+        for model in site.models.values()
+    )
+    if safety.site and worst > (safety.most_percent or MOST_PERCENT):
+        notices.append(f"with the host's gradients around a navigator, stimulation reaches {worst:.0f}%")
+    return {"With the host": f"up to {worst:.0f}% with its gradients around the navigators"}
 
 
 def acoustics(built: Built, notices: list[str]) -> dict[str, str]:

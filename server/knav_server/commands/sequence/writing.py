@@ -50,16 +50,10 @@ def write_sequence(
 
     `roi` is what the spiral was designed for. If `quiet`, there is no progress bar.
     """
-    if out.suffix != ".seq":
-        raise InputError(f"{out}: must end in .seq")
-    paths = [out, out.with_suffix(".toml"), out.with_suffix(".png")]
-    # Raw data can be read only with the very sequence that was played.
-    if taken := [path for path in paths if path.exists()]:
-        raise InputError(f"{taken[0]}: exists already")
-    notices: list[str] = []
+    paths, notices = new_paths(out), list[str]()
     built = _built(replace(request, format_141=True) if format_141 else request, may_fall_back, notices)
     built, stimulation = within_limit(built, safety or Safety(), notices)
-    notices += _departures(built)
+    notices += departures(built)
     resonances = acoustics(built, notices)
     for notice in notices:
         log.info("notice: %s", notice)
@@ -80,6 +74,22 @@ def write_sequence(
     }
 
 
+def new_paths(out: Path) -> list[Path]:
+    """Of the sequence, its configuration and its plot. Raises InputError if one exists."""
+    if out.suffix != ".seq":
+        raise InputError(f"{out}: must end in .seq")
+    paths = [out, out.with_suffix(".toml"), out.with_suffix(".png")]
+    # Raw data can be read only with the very sequence that was played.
+    if taken := [path for path in paths if path.exists()]:
+        raise InputError(f"{taken[0]}: exists already")
+    return paths
+
+
+def configuration_for(name: str) -> str:
+    """The tables that give poses from bare raw data of the sequence of this name."""
+    return _CONFIGURATION.format(name=name, quoted=json.dumps(name, ensure_ascii=False))
+
+
 def _built(request: Request, may_fall_back: bool, notices: list[str]) -> Built:
     try:
         return build(request)
@@ -97,7 +107,7 @@ def _built(request: Request, may_fall_back: bool, notices: list[str]) -> Built:
         return built
 
 
-def _departures(built: Built) -> list[str]:
+def departures(built: Built) -> list[str]:
     """Where the readouts are not what was asked for."""
     request, notices = built.request, []
     for name, wanted in (("navigator", request.navigator_samples), ("spiral", request.spiral_samples)):
@@ -122,8 +132,7 @@ def _departures(built: Built) -> list[str]:
 
 
 def _configuration(built: Built, name: str, roi: RoiSettings | None) -> str:
-    request = built.request
-    text = _CONFIGURATION.format(name=name, quoted=json.dumps(name, ensure_ascii=False))
+    request, text = built.request, configuration_for(name)
     if request.navigator_only:
         return text
     reach = request.matrix if request.spiral is None else np.abs(request.spiral).max() * request.fov_mm / 500

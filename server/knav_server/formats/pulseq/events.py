@@ -79,6 +79,20 @@ def is_echo_train(k: Array) -> bool:
     return bool(x < 0.05 * z > y and np.count_nonzero(is_above[1:] != is_above[:-1]) >= 4)
 
 
+def find_unlabelled_scout(events: list[Event]) -> None:
+    """Formats before 1.4.2 have no label REF. There a scout is the echo trains before a navigator."""
+    leading = list[Event]()
+    for event in events:
+        if event.kind == "navigator":
+            for each in leading:
+                each.kind, each.slab = "scout", None
+            return
+        if event.kind == "imaging" and not event.slab and is_echo_train(event.k_per_m):
+            leading.append(event)
+        elif event.kind != "noise":
+            return
+
+
 def classified(k: Array) -> tuple[Kind, Array]:
     """By its shape, in any unit: a sphere is a navigator, and what keeps to a plane is a slice."""
     radii = np.linalg.norm(k, axis=1)
@@ -134,6 +148,7 @@ class Walk:
             self._unturned[key, fixed] = _depends_on(read, fixed)
         paths, unturned = iter(self._paths[key]), iter(self._unturned.get((key, fixed), ()))
         (first, first_stretch), slab, spoiled_by, runs = states[0], None, "", set[int]()
+        has_navigated = False
         for (start_s, block), (labels, stretch) in zip(read.timed(), states, strict=False):
             if block.pulse:
                 if block.pulse.use in ("excitation", "refocusing"):
@@ -146,6 +161,10 @@ class Walk:
                 continue
             path, opens_s = next(paths), start_s + window.delay_s
             kind = self._kind(path, labels, spoiled_by)
+            # A sequence that begins with its noise scan may have been put behind a navigator.
+            if has_navigated and not any(block.gradients):
+                kind, path = "noise", _Path("noise", np.empty((window.samples, 0)))
+            has_navigated |= kind == "navigator"
             self.once_shapes_readouts |= bool(runs - {labels.get("ONCE", 0)}) and first.get("ONCE", 0) != 0
             if kind in ("scout", "navigator") and stretch != first_stretch:
                 self.notices[

@@ -5,10 +5,12 @@ PyPulseq 1.5 reads neither rotations nor unknown labels and extensions, and take
 
 import hashlib
 import io
+import itertools
 import math
 import re
 import warnings
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -18,7 +20,7 @@ from knav_server.formats.pulseq.tables import Rows, Tables
 
 _LARGEST = 1e12
 """No amplitude, time or id comes near it, and products of such numbers stay finite."""
-_HEADING = re.compile(rb"\n[ \t]*(\[[^\n]*|extension[ \t][^\n]*)")
+_HEADING = re.compile(rb"\n[ \t]*(?:\[|extension[ \t])")
 _SHAPE = re.compile(rb"shape_id[ \t]+(\d{1,10})\s+num_samples[ \t]+(\d{1,10})\s")
 _RASTERS = ("GradientRasterTime", "RadiofrequencyRasterTime", "BlockDurationRaster")
 _SECTIONS = {
@@ -26,8 +28,9 @@ _SECTIONS = {
     *("[DELAYS]", "[EXTENSIONS]", "[SHAPES]", "[SIGNATURE]"),
 }
 
-# A row's columns: i is an integer, f a number, u microseconds, n nanoseconds and w a word. What the format
-# lacks is filled in: 0 with zero, ? with NaN, and U with the undefined use. By the first minor version.
+# A row's columns: i is an integer, f a number, u microseconds, n nanoseconds, w a word and r the rest of
+# the line. What the format lacks is filled in: 0 with zero, ? with NaN, and U with the undefined use. They
+# are listed by the first minor version.
 _LAYOUTS = {
     "[RF]": {5: "fiiiuuffffw", 4: "fiii?u00ffU", 2: "fii0?u00ffU"},
     "[GRADIENTS]": {5: "fffiiu", 4: "f??iiu", 2: "f??i0u"},
@@ -36,9 +39,9 @@ _LAYOUTS = {
     "[DELAYS]": {2: "u"},
     "[EXTENSIONS]": {2: "iii"},
 }
-_EXTENSIONS = {"LABELSET": "iw", "LABELINC": "iw", "TRIGGERS": "iiuu", "ROTATIONS": "ffff"}
-_WITHOUT_VALUES = ("DELAYS", "RF_SHIMS")
-"""A soft delay counts only by being there, and RF shims change no readout."""
+_EXTENSIONS = {"LABELSET": "iw", "LABELINC": "iw", "TRIGGERS": "iiuu", "ROTATIONS": "ffff", "DELAYS": "iffr"}
+_WITHOUT_VALUES = ("RF_SHIMS",)
+"""They change no readout."""
 _FILLED = {"0": 0, "?": math.nan, "U": "u"}
 _SCALES = {"f": 1.0, "u": 1e-6, "n": 1e-9}
 
@@ -46,23 +49,24 @@ _SCALES = {"f": 1.0, "u": 1e-6, "n": 1e-9}
 def parse(content: bytes) -> Tables:
     if content.startswith(b"\x01pulseq"):
         raise InputError("is a binary Pulseq file; write it as text")
-    text = content.removeprefix(b"\xef\xbb\xbf").replace(b"\r\n", b"\n")
-    sections = _sections(text)
-    minor = _minor_version(sections)
+    pieces = split(content)
+    sections = {name: piece.partition(b"\n")[2] for name, piece in pieces.items() if name}
+    minor = (version := _version(sections))[1]
     if unknown := [name for name in sections if name.startswith("[") and name not in _SECTIONS]:
         raise InputError(f"has the section {unknown[0][:40]!r}, which Pulseq does not define")
 
     def rows(name: str) -> Rows:
-        layout = next(layout for since, layout in _LAYOUTS[name].items() if minor >= since)
-        return _rows(name, sections.get(name, b""), layout)
+        return _rows(name, sections.get(name, b""), _layout(name, minor))
 
     tables = Tables(
+        version=version,
         definitions=_pairs(sections.get("[DEFINITIONS]", b"")),
         stretches=minor < 4,
         rf=rows("[RF]"),
         gradients=rows("[GRADIENTS]"),
         trapezoids=rows("[TRAP]"),
         adc=rows("[ADC]"),
+        delays=rows("[DELAYS]") if minor < 4 else {},
         links=rows("[EXTENSIONS]"),
         shapes=_shapes(sections.get("[SHAPES]", b"")),
         always_compressed=minor < 4,
@@ -72,31 +76,47 @@ def parse(content: bytes) -> Tables:
     blocks = _blocks(sections.get("[BLOCKS]", b""), 7 if minor < 3 else 8)
     tables.blocks = blocks[:, 2:]
     if minor < 4:
-        delays = {0: (0.0,)} | rows("[DELAYS]")
+        delays = {0: (0.0,)} | tables.delays
         if missing := set(blocks[:, 1].tolist()) - delays.keys():
             raise InputError(f"a block needs delay {min(missing)}, which the file lacks")
         tables.durations_s = np.array([delays[number][0] for number in blocks[:, 1].tolist()])
     else:
-        tables.gradient_raster_s, tables.rf_raster_s, raster_s = (
+        tables.gradient_raster_s, tables.rf_raster_s, tables.block_raster_s = (
             _raster_s(tables, name) for name in _RASTERS
         )
-        tables.durations_s = blocks[:, 1] * raster_s
+        tables.durations_s = blocks[:, 1] * tables.block_raster_s
     _add_extensions(tables, sections)
     signature = _pairs(sections.get("[SIGNATURE]", b"")) if minor >= 4 else {}  # not specified before
-    if not any(_is_signed(each, signature) for each in (text, content)):
+    if not any(_is_signed(each, signature) for each in (b"".join(pieces.values()), content)):
         tables.notices.append("its signature does not match: it was changed after it was written")
     return tables
 
 
-def _sections(text: bytes) -> dict[str, bytes]:
-    _, *parts = _HEADING.split(b"\n" + text)
-    sections: dict[str, bytes] = {}
-    for heading, body in zip(parts[::2], parts[1::2], strict=True):
+def split(content: bytes) -> dict[str, bytes]:
+    """Each section's text with its heading, by that heading. What comes before the first has none."""
+    text = content.removeprefix(b"\xef\xbb\xbf").replace(b"\r\n", b"\n")
+    starts = [found.start() for found in _HEADING.finditer(b"\n" + text)]
+    pieces = {"": text[: starts[0] if starts else None]}
+    for start, end in itertools.pairwise([*starts, len(text)]):
+        heading = text[start:end].partition(b"\n")[0]
         name = " ".join(heading.partition(b"#")[0].decode(errors="replace").split())
-        if name in sections:
+        if name in pieces:
             raise InputError(f"has {name[:40]!r} twice")
-        sections[name] = body
-    return sections
+        pieces[name] = text[start:end]
+    return pieces
+
+
+def formatted(name: str, minor: int, number: int, row: tuple[Any, ...]) -> str:
+    """A row of a section or an extension, as a file of that version has it."""
+    words = [str(number)]
+    for code, value in zip(_layout(name, minor), row, strict=True):
+        if code not in _FILLED:
+            words.append(value if code in "wr" else f"{value / _SCALES.get(code, 1):z.9g}")
+    return " ".join(words)
+
+
+def _layout(name: str, minor: int) -> str:
+    return _EXTENSIONS.get(name) or next(layout for since, layout in _LAYOUTS[name].items() if minor >= since)
 
 
 def _lines(body: bytes) -> Iterator[list[str]]:
@@ -109,14 +129,14 @@ def _pairs(body: bytes) -> dict[str, list[str]]:
     return {key: values for key, *values in _lines(body)}
 
 
-def _minor_version(sections: dict[str, bytes]) -> int:
+def _version(sections: dict[str, bytes]) -> tuple[int, ...]:
     version = _pairs(sections.get("[VERSION]", b""))
     major, minor, revision = ("".join(version.get(key, ()))[:12] for key in ("major", "minor", "revision"))
     if not (major and minor):
         raise InputError("is no Pulseq file: it has no [VERSION]")
     if major != "1" or minor not in ("2", "3", "4", "5"):
         raise InputError(f"is in Pulseq format {major}.{minor}.{revision}, and knav reads 1.2 to 1.5")
-    return int(minor)
+    return 1, int(minor), int("0" + re.split("[^0-9]", revision)[0])
 
 
 def _raster_s(tables: Tables, name: str) -> float:
@@ -133,6 +153,8 @@ def _rows(name: str, body: bytes, layout: str) -> Rows:
     rows: Rows = {}
     count = 1 + sum(code not in _FILLED for code in layout)
     for words in _lines(body):
+        if layout.endswith("r") and len(words) >= count - 1:
+            words[count - 1 :] = [" ".join(words[count - 1 :])]
         try:
             if len(words) != count:
                 raise ValueError(f"it has {len(words)} columns, where this version of the format has {count}")
@@ -149,7 +171,7 @@ def _rows(name: str, body: bytes, layout: str) -> Rows:
 
 
 def _value(word: str, code: str) -> float | str:
-    if code == "w":
+    if code in "wr":
         return word
     try:
         value = float(word)

@@ -1,5 +1,7 @@
 """The readouts of a Pulseq file."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -9,14 +11,14 @@ from knav.progress import steps
 from knav_server.formats.pulseq import placing
 from knav_server.formats.pulseq.blocks import blocks_of
 from knav_server.formats.pulseq.counting import count
-from knav_server.formats.pulseq.events import Event, Walk, is_echo_train
+from knav_server.formats.pulseq.events import Event, Walk, find_unlabelled_scout, is_echo_train
 from knav_server.formats.pulseq.parsing import parse
 from knav_server.formats.pulseq.pulses import with_uses
 from knav_server.formats.pulseq.rotating import split_rotating
 from knav_server.formats.pulseq.tables import Tables, tables_of
 from knav_server.formats.pulseq.waveforms import Shot, shots_of
 
-__all__ = ["Event", "Timeline", "is_echo_train", "read_sequence", "timeline_of"]
+__all__ = ["Event", "Timeline", "checked_timeline", "is_echo_train", "opened", "read_sequence", "timeline_of"]
 
 _MOST_BYTES = 1 << 29
 
@@ -41,20 +43,32 @@ class Timeline:
 
 
 def read_sequence(path: Path) -> Timeline:
+    with opened(path) as content:
+        return checked_timeline(parse(content))
+
+
+@contextmanager
+def opened(path: Path) -> Iterator[bytes]:
+    """Gives a Pulseq file's content, and puts its name before any InputError."""
     try:
         if path.stat().st_size > _MOST_BYTES:
             raise InputError(f"is larger than the {_MOST_BYTES >> 20} MiB that knav reads")
-        timeline = _timeline(parse(path.read_bytes()))
-        if not timeline.events:
-            raise InputError("has no readouts")
-        if len(timeline.shots) == 1:
-            uses = sorted({block.pulse.use for block in timeline.shots[0].blocks if block.pulse})
-            marked = f"; its RF pulses are for {' and '.join(uses)}" if uses else ""
-            raise InputError(f"has no excitation pulse, so its readouts have no trajectory{marked}")
+        yield path.read_bytes()
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from None
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+
+
+def checked_timeline(tables: Tables) -> Timeline:
+    """Raises InputError unless the sequence excites a signal and reads it."""
+    timeline = _timeline(tables)
+    if not timeline.events:
+        raise InputError("has no readouts")
+    if len(timeline.shots) == 1:
+        uses = sorted({block.pulse.use for block in timeline.shots[0].blocks if block.pulse})
+        marked = f"; its RF pulses are for {' and '.join(uses)}" if uses else ""
+        raise InputError(f"has no excitation pulse, so its readouts have no trajectory{marked}")
     return timeline
 
 
@@ -68,6 +82,7 @@ def _timeline(tables: Tables) -> Timeline:
     events = [
         event for shot in steps("reading the sequence's excitations", shots) for event in walk.events(shot)
     ]
+    find_unlabelled_scout(events)
     notices = [*tables.notices, *walk.notices]
     imaging = [event for event in events if event.kind == "imaging"]
     # A file that is OFF throughout only keeps its data from the scanner's reconstruction.

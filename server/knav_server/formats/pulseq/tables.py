@@ -15,9 +15,11 @@ Rows = dict[int, tuple[Any, ...]]
 class Tables:
     """What an older format leaves out is NaN."""
 
+    version: tuple[int, ...] = (1, 5, 0)
     definitions: dict[str, list[str]] = field(default_factory=dict)
     gradient_raster_s: float = 1e-5
     rf_raster_s: float = 1e-6
+    block_raster_s: float = 1e-5
     blocks: Array = field(default_factory=lambda: np.empty((0, 6), int))
     """The ids of each block's RF pulse, three gradients, ADC event and first extension."""
     durations_s: Array = field(default_factory=lambda: np.empty(0))
@@ -31,6 +33,8 @@ class Tables:
     """Amplitude, rise, flat top, fall, delay."""
     adc: Rows = field(default_factory=dict)
     """Samples; dwell time; delay; ppm, rad/MHz, Hz and rad; phase shape."""
+    delays: Rows = field(default_factory=dict)
+    """Before format 1.4: the least durations of blocks."""
     links: Rows = field(default_factory=dict)
     """The lists of extensions: type, id within that type, next link."""
     extensions: dict[int, tuple[str, Rows]] = field(default_factory=dict)

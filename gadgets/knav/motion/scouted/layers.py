@@ -1,0 +1,40 @@
+"""The signal's derivatives by the coefficients of its contrast."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from knav.arrays import Array
+from knav.motion.scouted.contrast import LAYER, RATE_S
+from knav.motion.scouted.linearisation import Linearisation
+from knav.motion.scouted.model import SignalModel, trilinear_weights
+from knav.motion.scouted.random_effects import voxel_energies
+
+_CELL = 4  # voxels across a layer between the places at which the coil maps are looked up
+
+
+class Layers:
+    """The head's layers along the slice axis, each cut into cells."""
+
+    def __init__(self, model: SignalModel) -> None:
+        self._cells, indices = trilinear_weights(model.node_indices, np.array([_CELL, _CELL, LAYER]))
+        energy = model.to_nodes @ voxel_energies(model.head) + 1e-30
+        self._centres_mm = self._cells @ (model.nodes_mm * energy[:, None]) / (self._cells @ energy)[:, None]
+        self._members = [np.flatnonzero(indices[:, 2] == LAYER * n) for n in range(model.contrasts.layers)]
+
+    def contrast_effects(self, linearisation: Linearisation, out: Array) -> None:
+        """In the order of a `Contrast`, (coefficients, samples, channels)."""
+        model, shot, basis = linearisation.model, linearisation.shot, linearisation.model.contrasts
+        real, imaginary, growth, turn, layers = basis.split(out)
+        for part, contrast in enumerate(basis.each_part):
+            state = replace(linearisation.state, contrast=contrast)
+            cells = self._cells if basis.layers and not part else None
+            real[part], of_cells = model.grouped(shot.k_per_mm, shot.frame, state, cells)
+            if cells is not None:
+                coils = model.coils_at(self._centres_mm, state.pose)
+                for layer, members in zip(layers, self._members, strict=True):
+                    np.matmul(of_cells[:, members], coils[members], out=layer)
+        np.multiply(real, (model.times_s[:, None] / RATE_S).astype(np.float32), out=growth)
+        np.multiply(real, 1j, out=imaginary)
+        np.multiply(growth, 1j, out=turn)
+        out *= linearisation.scale * shot.coverage[:, None]
