@@ -32,6 +32,8 @@ from knav_sim.effects import HARDWARE
 from knav_sim.heads import builtin_head, load_head
 from knav_sim.motion import wander
 from knav_sim.pulseq.building import Request
+from knav_sim.pulseq.hosting.insertion import FLIP_DEG as HOSTED_FLIP_DEG
+from knav_sim.pulseq.navigator import FLIP_DEG
 from knav_sim.scanner import Played, Protocol, frame
 from knav_sim.schedule import Schedule, from_timeline
 from knav_sim.truth import pose_errors
@@ -122,6 +124,8 @@ def recordings(setup: Setup, path: Path) -> dict[str, Recording]:
         navigator_frame=geometry,
         slice_frame=geometry,
         effects=effects,
+        # The simulator sets its noise by the navigator, but a scanner's does not grow with the flip angle.
+        snr=20 if setup.sequence == OWN else 20 * HOSTED_FLIP_DEG / FLIP_DEG,
         seed=3,
     )
     person = Person(load_head(setup.head) if setup.head else builtin_head(), 3.0, effects)

@@ -45,12 +45,13 @@ def events(kind):
 def received(role, some, head=STILL, frame=FRAME, delays_us=(0, 0, 0), hz=0.0, hz_per_mm=(0, 0, 0)):
     """Readouts that differ by a phase encoding. The blobs' frequencies move with them."""
     points, first = head.apply(POINTS), some[0]
-    k = first.k_per_m @ frame.rotation.T / 1000
-    k = k - np.gradient(k, first.dwell_s, axis=0) * delays_us * 1e-6
+    nominal = first.k_per_m @ frame.rotation.T / 1000
+    k = nominal - np.gradient(nominal, first.dwell_s, axis=0) * delays_us * 1e-6
     steps = np.array([event.k_per_m[0] - first.k_per_m[0] for event in some]) @ frame.rotation.T / 1000
     frequency = POINTS @ HZ_PER_MM + FAT_HZ * IS_FAT + hz + points @ hz_per_mm
     places = points - frame.translation_mm
     along = np.exp(2j * np.pi * (np.outer(frequency, first.times_s) - places @ k.T) - 30 * first.times_s)
+    along *= np.exp(-2j * np.pi * (k - nominal) @ frame.translation_mm)
     across = np.exp(-2j * np.pi * steps @ places.T) * AMOUNTS
     weights = (across[:, None] * COILS.sensitivities(points)).astype(np.complex64).reshape(-1, len(points))
     data = (weights @ along.astype(np.complex64)).reshape(len(some), COILS.count, -1)

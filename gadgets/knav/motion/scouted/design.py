@@ -11,13 +11,13 @@ from knav.motion.scouted.model import SignalModel, State
 from knav.motion.scouted.random_effects import Patches
 from knav.parallel import scratch, share
 
-_NECK, _STRAINS = (slice(len(PRIOR_SDS) + first, len(PRIOR_SDS) + first + 6) for first in (0, 6))
+_NECK = slice(len(PRIOR_SDS), len(PRIOR_SDS) + 6)
 _DIFFERENCE_MM = 4.0  # the step of the central difference of a coil map
 _WORTH_SHARING = 500_000  # samples × patches × channels, at which a product takes as long as waking a thread
 
 
 class Design:
-    """Real unknowns: the head's fixed effects, the neck's, strains, the contrast's, and then the patches'.
+    """Real unknowns: the head's fixed effects, the neck's, the contrast's, and then the patches'.
 
     Each patch has a gain, a phase and a frequency. Their derivatives are products of a function of the sample
     and one of the channel, so their normal matrix is the elementwise product of two small ones.
@@ -47,13 +47,12 @@ class Design:
             np.matmul(self._signals, slopes[power::3], out=self.coil_effects[power::3])
 
         share(multiply, 3, is_worth_it=self._is_large)
-        self.contrast = slice(_STRAINS.stop, _STRAINS.stop + (len(model.contrasts.sds) if layers else 0))
+        self.contrast = slice(_NECK.stop, _NECK.stop + (len(model.contrasts.sds) if layers else 0))
         """Its unknowns."""
         self.effects = linearisation.effects(self.contrast.stop - _NECK.start)
         """(effects, samples, channels)."""
         self.effects[:6] += self.coil_effects
         linearisation.rigid(*self._neck(), self.effects[_NECK])
-        linearisation.strains(self.effects[_STRAINS])
         if layers:
             layers.contrast_effects(linearisation, self.effects[self.contrast])
 

@@ -88,13 +88,10 @@ class Solution:
         rotation, shift = solved.diagonal()[:6].reshape(2, 3).sum(axis=1) / self.power_ratio
         self.variances = float(rotation), float(shift)
         """Of the rotation vector and the shift, each summed over the axes, were the residual noise."""
-        self._brain_hz = to_brain @ self.step[-to_brain.shape[1] :]
-
-    @cached_property
-    def noise_share(self) -> float:
-        """Model error is smooth along the readout and noise is not, so a sixth difference leaves noise."""
         rough = np.diff(self._residual, 6, axis=0)
-        return float(np.median(np.vecdot(rough, rough).real)) / math.comb(12, 6)
+        self.noise_share = float(np.median(np.vecdot(rough, rough).real)) / math.comb(12, 6)
+        """Model error is smooth along the readout and noise is not, so a sixth difference leaves noise."""
+        self._brain_hz = to_brain @ self.step[-to_brain.shape[1] :]
 
     def model_error(self) -> Array:
         """The residual less the steps of the state: what the model will miss in a like navigator."""

@@ -85,15 +85,6 @@ class Linearisation:
             )
         np.multiply(signal, waves, out=out[SHIFT])
 
-    def strains(self, out: Array) -> None:
-        """The signal's derivatives by the six terms of a symmetric strain."""
-        waves = (-2j * np.pi * self.shot.k_per_mm.T[:, :, None]).astype(np.complex64)
-        np.multiply(self.moments, waves, out=out[:3])
-        for axis in range(3):
-            out[3 + axis] = (
-                self.moments[axis - 2] * waves[axis - 1] + self.moments[axis - 1] * waves[axis - 2]
-            )
-
     def moved(self, step: Array) -> State:
         """The state after a step of the fixed effects, which is along the axes of the shot's frame."""
         frame, start, placement, rotation = self.shot.frame, self.state, self.placement, turn(step[ROTATION])

@@ -28,12 +28,10 @@ class Priors:
     weakest_patch: float = 0.02
     """Of a strong patch's energy; weaker ones are left out."""
     gain: tuple[float, float, float] = (0.05, 0.02, 15.0)
-    phase: tuple[float, float, float] = (0.004, 0.003, 30.0)
+    phase: tuple[float, float, float] = (0.015, 0.015, 10.0)
     """Each at rest; per mm of a patch's own displacement among the coils; and how much more the neck has."""
     widest_gain: float = 0.5
     """Of either, beyond which a linear effect means nothing."""
-    strain_per_mm: float = 4e-4
-    """Of the head's displacement, through which imperfect gradients seem to deform it."""
     harmonic_hz_per_deg: float = 0.8
     sources_mm: float = 200.0
     """Inside the brain a field's change is harmonic, so the patches around it tell it."""
@@ -89,9 +87,8 @@ class Patches:
             )
             for at_rest, per_mm, neck in (PRIORS.gain, PRIORS.phase)
         )
-        strain = PRIORS.strain_per_mm * (rms_mm + PRIORS.rest_deg)
         neck_deg, neck_mm = (max(PRIORS.neck_share * each, PRIORS.jaw) for each in (degrees, rms_mm))
-        sds = np.array([*PRIOR_SDS, *[math.radians(neck_deg)] * 3, *[neck_mm] * 3, *[strain] * 6])
+        sds = np.array([*PRIOR_SDS, *[math.radians(neck_deg)] * 3, *[neck_mm] * 3])
         variances = np.concatenate([sds**2, contrast_sds**2, gains, phases])
         np.einsum("ii->i", normal)[: len(variances)] += 1 / variances
         field_deg = degrees + rms_mm / PRIORS.mm_per_deg + PRIORS.rest_deg

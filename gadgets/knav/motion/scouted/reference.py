@@ -78,8 +78,10 @@ class ReferencePose:
     def estimate(self, measurement: Measurement) -> Estimate:
         fit, centre_mm = measurement.fit, self._model.centre_mm
         away_mm = distance_about_mm(fit.state.pose, self.pose, centre_mm)
-        excess = max(fit.misfit - self._noise, 0.0)
-        error = self._noise_of_pair + self._model_error(fit.misfit, excess, away_mm)
+        # The sketch's samples are too far apart to tell the noise.
+        noise = self._noise if measurement.is_sketched else measurement.solution.noise_share
+        excess = max(fit.misfit - noise, 0.0)
+        error = noise + self._noise / self._count + self._model_error(excess, away_mm)
         rotation, shift = measurement.variances
 
         hz, *slope = (measurement.field_hz - self._field_hz).tolist()
@@ -100,21 +102,17 @@ class ReferencePose:
             shim_ut_per_m=(x, y, z),
         )
 
-    def _model_error(self, misfit: float, excess: float, away_mm: float) -> float:
+    def _model_error(self, excess: float, away_mm: float) -> float:
         """The share of noise that would move the pose as much as the misfit's `excess` over noise does."""
         # Model error that the reference had too cancels, until the head has moved a millimetre or so.
-        uncancelled = max(min(1.0, 0.1 + away_mm) ** 2 * excess, misfit - self.misfit)
+        uncancelled = max(min(1.0, 0.1 + away_mm) ** 2 * excess, excess - (self.misfit - self._noise))
         return uncancelled * (LIMITS.bias_gain * (1 + excess / LIMITS.doubling_misfit)) ** 2
-
-    @property
-    def _noise_of_pair(self) -> float:
-        """Of a shot and the reference."""
-        return self._noise * (1 + 1 / self._count)
 
     def join(self, measurement: Measurement) -> None:
         """After its answer: add a shot to the mean, if the head has been still so far."""
         pose, (rotation, shift) = measurement.fit.state.pose, measurement.variances
-        still_mm2 = LIMITS.still_sigmas**2 * self._noise_of_pair * (HEAD_RADIUS_MM**2 * rotation + shift)
+        noise = self._noise * (1 + 1 / self._count)
+        still_mm2 = LIMITS.still_sigmas**2 * noise * (HEAD_RADIUS_MM**2 * rotation + shift)
         self._is_open = (
             self._is_open
             and self._count < LIMITS.max_shots

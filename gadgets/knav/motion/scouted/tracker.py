@@ -16,7 +16,7 @@ from knav.motion.scouted.gradients import GradientResponse, Trajectory, calibrat
 from knav.motion.scouted.linearisation import Linearisation, Shot, fixed_effects_step
 from knav.motion.scouted.model import SignalModel, State
 from knav.motion.scouted.models import HOPELESS_MISFIT, Models, has_converged
-from knav.motion.scouted.places import Places
+from knav.motion.scouted.places import Place, Places
 from knav.motion.scouted.reference import Measurement, ReferencePose
 from knav.motion.scouted.rejection import (
     check_coverage,
@@ -50,7 +50,7 @@ class TrackingLimits:
     first_misfit: float = 0.05
     misfit_per_mm2: float = 0.001
     """The misfit to expect before any fit, and its rise with the distance from the linearisation."""
-    renew_misfit_ratio: float = 1.3
+    renew_misfit_ratio: float = 1.1
     """Over the expected misfit: the weights are made anew after the answer."""
     jump_mm: float = 16.0
     following_shots: int = 4
@@ -119,26 +119,24 @@ class ScoutedTracker:
         if expected is None or not self._serves(parts):
             return None
         fit = self._fit(places.next.estimator, parts)
+        fits = {expected: fit} if fit else {}
         if fit:
             check_for_plain_spike(fit)
-            if estimate := self._followed_at(expected, fit, parts):
+        if not fit or _has_changed(places.next, fit):
+            others = (number for number in places.known if number != expected)
+            fits |= {n: other for n in others if (other := self._fit(places.known[n].estimator, parts))}
+        for number in sorted(fits, key=lambda number: fits[number].misfit)[:2]:
+            if estimate := self._followed_at(number, fits[number], parts):
                 return estimate
-        others = [
-            (number, other)
-            for number, place in places.known.items()
-            if number != expected and (other := self._fit(place.estimator, parts))
-        ]
-        if others and (estimate := self._followed_at(*min(others, key=lambda pair: pair[1].misfit), parts)):
-            return estimate
         if not fit or fit.misfit > HOPELESS_MISFIT:
             check_for_plain_noise(parts[0].data, self._parts[0].data)
             self._has_jumped = parts[0].frame.equals(self._parts[0].frame)
         return None
 
-    def _followed_at(self, number: int, first: Fit, parts: Sequence[Readout]) -> Estimate | None:
+    def _followed_at(self, number: int, fit: Fit, parts: Sequence[Readout]) -> Estimate | None:
         """The answer of one place's weights, from their first fit; None if they do not serve."""
-        place, away_mm, fit = self._places.known[number], first.away_mm, first
-        if fit.misfit > HOPELESS_MISFIT or away_mm > LIMITS.reach_mm:
+        place = self._places.known[number]
+        if fit.misfit > HOPELESS_MISFIT or fit.away_mm > LIMITS.reach_mm:
             return None
         if fit.from_anchor_mm > LIMITS.linear_mm:
             if self._renewal:
@@ -148,17 +146,12 @@ class ScoutedTracker:
             if not (again := self._fit(estimator, parts, fit.state)):
                 return None
             fit = again
-        last = place.solution.fit
-        since_mm = away_mm
-        if place.estimator.solution is not place.solution:
-            centre_mm = place.estimator.linearisation.model.centre_mm
-            since_mm = distance_about_mm(fit.state.pose, last.state.pose, centre_mm)
-        expected_misfit = last.misfit + LIMITS.misfit_per_mm2 * since_mm**2
-        if not passes_fast_path(fit, expected_misfit):
+        if not passes_fast_path(fit, _expected_misfit(place, fit)):
             return None
-        self._state, self._misfit, self._places = fit.state, last.misfit, self._places.visited(number)
-        self._stale |= not place.is_settled or fit.misfit > LIMITS.renew_misfit_ratio * expected_misfit
-        self._stale |= since_mm > (LIMITS.renew_mm if self._places.expected == number else LIMITS.reach_mm)
+        self._state, self._misfit = fit.state, place.solution.fit.misfit
+        self._places = self._places.visited(number)
+        limit_mm = LIMITS.renew_mm if self._places.expected == number else LIMITS.reach_mm
+        self._stale |= not place.is_settled or _has_changed(place, fit) or _since_mm(place, fit) > limit_mm
         self._latest = Measurement(fit, place.estimator.solution, parts[0].shim_ut_per_m)
         return self._estimate(self._latest)
 
@@ -329,6 +322,22 @@ class ScoutedTracker:
     def _estimate(self, measurement: Measurement) -> Estimate:
         assert self.reference
         return self.reference.estimate(measurement)
+
+
+def _since_mm(place: Place, fit: Fit) -> float:
+    """How far the head has gone since a place's own navigator."""
+    if place.estimator.solution is place.solution:
+        return fit.away_mm
+    centre_mm = place.estimator.linearisation.model.centre_mm
+    return distance_about_mm(fit.state.pose, place.solution.fit.state.pose, centre_mm)
+
+
+def _expected_misfit(place: Place, fit: Fit) -> float:
+    return place.solution.fit.misfit + LIMITS.misfit_per_mm2 * _since_mm(place, fit) ** 2
+
+
+def _has_changed(place: Place, fit: Fit) -> bool:
+    return fit.misfit > LIMITS.renew_misfit_ratio * _expected_misfit(place, fit)
 
 
 def _rigid(pose: Pose) -> Pose:
