@@ -12,6 +12,7 @@ from knav.motion import MotionGadget, MotionSettings
 from knav.motion.scouted.correlation import RotationSearch
 from knav.motion.scouted.design import Design
 from knav.motion.scouted.gls import GlsEstimator, Solution
+from knav.motion.scouted.layers import Layers
 from knav.motion.scouted.linearisation import Linearisation, Shot
 from knav.motion.scouted.model import SignalModel, State
 from knav.motion.scouted.random_effects import Patches
@@ -19,6 +20,7 @@ from knav.motion.scouted.tracker import ScoutedTracker
 from knav.scout import ScoutGadget
 from knav.scout.coils import CoilMaps
 from knav.scout.epsi import _columns
+from knav.scout.lines import gather
 from knav.scout.susceptibility import PAIRS
 from knav.stream import Planned
 from knav_server.formats.pulseq.reading import timeline_of
@@ -34,6 +36,8 @@ _grid = np.stack(np.meshgrid(*[np.arange(-72, 73, 12.0)] * 3), axis=-1).reshape(
 _level = np.linalg.norm(_grid / [52, 68, 58], axis=1)
 POINTS = (_grid + _random.uniform(-2, 2, _grid.shape))[_level < 1]
 IS_FAT, AMOUNTS = _level[_level < 1] > 0.9, _random.uniform(0.6, 1.2, len(POINTS))
+WEIGHTED = np.where(IS_FAT, 0.9, _random.choice([0.1, 0.5], len(POINTS)))
+"""What T1 weighting leaves of each blob."""
 
 
 @cache
@@ -42,7 +46,7 @@ def events(kind):
     return [event for event in timeline.events if event.kind == kind]
 
 
-def received(role, some, head=STILL, frame=FRAME, delays_us=(0, 0, 0), hz=0.0, hz_per_mm=(0, 0, 0)):
+def received(role, some, head=STILL, frame=FRAME, delays_us=(0, 0, 0), hz=0.0, hz_per_mm=(0, 0, 0), gains=1):
     """Readouts that differ by a phase encoding. The blobs' frequencies move with them."""
     points, first = head.apply(POINTS), some[0]
     nominal = first.k_per_m @ frame.rotation.T / 1000
@@ -52,7 +56,7 @@ def received(role, some, head=STILL, frame=FRAME, delays_us=(0, 0, 0), hz=0.0, h
     places = points - frame.translation_mm
     along = np.exp(2j * np.pi * (np.outer(frequency, first.times_s) - places @ k.T) - 30 * first.times_s)
     along *= np.exp(-2j * np.pi * (k - nominal) @ frame.translation_mm)
-    across = np.exp(-2j * np.pi * steps @ places.T) * AMOUNTS
+    across = np.exp(-2j * np.pi * steps @ places.T) * AMOUNTS * gains
     weights = (across[:, None] * COILS.sensitivities(points)).astype(np.complex64).reshape(-1, len(points))
     data = (weights @ along.astype(np.complex64)).reshape(len(some), COILS.count, -1)
     data *= np.exp(-2 * (np.pi * 5.5) ** 2 * np.sum((k + steps[:, None]) ** 2, axis=2))[:, None]
@@ -206,6 +210,54 @@ def test_the_head_is_followed_and_found_from_nowhere_whatever_the_scanner_follow
     assert errors[8].max() < 0.1, "the sketch answers a jump, and the full model the next navigator"
     assert errors[6:8].max() < 0.3
     assert results[7].uncertainty_deg > 2 * results[1].uncertainty_deg
+
+
+@pytest.fixture(scope="module")
+def second_pass():
+    return received("scout", events("scout")[2:], gains=WEIGHTED)
+
+
+@pytest.fixture(scope="module")
+def twice(lines, second_pass):
+    (result,) = surveyed([*lines, *second_pass])
+    return unturning(result)
+
+
+def test_a_second_pass_is_told_by_its_lines_and_a_doubled_readout_is_none(lines, second_pass):
+    def sizes(readouts):
+        return [len(each.steps) for each in gather(readouts, np.eye(6)).passes()]
+
+    assert sizes([*lines[:50], *lines[49:]]) == [len(lines) + 1]
+    assert sizes([*lines[:50], *lines[49:], *second_pass]) == [len(lines) + 1, len(second_pass)]
+    result, notice = surveyed([*lines, *second_pass[:300]])
+    assert (len(result.head.parts), "second pass was cut short" in notice.text) == (2, True)
+
+
+def test_the_derivatives_by_the_contrast_are_the_models_own_differences(twice):
+    event, state = events("navigator")[0], State(pose((2, -1, 3), (1, 2, -1)))
+    model, k = SignalModel(twice.head, event.times_s), event.k_per_m / 1000
+    given = Shot(shot().data.T, k, FRAME, np.ones(len(k), np.float32))
+    design = Design(model, Patches(model), given, state, Layers(model))
+    effects, random = design.effects[design.contrast], np.random.default_rng(4)
+    is_layer = np.arange(len(effects)) >= 16
+    for chosen, tolerance in ((~is_layer, 1e-3), (is_layer, 0.25)):
+        step = random.normal(size=len(effects)) * chosen
+        exact = design.linearisation.scale * model.predict(k, FRAME, replace(state, contrast=tuple(step)))
+        assert np.linalg.norm(np.tensordot(step, effects, 1) - exact) < tolerance * np.linalg.norm(exact)
+
+
+def test_contrasts_that_recur_read_no_motion_and_take_the_fast_path(twice, scout, monkeypatch):
+    cycle = [WEIGHTED, np.where(IS_FAT, 0.7, 2 * WEIGHTED - 1), (1 + WEIGHTED) / 2]
+    heads = [STILL] * 7 + [pose((0.1 * n, 0, -0.15 * n), (0, 0.1 * n, 0)) for n in range(1, 10)]
+    shots = [shot(), *(shot(head, gains=cycle[n % 3]) for n, head in enumerate(heads[1:]))]
+    plain = answers(tracked(scout, shots[:4]))
+    assert max(max(miss(result.pose, STILL)) for result in plain) > 0.1, "one pass does not span these"
+    locate, located = ScoutedTracker.locate, []
+    monkeypatch.setattr(ScoutedTracker, "locate", lambda *given: located.append(given) or locate(*given))
+    results = answers(tracked(twice, shots))
+    assert [result.status for result in results] == ["reference"] + ["ok"] * 15
+    assert max(max(miss(result.pose, head)) for result, head in zip(results, heads, strict=True)) < 0.04
+    assert len(located) == len(cycle)
 
 
 def test_rehearsals_change_no_pose(scout):

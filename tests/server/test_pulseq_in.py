@@ -469,3 +469,49 @@ def test_measured_echoes_peak_where_their_sequence_has_the_centre_of_k_space(dat
     peak = np.linalg.norm(k[np.linalg.norm(samples, axis=0).argmax()])
     print(f"peak at {peak:.1f} of {np.abs(k).max():.0f} cycles/m")
     assert peak < 0.1 * np.abs(k).max()
+
+
+def test_an_interpreters_last_in_slice_flags_end_neither_the_scout_nor_a_frame(tmp_path):
+    echoes = [
+        pp.make_extended_trapezoid(
+            "z",
+            amplitudes=2e5 * np.array([0, 1, -1, 1, -1, 1, 0]),
+            times=np.array([0, 1, 5, 9, 13, 17, 18]) * 1e-4,
+            system=SYSTEM,
+        )
+    ]
+    train = [[lobe("z", -20)], [*echoes, pp.make_adc(36, dwell=5e-5, system=SYSTEM), label("REF")]]
+    scout = [*hard(2, "excitation"), *train, *wait(label("REF", 0))] * 3
+    frame = [block for n in range(-6, 6) for block in (*excite(), *prephase(n), *line(), *wait())]
+    stream = stream_of(scout + frame, each=lambda n: {"flags": [8, 14]})
+    readouts, _ = attached(write(tmp_path, scout + frame), stream)
+    assert [flags(each.head) for each in readouts] == [[20], [20], [8, 20]] + [[]] * 12
+
+
+def test_a_delayed_readout_is_referred_to_the_centre_that_the_nominal_trajectory_gave(tmp_path):
+    (k,), centre_mm = trajectories(shot()), np.array([70, -40, 0])
+    played = k - np.gradient(k, 5e-6, axis=0) * 4e-6
+    data = spot(played) * np.exp(2e-3j * np.pi * k @ centre_mm)
+    stream = [bare(data, 1, pose(mm=centre_mm))]
+    (readout,), _ = attached(write(tmp_path, shot()), stream, delays_us=[4, 4, 4])
+    exact = spot(played, (40, 20, 0) - centre_mm)
+    assert np.abs(readout.data - exact).max() < 0.1 * np.abs(data - exact).max()
+
+
+def test_a_volumes_central_line_may_run_along_z(tmp_path):
+    read = [
+        [lobe("z", -READ.area / 2)],
+        [pp.make_trapezoid("z", flat_area=50, flat_time=4.8e-4, system=SYSTEM), line()[0][1]],
+    ]
+    steps = [
+        [[lobe(a, n / FOV_M) for a, n in (("x", x), ("y", y)) if n]] * bool(x or y)
+        for x in range(-2, 2)
+        for y in range(-2, 2)
+    ]
+    blocks = [block for step in steps for block in (*hard(10, "excitation"), *step, *read, *wait())]
+    path = write(tmp_path, blocks, FOV=[FOV_M] * 3)
+    scan = Scan(parse_config(f'[trajectory]\nfile = "{path.name}"\n[motion]', tmp_path), HEADER, [Collect()])
+    for item in stream_of(blocks):
+        scan.feed(item)
+    with pytest.raises(InputError, match="held 16 readouts with a 3-D trajectory"):
+        scan.finish()

@@ -13,21 +13,24 @@ from knav_server.formats.pulseq.response import GradientSystem
 from knav_sim.bloch import kernels
 from knav_sim.bloch.person import State
 from knav_sim.bloch.player import Player
-from knav_sim.coils import CoilArray
+from knav_sim.coils import TISSUE_WAVE_NUMBER_PER_M, CoilArray
+from knav_sim.scanner import frame
 
 SYSTEM = pp.Opts(max_grad=30, grad_unit="mT/m", max_slew=120, slew_unit="T/m/s")
 SPOILER = pp.make_trapezoid("z", area=600, system=SYSTEM)
 ADC = pp.make_adc(8, dwell=1e-5)
 
 
-def played(blocks, points_mm=((0, 0, 0),), hz=0.0, transmit=1.0, t1_s=1.0, gradients=None):
+def played(blocks, points_mm=((0, 0, 0),), hz=0.0, transmit=1.0, t1_s=1.0, gradients=None, **where):
     """The signal of each readout, and the player afterwards."""
     sequence, ones = pp.Sequence(SYSTEM), np.ones(len(points_mm))
     for block in blocks:
         sequence.add_block(*block)
     spins = SimpleNamespace(tesla=3.0, amounts=ones, recovery_per_s=ones / t1_s, decay_per_s=20 * ones)
-    player = Player(spins, CoilArray(1), (gradients or GradientSystem()).moments)
-    player.place(State(np.array(points_mm, float), hz * ones, transmit * ones + 0j), np.eye(4))
+    player = Player(spins, CoilArray(1), (gradients or GradientSystem()).moments, where.get("bend", 0))
+    player.place(
+        State(np.array(points_mm, float), hz * ones, transmit * ones + 0j), where.get("frame", np.eye(4))
+    )
     return [signal[0] for shot in timeline_of(sequence).shots for signal in player.play([shot])], player
 
 
@@ -55,6 +58,31 @@ def test_a_higher_field_and_a_place_up_the_gradient_both_turn_the_phase_back():
         1j * np.exp(-2j * np.pi * (0.2 + 40 * since_s) - 20 * since_s),
         atol=2e-3,
     )
+
+
+def test_bent_gradients_show_a_spin_nearer_to_the_isocentre():
+    blocks = [[hard(10)], [pp.make_trapezoid("y", area=10, duration=1e-3, system=SYSTEM)], [ADC]]
+    (bent,), (nearer,) = played(blocks, [(0, 100, 0)], bend=0.02)[0], played(blocks, [(0, 100 / 1.02, 0)])[0]
+    np.testing.assert_allclose(bent, nearer, atol=1e-4)
+
+
+def test_the_receiver_moves_the_centre_with_the_nominal_gradients():
+    read = pp.make_trapezoid("x", amplitude=2e5, flat_time=2e-4, system=SYSTEM)
+    blocks = [[hard(10)], [read, pp.make_adc(8, dwell=1e-5, delay=read.rise_time + 5e-5)]]
+    where = {"points_mm": [(80, 0, 0)], "frame": frame((0, 0, 0), (80, 0, 0))}
+    (late,), (prompt,) = (
+        played(blocks, gradients=GradientSystem((), [s, 0, 0]), **where)[0] for s in (5e-6, 0)
+    )
+    np.testing.assert_allclose(np.angle(late / prompt), 2 * np.pi * 2e5 * 5e-6 * 0.08, atol=0.01)
+
+
+def test_a_wave_number_delays_and_damps_a_coils_field_with_depth():
+    static, waves = (CoilArray(8, wave_number_per_m=number) for number in (0, TISSUE_WAVE_NUMBER_PER_M))
+    points = static.centres_mm[0] * np.array([[0.8], [0.4], [0.0]])
+    ratios = waves.sensitivities(points)[0] / static.sensitivities(points)[0]
+    assert np.all(np.diff(np.unwrap(np.angle(ratios))) < -0.3)
+    slow = CoilArray(8, wave_number_per_m=1e-3).sensitivities(points)
+    np.testing.assert_allclose(slow, static.sensitivities(points), rtol=1e-3, atol=1e-6)
 
 
 def test_a_slice_lies_where_its_offset_puts_it_and_fat_beside_it():

@@ -1,13 +1,19 @@
 """Each effect alone, against what it should do to a clean scan."""
 
+import h5py
 import numpy as np
+import pypulseq as pp
 import pytest
 
+import lab_sequences as lab
+from exports import invoke
 from knav import InputError
 from knav_server.commands.simulate.playing import run_scanner
+from knav_server.formats.pulseq.reading import timeline_of
 from knav_sim.effects import TYPICAL, Effects, parse_effects
 from knav_sim.heads import builtin_head
 from knav_sim.motion import head_motion
+from knav_sim.omissions import omissions
 from knav_sim.scanner import Protocol, Scanner, frame
 from support import table
 
@@ -120,3 +126,38 @@ def test_effects_from_the_command_line():
     ):
         with pytest.raises(InputError, match=said):
             parse_effects([setting])
+
+
+def test_the_less_ideal_hardware_needs_the_bloch_model():
+    effects = parse_effects(["hardware", "gradient_bend=0.01"])
+    assert (effects.gradient_bend, effects.flip_falloff) == (0.01, 0.25)
+    with pytest.raises(InputError, match="needs --bloch"):
+        Scanner(Protocol(effects=effects), builtin_head(), POSES)
+
+
+def test_what_a_model_ignores_of_a_sequence_is_named():
+    lobes = [[pp.make_trapezoid("x", amplitude=a, flat_time=0.02, system=lab.SYSTEM)] for a in (2e6, -2e6)]
+    weighted = [*lab.hard(180, "inversion"), *lab.wait(), *lab.excite(), *lobes, *lab.spiral()]
+    plain, timeline = (timeline_of(lab.sequence_of(blocks)) for blocks in (lab.shot(), weighted))
+    assert not list(omissions(plain, is_bloch=False))
+    diffusion, inversion = omissions(timeline, is_bloch=False)
+    b_value = (2e-3 * np.pi * 2e6) ** 2 * 2 / 3 * (0.02 + lobes[0][0].rise_time) ** 3
+    assert float(diffusion.split()[6]) == pytest.approx(b_value, rel=0.05)
+    assert "inversion is ignored without --bloch" in inversion
+    assert list(omissions(timeline, is_bloch=True)) == [diffusion]
+
+
+def test_the_field_of_view_is_placed_and_a_pose_waits_for_its_delay(serve, tmp_path, capsys):
+    out, port = tmp_path / "scan.h5", serve("[motion]").port
+    options = "--repetitions 6 --coils 1 --motion random --no-pace --delay-ms 130"
+    place = "--fov-center-mm 10 -20 30 --fov-rotation-deg 0 90 0"
+    invoke("simulate", "--connect", f"127.0.0.1:{port}", "--out", out, *f"{options} {place}".split())
+    assert "Feedback delay" in capsys.readouterr().out
+    truth = table(tmp_path / "scan.truth.tsv")
+    np.testing.assert_allclose(truth["followed_trans_x"][3:], truth["trans_x"][:3], atol=0.3)
+    with h5py.File(out) as file:
+        heads = file["dataset/data"]["head"]
+    spiral = heads[heads["trajectory_dimensions"] == 2][0]
+    np.testing.assert_allclose(
+        [spiral["position"], spiral["slice_dir"]], [(10, -20, 30), (1, 0, 0)], atol=1e-5
+    )

@@ -13,8 +13,8 @@ from knav.arrays import Array
 from knav.scout.head import ScoutedHead
 
 Contrast = tuple[float, ...]
-"""The real and the imaginary parts of the gains, the same of the rates, and the layers' gains. It is empty for
-the contrast of the scout's first pass."""
+"""The real and the imaginary parts of the gains, the same of the rates, and the layers' gains. It is empty
+for the contrast of the scout's first pass."""
 LAYER = 2  # voxels
 RATE_S = 2e-3  # a rate is the change of a gain in this time
 

@@ -32,7 +32,7 @@ class Models:
         return Solution(Design(self.full, self._patches, shot, state, self._layers), covariance)
 
     def foreseen(self, solution: Solution, shot: Shot, state: State) -> Solution:
-        """For a navigator with a solution's contrast and model error in another state; the data are unused."""
+        """For a navigator with a solution's contrast and model error, in another state."""
         state = replace(state, contrast=solution.fit.state.contrast)
         design = Design(self.full, self._patches, shot, state, self._layers)
         now, then = (

@@ -171,6 +171,6 @@ def _costs(host: Timeline, navigated: Timeline) -> dict[str, str]:
         "Signal lost": f"{-changes.mean():z.1%} of grey matter's on average, from {-changes.max():z.1%} to "
         f"{-changes.min():z.1%} in single shots (T1 {costs.GREY_T1_S:g} s)",
         "RF energy added": f"{(whole - of_scout) / own - 1:.2%} of the host's by the navigators, and "
-        f"{of_scout / own:.1%} by the scout, whose B1+ rms is {math.sqrt(of_scout / scout[-1]):.2f} µT against "
-        f"the host's {math.sqrt(own / _duration_s(host)):.2f}",
+        f"{of_scout / own:.1%} by the scout, whose B1+ rms is {math.sqrt(of_scout / scout[-1]):.2f} µT "
+        f"against the host's {math.sqrt(own / _duration_s(host)):.2f}",
     }

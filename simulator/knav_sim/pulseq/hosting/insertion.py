@@ -87,16 +87,16 @@ class Insertion:
         plan = self._planned(may_stretch=False)
         if not (self._serves(plan) or may_stretch):
             plan = self._planned(may_stretch=False, is_frugal=True)
+        if self._gaps.balanced > len(self._gaps.all) and not (self._serves(plan) and self._has_any(plan)):
+            raise InputError(
+                "its gradients are balanced from one excitation to the next, as in balanced SSFP: a "
+                "navigator's pulse and spoiler would ruin the steady state"
+            )
         if self._serves(plan) and plan.longest_wait_s < (
             2 * self._interval_s if is_rate_given else _LONG_WAIT_S
         ):
             return plan
         stretched = self._planned(may_stretch=True)
-        if self._gaps.balanced > len(self._gaps.all) and not self._serves(plan):
-            raise InputError(
-                "its gradients are balanced from one excitation to the next, as in balanced SSFP: a "
-                "navigator's pulse and spoiler would ruin the steady state"
-            )
         if not self._serves(stretched):
             raise InputError(
                 f"it has no point in {stretched.longest_wait_s:.2g} s at which the gradients are off and no "
@@ -115,8 +115,13 @@ class Insertion:
         return replace(plan, notices=(*plan.notices, f"{wait}; {cure}"))
 
     def _serves(self, plan: Plan) -> bool:
-        has_any = self._is_single_shot or any(place.gap.end_s > self._reads_s[0] for place in plan.places)
-        return has_any and plan.longest_wait_s < max(_LONGEST_WAIT_S, 2 * self._interval_s)
+        """A host that is over within an interval or two has enough in the reference navigators."""
+        most_s = _LONGEST_WAIT_S if self._is_single_shot or self._has_any(plan) else 0.0
+        return plan.longest_wait_s < max(most_s, 2 * self._interval_s)
+
+    def _has_any(self, plan: Plan) -> bool:
+        """Whether a navigator comes between the host's readouts."""
+        return any(self._reads_s[0] < place.gap.end_s <= self._reads_s[-1] for place in plan.places)
 
     def _planned(self, *, may_stretch: bool, is_frugal: bool = False) -> Plan:
         """With the shortest spoiler that is enough, and a crusher if the host leaves a signal."""
