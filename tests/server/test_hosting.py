@@ -55,7 +55,11 @@ def test_the_guide_goes_from_a_labs_sequence_to_poses_and_images(tmp_path, monke
     assert len(commands) == 3
     for command in commands:
         invoke(*shlex.split(command), *["--coils", 4] * command.startswith("simulate"))
-    assert "none; the host keeps its timing" in capsys.readouterr().out
+    summary = capsys.readouterr().out
+    assert "none; the host keeps its timing" in summary
+    # Seven pulses of 6° in 0.1 ms, among 128 of 15° in 0.21 ms.
+    added = float(re.search(r"RF energy added: +([\d.]+)%", summary)[1])
+    assert added == pytest.approx(100 * 7 * 6**2 / 0.1 / (128 * 15**2 / 0.21), rel=0.02)
     found, true = (poses_of(table(name)) for name in ("results/motion.tsv", "scan.truth.tsv"))
     assert max(miss(true[0], each)[0] for each in true) > 4
     assert max(max(miss(*pair)) for pair in zip(found, true, strict=True)) < 0.3

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 from knav.motion.scouted.gls import GlsEstimator, Solution
 
 _SAME_CONTRAST = 0.05  # see `ContrastSpace.apart`; chosen on simulated heads
-_MOST_PLACES = 32
+_MOST_PLACES = 24
 
 
 @dataclass(frozen=True, eq=False)

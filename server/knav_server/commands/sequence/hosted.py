@@ -57,9 +57,10 @@ def write_hosted(
     ):
         notices.append(f"the host's gradients are too weak for a scout, so knav exceeds them; {_GIVE_LIMITS}")
     notices += [f"{paths[1].name} asks for no images, as {why_no_images}"] * bool(why_no_images)
+    preamble_s = _duration_s(navigated) - _duration_s(host.timeline) - plan.stretch_s
     summary = {
         **_timing(host, plan, navigated),
-        **_costs(host.timeline, navigated),
+        **_costs(host.timeline, navigated, preamble_s),
         "Gradients": f"knav's keep to {built.request.limits}; the host's reach "
         f"{host.peaks.gradient_mt_per_m:.3g} mT/m and {host.peaks.slew_t_per_m_s:.3g} T/m/s on one axis",
         **stimulation,
@@ -74,7 +75,7 @@ def write_hosted(
         sequence.write_bytes(written)
         text = configuration_for(out.name) + "\n[images]\n" * (not why_no_images)
         configuration.write_text(text, encoding="utf-8")
-        draw_places(picture, navigated, _duration_s(navigated) - _duration_s(host.timeline) - plan.stretch_s)
+        draw_places(picture, navigated, preamble_s)
     return summary
 
 
@@ -160,17 +161,13 @@ def _timing(host: Host, plan: Plan, navigated: Timeline) -> dict[str, str]:
     }
 
 
-def _costs(host: Timeline, navigated: Timeline) -> dict[str, str]:
+def _costs(host: Timeline, navigated: Timeline, preamble_s: float) -> dict[str, str]:
     changes = costs.signal_changes(host, navigated)
-    scout = [event.start_s for event in navigated.events if event.kind == "scout"]
-    own, whole, of_scout = map(
-        costs.rf_energy,
-        (host.shots, navigated.shots, (shot for shot in navigated.shots if shot.start_s < scout[-1])),
-    )
+    own, before = costs.rf_energy(host), costs.rf_energy(navigated, preamble_s)
     return {
         "Signal lost": f"{-changes.mean():z.1%} of grey matter's on average, from {-changes.max():z.1%} to "
         f"{-changes.min():z.1%} in single shots (T1 {costs.GREY_T1_S:g} s)",
-        "RF energy added": f"{(whole - of_scout) / own - 1:.2%} of the host's by the navigators, and "
-        f"{of_scout / own:.1%} by the scout, whose B1+ rms is {math.sqrt(of_scout / scout[-1]):.2f} µT "
-        f"against the host's {math.sqrt(own / _duration_s(host)):.2f}",
+        "RF energy added": f"{(costs.rf_energy(navigated) - before) / own - 1:z.2%} of the host's during it, "
+        f"and {before / own:.1%} before it, where B1+ rms is {math.sqrt(before / preamble_s):.2f} µT against "
+        f"the host's {math.sqrt(own / _duration_s(host)):.2f}",
     }

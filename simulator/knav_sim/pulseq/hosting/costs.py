@@ -1,7 +1,7 @@
 """What knav's blocks cost a host, from the file as it was written."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from functools import cache
 
 import numpy as np
@@ -22,10 +22,15 @@ def own_shots(timeline: Timeline) -> set[Shot]:
     return {event.shot for event in timeline.events if event.kind == "navigator" and event.shot}
 
 
-def rf_energy(shots: Iterable[Shot]) -> float:
-    """The integral of |B1|² over their pulses, in µT² s."""
+def rf_energy(timeline: Timeline, until_s: float = math.inf) -> float:
+    """The integral of |B1|² over the pulses that begin before a time, in µT² s."""
     energy = cache(lambda pulse: float(np.trapezoid(np.abs(pulse.b1_hz) ** 2, pulse.since_s)))
-    pulses = (block.pulse for shot in shots for block in shot.blocks if block.pulse)
+    pulses = (
+        block.pulse
+        for shot in timeline.shots
+        for start_s, block in shot.timed()
+        if block.pulse and shot.start_s + start_s + block.pulse.centre_s < until_s
+    )
     return float(sum(map(energy, pulses))) * (1e6 / GAMMA_HZ_PER_T) ** 2
 
 
