@@ -233,14 +233,17 @@ def test_a_second_pass_is_told_by_its_lines_and_a_doubled_readout_is_none(lines,
     assert (len(result.head.parts), "second pass was cut short" in notice.text) == (2, True)
 
 
-def test_the_derivatives_by_the_contrast_are_the_models_own_differences(twice):
-    event, state = events("navigator")[0], State(pose((2, -1, 3), (1, 2, -1)))
-    model, k = SignalModel(twice.head, event.times_s), event.k_per_m / 1000
+@pytest.mark.parametrize("passes", ["scout", "twice"])
+def test_the_derivatives_by_the_contrast_are_the_models_own_differences(request, passes):
+    event, random = events("navigator")[0], np.random.default_rng(4)
+    model, k = SignalModel(request.getfixturevalue(passes).head, event.times_s), event.k_per_m / 1000
+    mixed = model.contrasts.coefficients(()) + 0.1 * random.normal(size=len(model.contrasts.sds))
+    state = State(pose((2, -1, 3), (1, 2, -1)), contrast=tuple(mixed))
     given = Shot(shot().data.T, k, FRAME, np.ones(len(k), np.float32))
     design = Design(model, Patches(model), given, state, Layers(model))
-    effects, random = design.effects[design.contrast], np.random.default_rng(4)
+    effects = design.effects[design.contrast]
     is_layer = np.arange(len(effects)) >= 16
-    for chosen, tolerance in ((~is_layer, 1e-3), (is_layer, 0.25)):
+    for chosen, tolerance in ((~is_layer, 1e-3), (is_layer, 0.25))[: 1 + int(is_layer.any())]:
         step = random.normal(size=len(effects)) * chosen
         exact = design.linearisation.scale * model.predict(k, FRAME, replace(state, contrast=tuple(step)))
         assert np.linalg.norm(np.tensordot(step, effects, 1) - exact) < tolerance * np.linalg.norm(exact)

@@ -57,10 +57,16 @@ class ContrastBasis:
         """The five kinds of coefficients, or anything that has a row for each coefficient."""
         return np.split(rows, self.parts * np.arange(1, 5))
 
+    def gains(self, contrast: Contrast, times_s: Array) -> Array:
+        """(times, parts)."""
+        real, imaginary, growth, turn, _ = self.split(self.coefficients(contrast))
+        return np.asarray(
+            real + 1j * imaginary + np.outer(times_s / RATE_S, growth + 1j * turn), np.complex64
+        )
+
     def signals(self, contrast: Contrast, functions: Array, times_s: Array) -> Array:
         """The voxels' signals, (times, voxels), from the head's functions of time at these times."""
-        real, imaginary, growth, turn, layers = self.split(self.coefficients(contrast))
-        gains = real + 1j * imaginary + np.outer(times_s / RATE_S, growth + 1j * turn)
+        gains, layers = self.gains(contrast, times_s), self.split(self.coefficients(contrast))[-1]
         weighted = (gains.T[:, :, None] * functions).astype(np.complex64)
         signals = sum(each @ part.T for each, part in zip(weighted, self._head.parts, strict=True))
         if layers.any():

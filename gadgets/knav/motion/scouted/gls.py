@@ -93,6 +93,10 @@ class Solution:
         """Model error is smooth along the readout and noise is not, so a sixth difference leaves noise."""
         self._brain_hz = to_brain @ self.step[-to_brain.shape[1] :]
 
+    @property
+    def holds_contrast(self) -> bool:
+        return self.design.contrast.start == self.design.contrast.stop
+
     def model_error(self) -> Array:
         """The residual less the steps of the state: what the model will miss in a like navigator."""
         design, state_step = self.design, np.zeros(len(self.design.effects), np.float32)
@@ -102,6 +106,8 @@ class Solution:
 
     def apart(self, state: State) -> float:
         """How far a state's contrast is from the fitted one: see `ContrastSpace.apart`."""
+        if self.holds_contrast:
+            return 0.0 if state.contrast == self.fit.state.contrast else 1.0
         return self._contrasts.apart(self.fit.state.contrast, state.contrast)
 
     @cached_property
@@ -118,7 +124,8 @@ class Solution:
         )
         frame, (mean, spike) = linearisation.shot.frame, kernels.summary(power)
         state, change = linearisation.moved(self.step), 0.0
-        if len(step := self.step[self.design.contrast]):
+        if not self.holds_contrast:
+            step = self.step[self.design.contrast]
             state = replace(
                 state, contrast=self._contrasts.stepped(state.contrast, self.step[ESTIMATED], step)
             )

@@ -26,7 +26,13 @@ class Layers:
         """In the order of a `Contrast`, (coefficients, samples, channels)."""
         model, shot, basis = linearisation.model, linearisation.shot, linearisation.model.contrasts
         real, imaginary, growth, turn, layers = basis.split(out)
+        # Without layers, the strongest part's signal is what the others leave of the whole.
+        gains = basis.gains(linearisation.state.contrast, model.times_s).T[..., None]
+        strongest = None if basis.layers else int(np.abs(gains).min(axis=1).argmax())
         for part, contrast in enumerate(basis.each_part):
+            if part == strongest:
+                real[part] = 0
+                continue
             state = replace(linearisation.state, contrast=contrast)
             cells = self._cells if basis.layers and not part else None
             real[part], of_cells = model.grouped(shot.k_per_mm, shot.frame, state, cells)
@@ -34,6 +40,8 @@ class Layers:
                 coils = model.coils_at(self._centres_mm, state.pose)
                 for layer, members in zip(layers, self._members, strict=True):
                     np.matmul(of_cells[:, members], coils[members], out=layer)
+        if strongest is not None:
+            real[strongest] = (linearisation.predicted - (gains * real).sum(axis=0)) / gains[strongest]
         np.multiply(real, (model.times_s[:, None] / RATE_S).astype(np.float32), out=growth)
         np.multiply(real, 1j, out=imaginary)
         np.multiply(growth, 1j, out=turn)

@@ -26,10 +26,14 @@ class Models:
         self.sketch = Sketch(head, trajectory.times_s, trajectory.navigator.sampling.radius_per_mm)
         self._patches, self._layers = Patches(self.full), Layers(self.full)
 
-    def solve(self, shot: Shot, state: State, earlier: Solution | None = None) -> Solution:
-        """One step, whitened by the residual of an `earlier` one."""
+    def solve(
+        self, shot: Shot, state: State, earlier: Solution | None = None, *, hold: bool = False
+    ) -> Solution:
+        """One step, whitened by the residual of an `earlier` one. `hold`: leave the contrast as it is."""
         covariance = earlier.residual_covariance if earlier else None
-        return Solution(Design(self.full, self._patches, shot, state, self._layers), covariance)
+        return Solution(
+            Design(self.full, self._patches, shot, state, None if hold else self._layers), covariance
+        )
 
     def foreseen(self, solution: Solution, shot: Shot, state: State) -> Solution:
         """For a navigator with a solution's contrast and model error, in another state."""
@@ -42,10 +46,11 @@ class Models:
         return Solution(design, solution.residual_covariance)
 
     def refine(self, solution: Solution) -> Solution:
+        shot = solution.design.linearisation.shot
         for _ in range(_MAX_STEPS):
             if has_converged(solution):
                 break
-            solution = self.solve(solution.design.linearisation.shot, solution.fit.state, solution)
+            solution = self.solve(shot, solution.fit.state, solution, hold=solution.holds_contrast)
         return solution
 
 

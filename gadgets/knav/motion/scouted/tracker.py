@@ -189,7 +189,8 @@ class ScoutedTracker:
             if located:
                 located_shot, found = located
                 solution = models.solve(located_shot, last) if found.is_sketched else found.solution
-                return places.visited(None).filed(solution, is_settled=has_converged(solution))
+                is_settled = has_converged(solution) and not solution.holds_contrast
+                return places.visited(None).filed(solution, is_settled=is_settled)
             if shot and places.latest:
                 solution = models.solve(shot, last, places.known[places.latest].solution)
                 return places.filed(solution, is_settled=True)
@@ -243,7 +244,9 @@ class ScoutedTracker:
             if calibrate:
                 assert self._trajectory
                 state, shot = calibrate_gradients(self.response, self._trajectory, models.full, shot, state)
-            solution = models.solve(shot, state)
+            # After a move in knav's own sequence, the contrast can wait until the answer has gone.
+            is_moved = in_haste and sketched and not own and not models.full.contrasts.layers
+            solution = models.solve(shot, state, hold=bool(is_moved))
             if not (in_haste and solution.fit.away_mm < LIMITS.linear_mm):
                 solution = models.refine(solution)
         solution = checked_solution(solution, models.sketch, shot, last, reference_misfit)
