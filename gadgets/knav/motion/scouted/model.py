@@ -119,12 +119,15 @@ class SignalModel:
         """Keep what `expand` gives without groups, for when it gets exactly these."""
         self._ahead = _key(k_per_mm, frame, state), self.expand(k_per_mm, frame, state, None)
 
+    def at_knots(self, contrast: Contrast) -> Array:
+        """The voxels' signals at each block's knots. Those of the latest contrasts are kept."""
+        return self._of_parts[contrast] if contrast in self._of_parts else self._of_mixture(contrast)
+
     def _sums(
         self, k_per_mm: Array, frame: Pose, state: State, count: int, groups: scipy.sparse.csr_array | None
     ) -> tuple[Array, Array]:
         blocks, coils = len(self._knots_s), self.coils_at(self.nodes_mm, state.pose).view(np.float32)
-        change_hz, at_knots = self._field_change_hz(state), self._of_parts.get(state.contrast)
-        at_knots = self._of_mixture(state.contrast) if at_knots is None else at_knots
+        change_hz, at_knots = self._field_change_hz(state), self.at_knots(state.contrast)
         waves = self._encoding(k_per_mm, frame.inverse() @ state.pose)
         cells = coils
         if count > 1 and self._spacing < _CELL:  # the moments only steer the fit, so coarser maps will do

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from knav.motion.navigator import phase_ramp
+from knav.motion.scouted.contrast import Contrast
 from knav.motion.scouted.design import Design
 from knav.motion.scouted.gls import Solution
 from knav.motion.scouted.gradients import Trajectory
@@ -44,6 +45,11 @@ class Models:
         )
         design.linearisation.residual = solution.model_error() * phase_ramp(shot.k_per_mm, now - then)
         return Solution(design, solution.residual_covariance)
+
+    def expect(self, contrast: Contrast) -> None:
+        """Make ahead what the full path needs for it. This changes no result."""
+        self.full.at_knots(contrast)
+        self.sketch.expect(contrast)
 
     def refine(self, solution: Solution) -> Solution:
         shot = solution.design.linearisation.shot

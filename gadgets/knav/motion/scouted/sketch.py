@@ -13,6 +13,7 @@ import scipy.linalg
 
 from knav.arrays import Array
 from knav.motion.navigator import thinning_order
+from knav.motion.scouted.contrast import Contrast
 from knav.motion.scouted.correlation import RotationSearch
 from knav.motion.scouted.design import Design
 from knav.motion.scouted.gls import Solution
@@ -70,6 +71,9 @@ class Sketch:
         gains = (gains * np.exp(-0.5j * np.angle(gains @ gram.real @ gains))).real
         scale = np.sqrt(gram[:2, :2].sum().real / (gains @ gram.real @ gains))
         return replace(state, contrast=basis.of_gains(scale * gains))
+
+    def expect(self, contrast: Contrast) -> None:
+        self._model.at_knots(contrast)
 
     def misfit(self, shot: Shot, state: State) -> float:
         return self._search.misfit(self._thinned(shot), state)

@@ -199,6 +199,7 @@ class ScoutedTracker:
         def make() -> Places:
             renewed = filed()
             number, place = renewed.expected, renewed.next
+            models.expect(place.solution.fit.state.contrast)
             if not (number and is_off_anchor(place.estimator)):
                 return renewed
             # Another place's weights may be a whole TR old.
@@ -228,7 +229,9 @@ class ScoutedTracker:
         (models, shot), solution = self._shot(navigator), None
         reference_misfit = self.reference.misfit if self.reference else LIMITS.first_misfit
         last, has_jumped = self._expected_state(), self._has_jumped
-        if own := models.sketch.with_own_contrast(shot, last):
+        # Only a host's navigators change their contrast so much that the answer must wait for it.
+        is_hosted = bool(models.full.contrasts.layers)
+        if is_hosted and (own := models.sketch.with_own_contrast(shot, last)):
             last, has_jumped = own, False
         state, sketched = self._start(models, shot, last, has_jumped=has_jumped)
         if (
@@ -244,9 +247,7 @@ class ScoutedTracker:
             if calibrate:
                 assert self._trajectory
                 state, shot = calibrate_gradients(self.response, self._trajectory, models.full, shot, state)
-            # After a move in knav's own sequence, the contrast can wait until the answer has gone.
-            is_moved = in_haste and sketched and not own and not models.full.contrasts.layers
-            solution = models.solve(shot, state, hold=bool(is_moved))
+            solution = models.solve(shot, state, hold=in_haste and bool(sketched) and not is_hosted)
             if not (in_haste and solution.fit.away_mm < LIMITS.linear_mm):
                 solution = models.refine(solution)
         solution = checked_solution(solution, models.sketch, shot, last, reference_misfit)
