@@ -43,7 +43,7 @@ def warm_up() -> None:
     scouted.summary(zeros(4))
     planar, sums, identity = zeros(1, 2, WIDTH), np.ones((7, 16), complex), np.eye(4)[:3]
     weights, ones = scouted.packed(zeros(16, 4, 1))[0], np.ones((1, 4), np.complex64)
-    scouted.gather(ones, np.arange(4), ones[:, :1].copy(), zeros(4), planar)
+    scouted.gather(ones, np.arange(4), ones[:, :1].copy(), planar.copy(), planar)
     scouted.correlate(weights, zeros(16), planar, zeros(16, 2, WIDTH))
     scouted.fit(
         *(planar, identity, identity, 0.0, 0.0, zeros(WIDTH), np.zeros(scouted.FIGURES.stop), 4),
