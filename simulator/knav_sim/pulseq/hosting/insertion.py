@@ -115,9 +115,9 @@ class Insertion:
         return replace(plan, notices=(*plan.notices, f"{wait}; {cure}"))
 
     def _serves(self, plan: Plan) -> bool:
-        """A host that is over within an interval or two has enough in the reference navigators."""
-        most_s = _LONGEST_WAIT_S if self._is_single_shot or self._has_any(plan) else 0.0
-        return plan.longest_wait_s < max(most_s, 2 * self._interval_s)
+        """A navigator after the last readout counts, since a scanner may repeat a short host."""
+        has_later = self._is_single_shot or any(place.gap.end_s > self._reads_s[0] for place in plan.places)
+        return has_later and plan.longest_wait_s < max(_LONGEST_WAIT_S, 2 * self._interval_s)
 
     def _has_any(self, plan: Plan) -> bool:
         """Whether a navigator comes between the host's readouts."""
