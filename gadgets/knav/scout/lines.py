@@ -46,14 +46,17 @@ class Lines:
         wanted = np.pi * np.abs(self.k_per_mm[:, 2]).max() ** 2 / self.step_per_mm.prod()
         return float(len(np.unique(self.steps, axis=0)) / wanted)
 
+    def occurrences(self) -> list[Array]:
+        """For each phase encoding, the indices of its lines."""
+        steps, encodings = np.unique(self.steps, axis=0, return_inverse=True)
+        return [np.flatnonzero(encodings == each) for each in range(len(steps))]
+
     def passes(self) -> list["Lines"]:
         """The lines, cut where they begin again: a second pass has the contrast of a host sequence."""
-        _, encodings, counts = np.unique(self.steps, axis=0, return_inverse=True, return_counts=True)
-        again = [np.flatnonzero(encodings == each)[1] for each in np.flatnonzero(counts == 2)]
+        again = sorted(found[1] for found in self.occurrences() if len(found) == 2)
         if len(again) < _MIN_AGAIN:
             return [self]
         # A readout that came twice in the first pass stands alone.
-        again.sort()
         first = next((a for a, b in zip(again, again[2:], strict=False) if b - a < _MIN_AGAIN), again[0])
         return [
             replace(self, data=self.data[some], steps=self.steps[some])

@@ -36,8 +36,7 @@ def realign(lines: Lines, *, to_start: bool = False) -> tuple[Lines, bool]:
 
 def _repeats(lines: Lines) -> list[Array]:
     """For each phase encoding that recurs, the indices of its last lines; equally many of each."""
-    _, encodings, counts = np.unique(lines.steps, axis=0, return_inverse=True, return_counts=True)
-    repeats = [np.flatnonzero(encodings == each) for each in np.flatnonzero(counts >= _MIN_REPEATS)]
+    repeats = [found for found in lines.occurrences() if len(found) >= _MIN_REPEATS]
     return [found[-min(map(len, repeats)) :] for found in repeats]
 
 

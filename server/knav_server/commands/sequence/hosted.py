@@ -59,7 +59,7 @@ def write_hosted(
     notices += [f"{paths[1].name} asks for no images, as {why_no_images}"] * bool(why_no_images)
     preamble_s = _duration_s(navigated) - _duration_s(host.timeline) - plan.stretch_s
     summary = {
-        **_timing(host, plan, navigated),
+        **_timing(host, plan, navigated, preamble_s),
         **_costs(host.timeline, navigated, preamble_s),
         "Gradients": f"knav's keep to {built.request.limits}; the host's reach "
         f"{host.peaks.gradient_mt_per_m:.3g} mT/m and {host.peaks.slew_t_per_m_s:.3g} T/m/s on one axis",
@@ -146,14 +146,14 @@ def _duration_s(timeline: Timeline) -> float:
     return timeline.shots[-1].start_s + timeline.shots[-1].duration_s
 
 
-def _timing(host: Host, plan: Plan, navigated: Timeline) -> dict[str, str]:
+def _timing(host: Host, plan: Plan, navigated: Timeline, preamble_s: float) -> dict[str, str]:
     before_s, after_s = _duration_s(host.timeline), _duration_s(navigated)
     scout = [event.start_s for event in navigated.events if event.kind == "scout"]
     count = sum(len(place.offsets_s) for place in plan.places)
     every = f", one in {1000 * (before_s + plan.stretch_s) / count:.0f} ms" if count else ""
     return {
         "Duration": f"{after_s:.1f} s; the host took {before_s:.1f} s",
-        "Time added": f"{after_s - before_s - plan.stretch_s:.1f} s before the host: noise, a scout of "
+        "Time added": f"{preamble_s:.1f} s before the host: noise, a scout of "
         f"{scout[-1] - scout[0]:.1f} s, {PAUSE_S:g} s for the model, and the reference navigators",
         "Lengthening": plan.lengthening if plan.stretch_s else "none; the host keeps its timing",
         "Navigators": f"{count} in the host{every}, of {1000 * lasts_s(plan.navigator):.2f} ms each; no "
