@@ -22,12 +22,12 @@ import pylsl
 
 from browser import new_page
 from isolation import isolated
+from knav.pulseq.reading import read_sequence, timeline_of
 from knav_server.client import Client
 from knav_server.commands.latency.measuring import FLOOR
 from knav_server.commands.sequence.writing import write_sequence
 from knav_server.config import PRESETS, load_config
 from knav_server.formats.mrd.writing import create_file
-from knav_server.formats.pulseq.reading import read_sequence, timeline_of
 from knav_server.formats.raw import open_raw
 from knav_server.sources.replay import replay
 from knav_server.system.child import child_server, knav_arguments

@@ -12,8 +12,8 @@ from pathlib import Path
 
 import numpy as np
 
+from knav.pulseq.reading import timeline_of
 from knav_server.client import Client
-from knav_server.formats.pulseq.reading import timeline_of
 from knav_server.system.child import child_server, knav_arguments
 from knav_sim.latency.script import circling, make_script, stamp
 from knav_sim.link import Link

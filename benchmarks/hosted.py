@@ -19,12 +19,12 @@ import numpy as np
 
 import hosts
 from knav import PoseResult
+from knav.pulseq.reading import read_sequence
 from knav_server.commands.sequence.hosted import write_hosted
 from knav_server.commands.sequence.writing import configuration_for, write_sequence
 from knav_server.config import parse_config
 from knav_server.formats.girf import load_spectrum
 from knav_server.formats.mrd.header import parse_header
-from knav_server.formats.pulseq.reading import read_sequence
 from knav_server.scan import Scan
 from knav_server.system.runtime import prepare
 from knav_sim.bloch.person import Person

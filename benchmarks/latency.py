@@ -24,12 +24,12 @@ from knav.motion.navigator import join
 from knav.motion.self_referenced.reference import build_reference
 from knav.motion.self_referenced.tracker import SelfReferencedTracker
 from knav.motion.so3 import Correlator
+from knav.pulseq.reading import timeline_of
 from knav.roi.angles import turned
 from knav.roi.pswf import Designer
 from knav_server.commands.latency.measuring import FLOOR, settling
 from knav_server.config import PRESETS, load_config
 from knav_server.formats.mrd.writing import create_file
-from knav_server.formats.pulseq.reading import timeline_of
 from knav_server.sources.replay import replay
 from knav_server.system.child import Child, child_server, knav_arguments
 from knav_server.system.runtime import prepare

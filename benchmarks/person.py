@@ -17,10 +17,10 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from knav import PoseResult
+from knav.pulseq.reading import read_sequence
 from knav_server.commands.sequence.writing import write_sequence
 from knav_server.config import load_config
 from knav_server.formats.girf import load_spectrum
-from knav_server.formats.pulseq.reading import read_sequence
 from knav_server.formats.results import read_table
 from knav_server.sources.replay import replay
 from knav_server.system.runtime import prepare

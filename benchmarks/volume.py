@@ -15,6 +15,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from knav import PoseResult, RoiResult
+from knav.pulseq.reading import read_sequence
 from knav.roi import RoiGadget
 from knav.roi.moving import Posture
 from knav_server.commands.latency.measuring import FLOOR
@@ -22,7 +23,6 @@ from knav_server.commands.sequence.writing import write_sequence
 from knav_server.config import parse_config
 from knav_server.formats.girf import load_spectrum
 from knav_server.formats.mrd.header import parse_header
-from knav_server.formats.pulseq.reading import read_sequence
 from knav_server.scan import Scan
 from knav_server.system.runtime import prepare
 from knav_sim.bloch import kernels

@@ -20,8 +20,7 @@ LAYERS = [
 ]
 ROOMS = {name: depth for depth, names in enumerate(LAYERS) for name in names}
 PLUMBING = {"knav.__version__", "knav.arrays", "knav.errors", "knav.progress", "knav.text"}
-PULSEQ = ("knav_server.formats.pulseq", "knav_server.formats.girf")
-READERS = (*PULSEQ, *(f"knav_server.formats.{name}" for name in ("delimited", "physio", "typed")))
+READERS = ("knav.pulseq", *(f"knav_server.formats.{name}" for name in ("delimited", "physio", "typed")))
 
 
 def imports(place):
@@ -79,7 +78,7 @@ def test_the_simulator_shares_no_signal_model_with_the_gadgets():
     """It reads Pulseq files and tables through the server's readers, which take nothing from the gadgets."""
     names = imports(ROOT / "simulator")
     for module in READERS:
-        names |= imports(ROOT / "server" / module.replace(".", "/"))
+        names |= imports(ROOT / ("server" if "server" in module else "gadgets") / module.replace(".", "/"))
     others = {
         name for name in names if name.startswith("knav") and not name.startswith(("knav_sim", *READERS))
     }
@@ -96,6 +95,5 @@ def test_gadgets_import_no_edges():
         "zmq",
         "h5py",
         "ismrmrd",
-        "pathlib",
         "logging",
     }

@@ -21,7 +21,7 @@ class Gadget:
         return ()
 
     def on_image(self, image: Image) -> Iterable[Result]:
-        """An image has arrived. Only a scan with a `[diffusion]` table passes them on."""
+        """An image has come from an earlier gadget or, in a scan with `[diffusion]`, from the scanner."""
         return ()
 
     def on_result(self, result: Result) -> Iterable[Result]:
@@ -34,7 +34,10 @@ class Gadget:
 
 
 class Chain(Gadget):
-    """Gadgets in order. Each sees every readout, and the results of those before it."""
+    """Gadgets in order. Each sees every readout, and the results of those before it.
+
+    An `Image` that a gadget gives reaches the later ones through `on_image`, as one from the scanner does.
+    """
 
     def __init__(self, gadgets: Sequence[Gadget]) -> None:
         self._gadgets = list(gadgets)
@@ -70,4 +73,6 @@ class Chain(Gadget):
 
     def _show(self, result: Result, start: int) -> Iterator[Result]:
         for index in range(start, len(self._gadgets)):
-            yield from self._pass_on(self._gadgets[index].on_result(result), index + 1)
+            gadget = self._gadgets[index]
+            given = gadget.on_image(result) if isinstance(result, Image) else gadget.on_result(result)
+            yield from self._pass_on(given, index + 1)

@@ -433,6 +433,7 @@ Result = (
     | Record
     | Notice
     | SavedReference
+    | Image
     | Preview
 )
 """Anything that a gadget may give."""

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from knav_server.formats.pulseq.pulses import flip_deg
-from knav_server.formats.pulseq.reading import Event, Timeline
+from knav.pulseq.pulses import flip_deg
+from knav.pulseq.reading import Event, Timeline
 from knav_sim.bloch.player import RESOLVED_PER_M
 
 _LEAST_B_S_PER_MM2 = 50.0  # which takes 4% of the signal of tissue

@@ -12,7 +12,7 @@ from scipy.spatial.transform import Rotation
 
 from knav.arrays import Array
 from knav.errors import InputError
-from knav_server.formats.pulseq.reading import Event
+from knav.pulseq.reading import Event
 from knav_sim import trajectories
 from knav_sim.coils import HELMET_MM, TISSUE_WAVE_NUMBER_PER_M, CoilArray, Layout
 from knav_sim.diffusion import DiffusionProtocol

@@ -7,8 +7,8 @@ import numpy as np
 
 from knav.arrays import Array
 from knav.errors import InputError
-from knav_server.formats.pulseq.reading import Event, Timeline
-from knav_server.formats.pulseq.waveforms import Shot
+from knav.pulseq.reading import Event, Timeline
+from knav.pulseq.waveforms import Shot
 from knav_sim import trajectories
 
 _GAP_S = 0.002  # for an excitation before each readout

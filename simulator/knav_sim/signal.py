@@ -13,7 +13,7 @@ import numpy as np
 from scipy.ndimage import map_coordinates
 
 from knav.arrays import Array
-from knav_server.formats.pulseq.pulses import Slab
+from knav.pulseq.pulses import Slab
 from knav_sim.coils import CoilArray
 from knav_sim.heads import Head
 from knav_sim.offresonance import fine, separated

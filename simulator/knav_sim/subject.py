@@ -7,7 +7,7 @@ from scipy.ndimage import binary_fill_holes, distance_transform_edt
 from scipy.spatial.transform import Rotation
 
 from knav.arrays import Array
-from knav_server.formats.pulseq.pulses import Slab
+from knav.pulseq.pulses import Slab
 from knav_sim.coils import CoilArray
 from knav_sim.effects import Effects
 from knav_sim.heads import Head

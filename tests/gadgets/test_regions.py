@@ -7,9 +7,9 @@ import pytest
 
 from knav import Chain, InputError, Readout, Volume
 from knav.motion import MotionGadget
+from knav.regions.footprints import Grid
 from knav.roi import Region, RoiGadget, RoiSettings, kernels
 from knav.roi.area import best_area, ellipse_of
-from knav.roi.footprints import Grid
 from knav.roi.pswf import Designer
 from knav_sim.trajectories import spiral
 from support import OBLIQUE, STILL, Told, answers, blobs, navigator, notices, pose, run, signal, told

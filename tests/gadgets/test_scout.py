@@ -17,13 +17,13 @@ from knav.motion.scouted.linearisation import Linearisation, Shot
 from knav.motion.scouted.model import SignalModel, State
 from knav.motion.scouted.random_effects import Patches
 from knav.motion.scouted.tracker import ScoutedTracker
+from knav.pulseq.reading import timeline_of
 from knav.scout import ScoutGadget
 from knav.scout.coils import CoilMaps
 from knav.scout.epsi import _columns
 from knav.scout.lines import gather
 from knav.scout.susceptibility import PAIRS
 from knav.stream import Planned
-from knav_server.formats.pulseq.reading import timeline_of
 from knav_sim.coils import CoilArray
 from knav_sim.pulseq.building import Request, build
 from support import STILL, answers, miss, notices, pose

@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 
 from knav import InputError, Pose, Readout, Volume
-from knav.encoding.calibration import Calibration, Scene
+from knav.calibration.calibration import Calibration, Scene
 from knav.encoding.dense import DenseTransform, DirectSolver
 from knav.encoding.model import EncodingModel
+from knav.regions.solids import Solid, in_slab
 from knav.roi import Region
 from knav.roi.band import Band
 from knav.roi.moving import Design, MovingFilters, Posture
-from knav.roi.solids import Solid, in_slab
 from knav.roi.solving import Solver
 from knav.roi.voxels import in_columns
 from support import OBLIQUE, STILL, ball, pose

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from knav import Pose, Readout, RoiResult
+from knav.regions.footprints import Grid
 from knav.roi import Region, RoiSettings, angles
 from knav.roi.angles import AngleFilters, turned
-from knav.roi.footprints import Grid
 from knav.roi.pswf import Designer
 from knav.volume import Volume
 from knav_sim.trajectories import spiral

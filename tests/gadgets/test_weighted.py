@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from knav import InputError, Readout, Volume
+from knav.regions.shapes import expand
 from knav.roi import Region, RoiGadget, RoiSettings
-from knav.roi.regions import expand
 from knav_sim.trajectories import spiral
 from support import OBLIQUE, answers, pose, run, signal
 

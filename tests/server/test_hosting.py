@@ -14,11 +14,11 @@ import hosts
 from exports import invoke
 from insertion import events, read, timing_faults, unkept
 from knav import InputError
+from knav.pulseq.editing import Editor
+from knav.pulseq.events import COUNTERS
+from knav.pulseq.parsing import parse
+from knav.pulseq.reading import checked_timeline
 from knav_server.commands.sequence.hosted import write_hosted
-from knav_server.formats.pulseq.editing import Editor
-from knav_server.formats.pulseq.events import COUNTERS
-from knav_server.formats.pulseq.parsing import parse
-from knav_server.formats.pulseq.reading import checked_timeline
 from knav_sim.pulseq.blocks import lasts_s
 from knav_sim.pulseq.building import Request, build
 from knav_sim.pulseq.hosting import costs

@@ -12,11 +12,11 @@ from scipy.ndimage import affine_transform, gaussian_filter
 
 from exports import invoke
 from knav import InputError, RoiResult, Volume
+from knav.acquisition.ghost import Ghost
+from knav.acquisition.regridding import Regridder
+from knav.acquisition.space import LineSpace, Steps, Trapezoid
 from knav.chain import Chain
 from knav.images.results import SeriesVolume
-from knav.lines.ghost import Ghost
-from knav.lines.regridding import Regridder
-from knav.lines.space import LineSpace, Steps, Trapezoid
 from knav_server.commands.inspect import describe
 from knav_server.config import parse_config
 from knav_server.formats.mrd.acquisition import Acquisition

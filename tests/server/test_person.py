@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 from knav import InputError, PoseResult, RoiResult
+from knav.pulseq.reading import read_sequence
 from knav_server.commands.sequence.writing import write_sequence
 from knav_server.config import load_config, parse_config
 from knav_server.formats.mrd.header import parse_header
-from knav_server.formats.pulseq.reading import read_sequence
 from knav_server.formats.trajectories import load_source
 from knav_server.intake.gradients import Gradients
 from knav_server.scan import Scan

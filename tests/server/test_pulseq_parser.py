@@ -11,8 +11,8 @@ import pytest
 
 from knav import InputError
 from knav.progress import watched_by
-from knav_server.formats.pulseq.blocks import decompressed
-from knav_server.formats.pulseq.reading import read_sequence, timeline_of
+from knav.pulseq.blocks import decompressed
+from knav.pulseq.reading import read_sequence, timeline_of
 from knav_server.formats.trajectories import load_source
 from knav_server.system.files import cached
 from lab_sequences import (

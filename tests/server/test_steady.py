@@ -17,12 +17,12 @@ from scipy.spatial.transform import Rotation
 
 from exports import invoke
 from knav import Pose, PoseResult, Readout, store
+from knav.acquisition.noise import NoiseModel
 from knav.lanes import WIDTH
 from knav.motion import rigid
 from knav.motion.renewal import Renewal
 from knav.motion.scouted import kernels
 from knav.motion.tracker import distance_about_mm
-from knav.noise import NoiseModel
 from knav.roi import bank
 from knav.roi.coils import CoilCombiner, CoilWeights
 from knav.roi.product import Product

@@ -7,9 +7,9 @@ import pypulseq as pp
 import pytest
 
 from knav import InputError
+from knav.pulseq.reading import timeline_of
+from knav.pulseq.response import GradientSystem
 from knav_server.formats.girf import Spectrum, load_spectrum
-from knav_server.formats.pulseq.reading import timeline_of
-from knav_server.formats.pulseq.response import GradientSystem
 from knav_sim.bloch import kernels
 from knav_sim.bloch.person import State
 from knav_sim.bloch.player import Player

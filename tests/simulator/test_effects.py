@@ -8,8 +8,8 @@ import pytest
 import lab_sequences as lab
 from exports import invoke
 from knav import InputError
+from knav.pulseq.reading import timeline_of
 from knav_server.commands.simulate.playing import run_scanner
-from knav_server.formats.pulseq.reading import timeline_of
 from knav_sim.effects import TYPICAL, Effects, parse_effects
 from knav_sim.heads import builtin_head
 from knav_sim.motion import head_motion

@@ -10,7 +10,7 @@ import pytest
 from pypulseq.make_adc import calc_adc_segments
 
 from knav import InputError
-from knav_server.formats.pulseq.events import COUNTERS
+from knav.pulseq.events import COUNTERS
 from knav_sim.gradients import Limits
 from knav_sim.pulseq.acoustics import Band
 from knav_sim.pulseq.blocks import gradients_t_per_m, system_of

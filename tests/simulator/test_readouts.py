@@ -6,10 +6,10 @@ import nibabel
 import numpy as np
 import pytest
 
+from knav.pulseq.reading import read_sequence, timeline_of
 from knav_server.commands.sequence.writing import write_sequence
 from knav_server.config import load_config
 from knav_server.formats.mrd.header import parse_header
-from knav_server.formats.pulseq.reading import read_sequence, timeline_of
 from knav_server.sources.replay import replay
 from knav_sim.coils import CoilArray
 from knav_sim.effects import Effects

@@ -7,10 +7,10 @@ import pypulseq as pp
 import pytest
 
 from knav import InputError
+from knav.pulseq.reading import read_sequence, timeline_of
+from knav.pulseq.response import GradientSystem
 from knav_server.commands.sequence.writing import write_sequence
 from knav_server.config import load_config
-from knav_server.formats.pulseq.reading import read_sequence, timeline_of
-from knav_server.formats.pulseq.response import GradientSystem
 from knav_sim.bloch.person import State
 from knav_sim.bloch.player import Player
 from knav_sim.coils import CoilArray

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from knav.acquisition.frames import FrameCollector, Shot
 from knav.anatomy.alignment import Alignment, align
 from knav.anatomy.model import HeadModel
 from knav.anatomy.settings import AnatomySettings
@@ -13,9 +14,8 @@ from knav.errors import InputError
 from knav.images.gadget import ImagesGadget
 from knav.images.results import SeriesVolume
 from knav.images.settings import ImagesSettings
-from knav.roi.frames import FrameCollector, Shot
+from knav.regions.spaces import as_masks, into_scanner
 from knav.roi.settings import RoiSettings
-from knav.roi.spaces import as_masks, into_scanner
 from knav.stream import AnatomyResult, Header, LongWork, Notice, PoseResult, Readout, Result, ScoutResult
 from knav.volume import Volume
 

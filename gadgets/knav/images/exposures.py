@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from knav.acquisition.frames import Shot
 from knav.arrays import Array
-from knav.encoding.delays import delayed
+from knav.calibration.delays import delayed
 from knav.geometry import Pose
 from knav.images.grid import ImageGrid
-from knav.roi.frames import Shot
 
 _LEAST_TURN = 0.1
 """Readouts that turned the head's edge by less than this share of a voxel keep their trajectory. Chosen."""

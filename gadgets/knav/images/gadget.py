@@ -8,6 +8,7 @@ from itertools import groupby
 
 import numpy as np
 
+from knav.acquisition.frames import Frame, FrameCollector, Key, Shot, frame_key
 from knav.arrays import Array
 from knav.chain import Gadget
 from knav.geometry import Pose
@@ -19,9 +20,8 @@ from knav.images.results import Series, SeriesVolume
 from knav.images.settings import ImagesSettings
 from knav.images.solving import FrameSolver
 from knav.images.stacking import Piece, Stacker
-from knav.roi.frames import Frame, FrameCollector, Key, Shot, frame_key
+from knav.regions.spaces import in_scanner, into_scanner
 from knav.roi.settings import RoiSettings
-from knav.roi.spaces import in_scanner, into_scanner
 from knav.stream import AnatomyResult, Encoding, Header, Notice, PoseResult, Readout, Result
 from knav.volume import Volume
 

@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from knav.acquisition.frames import Key, frame_key
 from knav.arrays import Array
+from knav.calibration.surroundings import Survey
 from knav.images.exposures import Exposure
 from knav.images.grid import ImageGrid
 from knav.images.settings import ImagesSettings
 from knav.images.solving import FrameSolver, Sampling
-from knav.roi.frames import Key, frame_key
 from knav.roi.settings import RoiSettings
-from knav.roi.surroundings import Survey
 from knav.stream import Header, Notice, Readout, Result, ScoutResult
 from knav.volume import Volume
 

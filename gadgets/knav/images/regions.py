@@ -9,10 +9,10 @@ from knav.arrays import Array
 from knav.errors import InputError
 from knav.images.results import Series
 from knav.images.stacking import Piece
-from knav.roi.footprints import Grid
-from knav.roi.regions import Region, expand
+from knav.regions.footprints import Grid
+from knav.regions.shapes import Region, expand
+from knav.regions.solids import Solid, in_slab, on_slice
 from knav.roi.settings import RoiSettings
-from knav.roi.solids import Solid, in_slab, on_slice
 from knav.stream import Encoding
 from knav.volume import Volume
 

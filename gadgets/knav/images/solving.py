@@ -7,6 +7,7 @@ from scipy.ndimage import binary_dilation
 from scipy.spatial import ConvexHull, QhullError
 
 from knav.arrays import Array
+from knav.calibration.surroundings import Surroundings
 from knav.encoding.dense import DenseTransform, DirectSolver, MatrixSolver
 from knav.encoding.gridded import GriddedTransform
 from knav.encoding.iterative import IterativeSolver
@@ -16,7 +17,6 @@ from knav.encoding.separable import Lines, LineTransform, line_transform
 from knav.errors import InputError
 from knav.geometry import Pose
 from knav.images.grid import ImageGrid
-from knav.roi.surroundings import Surroundings
 
 # All are chosen.
 _RIDGE, _UNFOLDING_RIDGE = 1e-2, 1e-3

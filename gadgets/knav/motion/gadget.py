@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from pydantic import Field, PositiveFloat
 
+from knav.acquisition.noise import NoiseModel
 from knav.arrays import Array
 from knav.chain import Gadget
 from knav.errors import InputError
@@ -20,7 +21,6 @@ from knav.motion.self_referenced.referencing import SelfReferencing, is_too_spar
 from knav.motion.self_referenced.tracker import SelfReferencedTracker
 from knav.motion.steering import Steering, SteeringSettings
 from knav.motion.tracker import Estimate, Tracker
-from knav.noise import NoiseModel
 from knav.settings import Settings
 from knav.stream import (
     Header,

@@ -7,7 +7,7 @@ from knav.chain import Gadget
 from knav.clean import Event
 from knav.neurofeedback.settings import NeurofeedbackSettings, Signal
 from knav.neurofeedback.windows import Blocks, Sliding, correlation, mean, moments
-from knav.roi.regions import signed_parts
+from knav.regions.shapes import signed_parts
 from knav.stream import CleanResult, Notice, Record, Result, Stimulus
 from knav.text import folded
 

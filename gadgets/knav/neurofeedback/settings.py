@@ -4,7 +4,7 @@ from typing import Literal, Self
 
 from pydantic import Field, NonNegativeFloat, field_validator, model_validator
 
-from knav.roi.regions import column_name
+from knav.regions.shapes import column_name
 from knav.settings import Settings
 
 

@@ -15,7 +15,7 @@ from knav.encoding.gridded import GriddedTransform
 from knav.encoding.iterative import IterativeSolver
 from knav.encoding.model import Transform
 from knav.encoding.offresonance import OffResonant, region_hz
-from knav.roi.footprints import Footprint, Grid
+from knav.regions.footprints import Footprint, Grid
 
 # All are chosen.
 _MATCHED, _OUTER_WEIGHT = 0.85, 0.01

@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import j1
 
 from knav.arrays import Array
-from knav.roi.solids import Solid
+from knav.regions.solids import Solid
 
 COIL_BAND_PER_MM = 0.006
 """What the coils' sensitivities add to a filter's band. With less, it leaks between the voxels."""

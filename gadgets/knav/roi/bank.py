@@ -9,9 +9,9 @@ import numpy as np
 from knav.arrays import Array
 from knav.errors import InputError
 from knav.progress import steps
+from knav.regions.footprints import Footprint, Grid
 from knav.roi import kernels
 from knav.roi.angles import AngleFilters, angle_of, turned
-from knav.roi.footprints import Footprint, Grid
 from knav.roi.pswf import Designer, in_band
 from knav.roi.rotation import RotatedFilters
 from knav.roi.settings import RoiSettings

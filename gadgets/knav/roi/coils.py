@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from knav.acquisition.noise import NoiseModel
 from knav.arrays import Array
-from knav.noise import NoiseModel
 from knav.roi import kernels
 
 # A first frame that was only noise gives weights that nearly cancel the real signal. Both are chosen.

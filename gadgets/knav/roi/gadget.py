@@ -9,21 +9,21 @@ from typing import Any
 
 import numpy as np
 
+from knav.acquisition.frames import COUNTERS, Frame, FrameCollector, Shot, continues, declared_counters
 from knav.arrays import Array
+from knav.calibration.surroundings import Surroundings, Survey
 from knav.chain import Gadget
 from knav.errors import InputError
 from knav.geometry import Pose, angle_between
+from knav.regions.shapes import expand
+from knav.regions.spaces import in_scanner, into_scanner
 from knav.roi.bank import FilterBank
-from knav.roi.frames import COUNTERS, Frame, FrameCollector, Shot, continues, declared_counters
 from knav.roi.moving import MovingFilters
 from knav.roi.placement import Placer
-from knav.roi.regions import expand
 from knav.roi.settings import RoiSettings
 from knav.roi.slices import SliceFilters
 from knav.roi.solved import SolvedRegions
-from knav.roi.spaces import in_scanner, into_scanner
 from knav.roi.sums import SliceSums
-from knav.roi.surroundings import Surroundings, Survey
 from knav.roi.view import View
 from knav.stream import (
     AnatomyResult,

@@ -13,13 +13,13 @@ import numpy as np
 import scipy.fft
 
 from knav.arrays import Array
-from knav.encoding.calibration import Scene
-from knav.encoding.delays import delayed
+from knav.calibration.calibration import Scene
+from knav.calibration.delays import delayed
 from knav.errors import InputError
 from knav.geometry import Pose
 from knav.progress import steps
+from knav.regions.solids import Solid
 from knav.roi.band import Band
-from knav.roi.solids import Solid
 from knav.roi.solving import Solver
 from knav.stream import Readout
 

@@ -7,17 +7,17 @@ from typing import TypeVar
 import numpy as np
 from scipy.spatial import KDTree
 
+from knav.acquisition.frames import Shot
+from knav.calibration.surroundings import Surroundings
 from knav.errors import InputError
 from knav.geometry import Pose
-from knav.roi.footprints import Footprint, Grid, Missed
-from knav.roi.frames import Shot
+from knav.regions.footprints import Footprint, Grid, Missed
+from knav.regions.shapes import Region, expand
+from knav.regions.solids import Solid, in_slab, on_slice
 from knav.roi.moving import Design
-from knav.roi.regions import Region, expand
 from knav.roi.settings import RoiSettings
 from knav.roi.slices import SliceFilters
-from knav.roi.solids import Solid, in_slab, on_slice
 from knav.roi.solved import SolvedRegions
-from knav.roi.surroundings import Surroundings
 from knav.stream import Encoding, Notice
 from knav.volume import Volume
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from knav.arrays import Array
 from knav.encoding.offresonance import region_hz
-from knav.roi.footprints import Footprint
+from knav.regions.footprints import Footprint
 
 _MAX_TABLES = 8
 """The number of angles whose filters are kept. Chosen, to bound memory."""

@@ -4,7 +4,7 @@ from collections import Counter
 
 from pydantic import Field, PositiveFloat, field_validator
 
-from knav.roi.regions import Region
+from knav.regions.shapes import Region
 from knav.settings import FileName, Settings
 from knav.stream import Encoding
 

@@ -7,13 +7,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from knav.acquisition.frames import Shot
+from knav.acquisition.noise import NoiseModel
 from knav.arrays import Array
 from knav.geometry import Pose
-from knav.noise import NoiseModel
+from knav.regions.footprints import Footprint, Grid
 from knav.roi.bank import FilterBank, ResidualMotion
 from knav.roi.coils import CoilCombiner, CoilWeights
-from knav.roi.footprints import Footprint, Grid
-from knav.roi.frames import Shot
 from knav.roi.product import Product
 from knav.roi.settings import RoiSettings
 from knav.stream import PoseResult, Readout

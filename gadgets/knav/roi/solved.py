@@ -7,15 +7,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from knav.acquisition.frames import Shot
+from knav.acquisition.noise import NoiseModel
 from knav.arrays import Array
-from knav.encoding.calibration import Scene
+from knav.calibration.calibration import Scene
 from knav.geometry import Pose
-from knav.noise import NoiseModel
+from knav.regions.solids import Solid
 from knav.roi.coils import CoilCombiner
-from knav.roi.frames import Shot
 from knav.roi.moving import Design, MovingFilters, Posture
 from knav.roi.settings import RoiSettings
-from knav.roi.solids import Solid
 from knav.stream import GradientDelays, PoseResult, Readout
 
 _MAX_BANKS = 4

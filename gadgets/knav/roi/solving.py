@@ -10,12 +10,12 @@ from functools import cached_property
 import numpy as np
 
 from knav.arrays import Array
-from knav.encoding.calibration import Scene
+from knav.calibration.calibration import Scene
 from knav.encoding.dense import DenseTransform
 from knav.encoding.model import EncodingModel, combined
 from knav.geometry import turn
+from knav.regions.solids import Solid
 from knav.roi.band import Band
-from knav.roi.solids import Solid
 from knav.roi.voxels import voxels
 
 _BLENDS = 0.1 * 1.5 ** np.arange(14)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from knav.roi.frames import Key, frame_key
+from knav.acquisition.frames import Key, frame_key
 from knav.stream import Readout
 
 

@@ -7,8 +7,8 @@ import finufft
 import numpy as np
 
 from knav.arrays import Array
+from knav.regions.footprints import Footprint
 from knav.roi.bank import ResidualMotion
-from knav.roi.footprints import Footprint
 from knav.stream import Preview, Readout
 
 

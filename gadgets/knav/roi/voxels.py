@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from knav.arrays import Array
-from knav.encoding.calibration import Scene
+from knav.calibration.calibration import Scene
 from knav.encoding.dense import DenseTransform, DirectSolver
 from knav.encoding.iterative import conjugate_gradients
 from knav.encoding.model import EncodingModel

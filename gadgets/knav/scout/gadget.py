@@ -4,10 +4,10 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from knav.acquisition.noise import NoiseModel
 from knav.arrays import Array
 from knav.chain import Gadget
 from knav.errors import InputError
-from knav.noise import NoiseModel
 from knav.scout.head import reconstruct_head
 from knav.scout.lines import UnusableScout, gather
 from knav.scout.realignment import realign

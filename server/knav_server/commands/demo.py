@@ -13,10 +13,10 @@ import numpy as np
 from typer import Option
 
 from knav.errors import InputError
+from knav.pulseq.reading import read_sequence
 from knav_server.commands.options import number, port_number, show
 from knav_server.commands.simulate.playing import run_scanner
 from knav_server.config import PRESETS
-from knav_server.formats.pulseq.reading import read_sequence
 from knav_server.formats.results import read_table
 from knav_server.monitor.figures import Chart
 from knav_server.monitor.report import add_to_report, card_list, chart_grid

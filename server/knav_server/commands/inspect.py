@@ -8,10 +8,10 @@ from typing import Annotated
 import numpy as np
 from typer import Argument, Option
 
+from knav.acquisition.space import LineSpace
 from knav.arrays import Array
 from knav.errors import InputError
 from knav.geometry import Pose
-from knav.lines.space import LineSpace
 from knav.stream import Header, Notice, Result
 from knav_server.commands.options import GroupOption
 from knav_server.config import Config

@@ -1,24 +1,12 @@
 """Measured gradient impulse response functions (GIRF), in MATLAB or NumPy files."""
 
-from dataclasses import dataclass
 from pathlib import Path
 
 import h5py
 import numpy as np
 
-from knav.arrays import Array
 from knav.errors import InputError
-
-
-@dataclass(frozen=True, eq=False)
-class Spectrum:
-    """One axis' transfer function. A delay τ is `exp(-2πi f τ)`."""
-
-    frequency_hz: Array
-    response: Array
-
-    def at(self, frequency_hz: Array) -> Array:
-        return np.interp(frequency_hz, self.frequency_hz, self.response, right=0)
+from knav.pulseq.response import Spectrum
 
 
 def load_spectrum(path: Path) -> Spectrum:

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from knav.errors import InputError
+from knav.regions.shapes import expand
 from knav.roi import RoiSettings
-from knav.roi.regions import expand
 from knav.roi.settings import MAX_REGIONS
 from knav.volume import Volume
 from knav_server.formats import nifti

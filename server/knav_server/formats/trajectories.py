@@ -12,12 +12,12 @@ import numpy as np
 from knav.arrays import Array
 from knav.errors import InputError
 from knav.progress import steps
+from knav.pulseq.counting import count, frame_of
+from knav.pulseq.events import Event, classified, is_echo_train
+from knav.pulseq.reading import Timeline, read_sequence
 from knav.stream import Encoding
 from knav_server.formats.mrd import ismrmrd
 from knav_server.formats.mrd.header import parse_header
-from knav_server.formats.pulseq.counting import count, frame_of
-from knav_server.formats.pulseq.events import Event, classified, is_echo_train
-from knav_server.formats.pulseq.reading import Timeline, read_sequence
 from knav_server.formats.raw import open_raw
 
 _KIND_FLAGS = {

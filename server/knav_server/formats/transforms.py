@@ -14,7 +14,7 @@ import numpy as np
 from knav.anatomy.warps import Affine, Composite, DisplacementField, Warp
 from knav.arrays import Array
 from knav.errors import InputError
-from knav.roi.spaces import RAS_TO_LPS
+from knav.regions.spaces import RAS_TO_LPS
 from knav_server.formats import nifti
 
 _FNIRT_COEFFICIENTS = (2007, 2008, 2009)

@@ -8,12 +8,12 @@ import numpy as np
 
 from knav.arrays import Array, phasor
 from knav.errors import InputError
+from knav.pulseq.counting import frame_of
+from knav.pulseq.events import Event
 from knav.stream import Encoding, Header, Planned, Readout, Role
 from knav_server.config.tables import TrajectorySettings, axes_matrix
 from knav_server.formats.mrd import ismrmrd
 from knav_server.formats.mrd.acquisition import Acquisition
-from knav_server.formats.pulseq.counting import frame_of
-from knav_server.formats.pulseq.events import Event
 from knav_server.formats.trajectories import LABEL_COUNTERS, Row, load_source
 from knav_server.intake.geometry import readout_frame
 from knav_server.intake.gradients import Gradients

@@ -5,10 +5,10 @@ from scipy.interpolate import CubicSpline
 
 from knav.arrays import Array
 from knav.errors import InputError
+from knav.pulseq.response import GradientSystem
 from knav_server.config.tables import TrajectorySettings, axes_matrix
 from knav_server.formats.girf import load_spectrum
 from knav_server.formats.mrd import ismrmrd
-from knav_server.formats.pulseq.response import GradientSystem
 from knav_server.formats.trajectories import Row, Source
 from knav_server.intake.placing import axes_of, tilt
 from knav_server.system.files import cached

@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from knav.acquisition.frames import Key, frame_key
+from knav.acquisition.ghost import Ghost, from_image, from_phase_correction
+from knav.acquisition.progress import Progress
+from knav.acquisition.regridding import Regridder
+from knav.acquisition.space import LineSpace
 from knav.arrays import Array
 from knav.errors import InputError
-from knav.lines.ghost import Ghost, from_image, from_phase_correction
-from knav.lines.progress import Progress
-from knav.lines.regridding import Regridder
-from knav.lines.space import LineSpace
-from knav.roi.frames import Key, frame_key
 from knav.stream import Encoding, Header, Readout
 from knav_server.config.tables import InputSettings
 from knav_server.formats.mrd import ismrmrd

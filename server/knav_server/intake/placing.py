@@ -7,9 +7,9 @@ from scipy.spatial.transform import Rotation
 
 from knav.arrays import Array
 from knav.errors import InputError
+from knav.pulseq.events import Event
 from knav_server.formats.mrd import ismrmrd
 from knav_server.formats.mrd.acquisition import Acquisition
-from knav_server.formats.pulseq.events import Event
 from knav_server.formats.trajectories import Source
 
 _MOST_HELD_BYTES = 1 << 27

@@ -7,9 +7,9 @@ import numpy as np
 
 from knav.arrays import Array
 from knav.motion.navigator import is_on_sphere
+from knav.pulseq.reading import is_echo_train
 from knav.stream import Header, Role
 from knav_server.formats.mrd import ismrmrd
-from knav_server.formats.pulseq.reading import is_echo_train
 from knav_server.intake.units import UnitResolver
 
 NOT_SPHERICAL = "readouts flagged as navigators that are not on a sphere (to 5% of its radius)"

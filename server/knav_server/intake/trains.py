@@ -6,10 +6,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from knav.acquisition.frames import frame_key
+from knav.acquisition.ghost import Ghost, from_image, from_phase_correction
+from knav.acquisition.regridding import projection
 from knav.arrays import Array
-from knav.lines.ghost import Ghost, from_image, from_phase_correction
-from knav.lines.regridding import projection
-from knav.roi.frames import frame_key
 from knav.stream import Header, Readout
 
 _LEAST_LINES, _MOST_LINES, _MOST_SAMPLES = 8, 512, 4096

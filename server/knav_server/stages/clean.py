@@ -4,12 +4,12 @@ from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
 
+from knav.acquisition.frames import declared_counters
 from knav.chain import Gadget
 from knav.clean import CleanGadget, CleanSettings, Event
 from knav.clean.settings import MAX_EVENTS
 from knav.errors import InputError
 from knav.roi import RoiSettings
-from knav.roi.frames import declared_counters
 from knav.settings import listed
 from knav.stream import CleanResult, Header, Result, Waveform
 from knav.text import folded

@@ -4,11 +4,11 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from knav.acquisition.frames import COUNTERS, declared_counters
 from knav.arrays import Array
 from knav.chain import Gadget
 from knav.motion import MotionSettings
 from knav.roi import RoiGadget, RoiSettings
-from knav.roi.frames import COUNTERS, declared_counters
 from knav.stream import Header, Result, RoiResult
 from knav.volume import Volume
 from knav_server.formats.masks import field_map, region_masks

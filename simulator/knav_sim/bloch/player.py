@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from knav.arrays import Array
-from knav_server.formats.pulseq.waveforms import Moments, Pulse, Shot
+from knav.pulseq.waveforms import Moments, Pulse, Shot
 from knav_sim.bloch import kernels
 from knav_sim.bloch.person import SPACING_MM, Person, State
 from knav_sim.coils import CoilArray

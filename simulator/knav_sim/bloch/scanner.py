@@ -7,9 +7,8 @@ import numpy as np
 
 from knav.arrays import Array
 from knav.errors import InputError
-from knav_server.formats.girf import Spectrum
-from knav_server.formats.pulseq.reading import Event
-from knav_server.formats.pulseq.response import GradientSystem
+from knav.pulseq.reading import Event
+from knav.pulseq.response import GradientSystem, Spectrum
 from knav_sim import task
 from knav_sim.bloch.person import SPACING_MM, Person, State
 from knav_sim.bloch.player import Player

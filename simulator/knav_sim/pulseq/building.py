@@ -14,7 +14,7 @@ import pypulseq as pp
 
 from knav.arrays import Array
 from knav.errors import InputError
-from knav_server.formats.pulseq.events import COUNTERS
+from knav.pulseq.events import COUNTERS
 from knav_sim.pulseq import adc, blocks
 from knav_sim.pulseq import navigator as short
 from knav_sim.pulseq.blocks import Block, lasts_s, on_raster

@@ -8,9 +8,9 @@ import numpy as np
 
 from knav.errors import InputError
 from knav.geometry import Pose
+from knav.regions.footprints import Grid
+from knav.regions.shapes import Region, expand
 from knav.roi.area import best_area
-from knav.roi.footprints import Grid
-from knav.roi.regions import Region, expand
 from knav.volume import Volume
 from knav_server.commands.design.picture import draw
 from knav_server.commands.design.search import Budget, find_design

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from knav.arrays import Array
-from knav.roi.footprints import Footprint, Grid
+from knav.regions.footprints import Footprint, Grid
 from knav.roi.pswf import Filter
 from knav_server.commands.design.search import Design
 

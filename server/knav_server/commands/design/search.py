@@ -8,8 +8,8 @@ import numpy as np
 
 from knav.arrays import Array
 from knav.errors import InputError
+from knav.regions.footprints import Footprint, Grid
 from knav.roi.area import best_area, ellipse_of
-from knav.roi.footprints import Footprint, Grid
 from knav.roi.pswf import Designer, Filter
 from knav_sim.gradients import Limits, Traversal, evenly, spiral_curve
 

@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from knav_server.formats.pulseq.reading import Timeline
-from knav_server.formats.pulseq.waveforms import Shot
+from knav.pulseq.reading import Timeline
+from knav.pulseq.waveforms import Shot
 from knav_sim.gradients import GAMMA_HZ_PER_T
 from knav_sim.pulseq.blocks import gradients_t_per_m, lasts_s
 from knav_sim.pulseq.building import Built

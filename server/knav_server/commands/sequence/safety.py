@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 from pypulseq.utils.safe_pns_prediction import safe_example_hw
 
 from knav.errors import InputError
+from knav.pulseq.reading import Timeline
 from knav_server.commands.sequence.asc import Site
-from knav_server.formats.pulseq.reading import Timeline
 from knav_sim.pulseq.acoustics import Band, band_at, spectrum
 from knav_sim.pulseq.blocks import gradients_t_per_m
 from knav_sim.pulseq.building import Built, build

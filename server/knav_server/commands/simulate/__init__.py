@@ -15,13 +15,13 @@ from typer import Option
 from knav.arrays import Array
 from knav.diffusion import radial_table
 from knav.errors import InputError
+from knav.pulseq.reading import read_sequence
 from knav_server.commands.options import GroupOption, choice, count, number, show
 from knav_server.commands.simulate import rehearsal
 from knav_server.commands.simulate.playing import play_file, run_scanner
 from knav_server.config import load_config
 from knav_server.formats.girf import load_spectrum
 from knav_server.formats.physio import load_log
-from knav_server.formats.pulseq.reading import read_sequence
 from knav_sim import heads, trajectories
 from knav_sim.bloch.person import Person
 from knav_sim.bloch.scanner import BlochScanner

@@ -9,7 +9,7 @@ import numpy as np
 
 from knav.arrays import Array
 from knav.errors import InputError
-from knav.roi.spaces import as_masks, into_scanner
+from knav.regions.spaces import as_masks, into_scanner
 from knav.volume import Volume
 from knav_server.config import Config
 from knav_server.formats import nifti

@@ -4,8 +4,8 @@ import math
 import re
 from xml.etree.ElementTree import Element
 
+from knav.acquisition.space import LineSpace, Steps, Trapezoid
 from knav.errors import InputError
-from knav.lines.space import LineSpace, Steps, Trapezoid
 from knav.stream import Encoding, Header
 from knav_server.formats.mrd.header import number_at, text_at
 from knav_server.formats.mrd.markup import parse_xml

@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from knav.acquisition.frames import COUNTERS
 from knav.arrays import Array
-from knav.roi.frames import COUNTERS
 
 _MOST_OFF_GRID = 0.3
 """Of a step: how far a row's time may be from its place at a constant rate."""

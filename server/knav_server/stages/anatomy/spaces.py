@@ -9,9 +9,9 @@ import numpy as np
 from knav.anatomy.settings import AnatomySettings
 from knav.anatomy.warps import Warp, warped
 from knav.errors import InputError
+from knav.regions.shapes import Space, expand
+from knav.regions.spaces import RAS_TO_LPS, moved
 from knav.roi import Region, RoiSettings
-from knav.roi.regions import Space, expand
-from knav.roi.spaces import RAS_TO_LPS, moved
 from knav.volume import Volume
 from knav_server.formats import nifti
 from knav_server.formats.masks import region_masks

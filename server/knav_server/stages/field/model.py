@@ -12,8 +12,8 @@ from knav.arrays import Array
 from knav.errors import InputError
 from knav.field import FieldGadget, FieldSettings, ShimModel
 from knav.field.convolution import HZ_PER_PPM_TESLA
+from knav.regions.shapes import expand
 from knav.roi import Region, RoiSettings
-from knav.roi.regions import expand
 from knav.volume import Volume
 from knav_server.formats import nifti
 from knav_server.formats.masks import load_mask, region_masks

@@ -7,9 +7,9 @@ from functools import cache
 import numpy as np
 
 from knav.arrays import Array
-from knav_server.formats.pulseq.pulses import flip_deg, slab_of
-from knav_server.formats.pulseq.reading import Timeline
-from knav_server.formats.pulseq.waveforms import Block, Pulse, Shot
+from knav.pulseq.pulses import flip_deg, slab_of
+from knav.pulseq.reading import Timeline
+from knav.pulseq.waveforms import Block, Pulse, Shot
 from knav_sim.gradients import GAMMA_HZ_PER_T
 
 GREY_T1_S = 1.35

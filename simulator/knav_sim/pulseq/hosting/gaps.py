@@ -8,8 +8,8 @@ from itertools import pairwise
 import numpy as np
 
 from knav.arrays import Array
-from knav_server.formats.pulseq.pulses import flip_deg
-from knav_server.formats.pulseq.waveforms import Pulse
+from knav.pulseq.pulses import flip_deg
+from knav.pulseq.waveforms import Pulse
 from knav_sim.pulseq.hosting.host import Host
 
 COHERENT_S = 0.15

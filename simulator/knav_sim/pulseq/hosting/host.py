@@ -8,9 +8,9 @@ import numpy as np
 
 from knav.arrays import Array
 from knav.errors import InputError
-from knav_server.formats.pulseq.editing import BlockRow, Editor
-from knav_server.formats.pulseq.reading import checked_timeline
-from knav_server.formats.pulseq.waveforms import Block
+from knav.pulseq.editing import BlockRow, Editor
+from knav.pulseq.reading import checked_timeline
+from knav.pulseq.waveforms import Block
 from knav_sim.gradients import GAMMA_HZ_PER_T, Limits
 from knav_sim.pulseq.blocks import TIMING_S, rounded_up
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from knav.errors import InputError
-from knav_server.formats.pulseq.editing import BlockRow
+from knav.pulseq.editing import BlockRow
 from knav_sim.pulseq import blocks
 from knav_sim.pulseq.blocks import Block, lasts_s
 from knav_sim.pulseq.building import Built

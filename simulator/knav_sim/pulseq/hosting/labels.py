@@ -4,9 +4,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-from knav_server.formats.pulseq.editing import BlockRow, Editor
-from knav_server.formats.pulseq.events import COUNTERS
-from knav_server.formats.pulseq.waveforms import Label
+from knav.pulseq.editing import BlockRow, Editor
+from knav.pulseq.events import COUNTERS
+from knav.pulseq.waveforms import Label
 
 Part = Literal["noise", "scout", "pause", "navigator", "host"]
 _OWN = {"noise": "NOISE", "scout": "REF", "navigator": "NAV"}

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from knav.arrays import Array
-from knav_server.formats.pulseq.editing import BlockRow
+from knav.pulseq.editing import BlockRow
 from knav_sim.pulseq import blocks
 from knav_sim.pulseq.blocks import Block
 from knav_sim.pulseq.building import Built

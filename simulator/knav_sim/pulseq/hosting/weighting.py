@@ -13,8 +13,8 @@ import numpy as np
 import pypulseq as pp
 
 from knav.arrays import Array
-from knav_server.formats.pulseq.editing import BlockRow
-from knav_server.formats.pulseq.pulses import slab_of
+from knav.pulseq.editing import BlockRow
+from knav.pulseq.pulses import slab_of
 from knav_sim.pulseq import blocks, navigator
 from knav_sim.pulseq.blocks import Block, lasts_s
 from knav_sim.pulseq.hosting.host import Host

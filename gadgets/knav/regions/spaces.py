@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection, Mapping
 import numpy as np
 
 from knav.arrays import Array
-from knav.roi.regions import Region, expand
+from knav.regions.shapes import Region, expand
 from knav.roi.settings import RoiSettings
 from knav.volume import Volume
 

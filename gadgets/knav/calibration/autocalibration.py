@@ -15,9 +15,9 @@ import numpy as np
 from scipy import ndimage
 
 from knav.arrays import Array
-from knav.encoding.calibration import Calibration
-from knav.encoding.centre import gridded, sampled_block
-from knav.encoding.espirit import espirit
+from knav.calibration.calibration import Calibration
+from knav.calibration.centre import gridded, sampled_block
+from knav.calibration.espirit import espirit
 from knav.stream import Encoding, Readout
 from knav.volume import Volume
 

@@ -7,7 +7,7 @@ import scipy.ndimage as ndimage
 from scipy.spatial.distance import cdist
 
 from knav.arrays import Array
-from knav.encoding.calibration import Calibration
+from knav.calibration.calibration import Calibration
 from knav.scout.coils import PADDING, thinned
 from knav.scout.head import ScoutedHead
 from knav.volume import Volume

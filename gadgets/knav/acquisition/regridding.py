@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from knav.acquisition.ghost import Ghost
+from knav.acquisition.space import Sampling
 from knav.arrays import Array
-from knav.lines.ghost import Ghost
-from knav.lines.space import Sampling
 
 
 def projection(k_per_m: Array, x_m: Array) -> Array:

@@ -7,11 +7,21 @@ import numpy as np
 import scipy.fft
 
 from knav.arrays import Array
-from knav_server.formats.girf import Spectrum
-from knav_server.formats.pulseq.waveforms import Moments, Shot
+from knav.pulseq.waveforms import Moments, Shot
 
 _RASTER_S = 5e-6
 _MARGIN_S = 4e-3  # a response reaches before its input and after, and the transform wraps
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    """One axis' transfer function. A delay τ is `exp(-2πi f τ)`."""
+
+    frequency_hz: Array
+    response: Array
+
+    def at(self, frequency_hz: Array) -> Array:
+        return np.interp(frequency_hz, self.frequency_hz, self.response, right=0)
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,7 +16,7 @@ import numpy as np
 
 from knav.arrays import Array
 from knav.errors import InputError
-from knav_server.formats.pulseq.tables import Rows, Tables
+from knav.pulseq.tables import Rows, Tables
 
 _LARGEST = 1e12
 """No amplitude, time or id comes near it, and products of such numbers stay finite."""

@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from knav_server.formats.pulseq import parsing
-from knav_server.formats.pulseq.blocks import decompressed
-from knav_server.formats.pulseq.tables import Rows, Tables, tables_of
+from knav.pulseq import parsing
+from knav.pulseq.blocks import decompressed
+from knav.pulseq.tables import Rows, Tables, tables_of
 
 # By the version of the toolbox that brought them. Format 1.2 has no extensions at all.
 _LABELS = {

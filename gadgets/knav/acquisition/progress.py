@@ -1,6 +1,6 @@
 """Telling a frame's last line from its counters, as not every converter flags it."""
 
-from knav.lines.space import LineSpace
+from knav.acquisition.space import LineSpace
 
 
 class Progress:

@@ -10,10 +10,10 @@ from statistics import median
 import numpy as np
 
 from knav.arrays import Array
-from knav_server.formats.pulseq.counting import frame_of
-from knav_server.formats.pulseq.events import Event, Vector
-from knav_server.formats.pulseq.pulses import Slab
-from knav_server.formats.pulseq.waveforms import Shot
+from knav.pulseq.counting import frame_of
+from knav.pulseq.events import Event, Vector
+from knav.pulseq.pulses import Slab
+from knav.pulseq.waveforms import Shot
 
 Definitions = dict[str, list[str]]
 Notify = Callable[[str], None]

@@ -8,8 +8,8 @@ import numpy as np
 from knav.arrays import Array
 from knav.errors import InputError
 from knav.geometry import Pose
-from knav.roi.footprints import Footprint, Grid, Missed
-from knav.roi.regions import Region
+from knav.regions.footprints import Footprint, Grid, Missed
+from knav.regions.shapes import Region
 from knav.volume import Volume
 
 _STEPS_PER_RADIUS = 4

@@ -10,7 +10,7 @@ from scipy.ndimage import map_coordinates
 from knav.arrays import Array
 from knav.errors import InputError
 from knav.geometry import Pose
-from knav.roi.regions import Region
+from knav.regions.shapes import Region
 from knav.volume import Volume
 
 _MIN_COVERAGE = 0.5

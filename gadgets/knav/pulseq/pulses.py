@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 
 from knav.arrays import Array
-from knav_server.formats.pulseq.waveforms import Block, Pulse
+from knav.pulseq.waveforms import Block, Pulse
 
 _INVERTS_DEG = 150.0
 """Beyond this a pulse is no excitation, unless nothing else is."""

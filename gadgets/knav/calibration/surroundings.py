@@ -7,13 +7,13 @@ import numpy as np
 from scipy.ndimage import map_coordinates
 from scipy.spatial import KDTree
 
+from knav.acquisition.noise import NoiseModel
 from knav.arrays import Array
-from knav.encoding.autocalibration import CalibrationLines, autocalibrate
-from knav.encoding.calibration import Calibration, Scene
-from knav.encoding.scouted import from_scout
+from knav.calibration.autocalibration import CalibrationLines, autocalibrate
+from knav.calibration.calibration import Calibration, Scene
+from knav.calibration.scouted import from_scout
 from knav.errors import InputError
 from knav.geometry import Pose
-from knav.noise import NoiseModel
 from knav.roi.settings import RoiSettings
 from knav.stream import Encoding, GradientDelays, Readout, Result, ScoutResult
 from knav.volume import Volume

@@ -8,8 +8,8 @@ import numpy as np
 
 from knav.arrays import Array
 from knav.errors import InputError
-from knav_server.formats.pulseq.pulses import Slab, slab_of
-from knav_server.formats.pulseq.waveforms import Block, Shot, Window
+from knav.pulseq.pulses import Slab, slab_of
+from knav.pulseq.waveforms import Block, Shot, Window
 
 Kind = Literal["noise", "scout", "navigator", "imaging", "other"]
 Vector = tuple[float, ...]

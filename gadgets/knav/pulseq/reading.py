@@ -8,15 +8,15 @@ from typing import Any
 
 from knav.errors import InputError
 from knav.progress import steps
-from knav_server.formats.pulseq import placing
-from knav_server.formats.pulseq.blocks import blocks_of
-from knav_server.formats.pulseq.counting import count
-from knav_server.formats.pulseq.events import Event, Walk, find_unlabelled_scout, is_echo_train
-from knav_server.formats.pulseq.parsing import parse
-from knav_server.formats.pulseq.pulses import with_uses
-from knav_server.formats.pulseq.rotating import split_rotating
-from knav_server.formats.pulseq.tables import Tables, tables_of
-from knav_server.formats.pulseq.waveforms import Shot, shots_of
+from knav.pulseq import placing
+from knav.pulseq.blocks import blocks_of
+from knav.pulseq.counting import count
+from knav.pulseq.events import Event, Walk, find_unlabelled_scout, is_echo_train
+from knav.pulseq.parsing import parse
+from knav.pulseq.pulses import with_uses
+from knav.pulseq.rotating import split_rotating
+from knav.pulseq.tables import Tables, tables_of
+from knav.pulseq.waveforms import Shot, shots_of
 
 __all__ = ["Event", "Timeline", "checked_timeline", "is_echo_train", "opened", "read_sequence", "timeline_of"]
 

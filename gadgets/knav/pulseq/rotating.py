@@ -5,8 +5,8 @@ from itertools import groupby
 import numpy as np
 
 from knav.arrays import Array
-from knav_server.formats.pulseq.counting import frame_of
-from knav_server.formats.pulseq.events import Event
+from knav.pulseq.counting import frame_of
+from knav.pulseq.events import Event
 
 _FEWEST_FRAMES, _MOST_INTERLEAVES = 3, 256
 _COVERAGE = 0.9

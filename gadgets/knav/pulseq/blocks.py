@@ -10,8 +10,8 @@ from scipy.spatial.transform import Rotation
 from knav.arrays import Array
 from knav.errors import InputError
 from knav.progress import steps
-from knav_server.formats.pulseq.tables import Rows, Tables
-from knav_server.formats.pulseq.waveforms import Block, Carrier, Gradient, Label, Pulse, Window
+from knav.pulseq.tables import Rows, Tables
+from knav.pulseq.waveforms import Block, Carrier, Gradient, Label, Pulse, Window
 
 _MOST_SAMPLES = 20_000_000
 """Of all shapes, and of the waveforms that are scaled from them."""

@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 
 from knav.arrays import Array
 from knav.errors import InputError
-from knav_server.formats.pulseq.events import COUNTERS, Event
+from knav.pulseq.events import COUNTERS, Event
 
 _SAME_PER_M = 0.3
 """Readouts that are nearer than this cover the same k-space: the lines of a 1 m field of view are 1 apart."""

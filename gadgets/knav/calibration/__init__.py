@@ -1,0 +1,1 @@
+"""What a scan has shown of its coils, its field and its gradients."""

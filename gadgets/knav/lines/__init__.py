@@ -1,1 +1,0 @@
-"""Cartesian and EPI lines: where their samples lie, their regridding, and the Nyquist ghost."""
