@@ -1,7 +1,10 @@
 """What a scan has shown of the coils, the field and the gradients, for the filters of one frame."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.ndimage import map_coordinates
@@ -14,9 +17,11 @@ from knav.calibration.calibration import Calibration, Scene
 from knav.calibration.scouted import from_scout
 from knav.errors import InputError
 from knav.geometry import Pose
-from knav.roi.settings import RoiSettings
 from knav.stream import Encoding, GradientDelays, Readout, Result, ScoutResult
 from knav.volume import Volume
+
+if TYPE_CHECKING:
+    from knav.roi.settings import RoiSettings
 
 _MIN_COVERAGE = 0.75
 """A trajectory that covers less of its band is undersampled. Chosen: partial Fourier covers more."""

@@ -1,13 +1,18 @@
 """Regions that are given in the space of the subject's anatomical image."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Collection, Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from knav.arrays import Array
 from knav.regions.shapes import Region, expand
-from knav.roi.settings import RoiSettings
 from knav.volume import Volume
+
+if TYPE_CHECKING:
+    from knav.roi.settings import RoiSettings
 
 RAS_TO_LPS = np.array([-1.0, -1.0, 1.0])
 
