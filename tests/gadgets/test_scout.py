@@ -263,19 +263,6 @@ def test_contrasts_that_recur_read_no_motion_and_take_the_fast_path(twice, scout
     assert len(located) == len(cycle)
 
 
-def test_rehearsals_change_no_pose(scout):
-    heads = [STILL, STILL, STILL, *(pose((0.15 * n, 0, 0.1 * n), (0, 0.1 * n, 0)) for n in range(12))]
-    shots, found = list(map(shot, [*heads, *[pose((12, -15, 6), (9, -8, 9))] * 3])), []
-    gadget = MotionGadget()
-    gadget.on_result(scout)
-    for each in shots:
-        gadget.rehearse_answer(each)
-        found += gadget.on_readout(each)
-    for one, other in zip(answers(found), answers(tracked(scout, shots)), strict=True):
-        assert one.pose.equals(other.pose)
-        assert one.uncertainty_deg == other.uncertainty_deg
-
-
 @pytest.mark.parametrize(("frame", "saved"), [(FRAME, 1), (pose((0, 0, 2), (0, 0, 0)) @ FRAME, 0)])
 def test_a_planned_navigator_changes_no_pose_and_saves_work_in_its_own_geometry(
     scout, frame, saved, monkeypatch

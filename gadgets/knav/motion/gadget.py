@@ -90,8 +90,6 @@ class MotionGadget(Gadget):
             self._settings.reference, self._settings.max_shot_motion_mm
         )
         self._tracker: Tracker | None = None
-        self._followed: list[Readout] | None = None
-        """The latest navigator, if it took the fast path."""
         self._coils = 0
         self._unmatched: list[Array] | None = None
         """The run of like navigators that were rejected; None once any has matched the reference."""
@@ -137,17 +135,6 @@ class MotionGadget(Gadget):
                     "the scan ended before motion.discard and motion.reference were through: no pose"
                 )
 
-    def rehearse_answer(self, like: Readout) -> PoseResult | None:
-        """Internal: if a navigator is next, fit the latest again, to warm the caches. It changes nothing."""
-        if not (like.role == "navigator" and self._tracker and (parts := self._followed)):
-            return None
-        self._tracker.rehearse(parts)
-        collector = PartCollector()
-        for part in parts:
-            for whole in collector.add(part, self._part_count(part)):
-                check_readouts(whole, len(whole))
-        return self._result(like, "ok")
-
     def _part_count(self, readout: Readout) -> int:
         count = self._settings.segments or self._header.encoding(readout.encoding).segments or 1
         if readout.segment >= count and self._settings.segments != 1:
@@ -159,13 +146,11 @@ class MotionGadget(Gadget):
 
     def _answer(self, parts: list[Readout], count: int) -> Iterator[Result]:
         last, is_settling = parts[-1], self._discarded < self._settings.discard
-        self._followed = None
         try:
             if not is_settling:
                 check_readouts(parts, count)
             if self._tracker and (estimate := self._tracker.follow(parts)):
                 yield from self._accept(last, estimate)
-                self._followed = parts
                 self._tracker.renew(parts)
             elif len(parts) == count and is_flat(parts):
                 yield Notice("navigators that keep to a circle cannot give a pose, and are skipped")

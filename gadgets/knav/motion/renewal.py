@@ -26,14 +26,6 @@ class Renewal(Generic[_Model]):
         """`make` must change nothing that the tracker reads."""
         self._future, self._since_s = beside(make), time_s
 
-    def ready(self) -> _Model | None:
-        """The new model, if it happens to be made. No result may depend on this."""
-        return (
-            self._future.result()
-            if self._future and self._future.done() and not self._future.exception()
-            else None
-        )
-
     def tried(self, fit: Callable[[], _Fit | None], time_s: float) -> _Fit | None:
         """A navigator's fit: with the new model if that is due, or if the old one gives none."""
         if self._future and 0 < time_s - self._since_s < _DUE_S and (found := fit()):

@@ -40,9 +40,6 @@ class Tracker(Protocol):
         Raises UnusableShot where the fault is plain.
         """
 
-    def rehearse(self, parts: Sequence[Readout]) -> None:
-        """The fast path's work for a navigator that it has answered, without its effects."""
-
     def locate(self, navigator: Navigator) -> Estimate:
         """The full path: a local fit from the last pose, then a global search. Raises UnusableShot."""
 

@@ -97,11 +97,6 @@ class ScoutedTracker:
         self._has_jumped, self._since_jump = False, self._since_jump + 1
         return self._renewal.tried(lambda: self._follow(parts), parts[-1].time_s)
 
-    def rehearse(self, parts: Sequence[Readout]) -> None:
-        places = self._renewal.ready() or self._places
-        if places.expected and self._serves(parts) and (fit := self._fit(places.next.estimator, parts)):
-            self._estimate(Measurement(fit, places.next.estimator.solution, parts[0].shim_ut_per_m))
-
     def _fit(
         self, estimator: GlsEstimator, parts: Sequence[Readout], start: State | None = None
     ) -> Fit | None:

@@ -1,6 +1,5 @@
 """The tracker without a scout: a cached linear model, then a local fit, then a global search."""
 
-import copy
 import math
 from collections import deque
 from collections.abc import Iterator, Sequence
@@ -110,13 +109,6 @@ class SelfReferencedTracker:
             return None
         self._stale = away_mm > LIMITS.renew_mm
         return self._accept(head, fit, cached.model)
-
-    def rehearse(self, parts: Sequence[Readout]) -> None:
-        twin = copy.copy(self)
-        twin._rules, twin._model_error = copy.copy(self._rules), copy.copy(self._model_error)
-        if renewed := self._renewal.ready():
-            twin._cached = renewed[2]
-        twin._follow(parts)
 
     def locate(self, navigator: Navigator) -> Estimate:
         self._rules.check_trajectory(navigator)
