@@ -177,17 +177,6 @@ class FrameCollector:
             self._complete.add(readout.encoding)
             yield self._end(key)
 
-    def ends_alone(self, readout: Readout) -> bool:
-        """Whether this readout, if it came next, would be a whole frame at once and end no other."""
-        is_whole = bool(readout.flags & _ENDS) or (
-            self._segments.get(readout.encoding) == 1 and self._is_single(readout)
-        )
-        return is_whole and not (self._open or readout.segment)
-
-    def _is_single(self, readout: Readout) -> bool:
-        encoding = self._header.encoding(readout.encoding)
-        return (self._count or (encoding.interleaves or 1) * (encoding.partitions or 1)) == 1
-
     def flush(self) -> Iterator[Frame]:
         """End every open frame."""
         for key in list(self._open):

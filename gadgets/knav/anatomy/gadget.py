@@ -16,7 +16,7 @@ from knav.images.results import SeriesVolume
 from knav.images.settings import ImagesSettings
 from knav.regions.spaces import as_masks, into_scanner
 from knav.roi.settings import RoiSettings
-from knav.stream import AnatomyResult, Header, LongWork, Notice, PoseResult, Readout, Result, ScoutResult
+from knav.stream import AnatomyResult, Header, Notice, PoseResult, Readout, Result, ScoutResult
 from knav.volume import Volume
 
 DOUBTFUL_MATCH = 0.35
@@ -58,7 +58,6 @@ class AnatomyGadget(Gadget):
         if isinstance(result, ScoutResult) and self._found:  # the reference pose is not the scout's
             yield self._result(result.density.affine @ np.linalg.inv(self._scouted))
         elif isinstance(result, ScoutResult):
-            yield LongWork()
             self._scouted = result.density.affine
             yield from self._align(result.density, "the scout")
         elif isinstance(result, PoseResult) and not self._found:
@@ -90,7 +89,6 @@ class AnatomyGadget(Gadget):
             del self._first[-32]
 
     def _align_to_images(self) -> Iterator[Result]:
-        yield LongWork()
         roi = self._roi and self._roi.model_copy(update={"regions": []})
         images, items, self._first = ImagesGadget(ImagesSettings(), roi), self._first, []
         made = list(images.on_header(self._header))

@@ -28,7 +28,6 @@ from knav.roi.view import View
 from knav.stream import (
     AnatomyResult,
     Encoding,
-    Forecast,
     GradientDelays,
     Header,
     Notice,
@@ -193,34 +192,6 @@ class RoiGadget(Gadget):
             )
         yield from self._placer.report_unplaced()
 
-    def forecast(self, like: Readout) -> Forecast | None:
-        """Internal: the answer to a next readout like this earlier one, if it is a frame by itself."""
-        state, navigator = self._slices.get((like.encoding, like.slice)), self._navigator
-        if not (
-            state
-            and isinstance(state.filters, SliceFilters)
-            and like.encoding not in self._sums
-            and state.readouts_per_frame.get((like.contrast, like.set)) == 1
-            and self._frames.ends_alone(like)
-            and not (navigator and navigator.status == "rejected")
-            and like.time_s - self._last_rejection_s > self._settings.near_rejected_s
-            and (frame := state.expected_frame(self._navigator_frame))
-        ):
-            return None
-        (residual,), _, flagged = state.filters.follow([Shot(like.but(frame=frame), navigator, False)])
-        if not (product := state.filters.product(like, residual)):
-            return None
-        names, values = state.filters.names, dict(self._blank)
-        result = RoiResult(scan_counter=0, time_s=0, values=values, slice=like.slice, through_plane=flagged)
-        fields = vars(result)
-
-        def answer(data: Array, scan_counter: int, repetition: int) -> Result:
-            values.update(zip(names, product(data), strict=True))
-            fields["scan_counter"], fields["repetition"] = scan_counter, repetition
-            return result
-
-        return Forecast(frame, answer)
-
     def _design_ahead(self, frames: Sequence[Sequence[Readout]]) -> Iterator[Notice]:
         """Filters take up to seconds, which the sequence's dummy scans give."""
         firsts: dict[int, Sequence[Readout]] = {}
@@ -255,18 +226,6 @@ class RoiGadget(Gadget):
             if isinstance(state.filters, SolvedRegions) and (frame := state.expected_frame(navigator_frame)):
                 state.filters.expect(frame, self._navigator)
 
-    def _as_expected(self, shot: Shot, state: _Slice) -> Shot:
-        """In the geometry of its `forecast` if only rounding sets them apart, so that both give one value."""
-        expected, frame = state.expected_frame(self._navigator_frame), shot.readout.frame
-        if (
-            expected
-            and expected is not frame
-            and math.dist(expected.translation_mm.tolist(), frame.translation_mm.tolist()) < Forecast.NEAR_MM
-            and angle_between(expected.rotation, frame.rotation) < Forecast.NEAR
-        ):
-            return shot._replace(readout=shot.readout.but(frame=expected))
-        return shot
-
     def _place(self, frame: Frame, encoding: Encoding) -> Generator[Notice, None, _Slice]:
         shots, ahead, self._ahead = frame.in_order(), self._ahead, None
         if ahead and ahead.suits(shots, self._survey.scouted_to_reference):
@@ -297,8 +256,6 @@ class RoiGadget(Gadget):
                 filters.coils.reset()
 
         shots = frame.in_order()
-        if len(shots) == 1 and isinstance(filters, SliceFilters):
-            shots = [self._as_expected(shots[0], state)]
         readouts = [shot.readout for shot in shots]
         residuals: Any  # each kind of filter is given back its own
         residuals, through_plane_mm, flagged = filters.follow(shots)

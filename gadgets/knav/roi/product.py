@@ -24,12 +24,8 @@ class Product:
             kernels.interleave(filters, self._filters, scales)
             self._weights = self._weights * scales
         self._values = np.empty(len(filters))
-        self._latest: tuple[Array, list[float]] | None = None
 
     def __call__(self, data: Array) -> list[float]:
-        """Asked twice for the same samples, as by an early answer and the general path, it works once."""
-        if self._latest and self._latest[0] is data:
-            return self._latest[1]
         if self._is_small:
             kernels.values(data, self._filters, self._weights, self._values)
         else:
@@ -37,5 +33,4 @@ class Product:
                 channels = data if self._basis is None else np.dot(self._basis, data)
             kernels.many_products(channels, self._filters, signals := np.empty(self._weights.shape, complex))
             kernels.combine(signals, self._weights, self._values)
-        self._latest = data, self._values.tolist()
-        return self._latest[1]
+        return self._values.tolist()
