@@ -149,9 +149,7 @@ def test_siemens_files(vb, tmp_path):
 
 def test_headers():
     whole = header_xml()
-    survive(
-        parse_header, [*reworded(whole, 300), *(d.decode("latin-1") for d in mutated(whole.encode(), 300))]
-    )
+    survive(parse_header, [*reworded(whole, 300), *mutated(whole.encode(), 300)])
 
 
 def test_meta_attributes():
@@ -164,10 +162,12 @@ def test_meta_attributes():
     ("start", "inner", "times", "said"),
     [
         ('<!DOCTYPE a [<!ENTITY a "aaaa"><!ENTITY b "&a;&a;&a;">]>', "&b;", 1, "entities"),
-        ("", "<a>", 1_000_000, "nested"),
+        ("", "<a>" * 1000 + "</a>" * 1000, 100, "nested"),
+        ("", "<a>", 1_000_000, "elements"),
         ("", "<a/>", 300_000, "elements"),
         ("", "<encoding/>", 2000, "encoding spaces"),
     ],
+    ids=lambda value: str(value)[:12],
 )
 def test_xml_that_would_grow_is_refused(start, inner, times, said):
     with within(MOST_BYTES), pytest.raises(InputError, match=said):

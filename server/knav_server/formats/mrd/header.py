@@ -8,16 +8,17 @@ from xml.etree import ElementTree
 from knav.errors import InputError
 from knav.field.convolution import HZ_PER_PPM_TESLA
 from knav.stream import Encoding, Header
-from knav_server.formats.mrd.markup import parse_xml
+from knav_server.formats.mrd.markup import parse_xml, xml_source
 
 _MOST_SPACES = 1024
 _MOST_TABLE_MM = 3000
 
 
-def parse_header(xml: str) -> Header:
+def parse_header(xml: bytes | str) -> Header:
+    """Read an MRD header, best given as the bytes that were sent or stored. Raises InputError."""
     try:
-        root = parse_xml(xml)
-    except (ElementTree.ParseError, ValueError) as error:
+        root = parse_xml(source := xml_source(xml))
+    except ElementTree.ParseError as error:
         raise InputError(f"the MRD header is not valid XML: {error}") from None
     if root.tag.rpartition("}")[2] != "ismrmrdHeader":
         raise InputError(f"the MRD header must be an <ismrmrdHeader>, not <{root.tag:.80}>")
@@ -25,7 +26,7 @@ def parse_header(xml: str) -> Header:
         raise InputError(f"the MRD header has {len(spaces)} encoding spaces; knav reads up to {_MOST_SPACES}")
     return Header(
         encodings=tuple(_encoding(space) for space in spaces),
-        xml=xml,
+        xml=source,
         b0_tesla=_tesla(root),
         table_mm=(_table_mm(root, "x"), _table_mm(root, "y"), _table_mm(root, "z")),
         vendor=text_at(root, "acquisitionSystemInformation/systemVendor"),

@@ -29,7 +29,7 @@ class RawImage:
             return {}
         try:
             root = parse_xml(self.meta)
-        except (ElementTree.ParseError, ValueError) as error:
+        except ElementTree.ParseError as error:
             raise InputError(f"its meta attributes are not valid XML: {error}") from None
         found = {}
         for meta in root.iterfind("{*}meta"):

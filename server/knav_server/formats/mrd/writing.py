@@ -53,8 +53,11 @@ class _Dataset(ismrmrd.Dataset):  # type: ignore[misc]
 
 
 @contextmanager
-def create_file(path: Path, xml: str) -> Iterator[ismrmrd.Dataset]:
-    """A new file, ready for acquisitions. If a write fails, it is removed."""
+def create_file(path: Path, xml: bytes | str) -> Iterator[ismrmrd.Dataset]:
+    """Make a new file with this header, ready for acquisitions. If a write fails, the file is removed."""
+    header = xml.encode() if isinstance(xml, str) else xml.rstrip(b"\0")
+    if b"\0" in header:
+        raise InputError(f"{path}: HDF5 cannot hold an MRD header with zero bytes, such as one in UTF-16")
     make_folder(path.parent)
     if path.exists():
         raise InputError(f"{path}: exists already")
@@ -62,7 +65,7 @@ def create_file(path: Path, xml: str) -> Iterator[ismrmrd.Dataset]:
         file = _Patient(path, "x+")
     try:
         with file, _Dataset(file) as dataset:
-            dataset.write_xml_header(xml)
+            dataset.write_xml_header(header)
             yield dataset
         file.check()
     finally:
