@@ -18,6 +18,9 @@ from support import PATIENCE_S
 
 os.environ["KNAV_CACHE"] = tempfile.mkdtemp(prefix="knav-tests-")
 atexit.register(shutil.rmtree, os.environ["KNAV_CACHE"], ignore_errors=True)
+if "KNAV_TEST_SCANS" not in os.environ:  # the workers inherit it, and so share each simulated scan
+    os.environ["KNAV_TEST_SCANS"] = tempfile.mkdtemp(prefix="knav-scans-")
+    atexit.register(shutil.rmtree, os.environ["KNAV_TEST_SCANS"], ignore_errors=True)
 # A shell's background job ignores Ctrl-C, and so would the processes that tests interrupt.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 prepare()

@@ -2,12 +2,14 @@
 
 import csv
 import io
+import logging
 import socket
 import subprocess
 import sys
 import time
-from contextlib import contextmanager
+from contextlib import chdir, contextmanager, redirect_stderr, redirect_stdout
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -16,6 +18,7 @@ from scipy.special import spherical_jn
 from knav import Encoding, Header, Pose, PoseResult, Readout, RoiResult
 from knav.geometry import angle_between
 from knav.roi import RoiGadget
+from knav_server.commands import main
 from knav_sim.mrd import ismrmrd
 from knav_sim.trajectories import hemispheres, spiral
 
@@ -204,8 +207,8 @@ def wait_until(condition):
 @contextmanager
 def served(folder, *arguments, setup=None, **options):
     """`knav serve` as a process, after any `setup` code: gives it and its port. It logs to folder/log."""
-    main = "import runpy; runpy.run_module('knav_server', run_name='__main__')"
-    start = ["-c", f"{setup}\n{main}"] if setup else ["-m", "knav_server"]
+    entry = "import runpy; runpy.run_module('knav_server', run_name='__main__')"
+    start = ["-c", f"{setup}\n{entry}"] if setup else ["-m", "knav_server"]
     command = [sys.executable, *start, "serve", "--port", "0", *map(str, arguments)]
     with (
         (folder / "log").open("w") as log,
@@ -238,6 +241,22 @@ def poses_of(rows, prefix=""):
 def knav(*arguments, **options):
     command = [sys.executable, "-m", "knav_server", *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, timeout=PATIENCE_S, check=False, **options)
+
+
+def knav_here(*arguments, cwd="."):
+    """Run a command in this process, and give its status and output as `subprocess.run` would."""
+    words, out, errors, status = ["knav", *map(str, arguments)], io.StringIO(), io.StringIO(), 0
+    log = logging.getLogger("knav")
+    handlers, propagates, level = log.handlers, log.propagate, log.level
+    try:
+        with chdir(cwd), mock.patch.object(sys, "argv", words), redirect_stdout(out), redirect_stderr(errors):
+            main()
+    except SystemExit as ended:
+        status = ended.code or 0
+    finally:
+        log.handlers, log.propagate = handlers, propagates
+        log.setLevel(level)
+    return subprocess.CompletedProcess(words, status, out.getvalue(), errors.getvalue())
 
 
 def doc_block(page, marker):
