@@ -8,12 +8,12 @@ from knav.acquisition.noise import NoiseModel
 from knav.arrays import Array
 from knav.chain import Gadget
 from knav.errors import InputError
+from knav.flags import LAST_IN_SLICE
 from knav.scout.head import reconstruct_head
 from knav.scout.lines import UnusableScout, gather
 from knav.scout.realignment import realign
 from knav.stream import Header, Notice, Readout, Result, ScoutResult
 
-_LAST_IN_SLICE = 8
 _MAX_CHANNELS, _MAX_SAMPLES = 32, 4_000_000
 _DEFAULT_TESLA = 3.0
 _COMPLETE_SHARE = 0.93  # see `Lines.acquired_share`
@@ -50,7 +50,7 @@ class ScoutGadget(Gadget):
                 raise InputError(
                     f"the scout has over {_MAX_SAMPLES} samples a coil; a pass needs about 500,000"
                 )
-            return self._finish() if readout.has_flag(_LAST_IN_SLICE) else ()
+            return self._finish() if readout.flags & LAST_IN_SLICE else ()
         if readout.role == "noise":
             self._noise.add(readout.data)
         return () if self._is_over or readout.role in ("noise", "other") else self._finish()

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import scipy.ndimage as ndimage
@@ -49,9 +48,9 @@ class ScoutedHead:
     delay_s: float
     """Of its readout gradient."""
 
-    @cached_property
+    @property
     def signals(self) -> Array:
-        """Of the first pass."""
+        """The water plus the fat of the first pass, (voxels, functions of time)."""
         return np.asarray(self.parts[0] + self.parts[1])
 
     @property
