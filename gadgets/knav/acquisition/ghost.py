@@ -1,7 +1,4 @@
-"""The Nyquist ghost: the factor, log-linear along read, by which EPI's odd lines differ from its even ones.
-
-Profiles are lines after the transform along read: (lines, coils, pixels), on evenly spaced pixels.
-"""
+"""Estimating the Nyquist ghost: the factor, log-linear along read, between EPI's odd and even lines."""
 
 from typing import NamedTuple
 
@@ -10,15 +7,15 @@ from scipy.optimize import minimize
 
 from knav.arrays import Array
 
-_MOST_SHIFT = 6
+_MAX_SHIFT = 6
 """The search's reach for the shift between odd and even echoes, in cycles per field of view. Chosen."""
-_MOST_GAIN = 0.5
-"""Across the field of view: more is noise. Chosen."""
-_LEAST_BENEFIT = 0.01
+_MAX_GAIN = 0.5
+"""A larger change of the logarithmic gain across the field of view is taken for noise. Chosen."""
+_MIN_BENEFIT = 0.01
 """A phase that lowers the image's L1 norm by a smaller share is the object's, and no ghost. Chosen."""
 _DARK, _BRIGHT = 0.2, 0.3
 """Air is under this share of the pixel opposite, and that pixel over this share of tissue. Chosen."""
-_LEAST_AIR, _LEAST_DIMMING = 0.02, 0.15
+_MIN_AIR, _MIN_DIMMING = 0.02, 0.15
 """The share of the pixels that must be air, and that by which a correction must dim them. Chosen."""
 
 
@@ -28,9 +25,10 @@ class Ghost(NamedTuple):
     phase: float = 0.0
     shift_per_m: float = 0.0
     gain_per_m: float = 0.0
-    """From the slope of the receiver's frequency response, which the two polarities see mirrored."""
+    """It comes from the slope of the receiver's frequency response, which the polarities see mirrored."""
 
     def then(self, other: "Ghost") -> "Ghost":
+        """The product of the two factors."""
         return Ghost(*(a + b for a, b in zip(self, other, strict=True)))
 
     def correction(self, x_m: Array, *, is_odd: bool) -> Array:
@@ -39,8 +37,22 @@ class Ghost(NamedTuple):
         return np.asarray(np.exp(-ramp - 1j * self.phase if is_odd else ramp))
 
 
-def from_phase_correction(profiles: Array, is_odd: Array, x_m: Array) -> Ghost | None:
-    """From lines without phase encoding. None if they cannot tell."""
+class Profiles(NamedTuple):
+    """EPI lines after the Fourier transform along read."""
+
+    values: Array
+    """Complex, (lines, coils, pixels)."""
+    is_odd: Array
+    """Whether each line was read with the negative polarity, (lines,)."""
+    x_m: Array
+    """The evenly spaced positions of the pixels along read, in m."""
+    ky: Array | None = None
+    """Each line's phase encoding in any unit, (lines,). Phase-correction lines have none."""
+
+
+def from_phase_correction(lines: Profiles) -> Ghost | None:
+    """The ghost that lines without phase encoding show, or None if they cannot tell."""
+    profiles, is_odd, x_m, _ = lines
     # With one polarity at both ends, the two means have one echo time, and off-resonance drops out.
     if len(is_odd) > 2 and is_odd[0] != is_odd[-1]:
         profiles, is_odd = profiles[1:], is_odd[1:]
@@ -57,12 +69,14 @@ def from_phase_correction(profiles: Array, is_odd: Array, x_m: Array) -> Ghost |
     log_ratio = 2 * (sizes[1] - sizes[0]) / (sizes.sum(axis=0) + 1e-9 * sizes.max())
     left = log_ratio + 1j * np.angle(level * np.exp(-1j * phase))
     offset, more = np.linalg.lstsq(np.column_stack([weights, weights * x_m]), weights * left)[0]
-    gain = np.clip(more.real, -_MOST_GAIN / np.ptp(x_m), _MOST_GAIN / np.ptp(x_m))
+    gain = np.clip(more.real, -_MAX_GAIN / np.ptp(x_m), _MAX_GAIN / np.ptp(x_m))
     return Ghost(float(phase + offset.imag), float(slope + more.imag) / (2 * np.pi), float(gain))
 
 
-def from_image(profiles: Array, is_odd: Array, x_m: Array, ky: Array, known: Ghost | None = None) -> Ghost:
-    """What a frame's own lines show, beyond what is `known`. `ky` is in any unit."""
+def from_image(lines: Profiles, known: Ghost | None = None) -> Ghost:
+    """The ghost that the lines of an image show, beyond what is `known`."""
+    profiles, is_odd, x_m, ky = lines
+    assert ky is not None
     gaps = np.diff(np.unique(ky))
     if is_odd.all() or not is_odd.any() or len(gaps) < 2 or not np.isfinite(profiles).all():
         return Ghost()
@@ -84,7 +98,7 @@ def _from_air(even: Array, odd: Array, x_m: Array) -> Ghost:
     image, opposite = (np.moveaxis(each, 1, 2) for each in (even + odd, odd - even))
     size, size_opposite = np.linalg.norm(image, axis=2), np.linalg.norm(opposite, axis=2)
     is_air = (size < _DARK * size_opposite) & (size_opposite > _BRIGHT * np.quantile(size_opposite, 0.9))
-    if is_air.mean() < _LEAST_AIR:
+    if is_air.mean() < _MIN_AIR:
         return Ghost()
     image, opposite, x = image[is_air], opposite[is_air], np.broadcast_to(x_m, is_air.shape)[is_air]
     terms = np.column_stack([np.full(len(x), 0.5j), 1j * np.pi * x, x / 2])
@@ -95,7 +109,7 @@ def _from_air(even: Array, odd: Array, x_m: Array) -> Ghost:
         rows, values = weights[:, None] * terms, weights * ratio
         found = np.linalg.lstsq(np.vstack([rows.real, rows.imag]), np.r_[values.real, values.imag])[0]
         left = np.linalg.norm(image - (terms @ found)[:, None] * opposite, axis=1)
-    return Ghost(*found.tolist()) if left.sum() < (1 - _LEAST_DIMMING) * size[is_air].sum() else Ghost()
+    return Ghost(*found.tolist()) if left.sum() < (1 - _MIN_DIMMING) * size[is_air].sum() else Ghost()
 
 
 def _least_norm(even: Array, odd: Array, x_m: Array) -> Ghost:
@@ -106,7 +120,7 @@ def _least_norm(even: Array, odd: Array, x_m: Array) -> Ghost:
     power, cross = (np.abs(even) ** 2 + np.abs(odd) ** 2).sum(axis=1), 2 * (even.conj() * odd).sum(axis=1)
 
     def norms(phases: Array) -> Array:
-        """Of each column."""
+        """The L1 norm of each column of the image, with the odd lines turned by these phases."""
         return np.asarray(np.sqrt(np.abs(power + (cross * np.exp(-1j * phases)).real)).sum(axis=0))
 
     if not (before := norms(np.zeros(())).sum()):
@@ -114,7 +128,7 @@ def _least_norm(even: Array, odd: Array, x_m: Array) -> Ghost:
     fov_m, count = len(x_m) * (x_m[1] - x_m[0]), 32
     turns = 2 * np.pi * x_m / fov_m
     table = np.array([norms(np.array(2 * np.pi * n / count)) for n in range(count)])
-    tried = np.mgrid[-np.pi / 2 : np.pi / 2 : 17j, -_MOST_SHIFT:_MOST_SHIFT:0.1].reshape(2, -1).T
+    tried = np.mgrid[-np.pi / 2 : np.pi / 2 : 17j, -_MAX_SHIFT:_MAX_SHIFT:0.1].reshape(2, -1).T
     rows = np.rint((tried[:, :1] + tried[:, 1:] * turns) * count / (2 * np.pi)).astype(int) % count
     start = tried[table[rows, np.arange(len(x_m))].sum(axis=1).argmin()]
     best = minimize(
@@ -123,4 +137,4 @@ def _least_norm(even: Array, odd: Array, x_m: Array) -> Ghost:
         method="Nelder-Mead",
         options={"initial_simplex": start + 0.1 * np.eye(3, 2), "xatol": 2e-3},
     )
-    return Ghost(float(best.x[0]), float(best.x[1] / fov_m)) if best.fun < 1 - _LEAST_BENEFIT else Ghost()
+    return Ghost(float(best.x[0]), float(best.x[1] / fov_m)) if best.fun < 1 - _MIN_BENEFIT else Ghost()

@@ -10,11 +10,11 @@ from knav.arrays import Array
 from knav.errors import InputError
 
 _SLACK_US = 2.0
-"""By which samples may outlast their trapezoid, as headers round its times to whole µs."""
+"""Samples may outlast their trapezoid by this much, as headers round its times to whole µs."""
 
 
 class Steps(NamedTuple):
-    """The counter of a phase-encoded axis."""
+    """The limits of the counter of a phase-encoded axis, and its parallel imaging factor."""
 
     first: int = 0
     last: int = 0
@@ -35,7 +35,7 @@ class Trapezoid(NamedTuple):
     flat_us: float
     down_us: float
     delay_us: float = 0.0
-    """From its start to that of sampling; 0 if the samples are centred on it."""
+    """The time from its start to that of sampling, or 0 if the samples are centred on it."""
 
     @property
     def length_us(self) -> float:
@@ -60,22 +60,24 @@ class Sampling(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class LineSpace:
+    """An encoding space of Cartesian or EPI lines. A number that the header does not give is 0."""
+
     fov_mm: tuple[float, float, float]
-    """Without read oversampling. That along phase and slice stays, as no single line can shed it."""
+    """The field of view without read oversampling. That along phase and slice cannot be removed by line."""
     matrix: tuple[int, int, int]
-    """Over `fov_mm`."""
+    """The matrix that covers `fov_mm`."""
     encoded_fov_mm: float
     encoded_columns: int
     lines: Steps
     partitions: Steps
     is_epi: bool = False
     samples: int = 0
-    """Of an EPI line; 0 if the header does not say. The same goes for what follows."""
+    """The number of samples in an EPI line."""
     dwell_us: float = 0.0
     ramps: Trapezoid | None = None
     echo_spacing_s: float = 0.0
     echoes: int = 0
-    """The most lines of one train."""
+    """The echo train length."""
     echo_times_s: tuple[float, ...] = ()
     has_separate_reference: bool = False
     doubt: str = ""
@@ -86,7 +88,7 @@ class LineSpace:
         return self.partitions.last > self.partitions.first
 
     def uniform(self, samples: int, centre: int, *, reverse: bool) -> Sampling:
-        """Under a constant gradient. `centre` counts from the negative end, also in a reversed line."""
+        """The sampling under a constant gradient. `centre` counts from the negative end, also if reversed."""
         # Some headers give the matrix and field of view without the oversampling that the samples have.
         oversampling = max(1, round((self.samples or samples) / self.encoded_columns))
         step = 1000 / (self.encoded_fov_mm * oversampling)
@@ -94,7 +96,7 @@ class LineSpace:
         return Sampling(k_per_m[::-1], -step) if reverse else Sampling(k_per_m, step)
 
     def ramped(self, ramps: Trapezoid, samples: int, dwell_us: float, *, reverse: bool) -> Sampling:
-        """The samples span the encoded matrix."""
+        """The sampling under a trapezoid, scaled so that the samples span the encoded matrix."""
         spare_us = ramps.length_us - samples * dwell_us
         if not dwell_us or spare_us < -_SLACK_US:
             raise InputError(
@@ -108,7 +110,7 @@ class LineSpace:
         return Sampling(per_us * ramps.area_us(at_us), float(per_us * dwell_us))
 
     def echo_s(self, contrast: int, line: int, first_line: int) -> float:
-        """From the excitation to the middle of a line, or 0. Lines count from the centre of k-space.
+        """The time from the excitation to the middle of a line, or 0. Lines count from k = 0.
 
         The shots of a segmented EPI are taken to be interleaved, with their echo times shifted.
         """

@@ -1,15 +1,17 @@
 """Cartesian and EPI lines that carry no trajectory, turned into readouts that do."""
 
-from collections import deque
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from collections import defaultdict, deque
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from knav import flags
 from knav.acquisition.frames import Key, frame_key
-from knav.acquisition.ghost import Ghost, from_image, from_phase_correction
-from knav.acquisition.progress import Progress
+from knav.acquisition.ghost import Ghost, Profiles
+from knav.acquisition.ghost_correction import GhostCorrector
+from knav.acquisition.line_counting import LineCounter
 from knav.acquisition.regridding import Regridder
 from knav.acquisition.space import LineSpace
 from knav.arrays import Array
@@ -22,62 +24,52 @@ from knav_server.intake.geometry import readout_frame
 from knav_server.intake.roles import CALIBRATION, NO_TRAJECTORY, PHASE_CORRECTION, Kind
 
 CARTESIAN, EPI, REFERENCE = "Cartesian lines", "EPI lines", "calibration lines"
-_REVERSE, _REFERENCE, _LAST_IN_SLICE, _LAST_IN_REPETITION = (
-    1 << (flag - 1)
-    for flag in (
-        ismrmrd.ACQ_IS_REVERSE,
-        ismrmrd.ACQ_IS_PARALLEL_CALIBRATION,
-        ismrmrd.ACQ_LAST_IN_SLICE,
-        ismrmrd.ACQ_LAST_IN_REPETITION,
-    )
-)
 _SIEMENS_SIGN = (
     "input.conjugate is not set: the lines of Siemens' own sequences have exp(+2πi k·x), so until it is "
     "true, left and right, and front and back, are exchanged in an axial slice, for regions and images alike"
 )
-_MOST_HELD_BYTES = 1 << 27
-"""Of the lines that wait for their ghost to be found. Chosen."""
-_MOST_REGRIDDERS, _MOST_CORRECTIONS = 16, 255
+_MAX_REGRIDDERS, _MAX_PHASE_CORRECTION_LINES = 16, 255
+_NO_GHOST = Ghost()
+
+
+class _Layout(NamedTuple):
+    """The fields of an acquisition's header that say where its samples lie along read."""
+
+    samples: int
+    center_sample: int
+    discard_pre: int
 
 
 class _Line(NamedTuple):
     readout: Readout
-    """As it came."""
-    layout: tuple[int, int, int]
-    """Its number of samples, `center_sample` and `discard_pre`."""
+    """The readout as it came, without a trajectory."""
+    layout: _Layout
     steps: tuple[int, int] = (0, 0)
-    """Its line and partition, from the centre of k-space."""
+    """Its line and partition, counted from the centre of k-space."""
     echo_s: float = 0.0
+    """The time from the excitation to its middle, or 0 if that is not known."""
     rank: int = 0
-    """In its frame."""
+    """The number of lines before it in its frame."""
 
     @property
     def is_reversed(self) -> bool:
-        return bool(self.readout.flags & _REVERSE)
+        return bool(self.readout.flags & flags.REVERSE)
 
 
-@dataclass
-class _Slice:
-    measured: Ghost | None = None
-    """By its latest phase-correction lines."""
-    rest: Ghost | None = None
-    """What its first image showed beyond that."""
-    by_rank: bool = False
-    """Whether odd lines are told by their order, as a converter has turned them round and set no flag."""
-    corrections: deque[_Line] = field(default_factory=lambda: deque(maxlen=_MOST_CORRECTIONS))
-    held: list[_Line] = field(default_factory=list)
-    matrices: dict[tuple[Regridder, bool], tuple[float, Array]] = field(default_factory=dict)
-    """By polarity, each with the offset along read that it is for."""
+class _Matrix(NamedTuple):
+    """A regridding matrix, with the ghost and the offset along read that it was made for."""
 
-    @property
-    def ghost(self) -> Ghost:
-        return (self.measured or Ghost()).then(self.rest or Ghost())
+    ghost: Ghost
+    off_centre_mm: float
+    values: Array
 
 
 class Lines:
-    """Each space that is read in lines gets a twin after the header's own, to which its new readouts belong.
+    """Regrids the lines of a scan, and gives them their trajectory.
 
-    The twin has the field of view without read oversampling. Readouts with a trajectory keep the original.
+    Each encoding space that is read in lines gets a twin at the end of `header`, to which the regridded
+    readouts belong. The twin has the field of view without read oversampling. Readouts that came with a
+    trajectory keep the original space.
     """
 
     def __init__(self, header: Header, settings: InputSettings, notify: Callable[[str], None]) -> None:
@@ -100,11 +92,13 @@ class Lines:
             raise InputError(self._faults[index])
         if (space := self._spaces.get(index)) and kind.name == NO_TRAJECTORY:
             return Kind("imaging", EPI if space.given.is_epi else CARTESIAN)
-        if space and kind.name == CALIBRATION and head.flags & _REFERENCE and not head.trajectory_dimensions:
+        is_calibration = kind.name == CALIBRATION and head.flags & flags.PARALLEL_CALIBRATION
+        if space and is_calibration and not head.trajectory_dimensions:
             return Kind("other", REFERENCE)
         return kind
 
     def takes(self, kind: Kind, head: ismrmrd.AcquisitionHeader) -> bool:
+        """Whether this acquisition is a line for `add`."""
         if kind.name == PHASE_CORRECTION:
             return head.encoding_space_ref in self._spaces and not head.trajectory_dimensions
         return kind.name in (CARTESIAN, EPI, REFERENCE)
@@ -117,6 +111,7 @@ class Lines:
             raise InputError(f"readout {readout.scan_counter}: {error}") from None
 
     def finish(self) -> Iterator[Readout]:
+        """The readouts that still wait for their ghost."""
         for space in self._spaces.values():
             yield from space.finish()
 
@@ -137,6 +132,8 @@ def _twin(encoding: Encoding, space: LineSpace) -> Encoding:
 
 
 class _Space:
+    """The lines of one encoding space."""
+
     def __init__(
         self,
         given: LineSpace,
@@ -146,13 +143,18 @@ class _Space:
         notify: Callable[[str], None],
     ) -> None:
         self.given, self._twin, self._is_siemens, self._notify = given, twin, is_siemens, notify
-        self._slices: dict[int, _Slice] = {}
-        self._plain = _Slice()
-        """For the lines of all slices that have no ghost."""
-        self._frames: dict[Key, Progress] = {}
+        self._corrector = GhostCorrector(self._image_profiles)
+        self._phase_correction: dict[int, deque[_Line]] = defaultdict(
+            lambda: deque(maxlen=_MAX_PHASE_CORRECTION_LINES)
+        )
+        """Each slice's phase-correction lines since its latest imaging line."""
+        self._unflagged: set[int] = set()
+        """The slices whose odd lines a converter has turned round without a flag, so that rank tells them."""
+        self._frames: dict[Key, LineCounter] = {}
+        self._matrices: dict[tuple[int | None, Regridder, bool], _Matrix] = {}
+        """By slice and polarity. Lines without a ghost share one matrix among all slices."""
         self._regridders: dict[object, Regridder] = {}
         self._trajectories: dict[tuple[Regridder, tuple[int, int]], Array] = {}
-        self._held_bytes = 0
         self._first_reference: _Line | None = None
         self._reference_is_epi: bool | None = None if given.is_epi else False
         self._sign, self._doubt = 1 if settings.conjugate else -1, given.doubt
@@ -165,9 +167,9 @@ class _Space:
             self._doubt = ""
         if readout.role != "imaging":
             readout = replace(readout, frame=readout_frame(head))
-        line = _Line(readout, (head.number_of_samples, head.center_sample, head.discard_pre))
+        line = _Line(readout, _Layout(head.number_of_samples, head.center_sample, head.discard_pre))
         if kind.name == PHASE_CORRECTION:
-            self._slice(line).corrections.append(line)
+            self._phase_correction[readout.slice].append(line)
             return
         idx, given = head.idx, self.given
         place = idx.kspace_encode_step_1, idx.kspace_encode_step_2
@@ -175,40 +177,35 @@ class _Space:
         stated = idx.user[5:7] if self._is_siemens else (0, 0)
         centre = stated[0] or given.lines.centre, stated[1] or given.partitions.centre
         line = line._replace(steps=(place[0] - centre[0], place[1] - centre[1]))
-        progress = self._frames.get(key := frame_key(readout))
-        if progress and progress.repetition != readout.repetition:
-            progress = None
+        counter = self._frames.get(key := frame_key(readout))
+        if counter and counter.repetition != readout.repetition:
+            counter = None
         if kind.name == REFERENCE:
-            if not progress or given.has_separate_reference:
+            if not counter or given.has_separate_reference:
                 yield from self._reference(line)
                 return
             readout = replace(readout, role="imaging")  # it is embedded in the frame
-        elif not progress or place == progress.first:
+        elif not counter or place == counter.first:
             if key in self._frames:  # the frame before it had no last line
-                yield from self._release(self._slice(line))
-            progress = self._frames[key] = Progress(given, place, readout.repetition)
-        is_last, flags = progress.ends_at(place, centre[0]), readout.flags
-        if given.is_volume and not progress.has_partitions:
-            flags &= ~_LAST_IN_SLICE  # some sequences flag every partition
-        if is_last := is_last or bool(flags & (_LAST_IN_SLICE | _LAST_IN_REPETITION)):
-            flags |= _LAST_IN_SLICE
+                yield from self._corrected(self._corrector.release(readout.slice))
+            counter = self._frames[key] = LineCounter(given, place, readout.repetition)
+        is_last, bits = counter.ends_at(place, centre[0]), readout.flags
+        if given.is_volume and not counter.has_partitions:
+            bits &= ~flags.LAST_IN_SLICE  # some sequences flag every partition
+        if is_last := is_last or bool(bits & flags.ENDS_FRAME):
+            bits |= flags.LAST_IN_SLICE
             del self._frames[key]
         line = line._replace(
-            readout=readout if flags == readout.flags else replace(readout, flags=flags),
-            echo_s=given.echo_s(readout.contrast, line.steps[0], progress.first[0] - centre[0]),
-            rank=progress.count - 1,
+            readout=readout if bits == readout.flags else replace(readout, flags=bits),
+            echo_s=given.echo_s(readout.contrast, line.steps[0], counter.first[0] - centre[0]),
+            rank=counter.count - 1,
         )
         yield from self._pass(line)
         if is_last:
-            yield from self._release(self._slice(line))
+            yield from self._corrected(self._corrector.release(readout.slice))
 
     def finish(self) -> Iterator[Readout]:
-        for state in self._slices.values():
-            yield from self._release(state)
-
-    def _slice(self, line: _Line) -> _Slice:
-        index = line.readout.slice
-        return self._slices.get(index) or self._slices.setdefault(index, _Slice())
+        return self._corrected(self._corrector.release_all())
 
     def _reference(self, line: _Line) -> Iterator[Readout]:
         """EPI's reference scan may be FLASH, with the same flags; its first two lines tell."""
@@ -224,59 +221,46 @@ class _Space:
         return line.readout.role != "imaging" and not self._reference_is_epi
 
     def _pass(self, line: _Line) -> Iterator[Readout]:
-        """At once, unless it is of an EPI slice's first image, from which its ghost is found or refined."""
-        state = self._slice(line)
+        """Regrid a line at once, unless it has to wait for the ghost of its slice."""
+        corrector, readout, index = self._corrector, line.readout, line.readout.slice
         if self._is_flash(line):
-            yield self._regridded(line, self._plain)
+            yield self._regridded(line, None)
             return
-        if state.corrections:
-            lines, state.corrections = list(state.corrections), deque(maxlen=_MOST_CORRECTIONS)
-            profiles, x_m, lines = self._profiles(lines)
-            if ghost := from_phase_correction(profiles, np.array([each.is_reversed for each in lines]), x_m):
-                yield from self._release(state)
-                state.rest = state.rest if state.measured else None
-                state.measured, state.by_rank, state.matrices = ghost, False, {}
-        if not (state.measured or self.given.is_epi):
-            yield self._regridded(line, self._plain)
-            return
-        if state.rest or (state.measured and line.readout.role != "imaging"):
-            yield self._regridded(line, state)
-            return
-        state.held.append(line)
-        self._held_bytes += line.readout.data.nbytes + 2000
-        if self._held_bytes > _MOST_HELD_BYTES:
-            yield from self.finish()
+        if lines := self._phase_correction.pop(index, None):
+            profiles = self._profiles(list(lines), by_rank=False)._replace(ky=None)
+            yield from self._corrected(corrector.measure(index, profiles))
+            if corrector.is_measured(index):
+                self._unflagged.discard(index)
+        if self.given.is_epi or corrector.is_measured(index):
+            ready = corrector.add(index, line, readout.data.nbytes, is_calibration=readout.role != "imaging")
+            yield from self._corrected(ready)
+        else:
+            yield self._regridded(line, None)
 
-    def _release(self, state: _Slice) -> Iterator[Readout]:
-        if not (held := state.held):
-            return
-        state.held = []
-        self._held_bytes -= sum(line.readout.data.nbytes + 2000 for line in held)
-        state.by_rank, state.matrices = not (state.measured or any(line.is_reversed for line in held)), {}
-        state.rest = self._from_image(held, state)
-        yield from (self._regridded(line, state) for line in held)
+    def _corrected(self, ready: Iterable[tuple[_Line, Ghost]]) -> Iterator[Readout]:
+        return (self._regridded(line, ghost) for line, ghost in ready)
 
-    def _from_image(self, held: list[_Line], state: _Slice) -> Ghost:
-        """Of the reference scan if there is one, and of a volume's partition nearest to the centre."""
+    def _image_profiles(self, waiting: list[_Line]) -> Profiles:
+        """The reference scan's, if there is one. Of a volume, those of the partition nearest the centre."""
 
         def image_of(line: _Line) -> object:
             return frame_key(line.readout), line.readout.role, line.steps[1]
 
-        chosen = image_of(min(held, key=lambda line: abs(line.steps[1])))
-        profiles, x_m, lines = self._profiles([line for line in held if image_of(line) == chosen])
-        is_odd = np.array([self._is_odd(line, state) for line in lines])
-        return from_image(profiles, is_odd, x_m, np.array([line.steps[0] for line in lines]), state.measured)
+        index = waiting[0].readout.slice
+        if not (self._corrector.is_measured(index) or any(line.is_reversed for line in waiting)):
+            self._unflagged.add(index)
+        chosen = image_of(min(waiting, key=lambda line: abs(line.steps[1])))
+        lines = [line for line in waiting if image_of(line) == chosen]
+        return self._profiles(lines, by_rank=index in self._unflagged)
 
-    def _is_odd(self, line: _Line, state: _Slice) -> bool:
-        return bool(line.rank % 2) if state.by_rank else line.is_reversed
-
-    def _profiles(self, lines: list[_Line]) -> tuple[Array, Array, list[_Line]]:
-        """Those of the lines that are like the last, their pixels, and these lines."""
+    def _profiles(self, lines: list[_Line], *, by_rank: bool) -> Profiles:
+        """Lines with other coils or pixels than the last are left out."""
         x_m, coils = self._regridder(lines[-1]).x_m, len(lines[-1].readout.data)
         lines = [n for n in lines if len(n.readout.data) == coils and len(self._regridder(n).x_m) == len(x_m)]
         with np.errstate(invalid="ignore", over="ignore"):
-            profiles = [self._regridder(n).profile(n.readout.data, self._off_centre_mm(n)) for n in lines]
-        return np.array(profiles), x_m, lines
+            values = [self._regridder(n).profile(n.readout.data, self._off_centre_mm(n)) for n in lines]
+        is_odd = [bool(line.rank % 2) if by_rank else line.is_reversed for line in lines]
+        return Profiles(np.array(values), np.array(is_odd), x_m, np.array([line.steps[0] for line in lines]))
 
     def _off_centre_mm(self, line: _Line) -> float:
         """Siemens moves the field of view by a constant frequency, and its signal has exp(+2πi k·x)."""
@@ -292,9 +276,9 @@ class _Space:
             (samples, centre, start), kept = line.layout, readout.data.shape[1]
             if not 2 <= kept <= samples <= MOST_COLUMNS:
                 raise InputError(f"it has {kept} samples, but a line has 2 to {MOST_COLUMNS}")
-            if len(self._regridders) == _MOST_REGRIDDERS:
+            if len(self._regridders) == _MAX_REGRIDDERS:
                 raise InputError(
-                    f"the lines of its encoding space come with over {_MOST_REGRIDDERS} different lengths, "
+                    f"the lines of its encoding space come with over {_MAX_REGRIDDERS} different lengths, "
                     "dwell times or values of center_sample"
                 )
             if given.ramps and not is_flash:
@@ -307,14 +291,21 @@ class _Space:
             )
         return self._regridders[key]
 
-    def _regridded(self, line: _Line, state: _Slice) -> Readout:
+    def _matrix(self, line: _Line, regridder: Regridder, ghost: Ghost | None) -> Array:
+        index = None if ghost is None else line.readout.slice
+        is_odd = bool(line.rank % 2) if index in self._unflagged else line.is_reversed
+        ghost, off_centre_mm = ghost or _NO_GHOST, self._off_centre_mm(line)
+        known = self._matrices.get(key := (index, regridder, is_odd))
+        if not (known and known.ghost == ghost and known.off_centre_mm == off_centre_mm):
+            values = regridder.matrix(ghost, off_centre_mm, is_odd=is_odd)
+            known = self._matrices[key] = _Matrix(ghost, off_centre_mm, values)
+        return known.values
+
+    def _regridded(self, line: _Line, ghost: Ghost | None) -> Readout:
+        """The ghost is None for a line that is not of an echo train."""
         readout, given = line.readout, self.given
         regridder = self._regridder(line, is_flash=given.is_epi and self._is_flash(line))
-        is_odd, off_centre_mm = self._is_odd(line, state), self._off_centre_mm(line)
-        made_for_mm, matrix = state.matrices.get((regridder, is_odd), (None, None))
-        if matrix is None or made_for_mm != off_centre_mm:
-            matrix = regridder.matrix(state.ghost, off_centre_mm, is_odd=is_odd)
-            state.matrices[regridder, is_odd] = off_centre_mm, matrix
+        matrix = self._matrix(line, regridder, ghost)
         if (k_per_m := self._trajectories.get((regridder, line.steps))) is None:
             across = [1000 * line.steps[n] / given.fov_mm[n + 1] for n in range(1 + given.is_volume)]
             k_per_m = np.column_stack(np.broadcast_arrays(regridder.k_per_m, *across))

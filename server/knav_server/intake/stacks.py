@@ -5,11 +5,11 @@ import numpy as np
 from knav.arrays import Array
 from knav.stream import Encoding
 
-_MOST_KNOWN = 4096
+_MAX_KNOWN = 4096
 
 
 class Stacks:
-    """Remembered, as gadgets know a trajectory by its identity."""
+    """Adds kz to trajectories. Each result is kept, as gadgets recognise the same array at no cost."""
 
     def __init__(self) -> None:
         self._known: dict[tuple[int, int], tuple[Array, Array]] = {}
@@ -22,7 +22,7 @@ class Stacks:
         if k_per_m.shape[1] != 2 or not (encoding.fov_mm and encoding.fov_mm[2] and encoding.partitions):
             return k_per_m
         if (key := (id(k_per_m), partition)) not in self._known:
-            if len(self._known) == _MOST_KNOWN:
+            if len(self._known) == _MAX_KNOWN:
                 self._known.clear()
             # Many writers leave the centre at 0.
             steps = partition - (encoding.central_partition or encoding.partitions // 2)

@@ -27,7 +27,6 @@ _DESCRIPTION = (
 
 class AnatomyStage(AnatomySettings, Stage):
     roles = ("imaging",)
-    may_lag = True
 
     def check(self, config: Pipeline) -> None:
         load_model(self.image, "anatomy.image")

@@ -3,8 +3,8 @@
 from knav.acquisition.space import LineSpace
 
 
-class Progress:
-    """The lines of one frame so far. A place is a line's and a partition's counter."""
+class LineCounter:
+    """Counts the lines of one frame. A line's place is its pair of counters: line and partition."""
 
     def __init__(self, space: LineSpace, place: tuple[int, int], repetition: int) -> None:
         self.first, self.repetition, self.count = place, repetition, 0
@@ -15,7 +15,7 @@ class Progress:
         self._is_sweep, self._is_dense = not space.is_volume, False
 
     def ends_at(self, place: tuple[int, int], centre: int) -> bool:
-        """Add a line, and say whether it is the last. `centre`: the counter of the line through k = 0."""
+        """Count a line, and say whether it is the last. `centre` is the counter of the line at k = 0."""
         line, partition = place
         lines, step, self._line = self._space.lines, line - self._line, line
         self.count += 1
