@@ -1,10 +1,11 @@
 """The scanner's end of an MRD connection."""
 
+import itertools
 import socket
 import struct
 import threading
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Self
@@ -16,17 +17,21 @@ from knav.arrays import Array
 from knav.errors import InputError
 from knav_sim.mrd import ismrmrd
 
-_PATIENCE_S = 60.0
+_CONNECT_S, _POSE_S = 60.0, 120.0
+"""How long a connection and a pose are waited for. A server without a tracker never sends a pose."""
+_NOTICE_EVERY_S = 10.0
 _REJECTED = 2
 
 
 @dataclass(frozen=True, eq=False)
 class Answer:
+    """A pose, as a 4 × 4 matrix, or a frame's ROI values, as they came back from the server."""
+
     scan_counter: int
     pixels: Array
     status: int
     round_trip_s: float
-    """From before the last readout was written until its answer was read."""
+    """The time from before the last readout was written until its answer was read."""
     field_ut_per_m: Array
 
     @property
@@ -35,33 +40,39 @@ class Answer:
 
 
 def connect(address: str) -> socket.socket:
+    """Open a TCP connection to HOST:PORT. Raises InputError."""
     host, _, port = address.rpartition(":")
     if not (host and port.isdecimal() and 0 < int(port) < 65536):
         raise InputError(f"{address!r} is not HOST:PORT, such as 127.0.0.1:9002")
     try:
-        connection = socket.create_connection((host.strip("[]"), int(port)), _PATIENCE_S)
+        connection = socket.create_connection((host.strip("[]"), int(port)), _CONNECT_S)
     except OSError as error:
         raise InputError(f"cannot connect to {address} ({error}); is `knav serve` running?") from None
     connection.settimeout(None)
+    # No read has a time limit, so the system must notice a peer that has vanished.
+    connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
     connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     return connection
 
 
-def greeting(xml: str, preset: str) -> bytes:
-    """The messages that open a scan."""
-    header = xml.encode()
+def greeting(xml: bytes | str, preset: str) -> bytes:
+    """Return the messages that open a scan: the name of a preset, and the header."""
+    header = xml.encode() if isinstance(xml, str) else xml
     return struct.pack("<H1024sHI", 1, preset.encode(), 3, len(header)) + header
 
 
 class Link:
     """Sends readouts while a thread collects the answers. Leaving the context closes the scan in order."""
 
-    def __init__(self, address: str, xml: str, preset: str = "") -> None:
+    def __init__(
+        self, address: str, xml: bytes | str, preset: str = "", notify: Callable[[str], None] = lambda _: None
+    ) -> None:
+        """Connect and send the header. During a long wait, `notify` is told what is waited for."""
         self.poses: list[Answer] = []
         self.frames: list[Answer] = []
         self.maps = 0
         """How many GFA maps have come."""
-        self._address = address
+        self._address, self._notify = address, notify
         self._sent_s: dict[int, float] = {}
         self._news = threading.Condition()
         self._fault: str | None = None
@@ -78,12 +89,11 @@ class Link:
         with self._socket:
             with suppress(OSError):
                 self._socket.sendall(struct.pack("<H", 4))
-            # However long the backlog, the server is alive as long as answers come.
-            heard = -1
-            while heard < (heard := len(self.poses) + len(self.frames)):
-                self._receiver.join(2 if failed else _PATIENCE_S)
+            if failed:
+                self._receiver.join(2)
+            else:
+                self._wait_for_close()
             if self._receiver.is_alive():
-                self._fault = self._fault or "did not close the scan"
                 self._socket.shutdown(socket.SHUT_RDWR)
         if not failed:
             self._check()
@@ -108,16 +118,32 @@ class Link:
         self._write(struct.pack("<HI", 5, len(raw := text.encode())) + raw)
 
     def wait_for_pose(self, scan_counter: int) -> None:
-        """Until the navigator that ended with this readout is answered."""
+        """Wait until the navigator that ended with this readout is answered."""
 
-        def answered() -> bool:
-            return (self.poses[-1].scan_counter if self.poses else 0) >= scan_counter
+        def is_over() -> bool:
+            answered = self.poses[-1].scan_counter if self.poses else 0
+            return answered >= scan_counter or bool(self._fault) or self._closed
 
-        with self._news:
-            came = self._news.wait_for(lambda: answered() or self._fault or self._closed, 20)
+        for waited_s in itertools.count(_NOTICE_EVERY_S, _NOTICE_EVERY_S):
+            with self._news:
+                if self._news.wait_for(is_over, _NOTICE_EVERY_S):
+                    break
+            if waited_s >= _POSE_S:
+                raise InputError(f"the server at {self._address} sends no poses; has it a [motion] table?")
+            hint = "" if self.poses else ", which needs a [motion] table"
+            self._notify(f"waiting for a pose from the server at {self._address}{hint} ({waited_s:.0f} s)")
         self._check()
-        if not came:
-            raise InputError(f"the server at {self._address} sends no poses; has it a [motion] table?")
+
+    def _wait_for_close(self) -> None:
+        """Wait for as long as the connection lives: a server may make images long after its last answer."""
+        for waited_s in itertools.count(_NOTICE_EVERY_S, _NOTICE_EVERY_S):
+            self._receiver.join(_NOTICE_EVERY_S)
+            if not self._receiver.is_alive() or self._fault:
+                return
+            self._notify(
+                f"waiting for the server at {self._address} to finish its work and close the scan "
+                f"({waited_s:.0f} s); Ctrl-C stops waiting"
+            )
 
     def _write(self, message: bytes) -> None:
         try:

@@ -45,7 +45,9 @@ def run_scanner(
     try:
         with ExitStack() as stack:
             stack.enter_context(threadpool_limits(1))
-            link = stack.enter_context(Link(connect, scanner.header_xml(), preset)) if connect else None
+            link = (
+                stack.enter_context(Link(connect, scanner.header_xml(), preset, _notice)) if connect else None
+            )
             file = stack.enter_context(create_file(out, scanner.header_xml())) if out else None
             advance = stack.enter_context(progress_bar("Scanning", len(scanner.poses)))
             for moment in play(scanner, link=link, file=file, pace=pace, delay=delay, delay_s=delay_s):
@@ -70,7 +72,7 @@ def play_file(
     clock, pace, last_s, time_s = Clock(tick_ms), Pace(), 0.0, 0.0
     with (
         open_raw(path, group, images=True) as file,
-        Link(connect, file.xml, preset) as link,
+        Link(connect, file.xml, preset, _notice) as link,
         progress_bar("Playing", file.count) as advance,
     ):
         for acquisition in all_data(file, images=True):
@@ -90,3 +92,7 @@ def play_file(
                 link.send_image(acquisition.pieces())
             advance()
     return summarise([], link.poses, link.frames)
+
+
+def _notice(text: str) -> None:
+    log.info("notice: %s", text)
