@@ -20,11 +20,11 @@ from knav_server.commands import make_app
 from knav_server.formats import nifti
 from knav_server.system.child import child_server, knav_arguments
 from knav_server.system.runtime import prepare
-from knav_sim.epi import EpiProtocol, EpiScanner
+from knav_sim.epi import EpiProtocol
 from knav_sim.heads import load_head
 from knav_sim.link import Link
 from knav_sim.play import Pace, play
-from knav_sim.scanner import Protocol, frame
+from knav_sim.scanner import Protocol, Scanner, frame
 from trials import DATA
 
 TRIALS = 8
@@ -66,8 +66,8 @@ def pose_delays_ms(path: Path, folder: Path, table: str) -> np.ndarray:
     """EPI with a navigator every 0.7 s, so that poses are due while the T1 is aligned."""
     (config := folder / "live.toml").write_text(f"[motion]\n{table}")
     still = np.tile(np.eye(4), (9, 1, 1))
-    scanner = EpiScanner(
-        Protocol(coils=4, tr_s=0.7), EpiProtocol(slices=14, thickness_mm=7), load_head(path), still
+    scanner = Scanner(
+        Protocol(coils=4, tr_s=0.7, epi=EpiProtocol(slices=14, thickness_mm=7)), load_head(path), still
     )
     with (
         child_server(*knav_arguments(str(config)), folder=folder) as server,

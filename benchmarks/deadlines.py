@@ -19,6 +19,7 @@ from pathlib import Path
 
 import numpy as np
 import pylsl
+from knav_sim.bloch.scanner import BlochScanner
 
 from browser import new_page
 from isolation import isolated
@@ -33,7 +34,6 @@ from knav_server.sources.replay import replay
 from knav_server.system.child import child_server, knav_arguments
 from knav_server.system.runtime import prepare
 from knav_sim.bloch.person import Person
-from knav_sim.bloch.scanner import BlochScanner
 from knav_sim.effects import TYPICAL
 from knav_sim.heads import builtin_head
 from knav_sim.latency.probe import Timings, probe

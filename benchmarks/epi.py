@@ -19,12 +19,12 @@ from knav_server.commands.latency.measuring import FLOOR
 from knav_server.stages.images.sending import FIRST_SERIES
 from knav_server.system.child import Child, child_server, knav_arguments
 from knav_server.system.runtime import prepare
-from knav_sim.epi import EpiProtocol, EpiScanner
+from knav_sim.epi import EpiProtocol
 from knav_sim.heads import builtin_head
 from knav_sim.latency.script import circling, message, stamp
 from knav_sim.link import connect, greeting
 from knav_sim.mrd import ismrmrd
-from knav_sim.scanner import Protocol
+from knav_sim.scanner import Protocol, Scanner
 from knav_sim.trajectories import hemispheres
 
 TR_S, LOOP, SETTLING = 2.0, 4, 5
@@ -39,7 +39,7 @@ REGIONS = "".join(
 class Run:
     """One scan. The floor answers all but noise, so for it all lines but a slice's last are flagged so."""
 
-    def __init__(self, scanner: EpiScanner, before: bytes, volumes: list, *, is_floor: bool) -> None:
+    def __init__(self, scanner: Scanner, before: bytes, volumes: list, *, is_floor: bool) -> None:
         self.scanner, self.before, self.volumes, self.is_floor = scanner, before, volumes, is_floor
         self.due: dict[int, tuple[int, float]] = {}
         self.answers: list[tuple[int, float]] = []
@@ -97,9 +97,10 @@ class Run:
 
 
 def row(name: str, count: int, acceleration: int, *, navigators: bool) -> None:
-    protocol = Protocol(coils=32, tr_s=TR_S, navigator=hemispheres() if navigators else [])
+    epi = EpiProtocol(acceleration=acceleration)
+    protocol = Protocol(coils=32, tr_s=TR_S, epi=epi, navigator=hemispheres() if navigators else [])
     poses = circling(0.3 * navigators, 0.3 * navigators, LOOP)
-    scanner = EpiScanner(protocol, EpiProtocol(acceleration=acceleration), builtin_head(), poses)
+    scanner = Scanner(protocol, builtin_head(), poses)
     before = b"".join(map(message, scanner.preamble))
     volumes = [
         [

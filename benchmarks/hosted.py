@@ -19,12 +19,12 @@ import numpy as np
 
 import hosts
 from knav import PoseResult
-from knav.pulseq.reading import read_sequence
 from knav_server.commands.sequence.hosted import write_hosted
 from knav_server.commands.sequence.writing import configuration_for, write_sequence
 from knav_server.config import parse_config
 from knav_server.formats.girf import load_spectrum
 from knav_server.formats.mrd.header import parse_header
+from knav_server.formats.pulseq import read_sequence
 from knav_server.scan import Scan
 from knav_server.system.runtime import prepare
 from knav_sim.bloch.person import Person
@@ -34,10 +34,10 @@ from knav_sim.motion import wander
 from knav_sim.pulseq.building import Request
 from knav_sim.pulseq.hosting.insertion import FLIP_DEG as HOSTED_FLIP_DEG
 from knav_sim.pulseq.navigator import FLIP_DEG
-from knav_sim.scanner import Played, Protocol, frame
+from knav_sim.scanner import Played, Protocol, Scanner, frame
 from knav_sim.schedule import Schedule, from_timeline
 from knav_sim.truth import pose_errors
-from person import COLIN, EFFECTS, RESPONSE, Rehearsal
+from person import COLIN, EFFECTS, RESPONSE, NavigatorsOnly, again
 from trials import DATA, Collect, received, rms
 
 HOSTS = {
@@ -75,10 +75,11 @@ class Recording:
     """The first navigator that is scored."""
 
 
-class ArrayRehearsal(Rehearsal):
+class BartArray(NavigatorsOnly):
     """With the 32 strongest coils of BART's head array, which are Fourier series over a cube."""
 
-    def _prepare(self, head, sphere):
+    def __init__(self, *arguments):
+        super().__init__(*arguments)
         series = np.load(ARRAY)
         series = series[np.argsort(-np.linalg.norm(series.reshape(len(series), -1), axis=1))[:32]]
 
@@ -86,8 +87,7 @@ class ArrayRehearsal(Rehearsal):
             waves = np.exp(-0.5j * np.pi * np.arange(-2, 3) * points_mm[..., None] / _ARRAY_HALF_WIDTH_MM)
             return np.einsum("cijm,pi,pj,pm->cp", series, *waves.swapaxes(0, 1), optimize=True).astype("F")
 
-        self._coils.sensitivities = sensitivities
-        return super()._prepare(head, sphere)
+        self.coils.sensitivities = sensitivities
 
 
 def written(name: str, folder: Path) -> Path:
@@ -130,10 +130,10 @@ def recordings(setup: Setup, path: Path) -> dict[str, Recording]:
     )
     person = Person(load_head(setup.head) if setup.head else builtin_head(), 3.0, effects)
     rest = np.tile(np.eye(4), (len(schedule.shots), 1, 1))
-    playing = ArrayRehearsal if "BART" in setup.variant else Rehearsal
-    scanner, made = playing(protocol, person, rest, list(map(load_spectrum, RESPONSE))), {}
+    kind = BartArray if "BART" in setup.variant else NavigatorsOnly
+    scanner, made = Scanner(protocol, kind(protocol, person, list(map(load_spectrum, RESPONSE))), rest), {}
     for name, poses in {"wander": wandering(schedule), **({} if setup.variant else {"rest": rest})}.items():
-        twin = scanner.again(poses)
+        twin = again(scanner, poses)
         shots = [[*twin.navigator(n), *twin.spiral(n)] for n in range(len(poses))]
         made[name] = Recording(twin.header_xml(), twin.preamble, shots, poses, first_free(schedule))
     return made

@@ -6,10 +6,10 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 
 from knav import CleanResult
+from knav_server.commands.simulate.motion import load_motion
 from knav_server.config import PRESETS
 from knav_server.system.runtime import prepare
 from knav_sim.effects import TYPICAL
-from knav_sim.motion import head_motion
 from knav_sim.scanner import Protocol, Scanner
 from trials import DATA, heads, run
 
@@ -20,7 +20,7 @@ UNCORRECTED = DEMO.replace("[roi]", "[roi]\nfollow_pose = false\nfollow_frequenc
 
 def rows(trace: str | None, frames: int) -> list[str]:
     path = str(DATA / "motion" / TRACES[trace]) if trace else "still"
-    poses, head = head_motion(path, frames, 0.06, trace_step_s=2.0), heads()["real"]
+    poses, head = load_motion(path, frames, 0.06, trace_step_s=2.0), heads()["real"]
     cases = {"No correction": (UNCORRECTED, None), "knav's own": (DEMO, None), "Closed loop": (DEMO, 1)}
     found, replayed = [], []
 

@@ -206,7 +206,7 @@ class Player:
 def write_raw(path: Path, file: pypulseq.Sequence, signals: dict[int, Array], sigma: float) -> None:
     """With no trajectory, flags, counters or time stamps. A readout without a signal is noise alone."""
     encoding = mrd.encoding((240.0, 240.0, 10.3), (24, 24, 1), "other", 1)
-    with create_file(path, mrd.header_xml([encoding], COILS, 0.06, tesla=3.0)) as dataset:
+    with create_file(path, mrd.to_xml(mrd.header([encoding], COILS, 0.06, 3.0))) as dataset:
         random, repetition, counter = np.random.default_rng(0), -1, 0
         for block in map(file.get_block, file.block_events):
             repetition += block.rf is not None

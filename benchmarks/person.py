@@ -17,20 +17,20 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from knav import PoseResult
-from knav.pulseq.reading import read_sequence
 from knav_server.commands.sequence.writing import write_sequence
 from knav_server.config import load_config
 from knav_server.formats.girf import load_spectrum
+from knav_server.formats.pulseq import read_sequence
 from knav_server.formats.results import read_table
 from knav_server.sources.replay import replay
 from knav_server.system.runtime import prepare
 from knav_sim.bloch.person import Person
-from knav_sim.bloch.scanner import BlochScanner
 from knav_sim.effects import Effects
 from knav_sim.heads import builtin_head, load_head
+from knav_sim.models.bloch import BlochModel
 from knav_sim.motion import about_the_neck, matrices, wander
 from knav_sim.pulseq.building import Request
-from knav_sim.scanner import Protocol, frame
+from knav_sim.scanner import Protocol, Scanner, frame
 from knav_sim.schedule import from_timeline
 from knav_sim.truth import pose_errors
 from trials import DATA, jumps, rms, run
@@ -84,20 +84,23 @@ class Setup:
         return " | ".join([name, ", ".join([coils, *more])])
 
 
-class Rehearsal(BlochScanner):
-    """Plays its scout once for all cases. The slice is excited, but its signal is not worked out."""
+class NavigatorsOnly(BlochModel):
+    """The slice is excited, but its signal is not worked out."""
 
-    def again(self, poses: np.ndarray) -> "Rehearsal":
-        self.preamble = list(self.preamble)
-        twin = copy.copy(self)
-        twin.poses, twin._player = poses, copy.copy(self._player)
-        return twin
+    def imaging(self, events, conditions):
+        end = self._shot_index(events[-1]) + 1
+        self._player.play(self._shots[self._next_shot : end], listen=False)
+        self._next_shot = end
+        return [np.zeros((self.coils.count, len(event.k_per_m)), np.complex64) for event in events]
 
-    def _imaging_signals(self, events, geometry, repetition):
-        end = self._number(events[-1]) + 1 if events else self._next
-        self._player.play(self._waveforms[self._next : end], listen=False)
-        self._next = end
-        return [np.zeros((self.protocol.coils, len(event.k_per_m)), np.complex64) for event in events]
+
+def again(scanner: Scanner, poses: np.ndarray) -> Scanner:
+    """A copy that goes on from the end of the scout, which is so played once for all cases."""
+    scanner.preamble = list(scanner.preamble)
+    twin = copy.copy(scanner)
+    twin.poses, twin.model, twin._converter = poses, copy.copy(scanner.model), copy.copy(scanner._converter)
+    twin.model._player = copy.copy(scanner.model._player)
+    return twin
 
 
 @cache
@@ -121,29 +124,26 @@ def rows(setup: Setup) -> list[str]:
             seed=3,
         )
         subject = person(setup.head, setup.tesla)
-        scanner = Rehearsal(
-            protocol, subject, np.tile(np.eye(4), (60, 1, 1)), list(map(load_spectrum, RESPONSE))
-        )
+        model = NavigatorsOnly(protocol, subject, list(map(load_spectrum, RESPONSE)))
+        scanner = Scanner(protocol, model, np.tile(np.eye(4), (60, 1, 1)))
         return [
-            f"| {setup} | {case.name} | {_scored(scanner.again(case.poses), toml, case)} |"
+            f"| {setup} | {case.name} | {_scored(again(scanner, case.poses), toml, case)} |"
             for case in setup.cases
         ]
 
 
-def _scored(scanner: Rehearsal, toml: str, case: Case) -> str:
+def _scored(scanner: Scanner, toml: str, case: Case) -> str:
     if case.with_response:
         toml = toml.replace("[motion]", f"impulse_response = {list(map(str, RESPONSE))}\n[motion]")
     results = run(scanner, toml, delay=1 if case.closed else None, shims=case.shims)
     poses = [result for result in results if isinstance(result, PoseResult)]
     missed = ""
     if poses[0].field_is_measured and np.ptp(case.poses, axis=0).any():
-        scanner.shim_ut_per_m = np.zeros(3)
-        true = np.array(
-            [
-                scanner.person.linear_change_ut_per_m(scanner.state(i), scanner.state(0))
-                for i in range(len(poses))
-            ]
-        )
+        model = scanner.model
+        spins = [
+            model.isochromats(scanner.poses[n], scanner.time_s(n), np.zeros(3)) for n in range(len(poses))
+        ]
+        true = np.array([model.person.linear_change_ut_per_m(now, spins[0]) for now in spins])
         missed = (
             f"{np.linalg.norm([pose.field_ut_per_m for pose in poses] - true) / np.linalg.norm(true):.0%}"
         )

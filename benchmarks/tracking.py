@@ -17,8 +17,8 @@ from baselines import magnitude_search, rigid_fit
 from knav import Pose, PoseResult, SavedReference
 from knav.motion.navigator import join
 from knav.motion.self_referenced.referencing import restore
-from knav.pulseq.reading import read_sequence
 from knav_server.commands.sequence.writing import write_sequence
+from knav_server.formats.pulseq import read_sequence
 from knav_server.system.runtime import prepare
 from knav_sim.heads import Head, builtin_susceptibility
 from knav_sim.offresonance import OffResonance

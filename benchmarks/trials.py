@@ -11,6 +11,7 @@ from scipy.spatial.transform import Rotation
 
 from knav import PoseResult, Readout, Result
 from knav.arrays import Array
+from knav_server.commands.simulate.motion import load_motion
 from knav_server.config import parse_config
 from knav_server.config.tables import InputSettings
 from knav_server.formats.mrd.acquisition import Acquisition
@@ -83,7 +84,7 @@ class Case:
         # The whole trace in the shots there are: far faster than the person moved.
         motion = str(_TRACE) if _TRACE.exists() else "nod"
         return Scanner(
-            protocol, head, head_motion(motion, 4 * shots + 1, 0.06, trace_step_s=0.06 * 4 * shots / 29)
+            protocol, head, load_motion(motion, 4 * shots + 1, 0.06, trace_step_s=0.06 * 4 * shots / 29)
         )
 
 

@@ -15,7 +15,6 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from knav import PoseResult, RoiResult
-from knav.pulseq.reading import read_sequence
 from knav.roi import RoiGadget
 from knav.roi.moving import Posture
 from knav_server.commands.latency.measuring import FLOOR
@@ -23,15 +22,16 @@ from knav_server.commands.sequence.writing import write_sequence
 from knav_server.config import parse_config
 from knav_server.formats.girf import load_spectrum
 from knav_server.formats.mrd.header import parse_header
+from knav_server.formats.pulseq import read_sequence
 from knav_server.scan import Scan
 from knav_server.system.runtime import prepare
 from knav_sim.bloch import kernels
 from knav_sim.bloch.person import SPACING_MM
-from knav_sim.bloch.scanner import BlochScanner
 from knav_sim.effects import TYPICAL
 from knav_sim.heads import builtin_head, load_head
 from knav_sim.latency.probe import probe
 from knav_sim.latency.script import circling, make_script
+from knav_sim.models.bloch import BlochModel
 from knav_sim.motion import wander
 from knav_sim.pulseq.request import Request
 from knav_sim.scanner import Protocol, Scanner, frame
@@ -64,10 +64,10 @@ def written(request: Request, folder: str, regions: dict[str, tuple[float, ...]]
     return path, toml.partition("[[roi.regions]]")[0] + regions_toml(regions)
 
 
-class Watched(BlochScanner):
+class Watched(BlochModel):
     """Keeps what the latest imaging readout saw, to work out what it would have given otherwise."""
 
-    def _imaging_signals(self, events, geometry, repetition):
+    def imaging(self, events, conditions):
         player = self._player
         alone = player._alone
 
@@ -76,7 +76,7 @@ class Watched(BlochScanner):
             return alone(sampled)
 
         player._alone = watch
-        (self.signal,) = super()._imaging_signals(events, geometry, repetition)
+        (self.signal,) = super().imaging(events, conditions)
         del player._alone
         self.event = events[0]
         return [self.signal]
@@ -102,7 +102,7 @@ class Watched(BlochScanner):
         hz = np.r_[field_hz[KDTree(places_mm).query(near, 3)[1]].mean(axis=1), field_hz[far]]
         spins = np.column_stack([(points - GEOMETRY[:3, 3]) / 1000, hz, 0 * hz])
         by_coil = kernels.evolution(spins, self.sampled.k_per_m, self.sampled.since_s) @ weights.T
-        energy = np.abs(np.sum(by_coil * self._coils.sensitivities(points).T, axis=1)) ** 2
+        energy = np.abs(np.sum(by_coil * self.coils.sensitivities(points).T, axis=1)) ** 2
         energy *= np.r_[np.full(len(near), 2.5**3), np.full(len(far), 7 * SPACING_MM**3)]
         return energy[np.linalg.norm(points - centre_mm, axis=1) <= RADIUS_MM].sum() / energy.sum()
 
@@ -123,7 +123,8 @@ class Session:
                 seed=3,
             )
             poses = wander(max(shots, 8), 3.0, np.random.default_rng(5))
-            self.scanner = Watched(protocol, person(head, 3.0), poses, list(map(load_spectrum, RESPONSE)))
+            self.model = Watched(protocol, person(head, 3.0), list(map(load_spectrum, RESPONSE)))
+            self.scanner = Scanner(protocol, self.model, poses)
             self.outlet = Collect()
             self.scan = Scan(
                 parse_config(toml, Path()), parse_header(self.scanner.header_xml()), [self.outlet]
@@ -145,10 +146,10 @@ class Session:
         return np.array(list(next(r for r in list(results) if isinstance(r, RoiResult)).values.values()))
 
     def thermal_snr(self) -> np.ndarray:
-        scanner, random = self.scanner, np.random.default_rng(0)
-        mixing = scanner._noise_gain(scanner.event) * scanner._noise_mixing
-        noises = (mixing @ (random.normal(size=(*scanner.signal.shape, 2)) @ [1, 1j]) for _ in range(200))
-        values = np.array([self.values(scanner.signal + noise) for noise in noises])
+        model, random = self.model, np.random.default_rng(0)
+        mixing = model.noise_mixing(model.event, self.scanner._noise_mixing)
+        noises = (mixing @ (random.normal(size=(*model.signal.shape, 2)) @ [1, 1j]) for _ in range(200))
+        values = np.array([self.values(model.signal + noise) for noise in noises])
         return values.mean(axis=0) / values.std(axis=0)
 
 
@@ -159,11 +160,11 @@ def rms_percent(values: list) -> np.ndarray:
 
 def rows(head: Path | None, layout: str, shots: int = 24) -> None:
     session = Session(head, Request.volume(), REGIONS, layout, shots)
-    frames, scanner = [session.play(0)], session.scanner
+    frames, model = [session.play(0)], session.model
     (state,) = session.gadget._slices.values()
     bank, snrs = state.filters.bank, session.thermal_snr()
     true = [
-        scanner.concentration(w * scanner.sampled.receiver, c)
+        model.concentration(w * model.sampled.receiver, c)
         for w, c in zip(bank._moved, REGIONS.values(), strict=True)
     ]
     weights, fixed = bank._moved.copy(), []
@@ -171,12 +172,12 @@ def rows(head: Path | None, layout: str, shots: int = 24) -> None:
         frames += [session.play(shot)] if shot else []
         fixed.append(np.abs(np.tensordot(weights, state.last_readout.data, 2)))
     changes, unfollowed = map(rms_percent, ([list(each.values.values()) for each in frames], fixed))
-    rest = session.values(scanner.signal)
+    rest = session.values(model.signal)
     pose = next(result for result in reversed(session.outlet.results) if isinstance(result, PoseResult))
     moved_mm = bank.motion(Posture(state.last_readout.frame, pose.pose)).away_mm
     name = f"{head.name.partition('.')[0] if head else 'built-in'}, {layout}"
     for n, (region, centre) in enumerate(REGIONS.items()):
-        response = 100 * (session.values(scanner.signal + CHANGE * scanner.of_ball(centre))[n] / rest[n] - 1)
+        response = 100 * (session.values(model.signal + CHANGE * model.of_ball(centre))[n] / rest[n] - 1)
         flagged = sum(region in each.through_plane or each.near_rejected for each in frames)
         print(
             f"| {name} | {region} | {true[n]:.2f} ({bank.concentrations[n]:.2f}) | {snrs[n]:.0f} "

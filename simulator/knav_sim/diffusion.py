@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from knav.arrays import Array
-from knav_sim.mrd import TICK_S, ismrmrd
-from knav_sim.signal import transform
+from knav_sim.geometry import shifted, transform
+from knav_sim.mrd import TICK_S, ismrmrd, set_geometry
 
 BUNDLES = np.array([[1.0, 0.0, 0.0], [0.34, 0.9, 0.27]])
 BUNDLES /= np.linalg.norm(BUNDLES, axis=1)[:, None]
@@ -73,9 +73,7 @@ class DiffusionProtocol:
                 acquisition_time_stamp=round(time_s / TICK_S),
             )
             image.field_of_view[:] = np.multiply(self.voxel_mm, (*self.shape[:2], 1)).tolist()
-            image.position[:] = transform(geometry, points[0, 0, index] * [0, 0, 1]).tolist()
-            for column, name in enumerate(("read_dir", "phase_dir", "slice_dir")):
-                getattr(image, name)[:] = geometry[:3, column].tolist()
+            set_geometry(image, shifted(geometry, (0, 0, points[0, 0, index, 2])))
             yield image
 
     def describe(self, header: ismrmrd.xsd.ismrmrdHeader) -> None:

@@ -1,14 +1,10 @@
 """Head motion: a pose (4 × 4) for every repetition."""
 
-from pathlib import Path
-
 import numpy as np
 from scipy.interpolate import make_interp_spline
 from scipy.spatial.transform import Rotation
 
 from knav.arrays import Array
-from knav.errors import InputError
-from knav_sim.traces import TraceFormat, read_trace
 
 BUILT_IN = ("still", "calm", "nod", "random", "turn", "wander", "steps")
 PIVOT_MM = np.array([0.0, 20.0, -90.0])  # in the neck
@@ -67,32 +63,35 @@ def random_poses(count: int, degrees: float, mm: float, random: np.random.Genera
 
 
 def follow_trace(trace: Array, rows: Array) -> Array:
-    """Poses at fractional rows of `read_trace`, relative to the first; past the last row the head stays."""
+    """Return the poses at fractional rows of a trace, relative to the first. After its end the head stays.
+
+    Each row has shifts (mm) along, and then angles (radians) about, the L, P and S axes.
+    """
     values = make_interp_spline(np.arange(len(trace)), trace, k=1)(np.minimum(rows, len(trace) - 1))
     poses = matrices(Rotation.from_euler("XYZ", values[:, 3:]), values[:, :3])
     return np.asarray(poses @ np.linalg.inv(poses[0]))
 
 
-def head_motion(
-    motion: str,
-    count: int | None,
-    tr_s: float,
-    *,
-    seed: int = 0,
-    trace_format: TraceFormat | None = None,
-    trace_step_s: float | None = None,
-    times_s: Array | None = None,
+def traced_motion(
+    trace: Array, step_s: float, count: int | None, tr_s: float, times_s: Array | None = None
 ) -> Array:
-    """Poses, (repetitions, 4, 4), from the name of a built-in motion or the path of a trace.
+    """Return the poses, (repetitions, 4, 4), along a trace whose rows are `step_s` apart.
 
-    `times_s`: of the repetitions, if they are not evenly `tr_s` apart. A nod and a trace keep to them.
+    Without a `count` they last as long as the trace. `times_s` is as for `head_motion`.
+    """
+    count = count or int((len(trace) - 1) * step_s / tr_s + 1e-9) + 1
+    return follow_trace(trace, (np.arange(count) * tr_s if times_s is None else times_s) / step_s)
+
+
+def head_motion(
+    motion: str, count: int | None, tr_s: float, *, seed: int = 0, times_s: Array | None = None
+) -> Array:
+    """Return the poses, (repetitions, 4, 4), of a motion that `BUILT_IN` names.
+
+    `times_s` has the times of the repetitions, if they are not evenly `tr_s` apart. A nod keeps to them.
     """
     if motion not in BUILT_IN:
-        if not Path(motion).is_file():
-            raise InputError(f"{motion}: no such trace, and no built-in motion ({', '.join(BUILT_IN)})")
-        trace, step_s = read_trace(Path(motion), trace_format), trace_step_s or tr_s
-        count = count or int((len(trace) - 1) * step_s / tr_s + 1e-9) + 1
-        return follow_trace(trace, (np.arange(count) * tr_s if times_s is None else times_s) / step_s)
+        raise ValueError(f"{motion} is no built-in motion")
     count = count or _USUAL_REPETITIONS
     if motion == "random":
         return random_poses(count, 5.0, 5.0, np.random.default_rng(seed))

@@ -1,7 +1,9 @@
 """The simulator's MRD: written and read with the stock `ismrmrd` library, as a lab's own client would."""
 
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
+
+from knav.arrays import Array
 
 with warnings.catch_warnings():  # importing ismrmrd switches every warning of the process on
     import ismrmrd as ismrmrd
@@ -26,16 +28,12 @@ def encoding(
     )
 
 
-def header_xml(
-    encodings: Iterable[ismrmrd.xsd.encodingType],
-    coils: int,
-    tr_s: float,
-    amend: Callable[[ismrmrd.xsd.ismrmrdHeader], None] | None = None,
-    tesla: float = 3.0,
-) -> str:
-    """With no <version>: Gadgetron refuses any but its own."""
+def header(
+    encodings: Iterable[ismrmrd.xsd.encodingType], coils: int, tr_s: float, tesla: float
+) -> ismrmrd.xsd.ismrmrdHeader:
+    """Return a header with no <version>, since Gadgetron refuses any but its own."""
     xsd = ismrmrd.xsd
-    header = xsd.ismrmrdHeader(
+    return xsd.ismrmrdHeader(
         acquisitionSystemInformation=xsd.acquisitionSystemInformationType(
             systemVendor="knav simulator", systemFieldStrength_T=tesla, receiverChannels=coils
         ),
@@ -45,6 +43,14 @@ def header_xml(
         encoding=list(encodings),
         sequenceParameters=xsd.sequenceParametersType(TR=[tr_s * 1000]),
     )
-    if amend:
-        amend(header)
-    return str(xsd.ToXML(header, encoding="utf-8"))
+
+
+def to_xml(header: ismrmrd.xsd.ismrmrdHeader) -> str:
+    return str(ismrmrd.xsd.ToXML(header, encoding="utf-8"))
+
+
+def set_geometry(
+    item: ismrmrd.Acquisition | ismrmrd.AcquisitionHeader | ismrmrd.Image, geometry: Array
+) -> None:
+    """Write a 4 × 4 geometry into the directions and the position of an acquisition or image."""
+    item.read_dir[:], item.phase_dir[:], item.slice_dir[:], item.position[:] = geometry[:3].T.tolist()

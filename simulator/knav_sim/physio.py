@@ -1,11 +1,12 @@
 """The person's pulse and breathing: sine waves, or measured logs."""
 
 from collections.abc import Iterator, Sequence
+from typing import Protocol
 
 import numpy as np
 
+from knav.arrays import Array
 from knav.errors import InputError
-from knav_server.formats.physio import PhysioLog
 from knav_sim.mrd import TICK_S, ismrmrd
 
 _IDS = {"pulse": 1, "breathing": 2}
@@ -14,10 +15,24 @@ _FINGER_LAGS_S, _BREATH_LAGS_S = 0.2, 0.3
 _PACKET_S = 0.04
 
 
+class MeasuredRhythm(Protocol):
+    """Evenly spaced samples of the pulse or of breathing, such as a scanner's log holds."""
+
+    @property
+    def kind(self) -> str:
+        """Either "pulse" or "breathing"."""
+
+    @property
+    def step_s(self) -> float: ...
+
+    @property
+    def values(self) -> Array: ...
+
+
 class Physio:
     """Each rhythm has the power of a sine wave of amplitude 1. A log starts with the scan, and repeats."""
 
-    def __init__(self, logs: Sequence[PhysioLog] = (), *, is_recorded: bool = False) -> None:
+    def __init__(self, logs: Sequence[MeasuredRhythm] = (), *, is_recorded: bool = False) -> None:
         """`is_recorded`: whether the scanner sends the logs, as MRD waveforms."""
         self._logs, self._is_recorded = {log.kind: log for log in logs}, is_recorded
         if len(self._logs) < len(logs):
@@ -52,7 +67,7 @@ class Physio:
                 )
 
     def _at(self, kind: str, time_s: float) -> float:
-        log, (mean, size) = self._logs[kind], self._levels[kind]  # type: ignore[index]
+        log, (mean, size) = self._logs[kind], self._levels[kind]
         index, share = divmod(time_s / log.step_s, 1)
         before, after = log.values.take([int(index), int(index) + 1], mode="wrap")
         return float((before + share * (after - before) - mean) / size)

@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from knav_sim.converter import Played
 from knav_sim.link import Link
 from knav_sim.mrd import ismrmrd
-from knav_sim.scanner import Played, Scanner
+from knav_sim.scanner import Scanner
 from knav_sim.truth import Moment
 
 

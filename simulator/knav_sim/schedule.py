@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -26,6 +27,19 @@ class Schedule:
     scout: Sequence[Event] = ()
     waveforms: Sequence[Shot] = ()
     """All that a Pulseq file plays, with or without a readout."""
+    reference: Sequence[Event] = ()
+    """The reference scan for parallel imaging, which follows the scout."""
+
+    @cached_property
+    def navigator_k_per_m(self) -> Array:
+        """The whole navigator's trajectory. A scan without one has the default, to set its noise by."""
+        return np.concatenate(
+            [event.k_per_m for event in self.first("navigator")] or trajectories.hemispheres()
+        )
+
+    @property
+    def navigator_radius_per_m(self) -> float:
+        return float(np.linalg.norm(self.navigator_k_per_m, axis=1).max())
 
     def events(self, shot: int) -> list[Event]:
         turns, index = divmod(shot, len(self.shots))

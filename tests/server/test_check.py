@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 
 from knav import InputError
-from knav.pulseq.reading import read_sequence
 from knav_server.commands import check
 from knav_server.commands.check.moves import Measured, matching_axes, measure_moves, parse_moves
 from knav_server.commands.sequence.writing import write_sequence
+from knav_server.formats.pulseq import read_sequence
 from knav_sim.effects import TYPICAL
 from knav_sim.heads import builtin_head
 from knav_sim.motion import head_motion

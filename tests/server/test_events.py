@@ -33,9 +33,17 @@ def read(tmp_path):
     return written
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
-def test_any_unicode_encoding(read, encoding):
-    assert read(BIDS.replace("\n", "\r\n"), encoding).events == EVENTS
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "utf-16-be"])
+@pytest.mark.parametrize("line_end", ["\n", "\r\n", "\r"])
+def test_a_byte_order_mark_gives_the_encoding(read, encoding, line_end):
+    assert read("\ufeff" + BIDS.replace("\n", line_end), encoding).events == EVENTS
+
+
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be", "utf-32", "utf-32-be", "cp1252"])
+@pytest.mark.parametrize("text", [BIDS, BIDS.replace("é", "e") + "1\t1\t€"], ids=["accent", "euro"])
+def test_no_other_encoding_is_guessed(read, encoding, text):
+    with pytest.raises(InputError, match=r"tap.tsv: line \d .*; save the file as UTF-8"):
+        read(text, encoding)
 
 
 @pytest.mark.parametrize(

@@ -6,10 +6,10 @@ import pytest
 import scipy.io
 
 import independent
+from knav_server.commands.simulate.motion import load_motion
 from knav_server.commands.simulate.playing import run_scanner
 from knav_server.config import parse_config
 from knav_server.sources.replay import replay
-from knav_sim.motion import head_motion
 from knav_sim.scanner import Protocol, Scanner
 from knav_sim.trajectories import hemispheres
 from support import acquisition, exchange, header_xml, miss, poses_of, stream, table, write_raw
@@ -65,7 +65,7 @@ def test_the_20_coil_spiral_agrees_with_gridding(data, both_ways):
 
 
 def test_the_real_head_on_a_real_trace_in_closed_loop(data, real_head, serve, tmp_path):
-    poses = head_motion(str(data / "motion/fmriprep_v21_desc-confounds_timeseries.tsv"), None, 0.06)
+    poses = load_motion(str(data / "motion/fmriprep_v21_desc-confounds_timeseries.tsv"), None, 0.06)
     address, raw = f"127.0.0.1:{serve('[motion]').port}", tmp_path / "raw.h5"
     run_scanner(
         Scanner(Protocol(), real_head, poses), tmp_path / "truth.tsv", out=raw, connect=address, paced=False

@@ -12,11 +12,11 @@ from twixtools import mdh_def
 
 from exports import invoke
 from knav import InputError, PoseResult
-from knav.pulseq.reading import read_sequence
 from knav_server.commands.sequence.writing import write_sequence
 from knav_server.config import parse_config
 from knav_server.formats.mrd.acquisition import Acquisition
 from knav_server.formats.mrd.header import parse_header
+from knav_server.formats.pulseq import read_sequence
 from knav_server.formats.raw import open_raw
 from knav_server.scan import Scan
 from knav_server.sources.replay import replay

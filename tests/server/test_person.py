@@ -8,22 +8,22 @@ import numpy as np
 import pytest
 
 from knav import InputError, PoseResult, RoiResult
-from knav.pulseq.reading import read_sequence
 from knav_server.commands.sequence.writing import write_sequence
 from knav_server.config import load_config, parse_config
 from knav_server.formats.mrd.header import parse_header
+from knav_server.formats.pulseq import read_sequence
 from knav_server.formats.trajectories import load_source
 from knav_server.intake.gradients import Gradients
 from knav_server.scan import Scan
 from knav_server.sources.replay import replay
 from knav_sim.bloch.person import Person
-from knav_sim.bloch.scanner import BlochScanner
 from knav_sim.effects import Effects
 from knav_sim.heads import builtin_head
+from knav_sim.models.bloch import BlochModel
 from knav_sim.motion import about_the_neck, nodded
 from knav_sim.mrd import ismrmrd
 from knav_sim.pulseq.building import Request
-from knav_sim.scanner import Protocol, frame
+from knav_sim.scanner import Protocol, Scanner, frame
 from knav_sim.schedule import from_timeline
 from knav_sim.truth import pose_errors
 from support import exchange, notices, poses_of, stream, table
@@ -44,7 +44,7 @@ def rehearsed(folder, person, navigator):
         slice_frame=geometry,
         effects=Effects(noise_correlation=0.3, delay_x_us=1, delay_y_us=0.5, jaw_deg=1),
     )
-    scanner = BlochScanner(protocol, person, POSES)
+    scanner = Scanner(protocol, BlochModel(protocol, person), POSES)
     played = list(scanner.preamble)
     for repetition in range(len(POSES)):
         played += [*scanner.navigator(repetition), *scanner.spiral(repetition)]
@@ -95,9 +95,8 @@ def test_a_whole_person_is_tracked_with_a_scout_and_doubted_without(tmp_path, se
     assert (rms(degrees) < 0.12, rms(mm) < 0.08) == (True, True)
     assert np.all(degrees < 3 * motion["uncertainty_deg"] + 0.05)
     shims = np.transpose([motion[f"shim_{axis}"] for axis in "xyz"])
-    true = np.array(
-        [person.linear_change_ut_per_m(scanner.state(i), scanner.state(0)) for i in range(len(POSES))]
-    )
+    spins = [scanner.model.isochromats(pose, scanner.time_s(n), np.zeros(3)) for n, pose in enumerate(POSES)]
+    true = np.array([person.linear_change_ut_per_m(now, spins[0]) for now in spins])
     # Eight coils tell the brain from the scalp far less well than the benchmark's 32.
     assert np.linalg.norm(shims - true) < 0.7 * np.linalg.norm(true)
     np.testing.assert_allclose([image.user_float[1:4] for image in images], shims, atol=1e-5)
@@ -125,7 +124,7 @@ def test_a_whole_person_is_tracked_with_a_scout_and_doubted_without(tmp_path, se
     )
 
     with pytest.raises(InputError, match="neck_share is the fast model's"):
-        BlochScanner(replace(scanner.protocol, effects=Effects(neck_share=0.1)), person, POSES)
+        BlochModel(replace(scanner.protocol, effects=Effects(neck_share=0.1)), person)
 
 
 def test_an_impulse_response_moves_the_trajectory_as_its_delays_do(tmp_path):

@@ -6,11 +6,11 @@ import pypulseq as pp
 import pytest
 
 from knav import InputError
-from knav.pulseq.reading import read_sequence
 from knav_server.config import parse_config
 from knav_server.config.tables import TrajectorySettings
 from knav_server.formats.mrd.acquisition import Acquisition
 from knav_server.formats.mrd.header import parse_header
+from knav_server.formats.pulseq import read_sequence
 from knav_server.formats.raw import open_raw
 from knav_server.formats.trajectories import load_source
 from knav_server.intake.attaching import Attacher

@@ -12,7 +12,10 @@ import pytest
 from knav import InputError
 from knav.progress import watched_by
 from knav.pulseq.blocks import decompressed
-from knav.pulseq.reading import read_sequence, timeline_of
+from knav.pulseq.editing import Editor
+from knav.pulseq.parsing import parse
+from knav.pulseq.reading import timeline_of
+from knav_server.formats.pulseq import read_sequence
 from knav_server.formats.trajectories import load_source
 from knav_server.system.files import cached
 from lab_sequences import (
@@ -120,10 +123,18 @@ def test_a_measured_labs_file_in_format_13_is_read(data):
 
 def test_the_signature_is_checked_whatever_the_line_ends(tmp_path):
     text = (path := write(tmp_path, shot())).read_bytes()
-    path.write_bytes(b"\xef\xbb\xbf" + text.replace(b"\n", b"\r\n"))
-    assert not read_sequence(path).notices
+    for encoding in ("utf-8-sig", "utf-16"):
+        path.write_text(text.decode(), encoding, newline="\r\n")
+        assert not read_sequence(path).notices
     path.write_bytes(text.replace(b"FOV 0.24", b"FOV 0.25"))
     assert "signature does not match" in read_sequence(path).notices[0]
+
+
+def test_an_edited_file_keeps_a_comment_in_any_code_page(tmp_path):
+    comment = "# 10 µs\n".encode("latin-1")
+    editor = Editor(comment + write(tmp_path, shot()).read_bytes())
+    assert (edited := editor.content(editor.rows, {})).startswith(comment)
+    assert not parse(edited).notices
 
 
 @pytest.mark.parametrize(

@@ -19,10 +19,11 @@ from pypulseq.utils.siemens.asc_to_hw import asc_to_acoustic_resonances, asc_to_
 from pypulseq.utils.siemens.readasc import readasc
 
 from knav import InputError
-from knav.pulseq.reading import read_sequence, timeline_of
+from knav.pulseq.reading import timeline_of
 from knav_server.commands import design, sequence
 from knav_server.commands.sequence.asc import read_asc
 from knav_server.config import load_config
+from knav_server.formats.pulseq import read_sequence
 from knav_server.sources.replay import replay
 from knav_sim.pulseq.building import Request, build
 from knav_sim.pulseq.stimulation import stimulation

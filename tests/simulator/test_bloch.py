@@ -11,7 +11,7 @@ from knav.pulseq.reading import timeline_of
 from knav.pulseq.response import GradientSystem
 from knav_server.formats.girf import Spectrum, load_spectrum
 from knav_sim.bloch import kernels
-from knav_sim.bloch.person import State
+from knav_sim.bloch.person import Isochromats
 from knav_sim.bloch.player import Player
 from knav_sim.coils import TISSUE_WAVE_NUMBER_PER_M, CoilArray
 from knav_sim.scanner import frame
@@ -29,7 +29,8 @@ def played(blocks, points_mm=((0, 0, 0),), hz=0.0, transmit=1.0, t1_s=1.0, gradi
     spins = SimpleNamespace(tesla=3.0, amounts=ones, recovery_per_s=ones / t1_s, decay_per_s=20 * ones)
     player = Player(spins, CoilArray(1), (gradients or GradientSystem()).moments, where.get("bend", 0))
     player.place(
-        State(np.array(points_mm, float), hz * ones, transmit * ones + 0j), where.get("frame", np.eye(4))
+        Isochromats(np.array(points_mm, float), hz * ones, transmit * ones + 0j),
+        where.get("frame", np.eye(4)),
     )
     return [signal[0] for shot in timeline_of(sequence).shots for signal in player.play([shot])], player
 

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from knav import InputError
+from knav_server.commands.simulate.motion import load_motion
 from knav_server.commands.simulate.playing import run_scanner
 from knav_sim.heads import builtin_head
 from knav_sim.motion import head_motion
@@ -56,7 +57,7 @@ def test_the_real_traces_load(data):
 
 def test_a_trace_is_interpolated_from_its_first_row(tmp_path):
     (tmp_path / "rp_a.txt").write_text("0 0 1 0 0 0\n0 0 3 0 0 0")
-    poses = head_motion(str(tmp_path / "rp_a.txt"), 7, 0.5, trace_step_s=2)
+    poses = load_motion(str(tmp_path / "rp_a.txt"), 7, 0.5, trace_step_s=2)
     np.testing.assert_allclose(poses[:, 2, 3], [0, 0.5, 1, 1.5, 2, 2, 2])
 
 

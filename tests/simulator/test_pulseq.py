@@ -7,8 +7,8 @@ import pypulseq
 import pytest
 
 from knav import InputError
-from knav.pulseq.reading import read_sequence
 from knav_server.commands.sequence.writing import write_sequence
+from knav_server.formats.pulseq import read_sequence
 from knav_sim.gradients import Limits, Traversal, spiral_curve
 from knav_sim.pulseq.building import Request, build
 

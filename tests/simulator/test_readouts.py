@@ -6,18 +6,19 @@ import nibabel
 import numpy as np
 import pytest
 
-from knav.pulseq.reading import read_sequence, timeline_of
+from knav.pulseq.reading import timeline_of
 from knav_server.commands.sequence.writing import write_sequence
 from knav_server.config import load_config
 from knav_server.formats.mrd.header import parse_header
+from knav_server.formats.pulseq import read_sequence
 from knav_server.sources.replay import replay
 from knav_sim.coils import CoilArray
 from knav_sim.effects import Effects
+from knav_sim.geometry import transform
 from knav_sim.heads import Head
 from knav_sim.pulseq.building import Request, build
 from knav_sim.scanner import Protocol, Scanner, frame
 from knav_sim.schedule import from_timeline
-from knav_sim.signal import transform
 from knav_sim.task import Response
 from support import table, write_raw
 

@@ -7,11 +7,12 @@ import pypulseq as pp
 import pytest
 
 from knav import InputError
-from knav.pulseq.reading import read_sequence, timeline_of
+from knav.pulseq.reading import timeline_of
 from knav.pulseq.response import GradientSystem
 from knav_server.commands.sequence.writing import write_sequence
 from knav_server.config import load_config
-from knav_sim.bloch.person import State
+from knav_server.formats.pulseq import read_sequence
+from knav_sim.bloch.person import Isochromats
 from knav_sim.bloch.player import Player
 from knav_sim.coils import CoilArray
 from knav_sim.gradients import GAMMA_HZ_PER_T, Limits
@@ -66,7 +67,7 @@ def test_the_slice_has_settled_at_the_first_repetition(changes, settles):
         tesla=3.0, amounts=ones, recovery_per_s=np.repeat([1 / 1.35, 1 / 4], 49), decay_per_s=ones
     )
     player = Player(spins, CoilArray(1), GradientSystem().moments)
-    player.place(State(np.outer(z_mm, [0, 0, 1]), 0 * ones, ones + 0j), np.eye(4))
+    player.place(Isochromats(np.outer(z_mm, [0, 0, 1]), 0 * ones, ones + 0j), np.eye(4))
     ends = [kind(timeline, "imaging")[index].shot for index in (0, -1)]
     first, last = (
         abs(found[0][0, 0]) for shot in timeline.shots if (found := player.play([shot], listen=shot in ends))

@@ -4,9 +4,10 @@ import pytest
 
 from knav import InputError
 from knav_sim.coils import CoilArray
+from knav_sim.geometry import transform
 from knav_sim.heads import Head, builtin_head, load_head
+from knav_sim.models.signal import SliceSignal, VolumeSignal
 from knav_sim.scanner import Protocol, Scanner, frame
-from knav_sim.signal import SliceSignal, VolumeSignal, transform
 from knav_sim.trajectories import helix, hemispheres, spiral
 
 FRAME, POSE = frame((20, -35, 10), (8, -12, 15)), frame((6, -9, 12), (7, 4, -9))

@@ -16,6 +16,7 @@ import numpy as np
 from knav.pulseq import parsing
 from knav.pulseq.blocks import decompressed
 from knav.pulseq.tables import Rows, Tables, tables_of
+from knav.text import decode_text
 
 # By the version of the toolbox that brought them. Format 1.2 has no extensions at all.
 _LABELS = {
@@ -47,7 +48,8 @@ class Editor:
 
     def __init__(self, content: bytes) -> None:
         self.tables = tables = parsing.parse(content)
-        self._pieces = parsing.split(content)
+        # Bytes that are not UTF-8, as in a comment, are written back as they came.
+        self._pieces = parsing.split(decode_text(content, errors="surrogateescape"))
         self.rows = [
             BlockRow(duration_s, tuple(ids[:5]), ids[5])
             for duration_s, ids in zip(tables.durations_s.tolist(), tables.blocks.tolist(), strict=True)
@@ -123,23 +125,22 @@ class Editor:
         """The file with these blocks, signed. `definitions` replace those that it has of their names."""
         table, pieces = self._table(rows), dict(self._pieces)
         pieces.pop("[SIGNATURE]", None)
-        pieces["[BLOCKS]"] = _appended(re.sub(rb"(?m)^[ \t]*\d.*\n?", b"", pieces["[BLOCKS]"]), table)
+        pieces["[BLOCKS]"] = _appended(re.sub(r"(?m)^[ \t]*\d.*\n?", "", pieces["[BLOCKS]"]), table)
         for name, value in definitions.items():
-            pattern = rf"(?m)^[ \t]*{name}[ \t].*".encode()
+            pattern = rf"(?m)^[ \t]*{name}[ \t].*"
             if "[DEFINITIONS]" in pieces:
-                pieces["[DEFINITIONS]"] = re.sub(
-                    pattern, f"{name} {value} ".encode(), pieces["[DEFINITIONS]"]
-                )
+                pieces["[DEFINITIONS]"] = re.sub(pattern, f"{name} {value} ", pieces["[DEFINITIONS]"])
         names = list(pieces)
         for name in sorted(self._added, key=lambda name: name not in _ORDER):
             heading = name if name in _ORDER else f"extension {name} {self._types[name]}"
             if heading not in pieces:
                 later = _ORDER[_ORDER.index(name if name in _ORDER else "[EXTENSIONS]") + 1 :]
                 names.insert(min((names.index(n) for n in later if n in names), default=len(names)), heading)
-                pieces[heading] = f"{heading}\n\n".encode()
+                pieces[heading] = f"{heading}\n\n"
             pieces[heading] = _appended(pieces[heading], self._new_lines(name))
-        text = b"".join(pieces[name].rstrip() + b"\n\n" for name in names if pieces[name].strip())
-        return text + _SIGNATURE.format(hashlib.md5(text, usedforsecurity=False).hexdigest()).encode()
+        text = "".join(pieces[name].rstrip() + "\n\n" for name in names if pieces[name].strip())
+        signed = text.encode(errors="surrogateescape")
+        return signed + _SIGNATURE.format(hashlib.md5(signed, usedforsecurity=False).hexdigest()).encode()
 
     def _entries(self, link: int) -> list[_Entry]:
         entries = []
@@ -198,8 +199,8 @@ def _samples(tables: Tables, number: float) -> Any:
     return stored if len(stored) == count else decompressed(count, stored)
 
 
-def _appended(piece: bytes, lines: Iterable[str]) -> bytes:
+def _appended(piece: str, lines: Iterable[str]) -> str:
     """Right after a section's last row, since a blank line ends a section for PyPulseq."""
-    old = piece.split(b"\n")
-    end = 1 + max(number for number, line in enumerate(old) if line.partition(b"#")[0].strip())
-    return b"\n".join([*old[:end], "\n".join(lines).encode(), *old[end:]])
+    old = piece.split("\n")
+    end = 1 + max(number for number, line in enumerate(old) if line.partition("#")[0].strip())
+    return "\n".join([*old[:end], "\n".join(lines), *old[end:]])

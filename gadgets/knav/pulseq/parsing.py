@@ -17,11 +17,12 @@ import numpy as np
 from knav.arrays import Array
 from knav.errors import InputError
 from knav.pulseq.tables import Rows, Tables
+from knav.text import decode_text
 
 _LARGEST = 1e12
 """No amplitude, time or id comes near it, and products of such numbers stay finite."""
-_HEADING = re.compile(rb"\n[ \t]*(?:\[|extension[ \t])")
-_SHAPE = re.compile(rb"shape_id[ \t]+(\d{1,10})\s+num_samples[ \t]+(\d{1,10})\s")
+_HEADING = re.compile(r"\n[ \t]*(?:\[|extension[ \t])")
+_SHAPE = re.compile(r"shape_id[ \t]+(\d{1,10})\s+num_samples[ \t]+(\d{1,10})\s", re.ASCII)
 _RASTERS = ("GradientRasterTime", "RadiofrequencyRasterTime", "BlockDurationRaster")
 _SECTIONS = {
     *("[VERSION]", "[DEFINITIONS]", "[BLOCKS]", "[RF]", "[GRADIENTS]", "[TRAP]", "[ADC]"),
@@ -47,20 +48,21 @@ _SCALES = {"f": 1.0, "u": 1e-6, "n": 1e-9}
 
 
 def parse(content: bytes) -> Tables:
+    """Return the tables of a file's content. Raises InputError."""
     if content.startswith(b"\x01pulseq"):
         raise InputError("is a binary Pulseq file; write it as text")
-    pieces = split(content)
-    sections = {name: piece.partition(b"\n")[2] for name, piece in pieces.items() if name}
+    pieces = split(text := decode_text(content))
+    sections = {name: piece.partition("\n")[2] for name, piece in pieces.items() if name}
     minor = (version := _version(sections))[1]
     if unknown := [name for name in sections if name.startswith("[") and name not in _SECTIONS]:
         raise InputError(f"has the section {unknown[0][:40]!r}, which Pulseq does not define")
 
     def rows(name: str) -> Rows:
-        return _rows(name, sections.get(name, b""), _layout(name, minor))
+        return _rows(name, sections.get(name, ""), _layout(name, minor))
 
     tables = Tables(
         version=version,
-        definitions=_pairs(sections.get("[DEFINITIONS]", b"")),
+        definitions=_pairs(sections.get("[DEFINITIONS]", "")),
         stretches=minor < 4,
         rf=rows("[RF]"),
         gradients=rows("[GRADIENTS]"),
@@ -68,12 +70,12 @@ def parse(content: bytes) -> Tables:
         adc=rows("[ADC]"),
         delays=rows("[DELAYS]") if minor < 4 else {},
         links=rows("[EXTENSIONS]"),
-        shapes=_shapes(sections.get("[SHAPES]", b"")),
+        shapes=_shapes(sections.get("[SHAPES]", "")),
         always_compressed=minor < 4,
     )
     if twice := tables.gradients.keys() & tables.trapezoids.keys():
         raise InputError(f"has gradient {min(twice)} in both [GRADIENTS] and [TRAP]")
-    blocks = _blocks(sections.get("[BLOCKS]", b""), 7 if minor < 3 else 8)
+    blocks = _blocks(sections.get("[BLOCKS]", ""), 7 if minor < 3 else 8)
     tables.blocks = blocks[:, 2:]
     if minor < 4:
         delays = {0: (0.0,)} | tables.delays
@@ -86,20 +88,20 @@ def parse(content: bytes) -> Tables:
         )
         tables.durations_s = blocks[:, 1] * tables.block_raster_s
     _add_extensions(tables, sections)
-    signature = _pairs(sections.get("[SIGNATURE]", b"")) if minor >= 4 else {}  # not specified before
-    if not any(_is_signed(each, signature) for each in (b"".join(pieces.values()), content)):
+    signature = _pairs(sections.get("[SIGNATURE]", "")) if minor >= 4 else {}  # not specified before
+    # An editor or git may have changed the line ends since, which changes nothing that is played.
+    if not (_is_signed(content, signature) or _is_signed(text.encode(), signature)):
         tables.notices.append("its signature does not match: it was changed after it was written")
     return tables
 
 
-def split(content: bytes) -> dict[str, bytes]:
-    """Each section's text with its heading, by that heading. What comes before the first has none."""
-    text = content.removeprefix(b"\xef\xbb\xbf").replace(b"\r\n", b"\n")
-    starts = [found.start() for found in _HEADING.finditer(b"\n" + text)]
+def split(text: str) -> dict[str, str]:
+    """Return each section with its heading, by that heading. What comes before the first has an empty one."""
+    starts = [found.start() for found in _HEADING.finditer("\n" + text)]
     pieces = {"": text[: starts[0] if starts else None]}
     for start, end in itertools.pairwise([*starts, len(text)]):
-        heading = text[start:end].partition(b"\n")[0]
-        name = " ".join(heading.partition(b"#")[0].decode(errors="replace").split())
+        heading = text[start:end].partition("\n")[0]
+        name = " ".join(heading.partition("#")[0].split())
         if name in pieces:
             raise InputError(f"has {name[:40]!r} twice")
         pieces[name] = text[start:end]
@@ -119,18 +121,18 @@ def _layout(name: str, minor: int) -> str:
     return _EXTENSIONS.get(name) or next(layout for since, layout in _LAYOUTS[name].items() if minor >= since)
 
 
-def _lines(body: bytes) -> Iterator[list[str]]:
-    for line in body.decode(errors="replace").split("\n"):
+def _lines(body: str) -> Iterator[list[str]]:
+    for line in body.split("\n"):
         if words := line.partition("#")[0].split():
             yield words
 
 
-def _pairs(body: bytes) -> dict[str, list[str]]:
+def _pairs(body: str) -> dict[str, list[str]]:
     return {key: values for key, *values in _lines(body)}
 
 
-def _version(sections: dict[str, bytes]) -> tuple[int, ...]:
-    version = _pairs(sections.get("[VERSION]", b""))
+def _version(sections: dict[str, str]) -> tuple[int, ...]:
+    version = _pairs(sections.get("[VERSION]", ""))
     major, minor, revision = ("".join(version.get(key, ()))[:12] for key in ("major", "minor", "revision"))
     if not (major and minor):
         raise InputError("is no Pulseq file: it has no [VERSION]")
@@ -149,7 +151,7 @@ def _raster_s(tables: Tables, name: str) -> float:
     return raster_s
 
 
-def _rows(name: str, body: bytes, layout: str) -> Rows:
+def _rows(name: str, body: str, layout: str) -> Rows:
     rows: Rows = {}
     count = 1 + sum(code not in _FILLED for code in layout)
     for words in _lines(body):
@@ -182,11 +184,11 @@ def _value(word: str, code: str) -> float | str:
     return int(value) if code == "i" else value * _SCALES[code]
 
 
-def _numbers(name: str, body: bytes) -> Array:
+def _numbers(name: str, body: str) -> Array:
     """(lines, columns)."""
     try:
         with warnings.catch_warnings(action="ignore"):  # of an empty table
-            numbers = np.loadtxt(io.BytesIO(body), ndmin=2, encoding="latin-1")
+            numbers = np.loadtxt(io.StringIO(body), ndmin=2)
     except ValueError as error:
         cause = str(error).partition(";")[0][:120]
         raise InputError(f"{name} is cut short or damaged: {cause}") from None
@@ -195,7 +197,7 @@ def _numbers(name: str, body: bytes) -> Array:
     return numbers
 
 
-def _blocks(body: bytes, columns: int) -> Array:
+def _blocks(body: str, columns: int) -> Array:
     numbers = _numbers("[BLOCKS]", body)
     if not numbers.size:
         raise InputError("has no blocks")
@@ -205,8 +207,8 @@ def _blocks(body: bytes, columns: int) -> Array:
     return blocks if columns == 8 else np.pad(blocks, ((0, 0), (0, 1)))
 
 
-def _shapes(body: bytes) -> dict[int, tuple[int, Array]]:
-    before, *parts = _SHAPE.split(re.sub(rb"#[^\n]*", b"", body))
+def _shapes(body: str) -> dict[int, tuple[int, Array]]:
+    before, *parts = _SHAPE.split(re.sub(r"#[^\n]*", "", body))
     if before.strip():
         raise InputError("[SHAPES] is cut short or damaged: it must begin with shape_id and num_samples")
     shapes: dict[int, tuple[int, Array]] = {}
@@ -217,7 +219,7 @@ def _shapes(body: bytes) -> dict[int, tuple[int, Array]]:
     return shapes
 
 
-def _add_extensions(tables: Tables, sections: dict[str, bytes]) -> None:
+def _add_extensions(tables: Tables, sections: dict[str, str]) -> None:
     for name in tables.definitions.get("RequiredExtensions", ()):
         if name not in (*_EXTENSIONS, *_WITHOUT_VALUES):
             raise InputError(f"requires the extension {name[:40]}, which knav does not know")

@@ -1,9 +1,6 @@
 """The readouts of a Pulseq file."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 from knav.errors import InputError
@@ -12,15 +9,12 @@ from knav.pulseq import placing
 from knav.pulseq.blocks import blocks_of
 from knav.pulseq.counting import count
 from knav.pulseq.events import Event, Walk, find_unlabelled_scout, is_echo_train
-from knav.pulseq.parsing import parse
 from knav.pulseq.pulses import with_uses
 from knav.pulseq.rotating import split_rotating
 from knav.pulseq.tables import Tables, tables_of
 from knav.pulseq.waveforms import Shot, shots_of
 
-__all__ = ["Event", "Timeline", "checked_timeline", "is_echo_train", "opened", "read_sequence", "timeline_of"]
-
-_MOST_BYTES = 1 << 29
+__all__ = ["Event", "Timeline", "checked_timeline", "is_echo_train", "timeline_of"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,24 +34,6 @@ class Timeline:
     labels: frozenset[str] = frozenset()
     """Those that are not 0 at some readout."""
     notices: tuple[str, ...] = ()
-
-
-def read_sequence(path: Path) -> Timeline:
-    with opened(path) as content:
-        return checked_timeline(parse(content))
-
-
-@contextmanager
-def opened(path: Path) -> Iterator[bytes]:
-    """Gives a Pulseq file's content, and puts its name before any InputError."""
-    try:
-        if path.stat().st_size > _MOST_BYTES:
-            raise InputError(f"is larger than the {_MOST_BYTES >> 20} MiB that knav reads")
-        yield path.read_bytes()
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}") from None
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
 
 
 def checked_timeline(tables: Tables) -> Timeline:

@@ -13,10 +13,10 @@ import numpy as np
 from typer import Option
 
 from knav.errors import InputError
-from knav.pulseq.reading import read_sequence
 from knav_server.commands.options import number, port_number, show
 from knav_server.commands.simulate.playing import run_scanner
 from knav_server.config import PRESETS
+from knav_server.formats.pulseq import read_sequence
 from knav_server.formats.results import read_table
 from knav_server.monitor.figures import Chart
 from knav_server.monitor.report import add_to_report, card_list, chart_grid
@@ -25,8 +25,9 @@ from knav_server.system.files import make_folder, write_text, writing
 from knav_sim.effects import TYPICAL
 from knav_sim.heads import builtin_head
 from knav_sim.motion import head_motion
+from knav_sim.protocol import Protocol
 from knav_sim.pulseq.building import Request, build
-from knav_sim.scanner import Protocol, Scanner
+from knav_sim.scanner import Scanner
 from knav_sim.schedule import from_timeline
 
 _FILES = (

@@ -35,8 +35,8 @@ def load_config(file_or_preset: str) -> Config:
         path = presets().get(file_or_preset.removesuffix(".toml"), path)
     try:
         if path.suffix.lower() == ".json":
-            return _from_sidecar(read_text(path, _MAX_SIDECAR_MIB, exact=True), path.parent)
-        return parse_config(read_text(path, _MAX_TOML_MIB, exact=True), path.parent)
+            return _from_sidecar(read_text(path, _MAX_SIDECAR_MIB, errors="strict"), path.parent)
+        return parse_config(read_text(path, _MAX_TOML_MIB, errors="strict"), path.parent)
     except OSError as error:
         cause = f"{error.strerror}, and no preset has that name (presets: {', '.join(presets())})"
         raise InputError(f"{file_or_preset}: {cause}") from None

@@ -8,7 +8,7 @@ from itertools import accumulate, islice
 from pathlib import Path
 
 from knav.errors import InputError
-from knav.text import plain_spaces, tidy
+from knav.text import Errors, plain_spaces, tidy
 from knav_server.formats.typed import ERROR_CELL, Numbers, read_text
 
 MAX_ROWS = 250_000
@@ -27,9 +27,9 @@ _FAILED_ROW = re.compile(
 """It begins as a comment does, but with a spreadsheet's error in place of a value."""
 
 
-def read_lines(path: Path, *, exact: bool = False) -> list[str]:
-    """With plain spaces for all of Unicode's. `exact`: as for `decode_text`."""
-    text = read_text(path, _MAX_MIB, exact=exact)
+def read_lines(path: Path, *, errors: Errors = "replace") -> list[str]:
+    """Read a table's lines, with plain spaces for all of Unicode's. `errors` is as for `decode_text`."""
+    text = read_text(path, _MAX_MIB, errors=errors)
     if text.count("\n") > _MAX_LINES:
         raise InputError(f"has more rows than the limit of {MAX_ROWS:,}")
     lines = plain_spaces(text).split("\n")

@@ -32,7 +32,7 @@ class Events:
 def load_events(path: Path) -> Events:
     """There may be none: FSL's file for a condition that never occurred is empty."""
     with naming(path):
-        lines = read_lines(path, exact=True)
+        lines = read_lines(path, errors="strict")
         table = find_table(lines, lambda names: len(_time_columns(names)) == 2)
         found = _from_table(table) if table else _from_three_columns(lines, tidy(path.stem))
     return Events(found.events, [f"{path}: {notice}" for notice in found.notices])

@@ -1,6 +1,7 @@
 """knav's own result files: TSV tables, and JSON that carries a format version."""
 
 import csv
+import io
 import json
 import re
 from collections.abc import Mapping, Sequence
@@ -11,6 +12,7 @@ import numpy as np
 
 from knav import __version__
 from knav.arrays import Array
+from knav.text import decode_text
 from knav_server.system.files import printable, write_text
 
 MISSING = "n/a"
@@ -69,7 +71,7 @@ class TableFile:
 
 def read_table(path: Path) -> dict[str, Array]:
     """A result table's columns by name."""
-    with path.open(encoding="utf-8", newline="") as file:
+    with io.StringIO(decode_text(path.read_bytes())) as file:
         columns = zip(*csv.reader(file, delimiter="\t"), strict=True)
         is_text = "status" if path.name == "motion.tsv" else None
         return {

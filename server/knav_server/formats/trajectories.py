@@ -9,26 +9,28 @@ from pathlib import Path
 
 import numpy as np
 
+from knav import flags
 from knav.arrays import Array
 from knav.errors import InputError
 from knav.progress import steps
 from knav.pulseq.counting import count, frame_of
 from knav.pulseq.events import Event, classified, is_echo_train
-from knav.pulseq.reading import Timeline, read_sequence
+from knav.pulseq.reading import Timeline
 from knav.stream import Encoding
 from knav_server.formats.mrd import ismrmrd
 from knav_server.formats.mrd.header import parse_header
+from knav_server.formats.pulseq import read_sequence
 from knav_server.formats.raw import open_raw
 
 _KIND_FLAGS = {
-    "noise": ismrmrd.ACQ_IS_NOISE_MEASUREMENT,
-    "scout": ismrmrd.ACQ_IS_PARALLEL_CALIBRATION,
-    "navigator": ismrmrd.ACQ_IS_NAVIGATION_DATA,
+    "noise": flags.NOISE_MEASUREMENT,
+    "scout": flags.PARALLEL_CALIBRATION,
+    "navigator": flags.NAVIGATION,
 }
 _LABEL_FLAGS = {
-    "REF": ismrmrd.ACQ_IS_PARALLEL_CALIBRATION,
-    "IMA": ismrmrd.ACQ_IS_PARALLEL_CALIBRATION_AND_IMAGING,
-    "REV": ismrmrd.ACQ_IS_REVERSE,
+    "REF": flags.PARALLEL_CALIBRATION,
+    "IMA": flags.PARALLEL_CALIBRATION_AND_IMAGING,
+    "REV": flags.REVERSE,
 }
 LABEL_COUNTERS = {"AVG": "average", "SET": "set", "PHS": "phase"}
 """The counters that only a label can give."""
@@ -52,19 +54,16 @@ class Row:
 
     @property
     def is_scout(self) -> bool:
-        return bool(self.flags >> (ismrmrd.ACQ_IS_PARALLEL_CALIBRATION - 1) & 1) and is_echo_train(
-            self.trajectory
-        )
+        return bool(self.flags & flags.PARALLEL_CALIBRATION) and is_echo_train(self.trajectory)
 
     @property
     def is_volume_navigator(self) -> bool:
-        """Or its scout."""
-        is_flagged = bool(self.flags >> (ismrmrd.ACQ_IS_NAVIGATION_DATA - 1) & 1)
-        return (is_flagged and self.trajectory.shape[1] >= 3) or self.is_scout
+        """Whether it is a navigator with a 3-D trajectory, or belongs to the scout for one."""
+        return (bool(self.flags & flags.NAVIGATION) and self.trajectory.shape[1] >= 3) or self.is_scout
 
     @property
     def is_noise(self) -> bool:
-        return bool(self.flags >> (ismrmrd.ACQ_IS_NOISE_MEASUREMENT - 1) & 1)
+        return bool(self.flags & flags.NOISE_MEASUREMENT)
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,7 +156,7 @@ def _from_timeline(path: Path, timeline: Timeline) -> Source:
     ends_scout = next((event for event in reversed(events) if event.kind == "scout"), None)
     rows = [
         Row(
-            _flags(event) | (event is ends_scout) << (ismrmrd.ACQ_LAST_IN_SLICE - 1),
+            _flags(event) | (flags.LAST_IN_SLICE if event is ends_scout else 0),
             _counters(event, with_segments=with_segments),
             event.kind in ("scout", "navigator"),
             event.k_per_m,
@@ -187,19 +186,17 @@ def _from_timeline(path: Path, timeline: Timeline) -> Source:
 
 
 def _flags(event: Event) -> int:
-    """As Siemens' interpreter and converter would set them, and as its shape says."""
-    labels, flags = event.labels, set[int]()
+    """Return a readout's flags, as Siemens' interpreter and converter would set them and its shape says."""
     if event.kind in _KIND_FLAGS:
-        flags.add(_KIND_FLAGS[event.kind])
-    else:
-        flags.update(flag for name, flag in _LABEL_FLAGS.items() if labels.get(name))
+        return _KIND_FLAGS[event.kind]
+    labels = event.labels
+    labelled = sum(flag for name, flag in _LABEL_FLAGS.items() if labels.get(name))
     if event.kind == "other":
         if labels.get("OFF"):
-            flags.add(ismrmrd.ACQ_IS_DUMMYSCAN_DATA)
-        elif labels.get("NAV") or labels.get("IMA") or not labels.get("REF"):
-            flags.discard(ismrmrd.ACQ_IS_PARALLEL_CALIBRATION_AND_IMAGING)
-            flags.add(ismrmrd.ACQ_IS_PHASECORR_DATA)
-    return sum(1 << (flag - 1) for flag in flags)
+            return labelled | flags.DUMMY_SCAN
+        if labels.get("NAV") or labels.get("IMA") or not labels.get("REF"):
+            return labelled & ~flags.PARALLEL_CALIBRATION_AND_IMAGING | flags.PHASE_CORRECTION
+    return labelled
 
 
 def _counters(event: Event, *, with_segments: bool) -> ismrmrd.EncodingCounters:

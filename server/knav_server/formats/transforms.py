@@ -15,6 +15,7 @@ from knav.anatomy.warps import Affine, Composite, DisplacementField, Warp
 from knav.arrays import Array
 from knav.errors import InputError
 from knav.regions.spaces import RAS_TO_LPS
+from knav.text import decode_text
 from knav_server.formats import nifti
 
 _FNIRT_COEFFICIENTS = (2007, 2008, 2009)
@@ -44,7 +45,7 @@ def _steps(path: Path, moving: Path | None, reference: Path | None) -> list[Warp
                 return [_of_itk(path, itk.ITKLinearTransform.from_filename(path))]
         if path.stat().st_size > _MOST_TEXT_BYTES:
             raise ValueError
-        if "Insight Transform" in (text := path.read_text(encoding="utf-8-sig")):
+        if "Insight Transform" in (text := decode_text(path.read_bytes())):
             return [_of_itk(path, itk.ITKLinearTransform.from_string(text))]
         matrix = np.array(text.split(), float).reshape(4, 4)
         return [_affine(path, np.linalg.inv(matrix @ _to_fsl(path, moving)) @ _to_fsl(path, reference))]

@@ -15,29 +15,32 @@ from typing import Any
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from knav import flags
 from knav.errors import InputError
+from knav.text import decode_text
 from knav_server.formats.mrd import ismrmrd
 from knav_server.formats.mrd.acquisition import Acquisition, check_layout
 from knav_server.formats.twix_header import COUNTERS, header_xml
 
 log = logging.getLogger("knav")
 _FLAGS = {
-    "NOISEADJSCAN": (ismrmrd.ACQ_IS_NOISE_MEASUREMENT,),
-    "RTFEEDBACK": (ismrmrd.ACQ_IS_NAVIGATION_DATA, ismrmrd.ACQ_IS_RTFEEDBACK_DATA),
-    "HPFEEDBACK": (ismrmrd.ACQ_IS_HPFEEDBACK_DATA,),
-    "PHASCOR": (ismrmrd.ACQ_IS_PHASECORR_DATA,),
-    "PATREFSCAN": (ismrmrd.ACQ_IS_PARALLEL_CALIBRATION,),
-    "PATREFANDIMASCAN": (ismrmrd.ACQ_IS_PARALLEL_CALIBRATION_AND_IMAGING,),
-    "REFLECT": (ismrmrd.ACQ_IS_REVERSE,),
-    "FIRSTSCANINSLICE": (ismrmrd.ACQ_FIRST_IN_SLICE,),
-    "LASTSCANINSLICE": (ismrmrd.ACQ_LAST_IN_SLICE,),
-    "LASTSCANINMEAS": (ismrmrd.ACQ_LAST_IN_REPETITION, ismrmrd.ACQ_LAST_IN_MEASUREMENT),
-    "RETRO_ENDOFMEAS": (ismrmrd.ACQ_LAST_IN_MEASUREMENT,),
-    "RETRO_DUMMYSCAN": (ismrmrd.ACQ_IS_DUMMYSCAN_DATA,),
-    "RAWDATACORRECTION": (ismrmrd.ACQ_IS_SURFACECOILCORRECTIONSCAN_DATA,),
-    "REFPHASESTABSCAN": (ismrmrd.ACQ_IS_PHASE_STABILIZATION_REFERENCE,),
-    "PHASESTABSCAN": (ismrmrd.ACQ_IS_PHASE_STABILIZATION,),
+    "NOISEADJSCAN": flags.NOISE_MEASUREMENT,
+    "RTFEEDBACK": flags.NAVIGATION | flags.REAL_TIME_FEEDBACK,
+    "HPFEEDBACK": flags.HIGH_PRIORITY_FEEDBACK,
+    "PHASCOR": flags.PHASE_CORRECTION,
+    "PATREFSCAN": flags.PARALLEL_CALIBRATION,
+    "PATREFANDIMASCAN": flags.PARALLEL_CALIBRATION_AND_IMAGING,
+    "REFLECT": flags.REVERSE,
+    "FIRSTSCANINSLICE": flags.FIRST_IN_SLICE,
+    "LASTSCANINSLICE": flags.LAST_IN_SLICE,
+    "LASTSCANINMEAS": flags.LAST_IN_REPETITION | flags.LAST_IN_MEASUREMENT,
+    "RETRO_ENDOFMEAS": flags.LAST_IN_MEASUREMENT,
+    "RETRO_DUMMYSCAN": flags.DUMMY_SCAN,
+    "RAWDATACORRECTION": flags.SURFACE_COIL_CORRECTION,
+    "REFPHASESTABSCAN": flags.PHASE_STABILIZATION_REFERENCE,
+    "PHASESTABSCAN": flags.PHASE_STABILIZATION,
 }
+"""MRD's flags for each bit of Siemens' `EvalInfoMask`."""
 _USER_COUNTERS = ("Ida", "Idb", "Idc", "Idd", "Ide")
 _ACQEND, _SYNCDATA = 1 << 0, 1 << 5
 _DMA_LENGTH = (1 << 25) - 1
@@ -62,7 +65,7 @@ class TwixFile:
                 "is a Siemens raw file, which needs the extra: pip install 'knav[twix]'"
             ) from None
         self._path, self._file, self._size = path, path.open("rb"), path.stat().st_size
-        self._bits = {1 << mdh_def.mask_id.index(name): _mask(flags) for name, flags in _FLAGS.items()}
+        self._bits = {1 << mdh_def.mask_id.index(name): mask for name, mask in _FLAGS.items()}
         try:
             self._is_vb = self._read(0, 4) != bytes(4)
             self._layout = mdh_def.VB17_header if self._is_vb else mdh_def.Scan_header
@@ -147,10 +150,10 @@ class TwixFile:
             sample_time_us=self._dwell_us,
         )
         head.physiology_time_stamp[0], place = mdh.PMUTimeStamp, mdh.SliceData
-        for bit, flags in self._bits.items():
-            head.flags |= flags if mdh.EvalInfoMask & bit else 0
-        if head.flags & _mask(_FLAGS["PATREFANDIMASCAN"]):
-            head.flags &= ~_mask(_FLAGS["PATREFSCAN"])
+        for bit, mask in self._bits.items():
+            head.flags |= mask if mdh.EvalInfoMask & bit else 0
+        if head.flags & flags.PARALLEL_CALIBRATION_AND_IMAGING:
+            head.flags &= ~flags.PARALLEL_CALIBRATION
         for ours, theirs in COUNTERS.items():
             setattr(head.idx, ours, getattr(mdh.Counter, theirs))
         head.idx.user[:7] = (
@@ -167,10 +170,6 @@ class TwixFile:
         return head
 
 
-def _mask(flags: tuple[int, ...]) -> int:
-    return sum(1 << (flag - 1) for flag in flags)
-
-
 def _buffers(protocol: bytes) -> dict[str, str]:
     """After its length and their count, each is a name, a NUL, a length and text."""
     found, start = {}, 8
@@ -178,7 +177,7 @@ def _buffers(protocol: bytes) -> dict[str, str]:
         end = protocol.index(b"\0", start)
         name, length = protocol[start:end], int.from_bytes(protocol[end + 1 : end + 5], "little")
         start = end + 5 + length
-        found[name.decode("latin-1")] = protocol[end + 5 : start].decode("latin-1")
+        found[decode_text(name)] = decode_text(protocol[end + 5 : start])
     return found
 
 

@@ -7,10 +7,11 @@ from itertools import islice
 from pathlib import Path
 
 from knav.errors import InputError
-from knav.text import decode_text
+from knav.text import Errors, decode_text
 
 _ASCII = str.maketrans(dict.fromkeys("\u2010\u2011\u2012\u2013\u2212\ufe63\uff0d", "-"))
 _ASCII |= {ord(sign) + 0xFEE0: sign for sign in "+.0123456789"}  # full width, from East Asian keyboards
+_ZERO_BYTES = "as a binary file, UTF-32, or UTF-16 without a byte-order mark does; save the file as UTF-8"
 _PLAIN = re.compile(r"[-+]?(\d+(\.\d*)?|\.\d+)(e[-+]?\d+)?|[-+]?nan", re.I)
 _GROUPED = re.compile(r"([-+]?[1-9]\d{0,2}([ '\u2019.,])\d{3}(?:\2\d{3})*)(?:(?!\2)[.,](\d+))?")
 _COMMA = re.compile(r"[-+]?\d*,\d+(e[-+]?\d+)?", re.I)
@@ -35,21 +36,19 @@ def naming(place: object) -> Iterator[None]:
         raise InputError(f"{place}: {error}") from None
 
 
-def read_text(path: Path, most_mib: int, *, exact: bool = False) -> str:
-    """`exact`: as for `decode_text`."""
+def read_text(path: Path, most_mib: int, *, errors: Errors = "replace") -> str:
+    """Read a plain text file of a limited size. `errors` is as for `decode_text`."""
     with path.open("rb") as file:
         raw = b"".join(islice(iter(lambda: file.read(1 << 20), b""), most_mib + 1))
     if len(raw) > most_mib << 20:
         raise InputError(f"is larger than the limit of {most_mib} MiB")
     if raw.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"{\\rtf")):
         raise InputError("is a workbook, a document or compressed; save it as plain text")
-    # UTF-16 without its byte-order mark shows in the zero halves of the first two characters.
-    halves = "".join("x" if byte else "0" for byte in raw[:4])
-    mark = {"x0x0": b"\xff\xfe", "0x0x": b"\xfe\xff"}.get(halves, b"")
-    text = decode_text(mark + raw, exact=exact).lstrip("\ufeff").rstrip("\0\x1a")
+    # Some programs pad a file with zeros, or end it with DOS's end-of-file mark.
+    text = decode_text(raw, errors=errors).rstrip("\0\x1a")
     if (at := text.find("\0")) >= 0:
         line = text.count("\n", 0, at) + 1
-        raise InputError(f"line {line} holds a zero byte, so this is not plain text")
+        raise InputError(f"line {line} holds a zero byte, {_ZERO_BYTES}")
     return text
 
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from knav import flags
 from knav.arrays import Array, phasor
 from knav.errors import InputError
 from knav.pulseq.counting import frame_of
@@ -21,16 +22,8 @@ from knav_server.intake.placing import Placer, axes_of
 from knav_server.intake.runs import Runs
 from knav_server.system.files import cached
 
-# What a scanner measures by itself, outside the sequence.
-_OWN = sum(
-    1 << (flag - 1)
-    for flag in (
-        ismrmrd.ACQ_IS_NOISE_MEASUREMENT,
-        ismrmrd.ACQ_IS_DUMMYSCAN_DATA,
-        ismrmrd.ACQ_IS_SURFACECOILCORRECTIONSCAN_DATA,
-    )
-)
-_ENDS = 1 << (ismrmrd.ACQ_LAST_IN_SLICE - 1) | 1 << (ismrmrd.ACQ_LAST_IN_REPETITION - 1)
+_ADJUSTMENTS = flags.NOISE_MEASUREMENT | flags.DUMMY_SCAN | flags.SURFACE_COIL_CORRECTION
+"""What a scanner may measure by itself, outside the sequence."""
 _MOST_LOST, _MOST_PLANNED = 64, 4096
 
 
@@ -101,7 +94,7 @@ class Attacher:
         head, count = acquisition.head, acquisition.head.number_of_samples
         self.kept_back = None
         if not self._pieces:
-            if head.flags & _OWN and not self._expects_own(head):
+            if head.flags & _ADJUSTMENTS and not self._is_in_sequence(head):
                 self._counter = head.scan_counter
                 yield acquisition
                 return
@@ -174,12 +167,12 @@ class Attacher:
                 f"{self._source.name}"
             )
 
-    def _expects_own(self, head: ismrmrd.AcquisitionHeader) -> bool:
+    def _is_in_sequence(self, head: ismrmrd.AcquisitionHeader) -> bool:
         """Whether a noise or dummy readout is the sequence's."""
         if not self._runs.has(self._next):
             return False
         row = self._runs.row(self._next)
-        return bool(row.flags & _OWN) and len(row.trajectory) in (0, head.number_of_samples)
+        return bool(row.flags & _ADJUSTMENTS) and len(row.trajectory) in (0, head.number_of_samples)
 
     def _find(self, head: ismrmrd.AcquisitionHeader) -> None:
         """Step over the rows that the stream lacks."""
@@ -278,10 +271,10 @@ class Attacher:
         for piece in pieces[1:]:
             head.flags |= piece.head.flags
         # An interpreter calls any readout the last if its counters are, so the file says where things end.
-        head.flags = head.flags & ~(_ENDS if row.event else 0) | row.flags
+        head.flags = head.flags & ~(flags.ENDS_FRAME if row.event else 0) | row.flags
         if self._next < self._source.scout_ends:
             is_last = self._next + 1 == self._source.scout_ends
-            head.flags = head.flags & ~_ENDS | is_last << (ismrmrd.ACQ_LAST_IN_SLICE - 1)
+            head.flags = head.flags & ~flags.ENDS_FRAME | (flags.LAST_IN_SLICE if is_last else 0)
         head.idx.repetition += self._runs.earlier_repetitions(self._next)
         if row.event and row.event.kind == "imaging":
             for name in self._unlabelled:

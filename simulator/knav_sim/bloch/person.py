@@ -25,7 +25,7 @@ _SIX_PEAKS = {-3.8: 0.087, -3.4: 0.693, -2.6: 0.128, -1.94: 0.004, -0.39: 0.039,
 
 
 @dataclass(frozen=True, eq=False)
-class State:
+class Isochromats:
     positions_mm: Array
     field_hz: Array
     """Above the scanner's frequency, fat's shift included."""
@@ -73,7 +73,7 @@ class Person:
 
     def state(
         self, pose: Array, time_s: float = 0.0, shim_ut_per_m: Array | None = None, jaw_deg: float = 0.0
-    ) -> State:
+    ) -> Isochromats:
         """The scanner shims the brain to second order at the start, and subtracts `shim_ut_per_m` on top."""
         rotation, breath = pose[:3, :3], np.sin(2 * np.pi * time_s / _BREATH_S)
         opened_rad = np.radians(jaw_deg) - _JAW_LAGS * Rotation.from_matrix(rotation).as_rotvec()[0]
@@ -94,9 +94,9 @@ class Person:
             shim_hz[1:4] += HZ_PER_UT * shim_ut_per_m
         field_hz = HZ_PER_UT * self.tesla * ppm - shim_hz @ np.array(list(shim_terms(moved / 1000)))
         field_hz += _BREATH_HZ_PER_TESLA * self.tesla * breath * _lungs(moved)
-        return State(moved, field_hz, self._transmit(moved))
+        return Isochromats(moved, field_hz, self._transmit(moved))
 
-    def linear_change_ut_per_m(self, now: State, then: State) -> Array:
+    def linear_change_ut_per_m(self, now: Isochromats, then: Isochromats) -> Array:
         """The slope of the field's change over the brain, along the patient's axes."""
         terms = np.column_stack([now.positions_mm[self.in_brain] / 1000, np.ones(self.in_brain.sum())])
         return np.asarray(

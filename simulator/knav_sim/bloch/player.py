@@ -14,7 +14,7 @@ import numpy as np
 from knav.arrays import Array
 from knav.pulseq.waveforms import Moments, Pulse, Shot
 from knav_sim.bloch import kernels
-from knav_sim.bloch.person import SPACING_MM, Person, State
+from knav_sim.bloch.person import SPACING_MM, Isochromats, Person
 from knav_sim.coils import CoilArray
 from knav_sim.offresonance import HZ_PER_UT
 
@@ -45,7 +45,7 @@ class Player:
         self._k_per_m = np.zeros(4)
         """The moment from then until the end of the latest shot, as `_moments` gives it."""
 
-    def place(self, state: State, frame: Array, gain: Array | float = 1.0) -> None:
+    def place(self, state: Isochromats, frame: Array, gain: Array | float = 1.0) -> None:
         """Put the person and the scanner's geometry for the shots to come. `gain` scales the spins."""
         self._state, self._axes, self._centre_m, self._gain = state, frame[:3, :3], frame[:3, 3] / 1000, gain
         points_m = state.positions_mm / 1000

@@ -8,11 +8,13 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from knav.arrays import Array
+from knav_sim.converter import Played
 from knav_sim.effects import TYPICAL
 from knav_sim.heads import builtin_head
 from knav_sim.motion import matrices
 from knav_sim.mrd import TICK_S, ismrmrd
-from knav_sim.scanner import Played, Protocol, Scanner
+from knav_sim.protocol import Protocol
+from knav_sim.scanner import Scanner
 from knav_sim.schedule import Schedule
 
 LOOP = 40

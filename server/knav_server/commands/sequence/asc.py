@@ -11,6 +11,7 @@ from pathlib import Path
 from types import SimpleNamespace
 
 from knav.errors import InputError
+from knav.text import decode_text
 from knav_sim.pulseq.acoustics import Band
 
 log = logging.getLogger("knav")
@@ -92,8 +93,7 @@ def _values(path: Path) -> dict[str, str]:
             raise InputError(f"{file}: {cause}" + f" ({path.name} includes it)" * (file != path)) from None
         if len(data) > _MOST_BYTES or len(files) > _MOST_FILES:
             raise InputError(f"{path}: is too large to be a gradient system's .asc file")
-        encoding = "utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
-        for line in data.decode(encoding, "replace").splitlines():
+        for line in decode_text(data).splitlines():
             if found := _LINE.match(line):
                 values[found[1]] = found[2]
             elif (found := _INCLUDE.match(line)) and (

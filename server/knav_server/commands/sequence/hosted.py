@@ -7,10 +7,11 @@ from pathlib import Path
 
 from knav.errors import InputError
 from knav.pulseq.parsing import parse
-from knav.pulseq.reading import Timeline, checked_timeline, opened
+from knav.pulseq.reading import Timeline, checked_timeline
 from knav_server.commands.sequence.picture import draw_places
 from knav_server.commands.sequence.safety import Safety, acoustics, beside_host, within_limit
 from knav_server.commands.sequence.writing import configuration_for, departures, new_paths
+from knav_server.formats.pulseq import opened
 from knav_server.system.together import written_together
 from knav_sim.gradients import Limits
 from knav_sim.pulseq.blocks import lasts_s

@@ -15,24 +15,26 @@ from typer import Option
 from knav.arrays import Array
 from knav.diffusion import radial_table
 from knav.errors import InputError
-from knav.pulseq.reading import read_sequence
 from knav_server.commands.options import GroupOption, choice, count, number, show
 from knav_server.commands.simulate import rehearsal
+from knav_server.commands.simulate.motion import load_motion
 from knav_server.commands.simulate.playing import play_file, run_scanner
 from knav_server.config import load_config
 from knav_server.formats.girf import load_spectrum
 from knav_server.formats.physio import load_log
+from knav_server.formats.pulseq import read_sequence
 from knav_sim import heads, trajectories
 from knav_sim.bloch.person import Person
-from knav_sim.bloch.scanner import BlochScanner
 from knav_sim.diffusion import DiffusionProtocol
 from knav_sim.effects import parse_effects
-from knav_sim.epi import EpiProtocol, EpiScanner
-from knav_sim.motion import head_motion
+from knav_sim.epi import EpiProtocol
+from knav_sim.geometry import frame
+from knav_sim.models.bloch import BlochModel
 from knav_sim.offresonance import OffResonance
 from knav_sim.omissions import omissions
 from knav_sim.physio import Physio
-from knav_sim.scanner import Protocol, Scanner, frame
+from knav_sim.protocol import Protocol
+from knav_sim.scanner import Scanner
 from knav_sim.schedule import from_timeline
 from knav_sim.traces import TraceFormat
 
@@ -252,7 +254,7 @@ def command(
             log.info("notice: %s: %s", sequence.name, text)
     if epi and not Path(motion).is_file():
         repetitions = repetitions or 30
-    poses = head_motion(
+    poses = load_motion(
         motion,
         repetitions,
         protocol.tr_s,
@@ -261,18 +263,17 @@ def command(
         trace_step_s=trace_step_s,
         times_s=times_s,
     )
-    if bloch:
-        response = [load_spectrum(path) for path in impulse_response or ()]
-        scanner: Scanner = BlochScanner(
-            protocol, Person(subject, b0 or 3.0, protocol.effects), poses, response
-        )
-    elif epi:
+    if epi:
         stock = EpiProtocol(
             slices=epi_slices or 36, matrix=epi_matrix or 64, acceleration=epi_acceleration or 1
         )
         stock = replace(stock, stack=study.slice_frame) if study and stock.slices < 30 else stock
         stock = replace(stock, stack=_placed(stock.stack, fov_center_mm, fov_rotation_deg))
-        scanner = EpiScanner(protocol, stock, subject, poses)
+        protocol = replace(protocol, epi=stock)
+    if bloch:
+        response = [load_spectrum(path) for path in impulse_response or ()]
+        person = Person(subject, b0 or 3.0, protocol.effects)
+        scanner = Scanner(protocol, BlochModel(protocol, person, response), poses)
     else:
         scanner = Scanner(protocol, subject, poses)
     truth = truth or (

@@ -17,8 +17,8 @@ from knav_server.stages.anatomy.spaces import located
 from knav_server.system.files import make_folder
 from knav_server.system.together import written_together
 from knav_sim import heads
+from knav_sim.geometry import frame
 from knav_sim.heads import Head
-from knav_sim.scanner import frame
 from knav_sim.task import Response
 
 _TODAY = frame((7, -4, 5), (3, -5, 4))

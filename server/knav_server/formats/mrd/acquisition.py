@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 
+from knav import flags
 from knav.arrays import Array
 from knav.errors import InputError
 from knav_server.formats.mrd import ismrmrd
 
-_COMPRESSED = 0b1111 << (ismrmrd.ACQ_COMPRESSION1 - 1)
 MOST_BYTES = 1 << 27
 """Of one message."""
 _MOST_COILS = 1024
@@ -28,7 +28,7 @@ class Acquisition:
 
 def check_layout(head: ismrmrd.AcquisitionHeader) -> None:
     """Refuse a header whose payload cannot be read, before any of it is."""
-    if head.flags & _COMPRESSED:
+    if head.flags & flags.COMPRESSION:
         raise InputError(
             f"readout {head.scan_counter} is compressed (flags 53 to 56); send it without compression"
         )

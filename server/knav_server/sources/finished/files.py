@@ -1,6 +1,7 @@
 """Reading result tables and sidecars, which users may have edited or damaged."""
 
 import csv
+import io
 import json
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 
 from knav.arrays import Array
 from knav.errors import InputError
+from knav.text import decode_text
 from knav_server.formats.results import MISSING
 from knav_server.stages.motion import MOTION_COLUMNS
 
@@ -47,11 +49,11 @@ def read_sidecar(path: Path) -> dict[str, Any]:
 def read_columns(path: Path) -> Table:
     """Empty if it has no rows. A column that is not all numbers stays text."""
     try:
-        with path.open(encoding="utf-8-sig", newline="") as file:
+        with io.StringIO(decode_text(path.read_bytes(), errors="strict")) as file:
             columns = list(zip(*filter(None, csv.reader(file, delimiter="\t")), strict=True))
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror})") from None
-    except (ValueError, csv.Error):
+    except (InputError, ValueError, csv.Error):
         raise InputError(
             f"{path}: is not UTF-8 text with as many cells in each row as in the first"
         ) from None

@@ -15,6 +15,7 @@ from scipy.ndimage import map_coordinates
 from knav.arrays import Array
 from knav.pulseq.pulses import Slab
 from knav_sim.coils import CoilArray
+from knav_sim.geometry import transform
 from knav_sim.heads import Head
 from knav_sim.offresonance import fine, separated
 
@@ -24,10 +25,6 @@ Gain = Callable[[Array, float], Array]
 """The task's factor on the signal at points of the head, given the width of an edge in mm."""
 _EDGE_SHARE = 2 / 15  # of a slab's thickness, over which its profile falls from 1 to 0
 _COIL_BAND_PER_MM = 0.025  # how far a coil's profile spreads the head's spectrum
-
-
-def transform(matrix: Array, points_mm: Array) -> Array:
-    return np.asarray(points_mm @ matrix[:3, :3].T + matrix[:3, 3])
 
 
 class VolumeSignal:

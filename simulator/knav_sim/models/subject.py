@@ -11,7 +11,7 @@ from knav.pulseq.pulses import Slab
 from knav_sim.coils import CoilArray
 from knav_sim.effects import Effects
 from knav_sim.heads import Head
-from knav_sim.signal import Field, Gain, SliceSignal, VolumeSignal
+from knav_sim.models.signal import Field, Gain, SliceSignal, VolumeSignal
 
 _STAGES = 16  # of a move within a shot
 _SCALP_MM = 8.0
