@@ -14,7 +14,7 @@ from knav_server.sources import sender, session, wire
 from knav_server.sources.server import Server
 from knav_server.system.runtime import prepare
 from knav_sim.heads import load_head
-from support import PATIENCE_S
+from processes import PATIENCE_S, fork_instead_of_spawning
 
 os.environ["KNAV_CACHE"] = tempfile.mkdtemp(prefix="knav-tests-")
 atexit.register(shutil.rmtree, os.environ["KNAV_CACHE"], ignore_errors=True)
@@ -24,6 +24,7 @@ if "KNAV_TEST_SCANS" not in os.environ:  # the workers inherit it, and so share 
 # A shell's background job ignores Ctrl-C, and so would the processes that tests interrupt.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 prepare()
+fork_instead_of_spawning()
 
 
 def pytest_collection_finish():

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from knav_sim.trajectories import hemispheres, spiral
-from support import OBLIQUE, acquisition, blobs, header_xml, knav_here, pose, signal, write_raw
+from support import OBLIQUE, acquisition, blobs, header_xml, knav, pose, signal, write_raw
 
 GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))
 
@@ -38,7 +38,7 @@ def once(make):
 
 
 def run(folder, command):
-    done = knav_here(*command.split(), cwd=folder)
+    done = knav(*command.split(), cwd=folder)
     assert done.returncode == 0, f"knav {command}\n{done.stderr}"
     return done
 

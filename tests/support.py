@@ -3,12 +3,15 @@
 import csv
 import io
 import logging
+import os
 import socket
 import subprocess
 import sys
 import time
-from contextlib import chdir, contextmanager, redirect_stderr, redirect_stdout
+from contextlib import ExitStack, chdir, contextmanager, redirect_stderr, redirect_stdout
 from pathlib import Path
+from signal import SIGTERM, getsignal
+from signal import signal as signal_handler
 from unittest import mock
 
 import numpy as np
@@ -21,11 +24,10 @@ from knav.roi import RoiGadget
 from knav_server.commands import main
 from knav_sim.mrd import ismrmrd
 from knav_sim.trajectories import hemispheres, spiral
+from processes import PATIENCE_S, Forked
 
 ROOT = Path(__file__).parents[1]
 STILL = Pose()
-PATIENCE_S = 600
-"""The limit of every wait. It ends a test that hangs, and is no measure of speed."""
 
 
 def pose(degrees=(0, 0, 0), mm=(0, 0, 0)):
@@ -205,19 +207,17 @@ def wait_until(condition):
 
 
 @contextmanager
-def served(folder, *arguments, setup=None, **options):
-    """`knav serve` as a process, after any `setup` code: gives it and its port. It logs to folder/log."""
-    entry = "import runpy; runpy.run_module('knav_server', run_name='__main__')"
-    start = ["-c", f"{setup}\n{entry}"] if setup else ["-m", "knav_server"]
-    command = [sys.executable, *start, "serve", "--port", "0", *map(str, arguments)]
+def served(folder, *arguments, **options):
+    """`knav serve` as a `Forked` process with these options: gives it and its port. It logs to folder/log."""
+    command = ["-m", "knav_server", "serve", "--port", "0", *arguments]
     with (
         (folder / "log").open("w") as log,
-        subprocess.Popen(
-            command, cwd=folder, stdout=subprocess.PIPE, stderr=log, text=True, **options
-        ) as server,
+        Forked(*command, cwd=folder, stdout=subprocess.PIPE, stderr=log, **options) as server,
     ):
         try:
-            yield server, int(server.stdout.readline().rpartition(":")[2])
+            listening = server.stdout.readline()
+            assert listening.startswith("listening on 127.0.0.1:"), (folder / "log").read_text()
+            yield server, int(listening.rpartition(":")[2])
         finally:
             server.terminate()
 
@@ -238,24 +238,42 @@ def poses_of(rows, prefix=""):
     return [pose(np.degrees(r), t) for r, t in zip(np.transpose(turns), np.transpose(shifts), strict=True)]
 
 
-def knav(*arguments, **options):
+def knav(*arguments, cwd=".", **options):
+    """Run a command, and give its status and output as `subprocess.run` would.
+
+    It runs in this process, unless it takes over its process, or has options that only `Forked` knows.
+    """
+    words = [str(word) for word in arguments]
+    if "knav-tests-" not in os.environ.get("KNAV_CACHE", "knav-tests-"):  # this process has tables in memory
+        return knav_afresh(*words, cwd=cwd)
+    if not options and words[0] not in ("serve", "latency"):
+        return _in_this_process(words, cwd)
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with Forked("-m", "knav_server", *words, cwd=cwd, **pipes, **options) as process:
+        out, errors = process.stdout.read(), process.stderr.read()
+    return subprocess.CompletedProcess(words, process.returncode, out, errors)
+
+
+def knav_afresh(*arguments, **options):
+    """Run a command in a new interpreter, which has imported and cached nothing."""
     command = [sys.executable, "-m", "knav_server", *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, timeout=PATIENCE_S, check=False, **options)
 
 
-def knav_here(*arguments, cwd="."):
-    """Run a command in this process, and give its status and output as `subprocess.run` would."""
-    words, out, errors, status = ["knav", *map(str, arguments)], io.StringIO(), io.StringIO(), 0
+def _in_this_process(words, folder):
+    out, errors, status = io.StringIO(), io.StringIO(), 0
     log = logging.getLogger("knav")
-    handlers, propagates, level = log.handlers, log.propagate, log.level
-    try:
-        with chdir(cwd), mock.patch.object(sys, "argv", words), redirect_stdout(out), redirect_stderr(errors):
-            main()
-    except SystemExit as ended:
-        status = ended.code or 0
-    finally:
-        log.handlers, log.propagate = handlers, propagates
-        log.setLevel(level)
+    with ExitStack() as stack:
+        stack.callback(log.setLevel, log.level)
+        stack.callback(signal_handler, SIGTERM, getsignal(SIGTERM))
+        stack.enter_context(mock.patch.multiple(log, handlers=[], propagate=log.propagate))
+        stack.enter_context(mock.patch.object(sys, "argv", ["knav", *words]))
+        stack.enter_context(mock.patch("gc.freeze"))
+        try:
+            with chdir(folder), redirect_stdout(out), redirect_stderr(errors):
+                main()
+        except SystemExit as ended:
+            status = ended.code or 0
     return subprocess.CompletedProcess(words, status, out.getvalue(), errors.getvalue())
 
 

@@ -8,7 +8,6 @@ import shlex
 import socket
 import subprocess
 import sys
-from operator import attrgetter
 
 import h5py
 import numpy as np
@@ -18,7 +17,7 @@ import zmq
 from typer.testing import CliRunner
 
 from knav import InputError
-from knav_server.commands import COMMANDS, main, make_app
+from knav_server.commands import COMMANDS, make_app
 from knav_server.config import PRESETS, load_config, parse_config
 from knav_server.sources.replay import replay
 from support import (
@@ -32,8 +31,10 @@ from support import (
     pose,
     poses_of,
     scan,
+    served,
     stream,
     table,
+    wait_until,
     write_raw,
 )
 
@@ -58,43 +59,34 @@ def until_subscribed(subscriber, scanner):
     """ZeroMQ drops what it publishes before a subscription. Play navigators until one is printed."""
     *navigator, spiral = (b"\xf0\3" + item.to_bytes() for item in scan([STILL]))
     scanner.sendall(stream(header_xml(), [])[:-2])
-    while not select.select([subscriber.stdout], [], [], 0.2)[0]:
-        scanner.sendall(b"".join(navigator))
+    wait_until(
+        lambda: scanner.sendall(b"".join(navigator)) or select.select([subscriber.stdout], [], [], 0.2)[0]
+    )
     scanner.sendall(spiral)
     assert any(line.startswith("visual") for line in subscriber.stdout)
 
 
 def test_simulate_serve_replay_and_the_documented_subscriber(tmp_path):
     raw = tmp_path / "raw.h5"
-    assert knav("simulate", "--out", raw, "--repetitions", 40, "--coils", 4).returncode == 0
+    assert knav("simulate", "--out", raw, "--repetitions", 12, "--coils", 4).returncode == 0
     assert knav("replay", raw, "--config", "demo", "--out", tmp_path / "out").returncode == 0
-    command = [sys.executable, "-m", "knav_server", "serve", "--port", "0", "--config", "demo"]
-    command += ["--publish", "tcp://127.0.0.1:*"]
-    with subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.PIPE, text=True) as server:
-        try:
-            (address,) = re.fullmatch(r"listening on (127\.0\.0\.1:\d+)\n", server.stdout.readline()).groups()
-            example = [
-                sys.executable,
-                "-uc",
-                doc_block("docs/outputs.md", "zmq.SUB"),
-                server.stdout.readline().split()[-1],
-            ]
-            with (
-                subprocess.Popen(example, stdout=subprocess.PIPE, text=True) as subscriber,
-                # This scan stays open, as the subscriber stops at the first that ends.
-                socket.create_connection(("127.0.0.1", int(address.split(":")[1])), PATIENCE_S) as other,
-            ):
-                try:
-                    until_subscribed(subscriber, other)
-                    assert knav("simulate", "--from", raw, "--connect", address).returncode == 0
-                    heard = subscriber.communicate(timeout=PATIENCE_S)[0].splitlines()
-                finally:
-                    subscriber.kill()
-        finally:
-            server.terminate()
+    with served(tmp_path, "--config", "demo", "--publish", "tcp://127.0.0.1:*") as (server, port):
+        program, endpoint = doc_block("docs/outputs.md", "zmq.SUB"), server.stdout.readline().split()[-1]
+        example = [sys.executable, "-uc", program, endpoint]
+        with (
+            subprocess.Popen(example, stdout=subprocess.PIPE, text=True) as subscriber,
+            # This scan stays open, as the subscriber stops at the first that ends.
+            socket.create_connection(("127.0.0.1", port), PATIENCE_S) as other,
+        ):
+            try:
+                until_subscribed(subscriber, other)
+                assert knav("simulate", "--from", raw, "--connect", f"127.0.0.1:{port}").returncode == 0
+                heard = subscriber.communicate(timeout=PATIENCE_S)[0].splitlines()
+            finally:
+                subscriber.kill()
     assert server.returncode == 0
     _, live = sorted((tmp_path / "knav-results").iterdir())
-    assert len(heard) == 2 * 40
+    assert len(heard) == 2 * 12
     for name in ("motion.tsv", "roi.tsv"):
         assert (live / name).read_bytes() == (tmp_path / "out" / name).read_bytes()
     assert f"{table(live / 'motion.tsv')['trans_x'][-1]:.3f}" in heard[-2]
@@ -149,7 +141,7 @@ def test_published_messages(serve):
         ("simulate --connect 127.0.0.1:{port}", "cannot connect"),
     ],
 )
-def test_bad_input_is_one_message_and_status_2(tmp_path, monkeypatch, capsys, caplog, arguments, said):
+def test_bad_input_is_one_message_and_status_2(tmp_path, arguments, said):
     (tmp_path / "text.h5").write_text("hello")
     h5py.File(tmp_path / "empty.h5", "w").close()
     (tmp_path / "done").mkdir()
@@ -157,18 +149,9 @@ def test_bad_input_is_one_message_and_status_2(tmp_path, monkeypatch, capsys, ca
     with socket.socket() as taken:
         taken.bind(("127.0.0.1", 0))
         words = arguments.format(port=taken.getsockname()[1]).split()
-        if words[0] == "serve":  # it takes over its process' signals and garbage collection
-            status, text = attrgetter("returncode", "stderr")(knav(*words, cwd=tmp_path))
-        else:
-            monkeypatch.chdir(tmp_path)
-            monkeypatch.setattr(sys, "argv", ["knav", *words])
-            monkeypatch.setattr("knav_server.commands.log_to_standard_error", lambda with_time: None)
-            with caplog.at_level("INFO", "knav"), pytest.raises(SystemExit) as ended:
-                main()
-            # A process has its log on standard error too.
-            status, text = ended.value.code, "\n".join([*caplog.messages, capsys.readouterr().err])
-    assert status == 2
-    (line,) = [line for line in text.splitlines() if not line.startswith("Starting")]
+        done = knav(*words, cwd=tmp_path)
+    assert done.returncode == 2
+    (line,) = [line for line in done.stderr.splitlines() if not line.startswith("Starting")]
     assert said in line
     assert (tmp_path / "done/motion.tsv").read_text() == "mine"
 

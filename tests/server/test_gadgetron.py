@@ -4,14 +4,13 @@ import json
 import re
 import socket
 import struct
-import subprocess
-import sys
 from contextlib import contextmanager
 
 import numpy as np
 import pytest
 
 from knav_server.config import PRESETS
+from processes import Forked
 from support import (
     PATIENCE_S,
     STILL,
@@ -55,8 +54,8 @@ def launched(folder):
     ).groups()
     with socket.create_server(("127.0.0.1", 0)) as listener:
         listener.settimeout(PATIENCE_S)
-        command = [sys.executable, "-m", "gadgetron", str(listener.getsockname()[1]), module, target]
-        with subprocess.Popen(command, cwd=folder) as process, listener.accept()[0] as peer:
+        command = ["-m", "gadgetron", listener.getsockname()[1], module, target]
+        with Forked(*command, cwd=folder) as process, listener.accept()[0] as peer:
             peer.settimeout(PATIENCE_S)
             try:
                 yield process, peer
