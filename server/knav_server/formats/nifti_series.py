@@ -1,4 +1,13 @@
-"""A 4-D `.nii.gz` that is written a volume at a time, before its length is known."""
+"""A 4-D `.nii.gz` that is written a volume at a time, before its length is known.
+
+The NIfTI header comes first in the file but is known last, so the gzip stream (RFC 1952) is put together here
+from zlib's deflate blocks. The `gzip` module offers two other ways, and each loses something:
+
+- Compressing at the end needs time and room on the disk, which a stopped server and a full disk lack.
+- A gzip member for each volume is refused by the web's DecompressionStream, as in Deno.
+
+It also takes 13 ms for a volume of 64 × 64 × 36 at its fastest level, against 4.5 ms here for the same size.
+"""
 
 import struct
 import zlib
@@ -13,44 +22,47 @@ from knav_server.formats.nifti import Image
 from knav_server.system.files import PARTIAL
 
 _OFFSET = 544
-"""Of the voxels: room for the header of NIfTI-2, which a series of over 32767 volumes needs."""
-_GZIP = b"\x1f\x8b\x08\0\0\0\0\0\0\xff"
-_STORED = struct.pack("<BHH", 0, _OFFSET, _OFFSET ^ 0xFFFF)
-"""The header is a deflate block without compression, so it can be written last."""
-_END = b"\1\0\0\xff\xff"
-_TAIL = len(_END) + 8
+"""Where the voxels begin. It leaves room for a NIfTI-2 header, which over 32767 volumes need."""
+_GZIP_HEADER = b"\x1f\x8b\x08\0\0\0\0\0\0\xff"
+_STORED_BLOCK = struct.pack("<BHH", 0, _OFFSET, _OFFSET ^ 0xFFFF)
+"""The NIfTI header is a deflate block without compression, so its size is known from the start."""
+_LAST_BLOCK = b"\1\0\0\xff\xff"
+_TRAILER_BYTES = len(_LAST_BLOCK) + 8
 _ZEROS = memoryview(bytes(1 << 20))
 
 
 class SeriesFile:
-    """It appears whole at `finish`. Its end is always allotted, for a full disk. Raises OSError."""
+    """A series that appears under its name at `finish`. Its methods raise OSError.
+
+    Room for the stream's end is taken with each volume, so that it can be finished even on a full disk.
+    """
 
     def __init__(self, path: Path, affine: Array, description: str) -> None:
-        """`affine`: to the scanner's RAS."""
+        """`affine` takes voxel indices to the scanner's RAS coordinates, in mm."""
         self._path, self._affine, self._description = path, affine, description
         self._partial = path.with_name(f"{PARTIAL}{path.name}")
         self._file = self._partial.open("wb", buffering=0)
-        self._end = len(_GZIP + _STORED) + _OFFSET
-        self._like, self._crc, self.count = np.empty(0), 0, 0
+        self._end = len(_GZIP_HEADER + _STORED_BLOCK) + _OFFSET
+        self._latest, self._crc, self.count = np.empty(0), 0, 0
 
     def add(self, volume: Array) -> None:
         raw = volume.astype(volume.dtype.newbyteorder("<"), copy=False).tobytes("F")
         # Noise has no repeats to search for, and the space around the head is one run.
         packer = zlib.compressobj(1, zlib.DEFLATED, -15, strategy=zlib.Z_RLE)
         packed = packer.compress(raw) + packer.flush(zlib.Z_FULL_FLUSH)
-        self._write(self._end, packed + bytes(_TAIL))
+        self._write(self._end, packed + bytes(_TRAILER_BYTES))
         self._end, self._crc = self._end + len(packed), zlib.crc32(raw, self._crc)
-        self._like, self.count = volume, self.count + 1
+        self._latest, self.count = volume, self.count + 1
 
     def finish(self, step_s: float | None = None) -> None:
-        """`step_s`: from one volume to the next, if the fourth axis is time; 0 if it is not known."""
+        """Write the header. `step_s` is the TR if the fourth axis is time, or 0 if that is not known."""
         try:
             if self.count:
-                head, size = self._header(step_s), self.count * self._like.nbytes
+                head, size = self._header(step_s), self.count * self._latest.nbytes
                 crc = self._crc ^ _after_zeros(zlib.crc32(head), size) ^ _after_zeros(0, size)
-                self._write(0, _GZIP + _STORED + head)
-                self._write(self._end, _END + struct.pack("<II", crc, (_OFFSET + size) % 2**32))
-                self._file.truncate(self._end + _TAIL)
+                self._write(0, _GZIP_HEADER + _STORED_BLOCK + head)
+                self._write(self._end, _LAST_BLOCK + struct.pack("<II", crc, (_OFFSET + size) % 2**32))
+                self._file.truncate(self._end + _TRAILER_BYTES)
                 self._file.close()
                 self._partial.replace(self._path)
         finally:
@@ -61,8 +73,8 @@ class SeriesFile:
     def _header(self, step_s: float | None) -> bytes:
         kind: Image = nibabel.Nifti2Header if self.count > 32767 else nibabel.Nifti1Header
         header = kind(endianness="<")
-        header.set_data_dtype(self._like.dtype)
-        header.set_data_shape((*self._like.shape, self.count))
+        header.set_data_dtype(self._latest.dtype)
+        header.set_data_shape((*self._latest.shape, self.count))
         header.set_qform(self._affine, "scanner")
         header.set_sform(self._affine, "scanner")
         header.set_xyzt_units("mm", "sec" if step_s else None)
@@ -79,7 +91,7 @@ class SeriesFile:
 
 
 def _after_zeros(crc: int, count: int) -> int:
-    """A CRC is linear, so this gives what another beginning changes in it."""
+    """Carry a CRC on over zero bytes. As a CRC is linear, this gives what a prefix changes in it."""
     for start in range(0, count, len(_ZEROS)):
         crc = zlib.crc32(_ZEROS[: count - start], crc)
     return crc

@@ -17,7 +17,6 @@ from knav_server.formats.mrd import ismrmrd
 from knav_server.formats.mrd.acquisition import MOST_BYTES, Acquisition, check_layout
 from knav_server.formats.mrd.heaps import GuardedFile
 from knav_server.formats.mrd.image import PIXEL_TYPES, RawImage
-from knav_server.formats.mrd.records import read_records
 from knav_server.formats.mrd.waveform import RawWaveform, WaveformHead
 
 _RECORDS_PER_READ = 64
@@ -26,7 +25,7 @@ _ESSENTIAL = ("flags", "number_of_samples", "active_channels", "trajectory_dimen
 
 
 class Hdf5File:
-    """See `RawFile`."""
+    """A `RawFile` for one scan, in the named group or the only one. Damage raises InputError."""
 
     def __init__(self, path: Path, group_name: str | None, *, images: bool = False) -> None:
         self._opened = ExitStack()
@@ -65,9 +64,11 @@ class Hdf5File:
     def __iter__(self) -> Iterator[Acquisition]:
         for start in range(0, len(self._records), _RECORDS_PER_READ):
             with _damage(f"at or after record {start}"):
-                stored, arrays = read_records(self._records, start, start + _RECORDS_PER_READ, self._guard)
-                heads = np.zeros(len(stored), ismrmrd.hdf5.acquisition_header_dtype)
-                _copy_by_name(stored, heads)
+                self._check_lengths(self._records, start, stop := start + _RECORDS_PER_READ)
+                records = self._records[start:stop].ravel()
+                heads = np.zeros(len(records), ismrmrd.hdf5.acquisition_header_dtype)
+                _copy_by_name(records["head"], heads)
+                arrays = list(zip(_floats(records["traj"]), _floats(records["data"]), strict=True))
             for index, (trajectory, data) in enumerate(arrays):
                 head = ismrmrd.AcquisitionHeader.from_buffer_copy(heads[index : index + 1])
                 check_layout(head)
@@ -207,6 +208,10 @@ def _images(series: h5py.Group) -> Iterator[RawImage]:
             )
             meta = decode_text(metas[index])
         yield RawImage(head, meta, pixels)
+
+
+def _floats(column: Array) -> list[Array]:
+    return [np.asarray(each, np.float32).ravel() for each in column]
 
 
 def _copy_by_name(source: Array, target: Array) -> None:
