@@ -21,9 +21,10 @@ import numpy as np
 from baselines import magnitude_search
 from knav import Pose
 from knav.motion.navigator import join
+from knav.motion.self_referenced.pose_model import SelfReferencedModel
 from knav.motion.self_referenced.reference import build_reference
-from knav.motion.self_referenced.tracker import SelfReferencedTracker
 from knav.motion.so3 import Correlator
+from knav.motion.tracker import Tracker
 from knav.pulseq.reading import timeline_of
 from knav.roi.angles import turned
 from knav.roi.pswf import Designer
@@ -162,7 +163,7 @@ def search() -> None:
         list(readouts(scanner, [received(played) for played in scanner.navigator(n)])) for n in range(21)
     ]
     reference = build_reference(join(shots[0]), np.eye(32))
-    tracker, last, ours, theirs = SelfReferencedTracker(reference, 0.3), Pose(), [], []
+    tracker, last, ours, theirs = Tracker(SelfReferencedModel(reference, 0.3)), Pose(), [], []
     for parts in shots[1:]:
         begun = time.perf_counter()
         if tracker.follow(parts) is None:

@@ -6,6 +6,7 @@ from typing import Any, TypeVar, cast
 import llvmlite.binding
 import numba
 import numpy as np
+from numba.extending import register_jitable
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
@@ -37,3 +38,8 @@ def kernel(function: _Function) -> _Function:
 def inlined(function: _Function) -> _Function:
     """A step of a kernel, compiled into its caller: a call would count references to every array."""
     return cast(_Function, numba.njit(inline="always")(function))
+
+
+def jitable(function: _Function) -> _Function:
+    """Leave a function as it is for Python, and let kernels call it too."""
+    return cast(_Function, register_jitable(function))

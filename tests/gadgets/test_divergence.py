@@ -98,8 +98,8 @@ def test_a_head_that_really_doubles_its_speed_is_released():
 
 
 def test_a_hold_ends_if_the_head_moves_on_and_the_scanner_stands_still():
-    guard, turns = LoopGuard(), [0, 0.1, 0.3, 0.7, 1.5, 2, 2.5, 3, 3.5, 4, 4.5]
-    followed = [pose((min(degrees, 0.7), 0, 0)) for degrees in (0, *turns)]
+    guard, turns = LoopGuard(), [0, 0.1, 0.3, 0.71, 1.5, 2, 2.5, 3, 3.5, 4, 4.5]
+    followed = [pose((min(degrees, 0.71), 0, 0)) for degrees in (0, *turns)]
     news = [guard.watch(pose((x, 0, 0)), frame, frame) for x, frame in zip(turns, followed, strict=False)]
     assert list(filter(None, news)) == [RUNAWAY, RELEASED]
 

@@ -8,8 +8,9 @@ from knav import Pose
 from knav.geometry import turn
 from knav.motion.navigator import join
 from knav.motion.self_referenced import kernels
+from knav.motion.self_referenced.pose_model import SelfReferencedModel
 from knav.motion.self_referenced.reference import build_reference
-from knav.motion.self_referenced.tracker import SelfReferencedTracker
+from knav.motion.tracker import Tracker
 from knav_sim.effects import TYPICAL
 from knav_sim.heads import builtin_head
 from knav_sim.scanner import Protocol, Scanner
@@ -78,7 +79,11 @@ def test_the_cached_model_gives_the_pose_of_the_full_fit(following):
         return list(readouts(scanner, [received(played) for played in scanner.navigator(repetition)]))
 
     reference = build_reference(join(shot(0)), np.eye(16))
-    fast, full, quick = SelfReferencedTracker(reference, 0.3), SelfReferencedTracker(reference, 0.3), 0
+    fast, full, quick = (
+        Tracker(SelfReferencedModel(reference, 0.3)),
+        Tracker(SelfReferencedModel(reference, 0.3)),
+        0,
+    )
     for repetition in range(1, len(heads)):
         parts = shot(repetition)
         exact, estimate = full.locate(join(parts)), fast.follow(parts)

@@ -10,7 +10,7 @@ from knav.geometry import angle_between
 from knav.motion import MotionGadget
 from knav.motion.navigator import join
 from knav.motion.self_referenced.reference import build_reference
-from knav.motion.self_referenced.search import Search, match_magnitudes
+from knav.motion.self_referenced.search import ReferenceSearch, match_magnitudes
 from knav_sim.trajectories import hemispheres
 from support import STILL, answers, miss, navigator, pose, run, slab_and_sphere
 
@@ -29,7 +29,7 @@ def yen(head, missing_rings=0):
 
 @pytest.mark.parametrize("missing_rings", [0, 22])
 def test_yen_by_magnitudes_alone(missing_rings):
-    search = Search(reference := build_reference(join([yen(STILL)]), np.eye(1)))
+    search = ReferenceSearch(reference := build_reference(join([yen(STILL)]), np.eye(1)))
     for head in TURNS:
         shot = join([yen(head, missing_rings)])
         found = match_magnitudes(reference, shot, next(search.rotations(shot, np.eye(3))), steps=6)

@@ -9,14 +9,17 @@ import pytest
 
 from knav import Chain, Header, InputError, Pose, Readout, SavedReference, ScoutResult
 from knav.motion import MotionGadget, MotionSettings
-from knav.motion.scouted.correlation import RotationSearch
-from knav.motion.scouted.design import Design
-from knav.motion.scouted.gls import GlsEstimator, Solution
+from knav.motion.scouted.correlation import RotationSearch, uniform_coil
+from knav.motion.scouted.design import DesignMatrix
+from knav.motion.scouted.estimator import GlsEstimator
+from knav.motion.scouted.gls import GlsSolution
+from knav.motion.scouted.grid import HeadGrid
 from knav.motion.scouted.layers import Layers
-from knav.motion.scouted.linearisation import Linearisation, Shot
-from knav.motion.scouted.model import SignalModel, State
+from knav.motion.scouted.linearisation import Linearisation, Observation
+from knav.motion.scouted.model import SignalModel
+from knav.motion.scouted.pose_model import ScoutedModel
 from knav.motion.scouted.random_effects import Patches
-from knav.motion.scouted.tracker import ScoutedTracker
+from knav.motion.scouted.state import HeadState
 from knav.pulseq.reading import timeline_of
 from knav.scout import ScoutGadget
 from knav.scout.coils import CoilMaps
@@ -129,44 +132,48 @@ def test_the_columns_are_the_fft_of_the_lines_of_which_a_repeated_one_counts_las
 
 def test_the_fast_model_equals_its_slow_twin(lines):
     head, event = surveyed(lines)[0].head, events("navigator")[0]
-    state = State(pose((4, -3, 2), (3, 1, -4)), np.array([0.05, 0.0, -0.08]))
-    model, k = SignalModel(head, event.times_s), event.k_per_m / 1000
-    points, b = state.pose.apply(model.voxels_mm), state.pose.rotation[2]
+    state = HeadState(pose((4, -3, 2), (3, 1, -4)), np.array([0.05, 0.0, -0.08]))
+    model, k = SignalModel(HeadGrid(head), event.times_s), event.k_per_m / 1000
+    points, b = state.pose.apply(model.grid.voxels_mm), state.pose.rotation[2]
     change = np.array([b[i] * b[j] - (i == 2) for i, j in PAIRS]) @ head.field_components_hz
     linear = np.column_stack([np.ones(len(points)), points])
     change -= linear @ np.linalg.lstsq(linear[head.in_brain], change[head.in_brain])[0]
-    change += (points - state.pose.apply(model.centre_mm)) @ state.slope_hz_per_mm
+    change += (points - state.pose.apply(model.grid.centre_mm)) @ state.slope_hz_per_mm
     phases = np.outer(event.times_s, change) - k @ FRAME.inverse().apply(points).T
     spins = head.in_time(event.times_s) @ head.signals.T * np.exp(2j * np.pi * phases)
-    coils = model.to_nodes.T @ model.coils_at(model.nodes_mm, state.pose)
+    coils = model.grid.to_nodes.T @ model.grid.coils_at(model.grid.nodes_mm, state.pose)
     found = model.predict(k, FRAME, state)
     assert np.linalg.norm(found - spins @ coils) < 1e-3 * np.linalg.norm(found)
-    exact = spins @ model.coils_at(model.voxels_mm, state.pose)
+    exact = spins @ model.grid.coils_at(model.grid.voxels_mm, state.pose)
     assert np.linalg.norm(found - exact) < 0.02 * np.linalg.norm(found)
 
 
 def test_cached_weights_give_what_fresh_ones_do(scout):
     event, head = events("navigator")[0], pose((0.8, -0.5, 0.6), (0.7, 0.4, -0.9))
-    model, k = SignalModel(scout.head, event.times_s), event.k_per_m / 1000
-    still, moved = (Shot(shot(at).data.T, k, FRAME, np.ones(len(k), np.float32)) for at in (STILL, head))
+    model, k = SignalModel(HeadGrid(scout.head), event.times_s), event.k_per_m / 1000
+    still, moved = (
+        Observation(shot(at).data.T, k, FRAME, np.ones(len(k), np.float32)) for at in (STILL, head)
+    )
     fresh, cached = (
-        GlsEstimator(Solution(Design(model, Patches(model), s, State(at)), 0.01 / 6 * np.eye(6)))
+        GlsEstimator(
+            GlsSolution(DesignMatrix(model, Patches(model.grid), s, HeadState(at)), 0.01 / 6 * np.eye(6))
+        )
         for s, at in ((moved, head), (still, STILL))
     )
-    data = fresh.gathered(
-        np.ascontiguousarray(moved.data.T), np.arange(len(k)), np.eye(moved.data.shape[1], dtype=np.complex64)
-    )
-    exact, first = (each.fit(data, FRAME, each.anchored).state for each in (fresh, cached))
+    data = np.ascontiguousarray(moved.data.T), np.arange(len(k)), np.eye(6, dtype=np.complex64)
+    exact, first = (each.fit(*data, FRAME, each.linearisation.state).state for each in (fresh, cached))
     cached = cached.anchored_at(first, FRAME, k)
     assert max(miss(first.pose, exact.pose)) < 0.1
-    assert max(miss(cached.fit(data, FRAME, first).state.pose, exact.pose)) < 0.015
+    assert max(miss(cached.fit(*data, FRAME, first).state.pose, exact.pose)) < 0.015
 
 
 def test_the_factored_normal_equations_are_those_of_the_dense_design(scout):
     event, head = events("navigator")[0], pose((2, -1, 3), (1, 2, -1))
-    model, random = SignalModel(scout.head, event.times_s), np.random.default_rng(2)
-    moved = Shot(shot(head).data.T, event.k_per_m / 1000, FRAME, np.ones(len(event.times_s), np.float32))
-    design = Design(model, Patches(model, 70.0), moved, State(head))
+    model, random = SignalModel(HeadGrid(scout.head), event.times_s), np.random.default_rng(2)
+    moved = Observation(
+        shot(head).data.T, event.k_per_m / 1000, FRAME, np.ones(len(event.times_s), np.float32)
+    )
+    design = DesignMatrix(model, Patches(model.grid, 70.0), moved, HeadState(head))
     whitening, residual = random.standard_normal((6, 12), np.float32).view(np.complex64), moved.data
     normal, gradient = design.normal_equations(whitening, residual)
     dense = (design.signals(np.eye(len(normal))) @ whitening).reshape(len(normal), -1).astype(complex)
@@ -178,9 +185,11 @@ def test_the_factored_normal_equations_are_those_of_the_dense_design(scout):
 
 @pytest.mark.parametrize("effect", range(6))
 def test_the_derivatives_by_the_pose_are_the_models_own_differences(scout, effect):
-    event, state = events("navigator")[0], State(pose((2, -1, 3), (1, 2, -1)))
-    model, k = SignalModel(scout.head, event.times_s), event.k_per_m / 1000
-    design = Design(model, Patches(model), Shot(shot().data.T, k, FRAME, np.ones(len(k), np.float32)), state)
+    event, state = events("navigator")[0], HeadState(pose((2, -1, 3), (1, 2, -1)))
+    model, k = SignalModel(HeadGrid(scout.head), event.times_s), event.k_per_m / 1000
+    design = DesignMatrix(
+        model, Patches(model.grid), Observation(shot().data.T, k, FRAME, np.ones(len(k), np.float32)), state
+    )
     linearisation, step = design.linearisation, np.eye(13)[effect] * (2e-3 if effect < 3 else 0.1)
     after, before = (model.predict(k, FRAME, linearisation.moved(sign * step)) for sign in (1, -1))
     difference = linearisation.scale * (after - before) / (2 * step.sum())
@@ -189,11 +198,13 @@ def test_the_derivatives_by_the_pose_are_the_models_own_differences(scout, effec
 
 def test_the_highest_peak_of_the_correlation_is_the_rotation(scout):
     event, random = events("navigator")[0], np.random.default_rng(3)
-    search = RotationSearch(scout.head, event.times_s, 0.04)
+    search = RotationSearch(scout.head, uniform_coil(scout.head), event.times_s, 0.04)
     for _ in range(4):
         head = pose(random.uniform(-15, 15, 3), random.uniform(-9, 9, 3))
         data = shot(head).data.T @ scout.head.combination.T.astype(np.complex64)
-        found = next(search.rotations(Shot(data, event.k_per_m / 1000, FRAME, np.ones(len(data))), np.eye(3)))
+        found = next(
+            search.rotations(Observation(data, event.k_per_m / 1000, FRAME, np.ones(len(data))), np.eye(3))
+        )
         assert miss(Pose(found, head.translation_mm), head)[0] < 3
 
 
@@ -236,11 +247,14 @@ def test_a_second_pass_is_told_by_its_lines_and_a_doubled_readout_is_none(lines,
 @pytest.mark.parametrize("passes", ["scout", "twice"])
 def test_the_derivatives_by_the_contrast_are_the_models_own_differences(request, passes):
     event, random = events("navigator")[0], np.random.default_rng(4)
-    model, k = SignalModel(request.getfixturevalue(passes).head, event.times_s), event.k_per_m / 1000
-    mixed = model.contrasts.coefficients(()) + 0.1 * random.normal(size=len(model.contrasts.sds))
-    state = State(pose((2, -1, 3), (1, 2, -1)), contrast=tuple(mixed))
-    given = Shot(shot().data.T, k, FRAME, np.ones(len(k), np.float32))
-    design = Design(model, Patches(model), given, state, Layers(model))
+    model, k = (
+        SignalModel(HeadGrid(request.getfixturevalue(passes).head), event.times_s),
+        event.k_per_m / 1000,
+    )
+    mixed = model.grid.contrasts.coefficients(()) + 0.1 * random.normal(size=len(model.grid.contrasts.sds))
+    state = HeadState(pose((2, -1, 3), (1, 2, -1)), contrast=tuple(mixed))
+    given = Observation(shot().data.T, k, FRAME, np.ones(len(k), np.float32))
+    design = DesignMatrix(model, Patches(model.grid), given, state, Layers(model.grid))
     effects = design.effects[design.contrast]
     is_layer = np.arange(len(effects)) >= 16
     for chosen, tolerance in ((~is_layer, 1e-3), (is_layer, 0.25))[: 1 + int(is_layer.any())]:
@@ -255,8 +269,10 @@ def test_contrasts_that_recur_read_no_motion_and_take_the_fast_path(twice, scout
     shots = [shot(), *(shot(head, gains=cycle[n % 3]) for n, head in enumerate(heads[1:]))]
     plain = answers(tracked(scout, shots[:4]))
     assert max(max(miss(result.pose, STILL)) for result in plain) > 0.1, "one pass does not span these"
-    locate, located = ScoutedTracker.locate, []
-    monkeypatch.setattr(ScoutedTracker, "locate", lambda *given: located.append(given) or locate(*given))
+    locate, located = ScoutedModel.locate, []
+    monkeypatch.setattr(
+        ScoutedModel, "locate", lambda *given, **how: located.append(given) or locate(*given, **how)
+    )
     results = answers(tracked(twice, shots))
     assert [result.status for result in results] == ["reference"] + ["ok"] * 15
     assert max(max(miss(result.pose, head)) for result, head in zip(results, heads, strict=True)) < 0.04
@@ -282,11 +298,11 @@ def test_a_planned_navigator_changes_no_pose_and_saves_work_in_its_own_geometry(
 
 
 def test_a_shifted_linearisation_is_a_fresh_one_where_the_coils_are_uniform(scout):
-    event, state = events("navigator")[0], State(pose((2, -1, 3), (1, 2, -1)))
+    event, state = events("navigator")[0], HeadState(pose((2, -1, 3), (1, 2, -1)))
     model = SignalModel(
-        replace(scout.head, maps=CoilMaps(np.ones_like(scout.head.maps.table))), event.times_s
+        HeadGrid(replace(scout.head, maps=CoilMaps(np.ones_like(scout.head.maps.table)))), event.times_s
     )
-    given = Shot(shot().data.T, event.k_per_m / 1000, FRAME, np.ones(len(event.times_s), np.float32))
+    given = Observation(shot().data.T, event.k_per_m / 1000, FRAME, np.ones(len(event.times_s), np.float32))
     before = Linearisation(model, given, state)
     stale, shifted = before.residual, before.shifted(np.array([9.0, -4, 12]))
     fresh = Linearisation(model, given, shifted.state)
@@ -352,18 +368,22 @@ def test_fat_settles_the_sign_of_the_field(lines):
 
 
 def test_a_plain_spike_is_rejected_without_the_full_model_and_a_jump_is_no_spike(scout, monkeypatch):
-    spiked, located, locate = shot().data.copy(), [], ScoutedTracker.locate
+    spiked, located, locate = shot().data.copy(), [], ScoutedModel.locate
     spiked[:, 200] += 3 * np.abs(spiked).mean()
-    monkeypatch.setattr(ScoutedTracker, "locate", lambda *given: located.append(1) or locate(*given))
+    monkeypatch.setattr(
+        ScoutedModel, "locate", lambda *given, **how: located.append(1) or locate(*given, **how)
+    )
     shots = [shot(), replace(shot(), data=spiked), shot(), shot(pose((3, -2, 1), (2, -3, 1)))]
     assert [each.status for each in answers(tracked(scout, shots))] == ["reference", "rejected", "ok", "ok"]
     assert len(located) == 1
 
 
 def test_plain_noise_is_rejected_without_a_search_and_a_far_jump_is_no_noise(scout, monkeypatch):
-    good, located, locate = shot(), [], ScoutedTracker.locate
+    good, located, locate = shot(), [], ScoutedModel.locate
     noise = np.abs(good.data).mean() * np.random.default_rng(0).normal(size=(*good.data.shape, 2)) @ [1, 1j]
-    monkeypatch.setattr(ScoutedTracker, "locate", lambda *given: located.append(1) or locate(*given))
+    monkeypatch.setattr(
+        ScoutedModel, "locate", lambda *given, **how: located.append(1) or locate(*given, **how)
+    )
     results = tracked(
         scout, [good, replace(good, data=noise), shot(), shot(pose((12, -15, 6), (30, -30, 9)))]
     )

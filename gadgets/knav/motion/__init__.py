@@ -1,7 +1,8 @@
 """Rigid head motion from spherical navigators, for prospective motion correction (docs/methods.md).
 
-The gadget uses one of two trackers: `scouted` fits a signal model made from a scout, and `self_referenced`
-registers each navigator to the scan's first. The modules beside those two folders serve both.
+The `gadget` collects navigators, has `referencing` make a reference of the first, and gives the rest to the
+`tracker`. That works over one of two pose models: `scouted` fits a signal model made from a scout, and
+`self_referenced` registers each navigator to the reference. The modules beside those two folders serve both.
 """
 
 from knav.motion.gadget import MotionGadget, MotionSettings

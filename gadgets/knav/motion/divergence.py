@@ -10,14 +10,16 @@ limits and lost feedback.
 import math
 from collections import deque
 from dataclasses import dataclass
-from functools import cached_property, lru_cache, partial
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from knav.arrays import Array
-from knav.geometry import Pose, angle_between
+from knav.geometry import Pose
+from knav.motion import rigid
 from knav.motion.navigator import right_handed
+from knav.motion.rigid import Rigid, Vector
 
 _CAUSE = "check the signs and axes of the feedback (trajectory.axes, feedback.fire_axes)"
 RUNAWAY = (
@@ -81,27 +83,27 @@ class LoopLimits:
 
 
 LIMITS = LoopLimits()
-_IDENTITY = Pose()
+_IDENTITY = rigid.from_pose(Pose())
+_Step = tuple[Vector, Vector]
+"""A rotation vector in degrees and a shift in mm: the two components that are judged apart."""
+_NO_STEP: _Step = rigid.ZERO, rigid.ZERO
 _MIN_SIZE = min(criterion.size for criterion in LIMITS.criteria)
 
 
 @dataclass
-class _Shot:
-    """Its steps are worked out when they are asked for, which before most answers is never."""
+class _Sample:
+    """The loop at one navigator."""
 
     pose: Pose
-    followed: Pose
-    """The frame, relative to the first."""
-    before: tuple[Pose, Pose]
-    """Both of the shot before."""
+    previous_pose: Pose
+    followed: Rigid
+    """The frame, relative to the first navigator's."""
+    frame_step: _Step
 
     @cached_property
-    def pose_step(self) -> Array:
-        return _step(self.before[0], self.pose)
-
-    @cached_property
-    def frame_step(self) -> Array:
-        return _step(self.before[1], self.followed)
+    def pose_step(self) -> _Step:
+        """It is worked out only when it is asked for, which before most answers is never."""
+        return _step(rigid.from_pose(self.previous_pose), rigid.from_pose(self.pose))
 
 
 @dataclass
@@ -112,7 +114,7 @@ class _Hold:
     axis_map: Array
     """A, (3, 3)."""
     size: float
-    start: _Shot
+    start: _Sample
     """The last shot before the frame turned back."""
     rests: int = 0
     confirmed: bool = False
@@ -122,10 +124,9 @@ class LoopGuard:
     """Sees each measured pose with the frame that its navigator reported, whichever tracker found it."""
 
     def __init__(self) -> None:
-        self._shots: deque[_Shot] = deque(maxlen=LIMITS.shots)
+        self._samples: deque[_Sample] = deque(maxlen=LIMITS.shots)
         self._sent: deque[Pose] = deque(maxlen=LIMITS.shots)
-        self._place = lru_cache(2 * LIMITS.shots)(partial(_step, _IDENTITY))
-        self._from_first: Pose | None = None
+        self._from_first: Rigid | None = None
         self._hold: _Hold | None = None
         self._contrary = [0, 0]
         self._told_contrary = self._has_moved = False
@@ -137,17 +138,18 @@ class LoopGuard:
 
     def watch(self, pose: Pose, frame: Pose, sent: Pose) -> str | None:
         """Take a shot, and the last pose sent before it. Returns a notice if there is news."""
-        frame = right_handed(frame)
-        self._from_first = self._from_first or frame.inverse()
-        followed = frame @ self._from_first
-        before = self._shots[-1] if self._shots else None
-        shot = _Shot(pose, followed, (before.pose, before.followed) if before else (pose, followed))
-        self._shots.append(shot)
+        played = rigid.from_pose(right_handed(frame))
+        self._from_first = self._from_first or rigid.inverse(played)
+        followed = rigid.composed(played, self._from_first)
+        previous = self._samples[-1] if self._samples else _Sample(pose, pose, followed, _NO_STEP)
+        has_moved = followed != previous.followed
+        frame_step = _step(previous.followed, followed) if has_moved else _NO_STEP
+        self._samples.append(sample := _Sample(pose, previous.pose, followed, frame_step))
         self._sent.append(sent)
         if self._hold:
-            return self._test_hold(self._hold, shot)
-        self._has_moved = before is not None and not followed.equals(before.followed)
-        self._hold = (self._detect(0) or self._detect(1)) if self._has_moved and _may_count(shot) else None
+            return self._test_hold(self._hold, sample)
+        self._has_moved = has_moved
+        self._hold = self._detect(0) or self._detect(1)
         return RUNAWAY if self._hold else None
 
     def review(self) -> str | None:
@@ -156,22 +158,22 @@ class LoopGuard:
         if (
             self._hold
             or self._told_contrary
-            or not (has_moved and self._is_contrary(self._shots[-1].followed))
+            or not (has_moved and self._is_contrary(self._samples[-1].followed))
         ):
             return None
         self._told_contrary = True
         return CONTRARY
 
     def _detect(self, component: int) -> _Hold | None:
-        last = self._shots[-1]
-        size = math.hypot(*last.frame_step[component].tolist())
-        if size < _MIN_SIZE or math.hypot(*last.pose_step[component].tolist()) < LIMITS.min_gain * size:
+        last = self._samples[-1]
+        size = rigid.length(last.frame_step[component])
+        if size < _MIN_SIZE or rigid.length(last.pose_step[component]) < LIMITS.min_gain * size:
             return None
         if not self._was_sent(last):
             return None
-        shots = list(reversed(self._shots))
-        frame = np.array([shot.frame_step[component] for shot in shots])
-        pose = np.array([shot.pose_step[component] for shot in shots])
+        samples = list(reversed(self._samples))
+        frame = np.array([sample.frame_step[component] for sample in samples])
+        pose = np.array([sample.pose_step[component] for sample in samples])
         sizes = np.linalg.norm(frame, axis=1)
         for criterion in LIMITS.criteria:
             if size >= criterion.size and (run := _fit_run(frame, pose, sizes, criterion)):
@@ -179,26 +181,29 @@ class LoopGuard:
                 # The runaway began before the run, where the head's own motion last outweighed the frame's.
                 residuals = _residuals(frame, pose, axis_map)
                 own = count + np.flatnonzero((residuals > np.maximum(0.5 * sizes, 0.02 * size))[count:])
-                return _Hold(shots[own[0] if len(own) else -1].pose, component, axis_map, size, last)
+                return _Hold(samples[own[0] if len(own) else -1].pose, component, axis_map, size, last)
         return None
 
-    def _was_sent(self, shot: _Shot) -> bool:
+    def _was_sent(self, sample: _Sample) -> bool:
         """Any other frame is no feedback: a scanner may follow half of each move by other means."""
-        steps = np.linalg.norm(shot.frame_step, axis=1)
+        steps = np.linalg.norm(sample.frame_step, axis=1)
         near = np.where(steps > 0, LIMITS.as_sent * steps + 1e-3, np.inf)
-        return any(np.all(np.linalg.norm(_step(sent, shot.followed), axis=1) < near) for sent in self._sent)
+        misses = [_step(rigid.from_pose(sent), sample.followed) for sent in self._sent]
+        return bool((np.linalg.norm(misses, axis=2) < near).all(axis=1).any())
 
-    def _test_hold(self, hold: _Hold, shot: _Shot) -> str | None:
+    def _test_hold(self, hold: _Hold, sample: _Sample) -> str | None:
         """Holding sends the frame back, which is an experiment: only in a wrong loop does the pose follow."""
         if hold.confirmed:
             return None
         component, start = hold.component, hold.start
-        moved = math.hypot(*shot.frame_step[component]) > 0.01 * hold.size
+        moved = math.hypot(*sample.frame_step[component]) > 0.01 * hold.size
         hold.rests = 0 if moved else hold.rests + 1
-        if moved and shot.frame_step[component] @ _step(start.followed, hold.pose)[component] <= 0:
-            hold.start = shot  # poses from before the hold are still arriving
+        way_back = _step(start.followed, rigid.from_pose(hold.pose))[component]
+        if moved and np.dot(sample.frame_step[component], way_back) <= 0:
+            hold.start = sample  # poses from before the hold are still arriving
             return None
-        frame, pose = _step(start.followed, shot.followed)[component], _step(start.pose, shot.pose)[component]
+        frame = np.array(_step(start.followed, sample.followed)[component])
+        pose = np.array(_step(rigid.from_pose(start.pose), rigid.from_pose(sample.pose))[component])
         if math.hypot(*frame) > hold.size / 2:
             hold.confirmed = math.hypot(*(frame - pose - hold.axis_map @ frame)) < 1.5 * math.hypot(*pose)
             if hold.confirmed:
@@ -207,17 +212,17 @@ class LoopGuard:
             # A scanner may ignore rejected poses. Then only a head that moves by itself ends the hold.
             return None
         self._hold = None
-        self._shots.clear()
+        self._samples.clear()
         return RELEASED
 
-    def _is_contrary(self, followed: Pose) -> bool:
+    def _is_contrary(self, followed: Rigid) -> bool:
         """Whether the frame has, for long enough, had the size of a pose sent but been like none."""
-        place = _step(_IDENTITY, followed)
+        place = np.array(_step(_IDENTITY, followed))
         sizes = np.linalg.norm(place, axis=1)
         judged = sizes >= LIMITS.contrary_size
         if not judged.any():
             return LIMITS.contrary_moves in self._contrary
-        sent = np.array([self._place(pose) for pose in self._sent])
+        sent = np.array([_from_identity(pose) for pose in self._sent])
         if (
             np.linalg.norm(sent - place, axis=2).max(axis=1) <= LIMITS.contrary_tolerance * sizes.max()
         ).any():
@@ -232,13 +237,6 @@ class LoopGuard:
             )
             self._contrary[component] = self._contrary[component] + 1 if apart and alike.any() else 0
         return LIMITS.contrary_moves in self._contrary
-
-
-def _may_count(shot: _Shot) -> bool:
-    """False for a step of the frame that is too small for any criterion."""
-    before, now = shot.before[1], shot.followed
-    degrees = math.degrees(angle_between(before.rotation, now.rotation))
-    return max(degrees, math.dist(before.translation_mm.tolist(), now.translation_mm.tolist())) >= _MIN_SIZE
 
 
 def _fit_run(frame: Array, pose: Array, sizes: Array, criterion: Criterion) -> tuple[Array, int] | None:
@@ -272,10 +270,11 @@ def _residuals(frame: Array, pose: Array, axis_map: Array) -> Array:
     return np.asarray(np.linalg.norm(frame - pose - frame @ axis_map.T, axis=1))
 
 
-def _step(start: Pose, end: Pose) -> Array:
-    """The rotation vector (degrees) and the shift (mm) from one pose to another, (2, 3)."""
-    # On plain floats: this runs before every answer, where SciPy's checks cost too much.
-    (_, b, c), (d, _, f), (g, h, _) = np.dot(end.rotation, start.rotation.T).tolist()
-    axis = h - f, c - g, d - b
-    scale = math.degrees(angle_between(start.rotation, end.rotation)) / (math.hypot(*axis) or 1.0)
-    return np.array([[scale * value for value in axis], (end.translation_mm - start.translation_mm).tolist()])
+def _step(start: Rigid, end: Rigid) -> _Step:
+    x, y, z = rigid.rotation_step(start, end)
+    return (math.degrees(x), math.degrees(y), math.degrees(z)), rigid.minus(end[3], start[3])
+
+
+@lru_cache(4 * LIMITS.shots)
+def _from_identity(pose: Pose) -> _Step:
+    return _step(_IDENTITY, rigid.from_pose(pose))

@@ -2,23 +2,29 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from typing import Any
 
-import numpy as np
 from pydantic import Field, PositiveFloat
 
 from knav.acquisition.noise import NoiseModel
-from knav.arrays import Array
 from knav.chain import Gadget
 from knav.errors import InputError
 from knav.geometry import Pose
 from knav.motion.divergence import LoopGuard
-from knav.motion.navigator import Navigator, is_flat
+from knav.motion.navigator import Navigator
 from knav.motion.parts import PartCollector
-from knav.motion.referencing import Referencing
-from knav.motion.rejection import Spike, UnusableShot, check_readouts, checked_navigator
+from knav.motion.referencing import PROBATION_NAVIGATORS, Probation, Referencing
+from knav.motion.rejection import (
+    OrbitalNavigator,
+    Spike,
+    UnusableNavigator,
+    check_not_orbital,
+    check_part_count,
+    checked_navigator,
+)
 from knav.motion.scouted.referencing import ScoutedReferencing
+from knav.motion.self_referenced.pose_model import SelfReferencedModel
 from knav.motion.self_referenced.referencing import SelfReferencing, is_too_sparse, restore
-from knav.motion.self_referenced.tracker import SelfReferencedTracker
 from knav.motion.steering import Steering, SteeringSettings
 from knav.motion.tracker import Estimate, Tracker
 from knav.settings import Settings
@@ -33,9 +39,6 @@ from knav.stream import (
     ScoutResult,
     Status,
 )
-
-_ALIKE_CORRELATION = 0.8  # between two rejected navigators
-_PROBATION = 8  # like rejections in a row, after which a reference that nothing has matched is dropped
 
 
 class MotionSettings(Settings):
@@ -89,22 +92,26 @@ class MotionGadget(Gadget):
         self._referencing: Referencing = SelfReferencing(
             self._settings.reference, self._settings.max_shot_motion_mm
         )
-        self._tracker: Tracker | None = None
+        self._tracker: Tracker[Any] | None = None
+        """None until there is a reference."""
+        self._probation: Probation | None = None
+        """Set from when this scan's reference is made until a navigator has matched it."""
         self._coils = 0
-        self._unmatched: list[Array] | None = None
-        """The run of like navigators that were rejected; None once any has matched the reference."""
+        """The number that the reference has, or 0 while any number will do."""
         self._estimate = Estimate(Pose(), 0.0, 1.0, 0.0, 0.0)
 
     def on_header(self, header: Header) -> Iterable[Result]:
+        """Restore the saved reference, if there is one, and give it as a result."""
         self._header = header
         if self._saved is None:
             return ()
         if not is_too_sparse(reference := restore(self._saved)):
-            self._tracker = SelfReferencedTracker(reference, self._settings.max_shot_motion_mm)
+            self._tracker = Tracker(SelfReferencedModel(reference, self._settings.max_shot_motion_mm))
         self._coils = len(self._saved.data)
         return (self._saved,)
 
     def on_result(self, result: Result) -> Iterable[Result]:
+        """Take the scout that a `ScoutGadget` gives, and prepare its signal model."""
         if isinstance(result, ScoutResult):
             self._tracker, self._referencing = None, ScoutedReferencing(self._settings.reference, result.head)
             self._estimate = replace(self._estimate, shim_ut_per_m=(0.0, 0.0, 0.0))
@@ -113,12 +120,13 @@ class MotionGadget(Gadget):
         return ()
 
     def on_readout(self, readout: Readout) -> Iterator[Result]:
+        """Answer a navigator at its last part, and learn the coils' noise from noise readouts."""
         if readout.role == "noise":
             self._noise.add(readout.data)
         if readout.role != "navigator":
             return
         count = self._part_count(readout)
-        if count == 1 and readout.segment and self._tracker is not None and self._unmatched is not None:
+        if count == 1 and readout.segment and self._probation:
             yield Notice(
                 "navigator readouts differ in idx.segment, but motion.segments = 1 takes each as a whole"
             )
@@ -126,6 +134,7 @@ class MotionGadget(Gadget):
             yield from self._answer(parts, count)
 
     def on_close(self) -> Iterator[Result]:
+        """Answer any navigator that is still incomplete, and say so if no reference was made."""
         for parts in self._parts.flush():
             yield from self._answer(parts, self._part_count(parts[0]))
         if self._tracker is None:
@@ -145,48 +154,48 @@ class MotionGadget(Gadget):
         return count
 
     def _answer(self, parts: list[Readout], count: int) -> Iterator[Result]:
-        last, is_settling = parts[-1], self._discarded < self._settings.discard
+        """A scan's navigators are first discarded, then go into the reference, and then are tracked."""
         try:
-            if not is_settling:
-                check_readouts(parts, count)
-            if self._tracker and (estimate := self._tracker.follow(parts)):
-                yield from self._accept(last, estimate)
-                self._tracker.renew(parts)
-            elif len(parts) == count and is_flat(parts):
-                yield Notice("navigators that keep to a circle cannot give a pose, and are skipped")
-            elif is_settling:
-                self._discarded += 1
-                yield self._result(last, "reference")
+            if self._discarded < self._settings.discard:
+                yield self._discard(parts, count)
+                return
+            check_part_count(parts, count)
+            if self._saved and not self._tracker:
+                self._tracker = yield from self._referencing.resume(self._saved, self._join(parts))
+            if tracker := self._tracker:
+                yield from self._accept(parts[-1], tracker.follow(parts) or tracker.locate(self._join(parts)))
+                tracker.renew(parts)
             else:
-                yield from self._answer_in_full(parts)
-        except UnusableShot as reason:
-            yield from self._reject(parts, reason)
+                yield from self._add_to_reference(parts)
+        except OrbitalNavigator:
+            yield Notice("navigators that keep to a circle cannot give a pose, and are skipped")
+        except UnusableNavigator as reason:
+            yield from self._reject(parts[-1], reason)
 
-    def _answer_in_full(self, parts: list[Readout]) -> Iterator[Result]:
-        navigator = checked_navigator(
+    def _join(self, parts: list[Readout]) -> Navigator:
+        return checked_navigator(
             parts, self._coils, is_saved=bool(self._saved), is_tracking=bool(self._tracker)
         )
-        if self._saved and not self._tracker:
-            self._tracker = yield from self._referencing.resume(self._saved, navigator)
-        if self._tracker:
-            yield from self._accept(parts[-1], self._tracker.locate(navigator))
-            self._tracker.renew(parts)
-        else:
-            yield self._result(parts[-1], "reference")
-            yield from self._add_to_reference(navigator)
-            if self._tracker and self._settings.reference == 1:
-                self._tracker.renew(parts)
 
-    def _add_to_reference(self, navigator: Navigator) -> Iterator[Result]:
+    def _discard(self, parts: list[Readout], count: int) -> PoseResult:
+        if len(parts) == count:
+            check_not_orbital(parts)
+        self._discarded += 1
+        return self._result(parts[-1], "reference")
+
+    def _add_to_reference(self, parts: list[Readout]) -> Iterator[Result]:
+        navigator = self._join(parts)
+        yield self._result(parts[-1], "reference")
         self._coils = navigator.data.shape[1]
         if tracker := (yield from self._referencing.add(navigator, self._noise.whitening(self._coils))):
-            self._tracker, self._unmatched = tracker, []
+            self._tracker, self._probation = tracker, Probation()
+            tracker.renew(parts)
         elif not self._referencing.navigators:
             self._coils = 0
 
     def _accept(self, last: Readout, estimate: Estimate) -> Iterator[Result]:
         notice = self._guard.watch(estimate.pose, last.frame, self._steering.sent)
-        self._unmatched = None
+        self._probation = None
         if held := self._guard.held:
             self._estimate = replace(self._estimate, pose=held)
             self._steering.hold(held)
@@ -202,16 +211,12 @@ class MotionGadget(Gadget):
         if self._steering.limited:
             yield Notice("a limit of [feedback] held back the pose sent to the scanner")
 
-    def _reject(self, parts: list[Readout], reason: UnusableShot) -> Iterator[Result]:
-        yield self._result(parts[-1], "rejected")
+    def _reject(self, last: Readout, reason: UnusableNavigator) -> Iterator[Result]:
+        yield self._result(last, "rejected")
         yield Notice(f"a navigator was rejected: {reason}")
-        if self._unmatched is not None and not isinstance(reason, Spike):
-            # Only shots that agree with each other speak against the reference.
-            alike = bool(self._unmatched) and _alike(parts[-1].data, self._unmatched[-1])
-            self._unmatched = [*(self._unmatched if alike else ()), parts[-1].data]
-            if len(self._unmatched) == _PROBATION:
-                self._tracker, self._unmatched, self._coils = None, None, 0
-                yield self._referencing.retry(f"matches none of the {_PROBATION} after it")
+        if self._probation and not isinstance(reason, Spike) and self._probation.fails_with(last.data):
+            self._tracker, self._probation, self._coils = None, None, 0
+            yield self._referencing.retry(f"matches none of the {PROBATION_NAVIGATORS} after it")
 
     def _result(self, last: Readout, status: Status) -> PoseResult:
         estimate, field = self._estimate, self._estimate.shim_ut_per_m
@@ -231,12 +236,3 @@ class MotionGadget(Gadget):
             field_ut_per_m=field,
             field_is_measured=estimate.shim_ut_per_m is not None,
         )
-
-
-def _alike(first: Array, second: Array) -> bool:
-    if first.shape != second.shape or not (np.isfinite(first).all() and np.isfinite(second).all()):
-        return False
-    first, second = first.astype(complex), second.astype(complex)
-    return bool(
-        abs(np.vdot(first, second)) > _ALIKE_CORRELATION * np.linalg.norm(first) * np.linalg.norm(second)
-    )

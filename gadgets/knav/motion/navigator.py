@@ -16,7 +16,7 @@ _MIRROR = Pose(np.diag([1.0, 1.0, -1.0]))
 
 
 @dataclass(frozen=True, eq=False)
-class Sampling:
+class ShellSampling:
     """Where and when the samples of a navigator are taken, in the order they are."""
 
     k_per_mm: Array
@@ -64,7 +64,7 @@ class Navigator:
 
     data: Array
     """Complex64, (samples, channels)."""
-    sampling: Sampling
+    sampling: ShellSampling
     frame: Pose
     combination: Array
     """(coils, channels): what made `data` from the coils' samples."""
@@ -96,7 +96,7 @@ class Navigator:
     def subset(self, kept: Array | slice) -> "Navigator":
         whole = self.sampling
         second = None if whole.second is None else whole.second[kept]
-        sampling = Sampling(whole.k_per_mm[kept], whole.time_s[kept], second)
+        sampling = ShellSampling(whole.k_per_mm[kept], whole.time_s[kept], second)
         return replace(self, data=self.data[kept], sampling=sampling)
 
     def thinned(self, count: int) -> "Navigator":
@@ -131,15 +131,24 @@ def right_handed(frame: Pose) -> Pose:
 
 
 def same_acquisition(parts: Sequence[Readout], known: Sequence[Readout]) -> bool:
-    """Whether the parts share one frame, and have the trajectory, coils and handedness of the known ones."""
-    return len(parts) == len(known) and all(
-        part.frame.equals(parts[0].frame)
-        and part.frame.is_mirrored == other.frame.is_mirrored
-        and part.data.shape == other.data.shape
-        and part.dwell_s == other.dwell_s
-        and (part.k_per_m is other.k_per_m or np.array_equal(part.k_per_m, other.k_per_m))
-        for part, other in zip(parts, known, strict=True)
-    )
+    """Return whether the parts share a frame, and have the known ones' trajectory, coils and handedness."""
+    frame = parts[0].frame
+    if len(parts) != len(known) or frame.is_mirrored != known[0].frame.is_mirrored:
+        return False
+    for part, other in zip(parts, known, strict=True):
+        if part.data.shape != other.data.shape or part.dwell_s != other.dwell_s:
+            return False
+        if not (part.k_per_m is other.k_per_m or np.array_equal(part.k_per_m, other.k_per_m)):
+            return False
+        if not part.frame.equals(frame):
+            return False
+    return True
+
+
+def is_reusable(parts: Sequence[Readout], joined: Navigator) -> bool:
+    """Return whether a linearisation of the joined parts would fit the raw samples of others like them."""
+    is_complete = len(joined.data) == sum(len(part.k_per_m) for part in parts)
+    return is_complete and all(part.frame.equals(parts[0].frame) for part in parts)
 
 
 def join(parts: Sequence[Readout]) -> Navigator:
@@ -148,7 +157,7 @@ def join(parts: Sequence[Readout]) -> Navigator:
     moved = [_reframe(part.k_per_m.astype(float) / 1000, part.data.T, part.frame, frame) for part in parts]
     time_s = np.concatenate([np.arange(len(part.k_per_m)) * part.dwell_s for part in parts])
     second = np.arange(len(time_s)) >= len(parts[0].k_per_m) if len(parts) == 2 else None
-    sampling = Sampling(np.concatenate([k for k, _ in moved]), time_s, second)
+    sampling = ShellSampling(np.concatenate([k for k, _ in moved]), time_s, second)
     data = np.empty((len(time_s), len(parts[0].data)), np.complex64)
     np.concatenate([data for _, data in moved], out=data)
     # A scale near 1 keeps single-precision products in range; a power of two changes no digit.

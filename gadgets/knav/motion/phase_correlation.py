@@ -4,7 +4,7 @@ import finufft
 import numpy as np
 
 from knav.arrays import Array, phasor
-from knav.motion.navigator import Sampling
+from knav.motion.navigator import ShellSampling
 
 
 class PhaseCorrelator:
@@ -16,7 +16,7 @@ class PhaseCorrelator:
             1, (cells,) * 3, eps=1e-2, isign=1, dtype="complex64", nthreads=1, upsampfac=1.25
         )
 
-    def shift(self, sampling: Sampling, cross_power: Array, weights: Array) -> tuple[Array, float]:
+    def shift(self, sampling: ShellSampling, cross_power: Array, weights: Array) -> tuple[Array, float]:
         """The shift (mm) and its coherence (0 to 1).
 
         `cross_power`: the data times the model's conjugate, summed over coils, (samples,).

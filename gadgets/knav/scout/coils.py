@@ -16,7 +16,7 @@ from scipy.spatial.distance import cdist
 
 from knav.arrays import Array, kernel
 from knav.parallel import mapped
-from knav.scout.water_fat import Tissue
+from knav.scout.water_fat import TissueMaps
 
 _SOURCES_MM, _APART_MM = 40.0, 24.0  # from the skin, and from each other
 _REACH_MM = 24.0  # further from the skin a map keeps its last value: the coil's housing is there
@@ -40,7 +40,7 @@ class CoilMaps:
         return out
 
 
-def fit_maps(tissue: Tissue, voxel_mm: Array) -> CoilMaps:
+def fit_maps(tissue: TissueMaps, voxel_mm: Array) -> CoilMaps:
     outside_mm, nearest = _distances(tissue, voxel_mm)
     points = np.argwhere(tissue.body) * voxel_mm
     sources = thinned((np.argwhere(np.abs(outside_mm - _SOURCES_MM) < 6) - PADDING) * voxel_mm, _APART_MM)
@@ -67,7 +67,7 @@ def fit_maps(tissue: Tissue, voxel_mm: Array) -> CoilMaps:
     return CoilMaps(table[nearest])
 
 
-def _distances(tissue: Tissue, voxel_mm: Array) -> tuple[Array, tuple[Array, ...]]:
+def _distances(tissue: TissueMaps, voxel_mm: Array) -> tuple[Array, tuple[Array, ...]]:
     """On the padded grid: the distance from the body, and the nearest voxel within `_REACH_MM` of it."""
     outside_mm = ndimage.distance_transform_edt(np.pad(tissue.depth_mm, PADDING) == 0, voxel_mm)
     nearest = ndimage.distance_transform_edt(

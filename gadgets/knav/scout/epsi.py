@@ -17,7 +17,7 @@ from scipy.interpolate import CubicSpline
 from knav.arrays import Array, phasor
 from knav.parallel import mapped, share
 from knav.scout.body import body_mask
-from knav.scout.lines import Lines
+from knav.scout.lines import ScoutLines
 
 FAT_HZ_PER_TESLA = 3.45 * 42.577
 # Widths (Hz per tesla) and shares of the spectrum's lines: the brain, the scalp, and the face and neck.
@@ -55,7 +55,7 @@ class Echoes:
     """The readout gradient's delay as it shows along x, y and z."""
 
 
-def reconstruct(lines: Lines, tesla: float, second: Lines | None = None) -> Echoes:
+def reconstruct(lines: ScoutLines, tesla: float, second: ScoutLines | None = None) -> Echoes:
     """Raises UnusableScout."""
     reach = float(np.abs(lines.k_per_mm[:, 2]).max())
     counts = np.maximum(np.rint(2 * reach / lines.step_per_mm), np.ptp(lines.steps, axis=0) + 1).astype(int)
@@ -135,7 +135,7 @@ def _solved(signals: Array, inverse: Array) -> Array:
 
 
 def _calibrate(
-    lines: Lines, z_mm: Array, tesla: float, signals: Array, places_mm: Array
+    lines: ScoutLines, z_mm: Array, tesla: float, signals: Array, places_mm: Array
 ) -> tuple[float, Array]:
     """By maximum likelihood on some columns: fat's frequency, with its sign, and the delays of `_Column`."""
     fat_hz, delays = FAT_HZ_PER_TESLA * tesla, np.zeros(4)
@@ -164,7 +164,7 @@ def _temporal_basis(time_s: Array, fat_hz: float, tesla: float) -> tuple[CubicSp
     return CubicSpline(knots_s, functions[:, kept] * np.sqrt(_KNOTS)), powers[kept] / powers.sum()
 
 
-def _columns(lines: Lines, counts: Array, reach_per_mm: float) -> Array:
+def _columns(lines: ScoutLines, counts: Array, reach_per_mm: float) -> Array:
     """(x, y, channels, samples), with voxel 0 at the frame's origin. Of a repeated line the last counts."""
     grid = np.zeros((*counts, lines.data[0].size), np.complex64)
     taper = _taper(np.hypot(*(lines.steps * lines.step_per_mm).T) / reach_per_mm)
@@ -189,7 +189,7 @@ def _taper(share: Array) -> Array:
     return np.asarray(np.cos(np.pi / 2 * np.clip((share - _TAPER[0]) / (_TAPER[1] - _TAPER[0]), 0, 1)) ** 2)
 
 
-def _centre_mm(lines: Lines, power: Array, voxel_mm: Array) -> Array:
+def _centre_mm(lines: ScoutLines, power: Array, voxel_mm: Array) -> Array:
     """The circular mean of the signal's power along each axis. `power`: of each column."""
     centre = [
         np.angle(profile @ np.exp(2j * np.pi * np.arange(len(profile)) / len(profile))) * len(profile) * step
@@ -216,7 +216,7 @@ class _Column:
     currents give every voxel, in cycles per cycle/mm/s. Uncorrected, each makes odd and even echoes differ.
     """
 
-    def __init__(self, lines: Lines, z_mm: Array, fat_hz: float, tesla: float, delays: Array) -> None:
+    def __init__(self, lines: ScoutLines, z_mm: Array, fat_hz: float, tesla: float, delays: Array) -> None:
         time_s = lines.time_s
         self.in_time, shares = _temporal_basis(time_s, fat_hz, tesla)
         self._prior_sds = np.sqrt(shares / len(z_mm))

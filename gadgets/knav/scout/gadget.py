@@ -16,7 +16,7 @@ from knav.stream import Header, Notice, Readout, Result, ScoutResult
 
 _MAX_CHANNELS, _MAX_SAMPLES = 32, 4_000_000
 _DEFAULT_TESLA = 3.0
-_COMPLETE_SHARE = 0.93  # see `Lines.acquired_share`
+_COMPLETE_SHARE = 0.93  # see `ScoutLines.acquired_share`
 
 
 class ScoutGadget(Gadget):

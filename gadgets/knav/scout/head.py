@@ -10,9 +10,9 @@ from scipy.interpolate import CubicSpline
 from knav.arrays import Array
 from knav.scout.coils import CoilMaps, fit_maps
 from knav.scout.epsi import reconstruct
-from knav.scout.lines import Lines
+from knav.scout.lines import ScoutLines
 from knav.scout.susceptibility import field_components
-from knav.scout.water_fat import Tissue, fat_filters, separate
+from knav.scout.water_fat import TissueMaps, fat_filters, separate
 from knav.volume import Volume
 
 _BRAIN_HEIGHT_MM = 150.0  # below the top of the head
@@ -54,12 +54,17 @@ class ScoutedHead:
         return np.asarray(self.parts[0] + self.parts[1])
 
     @property
+    def has_second_pass(self) -> bool:
+        """Whether the scout was played again in another contrast, as it is only before a host sequence."""
+        return len(self.parts) > 2
+
+    @property
     def field_sign(self) -> float:
         """Of the frequency that a higher field gives. Fat lies at a lower field than water."""
         return -float(np.sign(self.fat_hz)) if self.has_fat else -1.0
 
 
-def reconstruct_head(passes: Sequence[Lines], combination: Array, tesla: float) -> ScoutedHead:
+def reconstruct_head(passes: Sequence[ScoutLines], combination: Array, tesla: float) -> ScoutedHead:
     """Raises UnusableScout."""
     lines = passes[0]
     echoes = reconstruct(lines, tesla, *passes[1:])
@@ -113,7 +118,7 @@ def _water_and_fat(signals: Array, to_fat: Array) -> list[Array]:
     return [signals - fat, fat]
 
 
-def _brain_mask(tissue: Tissue, density: Array, upper: Array) -> Array:
+def _brain_mask(tissue: TissueMaps, density: Array, upper: Array) -> Array:
     """The largest connected region of water that the dark skull sets apart; in a phantom, most of it."""
     water = np.zeros(density.shape)
     water[tissue.body] = np.abs(tissue.water) / (np.abs(tissue.water) + np.abs(tissue.fat))
@@ -129,7 +134,7 @@ def _brain_mask(tissue: Tissue, density: Array, upper: Array) -> Array:
     )
 
 
-def _field_map(tissue: Tissue) -> Array:
+def _field_map(tissue: TissueMaps) -> Array:
     field = np.full(tissue.body.shape, np.nan, np.float32)
     field[tissue.body] = np.where(tissue.misfit < _MAP_MISFIT, tissue.frequency_hz, np.nan)
     return field

@@ -21,7 +21,7 @@ class UnusableScout(Exception):
 
 
 @dataclass(frozen=True, eq=False)
-class Lines:
+class ScoutLines:
     data: Array
     """Complex64, (lines, channels, samples), in the order of acquisition."""
     steps: Array
@@ -51,7 +51,7 @@ class Lines:
         steps, encodings = np.unique(self.steps, axis=0, return_inverse=True)
         return [np.flatnonzero(encodings == each) for each in range(len(steps))]
 
-    def passes(self) -> list["Lines"]:
+    def passes(self) -> list["ScoutLines"]:
         """The lines, cut where they begin again: a second pass has the contrast of a host sequence."""
         again = sorted(found[1] for found in self.occurrences() if len(found) == 2)
         if len(again) < _MIN_AGAIN:
@@ -64,7 +64,7 @@ class Lines:
         ]
 
 
-def gather(readouts: Sequence[Readout], combination: Array) -> Lines:
+def gather(readouts: Sequence[Readout], combination: Array) -> ScoutLines:
     """`combination`: (channels, coils). A readout with NaN or no signal is left out, as if it were lost."""
     first = readouts[0]
     if any(each.data.shape != first.data.shape or not each.frame.equals(first.frame) for each in readouts):
@@ -86,7 +86,7 @@ def gather(readouts: Sequence[Readout], combination: Array) -> Lines:
     scaled = (combination / max(size for size in sizes if size < math.inf)).astype(np.complex64)
     data = np.empty((len(sound), len(scaled), k.shape[1]), np.complex64)
     share(lambda index: np.matmul(scaled, sound[index].data, out=data[index]), len(sound))
-    return Lines(
+    return ScoutLines(
         data=data,
         steps=np.column_stack(steps),
         step_per_mm=np.array(step_per_m) / 1000,

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from knav.arrays import Array, phasor
-from knav.scout.lines import Lines
+from knav.scout.lines import ScoutLines
 
 # Chosen on simulated heads.
 _MIN_REPEATS = 3
@@ -16,7 +16,7 @@ _CORRECTED_MM, _NOTICED_MM = 0.1, 0.4  # the shifts from which on lines are corr
 _NOTICED_CHANGE = 1.5e-3  # of a line's energy, from one repeat to the next: a turn of about 1°
 
 
-def realign(lines: Lines, *, to_start: bool = False) -> tuple[Lines, bool]:
+def realign(lines: ScoutLines, *, to_start: bool = False) -> tuple[ScoutLines, bool]:
     """The lines as if the head had always been where it ended or began, and whether its motion matters."""
     if not (repeats := _repeats(lines)):
         return lines, False
@@ -34,13 +34,13 @@ def realign(lines: Lines, *, to_start: bool = False) -> tuple[Lines, bool]:
     return replace(lines, data=lines.data * phasor(2 * np.pi * cycles)[:, None]), has_moved
 
 
-def _repeats(lines: Lines) -> list[Array]:
+def _repeats(lines: ScoutLines) -> list[Array]:
     """For each phase encoding that recurs, the indices of its last lines; equally many of each."""
     repeats = [found for found in lines.occurrences() if len(found) >= _MIN_REPEATS]
     return [found[-min(map(len, repeats)) :] for found in repeats]
 
 
-def _register(lines: Lines, encodings: Array, repeats: list[Array]) -> tuple[Array, Array]:
+def _register(lines: ScoutLines, encodings: Array, repeats: list[Array]) -> tuple[Array, Array]:
     """Each repeat's shift from the last (mm), and the share of energy that still differs from the next."""
     # Cycles per mm along x, y and z, and per Hz.
     rates = np.vstack(

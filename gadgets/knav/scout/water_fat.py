@@ -16,7 +16,7 @@ _LINE_SHARE, _SPLIT_RIDGE = 0.15, 1e-3  # a line's standard deviation over the c
 
 
 @dataclass(frozen=True, eq=False)
-class Tissue:
+class TissueMaps:
     """`body` and `depth_mm` are on the scout's grid; the rest have a row for each voxel of `body`."""
 
     body: Array
@@ -34,7 +34,7 @@ class Tissue:
     """The share of the energy that water and fat at one frequency leave unexplained."""
 
 
-def separate(echoes: Echoes) -> Tissue:
+def separate(echoes: Echoes) -> TissueMaps:
     body = echoes.body
     solid = ndimage.binary_fill_holes(body | ndimage.binary_closing(body, iterations=2))
     coils, signals = _rank_one(echoes.images[body[echoes.voxels]])
@@ -49,10 +49,10 @@ def separate(echoes: Echoes) -> Tissue:
     water, fat = np.einsum("vsb,vb->sv", np.linalg.pinv(models)[best], signals)
     misfit = np.maximum(costs[best, np.arange(len(best))] / energy, 0)
     depth_mm = ndimage.distance_transform_edt(solid, echoes.voxel_mm)
-    return Tissue(body, depth_mm, coils, water, fat, frequency_hz, energy, misfit)
+    return TissueMaps(body, depth_mm, coils, water, fat, frequency_hz, energy, misfit)
 
 
-def fat_filters(echoes: Echoes, tissue: Tissue) -> Array:
+def fat_filters(echoes: Echoes, tissue: TissueMaps) -> Array:
     """For each of `echoes.voxels`, the Wiener filter that leaves the fat in a signal: (voxels, out, in).
 
     It takes water and fat for two broad lines about the smoothed field map, and so needs no exact model.

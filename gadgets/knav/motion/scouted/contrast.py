@@ -36,7 +36,7 @@ PRIORS = ContrastPriors()
 class ContrastBasis:
     def __init__(self, head: ScoutedHead) -> None:
         self._head, self.parts = head, len(head.parts)
-        self.layers = head.density.data.shape[2] // LAYER + 2 if self.parts > 2 else 0
+        self.layers = head.density.data.shape[2] // LAYER + 2 if head.has_second_pass else 0
         self.sds = np.repeat(
             [PRIORS.step, PRIORS.imaginary, PRIORS.rate, PRIORS.layer],
             [self.parts, self.parts, 2 * self.parts, self.layers],

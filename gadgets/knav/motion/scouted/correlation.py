@@ -15,7 +15,7 @@ import numpy as np
 
 from knav.arrays import Array
 from knav.motion.harmonics import fibonacci_lattice, harmonics
-from knav.motion.scouted.linearisation import Shot
+from knav.motion.scouted.linearisation import Observation
 from knav.motion.scouted.random_effects import in_neck
 from knav.motion.so3 import Correlator, ranked_peaks
 from knav.scout.head import ScoutedHead
@@ -29,10 +29,11 @@ _CANDIDATES, _TIED_SHARE, _MIN_SHARE = 8, 0.85, 0.3  # see `ranked_peaks`
 
 
 class RotationSearch:
-    def __init__(self, head: ScoutedHead, times_s: Array, radius_per_mm: float) -> None:
-        self._correlator, self.uniform = Correlator(BANDWIDTH), _uniform_coil(head)
+    def __init__(self, head: ScoutedHead, uniform: Array, times_s: Array, radius_per_mm: float) -> None:
+        """`uniform` holds the weights of `uniform_coil`."""
+        self._correlator, self._uniform = Correlator(BANDWIDTH), uniform
         directions, some_s = fibonacci_lattice(_DIRECTIONS), np.linspace(times_s[0], times_s[-1], _TIMES)
-        levels = _levels(_sphere(head, self.uniform, radius_per_mm * directions, some_s))
+        levels = _levels(_sphere(head, self._uniform, radius_per_mm * directions, some_s))
         analysis, area = harmonics(directions, BANDWIDTH - 1), np.float32(4 * np.pi / _DIRECTIONS)
         smooth = levels @ analysis.T @ analysis * area
         powers = np.array([smooth, smooth**2])
@@ -41,20 +42,20 @@ class RotationSearch:
         self._spectra = np.vstack(in_time @ powers @ analysis.T * area)
         """For the magnitude and for its square: the u_b at the samples, and the harmonics of the T_b."""
 
-    def rotations(self, shot: Shot, expected: Array) -> Iterator[Array]:
+    def rotations(self, observation: Observation, expected: Array) -> Iterator[Array]:
         """Of the head, likeliest first."""
-        k = shot.k_per_mm @ shot.frame.rotation.T
+        k = observation.k_per_mm @ observation.frame.rotation.T
         impulses = harmonics(k / np.linalg.norm(k, axis=1, keepdims=True), BANDWIDTH - 1)
         weights = np.vstack(
-            [2 * _levels(shot.data @ self.uniform) * self._at_samples[0], -self._at_samples[1]]
+            [2 * _levels(observation.data @ self._uniform) * self._at_samples[0], -self._at_samples[1]]
         )
-        score = self._correlator.correlate((weights * shot.coverage) @ impulses.T, self._spectra)
+        score = self._correlator.correlate((weights * observation.coverage) @ impulses.T, self._spectra)
         some = score[::4, ::4, ::4].ravel()
         score -= np.partition(some, len(some) // 2)[len(some) // 2]
         yield from ranked_peaks(score, _CANDIDATES, expected, _TIED_SHARE, _MIN_SHARE)
 
 
-def _uniform_coil(head: ScoutedHead) -> Array:
+def uniform_coil(head: ScoutedHead) -> Array:
     """The channels' weights whose sensitivity is nearest to 1 in the skull and 0 in the neck."""
     sizes = np.linalg.norm(head.signals, axis=1)
     images = head.maps.at(head.indices.astype(float)) * sizes[:, None]

@@ -6,9 +6,10 @@ from knav.arrays import Array, inlined, kernel
 from knav.geometry import Pose
 from knav.lanes import times
 from knav.motion.scouted.layers import Layers
-from knav.motion.scouted.linearisation import PRIOR_SDS, Linearisation, Shot
-from knav.motion.scouted.model import SignalModel, State
+from knav.motion.scouted.linearisation import PRIOR_SDS, Linearisation, Observation
+from knav.motion.scouted.model import SignalModel
 from knav.motion.scouted.random_effects import Patches
+from knav.motion.scouted.state import HeadState
 from knav.parallel import scratch, share
 
 _NECK = slice(len(PRIOR_SDS), len(PRIOR_SDS) + 6)
@@ -16,7 +17,7 @@ _DIFFERENCE_MM = 4.0  # the step of the central difference of a coil map
 _WORTH_SHARING = 500_000  # samples × patches × channels, at which a product takes as long as waking a thread
 
 
-class Design:
+class DesignMatrix:
     """Real unknowns: the head's fixed effects, the neck's, the contrast's, and then the patches'.
 
     Each patch has a gain, a phase and a frequency. Their derivatives are products of a function of the sample
@@ -24,14 +25,19 @@ class Design:
     """
 
     def __init__(
-        self, model: SignalModel, patches: Patches, shot: Shot, state: State, layers: Layers | None = None
+        self,
+        model: SignalModel,
+        patches: Patches,
+        observation: Observation,
+        state: HeadState,
+        layers: Layers | None = None,
     ) -> None:
         """Without `layers`, the contrast is held."""
-        self.linearisation = linearisation = Linearisation(model, shot, state, patches.membership)
+        self.linearisation = linearisation = Linearisation(model, observation, state, patches.membership)
         self.patches = patches
-        weights = linearisation.scale * shot.coverage
+        weights = linearisation.scale * observation.coverage
         self._signals = np.multiply(linearisation.groups, weights[:, None], order="C")
-        self._coils = model.coils_at(patches.centres_mm, state.pose)
+        self._coils = model.grid.coils_at(patches.centres_mm, state.pose)
         """(samples, patches) and (patches, channels)."""
         self._rad_per_hz = (2 * np.pi * model.times_s).astype(np.float32)
         self._is_large = self._signals.size * self._coils.shape[1] > _WORTH_SHARING
@@ -47,7 +53,7 @@ class Design:
             np.matmul(self._signals, slopes[power::3], out=self.coil_effects[power::3])
 
         share(multiply, 3, is_worth_it=self._is_large)
-        self.contrast = slice(_NECK.stop, _NECK.stop + (len(model.contrasts.sds) if layers else 0))
+        self.contrast = slice(_NECK.stop, _NECK.stop + (len(model.grid.contrasts.sds) if layers else 0))
         """Its unknowns."""
         self.effects = linearisation.effects(self.contrast.stop - _NECK.start)
         """(effects, samples, channels)."""
@@ -97,7 +103,9 @@ class Design:
     def _neck(self) -> tuple[Array, Array]:
         """The signal of the neck and jaw, and its first moments."""
         linearisation, patches = self.linearisation, self.patches
-        arms_mm = (patches.centres_mm - linearisation.model.centre_mm) @ linearisation.placement.rotation.T
+        arms_mm = (
+            patches.centres_mm - linearisation.model.grid.centre_mm
+        ) @ linearisation.placement.rotation.T
         weights = (patches.neck_weight * np.vstack([np.ones(len(arms_mm)), arms_mm.T])).astype(np.float32)
         in_neck = patches.neck_weight > 0
         moments = self._signals[:, in_neck] @ (weights[:, in_neck, None] * self._coils[in_neck])
@@ -113,13 +121,17 @@ def _as_real(matrix: Array) -> Array:
 
 def _coil_slopes(linearisation: Linearisation, patches: Patches) -> Array:
     """The derivatives of each patch's sensitivities by the head's pose, (6, patches, channels)."""
-    model, pose, axes = linearisation.model, linearisation.state.pose, linearisation.shot.frame.rotation
+    model, pose, axes = (
+        linearisation.model,
+        linearisation.state.pose,
+        linearisation.observation.frame.rotation,
+    )
     places_mm, steps_mm = pose.apply(patches.centres_mm), _DIFFERENCE_MM * np.vstack([axes.T, -axes.T])
-    coils = model.coils_at((places_mm + steps_mm[:, None]).reshape(-1, 3), Pose()).reshape(
+    coils = model.grid.coils_at((places_mm + steps_mm[:, None]).reshape(-1, 3), Pose()).reshape(
         2, 3, len(places_mm), -1
     )
     along = (coils[0] - coils[1]) / np.float32(2 * _DIFFERENCE_MM)
-    arms_mm = ((places_mm - pose.apply(model.centre_mm)) @ axes).T.astype(np.float32)[..., None]
+    arms_mm = ((places_mm - pose.apply(model.grid.centre_mm)) @ axes).T.astype(np.float32)[..., None]
     about = [arms_mm[axis - 2] * along[axis - 1] - arms_mm[axis - 1] * along[axis - 2] for axis in range(3)]
     return np.concatenate([about, along])
 

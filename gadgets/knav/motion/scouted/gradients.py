@@ -5,8 +5,9 @@ import numpy as np
 from knav.arrays import Array, phasor
 from knav.geometry import Pose
 from knav.motion.navigator import Navigator
-from knav.motion.scouted.linearisation import PRIOR_SDS, Linearisation, Shot, fixed_effects_step
-from knav.motion.scouted.model import SignalModel, State
+from knav.motion.scouted.linearisation import PRIOR_SDS, Linearisation, Observation, fixed_effects_step
+from knav.motion.scouted.model import SignalModel
+from knav.motion.scouted.state import HeadState
 from knav.scout.head import ScoutedHead
 
 # Prior standard deviations of what each axis adds to the scout's own delay, and to a gain of 1. A navigator's
@@ -26,7 +27,7 @@ class GradientResponse:
         """The phase that each axis gives all spins, in cycles per cycle/mm/s, as B0 eddy currents do."""
 
     def add(self, sizes: Array) -> None:
-        """Of the effects of `Trajectory.gradient_effects`."""
+        """Of the effects of `PlayedTrajectory.gradient_effects`."""
         self.delays_s, self.gains = (
             self.delays_s + _DELAY_SD_S * sizes[:3],
             self.gains + _GAIN_SD * sizes[3:6],
@@ -34,15 +35,19 @@ class GradientResponse:
         self.eddy_s_mm = self.eddy_s_mm + _EDDY_SD_S_MM * sizes[6:]
 
 
-class Trajectory:
-    """Those of a navigator's samples whose time the scout covers, in order of time."""
+class PlayedTrajectory:
+    """Those of a navigator's samples whose time the scout covers, in order of time, as they are played."""
 
-    def __init__(self, head: ScoutedHead, navigator: Navigator) -> None:
+    def __init__(self, head: ScoutedHead, navigator: Navigator, response: GradientResponse) -> None:
         sampling, covered_s = navigator.sampling, head.in_time.x
         times_s = navigator.since_pulse_s + sampling.time_s
         inside = np.flatnonzero((times_s >= covered_s[0] - _EARLIER_S) & (times_s <= covered_s[-1]))
         self.kept = inside[np.argsort(times_s[inside], kind="stable")]
-        self.navigator, self._head = navigator, head
+        self.navigator, self.response, self._head = navigator, response, head
+        self.combination = np.ascontiguousarray(
+            head.combination / np.abs(head.combination).max(), np.complex64
+        )
+        """From the coils to the scout's channels, (channels, coils)."""
         self._k_per_mm = sampling.k_per_mm[self.kept]
         velocities = np.zeros(sampling.k_per_mm.shape)
         for part in np.split(np.arange(len(times_s)), 1 + np.flatnonzero(np.diff(times_s) <= 0)):
@@ -59,20 +64,15 @@ class Trajectory:
             and np.array_equal(navigator.sampling.k_per_mm, known.sampling.k_per_mm)
         )
 
-    def k_per_mm(self, frame: Pose, response: GradientResponse) -> Array:
-        """In the axes of the frame."""
-        axes = frame.rotation
-        return np.asarray(
-            (self._k_per_mm @ axes.T * response.gains - self._velocities @ axes.T * response.delays_s) @ axes
-        )
+    def played(self, frame: Pose) -> tuple[Array, Array]:
+        """Return k as it is played, along the frame's axes, and `Observation.receiver`.
 
-    def receiver(self, frame: Pose, response: GradientResponse) -> Array:
-        """What refers the samples to the frame's centre: a scanner demodulates with the nominal k."""
-        errors = self.k_per_mm(frame, response) - self._k_per_mm
-        cycles = errors @ (frame.translation_mm @ frame.rotation)
-        return phasor(2 * np.pi * (cycles + self._velocities @ (response.eddy_s_mm @ frame.rotation)))[
-            :, None
-        ]
+        A scanner demodulates with the nominal k, so only the second refers the samples to the frame's centre.
+        """
+        axes, response = frame.rotation, self.response
+        k = (self._k_per_mm @ axes.T * response.gains - self._velocities @ axes.T * response.delays_s) @ axes
+        cycles = (k - self._k_per_mm) @ (frame.translation_mm @ axes)
+        return k, phasor(2 * np.pi * (cycles + self._velocities @ (response.eddy_s_mm @ axes)))[:, None]
 
     def coverage(self, frame: Pose, pose: Pose) -> Array:
         """1 for the samples that lie well within the scout's phase encoding."""
@@ -82,17 +82,19 @@ class Trajectory:
             np.clip((self._head.reach_per_mm - _EDGE_PER_MM - across) / _BLUR_PER_MM, 0.01, 1), np.float32
         )
 
-    def shot(self, data: Array, frame: Pose, response: GradientResponse, pose: Pose) -> Shot:
-        """`data`: (samples, channels), of the kept samples. `pose`: about where the head is."""
-        receiver = self.receiver(frame, response)
-        return Shot(
-            data * receiver, self.k_per_mm(frame, response), frame, self.coverage(frame, pose), receiver
-        )
+    def observe(self, navigator: Navigator, pose: Pose) -> Observation:
+        """Put a navigator on this trajectory into the scout's channels. The head is near `pose`."""
+        return self.observation(navigator.data[self.kept] @ self.combination.T, navigator.frame, pose)
+
+    def observation(self, data: Array, frame: Pose, pose: Pose) -> Observation:
+        """Do the same for kept samples that are in those channels already, (samples, channels)."""
+        k_per_mm, receiver = self.played(frame)
+        return Observation(data * receiver, k_per_mm, frame, self.coverage(frame, pose), receiver)
 
     def gradient_effects(self, linearisation: Linearisation) -> Array:
         """The signal's derivatives by the delays, the gains and the eddy phases, (9, samples, channels)."""
-        axes, signal = linearisation.shot.frame.rotation, linearisation.signal
-        centre_mm = linearisation.state.pose.apply(linearisation.model.centre_mm)
+        axes, signal = linearisation.observation.frame.rotation, linearisation.signal
+        centre_mm = linearisation.state.pose.apply(linearisation.model.grid.centre_mm)
         moments = np.tensordot(axes, linearisation.moments, 1) + centre_mm[:, None, None] * signal
         k, velocities = (axes @ each.T for each in (self._k_per_mm, self._velocities))
         effects = [
@@ -104,16 +106,16 @@ class Trajectory:
 
 
 def calibrate_gradients(
-    response: GradientResponse, trajectory: Trajectory, model: SignalModel, shot: Shot, state: State
-) -> tuple[State, Shot]:
+    trajectory: PlayedTrajectory, model: SignalModel, observation: Observation, state: HeadState
+) -> tuple[HeadState, Observation]:
     """Fit the response, in place, together with the state. Returns the shot on the corrected trajectory."""
-    data = shot.data / shot.receiver
+    data = observation.data / observation.receiver
     for _ in range(6):
-        linearisation = Linearisation(model, shot, state)
+        linearisation = Linearisation(model, observation, state)
         step, _ = fixed_effects_step(linearisation, trajectory.gradient_effects(linearisation))
         state, sizes = linearisation.moved(step), step[len(PRIOR_SDS) :]
-        response.add(sizes)
-        shot = trajectory.shot(data, shot.frame, response, state.pose)
+        trajectory.response.add(sizes)
+        observation = trajectory.observation(data, observation.frame, state.pose)
         if np.abs(sizes).max() < _CALIBRATED:
             break
-    return state, shot
+    return state, observation

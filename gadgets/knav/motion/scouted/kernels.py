@@ -6,18 +6,83 @@ each quantity's with a scale. The kernels have plain loops only: numba takes sec
 kind of array expression.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from knav.arrays import Array, inlined, kernel
 from knav.lanes import WIDTH, aligned, exponential, load, padded, scale_of, splat, store, times
-from knav.motion.rigid import apart_mm, applied, composed, from_vector, to_vector, turned, turned_back
+from knav.motion import rigid
+from knav.motion.rigid import Rigid, Vector
+from knav.motion.scouted.state import OperatingPoint, largest_change_mm
 
+# Where each quantity begins among the cached weights. Up to the slope they are the fixed effects of
+# `linearisation.py`. The last are what the patches add to the brain's frequency and slope.
+_ROTATION, _SHIFT, _FREQUENCY, _DECAY, _SLOPE, _BRAIN_FREQUENCY, _BRAIN_SLOPE = 0, 3, 6, 7, 8, 11, 12
+# The five scalars, which are demodulated from the data, are the shift, the frequency and the decay.
 _CYCLES = (0.05, 0.05, 0.05, 1e-3, 1e-3)  # about what a unit of each scalar does to a sample
 _CONVERGED_CYCLES, _MAX_STEPS = 1e-4, 8
-# Where the quantities begin: see `knav.motion.scouted.linearisation`. Shift, frequency and decay are scalars.
-_FIRST_SCALAR, _FREQUENCY, _DECAY, _SLOPE, _BRAIN = 3, 6, 7, 8, 11
-POSE, SLOPE, BRAIN_HZ, FIGURES = slice(0, 12), slice(12, 15), slice(15, 19), slice(19, 25)
-"""Of a fit's result. The figures: frequency, decay, mean residual power, highest spike, and two distances."""
+
+
+class Quantised(NamedTuple):
+    """Rows of complex (samples, channels) as 16-bit integers, in the order in which a fit reads them."""
+
+    integers: Array
+    """(vectors of samples, rows, channels, 2, `WIDTH`)."""
+    scales: Array
+    """The unit of each row."""
+
+
+class Weights(NamedTuple):
+    """What `fit` needs of a linearisation."""
+
+    point: OperatingPoint
+    centre_mm: Vector
+    """The head's centre, where the scout saw it."""
+    estimators: Quantised
+    """Each quantity's GLS weights, and then the gain's matched filter."""
+    effects: Quantised
+    """The signal's derivatives by rotation and slope, and the coils' by rotation and shift: 12 rows."""
+    rates: Array
+    """What a unit of each scalar does to each sample: cycles for four, and nepers for the decay."""
+    per_displacement: Array
+    """How the estimators' sums change with a rotation and a shift among the coils, (6, estimators)."""
+
+
+class Anchor(NamedTuple):
+    """The model's signal in the state that the linear step starts from."""
+
+    point: OperatingPoint
+    frame: Rigid
+    factors: Array
+    """Each sample's coverage times its `Observation.receiver`, planar."""
+    signal: Array
+    """The signal with the random effects of the linearisation's own navigator, planar."""
+    offsets: Array
+    """The estimators' sums for the model's own signal."""
+
+
+class Start(NamedTuple):
+    """Where the iteration of the scalars begins."""
+
+    pose: Rigid
+    offset_hz: float
+    decay_per_s: float
+
+
+class Found(NamedTuple):
+    """The result of `fit`. The fields are those of `HeadState` and `GlsFit`."""
+
+    pose: Rigid
+    slope_hz_per_mm: Vector
+    offset_hz: float
+    decay_per_s: float
+    brain_offset_hz: float
+    brain_slope_hz_per_mm: Vector
+    mean_residual_power: float
+    spike: float
+    away_mm: float
+    from_anchor_mm: float
 
 
 def planar(values: Array) -> Array:
@@ -29,15 +94,12 @@ def planar(values: Array) -> Array:
     return out
 
 
-def packed(values: Array) -> tuple[Array, Array]:
-    """(rows, samples, channels) as 16-bit integers, and each row's scale.
-
-    They are in the order in which a fit reads them: (vectors of samples, rows, channels, 2, `WIDTH`).
-    """
+def quantised(values: Array) -> Quantised:
+    """Convert complex (rows, samples, channels)."""
     rows, count, channels = values.shape
     out = aligned(padded(count) // WIDTH, rows, channels, 2, WIDTH, dtype=np.int16)
     pack(np.ascontiguousarray(values, np.complex64).view(np.float32), out, scales := np.empty(rows, "f"))
-    return out, scales
+    return Quantised(out, scales)
 
 
 @kernel
@@ -57,7 +119,9 @@ def pack(floats: Array, out: Array, scales: Array) -> None:
                     target[vector, row, column, n] = whole[np.uint64(vector * WIDTH + n), column]
 
 
-@kernel
+# A kernel that only kernels call is optimised a second time if it is loaded from numba's cache, and this
+# one's sum would then round otherwise than when it has just been compiled.
+@inlined
 def gather(data: Array, kept: Array, combination: Array, factors: Array, out: Array) -> bool:
     """The kept samples of complex (coils, samples) in channels, times planar factors. False if 0 or NaN."""
     size, last = out.shape[2], len(out) - 1
@@ -90,9 +154,9 @@ def gather(data: Array, kept: Array, combination: Array, factors: Array, out: Ar
 
 
 @kernel
-def correlate(weights: Array, scales: Array, data: Array, out: Array) -> None:
-    """`out[q, n] = scales[q] Σ_c weights[q, c, n] data[c, n]`."""
-    channels, _, size = data.shape
+def correlate(estimators: Quantised, data: Array, out: Array) -> None:
+    """Set `out[q, n] = Σ_c estimators[q, c, n] data[c, n]`. `data` and `out` are planar."""
+    (weights, scales), (channels, _, size) = estimators, data.shape
     layout = (size // WIDTH, len(scales), channels, 2, WIDTH)
     if size % WIDTH or weights.shape != layout or out.shape != (len(scales), 2, size):
         raise ValueError("the weights are for other samples")
@@ -163,9 +227,9 @@ def iterate(
                 step[q] = (sums[q] * gain - expected).real
         change = size = 0.0
         for index in range(5):
-            change += abs(step[_FIRST_SCALAR + index]) * _CYCLES[index]
-            before[index] += step[_FIRST_SCALAR + index]
-            step[_FIRST_SCALAR + index] = before[index]
+            change += abs(step[_SHIFT + index]) * _CYCLES[index]
+            before[index] += step[_SHIFT + index]
+            step[_SHIFT + index] = before[index]
             size += abs(before[index]) * _CYCLES[index]
         if not size < 1:
             return False
@@ -179,10 +243,11 @@ def iterate(
 
 @kernel
 def residual_power(
-    data: Array, factor: Array, signal: Array, effects: Array, sizes: Array, out: Array
+    data: Array, factor: Array, signal: Array, effects: Quantised, sizes: Array, out: Array
 ) -> None:
     """`out[n] = Σ_c |data[c, n] factor[n] - signal[c, n] - Σ_e sizes[e] effects[e, c, n]|²`."""
     size, left, at = len(out), np.empty(2 * len(data) * WIDTH, np.float32), 0
+    integers = effects.integers
     for n in range(0, size, WIDTH):
         u, v, power = load(factor, n), load(factor, size + n), splat(0)
         for c in range(len(data)):
@@ -191,9 +256,9 @@ def residual_power(
             store(left, 2 * c * WIDTH, real - load(signal, here))
             store(left, (2 * c + 1) * WIDTH, imaginary - load(signal, here + size))
         for e in range(len(sizes)):
-            weight = splat(sizes[e])
+            weight = splat(sizes[e] * effects.scales[e])
             for to in range(0, len(left), WIDTH):
-                store(left, to, load(left, to) - weight * load(effects, at))
+                store(left, to, load(left, to) - weight * load(integers, at))
                 at += WIDTH
         for to in range(0, len(left), WIDTH):
             power = power + load(left, to) * load(left, to)
@@ -225,79 +290,72 @@ def summary(power: Array) -> tuple[float, float]:
     return total / count, highest
 
 
+@inlined
+def _three(values: Array, first: int) -> Vector:
+    return values[first], values[first + 1], values[first + 2]
+
+
 @kernel
 def fit(
-    data: Array,
-    frame: Array,
-    start: Array,
-    start_hz: float,
-    start_decay: float,
-    power: Array,
-    out: Array,
-    samples: int,
-    centre_mm: Array,
-    places: Array,
-    from_anchor: Array,
-    anchored_slope: Array,
-    weights: Array,
-    weight_scales: Array,
-    rates: Array,
-    offsets: Array,
-    per_displacement: Array,
-    signal: Array,
-    effects: Array,
-    effect_scales: Array,
-) -> bool:
-    """`GlsEstimator.fit`. `places`: the pose and the placement of the linearisation, then of the anchor."""
-    now_mm, origin_mm, anchored_mm = (
-        applied(start, centre_mm),
-        applied(places[1], centre_mm),
-        applied(places[2], centre_mm),
-    )
-    in_frame_mm, moved_mm, scalars, sizes = np.zeros(3), np.zeros(3), np.zeros(5), np.zeros(12, np.float32)
-    for i in range(3):
-        in_frame_mm[i], moved_mm[i] = now_mm[i] - frame[i, 3], now_mm[i] - anchored_mm[i]
-    # Among the coils, from the anchor: a rotation vector and a shift, along the frame's axes.
-    rotation, shift_mm = (
-        turned_back(frame, to_vector(composed(frame, from_anchor))),
-        turned_back(frame, moved_mm),
-    )
-    in_frame_mm, expected = turned_back(frame, in_frame_mm), offsets.copy()
-    for i in range(3):
-        scalars[i] = in_frame_mm[i] - origin_mm[i]
-        for q in range(len(expected)):
-            expected[q] += rotation[i] * per_displacement[i, q] + shift_mm[i] * per_displacement[3 + i, q]
-    scalars[3], scalars[4] = start_hz, start_decay
+    samples: Array,
+    kept: Array,
+    combination: Array,
+    frame: Rigid,
+    start: Start,
+    weights: Weights,
+    anchor: Anchor,
+) -> Found | None:
+    """Fit a navigator, complex (coils, samples), as `GlsEstimator.fit` describes. See `gather` too."""
+    data = np.empty(anchor.signal.shape, np.float32)
+    if not gather(samples, kept, combination, anchor.factors, data):
+        return None
 
-    products = np.empty((len(weight_scales), 2, len(power)), np.float32)
-    step, factor = np.zeros(len(weight_scales) - 1), np.empty((2, len(power)), np.float32)
-    correlate(weights, weight_scales, data, products)
-    if not iterate(products, rates, scalars, expected, per_displacement[3:], step, factor):
-        return False
-    for i in range(3):
-        for row, size in enumerate((step[i], step[_SLOPE + i], rotation[i], shift_mm[i] + step[3 + i])):
-            sizes[3 * row + i] = size * effect_scales[3 * row + i]
-    residual_power(data, factor, signal, effects, sizes, power)
-
-    placement = composed(from_vector(step), places[3])
-    arm_mm, slope, brain_slope = (
-        turned(placement, centre_mm),
-        turned(frame, step[_SLOPE:]),
-        turned(frame, step[-3:]),
+    # The start's displacement among the coils since the anchor, along the frame's axes.
+    centre_mm = weights.centre_mm
+    start_mm, anchor_mm = rigid.applied(start.pose, centre_mm), rigid.applied(anchor.point.pose, centre_mm)
+    rotation = rigid.rotated_back(frame, rigid.rotation_step(anchor.frame, frame))
+    shift_mm = rigid.rotated_back(frame, rigid.minus(start_mm, anchor_mm))
+    offsets, per_rotation, per_shift = (
+        anchor.offsets.copy(),
+        weights.per_displacement[:3],
+        weights.per_displacement[3:],
     )
-    for i in range(3):
-        placement[i, 3] = in_frame_mm[i] + step[3 + i] - arm_mm[i]
-    pose = composed(frame, placement)
-    for i in range(3):
-        out[12 + i] = anchored_slope[i] + slope[i]
-        out[16 + i] = out[12 + i] + brain_slope[i]
-        for j in range(4):
-            out[4 * i + j] = pose[i, j]
-    out[15] = start_hz + step[_FREQUENCY] + step[_BRAIN]
-    out[19], out[20] = start_hz + step[_FREQUENCY], start_decay + step[_DECAY]
-    out[21], out[22] = summary(power[:samples])
-    for i in range(2):
-        out[23 + i] = max(
-            apart_mm(pose, places[2 * i], centre_mm), apart_mm(placement, places[2 * i + 1], centre_mm)
-        )
-    return True
+    for axis in range(3):
+        for q in range(len(offsets)):
+            offsets[q] += rotation[axis] * per_rotation[axis, q] + shift_mm[axis] * per_shift[axis, q]
+
+    in_frame_mm = rigid.rotated_back(frame, rigid.minus(start_mm, frame[3]))
+    x, y, z = rigid.minus(in_frame_mm, rigid.applied(weights.point.placement, centre_mm))
+    scalars = np.array((x, y, z, start.offset_hz, start.decay_per_s))
+    size = anchor.signal.shape[2]
+    products, factor = np.empty((len(offsets), 2, size), np.float32), np.empty((2, size), np.float32)
+    step = np.zeros(len(offsets) - 1)
+    correlate(weights.estimators, data, products)
+    if not iterate(products, weights.rates, scalars, offsets, per_shift, step, factor):
+        return None
+
+    turn, slope_step, shift_step_mm = _three(step, _ROTATION), _three(step, _SLOPE), _three(step, _SHIFT)
+    sizes = np.array((*turn, *slope_step, *rotation, *rigid.plus(shift_mm, shift_step_mm)))  # of `effects`
+    power = np.empty(size, np.float32)
+    residual_power(data, factor, anchor.signal, weights.effects, sizes, power)
+    mean_power, spike = summary(power[: len(kept)])
+
+    # The head turns from the anchor's placement, and its centre goes where the shift has put it.
+    turned = rigid.composed(rigid.from_rotation_vector(turn), anchor.point.placement)
+    translation_mm = rigid.minus(rigid.plus(in_frame_mm, shift_step_mm), rigid.rotated(turned, centre_mm))
+    placement = turned[0], turned[1], turned[2], translation_mm
+    slope = rigid.plus(anchor.point.slope_hz_per_mm, rigid.rotated(frame, slope_step))
+    point = OperatingPoint(rigid.composed(frame, placement), placement, slope)
+    offset_hz = start.offset_hz + step[_FREQUENCY]
+    return Found(
+        pose=point.pose,
+        slope_hz_per_mm=slope,
+        offset_hz=offset_hz,
+        decay_per_s=start.decay_per_s + step[_DECAY],
+        brain_offset_hz=offset_hz + step[_BRAIN_FREQUENCY],
+        brain_slope_hz_per_mm=rigid.plus(slope, rigid.rotated(frame, _three(step, _BRAIN_SLOPE))),
+        mean_residual_power=mean_power,
+        spike=spike,
+        away_mm=largest_change_mm(point, weights.point, centre_mm),
+        from_anchor_mm=largest_change_mm(point, anchor.point, centre_mm),
+    )

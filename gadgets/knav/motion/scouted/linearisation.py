@@ -10,7 +10,8 @@ import scipy.sparse
 from knav.arrays import Array
 from knav.geometry import Pose, turn
 from knav.motion.navigator import phase_ramp
-from knav.motion.scouted.model import SignalModel, State
+from knav.motion.scouted.model import SignalModel
+from knav.motion.scouted.state import HeadState, largest_change_mm
 
 # The fixed effects: rotation (rad), shift (mm), frequency (Hz), decay (1/s), slope (Hz/mm), complex gain.
 ROTATION, SHIFT, FREQUENCY, DECAY, SLOPE = slice(0, 3), slice(3, 6), 6, 7, slice(8, 11)
@@ -22,7 +23,7 @@ _DIAGONAL_LOADING = 0.3  # of the median, added to each eigenvalue of the residu
 
 
 @dataclass(frozen=True, eq=False)
-class Shot:
+class Observation:
     """A navigator in the scout's channels, with its samples in order of time."""
 
     data: Array
@@ -33,22 +34,26 @@ class Shot:
     coverage: Array
     """How well the scout covers each sample, 0 to 1."""
     receiver: Array | float = 1.0
-    """What each sample has been multiplied by: see `Trajectory.receiver`."""
+    """What each sample has been multiplied by: see `PlayedTrajectory.played`."""
 
 
 class Linearisation:
     """The model's signal in one state, and its first moments about the head's centre."""
 
     def __init__(
-        self, model: SignalModel, shot: Shot, state: State, groups: scipy.sparse.csr_array | None = None
+        self,
+        model: SignalModel,
+        observation: Observation,
+        state: HeadState,
+        groups: scipy.sparse.csr_array | None = None,
     ) -> None:
         """`groups`: as `SignalModel.expand` takes them."""
-        self.model, self.shot, self.state = model, shot, state
-        self.placement = shot.frame.inverse() @ state.pose
-        sums, self.groups = model.expand(shot.k_per_mm, shot.frame, state, groups)
+        self.model, self.observation, self.state = model, observation, state
+        self.placement = observation.frame.inverse() @ state.pose
+        sums, self.groups = model.expand(observation.k_per_mm, observation.frame, state, groups)
         self.predicted, rotation = sums[0], self.placement.rotation.astype(np.float32)
         moments = (rotation @ sums[1:].reshape(3, -1).view(np.float32)).view("F").reshape(sums[1:].shape)
-        weights = shot.coverage[:, None]
+        weights = observation.coverage[:, None]
         signal = self.predicted * weights
         self.scale = np.float32(np.sqrt(len(signal) / np.vdot(signal, signal).real))
         self.signal, self.moments = self.scale * signal, self.scale * weights * moments
@@ -56,9 +61,9 @@ class Linearisation:
 
     def shifted(self, shift_mm: Array) -> "Linearisation":
         """For the head shifted along the frame's axes, as if the coils went with it. It has no `groups`."""
-        moved, ramp = copy.copy(self), phase_ramp(self.shot.k_per_mm, shift_mm)
+        moved, ramp = copy.copy(self), phase_ramp(self.observation.k_per_mm, shift_mm)
         moved.placement = Pose(translation_mm=shift_mm) @ self.placement
-        moved.state = replace(self.state, pose=self.shot.frame @ moved.placement)
+        moved.state = replace(self.state, pose=self.observation.frame @ moved.placement)
         moved.predicted, moved.signal, moved.moments = (
             each * ramp for each in (self.predicted, self.signal, self.moments)
         )
@@ -78,18 +83,23 @@ class Linearisation:
 
     def rigid(self, signal: Array, moments: Array, out: Array) -> None:
         """A signal's derivatives by a rotation vector about the head's centre and by a shift."""
-        waves = (-2j * np.pi * self.shot.k_per_mm.T[:, :, None]).astype(np.complex64)
+        waves = (-2j * np.pi * self.observation.k_per_mm.T[:, :, None]).astype(np.complex64)
         for axis in range(3):
             np.subtract(
                 moments[axis - 2] * waves[axis - 1], moments[axis - 1] * waves[axis - 2], out=out[axis]
             )
         np.multiply(signal, waves, out=out[SHIFT])
 
-    def moved(self, step: Array) -> State:
+    def moved(self, step: Array) -> HeadState:
         """The state after a step of the fixed effects, which is along the axes of the shot's frame."""
-        frame, start, placement, rotation = self.shot.frame, self.state, self.placement, turn(step[ROTATION])
-        centre_mm = placement.apply(self.model.centre_mm)
-        return State(
+        frame, start, placement, rotation = (
+            self.observation.frame,
+            self.state,
+            self.placement,
+            turn(step[ROTATION]),
+        )
+        centre_mm = placement.apply(self.model.grid.centre_mm)
+        return HeadState(
             frame @ Pose(rotation, centre_mm - rotation @ centre_mm + step[SHIFT]) @ placement,
             start.slope_hz_per_mm + frame.rotation @ step[SLOPE],
             start.offset_hz + step[FREQUENCY],
@@ -97,23 +107,26 @@ class Linearisation:
             start.contrast,
         )
 
-    def overshot(self, step: Array) -> State:
+    def overshot(self, step: Array) -> HeadState:
         """`moved`, on the way to a far pose. A turn is seen in the fine detail, which a poor model gets
         wrong, so its step falls short by about the misfit."""
         power, step = float(np.vdot(self.residual, self.residual).real) / len(self.residual), step.copy()
         step[ROTATION] *= 1 + min(power / (1 + power), _OVER_RELAXATION)
         return self.moved(step)
 
-    def distance_mm(self, state: State, placement: Pose) -> float:
-        return self.model.distance_mm(state, placement, self.state, self.placement)
+    def distance_mm(self, state: HeadState, frame: Pose | None = None) -> float:
+        """Return `largest_change_mm` to a state, seen from another frame or by default from its own."""
+        own = self.observation.frame
+        points = state.seen_from(frame or own), self.state.seen_from(own)
+        return largest_change_mm(*points, self.model.grid.centre)
 
     @cached_property
     def residual(self) -> Array:
         """The shot less the model, once the state's frequency and decay and the best gain are out of it."""
         rate = self.state.decay_per_s - 2j * np.pi * self.state.offset_hz
         data = (
-            self.shot.data
-            * (np.exp(rate * self.model.times_s) * self.shot.coverage).astype(np.complex64)[:, None]
+            self.observation.data
+            * (np.exp(rate * self.model.times_s) * self.observation.coverage).astype(np.complex64)[:, None]
         )
         return np.asarray(data * (len(data) / (np.vdot(self.signal, data) + np.float32(1e-30))) - self.signal)
 

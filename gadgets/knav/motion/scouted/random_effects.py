@@ -13,9 +13,8 @@ import scipy.sparse
 
 from knav.arrays import Array
 from knav.geometry import Pose, rotation_vector
+from knav.motion.scouted.grid import HeadGrid, trilinear_weights
 from knav.motion.scouted.linearisation import PRIOR_SDS
-from knav.motion.scouted.model import SignalModel, trilinear_weights
-from knav.scout.head import ScoutedHead
 
 _INSIDE = 0.85  # of the way to the sources: the neck counts as no further
 
@@ -54,28 +53,28 @@ PRIORS = Priors()
 
 
 class Patches:
-    def __init__(self, model: SignalModel, apart_mm: float = PRIORS.patch_mm) -> None:
-        energy = model.to_nodes @ voxel_energies(model.head)
-        self.membership = _membership(model, energy, apart_mm)
+    def __init__(self, grid: HeadGrid, apart_mm: float = PRIORS.patch_mm) -> None:
+        energy = grid.node_energies
+        self.membership = _membership(grid, apart_mm)
         """(patches, nodes)."""
-        weighted_mm = self.membership @ (model.nodes_mm.T * energy).T
+        weighted_mm = self.membership @ (grid.nodes_mm.T * energy).T
         self.centres_mm = np.asarray(weighted_mm.T / (self.membership @ energy)).T
-        below_top_mm = model.head.below_top_mm[0] + model.voxels_mm[0, 2] - self.centres_mm[:, 2]
+        below_top_mm = grid.head.below_top_mm[0] + grid.voxels_mm[0, 2] - self.centres_mm[:, 2]
         self.neck_weight = in_neck(below_top_mm)
 
-        patches_mm = self.centres_mm - model.centre_mm
+        patches_mm = self.centres_mm - grid.centre_mm
         local_hz = PRIORS.local_hz_per_deg * (1 + PRIORS.neck_field * self.neck_weight)
         self._field_precision = np.linalg.inv(
             _harmonic_covariance(patches_mm, patches_mm) + np.diag(local_hz**2)
         )
         """Of the patches' frequencies, for a turn of 1°."""
-        brain_mm = model.voxels_mm[model.head.in_brain] - model.centre_mm
+        brain_mm = grid.voxels_mm[grid.head.in_brain] - grid.centre_mm
         to_linear_terms = np.linalg.pinv(np.column_stack([np.ones(len(brain_mm)), brain_mm]))
         self.to_brain = to_linear_terms @ _harmonic_covariance(brain_mm, patches_mm) @ self._field_precision
         """From the patches' frequencies to the brain's mean and slope per mm, by their harmonic part."""
 
     def add_priors(self, normal: Array, pose: Pose, contrast_sds: Array) -> None:
-        """Add the prior precision, in place, to a `Design`'s normal matrix; `pose` is from the scout's."""
+        """Add the prior precision to a normal matrix, in place. `pose` is relative to the scout."""
         moves_mm = pose.apply(self.centres_mm) - self.centres_mm
         squares_mm2 = np.vecdot(moves_mm, moves_mm)
         rms_mm = math.sqrt(squares_mm2.sum() / len(squares_mm2))
@@ -100,15 +99,10 @@ def in_neck(below_top_mm: Array) -> Array:
     return np.asarray(np.clip((below_top_mm - PRIORS.neck_mm[0]) / np.ptp(PRIORS.neck_mm), 0, 1))
 
 
-def voxel_energies(head: ScoutedHead) -> Array:
-    coils = head.maps.at(head.indices.astype(float))
-    return np.asarray(np.vecdot(head.signals, head.signals).real * np.vecdot(coils, coils).real)
-
-
-def _membership(model: SignalModel, energy: Array, apart_mm: float) -> scipy.sparse.csr_array:
+def _membership(grid: HeadGrid, apart_mm: float) -> scipy.sparse.csr_array:
     """Trilinear weights on a coarse grid, without the patches that hold little signal."""
-    weights = trilinear_weights(model.node_indices, apart_mm / model.head.density.voxel_mm.mean())[0]
-    strength = weights.power(2) @ energy
+    weights = trilinear_weights(grid.node_indices, apart_mm / grid.head.density.voxel_mm.mean())[0]
+    strength = weights.power(2) @ grid.node_energies
     return weights[strength > PRIORS.weakest_patch * np.quantile(strength, 0.9)]
 
 

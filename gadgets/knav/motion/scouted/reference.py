@@ -7,10 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from knav.arrays import Array
 from knav.geometry import Pose
-from knav.motion.scouted.gls import Fit, Solution
-from knav.motion.tracker import HEAD_RADIUS_MM, Estimate, distance_about_mm
+from knav.motion import rigid
+from knav.motion.distance import HEAD_RADIUS_MM, rigid_distance_mm
+from knav.motion.rigid import Vector
+from knav.motion.scouted.gls import GlsFit, GlsSolution
+from knav.motion.scouted.linearisation import Observation
+from knav.motion.tracker import Estimate
 
 _HZ_PER_MM = 42.577e-3  # of 1 µT/m
 
@@ -39,89 +42,88 @@ LIMITS = UncertaintyLimits()
 
 @dataclass(frozen=True, eq=False)
 class Measurement:
-    fit: Fit
-    solution: Solution
-    """Of this navigator, or of the one whose weights fitted it."""
-    applied_ut_per_m: tuple[float, float, float]
-    """What the scanner said it subtracts."""
-    is_sketched: bool = False
-    """Whether the fit is the sketch's, whose misfit says little of the scout."""
+    """One navigator's fit, relative to the scout."""
+
+    fit: GlsFit
+    solution: GlsSolution
+    """The solution of this navigator, or of the one whose weights fitted it."""
+    applied_ut_per_m: Vector
+    """The linear field terms that the scanner said it subtracts."""
+    sketched: Observation | None = None
+    """If the fit is only the sketch's: the whole navigator, which the full model has yet to fit."""
 
     @property
     def variances(self) -> tuple[float, float]:
-        """Of the rotation vector and the shift, per unit of misfit and summed over the axes."""
+        """The variances of the rotation vector and the shift, per unit of misfit and summed over the axes."""
         (rotation, shift), misfit = self.solution.variances, self.fit.misfit + 1e-12
         return rotation / misfit, shift / misfit
 
-    @property
-    def field_hz(self) -> Array:
-        """The mean and the slope per mm over the brain, with the scanner's own terms put back."""
-        sign = self.solution.design.linearisation.model.head.field_sign
-        if not any(self.applied_ut_per_m):
-            return self.fit.brain_hz
-        return np.asarray(self.fit.brain_hz + sign * _HZ_PER_MM * np.array([0, *self.applied_ut_per_m]))
-
 
 class ReferencePose:
-    """Its own noise is in every pose, so it is the mean of the shots before the head first moves."""
+    """The pose and the field that estimates are relative to.
+
+    Its own noise is in every pose, so it is the mean of the navigators before the head first moves.
+    """
 
     def __init__(self, measurements: Sequence[Measurement], pose: Pose | None = None) -> None:
-        """With a `pose`, that is the reference's for good, and the shots give only its field."""
-        first = measurements[0]
+        """A `pose` is the reference's for good, and the measurements then give only its field."""
+        first = self._first = measurements[0]
         self.misfit, self._noise = first.fit.misfit, first.solution.noise_share
-        self._model = first.solution.design.linearisation.model
-        self._poses, self._count = [each.fit.state.pose for each in measurements], len(measurements)
-        self._field_hz = np.mean([each.field_hz for each in measurements], axis=0)
-        self.pose, self._is_open = pose or _mean(self._poses), pose is None
-        self._inverse = self.pose.inverse()
+        grid = first.solution.design.linearisation.model.grid
+        self._centre_mm, self._ut_per_m_per_slope = grid.centre, grid.head.field_sign / _HZ_PER_MM
+        self._offset_hz = float(np.mean([each.fit.brain_offset_hz for each in measurements]))
+        self._shim_ut_per_m = rigid.vector(np.mean([self._shim(each) for each in measurements], axis=0))
+        self._poses, self._is_open = [each.fit.state.pose for each in measurements], pose is None
+        self._set_pose(pose or _mean(self._poses))
 
     def estimate(self, measurement: Measurement) -> Estimate:
-        fit, centre_mm = measurement.fit, self._model.centre_mm
-        away_mm = distance_about_mm(fit.state.pose, self.pose, centre_mm)
+        """Refer a measurement to the reference, and give it its uncertainty."""
+        fit, pose = measurement.fit, rigid.from_pose(measurement.fit.state.pose)
+        away_mm = rigid_distance_mm(pose, self._rigid, self._centre_mm)
         # The sketch's samples are too far apart to tell the noise.
-        noise = self._noise if measurement.is_sketched else measurement.solution.noise_share
+        noise = self._noise if measurement.sketched else measurement.solution.noise_share
         excess = max(fit.misfit - noise, 0.0)
-        error = noise + self._noise / self._count + self._model_error(excess, away_mm)
+        error = noise + self._noise / len(self._poses) + self._model_error(excess, away_mm)
         rotation, shift = measurement.variances
-
-        hz, *slope = (measurement.field_hz - self._field_hz).tolist()
-        # The pose's shift is the isocentre's.
-        lever_mm = math.hypot(
-            *(np.dot(fit.state.pose.rotation, centre_mm) + fit.state.pose.translation_mm).tolist()
-        )
-        x, y, z = (self._model.head.field_sign * each / _HZ_PER_MM for each in slope)
-        pose = fit.state.pose @ self._inverse
-        is_poor = excess > LIMITS.warning_misfit and (away_mm > LIMITS.far_mm or not measurement.is_sketched)
+        lever_mm = rigid.length(rigid.applied(pose, self._centre_mm))  # a pose's shift is the isocentre's
+        is_poor = excess > LIMITS.warning_misfit and (away_mm > LIMITS.far_mm or not measurement.sketched)
         return Estimate(
-            pose=pose,
-            offset_hz=hz,
+            pose=rigid.to_pose(rigid.composed(pose, self._inverse)),
+            offset_hz=fit.brain_offset_hz - self._offset_hz,
             quality=1 - fit.misfit,
             uncertainty_deg=math.degrees(math.sqrt(error * rotation)),
             uncertainty_mm=math.sqrt(error * (shift + rotation * lever_mm**2 * 2 / 3)),
             warning=self._warning(away_mm) if is_poor else None,
-            shim_ut_per_m=(x, y, z),
+            shim_ut_per_m=rigid.minus(self._shim(measurement), self._shim_ut_per_m),
         )
+
+    def join(self, measurement: Measurement) -> None:
+        """After its answer, add a navigator to the mean if the head has been still so far."""
+        if not self._is_open or measurement is self._first:
+            return
+        pose, (rotation, shift) = measurement.fit.state.pose, measurement.variances
+        noise = self._noise * (1 + 1 / len(self._poses))
+        still_mm2 = LIMITS.still_sigmas**2 * noise * (HEAD_RADIUS_MM**2 * rotation + shift)
+        away_mm = rigid_distance_mm(rigid.from_pose(pose), self._rigid, self._centre_mm)
+        self._is_open = len(self._poses) < LIMITS.max_shots and away_mm**2 < still_mm2
+        if self._is_open:
+            self._poses.append(pose)
+            self._set_pose(_mean(self._poses))
+
+    def _set_pose(self, pose: Pose) -> None:
+        self.pose, self._rigid = pose, rigid.from_pose(pose)
+        self._inverse = rigid.inverse(self._rigid)
+
+    def _shim(self, measurement: Measurement) -> Vector:
+        """Return the brain's linear field terms in µT/m, with the scanner's own put back."""
+        (x, y, z), scale = measurement.fit.brain_slope_hz_per_mm, self._ut_per_m_per_slope
+        return rigid.plus((scale * x, scale * y, scale * z), measurement.applied_ut_per_m)
 
     def _model_error(self, excess: float, away_mm: float) -> float:
         """The share of noise that would move the pose as much as the misfit's `excess` over noise does."""
         # Model error that the reference had too cancels, until the head has moved a millimetre or so.
         uncancelled = max(min(1.0, 0.1 + away_mm) ** 2 * excess, excess - (self.misfit - self._noise))
         return uncancelled * (LIMITS.bias_gain * (1 + excess / LIMITS.doubling_misfit)) ** 2
-
-    def join(self, measurement: Measurement) -> None:
-        """After its answer: add a shot to the mean, if the head has been still so far."""
-        pose, (rotation, shift) = measurement.fit.state.pose, measurement.variances
-        noise = self._noise * (1 + 1 / self._count)
-        still_mm2 = LIMITS.still_sigmas**2 * noise * (HEAD_RADIUS_MM**2 * rotation + shift)
-        self._is_open = (
-            self._is_open
-            and self._count < LIMITS.max_shots
-            and distance_about_mm(pose, self.pose, self._model.centre_mm) ** 2 < still_mm2
-        )
-        if self._is_open:
-            self._poses.append(pose)
-            self.pose, self._count = _mean(self._poses), self._count + 1
-            self._inverse = self.pose.inverse()
 
     def _warning(self, away_mm: float) -> str:
         if self.misfit - self._noise > LIMITS.reference_share * LIMITS.warning_misfit:

@@ -1,6 +1,7 @@
 """From a scan's first navigators to its reference pose in the scout's model."""
 
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -8,81 +9,96 @@ import numpy as np
 from knav.arrays import Array
 from knav.errors import InputError
 from knav.geometry import Pose
+from knav.motion.distance import distance_mm
 from knav.motion.navigator import Navigator, join
-from knav.motion.referencing import STILL_MM, Referencing, as_navigator, as_saved, largest_still_group
-from knav.motion.rejection import UnusableShot
+from knav.motion.referencing import STILL_MM, Referencing, as_navigator, as_saved
+from knav.motion.rejection import UnusableNavigator
+from knav.motion.scouted.cache import WeightsCache
+from knav.motion.scouted.full_path import FullPath, History
+from knav.motion.scouted.pose_model import ScoutedModel
 from knav.motion.scouted.reference import Measurement, ReferencePose
-from knav.motion.scouted.tracker import ScoutedTracker
-from knav.motion.tracker import distance_mm
+from knav.motion.scouted.solver import ScoutTables
+from knav.motion.tracker import Tracker, TrackingState
 from knav.scout.head import ScoutedHead
 from knav.stream import GradientDelays, Notice, Readout, Result, SavedReference, ScoutResult
 from knav.volume import Volume
 
-_MOVED_MM = 1.0  # from the scout to the reference: beyond it the scout's volumes are given again, moved
+_MOVED_MM = 1.0
+"""If the reference pose is further than this from the scout's, the scout's volumes are given again, moved."""
 
 
 class ScoutedReferencing(Referencing):
+    """Finds the reference navigators in the scout. The first also calibrates the gradients."""
+
     def __init__(self, count: int, head: ScoutedHead) -> None:
         super().__init__(count)
-        self._head = head
-        self._prepared: ScoutedTracker | None = None
+        self._head, self._tables = head, ScoutTables(head)
+        self._planned: FullPath | None = None
 
     def expect(self, planned: Sequence[Readout]) -> None:
-        self._prepared = ScoutedTracker(self._head)
-        ones = [part.but(data=np.ones((1, len(part.k_per_m)), np.complex64)) for part in planned]
-        self._prepared.prepare(join(ones))
+        ones = [replace(part, data=np.ones((1, len(part.k_per_m)), np.complex64)) for part in planned]
+        with suppress(UnusableNavigator):
+            self._planned = FullPath(self._tables, navigator := join(ones))
+            self._planned.simulate_ahead(navigator.frame)
 
-    def _make_tracker(self, whitening: Array) -> Generator[Result, None, ScoutedTracker | None]:
-        try:
-            tracker, first = yield from self._calibrated(self.navigators[0])
-        except UnusableShot as reason:
-            yield self.retry(f"is unusable, as {reason}")
-            return None
-        found = {0: first}
-        for index, each in enumerate(self.navigators[1:], 1):
-            try:
-                found[index] = tracker.measure(each)
-            except UnusableShot:
-                continue
-        still = largest_still_group({index: each.fit.state.pose for index, each in found.items()}, STILL_MM)
-        yield from self._report_left_out(still)
-        yield as_saved(self.navigators[still[0]], whitening)
-        yield from self._start(tracker, ReferencePose([found[index] for index in still]))
-        return tracker
-
-    def resume(self, saved: SavedReference, navigator: Navigator) -> Generator[Result, None, ScoutedTracker]:
+    def resume(
+        self, saved: SavedReference, navigator: Navigator
+    ) -> Generator[Result, None, Tracker[WeightsCache]]:
         """The earlier scan's navigator is found in this scan's scout, like any other."""
-        tracker, first = yield from self._calibrated(navigator)
+        path, first = yield from self._calibrate(navigator)
+        earlier = replace(as_navigator(saved), since_pulse_s=navigator.since_pulse_s)
         try:
-            earlier = tracker.measure(replace(as_navigator(saved), since_pulse_s=navigator.since_pulse_s))
-        except UnusableShot as reason:
+            found = path.measure(earlier, History(first.fit.state, first.fit.misfit))
+        except UnusableNavigator as reason:
             raise InputError(f"motion.reference_file cannot be used with this scout: {reason}") from None
         # Each scan has its own shim and frequency, so the field's change counts from this one's start.
-        yield from self._start(tracker, ReferencePose([first], earlier.fit.state.pose))
-        return tracker
+        reference = ReferencePose([first], found.fit.state.pose)
+        yield from self._moved_scout(reference.pose)
+        return Tracker(ScoutedModel(path, reference, found))
 
-    def _calibrated(
-        self, navigator: Navigator
-    ) -> Generator[Result, None, tuple[ScoutedTracker, Measurement]]:
+    def _make_tracker(self, whitening: Array) -> Generator[Result, None, Tracker[WeightsCache] | None]:
+        try:
+            path, first = yield from self._calibrate(self.navigators[0])
+        except UnusableNavigator as reason:
+            yield self.retry(f"is unusable, as {reason}")
+            return None
+        latest = first
+
+        def measure(navigator: Navigator) -> Measurement:
+            nonlocal latest
+            latest = path.measure(navigator, History(latest.fit.state, latest.fit.misfit))
+            return latest
+
+        found = {0: first} | self._fit_later_ones(measure)
+        poses = {index: each.fit.state.pose for index, each in found.items()}
+        still = yield from self._choose_still(poses, STILL_MM)
+        yield as_saved(self.navigators[still[0]], whitening)
+        reference = ReferencePose([found[index] for index in still])
+        yield from self._moved_scout(reference.pose)
+        # A single reference navigator is also the latest one, so its weights can serve the next.
+        state = TrackingState.LOCATED if self._count == 1 else TrackingState.MISSED
+        return Tracker(ScoutedModel(path, reference, latest), state)
+
+    def _calibrate(self, navigator: Navigator) -> Generator[Result, None, tuple[FullPath, Measurement]]:
         coils = navigator.data.shape[1], self._head.combination.shape[1]
         if coils[0] != coils[1]:
             raise InputError(
                 f"the navigators and the scout differ in their coils ({coils[0]} and {coils[1]})"
             )
-        tracker, self._prepared = self._prepared or ScoutedTracker(self._head), None
-        first = tracker.measure(navigator, calibrate=True)
+        path, self._planned = self._planned or FullPath(self._tables, navigator), None
+        first = path.measure(navigator, History(), calibrate=True)
         delays, gains = (
             ", ".join(f"{v:z.1f}" for v in values)
-            for values in (1e6 * tracker.response.delays_s, 100 * (tracker.response.gains - 1))
+            for values in (1e6 * path.response.delays_s, 100 * (path.response.gains - 1))
         )
         yield Notice(
             f"gradients along x, y and z, as measured: delays of {delays} µs, and gains off by {gains}%"
         )
-        yield GradientDelays(tracker.response.delays_s)
-        return tracker, first
+        yield GradientDelays(path.response.delays_s)
+        return path, first
 
-    def _start(self, tracker: ScoutedTracker, reference: ReferencePose) -> Generator[Result, None, None]:
-        tracker.reference, pose, head = reference, reference.pose, self._head
+    def _moved_scout(self, pose: Pose) -> Iterator[ScoutResult]:
+        head = self._head
         if distance_mm(pose, Pose()) > _MOVED_MM:
             density, frequency = (
                 Volume(v.data, pose.matrix @ v.affine) for v in (head.density, head.frequency_hz)

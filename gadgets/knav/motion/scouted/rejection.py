@@ -1,8 +1,8 @@
 """When a navigator is rejected with a scout.
 
-A new rule on the fit goes into `checked_solution`, and its threshold into `RejectionLimits`. The fast path
-and the sketch answer only what `passes_fast_path` or `passes_as_sketch`: test it there too. Rules for both
-trackers are in `knav.motion.rejection`.
+A new rule on the fit goes into `checked_solution`, and its threshold into `ScoutRejectionLimits`. The fast
+path and the sketch answer only what `passes_fast_path` or `passes_as_sketch`, so test it there too. Rules for
+both pose models are in `knav.motion.rejection`.
 """
 
 from dataclasses import dataclass, replace
@@ -10,17 +10,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from knav.arrays import Array
-from knav.motion.rejection import Spike, UnusableShot
-from knav.motion.scouted.gls import Fit, Solution
-from knav.motion.scouted.gradients import Trajectory
-from knav.motion.scouted.linearisation import Shot
-from knav.motion.scouted.model import State
+from knav.motion.rejection import Mismatch, Spike, UnusableNavigator
+from knav.motion.scouted.gls import GlsFit, GlsSolution
+from knav.motion.scouted.gradients import PlayedTrajectory
+from knav.motion.scouted.linearisation import Observation
 from knav.motion.scouted.search import MATCH_MISFIT
 from knav.motion.scouted.sketch import Sketch
+from knav.motion.scouted.state import HeadState
 
 
 @dataclass(frozen=True)
-class RejectionLimits:
+class ScoutRejectionLimits:
     """Chosen on simulated heads. A misfit is the share of the energy that is left unexplained."""
 
     min_samples: int = 60
@@ -29,9 +29,9 @@ class RejectionLimits:
     """Within its phase encoding, each counted by its squared coverage."""
     spike_ratio: float = 25.0
     """A sample's residual power, over the mean of its neighbours' and the median."""
-    plain_spike_ratio: float = 50.0
+    obvious_spike_ratio: float = 50.0
     """No motion gives so much, so the fast path need not ask the full model."""
-    plain_noise_share: float = 0.16
+    obvious_noise_share: float = 0.16
     min_smoothness: float = 0.25
     """Below the first times the last good navigator's `_smoothness`, 60% of the energy is noise, and no pose
     could pass. That holds if the good one reaches the second, as it does not with one coil."""
@@ -49,54 +49,61 @@ class RejectionLimits:
     """The fast path answers up to the first times the expected misfit, plus the second."""
 
 
-LIMITS = RejectionLimits()
-_NO_MATCH = "it matches the scout in no pose"
+LIMITS = ScoutRejectionLimits()
 
 
-def check_times(trajectory: Trajectory) -> None:
-    """Raises UnusableShot."""
+def check_times(trajectory: PlayedTrajectory) -> None:
+    """Raises UnusableNavigator."""
     if len(trajectory.kept) < LIMITS.min_samples:
-        raise UnusableShot("its samples come at other times after the pulse than the scout's")
+        raise UnusableNavigator("its samples come at other times after the pulse than the scout's")
 
 
-def check_coverage(shot: Shot) -> None:
-    """Raises UnusableShot."""
-    if np.sum(shot.coverage**2) < LIMITS.min_covered_samples:
-        raise UnusableShot("it lies beyond the scout's lines")
+def check_coverage(observation: Observation) -> None:
+    """Raises UnusableNavigator."""
+    if np.sum(observation.coverage**2) < LIMITS.min_covered_samples:
+        raise UnusableNavigator("it lies beyond the scout's lines")
 
 
-def check_for_plain_spike(fit: Fit) -> None:
-    """Raises UnusableShot."""
-    if fit.spike > LIMITS.plain_spike_ratio:
+def check_for_obvious_spike(fit: GlsFit) -> None:
+    """Raises UnusableNavigator."""
+    if fit.spike > LIMITS.obvious_spike_ratio:
         raise Spike
 
 
-def check_for_plain_noise(samples: Array, last_good: Array) -> None:
-    """Both are (coils, samples). It spares the search, which would try every start. Raises UnusableShot."""
+def check_for_obvious_noise(samples: Array, last_good: Array) -> None:
+    """Raise UnusableNavigator if the samples are mostly noise, which spares a search of every start.
+
+    Both arrays are (coils, samples).
+    """
     usual = _smoothness(last_good)
-    if usual > LIMITS.min_smoothness and _smoothness(samples) < LIMITS.plain_noise_share * usual:
-        raise UnusableShot(f"{_NO_MATCH}: it holds little but noise")
+    if usual > LIMITS.min_smoothness and _smoothness(samples) < LIMITS.obvious_noise_share * usual:
+        raise Mismatch("scout", cause="it holds little but noise")
 
 
 def checked_solution(
-    solution: Solution | None, sketch: Sketch, shot: Shot, last: State, reference_misfit: float
-) -> Solution:
-    """The full path's, if it passes. Raises UnusableShot."""
+    solution: GlsSolution | None,
+    sketch: Sketch,
+    observation: Observation,
+    last: HeadState,
+    reference_misfit: float,
+) -> GlsSolution:
+    """The full path's, if it passes. Raises UnusableNavigator."""
     if solution and _has_spike(solution.fit):
         raise Spike
     if not (solution and solution.fit.misfit <= LIMITS.misfit + reference_misfit):
-        raise UnusableShot(_mismatch_cause(sketch, shot, last))
-    if _has_bad_stretch(solution.fit):
-        raise UnusableShot("a stretch of it matches the scout in no pose")
+        raise _mismatch(sketch, observation, last)
+    if _has_bad_stretch(solution):
+        raise Mismatch("scout", is_stretch=True)
     return solution
 
 
-def passes_as_sketch(fit: Fit, reference_misfit: float) -> bool:
-    """Whether the sketch's fit of a jump may be answered. If not, the full model decides."""
-    return fit.misfit <= LIMITS.misfit + reference_misfit and not (_has_spike(fit) or _has_bad_stretch(fit))
+def passes_as_sketch(solution: GlsSolution, reference_misfit: float) -> bool:
+    """Return whether the sketch's fit of a jump may be answered. If not, the full model decides."""
+    matches = solution.fit.misfit <= LIMITS.misfit + reference_misfit
+    return matches and not (_has_spike(solution.fit) or _has_bad_stretch(solution))
 
 
-def passes_fast_path(fit: Fit, expected_misfit: float) -> bool:
+def passes_fast_path(fit: GlsFit, expected_misfit: float) -> bool:
     """Whether a fit with the cached weights may be answered. If not, the full path decides."""
     max_misfit = LIMITS.fast_misfit_ratio * expected_misfit + LIMITS.fast_misfit_floor
     return not (fit.misfit > max_misfit or _has_spike(fit))
@@ -109,17 +116,21 @@ def _smoothness(samples: Array) -> float:
         return float(np.mean(np.abs(np.vecdot(unit[1:], unit[:-1])) ** 2)) - 1 / len(samples)
 
 
-def _has_spike(fit: Fit) -> bool:
+def _has_spike(fit: GlsFit) -> bool:
     return fit.spike > LIMITS.spike_ratio
 
 
-def _has_bad_stretch(fit: Fit) -> bool:
-    worst = max(float(part.mean()) for part in np.array_split(fit.residual_power, LIMITS.stretches))
-    return bool(worst > LIMITS.stretch_power + LIMITS.stretch_per_median * np.median(fit.residual_power))
+def _has_bad_stretch(solution: GlsSolution) -> bool:
+    power = solution.residual_power
+    worst = max(float(part.mean()) for part in np.array_split(power, LIMITS.stretches))
+    return bool(worst > LIMITS.stretch_power + LIMITS.stretch_per_median * np.median(power))
 
 
-def _mismatch_cause(sketch: Sketch, shot: Shot, last: State) -> str:
-    for data, cause in ((shot.data.conj(), "complex-conjugated"), (shot.data[::-1], "in reverse order")):
-        if sketch.misfit(replace(shot, data=data), last) < LIMITS.repaired_misfit:
-            return f"its samples are {cause}, and the scout's are not"
-    return _NO_MATCH
+def _mismatch(sketch: Sketch, observation: Observation, last: HeadState) -> UnusableNavigator:
+    for data, cause in (
+        (observation.data.conj(), "complex-conjugated"),
+        (observation.data[::-1], "in reverse order"),
+    ):
+        if sketch.misfit(replace(observation, data=data), last) < LIMITS.repaired_misfit:
+            return UnusableNavigator(f"its samples are {cause}, and the scout's are not")
+    return Mismatch("scout")

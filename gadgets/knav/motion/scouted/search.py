@@ -8,11 +8,12 @@ import numpy as np
 
 from knav.arrays import Array, phasor
 from knav.geometry import Pose, angle_between
-from knav.motion.navigator import Sampling
+from knav.motion.distance import FAR_TURN_RAD
+from knav.motion.navigator import ShellSampling
 from knav.motion.phase_correlation import PhaseCorrelator
-from knav.motion.scouted.linearisation import Linearisation, Shot, fixed_effects_step
-from knav.motion.scouted.model import SignalModel, State
-from knav.motion.tracker import FAR_TURN_RAD
+from knav.motion.scouted.linearisation import Linearisation, Observation, fixed_effects_step
+from knav.motion.scouted.model import SignalModel
+from knav.motion.scouted.state import HeadState
 
 MATCH_MISFIT, LOST_MISFIT = 0.35, 0.8
 """On simulated heads a jump of 20° leaves a misfit of 0.3, or up to 0.6 where the neck shows, and a pose that
@@ -22,7 +23,7 @@ _MAX_STEPS = 12
 
 
 @dataclass(frozen=True)
-class SearchLimits:
+class SketchSearchLimits:
     """Chosen on simulated heads. Misfits and coherences are those of the virtual uniform coil."""
 
     unmoved_misfit: float = 0.35
@@ -42,10 +43,10 @@ class SearchLimits:
     """A smaller step ends the fit of a start."""
 
 
-LIMITS = SearchLimits()
+LIMITS = SketchSearchLimits()
 
 
-class Search:
+class SketchSearch:
     """Finds the head to about a millimetre, with the fixed effects of a sketch alone.
 
     The first channel must be the virtual uniform coil. The others fit a false pose nearly as well as the true
@@ -56,12 +57,17 @@ class Search:
         self._model, self._phase_correlator = model, PhaseCorrelator(_CELLS)
 
     def coarse_fit(
-        self, shot: Shot, rotations: Iterable[Array], last: State, last_misfit: float, has_jumped: bool
-    ) -> tuple[State, float]:
+        self,
+        observation: Observation,
+        rotations: Iterable[Array],
+        last: HeadState,
+        last_misfit: float,
+        has_jumped: bool,
+    ) -> tuple[HeadState, float]:
         """The first state that matches or else the best, with its misfit. `has_jumped`: from `last`."""
         best, best_misfit = last, 1.0
         far_misfit = min(LIMITS.far_misfit_ratio * last_misfit, MATCH_MISFIT)
-        for start in self._starts(shot, rotations, last, has_jumped):
+        for start in self._starts(observation, rotations, last, has_jumped):
             state, misfit = _gauss_newton(start)
             # Of poses that fit alike, the earlier is the nearer to the last pose.
             if misfit < LIMITS.better_share * best_misfit:
@@ -72,17 +78,17 @@ class Search:
         return best, best_misfit
 
     def _starts(
-        self, shot: Shot, rotations: Iterable[Array], last: State, has_jumped: bool
+        self, observation: Observation, rotations: Iterable[Array], last: HeadState, has_jumped: bool
     ) -> Iterator[Linearisation]:
         """The last state if it fits; then the candidates, shifted: at once if coherent, else the best."""
         if (
             not has_jumped
-            and _misfit(unmoved := Linearisation(self._model, shot, last)) < LIMITS.unmoved_misfit
+            and _misfit(unmoved := Linearisation(self._model, observation, last)) < LIMITS.unmoved_misfit
         ):
             yield unmoved
         others = []
         for state in self._candidates(rotations, last):
-            start, coherence = self._shifted(Linearisation(self._model, shot, state))
+            start, coherence = self._shifted(Linearisation(self._model, observation, state))
             if coherence > LIMITS.coherence:
                 yield start
             else:
@@ -92,12 +98,12 @@ class Search:
             start for coherence, start in others[: LIMITS.fallbacks] if coherence > LIMITS.min_coherence
         )
 
-    def _candidates(self, rotations: Iterable[Array], last: State) -> Iterator[State]:
+    def _candidates(self, rotations: Iterable[Array], last: HeadState) -> Iterator[HeadState]:
         """The peaks of the correlation; and after the highest, the last state unless that was about it."""
-        centre_mm = last.pose.apply(self._model.centre_mm)
-        blank = State(offset_hz=last.offset_hz, contrast=last.contrast)
+        centre_mm = last.pose.apply(self._model.grid.centre_mm)
+        blank = HeadState(offset_hz=last.offset_hz, contrast=last.contrast)
         states = (
-            replace(blank, pose=Pose(rotation, centre_mm - rotation @ self._model.centre_mm))
+            replace(blank, pose=Pose(rotation, centre_mm - rotation @ self._model.grid.centre_mm))
             for rotation in rotations
         )
         yield (highest := next(states, last))
@@ -105,31 +111,31 @@ class Search:
             yield last
         yield from states
 
-    def misfit(self, shot: Shot, state: State) -> float:
-        return _misfit(Linearisation(self._model, shot, state))
+    def misfit(self, observation: Observation, state: HeadState) -> float:
+        return _misfit(Linearisation(self._model, observation, state))
 
     def _shifted(self, start: Linearisation) -> tuple[Linearisation, float]:
         """At the peak of the phase correlation, with that peak's coherence."""
-        shot, times_s = start.shot, self._model.times_s
+        observation, times_s = start.observation, self._model.times_s
         predicted = start.predicted[:, 0] * phasor(2 * np.pi * start.state.offset_hz * times_s)
-        cross = predicted.conj() * shot.data[:, 0]
+        cross = predicted.conj() * observation.data[:, 0]
         shift_mm, coherence = self._phase_correlator.shift(
-            Sampling(shot.k_per_mm, times_s), cross / (np.abs(cross).max() + 1e-30), shot.coverage
+            ShellSampling(observation.k_per_mm, times_s),
+            cross / (np.abs(cross).max() + 1e-30),
+            observation.coverage,
         )
         return start.shifted(shift_mm), coherence
 
 
-def _gauss_newton(linearisation: Linearisation) -> tuple[State, float]:
-    model, shot = linearisation.model, linearisation.shot
+def _gauss_newton(linearisation: Linearisation) -> tuple[HeadState, float]:
+    model, observation = linearisation.model, linearisation.observation
     for steps in range(_MAX_STEPS):
         step, misfit = fixed_effects_step(linearisation, whiten=True)
         state = linearisation.overshot(step)
-        has_converged = (
-            linearisation.distance_mm(state, shot.frame.inverse() @ state.pose) < LIMITS.converged_mm
-        )
+        has_converged = linearisation.distance_mm(state) < LIMITS.converged_mm
         if has_converged or (steps > 2 and misfit > LOST_MISFIT):
             break
-        linearisation = Linearisation(model, shot, state)
+        linearisation = Linearisation(model, observation, state)
     return state, _misfit(linearisation)
 
 

@@ -14,14 +14,16 @@ import scipy.linalg
 from knav.arrays import Array
 from knav.motion.navigator import thinning_order
 from knav.motion.scouted.contrast import Contrast
-from knav.motion.scouted.correlation import RotationSearch
-from knav.motion.scouted.design import Design
-from knav.motion.scouted.gls import Solution
-from knav.motion.scouted.linearisation import Linearisation, Shot
-from knav.motion.scouted.model import SignalModel, State
-from knav.motion.scouted.random_effects import Patches, in_neck, voxel_energies
-from knav.motion.scouted.search import MATCH_MISFIT, Search
+from knav.motion.scouted.correlation import RotationSearch, uniform_coil
+from knav.motion.scouted.design import DesignMatrix
+from knav.motion.scouted.gls import GlsSolution
+from knav.motion.scouted.grid import HeadGrid, voxel_energies
+from knav.motion.scouted.linearisation import Linearisation, Observation
+from knav.motion.scouted.model import SignalModel
+from knav.motion.scouted.random_effects import Patches, in_neck
+from knav.motion.scouted.search import MATCH_MISFIT, SketchSearch
 from knav.motion.scouted.spreading import BLOCK
+from knav.motion.scouted.state import HeadState
 from knav.scout.coils import CoilMaps
 from knav.scout.head import ScoutedHead
 
@@ -33,34 +35,47 @@ _CHANNELS, _RIDGE = 16, 0.2
 _GAIN_RIDGE, _CONTRAST_SHARE = 1e-3, 0.7  # the second of the misfit, which a new contrast may leave
 
 
+class SketchTables:
+    """The part of a sketch that the scout alone decides."""
+
+    def __init__(self, head: ScoutedHead) -> None:
+        self.head, self.uniform = head, uniform_coil(head)
+        self.channels = _channels(head, self.uniform)
+        table = head.maps.table
+        maps = CoilMaps((table.reshape(-1, table.shape[3]) @ self.channels).reshape(*table.shape[:3], -1))
+        self.grid = HeadGrid(_skull(replace(head, maps=maps)), _NODE_SPACING)
+        self.patches = [Patches(self.grid, apart_mm) for apart_mm in _PATCHES_MM]
+
+
 class Sketch:
-    def __init__(self, head: ScoutedHead, times_s: Array, radius_per_mm: float) -> None:
-        blocks = max(_MIN_BLOCKS, math.ceil(abs(head.fat_hz) * np.ptp(times_s) / _CYCLES_PER_BLOCK))
+    """The reduced model for one navigator's sample times. Its methods take whole observations."""
+
+    def __init__(self, tables: SketchTables, times_s: Array, radius_per_mm: float) -> None:
+        blocks = max(_MIN_BLOCKS, math.ceil(abs(tables.head.fat_hz) * np.ptp(times_s) / _CYCLES_PER_BLOCK))
         self._kept = np.sort(np.argsort(thinning_order(len(times_s)))[: blocks * BLOCK])
-        self._rotations = RotationSearch(head, times_s, radius_per_mm)
-        self._channels = _channels(head, self._rotations.uniform)
-        maps = CoilMaps(
-            (head.maps.table.reshape(-1, len(self._channels)) @ self._channels).reshape(
-                *head.maps.table.shape[:3], -1
-            )
-        )
-        self._model = SignalModel(_skull(replace(head, maps=maps)), times_s[self._kept], _NODE_SPACING)
-        self._patches = [Patches(self._model, apart_mm) for apart_mm in _PATCHES_MM]
-        self._search = Search(self._model)
+        self._channels, self._patches = tables.channels, tables.patches
+        self._rotations = RotationSearch(tables.head, tables.uniform, times_s, radius_per_mm)
+        self._model = SignalModel(tables.grid, times_s[self._kept])
+        self._search = SketchSearch(self._model)
 
     def coarse_fit(
-        self, shot: Shot, last: State, last_misfit: float, *, has_jumped: bool
-    ) -> tuple[State, float]:
-        rotations = self._rotations.rotations(shot, last.pose.rotation)
-        return self._search.coarse_fit(self._thinned(shot), rotations, last, last_misfit, has_jumped)
+        self, observation: Observation, last: HeadState, last_misfit: float, *, has_jumped: bool
+    ) -> tuple[HeadState, float]:
+        rotations = self._rotations.rotations(observation, last.pose.rotation)
+        return self._search.coarse_fit(self._thinned(observation), rotations, last, last_misfit, has_jumped)
 
-    def with_own_contrast(self, shot: Shot, state: State) -> State | None:
+    def with_own_contrast(self, observation: Observation, state: HeadState) -> HeadState | None:
         """The state with the parts' gains that fit best, if those and not motion explain its misfit."""
-        shot, basis = self._thinned(shot), self._model.contrasts
-        start = Linearisation(self._model, shot, state)
+        observation, basis = self._thinned(observation), self._model.grid.contrasts
+        start = Linearisation(self._model, observation, state)
         states = [replace(state, contrast=contrast) for contrast in basis.each_part]
-        parts = np.array([self._model.predict(shot.k_per_mm, shot.frame, each) for each in states])
-        rows, data = (parts * shot.coverage[:, None]).reshape(len(parts), -1), start.signal + start.residual
+        parts = np.array(
+            [self._model.predict(observation.k_per_mm, observation.frame, each) for each in states]
+        )
+        rows, data = (
+            (parts * observation.coverage[:, None]).reshape(len(parts), -1),
+            start.signal + start.residual,
+        )
         gram, products = (start.scale * rows).conj() @ (start.scale * rows).T, rows.conj() @ data.ravel()
         gains = np.linalg.solve(gram + _GAIN_RIDGE * gram.trace() * np.eye(len(gram)), start.scale * products)
         power = np.vdot(data, data).real
@@ -75,22 +90,24 @@ class Sketch:
     def expect(self, contrast: Contrast) -> None:
         self._model.at_knots(contrast)
 
-    def misfit(self, shot: Shot, state: State) -> float:
-        return self._search.misfit(self._thinned(shot), state)
+    def misfit(self, observation: Observation, state: HeadState) -> float:
+        return self._search.misfit(self._thinned(observation), state)
 
-    def solve(self, shot: Shot, state: State) -> Solution:
+    def solve(self, observation: Observation, state: HeadState) -> GlsSolution:
         """Two steps of feasible GLS, from a coarse fit."""
-        shot = self._thinned(shot)
-        first = Solution(Design(self._model, self._patches[0], shot, state))
+        observation = self._thinned(observation)
+        first = GlsSolution(DesignMatrix(self._model, self._patches[0], observation, state))
         state = first.design.linearisation.overshot(first.step)
-        return Solution(Design(self._model, self._patches[1], shot, state), first.residual_covariance)
+        return GlsSolution(
+            DesignMatrix(self._model, self._patches[1], observation, state), first.residual_covariance
+        )
 
-    def _thinned(self, shot: Shot) -> Shot:
-        return Shot(
-            shot.data[self._kept] @ self._channels,
-            shot.k_per_mm[self._kept],
-            shot.frame,
-            shot.coverage[self._kept],
+    def _thinned(self, observation: Observation) -> Observation:
+        return Observation(
+            observation.data[self._kept] @ self._channels,
+            observation.k_per_mm[self._kept],
+            observation.frame,
+            observation.coverage[self._kept],
         )
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from knav.arrays import Array, inlined, kernel
 from knav.lanes import WIDTH, load, splat, store, times
+from knav.motion.scouted.grid import SparseRows
 
 BLOCK = 64
 """Samples over which a voxel's signal is a cubic in time."""
@@ -132,8 +133,9 @@ def spread(
 
 
 @kernel
-def collect(signals: Array, starts: Array, nodes: Array, weights: Array, out: Array) -> None:
-    """A sparse matrix, by row, times the nodes' signals."""
+def collect(signals: Array, matrix: SparseRows, out: Array) -> None:
+    """Multiply the nodes' signals by a sparse matrix, (rows, nodes)."""
+    starts, nodes, weights = matrix
     for row in range(len(out)):
         for n in range(0, BLOCK, WIDTH):
             a = b = splat(0)

@@ -7,7 +7,7 @@ import numpy as np
 from knav.arrays import Array
 from knav.geometry import Pose
 from knav.motion.self_referenced import kernels
-from knav.motion.self_referenced.linear import Fit, LinearModel, State
+from knav.motion.self_referenced.linear import LinearFit, LinearModel, RegistrationState
 from knav.stream import Readout
 
 
@@ -25,7 +25,7 @@ class CachedModel:
             1.5 * power + power.mean() * np.float32(1 + 10 * model.total_misfit) for power in powers
         ]
 
-    def fit(self, parts: Sequence[Readout], start: State) -> tuple[Fit | None, bool]:
+    def fit(self, parts: Sequence[Readout], start: RegistrationState) -> tuple[LinearFit | None, bool]:
         """Also whether a sample is far higher than it was: the model's few channels can miss a spike."""
         done, may_hold_spike = 0, False
         channels = np.empty((len(self.model.combination), 2 * self._samples), np.float32)

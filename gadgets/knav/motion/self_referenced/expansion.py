@@ -13,7 +13,7 @@ import scipy.linalg
 
 from knav.arrays import Array
 from knav.motion.harmonics import degrees, harmonics
-from knav.motion.navigator import Navigator, Sampling
+from knav.motion.navigator import Navigator, ShellSampling
 from knav.motion.self_referenced.spline import SphereSpline, synthesize
 from knav.store import Tables, stored
 
@@ -52,7 +52,7 @@ def expand(navigator: Navigator, degree: int) -> Expansion:
 
     def standard() -> Tables:
         ridge = _RidgeFit(basis, _gram(basis), _standard_spectrum(degree), _STANDARD_NOISE)
-        return {"inverse": ridge.inverse, "determined": ridge.determined, **ridge.survey(sampling)}
+        return {"inverse": ridge.inverse, "determined": ridge.determined, **ridge.coverage_tables(sampling)}
 
     tables = stored("harmonics", [sampling.k_per_mm, sampling.time_s, degree], standard)
     fit = _solve(tables["inverse"], basis @ values)
@@ -68,7 +68,7 @@ def expand(navigator: Navigator, degree: int) -> Expansion:
             ridge = _RidgeFit(basis, gram, power, noise)
             fit = _solve(ridge.inverse, projections)
             residuals, power, noise = _evidence(basis, values, fit, ridge.determined)
-        tables = ridge.survey(sampling)
+        tables = ridge.coverage_tables(sampling)
     top_share = np.mean(fit[ell == degree] ** 2) * (2 * degree + 1) / (4 * np.pi)
     return Expansion(
         coefficients=np.ascontiguousarray(fit * scale, np.float32).view(np.complex64),
@@ -104,7 +104,7 @@ class _RidgeFit:
         self.inverse: Array = inverse.astype(basis.dtype, copy=False)
         """Of the Cholesky factor of the normal matrix."""
 
-    def survey(self, sampling: Sampling) -> Tables:
+    def coverage_tables(self, sampling: ShellSampling) -> Tables:
         """Where the fit goes wrong for random heads of this spectrum, and the other tables of `Expansion`."""
         random, basis = np.random.default_rng(0), self._basis
         heads = (random.normal(size=(len(basis), _PROBES)) * np.sqrt(self._power[:, None])).astype(

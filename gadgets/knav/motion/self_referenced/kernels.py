@@ -1,5 +1,7 @@
 """The compiled passes of a linearised fit. Complex arrays come as float32 views."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from knav.arrays import Array, inlined, kernel
@@ -8,6 +10,57 @@ from knav.lanes import WIDTH, exponential, load, splat, store
 MAX_EXPONENT = 8
 """Up to this size the series in `demodulate` holds."""
 _MAX_STEPS = 8
+
+
+class LinearSystem(NamedTuple):
+    """What `gauss_newton` needs of a linearisation. The parameters are those of `linear.py`."""
+
+    jacobian: Array
+    """The model's signal and then its nine derivatives, (10, channels, 2 × samples)."""
+    rates: Array
+    order: Array
+    """These two are the `ShellSampling`'s."""
+    max_rates: Array
+    """The largest size in each row of `rates`, (6,)."""
+    inverse: Array
+    """The pseudo-inverse of the normal matrix, (9, 9)."""
+    per_phase_step: Array
+    """How the solution changes with a phase step that is imposed, (9,)."""
+    min_phase_step_rad: float
+    """A phase step between the parts that is smaller than this counts as none."""
+    phase_step_rad: float
+    """The phase step of the linearisation."""
+    energy: float
+    """The energy of the model's signal."""
+
+
+class Iterate(NamedTuple):
+    """The arrays in which `gauss_newton` works, and leaves its result."""
+
+    change: Array
+    """The six scalars less those of the linearisation, (6,). The caller puts the start here."""
+    step: Array
+    """The last step of the nine parameters, whose first three are the rotation vector."""
+    ordered_gradient: Array
+    """The gradient with each sample weighted by `order`, which shows motion during the navigator, (9,)."""
+    factor: Array
+    """What takes the scalars out of each sample, float32 (real and imaginary part, samples)."""
+    gain: Array
+    """What takes the navigator's gain out, float32 (real and imaginary part,)."""
+
+
+class ResidualScales(NamedTuple):
+    """What `residual_figures` measures a residual against."""
+
+    weights: Array
+    """The reciprocal of each sample's coverage, and the coverage, (2, samples)."""
+    stretch_starts: Array
+    stretch_energies: Array
+    """The first sample of each stretch of the readout, and the model's energy in it."""
+    model_error: Array
+    """The residual power that each sample may have without noise."""
+    effective_samples: float
+    """The sum of the coverage."""
 
 
 @kernel
@@ -125,46 +178,30 @@ def _exponent(scalars: Array, max_rates: Array) -> float:
 
 
 @kernel
-def gauss_newton(
-    jacobian: Array,
-    data: Array,
-    rates: Array,
-    order: Array,
-    max_rates: Array,
-    inverse: Array,
-    per_phase_step: Array,
-    min_phase_step: float,
-    energy: float,
-    first_phase_step: float,
-    change: Array,
-    factor: Array,
-    out: Array,
-    gain_out: Array,
-) -> bool:
-    """Iterate `change` of the six scalars, and `factor`. False if they are far.
-
-    `out` gets the last step, and the gradient that is weighted by `order`.
-    """
+def gauss_newton(system: LinearSystem, data: Array, iterate: Iterate) -> bool:
+    """Iterate the six scalars to convergence. Return False if they leave the range of the series."""
+    jacobian, order, max_rates = system.jacobian, system.order, system.max_rates
+    change, step = iterate.change, iterate.step
     products = np.empty((len(jacobian), 2, len(order)), np.float32)
-    sums, step = np.empty((2, len(jacobian)), np.complex128), out[0]
+    sums = np.empty((2, len(jacobian)), np.complex128)
     correlate(jacobian, data, products)
     for _ in range(_MAX_STEPS):
         if not _exponent(change, max_rates) < MAX_EXPONENT:
             return False
-        demodulate(rates, change, products, order, factor, sums)
+        demodulate(system.rates, change, products, order, iterate.factor, sums)
         if not 1e-12 < abs(sums[0, 0]) < 1e12:
             return False
-        gain = energy / sums[0, 0]
-        gain_out[0], gain_out[1] = gain.real, gain.imag
+        gain = system.energy / sums[0, 0]
+        iterate.gain[0], iterate.gain[1] = gain.real, gain.imag
         for i in range(len(step)):
-            step[i], out[1, i] = 0.0, (sums[1, 1 + i] * gain).real
+            step[i], iterate.ordered_gradient[i] = 0.0, (sums[1, 1 + i] * gain).real
             for j in range(len(step)):
-                step[i] += inverse[i, j] * (sums[0, 1 + j] * gain).real
+                step[i] += system.inverse[i, j] * (sums[0, 1 + j] * gain).real
         # A free phase step doubles the noise of the shift across the parts, so a small one is dropped.
-        phase_step = first_phase_step + change[-1] + step[-1]
-        dropped = phase_step / (1 + (phase_step / min_phase_step) ** 4)
+        phase_step = system.phase_step_rad + change[-1] + step[-1]
+        dropped = phase_step / (1 + (phase_step / system.min_phase_step_rad) ** 4)
         for i in range(len(step)):
-            step[i] -= per_phase_step[i] * dropped
+            step[i] -= system.per_phase_step[i] * dropped
         size_rad = _exponent(step[3:], max_rates)
         for i in range(len(change)):
             change[i] += step[3 + i] / max(1.0, size_rad)
@@ -175,28 +212,19 @@ def gauss_newton(
 
 @kernel
 def residual_figures(
-    jacobian: Array,
-    data: Array,
-    factor: Array,
-    weight: Array,
-    gain: Array,
-    step: Array,
-    starts: Array,
-    stretch_energies: Array,
-    model_error: Array,
-    samples: float,
+    jacobian: Array, data: Array, iterate: Iterate, scales: ResidualScales
 ) -> tuple[float, float, float]:
-    """The residual's energy, and `Fit.peak_ratio` and `Fit.stretch_misfit`."""
-    power = np.empty(len(model_error), np.float32)
-    residual(jacobian, data, factor, weight, gain, step, power)
+    """Return the residual's energy, `LinearFit.peak_ratio` and `LinearFit.stretch_misfit`."""
+    power, starts = np.empty(len(scales.model_error), np.float32), scales.stretch_starts
+    residual(jacobian, data, iterate.factor, scales.weights, iterate.gain, iterate.step, power)
     total = worst = peak = 0.0
     for index in range(len(starts)):
         part = 0.0
         for n in range(starts[index], starts[index + 1] if index + 1 < len(starts) else len(power)):
             part += power[n]
-        total, worst = total + part, max(worst, part / (part + stretch_energies[index]))
+        total, worst = total + part, max(worst, part / (part + scales.stretch_energies[index]))
     for n in range(len(power)):
-        peak = max(peak, power[n] / (total / samples + model_error[n]))
+        peak = max(peak, power[n] / (total / scales.effective_samples + scales.model_error[n]))
     return total, peak, worst
 
 

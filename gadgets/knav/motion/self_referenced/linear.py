@@ -11,7 +11,8 @@ import numpy as np
 
 from knav.arrays import Array, phasor
 from knav.geometry import Pose, turn
-from knav.motion.navigator import Navigator, Sampling
+from knav.motion.distance import HEAD_RADIUS_MM
+from knav.motion.navigator import Navigator, ShellSampling
 from knav.motion.self_referenced import kernels
 from knav.motion.self_referenced.mixing import (
     Mixing,
@@ -22,8 +23,7 @@ from knav.motion.self_referenced.mixing import (
     gram,
 )
 from knav.motion.self_referenced.reference import Reference
-from knav.motion.self_referenced.spline import Samples
-from knav.motion.tracker import HEAD_RADIUS_MM
+from knav.motion.self_referenced.spline import SplineSamples
 
 # Chosen on simulated heads.
 _FEW_CHANNELS = 8  # up to this many, M alone cannot absorb the reference's own decay and frequency
@@ -36,14 +36,14 @@ _STRETCHES = 16  # of the readout, each with its own misfit
 
 _PARAMETERS = 9
 _POSE = [0, 1, 2, 4, 5, 6]  # among the parameters
-_DECAY_RATE, _FREQUENCY_RATE = 0, 4  # among `Sampling.rates`
+_DECAY_RATE, _FREQUENCY_RATE = 0, 4  # among `ShellSampling.rates`
 _TIME_ROWS = [4, 8]  # of the Jacobian: decay and frequency
 _REAL_THEN_IMAGINARY = np.array([[1], [1j], [1j], [1j], [1j], [1j]], np.complex64)
 _SQUARES_TO_MM = np.repeat([HEAD_RADIUS_MM**2, 1.0], 3)
 
 
 @dataclass(frozen=True, eq=False)
-class State:
+class RegistrationState:
     placement: Pose
     """The reference's frame to the navigator's."""
     decay_per_s: float = 0.0
@@ -52,8 +52,8 @@ class State:
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
-    state: State
+class LinearFit:
+    state: RegistrationState
     turned_rad: float
     """From the linearisation."""
     misfit: float
@@ -84,7 +84,7 @@ class LinearModel:
         self,
         reference: Reference,
         navigator: Navigator,
-        state: State,
+        state: RegistrationState,
         exponent: float,
         rigid_misfit: float = np.inf,
     ) -> None:
@@ -111,11 +111,10 @@ class LinearModel:
         """(channels of the fit, coils)."""
 
         jacobian = _jacobian(regression, self.channels, self._sampling)
-        self._power = _Power.of(jacobian[0])
-        self._normal = _NormalEquations(
-            jacobian, self.channels @ mixing.residual.T, self._sampling, self._power.energy, state, exponent
-        )
-        self.misfit = self._normal.residual_energy / (self._normal.residual_energy + self._power.energy)
+        energy, self._scales = _residual_scales(jacobian[0], regression.coverage)
+        residual = self.channels @ mixing.residual.T
+        self._normal = normal = _NormalEquations(jacobian, residual, self._sampling, energy, state, exponent)
+        self.misfit = normal.residual_energy / (normal.residual_energy + energy)
         """What `fit` gives for the navigator that the model was made from."""
 
         # A pose's shift is that of the isocentre, which a turn about the head's centre moves too.
@@ -126,61 +125,61 @@ class LinearModel:
             for each in (self._normal.noise_covariance, self._normal.bias_covariance)
         ]
 
-        coverage = regression.coverage
-        jacobian *= np.sqrt(coverage)
-        self._jacobian = jacobian.view(np.float32)
-        self._effective_samples = float(coverage.sum())
-        self._weights = np.array([1 / coverage, coverage], np.float32)
-        self._max_rates = np.abs(self._sampling.rates).max(axis=1).astype(float)
+        jacobian *= np.sqrt(regression.coverage)
+        self._system = kernels.LinearSystem(
+            jacobian=jacobian.view(np.float32),
+            rates=self._sampling.rates,
+            order=self._sampling.order,
+            max_rates=np.abs(self._sampling.rates).max(axis=1).astype(float),
+            inverse=normal.inverse,
+            per_phase_step=normal.per_phase_step,
+            min_phase_step_rad=normal.min_phase_step,
+            phase_step_rad=float(self._origin[-1]),
+            energy=energy,
+        )
 
     def total_peak_ratio(self) -> float:
-        """As `Fit.peak_ratio`, over all coils: the channels of the fit would steer round a spike."""
+        """As `LinearFit.peak_ratio`, over all coils: the channels of the fit would steer round a spike."""
         residual, power = (
             np.vecdot(array.view(np.float32), array.view(np.float32)) for array in self._residual_and_data
         )
         # What the coils leave unexplained changes smoothly along the readout, and a spike does not.
         beside = np.maximum(np.roll(residual + 0.01 * power, 4), np.roll(residual + 0.01 * power, -4))
-        mean = (residual.sum() + 1e-3 * power.sum()) / self._effective_samples
+        mean = (residual.sum() + 1e-3 * power.sum()) / self._scales.effective_samples
         return float(np.max(residual / (beside + mean)))
 
-    def fit(self, data: Array, start: State) -> Fit | None:
+    def fit(self, data: Array, start: RegistrationState) -> LinearFit | None:
         """Fit `channels` or `combination` times a navigator, (channels, samples); None if it is far off.
 
         Shift, frequency and decay are iterated to the end from `start`; the rotation is one linear step.
         """
-        data, power, normal, sampling = data.view(np.float32), self._power, self._normal, self._sampling
-        change, factor = _scalars(start) - self._origin, np.empty((2, data.shape[1] // 2), np.float32)
-        found, gain = np.empty((2, _PARAMETERS)), np.empty(2, np.float32)
-        if not kernels.gauss_newton(
-            *(self._jacobian, data, sampling.rates, sampling.order, self._max_rates),
-            *(
-                normal.inverse,
-                normal.per_phase_step,
-                normal.min_phase_step,
-                power.energy,
-                float(self._origin[-1]),
-            ),
-            *(change, factor, found, gain),
-        ):
-            return None
-        step = found[0]
-        total, peak_ratio, stretch_misfit = kernels.residual_figures(
-            *(self._jacobian, data, factor, self._weights, gain, step),
-            *(power.stretch_starts, power.stretch_energies, power.model_error, self._effective_samples),
+        data, system, normal = data.view(np.float32), self._system, self._normal
+        iterate = kernels.Iterate(
+            change=_scalars(start) - self._origin,
+            step=np.empty(_PARAMETERS),
+            ordered_gradient=np.empty(_PARAMETERS),
+            factor=np.empty((2, data.shape[1] // 2), np.float32),
+            gain=np.empty(2, np.float32),
         )
-        if not total < 1e3 * power.energy:
+        if not kernels.gauss_newton(system, data, iterate):
             return None
-        scalars, noise, vector = self._origin + change, total / normal.residual_energy, step[:3]
+        total, peak_ratio, stretch_misfit = kernels.residual_figures(
+            system.jacobian, data, iterate, self._scales
+        )
+        if not total < 1e3 * system.energy:
+            return None
+        scalars, vector = self._origin + iterate.change, iterate.step[:3]
+        noise = total / normal.residual_energy
         (noise_rotation, noise_shift), (bias_rotation, bias_shift) = self._variances
         decay, *_, offset_hz, phase_step = scalars.tolist()
         placement = Pose(np.dot(self.state.placement.rotation, turn(vector)), scalars[1:4])
-        return Fit(
-            state=State(placement, decay, offset_hz, phase_step),
+        return LinearFit(
+            state=RegistrationState(placement, decay, offset_hz, phase_step),
             turned_rad=math.hypot(*vector.tolist()),
-            misfit=total / (total + power.energy),
+            misfit=total / (total + system.energy),
             peak_ratio=peak_ratio,
             stretch_misfit=stretch_misfit,
-            intra_shot_motion=normal.intra_shot_motion(found),
+            intra_shot_motion=normal.intra_shot_motion(iterate),
             variances=(noise * noise_rotation + bias_rotation, noise * noise_shift + bias_shift),
             noise_mm=normal.noise_mm * math.sqrt(noise),
             off_resonant=self.off_resonant,
@@ -191,7 +190,7 @@ class LinearModel:
 class _Regression:
     """A navigator against the reference in one state. Rows are samples, weighted by √coverage."""
 
-    rotated: Samples
+    rotated: SplineSamples
     """s_ref(Rᵀk), with its gradient on the sphere."""
     coverage: Array
     modulation: Array
@@ -207,7 +206,7 @@ class _Regression:
     """And the frequency that was added to the state's."""
 
 
-def _regress(reference: Reference, navigator: Navigator, state: State) -> _Regression:
+def _regress(reference: Reference, navigator: Navigator, state: RegistrationState) -> _Regression:
     """Move the reference to the state, and fit an M that is constant in time."""
     sampling, scalars = navigator.sampling, _scalars(state)
     rotated, coverage, lag_s = reference.predict(sampling, state.placement.rotation)
@@ -223,7 +222,7 @@ def _regress(reference: Reference, navigator: Navigator, state: State) -> _Regre
 
 
 def _try_off_resonance(
-    static: _Regression, sampling: Sampling, is_known: bool, rigid_misfit: float
+    static: _Regression, sampling: ShellSampling, is_known: bool, rigid_misfit: float
 ) -> _Regression:
     """With an M that varies along the readout, if that fits clearly better or `is_known` to be needed.
 
@@ -262,7 +261,7 @@ def _common_frequency(fitted: Array, data: Array, rate: Array) -> float:
     return hz
 
 
-def _jacobian(regression: _Regression, channels: Array, sampling: Sampling) -> Array:
+def _jacobian(regression: _Regression, channels: Array, sampling: ShellSampling) -> Array:
     """The model, then its derivatives less what M could absorb of them: (10, channels, samples)."""
     rotated, span = regression.rotated, regression.mixing.span
     mixing = channels @ regression.mixing.matrix.T
@@ -283,23 +282,18 @@ def _jacobian(regression: _Regression, channels: Array, sampling: Sampling) -> A
     return rows
 
 
-@dataclass(frozen=True, eq=False)
-class _Power:
-    """The model's own power, which a residual is measured against."""
-
-    energy: float
-    stretch_starts: Array
-    stretch_energies: Array
-    model_error: Array
-    """The residual power that a sample may have without noise."""
-
-    @staticmethod
-    def of(signal: Array) -> "_Power":
-        power = np.sum(signal.real**2 + signal.imag**2, axis=0)
-        energy = float(power.sum()) + 1e-30
-        starts = np.arange(_STRETCHES) * len(power) // _STRETCHES
-        stretches = np.add.reduceat(power, starts) + 0.25 * energy / _STRETCHES
-        return _Power(energy, starts, stretches, 0.003 * power + 1e-3 * energy / len(power))
+def _residual_scales(signal: Array, coverage: Array) -> tuple[float, kernels.ResidualScales]:
+    """Return the energy of the model's signal, (channels, samples), and the scales that follow from it."""
+    power = np.sum(signal.real**2 + signal.imag**2, axis=0)
+    energy = float(power.sum()) + 1e-30
+    starts = np.arange(_STRETCHES) * len(power) // _STRETCHES
+    return energy, kernels.ResidualScales(
+        weights=np.array([1 / coverage, coverage], np.float32),
+        stretch_starts=starts,
+        stretch_energies=np.add.reduceat(power, starts) + 0.25 * energy / _STRETCHES,
+        model_error=0.003 * power + 1e-3 * energy / len(power),
+        effective_samples=float(coverage.sum()),
+    )
 
 
 class _NormalEquations:
@@ -309,9 +303,9 @@ class _NormalEquations:
         self,
         jacobian: Array,
         residual: Array,
-        sampling: Sampling,
+        sampling: ShellSampling,
         energy: float,
-        state: State,
+        state: RegistrationState,
         exponent: float,
     ) -> None:
         # [power of `order`, channel, i, j], over the rows of the Jacobian and then the residual.
@@ -321,7 +315,7 @@ class _NormalEquations:
         normals, gradients = moments[0, :, 1:-1, 1:-1], moments[0, :, 1:-1, -1]
         self.inverse = _pseudo_inverse(normals.sum(axis=0))
         coupling, to_motion = _intra_shot_system(moments, self.inverse)
-        self._to_motion = np.hstack([-to_motion @ coupling[:, 1:], to_motion])
+        self._motion_per_gradient, self._motion_per_step = to_motion, -to_motion @ coupling[:, 1:]
         self._motion_at_rest = to_motion @ coupling[:, 0]
 
         step = self.inverse @ gradients.sum(axis=0)
@@ -344,9 +338,11 @@ class _NormalEquations:
         disagreement = (gradients - normals @ step) @ to_pose.T
         self.bias_covariance = disagreement.T @ disagreement * 3 * max(exponent - 1, 0)
 
-    def intra_shot_motion(self, found: Array) -> Array:
-        """From the step of the constant parameters, and the gradient weighted by `Sampling.order`: (2, 9)."""
-        return np.asarray(np.dot(self._to_motion, found.ravel()) - self._motion_at_rest)
+    def intra_shot_motion(self, iterate: kernels.Iterate) -> Array:
+        """Return the rotation vector and the shift from a navigator's first sample to its last, (6,)."""
+        motion = np.dot(self._motion_per_step, iterate.step)
+        motion += np.dot(self._motion_per_gradient, iterate.ordered_gradient)
+        return np.asarray(motion - self._motion_at_rest)
 
 
 def _intra_shot_system(moments: Array, inverse: Array) -> tuple[Array, Array]:
@@ -360,8 +356,8 @@ def _intra_shot_system(moments: Array, inverse: Array) -> tuple[Array, Array]:
     return coupling, to_motion
 
 
-def _scalars(state: State) -> Array:
-    """The parameters that go with `Sampling.rates`."""
+def _scalars(state: RegistrationState) -> Array:
+    """The parameters that go with `ShellSampling.rates`."""
     return np.array(
         [state.decay_per_s, *state.placement.translation_mm.tolist(), state.offset_hz, state.phase_step_rad]
     )

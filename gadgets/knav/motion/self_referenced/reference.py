@@ -7,9 +7,9 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from knav.arrays import Array, phasor
-from knav.motion.navigator import Navigator, Sampling
+from knav.motion.navigator import Navigator, ShellSampling
 from knav.motion.self_referenced.expansion import Expansion, expand
-from knav.motion.self_referenced.spline import Samples, SphereSpline, synthesize
+from knav.motion.self_referenced.spline import SphereSpline, SplineSamples, synthesize
 
 _EXTENT_MM = 140.0  # of the signal from the head's centre, which sets the degree
 _MAX_DEGREE = 63
@@ -25,7 +25,7 @@ class Reference:
     """(coils, channels): whitens the noise, and drops combinations that hold nothing else."""
     signal: SphereSpline
     """Complex, a channel each."""
-    survey: SphereSpline
+    auxiliary: SphereSpline
     """Four channels: the coverage (near 1 where the samples pin the signal down, near 0 in their gaps), the
     root-sum-of-squares magnitude, and the time and radius of the samples there, less their means."""
     noise_share: float
@@ -39,15 +39,15 @@ class Reference:
     off_resonant: bool = False
     """Whether navigators have shown that the head's field varies from coil to coil."""
 
-    def predict(self, sampling: Sampling, rotation: Array) -> tuple[Samples, Array, Array]:
+    def predict(self, sampling: ShellSampling, rotation: Array) -> tuple[SplineSamples, Array, Array]:
         """At a navigator's samples: the signal of the turned head, its coverage (0 to 1), and how
         much later in its readout each sample is than the part of the reference that it shows (s)."""
-        places, known = self.signal.places(sampling.directions @ rotation), self.navigator.sampling
-        coverage, _, time_s, radius = self.survey.sample(places).values.T
+        points, known = self.signal.points(sampling.directions @ rotation), self.navigator.sampling
+        coverage, _, time_s, radius = self.auxiliary.sample(points).values.T
         # How the signal changes with the radius is unknown, so samples at another radius count less.
         off = (sampling.radii_per_mm - known.radius_per_mm - radius) / _OFF_SURFACE_PER_MM
         weight = np.clip(coverage / (1 + off**2), 1e-4, 1).astype(np.float32)
-        return self.signal.sample(places), weight, sampling.time_s - known.time_s.mean() - time_s
+        return self.signal.sample(points), weight, sampling.time_s - known.time_s.mean() - time_s
 
 
 def build_reference(navigator: Navigator, whitening: Array) -> Reference:
@@ -70,7 +70,7 @@ def build_reference(navigator: Navigator, whitening: Array) -> Reference:
         navigator=navigator.combined(vectors),
         channels=whitening.T @ vectors,
         signal=SphereSpline(synthesize(coefficients, as_knots=True)),
-        survey=SphereSpline(np.dstack([expansion.coverage, magnitude, expansion.marks])),
+        auxiliary=SphereSpline(np.dstack([expansion.coverage, magnitude, expansion.marks])),
         noise_share=expansion.noise,
         gap_share=expansion.gap_share,
         phase_step_rad=phase_step_rad,
@@ -130,7 +130,7 @@ def average(navigators: Sequence[Navigator]) -> Navigator:
             samplings.append(navigator.sampling)
     if not blocks:
         return replace(first, data=np.mean(same, axis=0))
-    sampling = Sampling(
+    sampling = ShellSampling(
         np.concatenate([each.k_per_mm for each in samplings]),
         np.concatenate([each.time_s for each in samplings]),
     )

@@ -7,12 +7,12 @@ import numpy as np
 
 from knav.arrays import Array
 from knav.errors import InputError
+from knav.motion.distance import HEAD_RADIUS_MM
 from knav.motion.navigator import Navigator
-from knav.motion.referencing import STILL_MM, Referencing, as_navigator, as_saved, largest_still_group
-from knav.motion.rejection import UnusableShot
+from knav.motion.referencing import STILL_MM, Referencing, as_navigator, as_saved
+from knav.motion.self_referenced.pose_model import Renewed, SelfReferencedModel
 from knav.motion.self_referenced.reference import Reference, average, build_reference
-from knav.motion.self_referenced.tracker import SelfReferencedTracker
-from knav.motion.tracker import HEAD_RADIUS_MM, Tracker
+from knav.motion.tracker import Tracker
 from knav.stream import Notice, Result, SavedReference
 
 
@@ -40,20 +40,21 @@ class SelfReferencing(Referencing):
         super().__init__(count)
         self._max_motion_mm = max_motion_mm
 
-    def resume(self, saved: SavedReference, navigator: Navigator) -> Generator[Result, None, Tracker]:
+    def resume(
+        self, saved: SavedReference, navigator: Navigator
+    ) -> Generator[Result, None, Tracker[Renewed]]:
         raise InputError("motion.reference_file is from a scan with a scout, and this scan has none")
 
-    def _make_tracker(self, whitening: Array) -> Generator[Result, None, Tracker | None]:
+    def _make_tracker(self, whitening: Array) -> Generator[Result, None, Tracker[Renewed] | None]:
         reference = build_reference(self.navigators[0], whitening)
         if reference.noise_share > LIMITS.noise_share:
             yield self.retry("is mostly noise, or far too sparse for a head without a scout")
             return None
         _check_density(reference)
-        still = self._still_ones(reference)
+        still = yield from self._still_ones(reference)
         if not still:
             yield self.retry("does not match those after it")
             return None
-        yield from self._report_left_out(still)
         mean = average([self.navigators[index] for index in still])
         if still != [0]:
             reference = build_reference(mean, whitening)
@@ -62,24 +63,22 @@ class SelfReferencing(Referencing):
         if not mean.sampling.tells_frequency:
             yield Notice("this navigator cannot tell a frequency offset from a shift; 0 Hz is assumed")
         yield as_saved(mean.stepped(reference.phase_step_rad), whitening)
-        return SelfReferencedTracker(reference, self._max_motion_mm)
+        return Tracker(SelfReferencedModel(reference, self._max_motion_mm))
 
-    def _still_ones(self, first: Reference) -> list[int]:
-        """The largest group of navigators with one pose; none if most do not match the first."""
+    def _still_ones(self, first: Reference) -> Generator[Notice, None, list[int]]:
+        """Return the largest group of navigators with one pose, or none if most do not match the first."""
         if self._count == 1:
             return [0]
         # A misfit is no reason to be lenient about what counts as still.
-        tracker = SelfReferencedTracker(first, self._max_motion_mm, with_model_error=False)
+        model = SelfReferencedModel(first, self._max_motion_mm, with_model_error=False)
         poses, tolerance_mm = {0: first.navigator.frame}, STILL_MM
-        for index, navigator in enumerate(self.navigators[1:], 1):
-            try:
-                estimate = tracker.locate(navigator)
-            except UnusableShot:
-                continue
+        for index, estimate in self._fit_later_ones(model.locate).items():
             poses[index] = estimate.pose @ first.navigator.frame
             sd_mm = np.hypot(estimate.uncertainty_mm, HEAD_RADIUS_MM * np.radians(estimate.uncertainty_deg))
             tolerance_mm = max(tolerance_mm, min(LIMITS.still_sigmas * sd_mm, LIMITS.max_still_mm))
-        return largest_still_group(poses, tolerance_mm) if 2 * len(poses) > self._count else []
+        if 2 * len(poses) <= self._count:
+            return []
+        return (yield from self._choose_still(poses, tolerance_mm))
 
 
 def restore(saved: SavedReference) -> Reference:

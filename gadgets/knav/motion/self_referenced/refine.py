@@ -1,13 +1,14 @@
 """The local fit of a pose: Gauss-Newton, with a new linearisation for each step of the rotation."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from knav.motion.distance import distance_mm
 from knav.motion.navigator import Navigator
-from knav.motion.self_referenced.linear import Fit, LinearModel, State
+from knav.motion.self_referenced.linear import LinearFit, LinearModel, RegistrationState
 from knav.motion.self_referenced.reference import Reference
-from knav.motion.tracker import distance_mm
 
 COARSE_SAMPLES = 700
 """A navigator is thinned to about this many while the steps are large."""
@@ -35,8 +36,15 @@ class FitLimits:
 LIMITS = FitLimits()
 
 
+class Refined(NamedTuple):
+    """The last linearisation of a local fit, and its fit of the navigator that it was made from."""
+
+    model: LinearModel
+    fit: LinearFit
+
+
 def linearise(
-    reference: Reference, navigator: Navigator, state: State, *, converged: bool = True
+    reference: Reference, navigator: Navigator, state: RegistrationState, *, converged: bool = True
 ) -> LinearModel:
     """At rest there is no bias, and weighting by noise alone is best; it sharpens as the head moves away.
 
@@ -49,7 +57,9 @@ def linearise(
     return LinearModel(reference, navigator, state, exponent, rigid_misfit)
 
 
-def coarse_fit(reference: Reference, coarse: Navigator, state: State, max_misfit: float) -> State | None:
+def coarse_fit(
+    reference: Reference, coarse: Navigator, state: RegistrationState, max_misfit: float
+) -> RegistrationState | None:
     """From a few degrees off to about one; None if the misfit over all coils reaches `max_misfit`.
 
     All coils count equally, so that one which sees only a still neck cannot hold the fit back.
@@ -66,8 +76,8 @@ def coarse_fit(reference: Reference, coarse: Navigator, state: State, max_misfit
 
 
 def refine(
-    reference: Reference, navigator: Navigator, coarse: Navigator, state: State
-) -> tuple[LinearModel, Fit] | None:
+    reference: Reference, navigator: Navigator, coarse: Navigator, state: RegistrationState
+) -> Refined | None:
     """From about a degree off to the end: on the `coarse` samples while the steps are large, then on all."""
     final_mm = LIMITS.final_step_mm + LIMITS.final_step_per_mm * _away_mm(reference, navigator, state)
     max_misfit = LIMITS.lost_misfit + 0.3 * reference.noise_share
@@ -83,8 +93,8 @@ def refine(
             state = fit.state
             if distance_mm(state.placement, model.state.placement) < last_step_mm:
                 break
-    return (model, fit) if fit else None
+    return Refined(model, fit) if fit else None
 
 
-def _away_mm(reference: Reference, navigator: Navigator, state: State) -> float:
+def _away_mm(reference: Reference, navigator: Navigator, state: RegistrationState) -> float:
     return distance_mm(navigator.frame @ state.placement, reference.navigator.frame)

@@ -1,7 +1,7 @@
 """When a navigator is rejected without a scout.
 
 A new rule on the fit goes into `RejectionRules.fault`, which the fast and the full path both apply, and its
-threshold into `RejectionLimits`. Rules for both trackers are in `knav.motion.rejection`.
+threshold into `ReferenceRejectionLimits`. Rules for both trackers are in `knav.motion.rejection`.
 """
 
 import math
@@ -9,17 +9,18 @@ from dataclasses import dataclass
 
 from knav.arrays import Array
 from knav.geometry import Pose, angle_between
+from knav.motion.distance import FAR_TURN_RAD, distance_mm
 from knav.motion.navigator import RADIUS_TOLERANCE, Navigator
-from knav.motion.rejection import Spike, UnusableShot
-from knav.motion.self_referenced.linear import Fit, LinearModel, length_mm
+from knav.motion.rejection import Mismatch, Spike, UnusableNavigator
+from knav.motion.self_referenced.linear import LinearFit, length_mm
 from knav.motion.self_referenced.reference import Reference
+from knav.motion.self_referenced.refine import Refined
 from knav.motion.self_referenced.repairs import find_repair
-from knav.motion.self_referenced.search import Search
-from knav.motion.tracker import FAR_TURN_RAD, distance_mm
+from knav.motion.self_referenced.search import ReferenceSearch
 
 
 @dataclass(frozen=True)
-class RejectionLimits:
+class ReferenceRejectionLimits:
     """Chosen on simulated heads. A misfit is the share of the energy that is left unexplained."""
 
     radius_error: float = RADIUS_TOLERANCE / 2
@@ -47,8 +48,7 @@ class RejectionLimits:
     far turn: one of its next may well land, by chance, a half turn from where a repair would put it."""
 
 
-LIMITS = RejectionLimits()
-_NO_MATCH = "it matches the reference in no pose"
+LIMITS = ReferenceRejectionLimits()
 
 
 class RejectionRules:
@@ -58,15 +58,15 @@ class RejectionRules:
         """The intra-shot motion and the pose of a rejected shot, until one shows no such motion."""
 
     def check_trajectory(self, navigator: Navigator) -> None:
-        """Before the fit. Raises UnusableShot."""
+        """Before the fit. Raises UnusableNavigator."""
         ratio = navigator.sampling.radius_per_mm / self._reference.navigator.sampling.radius_per_mm
         if abs(ratio - 1) > LIMITS.radius_error:
-            raise UnusableShot("its sphere has another radius than the reference's")
+            raise UnusableNavigator("its sphere has another radius than the reference's")
 
-    def checked(self, refined: tuple[LinearModel, Fit] | None, frame: Pose) -> tuple[LinearModel, Fit]:
-        """The full path's fit, if it passes. Raises UnusableShot."""
+    def checked(self, refined: Refined | None, frame: Pose) -> Refined:
+        """The full path's fit, if it passes. Raises UnusableNavigator."""
         if refined is None:
-            raise UnusableShot(_NO_MATCH)
+            raise Mismatch("reference")
         model, fit = refined
         if model.total_peak_ratio() > LIMITS.total_peak_ratio:
             raise Spike
@@ -75,19 +75,19 @@ class RejectionRules:
             raise fault
         return refined
 
-    def fault(self, fit: Fit, head: Pose) -> UnusableShot | None:
+    def fault(self, fit: LinearFit, head: Pose) -> UnusableNavigator | None:
         """The first rule that a fit breaks. The fast path leaves such a navigator to the full one."""
         if fit.peak_ratio > LIMITS.peak_ratio:
             return Spike()
         if fit.misfit > LIMITS.misfit + self._reference.noise_share:
-            return UnusableShot(_NO_MATCH)
+            return Mismatch("reference")
         if fit.stretch_misfit > LIMITS.stretch_misfit + LIMITS.stretch_per_misfit * fit.misfit:
-            return UnusableShot("a stretch of it matches the reference in no pose")
+            return Mismatch("reference", is_stretch=True)
         if self._moved_during_shot(fit, head):
-            return UnusableShot("the head moved during it (motion.max_shot_motion_mm)")
+            return UnusableNavigator("the head moved during it (motion.max_shot_motion_mm)")
         return None
 
-    def _moved_during_shot(self, fit: Fit, head: Pose) -> bool:
+    def _moved_during_shot(self, fit: LinearFit, head: Pose) -> bool:
         motion_mm = length_mm(fit.intra_shot_motion)
         away_mm = distance_mm(head, self._reference.navigator.frame) if motion_mm > self._max_motion_mm else 0
         per_mm = LIMITS.off_resonant_motion_per_mm if fit.off_resonant else LIMITS.motion_per_mm
@@ -104,15 +104,15 @@ class RejectionRules:
 
 def check_parts(
     reference: Reference,
-    search: Search,
+    search: ReferenceSearch,
     navigator: Navigator,
-    refined: tuple[LinearModel, Fit] | None,
+    refined: Refined | None,
     *,
     last: Pose,
     last_misfit: float,
     after_far_turn: bool,
 ) -> None:
-    """Raise UnusableShot if swapped or conjugated parts explain a far pose, a poor fit or none.
+    """Raise UnusableNavigator if swapped or conjugated parts explain a far pose, a poor fit or none.
 
     `last` and `last_misfit` are the last placement, and the misfit over all coils of the last linearisation.
     """
@@ -125,6 +125,6 @@ def check_parts(
             return
     reach_rad = LIMITS.repair_reach_after_turn_rad if after_far_turn else LIMITS.repair_reach_rad
     if repair := find_repair(reference, search, navigator, last, reach_rad, max_misfit):
-        raise UnusableShot(
+        raise UnusableNavigator(
             f"its parts seem swapped or complex-conjugated: it fits near the last pose with {repair}"
         )

@@ -12,16 +12,21 @@ import numpy as np
 from knav.arrays import Array
 from knav.geometry import Pose, angle_between
 from knav.motion.navigator import Navigator
-from knav.motion.self_referenced.linear import State
+from knav.motion.self_referenced.linear import RegistrationState
 from knav.motion.self_referenced.reference import Reference
 from knav.motion.self_referenced.refine import COARSE_SAMPLES, refine
-from knav.motion.self_referenced.search import MIN_COHERENCE, Search, match_magnitudes
+from knav.motion.self_referenced.search import MIN_COHERENCE, ReferenceSearch, match_magnitudes
 
 _TRIED = 2  # of the repairs, by coherence: on a real-valued object they come in equivalent pairs
 
 
 def find_repair(
-    reference: Reference, search: Search, navigator: Navigator, last: Pose, reach_rad: float, misfit: float
+    reference: Reference,
+    search: ReferenceSearch,
+    navigator: Navigator,
+    last: Pose,
+    reach_rad: float,
+    misfit: float,
 ) -> str | None:
     """The repair, in words, after which a navigator fits within `reach_rad` of the `last` placement and
     leaves less than `misfit` over all coils. The navigator is in the coils' own channels."""
@@ -36,7 +41,7 @@ def find_repair(
             if words := " and ".join(filter(None, (swap, conjugation))):
                 coarse = repaired.thinned(COARSE_SAMPLES).combined(reference.channels)
                 shift, coherence = search.shift(coarse, rotation, last.translation_mm)
-                starts.append((coherence, words, repaired, coarse, State(Pose(rotation, shift))))
+                starts.append((coherence, words, repaired, coarse, RegistrationState(Pose(rotation, shift))))
 
     best = None
     for coherence, words, repaired, coarse, start in sorted(starts, key=lambda start: -start[0])[:_TRIED]:

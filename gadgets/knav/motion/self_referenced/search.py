@@ -20,7 +20,7 @@ _CANDIDATES = 6
 _TIED_SHARE, _MIN_SHARE = 0.7, 0.25  # of the highest peak: see `ranked_peaks`
 
 
-class Search:
+class ReferenceSearch:
     """The global search against one reference."""
 
     def __init__(self, reference: Reference) -> None:
@@ -90,7 +90,7 @@ def match_magnitudes(reference: Reference, navigator: Navigator, rotation: Array
     """Refine a rotation by least squares on the root-sum-of-squares magnitudes, which no shift changes."""
     measured = _magnitudes(navigator)
     for _ in range(steps):
-        samples = reference.survey.sample(navigator.sampling.directions @ rotation)
+        samples = reference.auxiliary.sample(navigator.sampling.directions @ rotation)
         coverage, model, *_ = samples.values.T
         slopes = samples.slopes[0, :, 1:2] * samples.axes[0] + samples.slopes[1, :, 1:2] * samples.axes[1]
         jacobian = np.column_stack([slopes, model]).astype(float)

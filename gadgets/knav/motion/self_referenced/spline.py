@@ -33,7 +33,7 @@ _SPLINE_AND_SLOPE = np.hstack([_SPLINE, np.diag(np.arange(1.0, 6), 1) @ _SPLINE]
 
 
 @dataclass(frozen=True, eq=False)
-class Samples:
+class SplineSamples:
     """A spline's channels at some directions. Turning the function by a small rotation vector ω
     changes it by `Σ_j (ω · axes[j]) slopes[j]`."""
 
@@ -63,16 +63,16 @@ class SphereSpline:
             (prefilter @ (prefilter @ real.reshape(len(grid), -1)).reshape(real.shape)).view(grid.dtype)
         )
 
-    def sample(self, directions: "Array | Places") -> Samples:
-        """Values and gradients at unit vectors, (points, 3), or at their `places`."""
-        places = directions if isinstance(directions, Places) else self.places(directions)
+    def sample(self, directions: "Array | GridPoints") -> SplineSamples:
+        """Values and gradients at unit vectors, (points, 3), or at their `points`."""
+        points = directions if isinstance(directions, GridPoints) else self.points(directions)
         _, columns, channels = self._knots.shape
-        out = np.empty((3, len(places.cells), channels), np.float32)
-        _interpolate(self._knots.ravel(), columns, places.cells, places.taps, *out)
+        out = np.empty((3, len(points.cells), channels), np.float32)
+        _interpolate(self._knots.ravel(), columns, points.cells, points.taps, *out)
         typed = out.view(self._dtype)
-        return Samples(typed[0], typed[1:], places.axes)
+        return SplineSamples(typed[0], typed[1:], points.axes)
 
-    def places(self, directions: Array) -> "Places":
+    def points(self, directions: Array) -> "GridPoints":
         """Where unit vectors fall on the grid; they serve every spline of this size."""
         x, y, z = np.nan_to_num(np.ascontiguousarray(directions.T, np.float32), copy=False)
         x[(np.abs(x) < 1e-5) & (np.abs(y) < 1e-5)] = 1e-5  # φ has no meaning at a pole
@@ -90,11 +90,11 @@ class SphereSpline:
         row, column = whole.astype(np.int64)
         cos, sin = x / radius, y / radius
         axes = np.array([[sin, -cos, np.zeros_like(x)], [z * cos, z * sin, -radius]]).transpose(0, 2, 1)
-        return Places((row * (size + 6) + column % size).astype(np.uint64), taps, axes)
+        return GridPoints((row * (size + 6) + column % size).astype(np.uint64), taps, axes)
 
 
 @dataclass(frozen=True, eq=False)
-class Places:
+class GridPoints:
     cells: Array
     """The first knot of each point, counted row by row."""
     taps: Array

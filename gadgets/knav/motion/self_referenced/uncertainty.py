@@ -9,8 +9,8 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from knav.motion.distance import HEAD_RADIUS_MM
 from knav.motion.self_referenced.reference import Reference
-from knav.motion.tracker import HEAD_RADIUS_MM
 
 MISFIT = (
     "navigators fit the reference worse than noise and fixed coils explain, so poses may be degrees off and "

@@ -1,25 +1,26 @@
-"""The tracker without a scout: a cached linear model, then a local fit, then a global search."""
+"""The pose model without a scout: a cached linear model, then a local fit, then a global search."""
 
 import math
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from knav.geometry import Pose, angle_between
 from knav.lanes import WIDTH
-from knav.motion.navigator import Navigator, join, right_handed, same_acquisition
-from knav.motion.renewal import Renewal
+from knav.motion.distance import FAR_TURN_RAD, HEAD_RADIUS_MM, distance_mm
+from knav.motion.navigator import Navigator, is_reusable, join, right_handed, same_acquisition
 from knav.motion.self_referenced.cached import CachedModel
-from knav.motion.self_referenced.linear import Fit, LinearModel, State, length_mm
+from knav.motion.self_referenced.linear import LinearFit, LinearModel, RegistrationState, length_mm
 from knav.motion.self_referenced.reference import Reference
-from knav.motion.self_referenced.refine import COARSE_SAMPLES, coarse_fit, linearise, refine
+from knav.motion.self_referenced.refine import COARSE_SAMPLES, Refined, coarse_fit, linearise, refine
 from knav.motion.self_referenced.rejection import RejectionRules, check_parts
-from knav.motion.self_referenced.search import MIN_COHERENCE, Search
+from knav.motion.self_referenced.search import MIN_COHERENCE, ReferenceSearch
 from knav.motion.self_referenced.uncertainty import Diagnostics, ModelError
-from knav.motion.tracker import FAR_TURN_RAD, HEAD_RADIUS_MM, Estimate, distance_mm
+from knav.motion.tracker import Estimate, TrackingState
 from knav.stream import Readout
 
 
@@ -33,7 +34,7 @@ class Misfits(NamedTuple):
 
 
 @dataclass(frozen=True)
-class TrackingLimits:
+class RegistrationLimits:
     """When each path gives way to the next. Chosen on simulated heads."""
 
     renew_mm: float = 0.5
@@ -64,56 +65,64 @@ class TrackingLimits:
     """After so many in a row, off-resonance is assumed for the rest of the scan."""
 
 
-LIMITS = TrackingLimits()
-_Renewed = tuple[LinearModel, float, CachedModel | None]
-"""A model, its misfit, and what the fast path keeps of it."""
+LIMITS = RegistrationLimits()
 
 
-class SelfReferencedTracker:
-    """A `Tracker` against a reference navigator."""
+class Renewed(NamedTuple):
+    """What a renewal makes of one navigator."""
+
+    model: LinearModel
+    misfit: float
+    cached: CachedModel | None
+    """The model for the fast path, if that can use it."""
+
+
+class SelfReferencedModel:
+    """A `PoseModel` that registers each navigator to a reference navigator."""
 
     def __init__(self, reference: Reference, max_motion_mm: float, *, with_model_error: bool = True) -> None:
-        """`max_motion_mm`: during one shot. `with_model_error`: whether the uncertainty includes that."""
+        """`max_motion_mm` is allowed during a navigator. `with_model_error` adds that to the uncertainty."""
         self._reference = reference
         self._model_error = ModelError(reference) if with_model_error else None
         self._rules = RejectionRules(reference, max_motion_mm)
-        self._search = Search(reference)
+        self._search = ReferenceSearch(reference)
         self._to_reference = reference.navigator.frame.inverse()
         self._lever_mm2 = 2 * float(np.sum(self._to_reference.translation_mm**2))
         self._head = reference.navigator.frame
         """Where the reference's frame has moved to, in the scanner."""
-        self._state = State(Pose())
+        self._state = RegistrationState(Pose())
         self._misfits = deque([Misfits(2 * reference.noise_share, 2 * reference.noise_share)], maxlen=9)
         self._cached: CachedModel | None = None
-        self._located: tuple[LinearModel, float, Navigator] | None = None
-        self._renewal = Renewal(self._adopt)
-        self._stale = self._jumped = self._turned_far = False
+        self._drift_mm = 0.0
+        """How far the fast path last found the head from the cached model."""
+        self._located: tuple[Navigator, Refined] | None = None
+        """The latest navigator that took the full path, in the reference's channels, and its fit."""
+        self._turned_far = False
         self._off_resonant_models = 0
 
-    def follow(self, parts: Sequence[Readout]) -> Estimate | None:
-        return self._renewal.tried(lambda: self._follow(parts), parts[-1].time_s)
-
-    def _follow(self, parts: Sequence[Readout]) -> Estimate | None:
-        cached, self._jumped = self._cached, False
+    def follow(self, parts: Sequence[Readout], *, is_renewing: bool) -> Estimate | TrackingState:
+        cached = self._cached
         if cached is None or not same_acquisition(parts, cached.parts):
-            return None
+            return TrackingState.MISSED
         frame = right_handed(parts[0].frame)
         fit, may_hold_spike = cached.fit(parts, self._expected(frame))
-        self._jumped = fit is None or fit.misfit > cached.misfit + LIMITS.jump_misfit
-        if fit is None or not fit.misfit < LIMITS.misfit_ratio * cached.misfit + LIMITS.misfit_floor:
-            return None
+        if fit is None:
+            return TrackingState.JUMPED
+        has_jumped = fit.misfit > cached.misfit + LIMITS.jump_misfit
+        miss = TrackingState.JUMPED if has_jumped else TrackingState.MISSED
+        if not fit.misfit < LIMITS.misfit_ratio * cached.misfit + LIMITS.misfit_floor:
+            return miss
         if self._rules.fault(fit, head := frame @ fit.state.placement):
-            return None
-        away_mm = max(HEAD_RADIUS_MM * fit.turned_rad, distance_mm(head, cached.head))
-        if away_mm > LIMITS.reach_mm or may_hold_spike:
-            return None
-        self._stale = away_mm > LIMITS.renew_mm
+            return miss
+        self._drift_mm = max(HEAD_RADIUS_MM * fit.turned_rad, distance_mm(head, cached.head))
+        if self._drift_mm > LIMITS.reach_mm or may_hold_spike:
+            return miss
         return self._accept(head, fit, cached.model)
 
-    def locate(self, navigator: Navigator) -> Estimate:
+    def locate(self, navigator: Navigator, number: int = 0, *, has_jumped: bool = False) -> Estimate:
         self._rules.check_trajectory(navigator)
         combined = navigator.combined(self._reference.channels)
-        refined = self._best_fit(combined)
+        refined = self._best_fit(combined, has_jumped)
         check_parts(
             self._reference,
             self._search,
@@ -123,42 +132,43 @@ class SelfReferencedTracker:
             last_misfit=self._misfits[-1].total,
             after_far_turn=self._turned_far,
         )
-        model, fit = self._rules.checked(refined, navigator.frame)
+        model, fit = refined = self._rules.checked(refined, navigator.frame)
         estimate = self._accept(navigator.frame @ fit.state.placement, fit, model)
-        self._cached, self._located = None, (model, fit.misfit, combined)
+        self._cached, self._located = None, (combined, refined)
         return estimate
 
-    def renew(self, parts: Sequence[Readout]) -> None:
-        located, is_stale, self._located, self._stale = self._located, self._stale, None, False
-        if self._renewal or not (located or is_stale):
-            return
+    def after_following(self, parts: Sequence[Readout]) -> Callable[[], Renewed] | None:
+        if self._drift_mm <= LIMITS.renew_mm:
+            return None
         reference, state, head = self._reference, self._state, self._head
 
-        def make() -> _Renewed:
-            navigator = located[2] if located else join(parts).combined(reference.channels)
-            model = located[0] if located else linearise(reference, navigator, state)
-            misfit = located[1] if located else model.misfit
-            is_whole = len(navigator.data) == sum(len(part.k_per_m) for part in parts)
-            is_reusable = (
-                is_whole and same_acquisition(parts, parts) and min(len(p.k_per_m) for p in parts) >= WIDTH
-            )
-            return (
-                model,
-                misfit,
-                CachedModel(model, parts, head, misfit, distance_mm(head, reference.navigator.frame))
-                if is_reusable
-                else None,
-            )
+        def relinearise() -> Renewed:
+            navigator = join(parts).combined(reference.channels)
+            model = linearise(reference, navigator, state)
+            return _renewed(reference, parts, navigator, head, model, model.misfit)
 
-        self._renewal.start(make, parts[-1].time_s)
+        return relinearise
 
-    def _best_fit(self, navigator: Navigator) -> tuple[LinearModel, Fit] | None:
-        """The first fit that is as good as recent ones or, failing that, the best."""
+    def after_locating(self, parts: Sequence[Readout]) -> Callable[[], Renewed]:
+        assert self._located
+        navigator, (model, fit) = self._located
+        return partial(_renewed, self._reference, parts, navigator, self._head, model, fit.misfit)
+
+    def adopt(self, cache: Renewed) -> None:
+        model, misfit, self._cached = cache
+        self._misfits.append(Misfits(model.total_misfit, misfit))
+        # Far from the reference the coils' own misfit would hide off-resonance again, so it is remembered.
+        self._off_resonant_models = self._off_resonant_models + 1 if model.off_resonant else 0
+        if self._off_resonant_models == LIMITS.off_resonant_models:
+            self._reference = replace(self._reference, off_resonant=True)
+
+    def _best_fit(self, navigator: Navigator, has_jumped: bool) -> Refined | None:
+        """Return the first fit that is as good as recent ones or, failing that, the best."""
         accepted = self._accepted_misfits(navigator)
         best, best_product = None, np.inf
         coarse = navigator.thinned(COARSE_SAMPLES)
         unturned = self._reference.navigator.frame.rotation
-        for searched, start in enumerate(self._starts(navigator, coarse)):
+        for searched, start in enumerate(self._starts(navigator, coarse, has_jumped)):
             if not (start and (refined := refine(self._reference, navigator, coarse, start))):
                 continue
             model, fit = refined
@@ -176,32 +186,26 @@ class SelfReferencedTracker:
         cap = LIMITS.max_total_misfit, LIMITS.max_canonical_misfit + 3 * self._reference.noise_share
         return Misfits(*np.minimum(2 * np.median(self._misfits, axis=0) + allowance, cap))
 
-    def _starts(self, navigator: Navigator, coarse: Navigator) -> Iterator[State | None]:
+    def _starts(
+        self, navigator: Navigator, coarse: Navigator, has_jumped: bool
+    ) -> Iterator[RegistrationState | None]:
         """From the last pose if the head is near it; from the global search; from the last pose after all."""
         expected, max_misfit = self._expected(navigator.frame), self._misfits[-1].total + LIMITS.near_misfit
-        near = None if self._jumped else coarse_fit(self._reference, coarse, expected, max_misfit)
+        near = None if has_jumped else coarse_fit(self._reference, coarse, expected, max_misfit)
         yield near
         best_coherence = 0.0
         for placement, coherence in self._search.candidates(navigator, coarse, expected.placement):
             best_coherence = max(best_coherence, coherence)
             if coherence >= max(LIMITS.coherence_share * best_coherence, MIN_COHERENCE):
-                yield State(placement)
+                yield RegistrationState(placement)
         if near is None:
             yield coarse_fit(self._reference, coarse, expected, LIMITS.last_resort_misfit)
 
-    def _expected(self, frame: Pose) -> State:
+    def _expected(self, frame: Pose) -> RegistrationState:
         """The last state, as a navigator in this frame would see it."""
-        return State(frame.inverse() @ self._head, self._state.decay_per_s, self._state.offset_hz)
+        return RegistrationState(frame.inverse() @ self._head, self._state.decay_per_s, self._state.offset_hz)
 
-    def _adopt(self, renewed: _Renewed) -> None:
-        model, misfit, self._cached = renewed
-        self._misfits.append(Misfits(model.total_misfit, misfit))
-        # Far from the reference the coils' own misfit would hide off-resonance again, so it is remembered.
-        self._off_resonant_models = self._off_resonant_models + 1 if model.off_resonant else 0
-        if self._off_resonant_models == LIMITS.off_resonant_models:
-            self._reference = replace(self._reference, off_resonant=True)
-
-    def _accept(self, head: Pose, fit: Fit, model: LinearModel) -> Estimate:
+    def _accept(self, head: Pose, fit: LinearFit, model: LinearModel) -> Estimate:
         self._turned_far = angle_between(head.rotation, self._head.rotation) > FAR_TURN_RAD
         self._state, self._head = fit.state, head
         added = self._model_error.assess(self._diagnostics(fit, model)) if self._model_error else (0, 0, None)
@@ -216,7 +220,7 @@ class SelfReferencedTracker:
             warning=warning,
         )
 
-    def _diagnostics(self, fit: Fit, model: LinearModel) -> Diagnostics:
+    def _diagnostics(self, fit: LinearFit, model: LinearModel) -> Diagnostics:
         origin = self._reference.navigator.frame
         away_mm = distance_mm(self._head, origin)
         if self._cached and model is self._cached.model:
@@ -230,3 +234,17 @@ class SelfReferencedTracker:
             away_mm=away_mm,
             off_resonant=fit.off_resonant,
         )
+
+
+def _renewed(
+    reference: Reference,
+    parts: Sequence[Readout],
+    navigator: Navigator,
+    head: Pose,
+    model: LinearModel,
+    misfit: float,
+) -> Renewed:
+    if not is_reusable(parts, navigator) or min(len(part.k_per_m) for part in parts) < WIDTH:
+        return Renewed(model, misfit, None)
+    away_mm = distance_mm(head, reference.navigator.frame)
+    return Renewed(model, misfit, CachedModel(model, parts, head, misfit, away_mm))

@@ -1,0 +1,74 @@
+"""Compiling the trackers' kernels, and making their tables that no trajectory decides."""
+
+import numpy as np
+
+from knav.arrays import Array
+from knav.geometry import Pose
+from knav.lanes import WIDTH
+from knav.motion import rigid
+from knav.motion.harmonics import harmonics
+from knav.motion.scouted import correlation, design, spreading
+from knav.motion.scouted import kernels as scouted
+from knav.motion.scouted.grid import SparseRows
+from knav.motion.scouted.state import HeadState
+from knav.motion.self_referenced import kernels as self_referenced
+from knav.motion.self_referenced.spline import SphereSpline
+from knav.motion.so3 import BANDWIDTH, Correlator
+
+
+def warm_up_motion() -> None:
+    """Call each kernel once, on tiny arrays of the types that a scan gives it."""
+    for bandwidth in (BANDWIDTH, correlation.BANDWIDTH):
+        spectrum = harmonics(np.eye(3), bandwidth - 1)[:, 0]
+        Correlator(bandwidth).correlate(spectrum, spectrum)
+    _warm_signal_model()
+    _warm_scouted_fit()
+    _warm_self_referenced_fit()
+
+
+def _zeros(*shape: int) -> Array:
+    return np.zeros(shape, np.float32)
+
+
+def _warm_signal_model() -> None:
+    block, index = _zeros(1, 2 * spreading.BLOCK), np.zeros(1, np.int64)
+    spreading.precess(_zeros(2, 4, 1), _zeros(4), _zeros(1), _zeros(2, 4, 1))
+    spreading.raise_to_powers(_zeros(4, 2, spreading.BLOCK), _zeros(3, 0, 0))
+    spreading.spread(
+        _zeros(2, 4, 0), block[0], _zeros(3, 0, 0), np.zeros((0, 3), int), 2, index[None, None], block
+    )
+    spreading.collect(block, SparseRows(index, index, _zeros(1)), block[:0])
+    spreading.join_parts(_zeros(0, 0, 0), 0, _zeros(0, 0, 0))
+    one = np.ones((1, 1), np.complex64)
+    design.onto_patches(one, one, _zeros(1), np.zeros(3))
+    design.weigh_patches(one, _zeros(1), _zeros(3), one.copy())
+    design.fill_patches(_zeros(3, 2, 2), one, np.zeros((3, 3)))
+
+
+def _warm_scouted_fit() -> None:
+    point, planar = HeadState().seen_from(Pose()), _zeros(1, 2, WIDTH)
+    estimators, effects = scouted.quantised(_zeros(16, 4, 1)), scouted.quantised(_zeros(12, 4, 1))
+    weights = scouted.Weights(
+        point, rigid.ZERO, estimators, effects, _zeros(5, WIDTH), np.ones((6, 16), complex)
+    )
+    anchor = scouted.Anchor(point, point.pose, planar, planar, np.ones(16, complex))
+    samples, combination = np.ones((1, 4), np.complex64), np.ones((1, 1), np.complex64)
+    start = scouted.Start(point.pose, 0.0, 0.0)
+    scouted.fit(samples, np.arange(4), combination, point.pose, start, weights, anchor)
+    scouted.correlate(estimators, planar, _zeros(16, 2, WIDTH))
+    scouted.summary(_zeros(4))
+
+
+def _warm_self_referenced_fit() -> None:
+    SphereSpline(np.ones((8, 8, 1))).sample(np.eye(3))
+    jacobian, data = _zeros(10, 2, 4), _zeros(2, 4)
+    system = self_referenced.LinearSystem(
+        jacobian, _zeros(6, 2), _zeros(2), np.zeros(6), np.zeros((9, 9)), np.zeros(9), 1.0, 0.0, 1.0
+    )
+    iterate = self_referenced.Iterate(np.zeros(6), np.zeros(9), np.zeros(9), _zeros(2, 2), _zeros(2))
+    scales = self_referenced.ResidualScales(_zeros(2, 2), np.zeros(1, np.int64), _zeros(1), _zeros(2), 1.0)
+    self_referenced.gauss_newton(system, data, iterate)
+    self_referenced.residual_figures(jacobian, data, iterate, scales)
+    combination, samples = np.ones((1, 1), np.complex64), _zeros(1, WIDTH).view(np.complex64)
+    self_referenced.combine(combination, samples, 1.0, _zeros(WIDTH) + 1, 0, _zeros(1, WIDTH))
+    self_referenced.moments(_zeros(4, 2, 4), data, _zeros(4), np.zeros((3, 2, 5, 5)))
