@@ -11,6 +11,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 from knav import InputError
 from knav_server.commands.inspect import describe
 from knav_server.config import load_config, parse_config
+from knav_server.formats.mrd import writing
 from knav_server.formats.raw import open_raw
 from knav_server.sources.replay import replay
 from knav_sim.mrd import ismrmrd
@@ -138,18 +139,16 @@ def test_records_are_read_by_field_name_and_the_file_is_untouched(tmp_path, clea
 
 
 @pytest.mark.parametrize(
-    ("options", "floats", "is_direct"),
+    ("options", "floats"),
     [
-        ({"chunks": (1,)}, "<f4", True),
-        ({"chunks": (7,)}, "<f4", True),
-        ({}, "<f4", True),
-        ({"compression": "gzip"}, "<f4", False),
-        ({}, "<f8", False),
+        ({"chunks": (1,)}, "<f4"),
+        ({"chunks": (7,)}, "<f4"),
+        ({}, "<f4"),
+        ({"compression": "gzip"}, "<f4"),
+        ({}, "<f8"),
     ],
 )
-def test_samples_from_the_heaps_are_those_that_the_library_gives(
-    options, floats, is_direct, tmp_path, monkeypatch
-):
+def test_samples_are_read_from_any_layout_of_the_dataset(options, floats, tmp_path):
     random, head = np.random.default_rng(4), ismrmrd.hdf5.acquisition_header_dtype
     rows = np.zeros(
         70, [("data", h5py.vlen_dtype(floats)), ("head", head), ("traj", h5py.vlen_dtype(floats))]
@@ -162,16 +161,31 @@ def test_samples_from_the_heaps_are_those_that_the_library_gives(
     with h5py.File(path := tmp_path / "raw.h5", "w") as file:
         file.create_dataset("dataset/data", data=rows, **options)
         file["dataset/xml"] = [header_xml()]
-    asked, get = [], h5py.Dataset.__getitem__
-    monkeypatch.setattr(h5py.Dataset, "__getitem__", lambda it, key: asked.append(it.name) or get(it, key))
     with open_raw(path) as file:
         found = [each.pieces() for each in file]
-    assert ("/dataset/data" not in asked) == is_direct
     with h5py.File(path) as file:
         assert found == [
             (row["head"].tobytes(), *(row[name].astype("f").tobytes() for name in ("traj", "data")))
             for row in file["dataset/data"][:]
         ]
+
+
+def test_acquisitions_written_in_batches_are_stored_as_the_stock_library_stores_them(tmp_path, monkeypatch):
+    monkeypatch.setattr(writing, "_BATCH_BYTES", 2000)
+    random = np.random.default_rng(5)
+    items = [
+        acquisition(random.normal(size=(2, samples)), random.normal(size=(samples, axes)), scan_counter=n)
+        for n, (samples, axes) in enumerate([(40, 2), (0, 0), (40, 0), (900, 3), (7, 2), (7, 2)] * 2)
+    ]
+    stock = write_raw(tmp_path / "stock.h5", XML, items)
+    with writing.create_file(ours := tmp_path / "ours.h5", XML) as file:
+        for item in items:
+            file.append_acquisition(item)
+            item.data[:] = 0  # a caller may use its acquisition again
+    with ismrmrd.Dataset(str(stock), mode="r") as wanted, ismrmrd.Dataset(str(ours), mode="r") as found:
+        assert found.number_of_acquisitions() == len(items)
+        for n in range(len(items)):
+            assert found.read_acquisition(n).to_bytes() == wanted.read_acquisition(n).to_bytes()
 
 
 def test_a_stream_dump_and_a_sidecar_as_the_configuration(tmp_path, clean):

@@ -6,12 +6,17 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from knav.arrays import Array
 from knav.errors import InputError
 from knav_server.formats.mrd import ismrmrd
 from knav_server.system.files import make_folder, writing
 
+_BATCH_BYTES = 1 << 22
 
-class _Patient(io.FileIO):
+
+class _FaultKeepingFile(io.FileIO):
     """Keeps a failed write to itself, since the HDF5 library crashes after one."""
 
     fault: OSError | None = None
@@ -39,13 +44,40 @@ class _Patient(io.FileIO):
 
 
 class _Dataset(ismrmrd.Dataset):  # type: ignore[misc]
-    def __init__(self, file: _Patient) -> None:
+    """The stock dataset, which here raises for a failed write, and writes its acquisitions in batches.
+
+    One by one, as the stock class writes them, each takes 1.7 ms.
+    """
+
+    def __init__(self, file: _FaultKeepingFile) -> None:
+        self._target, self._batch, self._batch_bytes = file, list[tuple[Any, Array, Array]](), 0
         super().__init__(file, "dataset", mode="w")
-        self._target = file
 
     def append_acquisition(self, acquisition: ismrmrd.Acquisition) -> None:
-        super().append_acquisition(acquisition)
-        self._target.check()
+        head = np.frombuffer(bytes(acquisition.getHead()), ismrmrd.hdf5.acquisition_header_dtype)[0]
+        trajectory, data = (each.flatten().view(np.float32) for each in (acquisition.traj, acquisition.data))
+        self._batch.append((head, trajectory, data))
+        self._batch_bytes += head.nbytes + trajectory.nbytes + data.nbytes
+        if self._batch_bytes >= _BATCH_BYTES:
+            self._write_batch()
+            self._target.check()
+
+    def close(self) -> None:
+        try:
+            self._write_batch()
+        finally:
+            super().close()
+
+    def _write_batch(self) -> None:
+        records = np.array(self._batch, ismrmrd.hdf5.acquisition_dtype)
+        self._batch, self._batch_bytes = [], 0
+        if not len(records):
+            return
+        if "data" not in self._dataset:
+            self._dataset.create_dataset("data", (0,), records.dtype, maxshape=(None,), chunks=(1,))
+        stored = self._dataset["data"]
+        stored.resize(len(stored) + len(records), axis=0)
+        stored[-len(records) :] = records
 
     def append_image(self, name: str, image: ismrmrd.Image) -> None:
         super().append_image(name, image)
@@ -62,7 +94,7 @@ def create_file(path: Path, xml: bytes | str) -> Iterator[ismrmrd.Dataset]:
     if path.exists():
         raise InputError(f"{path}: exists already")
     with writing(path):
-        file = _Patient(path, "x+")
+        file = _FaultKeepingFile(path, "x+")
     try:
         with file, _Dataset(file) as dataset:
             dataset.write_xml_header(header)
