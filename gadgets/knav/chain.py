@@ -1,6 +1,7 @@
 """The gadget protocol, and the chain that runs gadgets over a stream."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from enum import Enum
 
 from knav.stream import Header, Image, Readout, Result
 
@@ -33,6 +34,28 @@ class Gadget:
         return ()
 
 
+class End(Enum):
+    """The last item of a stream, where a stream is handed on as items."""
+
+    END = "end"
+
+
+END = End.END
+Item = Header | Readout | Result | End
+"""Anything for which a gadget has a hook."""
+
+
+def feed(gadget: Gadget, item: Item) -> Iterable[Result]:
+    """Give an item to the hook that takes its kind, and return the gadget's results."""
+    if isinstance(item, Readout):
+        return gadget.on_readout(item) or ()
+    if isinstance(item, Header):
+        return gadget.on_header(item) or ()
+    if isinstance(item, Image):
+        return gadget.on_image(item) or ()
+    return (gadget.on_close() if item is END else gadget.on_result(item)) or ()
+
+
 class Chain(Gadget):
     """Gadgets in order. Each sees every readout, and the results of those before it.
 
@@ -44,35 +67,26 @@ class Chain(Gadget):
 
     def on_header(self, header: Header) -> Iterator[Result]:
         """Give the header to each gadget in turn."""
-        for index, gadget in enumerate(self._gadgets):
-            yield from self._pass_on(gadget.on_header(header), index + 1)
+        return self._pass_down(header, 0)
 
     def on_readout(self, readout: Readout) -> Iterator[Result]:
         """Give a readout to each gadget in turn."""
-        for index, gadget in enumerate(self._gadgets):
-            yield from self._pass_on(gadget.on_readout(readout), index + 1)
+        return self._pass_down(readout, 0)
 
     def on_image(self, image: Image) -> Iterator[Result]:
         """Give an image to each gadget in turn."""
-        for index, gadget in enumerate(self._gadgets):
-            yield from self._pass_on(gadget.on_image(image), index + 1)
+        return self._pass_down(image, 0)
 
     def on_result(self, result: Result) -> Iterator[Result]:
         """Give a result from outside the chain to each gadget in turn."""
-        return self._show(result, 0)
+        return self._pass_down(result, 0)
 
     def on_close(self) -> Iterator[Result]:
         """Close each gadget in turn."""
-        for index, gadget in enumerate(self._gadgets):
-            yield from self._pass_on(gadget.on_close(), index + 1)
+        return self._pass_down(END, 0)
 
-    def _pass_on(self, results: Iterable[Result] | None, start: int) -> Iterator[Result]:
-        for result in results or ():
-            yield result
-            yield from self._show(result, start)
-
-    def _show(self, result: Result, start: int) -> Iterator[Result]:
-        for index in range(start, len(self._gadgets)):
-            gadget = self._gadgets[index]
-            given = gadget.on_image(result) if isinstance(result, Image) else gadget.on_result(result)
-            yield from self._pass_on(given, index + 1)
+    def _pass_down(self, item: Item, first: int) -> Iterator[Result]:
+        for index in range(first, len(self._gadgets)):
+            for result in feed(self._gadgets[index], item):
+                yield result
+                yield from self._pass_down(result, index + 1)

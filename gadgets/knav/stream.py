@@ -1,9 +1,9 @@
 """What gadgets receive (a header, then readouts) and what they give (results)."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, ClassVar, Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
@@ -396,10 +396,6 @@ class Waveform(Preview):
     values: Array
 
 
-class LongWork(Preview):
-    """The gadget's next step takes a second or so. A live scan lets the gadgets before it go on meanwhile."""
-
-
 @dataclass(frozen=True, eq=False)
 class Planned(Preview):
     """The readouts of the first repetition's frames and navigator as they will come, without data."""
@@ -437,16 +433,3 @@ Result = (
     | Preview
 )
 """Anything that a gadget may give."""
-
-
-@dataclass(frozen=True, eq=False)
-class Forecast:
-    """A gadget's answer to the next readout, but for that readout's samples."""
-
-    frame: Pose
-    """The geometry that it must have, to within `NEAR` in its axes and `NEAR_MM` in its position."""
-    answer: Callable[[Array, int, int], Result]
-    """From its samples, scan counter and repetition. The result is the gadget's own but for its time."""
-
-    NEAR: ClassVar[float] = 1e-5
-    NEAR_MM: ClassVar[float] = 1e-3

@@ -6,7 +6,6 @@ from pathlib import Path
 from gadgetron.external import Connection
 
 from knav.errors import InputError
-from knav.text import decode_text
 from knav_server.config import load_config
 from knav_server.config.overrides import apply_request, read_request
 from knav_server.formats.mrd.messages import Id, Text, gadgetron_error
@@ -30,7 +29,7 @@ def run(connection: Connection) -> None:
     log_to_standard_error(with_time=True)
     wire, publisher, inlet, monitor = Wire(connection.socket.socket), None, None, Monitor(None)
     try:
-        request = read_request(Text(Id.CONFIG_TEXT, decode_text(connection.raw_bytes.config)))
+        request = read_request(Text(Id.CONFIG_TEXT, connection.raw_bytes.config))
         names = ("out", "publish", "udp", "events", "record")
         out, publish, udp, events, record = (request.pop(name, "") for name in names)
         if record not in ("", "true", "false"):
@@ -45,7 +44,7 @@ def run(connection: Connection) -> None:
         wire.drain()
     else:
         site = Site(Path(at_home(out) or "knav-results"), publisher, record == "true", monitor, inlet=inlet)
-        header = Text(Id.HEADER, decode_text(connection.raw_bytes.header))
+        header = Text(Id.HEADER, connection.raw_bytes.header)
         Session(wire, config, site, behind_gadgetron=True).run(header)
     wire.flush()
     connection.socket.socket.settimeout(5)

@@ -1,13 +1,15 @@
-"""One scan: acquisitions through the chain to the outlets. Live, Gadgetron and replay all run this."""
+"""One scan: acquisitions through the gadgets to the outlets. Live, Gadgetron and replay all run this."""
 
-import threading
 import time
-from collections.abc import Callable, Hashable, Iterable, Sequence
-from typing import cast
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from functools import partial
+from itertools import accumulate
 
-from knav.chain import Chain
+from knav.chain import END
 from knav.errors import InputError
-from knav.stream import Header, Notice, Preview, Result
+from knav.progress import report
+from knav.stream import Header
 from knav_server.config.tables import Config
 from knav_server.formats.cues import Cue
 from knav_server.formats.mrd.acquisition import Acquisition
@@ -19,17 +21,34 @@ from knav_server.intake.census import BLANK
 from knav_server.intake.clock import ArrivalClock
 from knav_server.intake.readouts import Intake
 from knav_server.intake.roles import NOT_SPHERICAL, is_volume_navigator
-from knav_server.intake.steady import EarlyAnswer
-from knav_server.monitor.items import Item, Lap
+from knav_server.monitor.items import Item
 from knav_server.outlets import Outlet, ReadoutOutlet
-from knav_server.stages.lagging import Lagging
-from knav_server.stages.stage import Forecasting, Holding, Rehearsing, Timed, Workplace
-from knav_server.stages.tally import ANSWERS, Tally
-from knav_server.system.notices import NoticeFilter
-from knav_server.system.timing import Stopwatch
+from knav_server.pipeline.dispatch import Dispatcher
+from knav_server.pipeline.order import PosesFirst
+from knav_server.pipeline.section import Section
+from knav_server.pipeline.timing import Timeline
+from knav_server.stages.stage import ScanContext, Thread
+from knav_server.stages.tally import Failure
+from knav_server.system.thread_lane import Job, Overflow, ThreadLane
+
+_MOST_BYTES_WITHOUT_POSES = 64 << 20
+"""The backlog of a lane in a scan that has no poses, and whose thread can therefore always wait."""
+_REPORT_EVERY_S = 0.5
 
 
 class Scan:
+    """Takes a scan's messages through the intake and the gadgets, and hands the results to the outlets.
+
+    In a live scan the caller's thread does the intake, the tracking and the pose's feedback. The other
+    gadgets follow on lanes of their own; see `Thread`. Otherwise everything runs within `feed`.
+
+    :param outlets: Get every result. In a live scan, none of them may block.
+    :param feedback: The outlet to the scanner, which gets each result first.
+    :param monitor: Gets what the operator is shown.
+    :param context: Where the scan runs; by default offline, and without a folder.
+    :param clock: Is kept in step with the arrival of the readouts.
+    """
+
     def __init__(
         self,
         config: Config,
@@ -38,20 +57,25 @@ class Scan:
         feedback: Outlet | None = None,
         *,
         monitor: Callable[[Item], None] | None = None,
-        place: Workplace | None = None,
+        context: ScanContext | None = None,
         clock: ArrivalClock | None = None,
     ) -> None:
-        """`feedback` is the outlet to the scanner, which gets each result first. `clock` is kept in step."""
-        self._clock = clock or ArrivalClock()
-        self._outlets, self._feedback, self._monitor = outlets, feedback, monitor
-        self._readout_outlets = [outlet for outlet in outlets if isinstance(outlet, ReadoutOutlet)]
+        context = context or ScanContext()
+        self._clock, self._monitor = clock or ArrivalClock(), monitor
         self._stages, self._takes_images = config.stages(), config.takes_images
-        self._tally, self._giving = Tally(), threading.Lock()
-        self._notices = NoticeFilter()
-        self.stopwatch = Stopwatch()
-        self._arrived_s: float | None = None
+        self._readout_outlets = [outlet for outlet in outlets if isinstance(outlet, ReadoutOutlet)]
         self.was_navigator = False
         """Whether the latest readout was a part of a 3-D navigator, or of its scout."""
+
+        # A stage never runs on an earlier thread than the stage before it.
+        threads = list(accumulate((stage.thread for stage in self._stages), max))
+        has_poses = bool(config.motion)
+        later = sorted(set(threads) - {Thread.TRACKING}) if context.is_live else []
+        self._lanes = {thread: self._lane(thread, has_poses) for thread in later}
+        self.order = PosesFirst(feedback, self._lanes.get(Thread.SIGNALS))
+        """Decides when a pose is sent. A live scan's source tells it how long it waits for the client."""
+        self._dispatcher = Dispatcher(outlets, self.order, monitor, context.has_input)
+        self.notify, self.stopwatch = self._dispatcher.notify, self._dispatcher.stopwatch
 
         self._attacher = None
         if config.trajectory:
@@ -62,128 +86,119 @@ class Scan:
             used.add("imaging")
         lines = any(stage.takes_lines for stage in self._stages)
         self._intake = Intake(header, config.input, used, self.notify, lines=lines)
-        place = place or Workplace()
-        gadgets = [stage.start(config, header, self.notify, place) for stage in self._stages]
-        self._holding = [gadget for gadget in gadgets if isinstance(gadget, Holding)]
-        self._forecasting = [cast(Forecasting, each) for each in gadgets if isinstance(each, Forecasting)]
-        self._rehearsing = [cast(Rehearsing, each) for each in gadgets if isinstance(each, Rehearsing)]
-        self._lagging: Lagging | None = None
-        self._forecast: EarlyAnswer | None = None
-        self._early_laps: dict[str, float] | None = None
-        """If the readout in hand has had its answer: when each stage of that ended."""
-        self._may_answer_early = (
-            bool(feedback and feedback.takes_early_answers) and not config.input.conjugate
-        )
-        first = next((index for index, stage in enumerate(self._stages) if stage.may_lag), None)
-        if first and place.is_live and not any(stage.keeps_its_thread for stage in self._stages):
-            self._lagging = Lagging(Chain(list(filter(None, gadgets[first:]))), self._give)
-            gadgets[first:], self._holding = [self._lagging], [self._lagging, *self._holding]
-        self._chain = Chain(list(filter(None, gadgets)))
-        self._deliver(self._chain.on_header(self._intake.header))
 
-    def feed(self, acquisition: Data, arrived_s: float | None = None) -> None:
-        """`arrived_s`: when its first byte came, by `time.perf_counter`."""
-        self.stopwatch.start(arrived_s)
-        self._arrived_s = arrived_s
-        if isinstance(acquisition, Cue):
-            self._deliver([result := acquisition.result()])
-            self._deliver(self._chain.on_result(result))
-            return
-        if isinstance(acquisition, RawWaveform):
-            if waveform := self._intake.waveform(acquisition):
-                self._deliver(self._chain.on_result(waveform))
-            return
-        if isinstance(acquisition, RawImage):
-            if not self._takes_images:
-                self._intake.census.counts["images"] += 1
-            elif image := self._intake.image(acquisition):
-                if self._arrived_s and image.time_s is not None:
-                    self._clock.observe(image.time_s, self._arrived_s)
-                self._deliver(self._chain.on_image(image))
-            return
-        if self._attacher:
-            for attached in self._attacher.attach(self._intake.vendor.corrected(acquisition)):
-                self._take(attached)
+        self._sections: list[Section] = []
+        for thread in sorted(set(threads), reverse=True):
+            stages = [stage for stage, its in zip(self._stages, threads, strict=True) if its == thread]
+            makers = [partial(stage.start, config, header, self.notify, context) for stage in stages]
+            following = self._sections[0] if self._sections else None
+            self._sections.insert(0, Section(makers, self._lanes.get(thread), self._dispatcher, following))
+        self._put = self._sections[0].put
+        if monitor:
+            monitor(self._intake.header)
+        try:
+            self._put([self._intake.header], Timeline.begin())
+        except BaseException:
+            self.close()
+            raise
+
+    def feed(self, message: Data, arrived_s: float | None = None) -> None:
+        """Take the next message, whose first byte came at `arrived_s` by `time.perf_counter`."""
+        times = Timeline.begin(arrived_s)
+        if isinstance(message, Cue):
+            self._dispatcher.put(cue := message.result())
+            self._put([cue], times)
+        elif isinstance(message, RawWaveform):
+            if waveform := self._intake.waveform(message):
+                self._put([waveform], times)
+        elif isinstance(message, RawImage):
+            self._take_image(message, times)
+        elif self._attacher:
+            for attached in self._attacher.attach(self._intake.vendor.corrected(message)):
+                self._take(attached, Timeline(times.arrived_s, times.received_s, times.received_s))
             if self._attacher.kept_back is not None:
                 self.was_navigator = self._attacher.kept_back.is_volume_navigator
         else:
-            self._take(acquisition)
+            self._take(message, times)
 
-    def forecast(self) -> EarlyAnswer | None:
-        """Between two messages: get the next answer ready. Gives it if it can be had from the raw message."""
-        like = self._intake.precedent and self._intake.precedent.successor
-        early, is_behind = None, self._lagging and self._lagging.is_behind
-        if like and like.is_plain and self._may_answer_early and not is_behind:
-            for gadget in self._forecasting:
-                if forecast := gadget.forecast(like.readout):
-                    early = EarlyAnswer(like, forecast, self._intake.stamp, self._answer_early)
-        self._forecast = early
-        return None if self._attacher else early
+    def after_answers(self, job: Job, size: int = 0) -> None:
+        """Run a job that holds `size` bytes, such as a write, after the answers to all that has come."""
+        lane = self._lanes.get(Thread.SIGNALS)
+        if not (lane and lane.submit(job, size)):
+            job()
 
-    @property
-    def latest_kind(self) -> Hashable:
-        """The same for readouts that differ only in their counters and geometry."""
-        return self._intake.precedent and self._intake.precedent.fixed
+    def check(self) -> None:
+        """Raise the error with which a gadget on another thread has ended the scan, if one has."""
+        for lane in self._lanes.values():
+            if lane.fault and not isinstance(lane.fault, Overflow):
+                raise lane.fault
 
-    def rehearse(self) -> None:
-        """Just before the next readout: run what will answer it, to warm the caches. It changes nothing."""
-        if like := self._intake.precedent and self._intake.precedent.successor:
-            results = [gadget.rehearse_answer(like.readout) for gadget in self._rehearsing]
-            for result in (*results, self._forecast and self._forecast.rehearse()):
-                if result and self._feedback:
-                    self._feedback.rehearse(result)
-            self._intake.rehearse(like)
+    def finish(self) -> str:
+        """End the stream, wait for every gadget, and sum up. Raises InputError if nothing could be used."""
+        for attached in self._attacher.finish() if self._attacher else ():
+            self._take(attached, Timeline.begin())
+        self._put([*self._intake.finish(), END], Timeline.begin())
+        for lane in self._lanes.values():
+            first = lane.done
+            while not lane.wait(_REPORT_EVERY_S):
+                if lane.submitted > lane.done + 1:
+                    report(
+                        "working through the remaining readouts", lane.done - first, lane.submitted - first
+                    )
+            self.check()
+        self._dispatcher.sum_up_notices()
+        return self._summary()
 
-    def _answer_early(self, result: Result, received_s: float) -> None:
-        assert self._feedback
-        computed_s = time.perf_counter()
-        self._feedback.put(result)
-        self._early_laps = {
-            "receive": received_s,
-            "intake": received_s,
-            "gadget": computed_s,
-            "send": time.perf_counter(),
-        }
+    def close(self) -> None:
+        """Call this after `finish`, or instead if the scan has failed. What has come is still answered."""
+        with ExitStack() as stack:
+            stack.callback(self.order.release)
+            for section in reversed(self._sections):
+                stack.callback(section.close)
 
-    def _take(self, acquisition: Acquisition) -> None:
-        early, self._forecast = self._forecast, None
-        if early and self._attacher and early.expects(bytes(acquisition.head)):
-            early.give(acquisition.trajectory, acquisition.data)
+    def _lane(self, thread: Thread, has_poses: bool) -> ThreadLane:
+        """A lane that is too far behind holds up the scan only if no scanner is waiting for poses."""
+
+        def on_fault(fault: Exception) -> None:
+            if isinstance(fault, Overflow):
+                cause = f"the work on {thread.subject} was given up: {fault}"
+                self._dispatcher.put(Failure(f"{cause}; the poses go on", cause))
+
+        return ThreadLane(
+            thread.name.lower(),
+            on_fault=on_fault,
+            may_wait=lambda: not (has_poses and self.order.is_real_time),
+            most_bytes=None if has_poses else _MOST_BYTES_WITHOUT_POSES,
+        )
+
+    def _take_image(self, raw: RawImage, times: Timeline) -> None:
+        if not self._takes_images:
+            self._intake.census.counts["images"] += 1
+        elif image := self._intake.image(raw):
+            if image.time_s is not None:
+                self._clock.observe(image.time_s, times.arrived_s)
+            self._put([image], times)
+
+    def _take(self, acquisition: Acquisition, times: Timeline) -> None:
         readout = self._intake.readout(acquisition)
-        self.was_navigator = readout.role == "scout" or is_volume_navigator(acquisition.head)
-        if self._arrived_s and readout.role in ("navigator", "imaging"):
-            self._clock.observe(readout.time_s + readout.dwell_s * readout.data.shape[1], self._arrived_s)
+        if readout.role in ("navigator", "imaging"):
+            self._clock.observe(readout.time_s + readout.dwell_s * readout.data.shape[1], times.arrived_s)
         ready = tuple(self._intake.resolved(readout, acquisition))
-        if precedent := self._intake.precedent:
-            precedent.is_plain = ready == (readout,)
-        self.stopwatch.lap("intake")
-        for each in ready:
-            self._deliver(self._chain.on_readout(each))
-        self.stopwatch.stop()
+        times.taken_in_s = time.perf_counter()
+        if ready:
+            self._put(ready, times)
+        self.was_navigator = readout.role == "scout" or is_volume_navigator(acquisition.head)
         if self._monitor:
             for each in ready:
                 self._monitor(each)
         for outlet in self._readout_outlets:
             outlet.take(acquisition, readout, self._intake.to_cycles_per_m(readout))
-        if (
-            readout.role == "scout"
-            and self._attacher
-            and (ahead := self._attacher.planned(acquisition, readout))
-        ):
-            self._deliver(self._chain.on_result(ahead))
+        is_scouting = readout.role == "scout"
+        if is_scouting and self._attacher and (planned := self._attacher.planned(acquisition, readout)):
+            self._put([planned], Timeline.begin())
 
-    def notify(self, text: str) -> None:
-        self._deliver([Notice(text)])
-
-    def finish(self) -> str:
-        """End the stream and sum it up. Raises InputError if nothing in it could be used."""
-        for attached in self._attacher.finish() if self._attacher else ():
-            self._take(attached)
-        for readout in self._intake.finish():
-            self._deliver(self._chain.on_readout(readout))
-        self._deliver(self._chain.on_close())
-        self._deliver(map(Notice, self._notices.summaries()))
-        tally, census = self._tally, self._intake.census
+    def _summary(self) -> str:
+        tally, census = self._dispatcher.tally, self._intake.census
         if tally.failure:
             raise InputError(tally.failure)
         if tally.answers and not census.has_signal:
@@ -195,40 +210,5 @@ class Scan:
             self.notify(f"{need}, but {census}")
         if skipped := census.counts[NOT_SPHERICAL]:
             self.notify(f"skipped {skipped} {NOT_SPHERICAL}")
-        return ", ".join([str(tally), *(part for stage in self._stages if (part := stage.summary(tally)))])
-
-    def close(self) -> None:
-        """After `finish`, or in its place if the scan has failed."""
-        for gadget in self._holding:
-            gadget.close()
-
-    def _deliver(self, results: Iterable[Result]) -> None:
-        for result in results:
-            self._give(result)
-
-    def _give(self, result: Result, due_s: float | None = None) -> None:
-        """`due_s`: for a result of gadgets that lag, when they should have begun on it."""
-        with self._giving:
-            if isinstance(result, Notice) and not self._notices.admits(result.text):
-                return
-            if not isinstance(result, Preview):
-                self._answer(result, due_s)
-                for outlet in self._outlets:
-                    outlet.put(result)
-                self._tally.add(result)
-            if self._monitor:
-                self._monitor(result)
-
-    def _answer(self, result: Result, due_s: float | None) -> None:
-        """Send a result to the scanner, and time it if the scanner was waiting for it."""
-        answer, early = ANSWERS.get(type(result)), None
-        if answer and not due_s:
-            self.stopwatch.lap("gadget")
-            early, self._early_laps = self._early_laps, None
-        if self._feedback and not early:
-            self._feedback.put(result)
-        if answer and not due_s:
-            self.stopwatch.answer(answer, early)
-        if answer and self._monitor:
-            elapsed_s = time.perf_counter() - due_s if due_s else self.stopwatch.elapsed_s
-            self._monitor(Lap(answer, cast(Timed, result).time_s, elapsed_s))
+        parts = [str(tally), *(part for stage in self._stages if (part := stage.summary(tally)))]
+        return ", ".join(parts) + self._dispatcher.backlog_summary()

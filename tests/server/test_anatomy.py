@@ -1,7 +1,6 @@
 """`[anatomy]`: the alignment, the spaces of regions, and the transforms of other tools."""
 
 import json
-import threading
 
 import nibabel
 import numpy as np
@@ -10,24 +9,22 @@ from nitransforms.io import fsl, itk
 from scipy.ndimage import gaussian_filter
 
 from exports import invoke
-from knav import Chain, Gadget, Notice, Readout, Volume
+from knav import Readout, Volume
 from knav.anatomy.alignment import align
 from knav.anatomy.gadget import DOUBTFUL_MATCH
 from knav.anatomy.model import head_model
 from knav.anatomy.warps import DisplacementField, warped
 from knav.errors import InputError
 from knav.roi import Region, RoiGadget, RoiSettings
-from knav.stream import LongWork
 from knav_server.commands.simulate.rehearsal import save_subject
 from knav_server.config import parse_config
 from knav_server.formats.nifti import LPS_TO_RAS
 from knav_server.formats.transforms import load_transform
 from knav_server.sources.replay import replay
 from knav_server.stages.anatomy.spaces import located, space_notices
-from knav_server.stages.lagging import Lagging
 from knav_sim.heads import builtin_head
 from knav_sim.trajectories import spiral
-from support import PATIENCE_S, answers, blobs, pose, run, signal, table
+from support import answers, blobs, pose, run, signal, table
 
 ANOTHER_DAY = pose((12, -12, 10.5), (-20, 28, 20)).matrix
 TO_TEMPLATE = pose((6, -3, 4), (2, -9, 5)).matrix @ np.diag([1.1, 1.05, 0.95, 1])
@@ -197,32 +194,6 @@ def test_without_a_scout_the_first_images_serve_live_as_in_a_replay(subject, ser
             quiet=True,
         )
     assert len(table(tmp_path / "no/motion.tsv")["time_s"]) == 4
-
-
-def test_earlier_gadgets_go_on_during_long_work_and_later_ones_keep_their_order():
-    go, late = threading.Event(), []
-
-    class Quick(Gadget):
-        def on_readout(self, readout):
-            yield Notice(f"quick {readout.scan_counter}")
-
-    class Slow(Gadget):
-        def on_readout(self, readout):
-            if not readout.scan_counter:
-                yield LongWork()
-                assert go.wait(PATIENCE_S)
-            yield Notice(f"slow {readout.scan_counter}")
-            if readout.scan_counter == 2:
-                raise InputError("the end")
-
-    chain = Chain([Quick(), Lagging(Chain([Slow()]), lambda result, _: late.append(result.text))])
-    readouts = [Readout(role="other", data=np.ones(1), k_per_m=np.ones(0), scan_counter=n) for n in range(3)]
-    prompt = [result.text for readout in readouts for result in chain.on_readout(readout)]
-    assert (prompt, late) == (["quick 0", "quick 1", "quick 2"], [])
-    go.set()
-    with pytest.raises(InputError, match="the end"):
-        list(chain.on_close())
-    assert late == ["slow 0", "slow 1", "slow 2"]
 
 
 @pytest.mark.parametrize("slices", [1, None])

@@ -131,7 +131,7 @@ def test_odd_scans_get_a_report_and_scans_outlive_the_monitor(tmp_path):
         (monitor,) = psutil.Process(server.pid).children()
         monitor.kill()
         assert len(exchange(port, stream(header_xml(), scan([STILL] * 2)))) == 4
-        wait_until(lambda: "has ended; scans go on" in (tmp_path / "log").read_text())
+        wait_until(lambda: "ended by signal 9); scans go on" in (tmp_path / "log").read_text())
     log = (tmp_path / "log").read_text()
     assert not re.search("Traceback|Warning", log), log
 
@@ -191,7 +191,7 @@ def test_the_threads_that_serve_the_page_give_way_to_the_scan():
         connection.request("GET", "/state")
         assert connection.getresponse().status == 200
         connection.close()
-        main, *others = psutil.Process(monitor._process.pid).threads()
+        main, *others = psutil.Process(monitor.lane.pid).threads()
         policies = [os.sched_getscheduler(thread.id) for thread in (main, *others)]
         assert policies[0] == os.SCHED_BATCH
         assert policies.count(os.SCHED_BATCH) >= 3, "the web server's thread and its worker too"

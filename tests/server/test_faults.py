@@ -14,6 +14,7 @@ from knav_server.config import load_config
 from knav_server.outlets import recording
 from knav_server.sources import sender
 from knav_server.sources.replay import replay
+from knav_server.system import spool
 from knav_sim.mrd import ismrmrd
 from support import (
     PATIENCE_S,
@@ -157,6 +158,13 @@ def test_a_full_disk_stops_the_recording_and_not_the_feedback(tmp_path):
 
 def test_a_disk_too_slow_for_the_recording_or_gone_altogether(serve, tmp_path, monkeypatch, caplog):
     caplog.set_level("INFO")
+    write = recording.Recorder._write
+
+    def stalled(*given):
+        wait_until(lambda: "cannot keep up" in caplog.text)
+        write(*given)
+
+    monkeypatch.setattr(recording.Recorder, "_write", stalled)
     monkeypatch.setattr(recording, "MOST_WAITING", 10_000)
     port = serve("[motion]", record=True).port
     assert len(exchange(port, WHOLE)) == 3
@@ -191,7 +199,7 @@ def test_a_client_that_stops_reading_stalls_no_scan(serve, tmp_path, monkeypatch
     port = serve("[motion]\n[feedback]\npass_imaging = true").port
     if gives_up:
         monkeypatch.setattr(sender, "STALL_S", 0.3)
-        monkeypatch.setattr(sender, "MOST_UNSENT", 1 << 20)
+        monkeypatch.setattr(spool, "MOST_IN_MEMORY", 1 << 20)
     ballast = [acquisition(np.full((32, 4000), n)) for n in range(20)]
     with socket.create_connection(("127.0.0.1", port), PATIENCE_S) as client, client.makefile("rb") as back:
         client.sendall(stream(header_xml(), ballast + ITEMS))

@@ -17,9 +17,8 @@ from knav_server.config import parse_config
 from knav_server.formats.nifti_series import SeriesFile
 from knav_server.monitor.preview import preview
 from knav_server.sources.replay import replay
-from knav_server.stages.images import background
+from knav_server.stages.images import process
 from knav_server.stages.images.files import Overview
-from knav_server.system.worker import Worker
 from knav_sim.trajectories import spiral
 from support import (
     OBLIQUE,
@@ -75,7 +74,9 @@ def sidecar(folder):
 
 
 def workers():
-    return [p for p in psutil.Process().children() if "knav_server.system.worker" in " ".join(p.cmdline())]
+    return [
+        p for p in psutil.Process().children() if "knav_server.system.process_lane" in " ".join(p.cmdline())
+    ]
 
 
 def test_live_and_replay_write_the_same_placed_series_and_the_scanner_gets_it(tmp_path, serve):
@@ -118,7 +119,7 @@ def test_live_and_replay_write_the_same_placed_series_and_the_scanner_gets_it(tm
 @pytest.mark.parametrize("how", ["dead worker", "stopped server"])
 def test_what_was_made_is_kept_and_the_end_is_told(tmp_path, serve, monkeypatch, how):
     """The worker is paused half way, and the answers go on without it."""
-    monkeypatch.setattr(background, "WRAP_UP_S", 0.1)
+    monkeypatch.setattr(process, "WRAP_UP_S", 0.1)
     added = threading.Semaphore(0)
     add = SeriesFile.add
     monkeypatch.setattr(SeriesFile, "add", lambda *given: (add(*given), added.release()))
@@ -143,8 +144,7 @@ def test_what_was_made_is_kept_and_the_end_is_told(tmp_path, serve, monkeypatch,
     assert not workers()
 
 
-@pytest.mark.parametrize("where", ["series", "backlog"])
-def test_a_full_disk_ends_the_images_but_not_the_regions(tmp_path, monkeypatch, where):
+def test_a_full_disk_ends_the_images_but_not_the_regions(tmp_path, monkeypatch):
     write, out = SeriesFile._write, tmp_path / "out"
 
     def until_full(file, offset, data):
@@ -153,20 +153,14 @@ def test_a_full_disk_ends_the_images_but_not_the_regions(tmp_path, monkeypatch, 
             raise OSError(errno.ENOSPC, "No space left on device")
         write(file, offset, data)
 
-    def full(*_):
-        raise OSError(errno.ENOSPC, "No space left on device")
-
-    monkeypatch.setattr(
-        *((SeriesFile, "_write", until_full) if where == "series" else (Worker, "give", full))
-    )
+    monkeypatch.setattr(SeriesFile, "_write", until_full)
     with pytest.raises(InputError, match=r"the images end early.*No space left"):
         replay(
             write_raw(tmp_path / "raw.h5", XML, frames(4)), parse_config(f"[images]\n{ROI}", tmp_path), out
         )
     assert len(table(out / "roi.tsv")["spot"]) == 12
     assert not list(out.glob(".partial*"))
-    if where == "series":
-        assert len(gzip.decompress((out / "images.nii.gz").read_bytes())) == 544 + 4 * 24 * 24 * 3 * 2
+    assert len(gzip.decompress((out / "images.nii.gz").read_bytes())) == 544 + 4 * 24 * 24 * 3 * 2
     monkeypatch.undo()
     replay(tmp_path / "raw.h5", parse_config("[images]", tmp_path), out)
     assert sorted(path.name for path in out.glob("images*")) == FILES[:3]

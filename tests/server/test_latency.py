@@ -14,8 +14,8 @@ from knav.store import stored, use_store
 from knav_server.commands.latency.report import figures
 from knav_server.outlets.background import Background
 from knav_server.outlets.tables import Tables
-from knav_server.system import timing
-from knav_server.system.cache import DiskStore
+from knav_server.pipeline import timing
+from knav_server.system.cache import DiskStore, wait_for_writes
 from knav_sim.latency.script import circling
 from knav_sim.truth import pose_errors
 from support import PATIENCE_S, STILL, exchange, header_xml, knav, pose, scan, stream, write_raw
@@ -105,8 +105,7 @@ def test_a_table_is_made_once_unless_the_cache_is_stale_or_broken(fresh_store, t
 
     def ask(store, size=3000):
         table = stored("test", [size], lambda: made.append(size) or {"a": np.arange(size)})["a"]
-        for writer in store.writers:
-            writer.join()
+        wait_for_writes()
         np.testing.assert_array_equal(table, np.arange(size))
         return len(made)
 

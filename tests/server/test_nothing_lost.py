@@ -15,12 +15,12 @@ import pytest
 from knav import InputError
 from knav_server.config import load_config, parse_config
 from knav_server.formats.results import text_cell
-from knav_server.sources import sender, server
+from knav_server.sources import server
 from knav_server.sources.replay import replay
 from knav_server.sources.results_folder import claiming
 from knav_server.sources.study.run import run_study
 from knav_server.sources.wire import Wire
-from knav_server.system import progress
+from knav_server.system import progress, spool
 from knav_server.system.notices import MOST_ALIKE, NoticeFilter
 from support import (
     PATIENCE_S,
@@ -160,7 +160,7 @@ def test_bytes_that_are_no_message_are_recorded(serve, tmp_path):
 
 
 def test_a_client_that_reads_late_holds_up_nothing_and_misses_nothing(serve, tmp_path, monkeypatch):
-    monkeypatch.setattr(sender, "MOST_UNSENT", 1 << 20)
+    monkeypatch.setattr(spool, "MOST_IN_MEMORY", 1 << 20)
     port = serve("[motion]\n[feedback]\npass_imaging = true").port
     with connect(port) as client, client.makefile("rb") as back:
         client.sendall(stream(header_xml(), BALLAST + ITEMS))
@@ -292,7 +292,7 @@ def test_only_long_work_shows_its_progress(monkeypatch, caplog):
     assert caplog.messages == ["work: 3 of 8", "work: 6 of 8"]
 
 
-def test_the_scan_and_the_thread_that_reads_ahead_may_wait_on_a_connection_at_once():
+def test_two_threads_may_wait_on_a_connection_at_once():
     with (
         socket.create_server(("127.0.0.1", 0)) as listener,
         socket.create_connection(listener.getsockname()) as client,

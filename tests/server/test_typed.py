@@ -126,7 +126,7 @@ def test_deep_json_and_overrides_get_a_message(tmp_path, depth):
     (tmp_path / "a.json").write_text(f'{{"configuration": {{"motion": {deep}}}}}')
     for attempt in (
         lambda: load_config(str(tmp_path / "a.json")),
-        lambda: read_request(Text(Id.TEXT, f'{{"config": {deep}}}')),
+        lambda: read_request(Text(Id.TEXT, f'{{"config": {deep}}}'.encode())),
         lambda: apply_request(config, {"motion.discard": deep}),
     ):
         with pytest.raises(InputError, match="nested deeper than the limit of 32"):
@@ -295,7 +295,7 @@ def use_events(path):
 
 
 def use_request(path):
-    request = read_request(Text(Id.CONFIG_TEXT, path.read_text(encoding="utf-8", errors="replace")))
+    request = read_request(Text(Id.CONFIG_TEXT, path.read_bytes()))
     apply_request(parse_config("[motion]", path.parent), request)
 
 

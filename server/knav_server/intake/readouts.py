@@ -47,9 +47,7 @@ class Intake:
         self.header = with_fov(header, settings.fov_mm)
         self.census = Census()
         self.latest = Kind("other", "")
-        self.precedent: Precedent | None = None
-        self.stamp = 0
-        """These are of the latest readout."""
+        """The kind of the latest readout."""
         self._precedents: dict[tuple[bytes, ...], Precedent] = {}
         self._settings, self._notify = settings, notify
         self._units = UnitResolver(self.header, settings, notify)
@@ -70,10 +68,10 @@ class Intake:
 
     def readout(self, acquisition: Acquisition) -> Readout:
         head = self.vendor.corrected(acquisition).head
-        key, trajectory, before = fixed(head), acquisition.trajectory.tobytes(), self.precedent
-        counter, self.stamp, geometry, repetition, x, y, z = VARYING.unpack_from(head)
+        key, trajectory = fixed(head), acquisition.trajectory.tobytes()
+        counter, stamp, geometry, repetition, x, y, z = VARYING.unpack_from(head)
         shim = (x, y, z) if abs(x) + abs(y) + abs(z) < 1e4 else (0.0, 0.0, 0.0)
-        known = self.precedent = self._precedents.get(key)
+        known = self._precedents.get(key)
         if known and known.trajectory == trajectory:
             like = known.readout
             self.latest = known.kind
@@ -86,26 +84,18 @@ class Intake:
                 data=acquisition.data.conj() if self._settings.conjugate else acquisition.data,
                 frame=like.frame if geometry == known.geometry else self._frame(head, geometry),
                 scan_counter=counter,
-                time_s=self._clock.readout_s(self.stamp, repetition, like.dwell_s * len(like.k_per_m)),
-                stamp_s=self.stamp * self._settings.tick_ms / 1000,
+                time_s=self._clock.readout_s(stamp, repetition, like.dwell_s * len(like.k_per_m)),
+                stamp_s=stamp * self._settings.tick_ms / 1000,
                 repetition=repetition,
                 shim_ut_per_m=shim,
             )
             known.geometry = geometry
         else:
-            readout, self.precedent = self._in_full(head, acquisition, shim), None
+            readout = self._in_full(head, acquisition, shim)
             self._precedents.pop(key, None)
             if self._is_steady(head, readout):
-                self.precedent = self._precedents[key] = Precedent(
-                    key, trajectory, self.latest, readout, geometry
-                )
-        if before:
-            before.successor = self.precedent
+                self._precedents[key] = Precedent(trajectory, self.latest, readout, geometry)
         return readout
-
-    def rehearse(self, like: Precedent) -> None:
-        """What `readout` spends its time on, without its effects."""
-        like.readout.but(frame=frame_of.__wrapped__(like.geometry))
 
     def _is_steady(self, head: ismrmrd.AcquisitionHeader, readout: Readout) -> bool:
         """Whether later readouts with the same fixed header and trajectory need none of `_in_full`."""

@@ -24,8 +24,8 @@ from knav.stream import (
 )
 from knav_server.monitor.items import Item, Lap, Opening, Seen, Status
 from knav_server.monitor.usable import Volumes, as_volumes
-from knav_server.stages.images.background import Finishing
 from knav_server.stages.images.files import Overview
+from knav_server.stages.images.process import Finishing
 from knav_server.stages.motion import motion_parameters
 
 MOST_TRACES = 12

@@ -23,8 +23,8 @@ from knav.stream import (
     Stimulus,
 )
 from knav_server.config.tables import Config
-from knav_server.stages.images.background import Finishing
 from knav_server.stages.images.files import Overview
+from knav_server.stages.images.process import Finishing
 
 _MOST_SLICES, _MOST_READOUTS = 12, 256
 _FOLLOWED_MM = 0.01
@@ -79,7 +79,7 @@ _AS_IT_IS = (
 
 
 class Thinned:
-    """Passes on what is shown, without what is not. It runs on the scan's thread, so it copies no array."""
+    """Passes on only what is shown. It runs on the scan's threads, so it copies no array."""
 
     def __init__(self, tell: Callable[[Item], None], every_s: float = math.inf) -> None:
         self._tell, self._every_s = tell, every_s

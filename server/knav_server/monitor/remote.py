@@ -3,113 +3,74 @@
 import itertools
 import logging
 import math
-import pickle
-import subprocess
-import sys
 import threading
-from collections import deque
-from contextlib import suppress
+from collections.abc import Iterator
+from concurrent.futures import Future
+from functools import partial
 
-from knav.errors import InputError
 from knav_server.monitor.items import Item, Opening, Thinned
-from knav_server.system.lulls import Bell
+from knav_server.system.process_lane import ProcessLane
 
 log = logging.getLogger("knav")
-_BATCH_S = 0.15
 _VIEW_EVERY_S = 1.0
 _REPORT_PATIENCE_S = 10.0
-_MOST_WAITING = 200_000
+_MOST_BYTES = 256 << 20
+
+
+def _work(port: int | None, items: Iterator[tuple[int, Item | None]]) -> Iterator[int]:
+    from knav_server.monitor.process import monitor  # Only that process needs Matplotlib.
+
+    return monitor(port, items)
 
 
 class Monitor:
+    """The process that draws the dashboard and the reports of a server's scans. If it fails, they go on.
+
+    :param dashboard: The port on which to serve the dashboard, if at all.
+    """
+
     def __init__(self, dashboard: int | None) -> None:
-        """`dashboard`: the port on which to serve it, if at all."""
-        self._process = subprocess.Popen(
-            [
-                sys.executable,
-                "-P",
-                "-m",
-                "knav_server.monitor",
-                *([] if dashboard is None else [str(dashboard)]),
-            ],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-        )
-        assert self._process.stdin
-        assert self._process.stdout
-        self._input, self._output = self._process.stdin, self._process.stdout
         self._view_every_s = math.inf if dashboard is None else _VIEW_EVERY_S
-        self._waiting: deque[tuple[int, Item | None]] = deque()
+        self._port: Future[int] = Future()
         self._reported: dict[int, threading.Event] = {}
         self._numbers = itertools.count()
-        self._bell, self._working = Bell(_BATCH_S), True
-        self._sender = threading.Thread(target=self._send, daemon=True)
+        self._has_failed = False
+        work = partial(_work, dashboard)
+        self.lane = ProcessLane("monitor", work, self._on_result, self._on_fault, most_bytes=_MOST_BYTES)
 
     def wait_until_ready(self) -> int:
-        """Gives the dashboard's port."""
-        line = self._output.readline().decode().strip()
-        if not line.startswith("ready "):
-            raise InputError(line or "the process that draws reports did not start")
-        self._sender.start()
-        threading.Thread(target=self._listen, daemon=True).start()
-        return int(line.split()[1])
+        """Returns the dashboard's port."""
+        return self._port.result()
 
     def open(self, opening: Opening) -> "Watch":
+        """Begin a scan."""
         return Watch(self, next(self._numbers), opening, self._view_every_s)
 
-    def tell(self, scan: int, item: Item | None) -> None:
-        if self._working:
-            self._waiting.append((scan, item))
-            self._bell.ring_in_lull()
-            if len(self._waiting) > _MOST_WAITING:
-                self._give_up("cannot keep up")
-
     def close(self, scan: int) -> None:
-        """Wait for a scan's report."""
+        """End a scan, and wait for its report."""
         reported = self._reported[scan] = threading.Event()
-        self.tell(scan, None)
-        self._bell.ring()
-        if self._working:
+        self.lane.submit((scan, None))
+        if not self._has_failed:
             reported.wait(_REPORT_PATIENCE_S)
         del self._reported[scan]
 
     def shut_down(self) -> None:
-        self._working = False
-        self._bell.ring()
-        if self._sender.is_alive():
-            self._sender.join(_REPORT_PATIENCE_S)
-        if self._sender.is_alive():
-            self._process.kill()
-        with suppress(OSError):
-            self._input.close()
-        try:
-            self._process.wait(_REPORT_PATIENCE_S)
-        except subprocess.TimeoutExpired:
-            self._process.kill()
-            self._process.wait()
-        self._output.close()
+        """Wait for the reports that are still due, and end the process."""
+        self.lane.finish()
+        self.lane.wait(2 * _REPORT_PATIENCE_S)
+        self.lane.close()
 
-    def _send(self) -> None:
-        """In batches: a thread that woke for every result would compete with the scan."""
-        with suppress(OSError):
-            while self._working or self._waiting:
-                self._bell.wait()
-                while self._waiting:
-                    batch = [self._waiting.popleft() for _ in range(min(100, len(self._waiting)))]
-                    pickle.dump(batch, self._input, pickle.HIGHEST_PROTOCOL)
-                    self._input.flush()
+    def _on_result(self, number: int) -> None:
+        if not self._port.done():
+            self._port.set_result(number)
+        elif reported := self._reported.get(number):
+            reported.set()
 
-    def _listen(self) -> None:
-        with suppress(ValueError):
-            for line in self._output:
-                if reported := self._reported.get(int(line)):
-                    reported.set()
-        self._give_up("has ended")
-
-    def _give_up(self, cause: str) -> None:
-        if self._working:
-            self._working = False
-            log.info("warning: the process that draws the dashboard and reports %s; scans go on", cause)
+    def _on_fault(self, fault: Exception) -> None:
+        self._has_failed = True
+        if not self._port.done():
+            return self._port.set_exception(fault)
+        log.info("warning: the dashboard and reports have stopped (%s); scans go on", fault)
         for reported in list(self._reported.values()):
             reported.set()
 
@@ -119,8 +80,9 @@ class Watch:
 
     def __init__(self, monitor: Monitor, scan: int, opening: Opening, view_every_s: float) -> None:
         self._monitor, self._scan = monitor, scan
-        self.tell = Thinned(lambda item: monitor.tell(scan, item), view_every_s)
+        self.tell = Thinned(lambda item: monitor.lane.submit((scan, item)), view_every_s)
         self.tell(opening)
 
     def close(self) -> None:
+        """End the scan, and wait for its report."""
         self._monitor.close(self._scan)

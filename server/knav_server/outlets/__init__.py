@@ -11,15 +11,11 @@ from knav_server.formats.mrd.acquisition import Acquisition
 
 
 class Outlet(ABC):
-    takes_early_answers = False
-    """Whether it uses only what an answer has before the general path has seen its readout."""
+    """Takes the results of one scan."""
 
     @abstractmethod
     def put(self, result: Result) -> None:
         """Take a result, or ignore it if it is not for this outlet."""
-
-    def rehearse(self, result: Result) -> None:  # noqa: B027
-        """The work of `put` without its effects, to warm the caches for an answer."""
 
     def close(self) -> None:  # noqa: B027
         """The scan is over."""

@@ -1,16 +1,14 @@
 """Outlets of a live scan: neither a fault nor a slow disk or terminal stops or delays its answers."""
 
 import logging
-import queue
-import threading
+from functools import partial
 
+from knav.errors import InputError
 from knav.stream import Notice, Result
 from knav_server.outlets import Outlet
-from knav_server.system.lulls import Bell
+from knav_server.system.thread_lane import Overflow, ThreadLane
 
 log = logging.getLogger("knav")
-# Half an hour of results at TR 60 ms. Past it the scan waits, so nothing is dropped and memory is bounded.
-_MOST_WAITING = 60_000
 
 
 class Guarded(Outlet):
@@ -26,7 +24,7 @@ class Guarded(Outlet):
                 self._outlet.put(result)
         except Exception as error:
             self._fault = error
-            log.info("error: %s; the answers go on", error)
+            _log_fault(error)
 
     def close(self) -> None:
         self._outlet.close()
@@ -35,31 +33,32 @@ class Guarded(Outlet):
 
 
 class Background(Outlet):
-    """For an outlet that may block: it is `Guarded`, on a thread of its own, for the results of one kind."""
+    """An outlet that may block gets the results of one kind on a lane. It fails as a `Guarded` one does."""
 
     def __init__(self, outlet: Outlet, kind: type = object) -> None:
-        self._outlet, self._kind, self._bell = Guarded(outlet), kind, Bell()
-        self._queue: queue.Queue[Result | None] = queue.Queue(_MOST_WAITING)
-        self._thread = threading.Thread(target=self._drain, daemon=True)
-        self._thread.start()
+        self._outlet, self._kind = outlet, kind
+        self._lane = ThreadLane(type(outlet).__name__.lower(), on_fault=_log_fault)
 
     def put(self, result: Result) -> None:
         if isinstance(result, self._kind):
-            self._queue.put(result)
-            self._bell.ring_in_lull()
+            self._lane.submit(partial(self._outlet.put, result))
 
     def close(self) -> None:
-        self._queue.put(None)
-        self._bell.ring()
-        self._thread.join()
+        self._lane.close()
         self._outlet.close()
-
-    def _drain(self) -> None:
-        for result in self._bell.items(self._queue):
-            self._outlet.put(result)
+        if isinstance(fault := self._lane.fault, Overflow):
+            raise InputError(f"not all results were written: {fault}")
+        if fault:
+            raise fault
 
 
 class Log(Outlet):
+    """Writes notices to the log."""
+
     def put(self, result: Result) -> None:
         if isinstance(result, Notice):
             log.info("notice: %s", result.text)
+
+
+def _log_fault(fault: Exception) -> None:
+    log.info("error: %s; the answers go on", fault)

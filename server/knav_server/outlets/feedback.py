@@ -26,16 +26,11 @@ _META = {
 
 
 class ImageFeedback(Outlet):
-    takes_early_answers = True
+    """The `image` carrier. Each series of images may come from a thread of its own."""
 
     def __init__(self, send: Callable[[bytes], None]) -> None:
         self._send = send
         self._messages: dict[int, _Message] = {}
-        self._unheard: ImageFeedback | None = None
-
-    def rehearse(self, result: Result) -> None:
-        self._unheard = self._unheard or ImageFeedback(lambda _: None)
-        self._unheard.put(result)
 
     def put(self, result: Result) -> None:
         if type(result) is RoiResult:

@@ -17,7 +17,7 @@ from knav_server.outlets.corrected import correcting
 from knav_server.outlets.tables import Tables
 from knav_server.scan import Scan
 from knav_server.sources.results_folder import claiming
-from knav_server.stages.stage import Workplace
+from knav_server.stages.stage import ScanContext
 from knav_server.system.files import writing
 from knav_server.system.progress import ProgressLog, progress_bar
 from knav_server.system.runtime import prepare
@@ -61,10 +61,12 @@ def _play(
         outlets: list[Outlet] = [stack.enter_context(closing(Tables(out, config, header))), Log()]
         corrector = None
         if corrected:
-            corrector = stack.enter_context(correcting(corrected, file.xml, conjugate=config.input.conjugate))
+            corrector = stack.enter_context(
+                correcting(corrected, header.xml, conjugate=config.input.conjugate)
+            )
             outlets.append(corrector)
         advance = stack.enter_context(progress_bar("Replaying", file.count, hidden=quiet))
-        scan = Scan(config, header, outlets, monitor=Thinned(history.take), place=Workplace(out))
+        scan = Scan(config, header, outlets, monitor=Thinned(history.take), context=ScanContext(out))
         stack.callback(scan.close)
         for data in all_data(file, images=config.takes_images):
             scan.feed(data)

@@ -4,12 +4,11 @@ import logging
 import os
 import selectors
 import socket
-import tempfile
 import threading
 import time
-from collections import deque
-from contextlib import suppress
-from typing import BinaryIO
+
+from knav_server.system.spool import Spool
+from knav_server.system.thread_lane import ThreadLane
 
 log = logging.getLogger("knav")
 Selector = getattr(selectors, "PollSelector", selectors.SelectSelector)
@@ -19,53 +18,44 @@ TICK_S = 0.2
 """How often a thread that waits on a socket looks up."""
 STALL_S = 10.0
 """How long a client that is far behind, or has sent its close, may read nothing."""
-MOST_UNSENT = 32 << 20
-"""In memory. More waits in a temporary file."""
 _MOST_SPOOLED = 4 << 30
-_PIECE = 1 << 20
 
 
 class Sender:
-    """Writes at once if the socket has room; otherwise a thread does, in order, while the scan goes on."""
+    """Writes at once if the socket has room. Otherwise messages wait in a spool, which a lane empties."""
 
     def __init__(self, connection: socket.socket) -> None:
-        self._socket = connection
-        self._change = threading.Condition()
-        self._unsent: deque[memoryview] = deque()
-        self._bytes = 0
-        self._spool: BinaryIO | None = None
-        self._spool_read = 0
-        self._is_flushing = self._is_dead = False
+        self._socket, self._lock = connection, threading.Lock()
+        self._lane, self._spool = ThreadLane("sender"), Spool()
+        self._begun = memoryview(b"")
+        """What is left of the message that the socket had no room for. Without it, the spool is empty."""
+        self._is_closing = self._is_dead = False
         self.has_failed = False
         """Whether a write has shown that the client has gone."""
 
     def send(self, message: bytes) -> None:
-        with self._change:
-            sent = 0 if self._unsent or self._is_dead else self._write(message)
-            if sent == len(message) or self._is_dead:
-                give_way()
+        """Send a message, from any thread, after all that were sent before it."""
+        with self._lock:
+            if self._is_dead:
                 return
-            if not self._unsent:
-                threading.Thread(target=self._catch_up, daemon=True).start()
-            if self._unsent and (self._spool or self._bytes + len(message) > MOST_UNSENT):
-                self._put_aside(message)
-            else:
-                self._unsent.append(memoryview(message)[sent:])
-                self._bytes += len(message) - sent
+            if self._begun:
+                return self._put_aside(message)
+            if (sent := self._write(message)) < len(message):
+                self._begun = memoryview(message)[sent:]
+                self._lane.submit(self._catch_up)
+        give_way()
 
-    def flush(self) -> None:
-        with self._change:
-            self._is_flushing = True
-            self._change.wait_for(lambda: not self._unsent)
+    def close(self) -> None:
+        """Wait until the client has been sent everything, or has been given up."""
+        self._is_closing = True
+        self._lane.close()
 
     def _put_aside(self, message: bytes) -> None:
         try:
-            self._spool = self._spool or tempfile.TemporaryFile()  # noqa: SIM115
-            if self._spool.seek(0, os.SEEK_END) > _MOST_SPOOLED:
+            if self._spool.disk_bytes > _MOST_SPOOLED:
                 self._give_up(f"has been behind for {_MOST_SPOOLED >> 30} GiB")
             else:
-                self._spool.write(message)
-                self._spool.flush()
+                self._spool.put(message)
         except OSError as error:
             self._give_up(f"is behind, and what it has not read cannot be kept ({error.strerror})")
 
@@ -90,35 +80,21 @@ class Sender:
                     if not writable.get_map():
                         writable.register(self._socket, selectors.EVENT_WRITE)
                     writable.select(TICK_S)
-                except (OSError, ValueError):  # the socket has been closed
+                except (OSError, ValueError):  # The socket has been closed.
                     self._is_dead = True
-                with self._change:
+                with self._lock:
                     has_read = not self._is_dead and self._send_some()
-                    if has_read or not (self._spool or self._is_flushing):
+                    if has_read or not (self._spool.disk_bytes or self._is_closing):
                         read_s = time.monotonic()
                     elif not self._is_dead and time.monotonic() - read_s > STALL_S:
                         self._give_up(f"has read nothing for {STALL_S:g} s")
-                    if self._is_dead or not self._unsent:
-                        self._unsent.clear()
-                        self._close_spool()
-                        self._change.notify_all()
+                    if self._is_dead or not self._begun:
+                        self._spool.clear()
                         return
 
     def _send_some(self) -> int:
-        sent = self._write(self._unsent[0])
-        self._bytes -= sent
-        self._unsent[0] = self._unsent[0][sent:]
-        if not self._unsent[0]:
-            self._unsent.popleft()
-        if self._spool and not self._unsent:
-            self._spool.seek(self._spool_read)
-            if piece := self._spool.read(_PIECE):
-                self._unsent.append(memoryview(piece))
-                self._bytes, self._spool_read = len(piece), self._spool_read + len(piece)
+        sent = self._write(self._begun)
+        self._begun = self._begun[sent:]
+        if self._spool and not self._begun:
+            self._begun = memoryview(self._spool.take())
         return sent
-
-    def _close_spool(self) -> None:
-        if self._spool:
-            with suppress(OSError):
-                self._spool.close()
-        self._spool, self._spool_read = None, 0

@@ -7,6 +7,7 @@ import threading
 import time
 from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 from knav import __version__
@@ -21,7 +22,6 @@ from knav_server.formats.mrd.header import parse_header
 from knav_server.formats.mrd.messages import (
     Data,
     Disconnected,
-    Eager,
     Id,
     Query,
     Text,
@@ -38,15 +38,14 @@ from knav_server.outlets.carriers import make_feedback
 from knav_server.outlets.publisher import Messages, Publisher
 from knav_server.outlets.recording import Recorder
 from knav_server.outlets.tables import Tables
+from knav_server.pipeline import order
 from knav_server.scan import Scan
 from knav_server.sources.inbox import Inbox, Received
 from knav_server.sources.inlet import Inlet
+from knav_server.sources.sender import TICK_S
 from knav_server.sources.wire import SILENCE_S, Stopping, Wire
-from knav_server.stages.stage import Workplace
-from knav_server.system.lulls import begin_lull
+from knav_server.stages.stage import ScanContext
 from knav_server.system.progress import ProgressLog
-from knav_server.system.runtime import tidy
-from knav_server.system.timing import Backlog, Rhythm
 
 log = logging.getLogger("knav")
 GRACE_S = 2.0
@@ -66,19 +65,26 @@ class Site:
     inlet: Inlet | None = None
 
 
+class Abandoned(InputError):
+    """Long work was ended because nobody waits for it any more."""
+
+
 class Session:
+    """Serves one connection: reads its configuration and header, makes its outlets, and feeds its `Scan`."""
+
     def __init__(self, wire: Wire, config: Config, site: Site, *, behind_gadgetron: bool = False) -> None:
         self._wire, self._config, self._site = wire, config, site
         self._behind_gadgetron = behind_gadgetron
-        self._backlog, self._clock, self._rhythm = Backlog(), ArrivalClock(), Rhythm()
-        self._xml: str | None = None
+        self._clock = ArrivalClock()
+        self._xml: bytes | None = None
         self._header: Header | None = None
         self._scan: Scan | None = None
         self._recorder: Recorder | None = None
         self._watch: Watch | None = None
         self._outlets = ExitStack()
-        self._inbox, self._progress = Inbox(wire), ProgressLog()
-        self._orphaned_s: float | None = None
+        self._inbox, self._progress = Inbox(wire, self._wait), ProgressLog()
+        self._unwanted_since_s: dict[int, float] = {}
+        """For each thread, its processor time when it first worked on though nobody waited for it."""
         self._ending, self._is_over = threading.RLock(), False
 
     def run(self, header: Text | None = None) -> None:
@@ -123,16 +129,16 @@ class Session:
     def _record_refused(self) -> None:
         """A scan whose configuration or header was refused can be replayed with another, if it is kept."""
         messages = iter(self._inbox)
-        while self._inbox.has_data(within_s=SILENCE_S):
+        while self._wire.has_data(SILENCE_S):
             if not isinstance(message := next(messages).message, Text | Query):
                 if self._xml is not None:
                     self._record(folder := _new_folder(self._site.out), self._xml)
                     self._warn(f"the refused scan is recorded in {folder}")
                 return
             if isinstance(message, Text) and message.id == Id.HEADER:
-                self._xml = message.text
+                self._xml = message.raw
 
-    def _record(self, folder: Path | None, xml: str) -> None:
+    def _record(self, folder: Path | None, xml: bytes) -> None:
         if folder and self._site.record:
             self._recorder = Recorder(folder / "raw.mrd", xml, self._warn)
         self._inbox.begin(self._recorder.add if self._recorder else None)
@@ -153,36 +159,55 @@ class Session:
                 if header:
                     self._read(header)
                 for received in self._inbox:
-                    self._orphaned_s = None
                     if isinstance(message := received.message, Query):
-                        self._wire.send(response(message, self._reply(message.text)))
+                        self._answer_query(message)
                     elif isinstance(message, Text):
                         self._read(message)
                     else:
                         self._feed(message, received)
             except Disconnected:
-                if self._scan:  # what has come is still answered, as a replay of it would be
-                    with suppress(InputError):
-                        self._scan.finish()
+                self._finish_early()
                 raise
-            if self._header is None:
-                return None
-            return (self._scan or self._start()).finish() + self._backlog.summary()
+            return None if self._header is None else (self._scan or self._start()).finish()
+
+    def _finish_early(self) -> None:
+        """Answer what has come, as a replay of it would. The cause to tell is that the stream broke off."""
+        try:
+            if self._scan:
+                self._scan.finish()
+        except Abandoned:
+            raise
+        except InputError:
+            pass
+
+    def _wait(self) -> None:
+        """Wait for the next message, and meanwhile look after the scan."""
+        while True:
+            if scan := self._scan:
+                scan.check()
+            if self._wire.stopping():
+                raise Stopping
+            began_s = time.perf_counter()
+            has_come = self._wire.wait(order.SILENCE_S if scan and scan.order.is_holding else TICK_S)
+            if scan:
+                scan.order.add_idle_time(time.perf_counter() - began_s)
+            if has_come:
+                return
 
     def _on_long_work(self, what: str, done: int, total: int) -> None:
         """Show it, and end it if it goes on after the client has left or the server was told to stop."""
         self._progress(what, done, total)
         if self._wire.stopping() or self._inbox.client_has_left():
-            self._orphaned_s = self._orphaned_s or time.thread_time()
-            if time.thread_time() - self._orphaned_s >= GRACE_S:
+            since_s = self._unwanted_since_s.setdefault(threading.get_ident(), time.thread_time())
+            if time.thread_time() - since_s >= GRACE_S:
                 cause = Stopping() if self._wire.stopping() else "the client has left"
                 kept = "; the recording has all that came" if self._recorder else ""
-                raise InputError(f"{cause}, so the scan ended while {what} ({done} of {total} done){kept}")
+                raise Abandoned(f"{cause}, so the scan ended while {what} ({done} of {total} done){kept}")
 
     def _read(self, message: Text) -> None:
         if message.id == Id.HEADER and self._header is None:
-            self._xml = message.text
-            self._header = parse_header(message.text)
+            self._xml = message.raw
+            self._header = parse_header(message.raw)
         elif self._header is not None and message.id != Id.TEXT:
             raise InputError("a configuration or second header came in mid-scan")
         elif self._scan is None:
@@ -191,7 +216,7 @@ class Session:
 
     def _start(self) -> Scan:
         """At the first data, since parameters may follow the header."""
-        if self._header is None:
+        if self._header is None or self._xml is None:
             raise InputError("data came before the MRD header")
         config, header = self._config, self._header
         outlets: list[Outlet] = []
@@ -206,7 +231,7 @@ class Session:
             mailbox = self._outlets.enter_context(self._site.inlet.mailbox())
             self._inbox.cues = lambda is_last: mailbox.take(self._clock, is_last=is_last)
         folder = self._begin()
-        self._record(folder, header.xml)
+        self._record(folder, self._xml)
         if folder:
             add(Background(Tables(folder, config, header)))
         if self._behind_gadgetron and config.feedback.carrier == "fire":
@@ -217,26 +242,17 @@ class Session:
             outlets,
             make_feedback(config.feedback, self._wire.send),
             monitor=self._watch.tell if self._watch else None,
-            place=Workplace(folder, is_live=True, send=self._wire.send, stopping=self._wire.stopping),
+            context=ScanContext(
+                folder,
+                is_live=True,
+                send=self._wire.send,
+                has_input=self._wire.has_data,
+                stopping=self._wire.stopping,
+            ),
             clock=self._clock,
         )
         self._outlets.callback(self._scan.close)
-        self._inbox.eager = self._get_ready
         return self._scan
-
-    def _get_ready(self) -> Eager | None:
-        assert self._scan
-        if due_s := self._rhythm.due_s():
-            self._wire.poller.expect(*due_s, self._rehearse)
-        eager = self._scan.forecast()
-        if not self._rhythm.is_tight():
-            begin_lull()
-        return eager
-
-    def _rehearse(self) -> None:
-        assert self._scan
-        self._scan.rehearse()
-        self._wire.reader.rehearse()
 
     def _begin(self) -> Path | None:
         """Announce the scan, and give its folder if one can be made."""
@@ -256,20 +272,24 @@ class Session:
 
     def _feed(self, message: Data, received: Received) -> None:
         scan = self._scan or self._start()
-        was_waiting = not self._clock.is_settled and not self._inbox.has_data()
+        was_waiting = not self._clock.is_settled and not self._wire.has_data()
         scan.feed(message, received.arrived_s)
-        if isinstance(message, Acquisition):
-            self._rhythm.observe(scan.latest_kind, received.arrived_s)
         # Until a readout has been read as it came, arrival times say more of the backlog than of the clock.
         self._clock.is_settled |= was_waiting and self._clock.zero_s is not None
         if self._config.feedback.pass_imaging and isinstance(message, Acquisition) and not scan.was_navigator:
-            self._wire.send(b"".join(received.raw))
-        if scan.stopwatch.answered:
-            if self._backlog.begins(self._inbox.has_data(), received.arrived_s):
-                scan.notify("backlog: readouts have been waiting for 0.5 s; none is dropped")
-            if self._watch and self._backlog.is_long:
-                self._watch.tell(Status("backlog", ""))
-            tidy()
+            scan.after_answers(partial(self._pass_back, received.raw), sum(map(len, received.raw)))
+
+    def _pass_back(self, raw: list[memoryview]) -> None:
+        self._wire.send(b"".join(raw))
+
+    def _answer_query(self, query: Query) -> None:
+        def answer() -> None:
+            self._wire.send(response(query, self._reply(query.text)))
+
+        if self._scan:
+            self._scan.after_answers(answer)
+        else:
+            answer()
 
     def _reply(self, query: str) -> str:
         if query == "knav::timing":

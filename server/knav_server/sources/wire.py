@@ -6,10 +6,10 @@ import socket
 import threading
 import time
 from collections.abc import Callable
+from contextlib import suppress
 
 from knav.errors import InputError
 from knav_server.formats.mrd.messages import CLOSE, Disconnected, Message, Reader
-from knav_server.sources.polling import Poller
 from knav_server.sources.sender import TICK_S, Selector, Sender
 
 _QUICKACK: int | None = getattr(socket, "TCP_QUICKACK", None)
@@ -19,11 +19,15 @@ Keep = Callable[[list[memoryview]], None]
 
 
 class Stopping(Disconnected):
+    """The server has been told to stop, and reads no more."""
+
     def __init__(self) -> None:
         super().__init__("the server is stopping")
 
 
 class Wire:
+    """Reads a client's messages on one thread, and sends to it from any."""
+
     def __init__(self, connection: socket.socket, stopping: Callable[[], bool] = lambda: False) -> None:
         self._socket, self.stopping = connection, stopping
         connection.setblocking(False)
@@ -36,12 +40,11 @@ class Wire:
         self._descriptor, self._of_thread = connection.fileno(), threading.local()
         self._silence_s: float | None = None
         self._unfilled = 0
-        self.poller = Poller(self.has_data)
         self.reader = Reader(self._read_into)
         self.in_step = True
         """Whether the next byte begins a message."""
         self._sender = Sender(connection)
-        self.send, self.flush = self._sender.send, self._sender.flush
+        self.send, self.flush = self._sender.send, self._sender.close
 
     def read(self) -> Message | None:
         """The next message, or None for the close. Its bytes are in `reader.raw`."""
@@ -62,6 +65,13 @@ class Wire:
             readable = self._of_thread.readable = Selector()
             readable.register(self._descriptor, selectors.EVENT_READ)
         return bool(readable.select(within_s))
+
+    def wait(self, timeout_s: float) -> bool:
+        """Wait for the client's next bytes. Returns False if the time runs out first."""
+        if _QUICKACK:  # Stock clients hold data back until what they sent is acknowledged.
+            with suppress(OSError):
+                self._socket.setsockopt(socket.IPPROTO_TCP, _QUICKACK, 1)
+        return self.has_data(timeout_s)
 
     def was_reset(self) -> bool:
         """Whether the client has gone for certain. One that has only stopped sending may still listen."""
@@ -111,14 +121,12 @@ class Wire:
             try:
                 count = self._socket.recv_into(view)
                 self._unfilled -= count
-                self.poller.has_begun()
                 return count
             except BlockingIOError:
-                if _QUICKACK:  # stock clients hold data back until what they sent is acknowledged
-                    self._socket.setsockopt(socket.IPPROTO_TCP, _QUICKACK, 1)
+                pass
             except OSError as error:
                 raise Disconnected(f"the connection broke ({error})") from None
-            while not (self.poller.wait() or self.has_data(TICK_S)):
+            while not self.wait(TICK_S):
                 waited_s += TICK_S
                 if self._silence_s is None and self.stopping():
                     raise Stopping

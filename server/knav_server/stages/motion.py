@@ -13,7 +13,7 @@ from knav.stream import Header, PoseResult, Result, SavedReference
 from knav_server.formats.references import load_reference, save_reference
 from knav_server.formats.results import MISSING
 from knav_server.stages.field import FieldStage
-from knav_server.stages.stage import Body, Notify, Pipeline, Row, RowMaker, Stage, blaming, when
+from knav_server.stages.stage import Body, Notify, Pipeline, Row, RowMaker, Stage, Thread, blaming, when
 from knav_server.stages.tally import Tally
 from knav_server.system.files import cached, writing
 
@@ -40,6 +40,7 @@ class MotionStage(MotionSettings, Stage):
     reference_file: FileName | None = None
 
     roles = ("navigator",)
+    thread = Thread.TRACKING
 
     def check(self, config: Pipeline) -> None:
         with blaming("motion.reference_file"):

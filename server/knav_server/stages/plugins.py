@@ -15,7 +15,7 @@ from pydantic import Field, PrivateAttr, ValidationInfo, field_validator, model_
 from knav.chain import Gadget
 from knav.errors import InputError
 from knav.stream import Header, Image, Notice, Preview, Readout, Record, Result
-from knav_server.stages.stage import Notify, Pipeline, Stage
+from knav_server.stages.stage import Notify, Pipeline, Stage, Thread
 from knav_server.stages.tally import Failure
 from knav_server.system.files import Folder
 
@@ -28,7 +28,7 @@ class PluginStage(Stage):
     _make: Callable[..., Any] = PrivateAttr()
 
     roles = ("navigator", "imaging")
-    keeps_its_thread = True
+    thread = Thread.PLUGINS
 
     @property
     def takes_lines(self) -> bool:

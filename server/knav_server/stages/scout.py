@@ -11,7 +11,7 @@ from knav.scout import ScoutGadget
 from knav.stream import Header, Result, ScoutResult
 from knav_server.formats import nifti
 from knav_server.formats.results import write_json
-from knav_server.stages.stage import Notify, Pipeline, Stage
+from knav_server.stages.stage import Notify, Pipeline, Stage, Thread
 from knav_server.stages.table import affine_in_dicom
 from knav_server.system.files import writing
 
@@ -24,6 +24,10 @@ _DESCRIPTION = (
 
 
 class ScoutStage(Stage):
+    """Every configuration begins with this stage."""
+
+    thread = Thread.TRACKING
+
     def gadget(self, config: Pipeline, header: Header, notify: Notify) -> Gadget | None:
         if not (config.table(MotionSettings) or config.table(RoiSettings) or config.table(ImagesSettings)):
             return None

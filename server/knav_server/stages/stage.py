@@ -5,13 +5,14 @@ from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from enum import IntEnum
 from pathlib import Path
-from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar, runtime_checkable
+from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar
 
 from knav.chain import Gadget
 from knav.errors import InputError
 from knav.settings import Settings
-from knav.stream import Forecast, Header, Readout, Result, Role
+from knav.stream import Header, Result, Role
 from knav_server.stages.tally import Tally
 
 Body = dict[str, Any]
@@ -32,35 +33,42 @@ Notify = Callable[[str], None]
 
 
 @dataclass(frozen=True)
-class Workplace:
-    """Where a scan runs, for a gadget that works beside it."""
+class ScanContext:
+    """Where a scan runs. The defaults are those of an offline scan that leaves no files."""
 
     folder: Path | None = None
+    """The folder for its results."""
     is_live: bool = False
+    """Whether its messages come from a client, who waits for the answers."""
     send: Callable[[bytes], None] | None = None
     """Sends an MRD message to the scanner, from any thread."""
+    has_input: Callable[[], bool] = lambda: False
+    """Whether the client has sent a message that the scan has not read yet."""
     stopping: Callable[[], bool] = lambda: False
+    """Whether the server has been told to stop."""
 
 
-class Holding(Gadget):
-    """A gadget with threads or files of its own."""
+class Thread(IntEnum):
+    """The threads of a live scan, in the order of its chain. None of them waits for a later one."""
+
+    TRACKING = 0
+    """The scan's own thread, which reads the socket. It is for the poses, and for what they need."""
+    SIGNALS = 1
+    """The lane for the ROIs and the other built-in gadgets."""
+    PLUGINS = 2
+    """The lane for a lab's own gadgets."""
+
+    @property
+    def subject(self) -> str:
+        """What the thread works on, for a message."""
+        return ("the poses", "everything but the poses", "the configuration's [[gadgets]]")[self]
+
+
+class ClosableGadget(Gadget):
+    """A gadget with a process or files of its own."""
 
     def close(self) -> None:
-        """Let go of them, however the scan has ended."""
-
-
-@runtime_checkable
-class Forecasting(Protocol):
-    """A gadget that can have an answer ready but for its samples."""
-
-    def forecast(self, like: Readout) -> Forecast | None: ...
-
-
-@runtime_checkable
-class Rehearsing(Protocol):
-    """A gadget that can run the work of its next answer without any effect, to warm the caches."""
-
-    def rehearse_answer(self, like: Readout) -> Result | None: ...
+        """Release them, however the scan has ended."""
 
 
 class Stage(Settings):
@@ -72,10 +80,9 @@ class Stage(Settings):
     roles: ClassVar[tuple[Role, ...]] = ()
     """The readouts that it works on. Those that no stage works on need no units."""
     takes_images: ClassVar[bool] = False
-    may_lag: ClassVar[bool] = False
-    """Whether it gives `LongWork`. It and the stages after it then run on a thread for a while."""
-    keeps_its_thread: ClassVar[bool] = False
-    """Whether its gadget must always be called from the same thread, so that nothing may lag."""
+    """Whether it works on images that the scanner sends."""
+    thread: ClassVar[Thread] = Thread.SIGNALS
+    """Where its gadget is made and runs in a live scan, unless a stage before it is on a later thread."""
 
     @property
     def takes_lines(self) -> bool:
@@ -87,10 +94,12 @@ class Stage(Settings):
 
     @abstractmethod
     def gadget(self, config: "Pipeline", header: Header, notify: Notify) -> Gadget | None:
-        """For one scan."""
+        """Make its gadget for one scan, or return None if it has nothing to do."""
 
-    def start(self, config: "Pipeline", header: Header, notify: Notify, place: Workplace) -> Gadget | None:
-        """What goes into the chain: the gadget, unless that is to run elsewhere."""
+    def start(
+        self, config: "Pipeline", header: Header, notify: Notify, context: ScanContext
+    ) -> Gadget | None:
+        """Make what goes into the chain: the gadget, or a stand-in if that runs in another process."""
         return self.gadget(config, header, notify)
 
     def rows(self, config: "Pipeline", header: Header) -> RowMaker:
@@ -117,15 +126,17 @@ class Pipeline(Settings):
     """A whole configuration, as its stages see it."""
 
     def stages(self) -> list[Stage]:
-        """In the order of the chain, which is that of the fields."""
+        """The stages in the order of the chain, which is that of the fields."""
         values = (each for _, value in self for each in (value if isinstance(value, list) else [value]))
         return [value for value in values if isinstance(value, Stage)]
 
     def table(self, kind: type[_Table]) -> _Table | None:
+        """The configuration's table of this kind, if it has one."""
         return next((value for _, value in self if isinstance(value, kind)), None)
 
     @property
     def takes_images(self) -> bool:
+        """Whether any stage works on images that the scanner sends."""
         return any(stage.takes_images for stage in self.stages())
 
     def in_force(self) -> dict[str, Any]:
@@ -134,6 +145,8 @@ class Pipeline(Settings):
 
 
 class Timed(Protocol):
+    """A result that belongs to one readout."""
+
     @property
     def scan_counter(self) -> int: ...
 
@@ -147,7 +160,7 @@ def when(result: Timed) -> dict[str, Any]:
 
 
 def without_nan(values: Mapping[str, float]) -> dict[str, float | None]:
-    """JSON has no NaN."""
+    """The values with None for NaN and infinity, which JSON lacks."""
     return {name: value if math.isfinite(value) else None for name, value in values.items()}
 
 

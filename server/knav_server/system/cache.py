@@ -1,11 +1,12 @@
 """The disk cache of tables. It can be missing, full, stale or damaged: a table is then made again."""
 
+import atexit
 import hashlib
 import os
 import platform
-import threading
 import uuid
 from contextlib import suppress
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 
@@ -13,11 +14,29 @@ import numpy as np
 
 import knav
 from knav.store import Tables
+from knav_server.system.thread_lane import ThreadLane
 
 _MOST_BYTES = 1 << 30
+_writer = ThreadLane("cache")
+
+
+@atexit.register
+def wait_for_writes() -> None:
+    """Wait until every table that was put into a store is on the disk."""
+    _writer.wait()
+
+
+def _replace_writer() -> None:
+    global _writer
+    _writer = ThreadLane("cache")
+
+
+os.register_at_fork(after_in_child=_replace_writer)  # A child has no threads.
 
 
 class DiskStore:
+    """Keeps tables in a folder, and removes the least recently used beyond 1 GiB."""
+
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         # Tables of other code, libraries or machines could differ, if only in their rounding.
@@ -27,7 +46,6 @@ class DiskStore:
         ]
         sources = (path.read_bytes() for path in sorted(Path(knav.__file__).parent.rglob("*.py")))
         self._edition = hashlib.sha256(repr(makers).encode() + b"".join(sources)).hexdigest()[:12]
-        self.writers: list[threading.Thread] = []
 
     @classmethod
     def in_user_cache(cls) -> "DiskStore | None":
@@ -53,24 +71,22 @@ class DiskStore:
 
     def put(self, key: str, tables: Tables) -> None:
         """Returns at once; the process waits for the write before it exits."""
-        writer = threading.Thread(target=self._write, args=(key, tables), daemon=False)
-        self.writers = [*(thread for thread in self.writers if thread.is_alive()), writer]
-        writer.start()
+        _writer.submit(partial(self._write, key, tables), sum(table.nbytes for table in tables.values()))
 
     def _path(self, key: str) -> Path:
         return self._folder / f"{key}-{self._edition}.knav-table"
 
     def _write(self, key: str, tables: Tables) -> None:
-        partial = self._folder / f"partial-{uuid.uuid4().hex}.knav-table"
+        unfinished = self._folder / f"partial-{uuid.uuid4().hex}.knav-table"
         with suppress(OSError):
             self._folder.mkdir(parents=True, exist_ok=True)
-            with partial.open("wb") as file:
+            with unfinished.open("wb") as file:
                 np.savez(file, allow_pickle=False, _names=[key, *tables], **tables)
-            partial.replace(self._path(key))
+            unfinished.replace(self._path(key))
             total = 0
             for path in sorted(self._folder.glob("*.knav-table"), key=lambda path: -path.stat().st_mtime):
                 total += path.stat().st_size
                 if total > _MOST_BYTES:
                     path.unlink()
         with suppress(OSError):
-            partial.unlink(missing_ok=True)
+            unfinished.unlink(missing_ok=True)

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Any, NamedTuple, Protocol
+from typing import Any
 
 import numpy as np
 
@@ -22,10 +22,11 @@ from knav_server.formats.mrd.waveform import LAYOUT, RawWaveform, WaveformHead
 
 _LONGEST_TEXT = 1 << 24
 _HEAD_BYTES = ctypes.sizeof(ismrmrd.AcquisitionHeader)
-_SOME_HEAD = bytearray(ismrmrd.AcquisitionHeader(version=1, number_of_samples=1, active_channels=1))
 
 
 class Id(IntEnum):
+    """The number with which each kind of message begins."""
+
     CONFIG_NAME = 1
     CONFIG_TEXT = 2
     HEADER = 3
@@ -53,14 +54,24 @@ class Disconnected(WireError):
 
 @dataclass(frozen=True)
 class Text:
+    """A message that holds text: a configuration, its name, the MRD header or a remark."""
+
     id: Id
-    text: str
+    raw: bytes
+    """Its bytes as they came, since XML declares its own encoding."""
     terminated: bool = False
     """Whether a NUL came with it."""
+
+    @property
+    def text(self) -> str:
+        """The decoded text, without any NUL at its end."""
+        return _decoded(self.raw)
 
 
 @dataclass(frozen=True)
 class Query:
+    """A question from the client, whose response must repeat its number."""
+
     number: int
     text: str
 
@@ -70,56 +81,26 @@ Data = Acquisition | RawImage | RawWaveform | Cue
 Message = Text | Query | Data
 
 
-def text_message(text: str, number: Id = Id.TEXT) -> bytes:
-    raw = text.encode(errors="replace")
+def _decoded(raw: bytes) -> str:
+    return decode_text(raw).rstrip("\0")
+
+
+def text_message(text: str | bytes, number: Id = Id.TEXT) -> bytes:
+    """The bytes of a message that holds text, or text that is encoded already."""
+    raw = text if isinstance(text, bytes) else text.encode(errors="replace")
     return struct.pack("<HI", number, len(raw)) + raw
 
 
 def gadgetron_error(text: str) -> bytes:
+    """The bytes of the message by which a step of a Gadgetron chain reports its failure."""
     raw = text.encode(errors="replace")
     return struct.pack("<HQ", Id.ERROR, len(raw)) + raw
 
 
 def response(query: Query, text: str) -> bytes:
+    """The bytes of the response to a query."""
     raw = text.encode()
     return struct.pack("<HQQ", Id.RESPONSE, query.number, len(raw)) + raw
-
-
-class Payload(NamedTuple):
-    """Room for an acquisition's arrays."""
-
-    whole: memoryview
-    trajectory: Array
-    data: Array
-
-    @classmethod
-    def of(cls, samples: int, dimensions: int, coils: int) -> "Payload":
-        floats = np.empty(samples * (dimensions + 2 * coils), np.float32)
-        trajectory, data = floats[: samples * dimensions], floats[samples * dimensions :].view(np.complex64)
-        whole = floats.view(np.uint8).data
-        return cls(whole, trajectory.reshape(samples, dimensions), data.reshape(coils, samples))
-
-
-class Eager(Protocol):
-    """What wants the next acquisition as soon as it is in, if it is one that it `expects`."""
-
-    payload: Payload
-
-    def expects(self, head: bytes | bytearray) -> bool: ...
-
-    def give(self, trajectory: Array, data: Array) -> None: ...
-
-
-def _room_for(raw_head: bytearray) -> tuple[Acquisition, memoryview]:
-    """An acquisition, and the bytes of its arrays, which are still to be read."""
-    try:
-        check_layout(head := ismrmrd.AcquisitionHeader.from_buffer(raw_head))
-    except InputError as error:
-        raise WireError(str(error)) from None
-    whole, trajectory, data = Payload.of(
-        head.number_of_samples, head.trajectory_dimensions, head.active_channels
-    )
-    return Acquisition(head, trajectory, data), whole
 
 
 class Reader:
@@ -136,13 +117,12 @@ class Reader:
         """When the latest message began, by `time.perf_counter`."""
         self.raw: list[memoryview] = []
         """The bytes of the latest message, uncopied."""
-        self.eager: Eager | None = None
         self._readers: dict[int, Callable[[], Message]] = {
-            Id.CONFIG_NAME: lambda: Text(Id.CONFIG_NAME, self._text(1024).partition("\0")[0]),
+            Id.CONFIG_NAME: lambda: Text(Id.CONFIG_NAME, self._text(1024).partition(b"\0")[0]),
             Id.CONFIG_TEXT: self._configuration,
             Id.HEADER: lambda: Text(Id.HEADER, self._text(self._number("<I"))),
             Id.TEXT: self._text_or_cue,
-            Id.QUERY: lambda: Query(self._number("<8xQ"), self._text(self._number("<Q"))),
+            Id.QUERY: lambda: Query(self._number("<8xQ"), _decoded(self._text(self._number("<Q")))),
             Id.ACQUISITION: self._acquisition,
             Id.IMAGE: self._image,
             Id.WAVEFORM: self._waveform,
@@ -160,11 +140,6 @@ class Reader:
             else:
                 hint = "; it looks like MRD v2, which knav does not read" if number == 0x6179 else ""
                 raise WireError(f"unknown MRD message id {number}{hint}")
-
-    @staticmethod
-    def rehearse() -> None:
-        """What an acquisition takes beside its bytes, to warm the caches."""
-        _room_for(_SOME_HEAD)
 
     def _fill(self, buffer: Any) -> None:
         view = memoryview(buffer)
@@ -185,16 +160,17 @@ class Reader:
         return int(struct.unpack(layout, self._bytes(struct.calcsize(layout)))[0])
 
     def _configuration(self) -> Text:
-        return Text(Id.CONFIG_TEXT, self._text(self._number("<I")), self.raw[-1][-1] == 0)
+        raw = self._text(self._number("<I"))
+        return Text(Id.CONFIG_TEXT, raw, self.raw[-1][-1] == 0)
 
     def _text_or_cue(self) -> Text | Cue:
-        text = self._text(self._number("<I"))
-        return parse_cue(text.removeprefix(MARK)) if text.startswith(MARK) else Text(Id.TEXT, text)
+        message = Text(Id.TEXT, self._text(self._number("<I")))
+        return parse_cue(text.removeprefix(MARK)) if (text := message.text).startswith(MARK) else message
 
-    def _text(self, length: int) -> str:
+    def _text(self, length: int) -> bytes:
         if length > _LONGEST_TEXT:
             raise WireError(f"a text message claims {length} bytes; the stream is corrupt")
-        return decode_text(bytes(self._bytes(length))).rstrip("\0")
+        return bytes(self._bytes(length))
 
     def _payload(self, count: int) -> Array:
         if count > MOST_BYTES:
@@ -203,21 +179,25 @@ class Reader:
         return payload
 
     def _acquisition(self) -> Acquisition:
-        raw, eager = self._bytes(_HEAD_BYTES), self.eager
-        if eager and eager.expects(raw):
-            whole, trajectory, data = eager.payload
-            self._fill(whole)
-            eager.give(trajectory, data)
-            return Acquisition(ismrmrd.AcquisitionHeader.from_buffer(raw), trajectory, data)
-        acquisition, whole = _room_for(raw)
-        self._fill(whole)
+        head = ismrmrd.AcquisitionHeader.from_buffer(self._bytes(_HEAD_BYTES))
+        try:
+            check_layout(head)
+        except InputError as error:
+            raise WireError(str(error)) from None
+        samples, dimensions, coils = head.number_of_samples, head.trajectory_dimensions, head.active_channels
+        floats = np.empty(samples * (dimensions + 2 * coils), np.float32)
+        # The views are made first, while the samples are still on their way.
+        trajectory = floats[: samples * dimensions].reshape(samples, dimensions)
+        data = floats[samples * dimensions :].view(np.complex64).reshape(coils, samples)
+        acquisition = Acquisition(head, trajectory, data)
+        self._fill(floats)
         return acquisition
 
     def _image(self) -> RawImage:
         head = ismrmrd.ImageHeader.from_buffer(self._bytes(ctypes.sizeof(ismrmrd.ImageHeader)))
         if head.data_type not in PIXEL_TYPES:
             raise WireError(f"an image has the unknown data type {head.data_type}")
-        meta, shape = self._text(self._number("<Q")), (head.channels, *head.matrix_size[::-1])
+        meta, shape = _decoded(self._text(self._number("<Q"))), (head.channels, *head.matrix_size[::-1])
         kind = PIXEL_TYPES[head.data_type]
         return RawImage(head, meta, self._payload(math.prod(shape) * kind.itemsize).view(kind).reshape(shape))
 

@@ -8,10 +8,10 @@ from knav.images.results import SeriesVolume
 from knav.images.settings import ImagesSettings
 from knav.stream import Header, Readout, Result
 from knav_server.formats.masks import field_map
-from knav_server.stages.images.background import BackgroundImages, Written
 from knav_server.stages.images.files import ImageFiles
+from knav_server.stages.images.process import ImagesProcess, Written
 from knav_server.stages.roi import RoiStage
-from knav_server.stages.stage import Notify, Pipeline, Stage, Workplace, blaming
+from knav_server.stages.stage import Notify, Pipeline, ScanContext, Stage, blaming
 from knav_server.stages.table import volume_about_isocentre
 from knav_server.stages.tally import Tally
 
@@ -33,12 +33,12 @@ class ImagesStage(ImagesSettings, Stage):
             field_hz = volume_about_isocentre(given, header.table_mm)
         return ImagesGadget(self, settings, volumes, field_hz)
 
-    def start(self, config: Pipeline, header: Header, notify: Notify, place: Workplace) -> Gadget:
+    def start(self, config: Pipeline, header: Header, notify: Notify, context: ScanContext) -> Gadget:
         gadget = self.gadget(config, header, notify)
-        if not place.folder:
+        if not context.folder:
             return _Counted(gadget)
-        files = ImageFiles(place.folder, header, config.in_force())
-        return BackgroundImages(gadget, files, place, send=self.send)
+        files = ImageFiles(context.folder, header, config.in_force())
+        return ImagesProcess(gadget, files, context, send=self.send)
 
     def unmet_need(self, tally: Tally) -> str | None:
         if tally.counts[Written]:
