@@ -119,17 +119,28 @@ def _with_body(head: Array) -> tuple[Array, Array, Array]:
 
 
 def _brain(image: Array, depth_mm: Array) -> Array:
-    """The largest bright lump that the skull sets apart, with the fluid in and around it."""
+    """Return the largest bright lump that the skull sets apart, with the fluid in and around it."""
     _, y, z = Anatomy.axes_mm()
     cranium = (depth_mm > 11) & (z > -45 - 0.3 * y)
-    core = ndimage.distance_transform_edt(cranium & (image > 0.6) & (image < 1.9)) > 2.5
+    # The distance transforms are slow, and none reaches more than 8 voxels beyond the cranium.
+    box = _bounding_box(cranium, margin=9)
+    inside, image = cranium[box], image[box]
+    core = ndimage.distance_transform_edt(inside & (image > 0.6) & (image < 1.9)) > 2.5
     if core.sum() * VOXEL_MM**3 < 1e5:
         raise InputError(
             "no brain shows in the head: the Bloch player needs a T1-weighted image with its scalp"
         )
     near = ndimage.distance_transform_edt(~_largest(core))
     lump = ndimage.distance_transform_edt(near < 8) > 4.5
-    return np.asarray(ndimage.binary_fill_holes(lump) & cranium)
+    brain = np.zeros_like(cranium)
+    brain[box] = ndimage.binary_fill_holes(lump) & inside
+    return brain
+
+
+def _bounding_box(mask: Array, margin: int) -> tuple[slice, ...]:
+    """Return the slices that hold a mask with a margin in voxels, or the whole grid if it is empty."""
+    (box,) = ndimage.find_objects(mask.astype(np.uint8)) or [tuple(slice(0, n) for n in mask.shape)]
+    return tuple(slice(max(0, along.start - margin), along.stop + margin) for along in box)
 
 
 def _largest(mask: Array) -> Array:

@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.ndimage import gaussian_filter, map_coordinates
@@ -104,12 +105,19 @@ class Person:
         )
 
     def _transmit(self, moved_mm: Array) -> Array:
-        """The bright centre and its phase move with the head and grow with B0; the coil's end stays."""
+        """Return B1+. The central brightening moves with the head, while the end of the coil stays."""
+        brightening, phase = self._central_brightening
+        size = brightening / (1 + (moved_mm[:, 2] / 230) ** 4)
+        if falloff := self._effects.flip_falloff:
+            size *= (1 - falloff) ** np.sum((moved_mm / 100) ** 2, axis=1)
+        return np.asarray(size * phase)
+
+    @cached_property
+    def _central_brightening(self) -> tuple[Array, Array]:
+        """The magnitude and the phase factor of B1+ in each isochromat, which both grow with B0."""
         square = np.sum((self.positions_mm / [85, 105, 110] - [0.05, 0.05, 0.1]) ** 2, axis=1)
         depth = min(0.1 * self.tesla, 0.6)
-        size = (1 + depth * (2 * np.exp(-square) - 1.1)) / (1 + (moved_mm[:, 2] / 230) ** 4)
-        size *= (1 - self._effects.flip_falloff) ** np.sum((moved_mm / 100) ** 2, axis=1)
-        return np.asarray(size * np.exp(0.25j * self.tesla * np.minimum(square, 3)))
+        return 1 + depth * (2 * np.exp(-square) - 1.1), np.exp(0.25j * self.tesla * np.minimum(square, 3))
 
     @staticmethod
     def _origin_mm() -> Array:

@@ -3,20 +3,22 @@
 from dataclasses import replace
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Context, Option
 
 from knav.errors import InputError
 from knav_server.commands.options import FovOption, GradientOption, SlewOption, choice, count, number, show
 from knav_server.commands.sequence.asc import read_asc
-from knav_server.commands.sequence.designed import load_designed
 from knav_server.commands.sequence.hosted import write_hosted
 from knav_server.commands.sequence.safety import MOST_PERCENT, Safety, parse_bands
 from knav_server.commands.sequence.writing import write_sequence
 from knav_sim.gradients import Limits
 from knav_sim.pulseq.hosting.insertion import INTERVAL_S
 from knav_sim.pulseq.request import VOLUME, Request
+
+if TYPE_CHECKING:
+    from knav_server.commands.sequence.designed import Designed
 
 EXAMPLES = (
     "knav sequence --out knav.seq",
@@ -183,7 +185,7 @@ def command(
             raise InputError(f"--{min(unused).replace('_', '-')} does not apply to {mode}")
     bands = parse_bands(forbidden_hz or [])
     site = read_asc(asc) if asc else None
-    designed = load_designed(spiral) if spiral else None
+    designed = _designed_spiral(spiral) if spiral else None
     if designed and designed.fov_mm and "fov_mm" not in given:
         fov_mm = designed.fov_mm
     request = Request(
@@ -242,3 +244,10 @@ def command(
         quiet=False,
     )
     show(summary)
+
+
+def _designed_spiral(path: Path) -> "Designed":
+    # This imports the gadgets, which take a second to load and which no other sequence needs.
+    from knav_server.commands.sequence.designed import load_designed
+
+    return load_designed(path)

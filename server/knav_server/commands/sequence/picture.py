@@ -11,6 +11,7 @@ from knav.pulseq.waveforms import Shot
 from knav_sim.gradients import GAMMA_HZ_PER_T
 from knav_sim.pulseq.blocks import gradients_t_per_m, lasts_s
 from knav_sim.pulseq.building import Built
+from knav_sim.pulseq.hosting.costs import mean_gradients_t_per_m, played_around
 
 _LONGEST_REST_S = 0.1
 _SHOWN_NAVIGATORS, _AROUND_S = 12, 0.025
@@ -83,15 +84,9 @@ def _draw_events(axes: Axes, times_s: list[np.ndarray], span_s: tuple[float, flo
 
 
 def _draw_gradients(axes: Axes, shots: list[Shot], navigator: Shot) -> None:
-    near = [
-        shot
-        for shot in shots
-        if -_AROUND_S - shot.duration_s < shot.start_s - navigator.start_s < 2 * _AROUND_S
-    ]
-    around = Shot(near[0].start_s - navigator.start_s, tuple(block for shot in near for block in shot.blocks))
-    times_s = np.linspace(-_AROUND_S, 2 * _AROUND_S, 7501)
-    moments = around.moments_per_m(times_s - around.start_s)
-    gradients = np.diff(moments, axis=0) / np.diff(times_s)[:, None] / GAMMA_HZ_PER_T
+    span_s = (-_AROUND_S, 2 * _AROUND_S)
+    around, times_s = played_around(shots, navigator, span_s), np.linspace(*span_s, 7501)
+    gradients = mean_gradients_t_per_m(around, times_s)
     axes.plot(1000 * times_s[1:], 1000 * gradients, lw=0.7, label=list("xyz"))
     for start_s, block in around.timed():
         start_ms = 1000 * (around.start_s + start_s)

@@ -11,7 +11,7 @@ from knav_server.commands.sequence.asc import Site
 from knav_sim.pulseq.acoustics import Band, band_at, spectrum
 from knav_sim.pulseq.blocks import gradients_t_per_m
 from knav_sim.pulseq.building import Built, build
-from knav_sim.pulseq.hosting.costs import surroundings_t_per_m
+from knav_sim.pulseq.hosting.costs import gradients_near_navigators
 from knav_sim.pulseq.stimulation import Stimulation, stimulation
 
 MOST_PERCENT = 85.0
@@ -78,7 +78,7 @@ def beside_host(navigated: Timeline, raster_s: float, safety: Safety, notices: l
     site = safety.site or _EXAMPLE
     worst = max(
         stimulation(gradients, raster_s, model).turned
-        for gradients in surroundings_t_per_m(navigated, raster_s)
+        for gradients in gradients_near_navigators(navigated, raster_s)
         for model in site.models.values()
     )
     if safety.site and worst > (safety.most_percent or MOST_PERCENT):

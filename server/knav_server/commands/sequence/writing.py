@@ -4,11 +4,11 @@ import json
 import logging
 from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from knav.errors import InputError
-from knav.roi import RoiSettings
 from knav_server.commands.sequence.picture import draw
 from knav_server.commands.sequence.safety import Safety, acoustics, within_limit
 from knav_server.system.progress import progress_bar
@@ -17,6 +17,9 @@ from knav_sim.pulseq.acoustics import ResonanceError
 from knav_sim.pulseq.blocks import Block
 from knav_sim.pulseq.building import Built, Request, build
 from knav_sim.pulseq.sampling import DESIGN_TOLERANCE
+
+if TYPE_CHECKING:
+    from knav.roi import RoiSettings
 
 log = logging.getLogger("knav")
 _CONFIGURATION = """# For raw data from {name}, which need carry no trajectory and no flags.
@@ -43,7 +46,7 @@ def write_sequence(
     format_141: bool = False,
     may_fall_back: bool = False,
     safety: Safety | None = None,
-    roi: RoiSettings | None = None,
+    roi: "RoiSettings | None" = None,
     quiet: bool = True,
 ) -> dict[str, str]:
     """With `may_fall_back`, a request that only the hemispheres can meet gets them, with a notice.
@@ -131,7 +134,7 @@ def departures(built: Built) -> list[str]:
     return notices
 
 
-def _configuration(built: Built, name: str, roi: RoiSettings | None) -> str:
+def _configuration(built: Built, name: str, roi: "RoiSettings | None") -> str:
     request, text = built.request, configuration_for(name)
     if request.navigator_only:
         return text

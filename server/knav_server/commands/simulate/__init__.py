@@ -13,13 +13,10 @@ import numpy as np
 from typer import Option
 
 from knav.arrays import Array
-from knav.diffusion import radial_table
 from knav.errors import InputError
 from knav_server.commands.options import GroupOption, choice, count, number, show
-from knav_server.commands.simulate import rehearsal
 from knav_server.commands.simulate.motion import load_motion
 from knav_server.commands.simulate.playing import play_file, run_scanner
-from knav_server.config import load_config
 from knav_server.formats.girf import load_spectrum
 from knav_server.formats.physio import load_log
 from knav_server.formats.pulseq import read_sequence
@@ -183,6 +180,10 @@ def command(
             raise InputError("--from plays a file to a server: give --connect HOST:PORT, and no --out")
         show(play_file(recorded, connect, group=group, preset=preset, paced=pace, tick_ms=tick_ms))
         return
+    if save_subject or rehearse:
+        # These import the gadgets, which take a second to load and which the simulator itself does not need.
+        from knav_server.commands.simulate import rehearsal
+        from knav_server.config import load_config
     if save_subject:
         show(rehearsal.save_subject(save_subject))
         return
@@ -216,9 +217,9 @@ def command(
     if not (out or connect):
         raise InputError("say where the scan goes: --out FILE or --connect HOST:PORT")
     parts = {"hemispheres": trajectories.hemispheres(), "helix": trajectories.helix(), "none": []}[navigator]
-    table = radial_table() if diffusion else None
-    repetitions = repetitions or (len(table) if table else None)
-    if not (parts or spiral or table or epi):
+    dsi = _radial_dsi() if diffusion else None
+    repetitions = repetitions or (len(dsi.bvals) if dsi else None)
+    if not (parts or spiral or dsi or epi):
         raise InputError("--navigator none with --no-spiral leaves nothing to play")
     subject = heads.load_head(head) if head else heads.builtin_head()
     study = rehearsal.Rehearsal.of(config, respond or (), subject) if config else None
@@ -226,7 +227,7 @@ def command(
     protocol = Protocol(
         navigator=parts,
         spiral=spiral and not diffusion,
-        diffusion=DiffusionProtocol(table.bvals, table.bvecs) if table else None,
+        diffusion=dsi,
         coils=coils,
         layout="rings" if layout == CoilLayout.RINGS else "even",
         snr=snr,
@@ -293,6 +294,13 @@ def command(
     if study:
         summary["Responding"] = f"{', '.join(each.name for each in study.responses)} (--respond chooses)"
     show(summary | ({"Raw data": str(out)} if out else {}) | {"Ground truth": str(truth)})
+
+
+def _radial_dsi() -> DiffusionProtocol:
+    from knav.diffusion import radial_table
+
+    table = radial_table()
+    return DiffusionProtocol(table.bvals, table.bvecs)
 
 
 def _placed(usual: Array, centre_mm: Sequence[float] | None, rotation_deg: Sequence[float] | None) -> Array:

@@ -1,7 +1,8 @@
 """What knav's blocks cost a host, from the file as it was written."""
 
 import math
-from collections.abc import Iterator
+from bisect import bisect_left
+from collections.abc import Iterator, Sequence
 from functools import cache
 
 import numpy as np
@@ -14,7 +15,7 @@ from knav_sim.gradients import GAMMA_HZ_PER_T
 
 GREY_T1_S = 1.35
 _AROUND_S = 0.02  # far longer than a nerve's memory, in any model of stimulation
-_MOST_SURROUNDINGS = 40
+_MOST_CHECKED = 40
 
 
 def own_shots(timeline: Timeline) -> set[Shot]:
@@ -71,15 +72,25 @@ def _excited(timeline: Timeline, place_m: Array) -> Iterator[float]:
                 magnetisation *= kept
 
 
-def surroundings_t_per_m(timeline: Timeline, raster_s: float) -> Iterator[Array]:
-    """The gradients from shortly before until shortly after some of the navigators, (steps, 3)."""
-    shots, own = timeline.shots, own_shots(timeline)
-    starts_s = np.array([shot.start_s for shot in shots])
-    navigators = [shot for shot in shots if shot in own]
-    for navigator in navigators[:: 1 + len(navigators) // _MOST_SURROUNDINGS]:
-        first, end = np.searchsorted(starts_s, navigator.start_s + np.array([-_AROUND_S, _AROUND_S]))
-        around = Shot(starts_s[first - 1], tuple(b for shot in shots[first - 1 : end] for b in shot.blocks))
-        times_s = navigator.start_s - around.start_s + np.arange(-_AROUND_S, _AROUND_S, raster_s)
-        gradients = np.diff(around.moments_per_m(times_s), axis=0) / raster_s / GAMMA_HZ_PER_T
+def played_around(shots: Sequence[Shot], navigator: Shot, span_s: tuple[float, float]) -> Shot:
+    """Join the shots that play within a span of time from a navigator's start, on that clock."""
+    first, end = (bisect_left(shots, navigator.start_s + s, key=lambda shot: shot.start_s) for s in span_s)
+    near = shots[max(first - 1, 0) : end]
+    return Shot(near[0].start_s - navigator.start_s, tuple(block for shot in near for block in shot.blocks))
+
+
+def mean_gradients_t_per_m(shot: Shot, edges_s: Array) -> Array:
+    """Return the mean gradient between successive times on the clock of `start_s`, (times - 1, 3)."""
+    moments = shot.moments_per_m(edges_s - shot.start_s)
+    return np.asarray(np.diff(moments, axis=0) / np.diff(edges_s)[:, None] / GAMMA_HZ_PER_T)
+
+
+def gradients_near_navigators(timeline: Timeline, raster_s: float) -> Iterator[Array]:
+    """Give the gradients from shortly before to shortly after some of the navigators, (steps, 3) in T/m."""
+    own, span_s = own_shots(timeline), (-_AROUND_S, _AROUND_S)
+    navigators = [shot for shot in timeline.shots if shot in own]
+    for navigator in navigators[:: 1 + len(navigators) // _MOST_CHECKED]:
+        around = played_around(timeline.shots, navigator, span_s)
+        gradients = mean_gradients_t_per_m(around, np.arange(*span_s, raster_s))
         # The window may cut through a gradient, and that is no step.
         yield gradients * np.minimum(1, 8 * np.sin(np.linspace(0, np.pi, len(gradients))) ** 2)[:, None]
