@@ -10,8 +10,8 @@ from knav.geometry import turn
 from knav.motion import MotionGadget
 from knav.motion.divergence import CONTRARY, RELEASED, RUNAWAY, LoopGuard
 from knav.motion.steering import Steering, SteeringSettings
+from knav_server.formats.motion_traces import read_trace
 from knav_sim.motion import follow_trace, head_motion
-from knav_sim.traces import read_trace
 from support import OBLIQUE, STILL, answers, miss, navigator, notices, pose
 
 SAME = np.eye(3)

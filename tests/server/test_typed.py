@@ -26,9 +26,9 @@ from knav_server.config.explaining import _keys
 from knav_server.config.overrides import apply_request, read_request
 from knav_server.formats.events import load_events
 from knav_server.formats.gradient_tables import doubts, load_table
+from knav_server.formats.motion_traces import TraceFormat, read_trace
 from knav_server.formats.mrd.messages import Id, Text
 from knav_server.formats.susceptibility import load_susceptibility, load_tissues
-from knav_sim.traces import TraceFormat, read_trace
 from support import ROOT, header_xml
 
 REGION = '[[roi.regions]]\nname = "{}"\ncenter_mm = [0, 1, 2]\nradius_mm = 5\n'

@@ -4,10 +4,10 @@ import pytest
 from knav import InputError
 from knav_server.commands.simulate.motion import load_motion
 from knav_server.commands.simulate.playing import run_scanner
+from knav_server.formats.motion_traces import read_trace
 from knav_sim.heads import builtin_head
 from knav_sim.motion import head_motion
 from knav_sim.scanner import Protocol, Scanner
-from knav_sim.traces import read_trace
 from support import table
 
 IN_LPS = [[0] * 6, [-1, -2, 3.5, -0.01, -0.02, 0.03]]

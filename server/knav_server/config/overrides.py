@@ -30,7 +30,7 @@ def read_request(message: Text) -> dict[str, Any]:
         return found if isinstance(found, dict) else {}
     if message.id == Id.TEXT:
         return {}
-    root = _xml(text)
+    root = _xml(message)
     if root is None:
         return {} if text == _EMPTY_DOCUMENT else {"config": text}
     # A whole chain, sent straight to knav, has knav's properties in its <external> node.
@@ -43,7 +43,7 @@ def read_request(message: Text) -> dict[str, Any]:
 
 def is_from_gadgetron(message: Text) -> bool:
     """Gadgetron opens with its <external> node's own <configuration>, or with an empty document."""
-    root = _xml(message.text)
+    root = _xml(message)
     if message.id != Id.CONFIG_TEXT or message.terminated:
         return False
     if root is None:
@@ -83,10 +83,10 @@ def apply_request(config: Config, request: Mapping[str, Any], *, trusted: bool =
         raise InputError(f"in the client's settings: {error}") from None
 
 
-def _xml(text: str) -> ElementTree.Element | None:
+def _xml(message: Text) -> ElementTree.Element | None:
     try:
-        return parse_xml(text)
-    except (ElementTree.ParseError, ValueError):
+        return parse_xml(message.raw)
+    except ElementTree.ParseError:
         return None
 
 

@@ -22,8 +22,8 @@ SUFFIXES = (".h5", ".hdf5", ".mrd", ".dat")
 class RawFile(Protocol):
     """One scan's data, as MRD would hold them."""
 
-    xml: str
-    """The MRD header."""
+    xml: bytes
+    """The MRD header as it is stored, in the encoding that it declares."""
     count: int | None
     """Of its acquisitions, if that is known before they are read."""
 

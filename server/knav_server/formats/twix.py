@@ -79,7 +79,7 @@ class TwixFile:
             self._blocks = list(self._walk(start + length))
             if not self._blocks:
                 raise InputError("it has no readouts")
-            self.xml = header_xml(protocol, buffers, [mdh for mdh, _ in self._blocks])
+            self.xml = header_xml(protocol, buffers, [mdh for mdh, _ in self._blocks]).encode()
         except Exception as error:  # twixtools raises many kinds
             self.close()
             cause = error if isinstance(error, InputError) else f"{type(error).__name__}: {error!s:.200}"

@@ -18,6 +18,7 @@ from knav_server.commands.options import GroupOption, choice, count, number, sho
 from knav_server.commands.simulate.motion import load_motion
 from knav_server.commands.simulate.playing import play_file, run_scanner
 from knav_server.formats.girf import load_spectrum
+from knav_server.formats.motion_traces import TraceFormat
 from knav_server.formats.physio import load_log
 from knav_server.formats.pulseq import read_sequence
 from knav_sim import heads, trajectories
@@ -33,7 +34,6 @@ from knav_sim.physio import Physio
 from knav_sim.protocol import Protocol
 from knav_sim.scanner import Scanner
 from knav_sim.schedule import from_timeline
-from knav_sim.traces import TraceFormat
 
 log = logging.getLogger("knav")
 _FARTHEST_MM = 250

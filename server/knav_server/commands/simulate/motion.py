@@ -4,8 +4,8 @@ from pathlib import Path
 
 from knav.arrays import Array
 from knav.errors import InputError
+from knav_server.formats.motion_traces import TraceFormat, read_trace
 from knav_sim.motion import BUILT_IN, head_motion, traced_motion
-from knav_sim.traces import TraceFormat, read_trace
 
 
 def load_motion(

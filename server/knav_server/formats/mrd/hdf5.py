@@ -51,7 +51,7 @@ class Hdf5File:
                 )
                 for texts in (group["xml"], *(each["attributes"] for each in self._series)):
                     self._check_lengths(texts, 0, most)
-                self.xml = decode_text(b"".join(np.ravel(group["xml"][()])[:1]))
+                self.xml = b"".join(np.ravel(group["xml"][()])[:1])
                 if len(self._records) and (lacks := set(_ESSENTIAL) - {*self._records.dtype["head"].names}):
                     raise InputError(f"has acquisition headers without {min(lacks)}")
         except InputError:

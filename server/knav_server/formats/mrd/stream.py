@@ -51,12 +51,12 @@ class StreamFile:
         except Disconnected:
             log.info("notice: %s was cut short; its complete messages have been read", self._path)
 
-    def _header(self) -> str:
+    def _header(self) -> bytes:
         for message in self.reader:
             if isinstance(message, Acquisition | RawImage):
                 break
             if isinstance(message, Text) and message.id == Id.HEADER:
-                return message.text
+                return message.raw
             mark = (
                 re.fullmatch(RECORDING_MARK + r"(\d{1,9})", message.text)
                 if isinstance(message, Text)
