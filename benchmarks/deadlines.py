@@ -19,16 +19,18 @@ from pathlib import Path
 
 import numpy as np
 import pylsl
-from knav_sim.bloch.scanner import BlochScanner
 
+import subscriber
 from browser import new_page
 from isolation import isolated
-from knav.pulseq.reading import read_sequence, timeline_of
+from knav.pulseq.reading import timeline_of
 from knav_server.client import Client
 from knav_server.commands.latency.measuring import FLOOR
 from knav_server.commands.sequence.writing import write_sequence
+from knav_server.commands.simulate.motion import load_motion
 from knav_server.config import PRESETS, load_config
 from knav_server.formats.mrd.writing import create_file
+from knav_server.formats.pulseq import read_sequence
 from knav_server.formats.raw import open_raw
 from knav_server.sources.replay import replay
 from knav_server.system.child import child_server, knav_arguments
@@ -39,6 +41,7 @@ from knav_sim.heads import builtin_head
 from knav_sim.latency.probe import Timings, probe
 from knav_sim.latency.script import LOOP, Script, circling, make_script, script_of
 from knav_sim.link import Link
+from knav_sim.models.bloch import BlochModel
 from knav_sim.motion import head_motion
 from knav_sim.play import Pace
 from knav_sim.pulseq.building import Request, build
@@ -49,6 +52,16 @@ from trials import DATA, jumps
 TR_S, COILS, ROUNDS, PER_ROUND, SETTLING = 0.06, 32, 3, 100, 20
 OUTLETS = ["--publish=tcp://127.0.0.1:5556", "--udp=127.0.0.1:5557", "--lsl", "--dashboard=8080", "--record"]
 DEMO = (PRESETS / "demo.toml").read_text(encoding="utf-8")
+PLUGIN = """import time
+import knav
+
+class Slow(knav.Gadget):
+    def on_readout(self, readout):
+        until_s = time.perf_counter() + 0.12 * (readout.role == "imaging")
+        while time.perf_counter() < until_s:
+            {}
+"""
+PLUGINS = {"sleeps": "time.sleep(0.12)", "computes in Python": "sum(range(100))"}
 
 
 def say(work: str, ours_ms: float, beside_ms: float, more: str = "") -> None:
@@ -95,12 +108,41 @@ def schedule_of(repetitions: int):
 @cache
 def person() -> Script:
     protocol = replace(default_protocol(schedule_of(LOOP)), effects=replace(TYPICAL, jaw_deg=1.0))
-    return script_of(BlochScanner(protocol, Person(builtin_head()), circling()), follow=True)
+    return script_of(Scanner(protocol, BlochModel(protocol, Person(builtin_head())), circling()), follow=True)
 
 
 def poses() -> None:
     compare(make_script(COILS, circling(), follow=True), DEMO, pose="Pose, two hemispheres", roi="2 ROIs")
     compare(person(), DEMO, pose="Pose, default navigator, whole person", roi="2 ROIs beside it")
+
+
+def at_subscriber() -> None:
+    """The floor publishes too. The scans take turns, as in `compare`."""
+    count, ours, bare = SETTLING + PER_ROUND, [], []
+    with knav(DEMO, f"--publish={subscriber.ENDPOINTS['knav']}") as address:
+        for _ in range(ROUNDS):
+            ours.append(subscriber.delays_ms(address, "knav", person(), count, TR_S)[SETTLING:])
+            with child_server(subscriber.__file__) as server:
+                bare.append(subscriber.delays_ms(server.address(), "floor", person(), count, TR_S)[SETTLING:])
+    each = ", ".join(f"{ratio:.2f}" for ratio in np.median(ours, axis=1) / np.median(bare, axis=1))
+    more = f"p99 {np.percentile(ours, 99):.1f}; by round {each}"
+    say("2 ROIs at a ZeroMQ subscriber", np.median(ours), np.median(bare), more)
+
+
+def beside_plugins() -> None:
+    """Each takes twice as long over a repetition as the scanner does."""
+    for work, statement in PLUGINS.items():
+        with tempfile.TemporaryDirectory() as name:
+            (plugin := Path(name, "slow.py")).write_text(PLUGIN.format(statement), encoding="utf-8")
+            with knav(f'{DEMO}\n[[gadgets]]\nfactory = "{plugin}:Slow"\n') as address:
+                found = probe(address, person(), SETTLING + PER_ROUND, TR_S)
+        ms, bare = 1000 * np.array(found.pose[SETTLING:]), floor(person(), PER_ROUND, TR_S).pose
+        say(
+            f"Pose, beside a plug-in that {work}",
+            np.median(ms),
+            1000 * np.median(bare),
+            f"most {ms.max():.1f}",
+        )
 
 
 def regions() -> None:
@@ -222,7 +264,7 @@ def everything_on(repetitions: int = 10_000, rounds: int = 5) -> None:
 def short_trs() -> None:
     """A minute of a measured trace, in open loop. The head moves on every 0.2 s."""
     (trace,) = DATA.glob("motion/fmriprep_v21*.tsv")
-    heads = head_motion(str(trace), None, 0.2, seed=0, trace_step_s=2.0)[:300]
+    heads = load_motion(str(trace), None, 0.2, seed=0, trace_step_s=2.0)[:300]
     scanner = Scanner(default_protocol(schedule_of(1)), builtin_head(), heads)
     script = script_of(scanner, follow=False, spirals=False)
     for tr_s in (0.01, 0.005):
@@ -287,7 +329,17 @@ def steal_and_all_ticks() -> np.ndarray:
 
 PARTS = {
     part.__name__: part
-    for part in (poses, regions, slowest, second_scan, everything_on, short_trs, replaying)
+    for part in (
+        poses,
+        at_subscriber,
+        beside_plugins,
+        regions,
+        slowest,
+        second_scan,
+        everything_on,
+        short_trs,
+        replaying,
+    )
 }
 
 if __name__ == "__main__":

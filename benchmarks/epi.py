@@ -1,6 +1,7 @@
 """Whether knav keeps up with a stock EPI, images included: `python benchmarks/epi.py [VOLUMES]`.
 
 The scan is 64 × 64 × 36 with 32 coils at TR 2 s, and has ten regions. Lines leave at their own times.
+The last scan repeats each volume's navigator before every slice.
 Memory is the sum over the server and its processes. Run it on a quiet machine.
 """
 
@@ -29,6 +30,7 @@ from knav_sim.trajectories import hemispheres
 
 TR_S, LOOP, SETTLING = 2.0, 4, 5
 """The volumes that are simulated and then repeated, and those that are reported apart."""
+POSE_SERIES = 1
 REGIONS = "".join(
     f"[[roi.regions]]\nname = 'r{n}'\nradius_mm = 10\n"
     f"center_mm = [{35 * np.cos(n):.0f}, {45 * np.sin(n):.0f}, {5 * n}]\n"
@@ -39,10 +41,11 @@ REGIONS = "".join(
 class Run:
     """One scan. The floor answers all but noise, so for it all lines but a slice's last are flagged so."""
 
-    def __init__(self, scanner: Scanner, before: bytes, volumes: list, *, is_floor: bool) -> None:
-        self.scanner, self.before, self.volumes, self.is_floor = scanner, before, volumes, is_floor
+    def __init__(self, xml: str, before: bytes, volumes: list, *, is_floor: bool) -> None:
+        self.xml, self.before, self.volumes, self.is_floor = xml, before, volumes, is_floor
         self.due: dict[int, tuple[int, float]] = {}
         self.answers: list[tuple[int, float]] = []
+        self.poses_s: list[float] = []
         self.images: dict[int, float] = {}
         self.ends_s: list[float] = []
         self.memory_mb = 0.0
@@ -53,7 +56,7 @@ class Run:
             reader = threading.Thread(target=self._read, args=(connection,))
             reader.start()
             threading.Thread(target=self._watch, args=(server.pid, reader), daemon=True).start()
-            connection.sendall(greeting(self.scanner.header_xml(), "") + self.before * (not self.is_floor))
+            connection.sendall(greeting(self.xml, "") + self.before * (not self.is_floor))
             start_s, counter = time.perf_counter() + 2 * TR_S, 10_000
             for volume in range(count):
                 for at_s, is_last, raw in self.volumes[volume % LOOP]:
@@ -83,7 +86,11 @@ class Run:
                 if head.image_series_index == FIRST_SERIES:
                     self.images[head.repetition] = time.perf_counter()
                 elif due := self.due.pop(head.user_int[0], None):
-                    self.answers.append((due[0], time.perf_counter() - due[1]))
+                    took_s = time.perf_counter() - due[1]
+                    if head.image_series_index == POSE_SERIES:
+                        self.poses_s.append(took_s)
+                    else:
+                        self.answers.append((due[0], took_s))
             if number != 4:
                 raise SystemExit(stream.read().decode(errors="replace"))
 
@@ -96,31 +103,47 @@ class Run:
             time.sleep(0.5)
 
 
-def row(name: str, count: int, acceleration: int, *, navigators: bool) -> None:
-    epi = EpiProtocol(acceleration=acceleration)
+def volume_of(scanner: Scanner, number: int, *, every_slice: bool) -> list[tuple[float, bool, bytearray]]:
+    """Each message with its time within the volume, and whether it gets an answer."""
+    parts, lines = scanner.navigator(number), scanner.spiral(number)
+    played = [(each.end_s, each is parts[-1], each) for each in parts]
+    for line in lines:
+        is_last = line.acquisition.is_flag_set(ismrmrd.ACQ_LAST_IN_SLICE)
+        played.append((line.end_s, is_last, line))
+        if every_slice and is_last and line is not lines[-1]:
+            played += [(line.end_s + 0.004 * n, each is parts[-1], each) for n, each in enumerate(parts, 1)]
+    return [(at_s - number * TR_S, is_answered, message(each)) for at_s, is_answered, each in played]
+
+
+def simulated(acceleration: int, navigators: str) -> tuple[str, bytes, list]:
+    """The header, the messages before the first volume, and those of each volume of the loop."""
+    epi, moved = EpiProtocol(acceleration=acceleration), 0.3 * bool(navigators)
     protocol = Protocol(coils=32, tr_s=TR_S, epi=epi, navigator=hemispheres() if navigators else [])
-    poses = circling(0.3 * navigators, 0.3 * navigators, LOOP)
-    scanner = Scanner(protocol, builtin_head(), poses)
+    scanner = Scanner(protocol, builtin_head(), circling(moved, moved, LOOP))
     before = b"".join(map(message, scanner.preamble))
-    volumes = [
-        [
-            (each.end_s - n * TR_S, each.acquisition.is_flag_set(ismrmrd.ACQ_LAST_IN_SLICE), message(each))
-            for each in (*scanner.navigator(n), *scanner.spiral(n))
-        ]
-        for n in range(LOOP)
-    ]
+    volumes = [volume_of(scanner, number, every_slice=navigators == "slice") for number in range(LOOP)]
+    return scanner.header_xml(), before, volumes
+
+
+def row(name: str, count: int, acceleration: int, navigators: str = "") -> None:
+    """`navigators`: there is one for each `volume` or `slice`, or none."""
+    scan = simulated(acceleration, navigators)
     with child_server(*FLOOR) as server:
-        floor_ms = np.median(Run(scanner, before, volumes, is_floor=True).play(server, 4).answers_ms(0, 4))
+        floor_ms = np.median(Run(*scan, is_floor=True).play(server, 4).answers_ms(0, 4))
     with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "k.toml").write_text("[motion]\n" * navigators + "[images]\nsend = true\n" + REGIONS)
+        Path(folder, "k.toml").write_text(
+            "[motion]\n" * bool(navigators) + "[images]\nsend = true\n" + REGIONS
+        )
         with child_server(*knav_arguments("k.toml"), folder=Path(folder)) as server:
-            run = Run(scanner, before, volumes, is_floor=False).play(server, count)
+            run = Run(*scan, is_floor=False).play(server, count)
     median, p99 = np.percentile(run.answers_ms(SETTLING, count), [50, 99])
     lags_s = [run.images[n] - end_s for n, end_s in enumerate(run.ends_s)]
     latest_s = run.answers_ms(0, SETTLING).max() / 1000
+    poses_ms = 1000 * np.array(run.poses_s)
+    poses = f"{np.median(poses_ms):.1f} | {poses_ms.max():.1f}" if navigators else " | "
     print(
         f"| {name} | {median:.2f} | {p99:.1f} | {floor_ms:.2f} | {latest_s:.1f} "
-        f"| {max(lags_s):.1f} | {np.median(lags_s[-10:]):.1f} | {run.memory_mb:.0f} |",
+        f"| {max(lags_s):.1f} | {np.median(lags_s[-10:]):.1f} | {run.memory_mb:.0f} | {poses} |",
         flush=True,
     )
 
@@ -128,7 +151,9 @@ def row(name: str, count: int, acceleration: int, *, navigators: bool) -> None:
 if __name__ == "__main__":
     prepare()
     titles = "Scan | Slice's answer (ms) | p99 (ms) | Floor (ms) | Latest at the start (s)"
-    print(f"| {titles} | Image's longest wait (s) | At the end (s) | Memory (MB) |\n{'|---' * 8}|")
+    titles += " | Image's longest wait (s) | At the end (s) | Memory (MB) | Pose (ms) | Slowest pose (ms)"
+    print(f"| {titles} |\n{'|---' * 10}|")
     length = int(sys.argv[1]) if sys.argv[1:] else 45
-    row("Fully sampled", length, 1, navigators=False)
-    row("Acceleration 2, with navigators", length, 2, navigators=True)
+    row("Fully sampled", length, 1)
+    row("Acceleration 2, a navigator per volume", length, 2, "volume")
+    row("Acceleration 2, a navigator per slice", length, 2, "slice")
