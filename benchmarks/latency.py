@@ -26,8 +26,8 @@ from knav.motion.self_referenced.reference import build_reference
 from knav.motion.so3 import Correlator
 from knav.motion.tracker import Tracker
 from knav.pulseq.reading import timeline_of
-from knav.roi.angles import turned
-from knav.roi.pswf import Designer
+from knav.roi.pswf.angles import turned
+from knav.roi.pswf.solver import PswfSolver
 from knav_server.commands.latency.measuring import FLOOR, settling
 from knav_server.config import PRESETS, load_config
 from knav_server.formats.mrd.writing import create_file
@@ -182,7 +182,7 @@ def design() -> None:
     mask = np.hypot(pixels[0] - 9, pixels[1] + 5) <= 8.5 / 3.75
     matrix = np.exp(-2j * np.pi / 64 * k @ pixels.reshape(2, -1))
     gram = matrix @ matrix.conj().T
-    ours = best_ms(lambda: Designer(k, 64).design(mask, np.zeros(2), 1.15))
+    ours = best_ms(lambda: PswfSolver(k, 64).design(mask, np.zeros(2), 1.15))
     say("PSWF design", ours, best_ms(lambda: np.linalg.eigh(gram), repeat=1), "dense eigendecomposition")
 
 

@@ -13,7 +13,7 @@ from scipy.optimize import minimize_scalar
 from scipy.stats import gamma
 
 from knav import PoseResult, RoiResult
-from knav.roi.pswf import Designer
+from knav.roi.pswf.solver import PswfSolver
 from knav_server.config import PRESETS, load_config
 from knav_server.system.runtime import prepare
 from knav_sim.effects import TYPICAL
@@ -64,7 +64,7 @@ def experiment(head, seed: int = 0, cycles: int = CYCLES, coils: int = 8) -> dic
     pixels_mm = np.concatenate([centre + 3.75 * disc for centre in centres])
     plan = finufft.Plan(3, 2, coils, eps=1e-5, isign=1, nthreads=1)
     plan.setpts(*(2e-3 * np.pi * k).T.copy(), None, *pixels_mm.T.copy())
-    areas, times_s = Designer(k * 0.24, 64).areas, np.arange(len(k)) * protocol.dwell_s
+    areas, times_s = PswfSolver(k * 0.24, 64).areas, np.arange(len(k)) * protocol.dwell_s
 
     def gridded(offsets_hz: list[float]) -> np.ndarray:
         images = (

@@ -14,9 +14,8 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial import KDTree
 
-from knav import PoseResult, RoiResult
+from knav import Readout, RoiResult
 from knav.roi import RoiGadget
-from knav.roi.moving import Posture
 from knav_server.commands.latency.measuring import FLOOR
 from knav_server.commands.sequence.writing import write_sequence
 from knav_server.config import parse_config
@@ -138,10 +137,14 @@ class Session:
             self.scan.feed(received(played))
         return next(result for result in reversed(self.outlet.results) if isinstance(result, RoiResult))
 
+    @property
+    def last_readout(self) -> Readout:
+        (reported,) = self.gadget._checks._slices.values()
+        return reported.last
+
     def values(self, data: np.ndarray) -> np.ndarray:
         """What the latest frame would have given with other data."""
-        (state,) = self.gadget._slices.values()
-        readout = replace(state.last_readout, data=data.astype(np.complex64))
+        readout = replace(self.last_readout, data=data.astype(np.complex64))
         results = self.gadget.on_readout(replace(readout, repetition=readout.repetition + 1))
         return np.array(list(next(r for r in list(results) if isinstance(r, RoiResult)).values.values()))
 
@@ -161,26 +164,27 @@ def rms_percent(values: list) -> np.ndarray:
 def rows(head: Path | None, layout: str, shots: int = 24) -> None:
     session = Session(head, Request.volume(), REGIONS, layout, shots)
     frames, model = [session.play(0)], session.model
-    (state,) = session.gadget._slices.values()
-    bank, snrs = state.filters.bank, session.thermal_snr()
+    (runtime,) = session.gadget._runtimes.values()
+    filters, weights, snrs = runtime._moved.filters, runtime._moved.weights.copy(), session.thermal_snr()
     true = [
         model.concentration(w * model.sampled.receiver, c)
-        for w, c in zip(bank._moved, REGIONS.values(), strict=True)
+        for w, c in zip(weights, REGIONS.values(), strict=True)
     ]
-    weights, fixed = bank._moved.copy(), []
+    fixed = []
     for shot in range(shots):
         frames += [session.play(shot)] if shot else []
-        fixed.append(np.abs(np.tensordot(weights, state.last_readout.data, 2)))
+        fixed.append(np.abs(np.tensordot(weights, session.last_readout.data, 2)))
     changes, unfollowed = map(rms_percent, ([list(each.values.values()) for each in frames], fixed))
     rest = session.values(model.signal)
-    pose = next(result for result in reversed(session.outlet.results) if isinstance(result, PoseResult))
-    moved_mm = bank.motion(Posture(state.last_readout.frame, pose.pose)).away_mm
+    motion = runtime._moved.displacement.stretches[-1].motion
+    moved_mm = np.linalg.norm(filters.among_coils(motion)[:, :3], axis=1)
+    stated = filters.quality.concentrations
     name = f"{head.name.partition('.')[0] if head else 'built-in'}, {layout}"
     for n, (region, centre) in enumerate(REGIONS.items()):
         response = 100 * (session.values(model.signal + CHANGE * model.of_ball(centre))[n] / rest[n] - 1)
         flagged = sum(region in each.through_plane or each.near_rejected for each in frames)
         print(
-            f"| {name} | {region} | {true[n]:.2f} ({bank.concentrations[n]:.2f}) | {snrs[n]:.0f} "
+            f"| {name} | {region} | {true[n]:.2f} ({stated[n]:.2f}) | {snrs[n]:.0f} "
             f"| {response:.2f} | {moved_mm[n]:.1f} | {changes[n]:.2f} ({unfollowed[n]:.1f}) | {flagged} |",
             flush=True,
         )

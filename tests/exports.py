@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from knav import Header
-from knav.images.results import Series, SeriesVolume
+from knav.images.results import SeriesLayout, SeriesVolume
 from knav_server.commands import make_app
 from knav_server.config import parse_config
 from knav_server.outlets.tables import Tables
@@ -55,7 +55,7 @@ def results(folder, toml="", *, images=(), tr_s=2.0, start_s=0.0, items=(), affi
     written = ImageFiles(folder, header, config.in_force())
     for number, data in enumerate(images):
         depth = data.shape[2]
-        layout = Series(
+        layout = SeriesLayout(
             number=number,
             shape=data.shape[:3],
             affine=affine,
@@ -67,6 +67,6 @@ def results(folder, toml="", *, images=(), tr_s=2.0, start_s=0.0, items=(), affi
         for frame in range(data.shape[3]):
             times_s = start_s + tr_s * (frame + np.arange(depth) / depth / 2)
             volume = data[..., frame].astype(np.float32)
-            written.add(SeriesVolume(series=layout, data=volume, times_s=times_s, repetition=frame))
+            written.add(SeriesVolume.of(layout, volume, times_s, frame))
     written.finish(None)
     return folder

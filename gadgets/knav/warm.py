@@ -22,7 +22,7 @@ def warm_up() -> None:
     one = np.ones((1, 1), np.complex64)
     interpolate(zeros(2, 2, 2, 2), np.zeros((1, 3)), zeros(1, 2))
     signals = np.zeros((2, 2), complex)
-    move(zeros(2, 2, 2), zeros(2, 2, 2), 0.0, zeros(2, 2), np.zeros((2, 3)), 0.0, 0, zeros(2, 4))
+    move(zeros(2, 2, 2), zeros(2, 2, 2), 0.0, zeros(2, 2), np.zeros((2, 3)), zeros(2), 0.0, 0, 2, zeros(2, 4))
     add_products(zeros(2, 4), split(zeros(2, 4)), signals)
     values(zeros(2, 4).view(np.complex64), zeros(2, 2, 4), signals, np.zeros(2))
     interleave(zeros(2, 2), many := np.zeros((1, 1, WIDTH), np.int16), zeros(2))

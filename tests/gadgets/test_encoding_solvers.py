@@ -8,7 +8,7 @@ from knav.encoding.gridded import GriddedTransform
 from knav.encoding.iterative import IterativeSolver
 from knav.encoding.model import EncodingModel
 from knav.encoding.offresonance import OffResonant
-from knav.encoding.separable import Lines, LineTransform
+from knav.encoding.separable import CartesianLines, LineTransform
 
 
 def noise(*shape):
@@ -48,24 +48,24 @@ def test_the_gridded_transform_is_the_matrix_with_and_without_a_field(shape):
 
 def test_ramp_sampled_lines_are_the_matrix_with_and_without_a_field():
     shape, k = (12, 9), zigzag(np.arange(-4, 5), 6 * np.sin(np.linspace(-1.3, 1.4, 26)))
-    lines = Lines.of(k)
+    lines = CartesianLines.of(k)
     assert_twins(LineTransform(lines, shape), dense(k, shape), 1e-5)
     field_hz, times_s = 80 * noise(108).real, 1e-3 * np.arange(9)
     exact = dense(k, shape, field_hz, np.repeat(times_s, 26))
     assert_twins(LineTransform(lines, shape, (field_hz, times_s)), exact, 1e-5)
-    assert Lines.of(k @ [[1, 0.01], [-0.01, 1]]) is None
+    assert CartesianLines.of(k @ [[1, 0.01], [-0.01, 1]]) is None
 
 
 @pytest.mark.parametrize("blocks", [True, False])
 def test_conjugate_gradients_give_the_direct_solution_and_blocks_give_it_at_once(blocks):
     shape, k = (10, 12), zigzag(np.arange(-6, 6, 3), np.arange(-5.0, 5))
-    maps, samples, lines = noise(6, 120), noise(6, len(k)), Lines.of(k)
+    maps, samples, lines = noise(6, 120), noise(6, len(k)), CartesianLines.of(k)
     exact = dense(k, shape)
     direct = DirectSolver(exact, maps, 0.01)
     fast, mu = LineTransform(lines, shape), direct.mu / 120
     precondition = fast.preconditioner(maps, mu) if blocks else lambda images: images
     model = EncodingModel(fast, maps)
-    solver = IterativeSolver(model, lines.areas / 120, mu, precondition, tolerance=1e-4, most_steps=100)
+    solver = IterativeSolver(model, lines.areas / 120, mu, precondition, tolerance=1e-4, max_steps=100)
     for frame in (samples, samples[::-1]):
         assert error(solver.image(frame), direct.solve(EncodingModel(exact, maps).adjoint(frame))) < 3e-3
     assert (solver.steps == 1) == blocks

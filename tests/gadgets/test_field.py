@@ -8,7 +8,7 @@ from knav import InputError, Readout, Volume
 from knav.field import FieldSolver, ShimModel
 from knav.field.dipole import DipoleKernel, alignment
 from knav.roi import Region, RoiGadget, RoiSettings
-from knav.roi.pswf import Designer
+from knav.roi.pswf.solver import PswfSolver
 from knav_sim.trajectories import spiral
 from support import STILL, Told, answers, notices, pose, run, told
 
@@ -140,7 +140,7 @@ def test_filters_that_know_the_field_regain_their_concentration(slope):
         energy = np.abs(weights.astype(np.complex64) @ exact) ** 2
         return energy[DISC.ravel()].sum() / energy.sum()
 
-    designer = Designer(K * 0.24, 64)
+    designer = PswfSolver(K * 0.24, 64)
     blind, knowing = (
         designer.design(DISC, np.zeros(2), 1.15, field=given) for given in (None, (field, TIMES))
     )

@@ -5,11 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from knav import Pose, PoseResult, Readout, Volume
+from knav import Chain, DiffusionResult, Gadget, Pose, PoseResult, Readout, Record, Volume
+from knav.diffusion import DiffusionGadget, DiffusionSettings, radial_table
 from knav.images.gadget import ImagesGadget
 from knav.images.results import SeriesVolume
 from knav.images.settings import ImagesSettings
-from knav.roi import Region, RoiSettings
+from knav.roi import Region, RoiGadget, RoiSettings
 from knav_sim.trajectories import spiral
 from support import OBLIQUE, STILL, notices, pose, run, told
 
@@ -55,7 +56,7 @@ def made(items, *more, settings=None, **encoding):
 
 def error(volume, axes=2):
     """Against the spots where the affine says that each voxel is, in the units of the data."""
-    grid = Volume(volume.data, volume.series.affine)
+    grid = Volume(volume.data, volume.layout.affine)
     true = density(grid.positions_mm(np.moveaxis(np.indices(volume.data.shape), 0, -1)))
     return np.linalg.norm(volume.data / grid.voxel_mm[:axes].prod() - true) / np.linalg.norm(true)
 
@@ -72,7 +73,7 @@ def lines(**fields):
 @pytest.mark.parametrize("declared", [5, None, 9])
 def test_interleaved_slices_are_sorted_and_placed(frame, declared):
     volumes, said = made([*slices(frame), *slices(frame, repetition=1)], slices=declared)
-    assert [volume.series.slices for volume in volumes] == [[4, 0, 2, 1, 3]] * 2
+    assert [volume.layout.slices for volume in volumes] == [[4, 0, 2, 1, 3]] * 2
     assert max(map(error, volumes)) < 0.03
     assert not said
 
@@ -90,7 +91,7 @@ def test_lines_and_a_slab_have_the_scale_and_the_place_of_the_spiral():
 def test_echoes_and_slices_that_do_not_stack_are_series_of_their_own():
     across = replace(slices(OBLIQUE @ pose((90, 0, 0)), [0])[0], slice=4)
     volumes, _ = made([*slices(depths=(0, 4, 8, -9)), across, *slices(depths=[0], contrast=1)])
-    found = {(tuple(v.series.slices), v.series.counters["contrast"]) for v in volumes}
+    found = {(tuple(v.layout.slices), v.layout.counters["contrast"]) for v in volumes}
     assert found == {((3,), 0), ((0, 1, 2), 0), ((4,), 0), ((0,), 1)}
     assert max(map(error, volumes)) < 0.03
 
@@ -147,7 +148,7 @@ def test_regions_are_where_they_were_asked_for():
         Region(name="m", mask="m"),
     ]
     (volume,), _ = made(slices(), RoiSettings(regions=regions), {"m": cube})
-    grid = Volume(volume.data, volume.series.affine)
+    grid = Volume(volume.data, volume.layout.affine)
     disc, mask = (
         OBLIQUE.inverse().apply(grid.positions_mm(np.transpose(np.unravel_index(flat, grid.data.shape))))
         for flat in volume.regions.values()
@@ -155,3 +156,50 @@ def test_regions_are_where_they_were_asked_for():
     assert disc.mean(axis=0) == pytest.approx([25, -14, 6], abs=1)
     assert 25 * len(disc) == pytest.approx(np.pi * 12**2, rel=0.2)
     assert mask.mean(axis=0) == pytest.approx([-27, 13, 0], abs=1.5)
+
+
+class Keeper(Gadget):
+    def __init__(self):
+        self.images = []
+
+    def on_image(self, image):
+        self.images.append(image)
+        return ()
+
+
+@pytest.mark.parametrize("frame", [OBLIQUE, MIRRORED], ids=["oblique", "mirrored"])
+def test_the_next_gadget_gets_each_volume_once_as_an_image_in_its_place(frame):
+    items = [each for n in range(2) for each in slices(frame, repetition=n, time_s=2.0 * n, user=(5,))]
+    chain = Chain([ImagesGadget(ImagesSettings()), keeper := Keeper()])
+    results = run(chain, items, fov_mm=FOV, matrix=(32, 24, 1), slices=5, user_counters=(3,))
+    assert keeper.images == results
+    assert [(image.time_s, image.counters["repetition"]) for image in results] == [(0, 0), (2, 1)]
+    image = keeper.images[0]
+    assert (image.series, image.counters["user_3"], image.counters["user_0"]) == (0, 5, 0)
+    shape = np.array(image.data.shape)
+    voxel_mm = image.fov_mm / shape
+    true = density(image.frame.apply((np.moveaxis(np.indices(shape), 0, -1) - (shape - 1) / 2) * voxel_mm))
+    assert np.linalg.norm(image.data / voxel_mm[:2].prod() - true) < 0.03 * np.linalg.norm(true)
+
+
+def test_the_diffusion_gadget_takes_the_volumes_on_their_own_grid():
+    table = radial_table(6, 1)
+    items = [each for n in range(len(table)) for each in slices(repetition=n)]
+    chain = Chain(
+        [ImagesGadget(ImagesSettings()), DiffusionGadget(table, DiffusionSettings(counter="repetition"))]
+    )
+    results = run(chain, items, fov_mm=FOV, matrix=(32, 24, 1), slices=5)
+    assert [each.values["volume"] for each in results if isinstance(each, Record)] == list(range(len(table)))
+    maps = next(each for each in reversed(results) if isinstance(each, DiffusionResult))
+    np.testing.assert_allclose(maps.affine, results[0].layout.affine, atol=1e-9)
+    np.testing.assert_allclose(maps.baseline, results[0].data, atol=1e-5 * results[0].data.max())
+
+
+def test_a_stray_volume_readout_is_left_out_with_the_notice_that_regions_get():
+    stray = readout(np.random.default_rng(0).uniform(-40, 40, (50, 3)), OBLIQUE)
+    items = [*slices(depths=[0]), stray, *slices(depths=[0], repetition=1)]
+    volumes, said = made(items)
+    assert [error(volume) < 0.03 for volume in volumes] == [True, True]
+    assert said == "1 imaging readouts without a trajectory like the others' are in no frame"
+    roi = RoiGadget(RoiSettings(regions=[Region(name="a", center_mm=SPOTS[0].tolist(), radius_mm=12)]))
+    assert said in notices(run(roi, items, fov_mm=FOV))

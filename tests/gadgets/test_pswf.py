@@ -4,7 +4,7 @@ from scipy.spatial import ConvexHull, Voronoi
 
 from knav import Readout
 from knav.roi import Region, RoiGadget, RoiSettings
-from knav.roi.pswf import Designer
+from knav.roi.pswf.solver import PswfSolver
 from knav_sim.trajectories import spiral
 from support import OBLIQUE, answers, run
 
@@ -33,7 +33,7 @@ def voronoi_areas(k):
 def test_equals_the_dense_solution(size):
     k, offset = spiral(1000, 10, 400), np.array([0.3, -0.4])
     mask = disc(size, (3, -2), 1.5)
-    designed = Designer(k, size).design(mask, offset, 100, steps=300, tolerance=0)
+    designed = PswfSolver(k, size).design(mask, offset, 100, steps=300, tolerance=0)
     matrix = fourier(k, size, offset)
     inside = matrix[:, mask.ravel()]
     solved = np.linalg.solve(matrix @ matrix.conj().T + designed.ridge * np.eye(len(k)), inside)
@@ -42,7 +42,7 @@ def test_equals_the_dense_solution(size):
     assert np.linalg.norm(designed.weights - dense) < 1e-4 * np.linalg.norm(dense)
 
     energy = np.abs(dense @ matrix) ** 2
-    usual = Designer(k, size).design(mask, offset, 100)
+    usual = PswfSolver(k, size).design(mask, offset, 100)
     assert usual.concentration == pytest.approx(energy[mask.ravel()].sum() / energy.sum(), abs=1e-3)
 
 
@@ -77,7 +77,7 @@ def test_lindquists_set_up_seen_from_outside_the_gadget():
 @pytest.mark.parametrize(("centre", "radius"), [((20, 12), 2.27), ((5, 5), 5), ((0, 0), 0.5)])
 def test_the_cap_on_noise_holds(cap, centre, radius):
     k, mask = spiral() * 0.24, disc(64, centre, radius)
-    designed = Designer(k, 64).design(mask, CENTRED, cap)
+    designed = PswfSolver(k, 64).design(mask, CENTRED, cap)
     flat = np.exp(-2j * np.pi / 64 * k @ (np.argwhere(mask) - 32).T).sum(axis=1)
     gridding = np.gradient(np.sum(k**2, axis=1)) * flat
     noise_gain = np.linalg.norm(designed.weights) / np.linalg.norm(
@@ -89,17 +89,17 @@ def test_the_cap_on_noise_holds(cap, centre, radius):
 
 def test_a_region_on_a_full_grid_is_summed_exactly():
     k, mask = np.indices((16, 16)).reshape(2, -1).T - 8.0, disc(16, (2, -3), 3)
-    designed = Designer(k, 16).design(mask, CENTRED, 1.15)
+    designed = PswfSolver(k, 16).design(mask, CENTRED, 1.15)
     np.testing.assert_allclose(designed.weights @ fourier(k, 16), mask.ravel(), atol=1e-4)
 
 
 def test_a_large_region_is_not_narrowed_to_a_bump():
     k, mask = spiral() * 0.24, disc(64, (5, 5), 12)
-    image = np.abs(Designer(k, 64).design(mask, CENTRED, 5).weights @ fourier(k, 64))
+    image = np.abs(PswfSolver(k, 64).design(mask, CENTRED, 5).weights @ fourier(k, 64))
     assert image[disc(64, (5, 5), 9).ravel()].min() > 0.7
 
 
 def test_samples_beyond_the_grids_band_get_no_weight():
     k = spiral(1000, 48, 6000)
-    weights = Designer(k, 24).design(disc(24, (2, 1), 2), CENTRED, 1.15).weights
+    weights = PswfSolver(k, 24).design(disc(24, (2, 1), 2), CENTRED, 1.15).weights
     np.testing.assert_array_equal(weights == 0, np.abs(k).max(axis=1) > 12)

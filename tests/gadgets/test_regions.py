@@ -9,8 +9,8 @@ from knav import Chain, InputError, Readout, Volume
 from knav.motion import MotionGadget
 from knav.regions.footprints import Grid
 from knav.roi import Region, RoiGadget, RoiSettings, kernels
-from knav.roi.area import best_area, ellipse_of
-from knav.roi.pswf import Designer
+from knav.roi.pswf.area import best_area, ellipse_of
+from knav.roi.pswf.solver import PswfSolver
 from knav_sim.trajectories import spiral
 from support import OBLIQUE, STILL, Told, answers, blobs, navigator, notices, pose, run, signal, told
 
@@ -112,14 +112,14 @@ def test_the_compiled_move_equals_its_definition():
     k, shifts, out = (
         random.normal(0, 0.05, (2, 500)).astype(np.float32),
         random.normal(0, 9, (3, 3)),
-        np.empty((3, 802), np.float32),
+        np.zeros((3, 1000), np.float32),
     )
-    kernels.move(lower, upper, 0.3, k, shifts, 0.002, 70, out)
-    mixed = (0.7 * lower + 0.3 * upper)[..., 70:471]
-    phases = shifts[:, :2] @ k[:, 70:471] - 0.002 * np.arange(401)
-    np.testing.assert_allclose(
-        out.view(np.complex64), (mixed[:, 0] + 1j * mixed[:, 1]) * np.exp(2j * np.pi * phases), atol=1e-4
-    )
+    times_s = np.linspace(0, 0.02, 500, dtype=np.float32)
+    kernels.move(lower, upper, 0.3, k, shifts, times_s, 50.0, 70, 471, out)
+    mixed, phases = 0.7 * lower + 0.3 * upper, shifts[:, :2] @ k - 50 * times_s
+    expected = (mixed[:, 0] + 1j * mixed[:, 1]) * np.exp(2j * np.pi * phases)
+    expected[:, :70] = expected[:, 471:] = 0
+    np.testing.assert_allclose(out.view(np.complex64), expected, atol=1e-4)
 
 
 def test_through_plane_motion_and_rejections_are_flagged():
@@ -138,7 +138,7 @@ def test_through_plane_motion_and_rejections_are_flagged():
 def test_both_parts_of_a_bilateral_region_count():
     distance = np.hypot(*(np.indices((64, 64)) - 32))
     large, small = np.roll(distance <= 3.5, 14, 0), np.roll(distance <= 2.3, -14, 0)
-    designer = Designer(K * 0.24, 64)
+    designer = PswfSolver(K * 0.24, 64)
     image = designer.image(designer.design(large | small, np.zeros(2), 2.0, even=True).weights).real
     assert image[small].mean() / image[large].mean() > 0.6
 

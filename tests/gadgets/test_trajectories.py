@@ -7,9 +7,10 @@ import pytest
 
 from knav import Pose, Readout, RoiResult
 from knav.regions.footprints import Grid
-from knav.roi import Region, RoiSettings, angles
-from knav.roi.angles import AngleFilters, turned
-from knav.roi.pswf import Designer
+from knav.roi import Region, RoiSettings
+from knav.roi.pswf import angles
+from knav.roi.pswf.angles import AngleFilters, turned
+from knav.roi.pswf.solver import PswfSolver
 from knav.volume import Volume
 from knav_sim.trajectories import spiral
 from support import STILL, Told, pose, run, told
@@ -50,8 +51,8 @@ def values(stream, region=DISC, field=False, fov_mm=FOV, interleaves=1, **settin
 @pytest.fixture
 def designs(monkeypatch):
     """Counts them."""
-    made, real = [], Designer.__init__
-    monkeypatch.setattr(Designer, "__init__", lambda *given: made.append(real(*given)))
+    made, real = [], PswfSolver.__init__
+    monkeypatch.setattr(PswfSolver, "__init__", lambda *given: made.append(real(*given)))
     return made
 
 
@@ -79,7 +80,7 @@ def test_a_still_object_is_steady_from_angle_to_angle_with_one_design(designs, a
 def test_a_rotated_filter_is_nearly_as_concentrated_and_as_quiet_as_its_own_design():
     grid, k = Grid(Pose(), FOV, 48), spiral(samples=1600)
     footprint, _ = grid.footprint(Region(name="a", center_mm=[35.0, -45, 0], radius_mm=8.5), {})
-    first, there = (Designer(0.24 * turned(k, angle), 48) for angle in (0, GOLDEN))
+    first, there = (PswfSolver(0.24 * turned(k, angle), 48) for angle in (0, GOLDEN))
     known, own = (each.design(footprint.mask, footprint.offset, 1.15) for each in (first, there))
     filters = AngleFilters(known.weights[None], k, first.areas, [footprint], grid, np.zeros(len(k)))
     weights = [1, 1j] @ filters.solved(GOLDEN)[0]

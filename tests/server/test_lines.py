@@ -70,7 +70,7 @@ def at_the_pixels_of(stock, volume, index=0):
     shape = np.array([stock.size, stock.rows])
     in_plane_mm = (np.moveaxis(np.indices(shape), 0, -1) - shape // 2) * stock.fov_mm / shape
     points_mm = stock.frame.apply(np.insert(in_plane_mm, 2, stock.height_mm(index), axis=2))
-    at = Volume(volume.data, volume.series.affine).indices(points_mm)
+    at = Volume(volume.data, volume.layout.affine).indices(points_mm)
     assert np.abs(at - at.round()).max() < 1e-3
     return volume.data[tuple(np.moveaxis(at.round().astype(int), -1, 0))]
 
@@ -135,7 +135,7 @@ def test_a_ball_is_answered_with_the_last_of_its_slices_and_the_slices_are_stack
     assert np.diff(spot := outcome.values("spot")) / spot[0] == pytest.approx([CHANGE] * 2, rel=0.1)
     first = outcome.volumes[0]
     voxels = np.transpose(np.unravel_index(first.regions["spot"], first.data.shape))
-    away_mm = Volume(first.data, first.series.affine).positions_mm(voxels) - stock.point_mm(SPOT_MM)
+    away_mm = Volume(first.data, first.layout.affine).positions_mm(voxels) - stock.point_mm(SPOT_MM)
     assert set(voxels[:, 2]) == {2, 3, 4}
     assert np.linalg.norm(away_mm, axis=1).max() < 11
     assert "projected" not in outcome.said

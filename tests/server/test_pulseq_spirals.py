@@ -7,7 +7,7 @@ import numpy as np
 import pypulseq as pp
 import pytest
 
-from knav.roi.pswf import Designer
+from knav.roi.pswf.solver import PswfSolver
 from knav_server.config import parse_config
 from knav_server.formats.mrd.acquisition import Acquisition
 from knav_server.formats.mrd.header import parse_header
@@ -72,8 +72,8 @@ def test_each_echo_is_a_frame_that_the_field_map_corrects(tmp_path, name):
 
 @pytest.mark.parametrize("echoes", [1, 2])
 def test_golden_angles_are_frames_of_one_design(tmp_path, monkeypatch, echoes):
-    made, real = [], Designer.__init__
-    monkeypatch.setattr(Designer, "__init__", lambda *given: made.append(real(*given)))
+    made, real = [], PswfSolver.__init__
+    monkeypatch.setattr(PswfSolver, "__init__", lambda *given: made.append(real(*given)))
     blocks = [b for n in range(7) for b in excite() + spiral(turn_deg=137.508 * n) * echoes + wait()]
     found = scanned(tmp_path, blocks, HZ)
     assert [(a.repetition, a.contrast) for a in found] == [(r, e) for r in range(7) for e in range(echoes)]

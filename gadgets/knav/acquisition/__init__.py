@@ -1,1 +1,1 @@
-"""From readouts to frames: noise, regridding of Cartesian and EPI lines, and the Nyquist ghost."""
+"""From readouts to frames: noise, the regridding of Cartesian and EPI lines, and the Nyquist ghost."""

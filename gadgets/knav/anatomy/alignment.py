@@ -18,7 +18,7 @@ from knav.geometry import turn
 from knav.volume import Volume
 
 # All are chosen, on Colin27 and the simulator's head.
-_LEAST_SPAN_MM, _LEAST_SAMPLES = 40.0, 150
+_MIN_SPAN_MM, _MIN_SAMPLES = 40.0, 150
 _STARTS = [
     *(((pitch, 0, 0), down) for pitch, down in product((0, -20, 20), (0, 20))),
     *(((0, 0, 0), down) for down in (-18, 40)),
@@ -64,8 +64,8 @@ class _Fit:
 def align(model: HeadModel, image: Volume, *, rigid: bool = True) -> Alignment:
     """Rigid, or else affine. NaN in the image is missing. Raises InputError if the image does not suffice."""
     span_mm = float((image.voxel_mm * image.data.shape).min())
-    if span_mm < _LEAST_SPAN_MM:
-        raise InputError(f"cover only {span_mm:.0f} mm, and {_LEAST_SPAN_MM:.0f} mm are needed")
+    if span_mm < _MIN_SPAN_MM:
+        raise InputError(f"cover only {span_mm:.0f} mm, and {_MIN_SPAN_MM:.0f} mm are needed")
     tissue = Volume(foreground(np.nan_to_num(image.data, posinf=0, neginf=0)), image.affine)
     if not tissue.data.any():
         raise InputError("show nothing")
@@ -121,7 +121,7 @@ def _refine(
     for _ in range(steps):
         points_mm = samples.points_mm @ fit.to_model[:3, :3].T + fit.to_model[:3, 3]
         (used,) = np.nonzero(maps.weight.nearest(points_mm) > 0.01)
-        if len(used) < _LEAST_SAMPLES:
+        if len(used) < _MIN_SAMPLES:
             return _Fit(fit.to_model)
         points_mm, polynomials = points_mm[used], samples.polynomials[used]
         flat, shares, slopes = maps.corners(points_mm)
@@ -179,7 +179,7 @@ def _least_squares(columns: Array, values: Array, weights: Array) -> Array:
 
 
 def _correlation(a: Array, b: Array, weights: Array) -> float:
-    if weights.sum() < _LEAST_SAMPLES:
+    if weights.sum() < _MIN_SAMPLES:
         return 0.0
     (aa, ab), (_, bb) = np.cov(a, b, aweights=weights)
     return float(ab / np.sqrt(aa * bb + 1e-12))

@@ -1,27 +1,28 @@
 """The anatomy gadget: a scout or the first volume in, the anatomical image's place in the scanner out."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 
-from knav.acquisition.frames import FrameCollector, Shot
+from knav.acquisition.collector import FrameCollector
+from knav.acquisition.frames import Frame
 from knav.anatomy.alignment import Alignment, align
 from knav.anatomy.model import HeadModel
 from knav.anatomy.settings import AnatomySettings
 from knav.arrays import Array
 from knav.chain import Gadget
 from knav.errors import InputError
-from knav.images.gadget import ImagesGadget
+from knav.images.reconstruction import Reconstruction
 from knav.images.results import SeriesVolume
 from knav.images.settings import ImagesSettings
+from knav.regions.settings import RoiSettings
 from knav.regions.spaces import as_masks, into_scanner
-from knav.roi.settings import RoiSettings
 from knav.stream import AnatomyResult, Header, Notice, PoseResult, Readout, Result, ScoutResult
 from knav.volume import Volume
 
 DOUBTFUL_MATCH = 0.35
 """Between what a stranger's image and the subject's own gave, on Colin27's scout."""
-_MOST_SHOWN = 8
+_MAX_SHOWN = 8
 
 
 class Mismatch(InputError):
@@ -41,66 +42,41 @@ class AnatomyGadget(Gadget):
         roi: RoiSettings | None = None,
         volumes: Mapping[str, Volume] | None = None,
     ) -> None:
-        """`roi` and `volumes`: the regions to show on the image, and their masks."""
+        """`roi` has the regions to show on the image, and `volumes` their masks."""
         self._settings, self._model, self._roi, self._volumes = settings, model, roi, volumes or {}
         self._found: Alignment | None = None
         self._scouted = np.eye(4)
         """The affine of the scout that it was found in."""
-        self._first: list[Readout | PoseResult] = []
-        self._slices: list[int] = []
+        self._first: _FirstVolume | None = None
+        """It is reconstructed for as long as nothing has been aligned."""
 
-    def on_header(self, header: Header) -> Iterator[Result]:
-        self._header = header
-        self._frames = FrameCollector(header, self._roi.interleaves if self._roi else None)
-        yield from ()
+    def on_header(self, header: Header) -> Iterable[Result]:
+        """Prepare to reconstruct the first volume, in case no scout comes."""
+        self._first = _FirstVolume(header, self._roi.interleaves if self._roi else None)
+        return ()
 
     def on_result(self, result: Result) -> Iterator[Result]:
-        if isinstance(result, ScoutResult) and self._found:  # the reference pose is not the scout's
+        """Align to a scout, or move with one that comes again because the reference pose is not its own."""
+        if isinstance(result, ScoutResult) and self._found:
             yield self._result(result.density.affine @ np.linalg.inv(self._scouted))
         elif isinstance(result, ScoutResult):
             self._scouted = result.density.affine
             yield from self._align(result.density, "the scout")
-        elif isinstance(result, PoseResult) and not self._found:
-            self._keep(result)
+        elif isinstance(result, PoseResult) and self._first:
+            self._first.frames.add_pose(result)
 
     def on_readout(self, readout: Readout) -> Iterator[Result]:
-        if self._found or readout.role == "scout":
-            return
-        self._keep(readout)
-        if readout.role != "imaging" or readout.k_per_m.shape[1] < 2:
-            self._frames.pass_over(readout)
-            return
-        for frame in self._frames.add(Shot(readout, None, False)):
-            if not isinstance(frame, Notice) and not (first := frame.shots[0].readout).contrast:
-                is_again = first.slice in self._slices
-                self._slices.append(first.slice)
-                if is_again or len(self._slices) == self._header.encoding(first.encoding).slices:
-                    yield from self._align_to_images()
-                    return
+        """Without a scout, align to the first volume as soon as it is complete."""
+        if self._first and self._first.ends_with(readout):
+            yield from self._align(self._first.volume(), "the first images")
 
     def on_close(self) -> Iterator[Result]:
-        if not self._found:
-            yield from self._align_to_images()
-
-    def _keep(self, item: Readout | PoseResult) -> None:
-        """Of the navigators before any image, the first and the last few say all that the images need."""
-        self._first.append(item)
-        if len(self._first) > 64 and all(map(_is_of_a_navigator, self._first[-64:])):
-            del self._first[-32]
-
-    def _align_to_images(self) -> Iterator[Result]:
-        roi = self._roi and self._roi.model_copy(update={"regions": []})
-        images, items, self._first = ImagesGadget(ImagesSettings(), roi), self._first, []
-        made = list(images.on_header(self._header))
-        for item in items:
-            made += images.on_readout(item) if isinstance(item, Readout) else images.on_result(item)
-        first = next((each for each in (*made, *images.on_close()) if isinstance(each, SeriesVolume)), None)
-        if first is None:
-            raise Mismatch("the scan has neither a scout nor images to align it to")
-        yield from self._align(Volume(first.data, first.series.affine), "the first images")
+        """Align to what has come, if no volume was complete."""
+        if self._first:
+            yield from self._align(self._first.volume(), "the first images")
 
     def _align(self, image: Volume, target: str) -> Iterator[Result]:
-        self._first, self._target = [], target
+        self._first, self._target = None, target
         try:
             found = align(self._model, image)
         except InputError as error:
@@ -130,9 +106,37 @@ class AnatomyGadget(Gadget):
             match=self._found.match,
             is_doubtful=self._found.match < DOUBTFUL_MATCH,
             aligned_to=self._target,
-            regions=as_masks(*placed, most=_MOST_SHOWN) if placed else {},
+            regions=as_masks(*placed, most=_MAX_SHOWN) if placed else {},
         )
 
 
-def _is_of_a_navigator(item: Readout | PoseResult) -> bool:
-    return isinstance(item, PoseResult) or item.role == "navigator"
+class _FirstVolume:
+    """The reconstruction of a scan's first volume, with the default `[images]`."""
+
+    def __init__(self, header: Header, interleaves: int | None) -> None:
+        self.frames = FrameCollector(header, interleaves)
+        self._reconstruction = Reconstruction(ImagesSettings())
+        self._waiting: list[Frame] = []
+        self._slices: set[int] = set()
+
+    def ends_with(self, readout: Readout) -> bool:
+        """Take a readout, and say whether all slices have now come, or one has come again."""
+        self._reconstruction.add_readout(readout, self.frames.navigator)
+        ended = [frame for frame in self.frames.add(readout) if isinstance(frame, Frame)]
+        self._waiting += ended
+        for frame in ended:
+            if not frame.first.contrast:
+                is_again = frame.first.slice in self._slices
+                self._slices.add(frame.first.slice)
+                if is_again or len(self._slices) == frame.encoding.slices:
+                    return True
+        return False
+
+    def volume(self) -> Volume:
+        """Reconstruct the frames so far, and give their first volume."""
+        frames = [*self._waiting, *(frame for frame in self.frames.close() if isinstance(frame, Frame))]
+        results = [result for frame in frames for result in self._reconstruction.add_frame(frame)]
+        for result in (*results, *self._reconstruction.close()):
+            if isinstance(result, SeriesVolume):
+                return result.volume
+        raise Mismatch("the scan has neither a scout nor images to align it to")

@@ -8,6 +8,8 @@ from knav.settings import FileName, FileNames, Settings
 
 
 class AnatomySettings(Settings):
+    """The `[anatomy]` table."""
+
     image: FileName
     """The subject's own image, from any session."""
     template: FileName | None = None

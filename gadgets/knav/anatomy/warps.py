@@ -14,7 +14,7 @@ from knav.volume import Volume
 # All are chosen.
 _LATTICE_MM, _VOXEL_MM, _MARGIN_MM = 3.0, 1.0, 9.0
 """A mask is warped exactly on the lattice, and linearly between its points, onto voxels of this size."""
-_MOST_PROBES = 3000
+_MAX_PROBES = 3000
 _ITERATIONS, _DAMPING, _SETTLED_MM = 60, 0.8, 0.02
 
 
@@ -90,7 +90,7 @@ def warped(mask: Volume, warp: Warp) -> Volume:
     """A mask where `warp` takes its points, by nearest neighbour, on a grid that just holds it."""
     held = np.argwhere(mask.data)
     extremes = held[np.r_[held.argmin(axis=0), held.argmax(axis=0)]]
-    probes_mm = warp.apply(mask.positions_mm(np.vstack([held[:: len(held) // _MOST_PROBES + 1], extremes])))
+    probes_mm = warp.apply(mask.positions_mm(np.vstack([held[:: len(held) // _MAX_PROBES + 1], extremes])))
     margin_mm = _MARGIN_MM + mask.voxel_mm.max()
     low_mm = probes_mm.min(axis=0) - margin_mm
     counts = np.ceil((probes_mm.max(axis=0) + margin_mm - low_mm) / _LATTICE_MM).astype(int) + 1

@@ -1,80 +1,104 @@
-"""What the encoding model needs beside the trajectory: coil sensitivities, the field, and where tissue is."""
+"""The calibration of a scan, which grows as its noise, scout and calibration lines come."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import replace
 
 import numpy as np
-from scipy.ndimage import map_coordinates
 
-from knav.arrays import Array
+from knav.acquisition.frames import Frame, PosedReadout
+from knav.acquisition.noise import NoiseModel
+from knav.calibration.autocalibration import CalibrationLines, autocalibrate
+from knav.calibration.maps import CoilCalibration, FrameMaps
+from knav.calibration.scouted import from_scout
 from knav.geometry import Pose
-from knav.scout.coils import interpolate
+from knav.stream import GradientDelays, Readout, Result, ScoutResult
 from knav.volume import Volume
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
 class Calibration:
-    """Points are patient coordinates, (points, 3). Beyond a grid its edge goes on, so one slice is enough."""
+    """What a scan has shown of its noise, coil sensitivities, field and gradient delays.
 
-    combination: Array
-    """(channels, coils): whitens the noise, and may compress."""
-    maps: Volume
-    """Complex64, (x, y, z, channels)."""
-    tissue: Volume
-    """1 where there is any, else 0."""
-    frequency_hz: Volume | None = None
-    """As in `exp(+2πi f t)`, without NaN."""
-    has_unit_norm: bool = False
-    """Whether the maps have, at every point: interpolation then restores it where their phase turns fast."""
+    A gadget shows it every readout and result, and asks it for the `maps` of a frame. Coil sensitivities
+    come from the scout if there is one, and otherwise from the slice's own data by ESPIRiT.
+    """
 
-    def sensitivities(self, points_mm: Array) -> Array:
-        """Complex64, (channels, points)."""
-        table = self.maps.data
-        if thin := [axis for axis in range(3) if table.shape[axis] == 1]:
-            table = np.tile(table, [1 + (axis in thin) for axis in range(4)])
-        places = np.clip(self.maps.indices(points_mm), 0, np.array(table.shape[:3]) - 1.001)
-        out = np.zeros((len(places), table.shape[3]), np.complex64)
-        interpolate(np.ascontiguousarray(table).view(np.float32), places, out.view(np.float32))
-        if self.has_unit_norm:
-            out /= np.linalg.norm(out, axis=1, keepdims=True) + np.float32(1e-30)
-        return np.ascontiguousarray(out.T)
+    def __init__(
+        self,
+        field_map: Volume | None = None,
+        *,
+        uses_scout_field: bool = True,
+        per_coil: bool | None = None,
+        from_any_centre: bool = False,
+    ) -> None:
+        """`field_map` is in Hz. With `uses_scout_field`, a scout's takes its place.
 
-    def has_tissue(self, points_mm: Array) -> Array:
-        return np.asarray(_at(self.tissue, points_mm) > 0.5)
+        `per_coil` says whether frames get coil sensitivities; by default slabs and undersampled slices do.
+        With `from_any_centre`, a non-Cartesian frame needs no calibration lines to calibrate itself.
+        """
+        self.noise = NoiseModel()
+        self.field_map = field_map
+        """In Hz, with the head in its reference pose and NaN where there is no tissue."""
+        self.scout: ScoutResult | None = None
+        self._uses_scout_field, self._per_coil = uses_scout_field, per_coil
+        self._from_any_centre = from_any_centre
+        self._delays: GradientDelays | None = None
+        self._lines = CalibrationLines()
+        self._autocalibrated: dict[tuple[int, int, int], CoilCalibration] = {}
+        """By encoding space, slice and number of coils."""
 
-    def field_hz(self, points_mm: Array) -> Array:
-        return _at(self.frequency_hz, points_mm) if self.frequency_hz else np.zeros(len(points_mm))
+    def add_readout(self, readout: Readout) -> None:
+        """Learn from a readout of any role."""
+        if readout.role == "noise":
+            self.noise.add(readout.data)
+        else:
+            self._lines.add(readout)
 
+    def add_result(self, result: Result) -> None:
+        """Learn from a result of any kind."""
+        if isinstance(result, ScoutResult):
+            self.scout = result
+            if self._uses_scout_field:
+                self.field_map = result.frequency_hz
+        elif isinstance(result, GradientDelays):
+            self._delays = result
 
-@dataclass(frozen=True, eq=False)
-class Scene:
-    """What is known of the coils and the head, at points in the coordinates of a readout."""
+    @property
+    def scouted_head(self) -> Pose:
+        """The head's pose during the scout."""
+        if not self.scout:
+            return Pose()
+        matrix = self.scout.head.density.affine @ np.linalg.inv(self.scout.density.affine)
+        return Pose(matrix[:3, :3], matrix[:3, 3])
 
-    frame: Pose
-    """From those to the patient's, in which the coils stay."""
-    calibration: Calibration | None = None
-    to_calibrated: Pose = field(default_factory=Pose)
-    """From those to where the same tissue was during the calibration."""
-    field_map: Callable[[Array], Array] | None = None
-    """In Hz, in place of the calibration's."""
+    def delay_s(self, geometry: Pose) -> float:
+        """The gradient delay in a readout's plane: as a navigator has measured it, or else the scout."""
+        if self._delays:
+            return self._delays.in_plane_s(geometry)
+        return self.scout.head.delay_s if self.scout else 0.0
 
-    def sensitivities(self, points_mm: Array) -> Array:
-        if not self.calibration:
-            return np.ones((1, len(points_mm)), np.complex64)
-        return self.calibration.sensitivities(self.frame.apply(points_mm))
+    def maps(self, frame: Frame, at: PosedReadout) -> FrameMaps:
+        """The maps for a frame, in the geometry and the pose of one of its readouts."""
+        wants_coils = (frame.is_slab or frame.is_undersampled) if self._per_coil is None else self._per_coil
+        coils = (self._from_scout(frame) or self._from_own_data(frame)) if wants_coils else None
+        return FrameMaps(at.readout.frame, at.head, coils, self.field_map, self.scouted_head)
 
-    def has_tissue(self, points_mm: Array) -> Array:
-        if not self.calibration:
-            return np.ones(len(points_mm), bool)
-        return self.calibration.has_tissue(self.to_calibrated.apply(points_mm))
+    def _from_scout(self, frame: Frame) -> CoilCalibration | None:
+        if not self.scout or self.scout.head.combination.shape[1] != len(frame.first.data):
+            return None
+        coils = from_scout(self.scout.head)
+        return coils if self._uses_scout_field else replace(coils, frequency_hz=None)
 
-    def field_hz(self, points_mm: Array) -> Array:
-        if self.field_map:
-            return self.field_map(points_mm)
-        if not self.calibration:
-            return np.zeros(len(points_mm))
-        return self.calibration.field_hz(self.to_calibrated.apply(points_mm))
+    def _from_own_data(self, frame: Frame) -> CoilCalibration | None:
+        first = frame.first
+        key = first.encoding, first.slice, len(first.data)
+        if key not in self._autocalibrated and (self._per_coil or self._calls_for_autocalibration(frame)):
+            whitening = self.noise.whitening(len(first.data))
+            if coils := autocalibrate(self._lines.of(frame.readouts), frame.encoding, whitening):
+                self._autocalibrated[key] = coils
+        return self._autocalibrated.get(key)
 
-
-def _at(volume: Volume, points_mm: Array) -> Array:
-    return np.asarray(map_coordinates(volume.data, volume.indices(points_mm).T, float, 1, "nearest"))
+    def _calls_for_autocalibration(self, frame: Frame) -> bool:
+        if frame.encoding.has_lines:
+            return frame.is_undersampled
+        if self._lines.has(frame.first):
+            return True
+        return self._from_any_centre and (frame.encoding.acceleration > 1 or not frame.is_slab)

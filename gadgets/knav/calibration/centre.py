@@ -12,7 +12,7 @@ _NEAR = 0.7
 """A cell is sampled if a sample is this near: Nyquist's rate leaves 0.5, and twofold acceleration 1."""
 _MARGIN = {2: 4, 3: 1}
 """Cells beyond the block that are fitted too, for the tails of the interpolation."""
-_MOST_SAMPLES, _RIDGE = 12_000, 1e-4
+_MAX_SAMPLES, _RIDGE = 12_000, 1e-4
 
 
 def sampled_block(k: Array) -> list[range]:
@@ -48,7 +48,7 @@ def gridded(k: Array, data: Array, block: list[range]) -> Array:
         np.add.at(values, cells, data[:, inside].T)
         values /= np.bincount(cells, minlength=len(values))[:, None]
     else:
-        inside = np.random.default_rng(0).permutation(inside)[:_MOST_SAMPLES]
+        inside = np.random.default_rng(0).permutation(inside)[:_MAX_SAMPLES]
         kernel = np.ones((len(inside), 1), np.float32)
         for along, count in zip(places[inside].T, shape, strict=True):
             sinc = np.sinc(along[:, None] - np.arange(count)).astype(np.float32)

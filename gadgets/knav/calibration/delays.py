@@ -7,7 +7,7 @@ from knav.arrays import Array
 
 
 def delayed(k: Array, dwell_s: float, delay_s: float) -> Array:
-    """Of one readout, (samples, axes)."""
+    """One readout's trajectory, (samples, axes), as it is `delay_s` late."""
     if not (delay_s and dwell_s and len(k) > 3):
         return k
     samples = np.arange(len(k))

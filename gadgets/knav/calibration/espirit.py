@@ -11,19 +11,19 @@ from knav.arrays import Array
 
 _KERNEL = {2: 5, 3: 4}
 _FAINTEST = 0.02
-"""Of the largest singular value: the rest is the null space."""
-_MOST_RANK = 0.75
-"""As a share of all dimensions, lest noise leave no null space. Chosen."""
+"""Singular values under this share of the largest belong to the null space."""
+_MAX_RANK = 0.75
+"""The signal space has at most this share of all dimensions, lest noise leave no null space. Chosen."""
 _PHASE_WIDTH = 0.025
-"""Over which the object's phase is smoothed, as a share of the field of view. Chosen."""
+"""The object's phase is smoothed over this share of the field of view. Chosen."""
 _ITERATIONS = 8
-"""Of the power method, from the low-resolution image, which is near the answer wherever there is tissue."""
+"""The power method needs few, as it starts from the low-resolution image, which is near the answer."""
 
 
 def espirit(block: Array, shape: Sequence[int]) -> tuple[Array, Array]:
     """Maps of unit norm, (*shape, channels), and their eigenvalues, which are near 1 on the object.
 
-    `block`: (channels, ...), with k = 0 at index n // 2 of each axis. Voxel n // 2 is the middle of the
+    `block` is (channels, ...), with k = 0 at index n // 2 of each axis. Voxel n // 2 is the middle of the
     field of view. The maps take the phase of the object, which is thus real at low resolution.
     """
     channels, *sizes = block.shape
@@ -31,7 +31,7 @@ def espirit(block: Array, shape: Sequence[int]) -> tuple[Array, Array]:
     patches = sliding_window_view(np.moveaxis(block, 0, -1), [*kernel, channels])
     rows = patches.reshape(-1, np.prod(kernel) * channels)
     squares, vectors = scipy.linalg.eigh(rows.T @ rows.conj(), driver="evd", check_finite=False)
-    rank = np.clip((squares > _FAINTEST**2 * squares[-1]).sum(), 1, _MOST_RANK * len(squares))
+    rank = np.clip((squares > _FAINTEST**2 * squares[-1]).sum(), 1, _MAX_RANK * len(squares))
     signal = vectors[:, -int(rank) :]
     projector = (signal @ signal.conj().T).reshape(*kernel, channels, *kernel, channels)
     # Projecting every patch is a convolution, and so a matrix for each voxel.

@@ -1,4 +1,4 @@
-"""A calibration from the scout."""
+"""Coil sensitivities, the field and the tissue, from the scout."""
 
 from functools import lru_cache
 
@@ -7,30 +7,30 @@ import scipy.ndimage as ndimage
 from scipy.spatial.distance import cdist
 
 from knav.arrays import Array
-from knav.calibration.calibration import Calibration
+from knav.calibration.maps import CoilCalibration
 from knav.scout.coils import PADDING, thinned
 from knav.scout.head import ScoutedHead
 from knav.volume import Volume
 
 _FAINTEST = 0.15
-"""Of bright tissue: the rest is the ringing around the head. Chosen."""
+"""What has less than this share of bright tissue's signal is the ringing around the head. Chosen."""
 _SMOOTHING = ((0.7, 1.0), (2.0, 0.02), (5.0, 1e-3))
 """The field map's kernel is a sum of Gaussians: widths in voxels, and weights. Its tails fill the holes."""
 _HEIGHT_MM = 175.0
-"""Below the top of the head, over which the common factor is found."""
+"""The common factor is fitted down to this far below the top of the head."""
 _SOURCES_MM, _APART_MM, _FACTOR_MM = 40.0, 24.0, 50.0
-"""Of the harmonic functions' sources from the skin and from each other, and the common factor's detail."""
+"""The distance of the harmonic sources from the skin and from each other, and the common factor's detail."""
 
 
 @lru_cache(maxsize=1)
-def from_scout(head: ScoutedHead) -> Calibration:
-    """With the head where the scout found it."""
+def from_scout(head: ScoutedHead) -> CoilCalibration:
+    """The calibration with the head where the scout found it."""
     density = head.density
     is_bright = density.data > _FAINTEST * np.quantile(density.data[density.data > 0], 0.8)
     tissue = ndimage.binary_fill_holes(ndimage.binary_closing(is_bright) | is_bright)
     padded = density.affine @ np.block([[np.eye(3), np.full((3, 1), -PADDING)], [np.eye(4)[3]]])
     maps = Volume(head.maps.table, padded)
-    return Calibration(
+    return CoilCalibration(
         combination=head.combination,
         maps=Volume(
             (maps.data * _harmonic_factor(maps, np.pad(tissue, PADDING))).astype(np.complex64), padded

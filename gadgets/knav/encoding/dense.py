@@ -3,24 +3,26 @@
 The products run on two threads, in fixed parts, so that they round alike in every run.
 """
 
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import scipy.linalg
 
 from knav.arrays import Array
+from knav.parallel import share
 from knav.progress import steps
 
 _ROWS = 384
-"""Of a large matrix at a time."""
+"""A large matrix is worked on in blocks of this many rows."""
 _SHARED_FROM = 1 << 29
 """The multiplications above which a product is worth a second thread."""
 
 
 class DenseTransform:
+    """F as a matrix in single precision."""
+
     def __init__(self, points_mm: Array, k_per_mm: Array, field_hz: Array, times_s: Array) -> None:
-        """`points_mm`: (voxels, 3), each with a frequency. `k_per_mm`: (samples, 3), each with a time."""
+        """Each voxel has a place, (voxels, 3), and a frequency; each sample a k, (samples, 3), and a time."""
         places = np.column_stack([points_mm, field_hz]).astype(np.float32)
         rates = (2 * np.pi * np.vstack([-k_per_mm.T, times_s])).astype(np.float32)
         self.matrix = np.empty((len(places), len(times_s)), np.complex64)
@@ -43,22 +45,21 @@ class DirectSolver:
     """
 
     def __init__(self, transform: DenseTransform, sensitivities: Array, ridge: float) -> None:
-        """`ridge`: μ, over the median of the diagonal of TᴴT."""
+        """`ridge` is μ over the median of the diagonal of TᴴT."""
         matrix, maps = transform.matrix, np.ascontiguousarray(sensitivities.T, np.complex64)
         diagonal = matrix.shape[1] * np.vecdot(maps, maps).real
         # The second term keeps the matrix positive definite in single precision.
         self.mu = float(ridge * np.median(diagonal) + 1e-5 * diagonal.max())
         self._blocks = _blocks(len(matrix))
         self._lower = np.zeros((len(matrix), len(matrix)), np.complex64)
-        """L, below its diagonal blocks."""
+        """The factor L, below its diagonal blocks."""
         self._inverses: list[Array] = []
-        """Of those blocks."""
-        with ThreadPoolExecutor(1) as other:
-            for block in steps("solving the encoding model", self._blocks):
-                self._factor(block, matrix, maps, other)
+        """The inverses of those blocks."""
+        for block in steps("solving the encoding model", self._blocks):
+            self._factor(block, matrix, maps)
 
     def solve(self, images: Array) -> Array:
-        """(..., voxels)."""
+        """Apply the inverse to images, (..., voxels), by forward and back substitution."""
         x, lower = np.array(images, np.complex64).reshape(-1, images.shape[-1]), self._lower
         for block, inverse in zip(self._blocks, self._inverses, strict=True):
             x[:, block] = (x[:, block] - x[:, : block.start] @ lower[block, : block.start].T) @ inverse.T
@@ -68,8 +69,8 @@ class DirectSolver:
             x[:, : block.start] -= x[:, block] @ lower[block, : block.start]
         return x.conj().reshape(images.shape)
 
-    def _factor(self, block: slice, matrix: Array, maps: Array, other: ThreadPoolExecutor) -> None:
-        """One block of columns, from those before it."""
+    def _factor(self, block: slice, matrix: Array, maps: Array) -> None:
+        """Find one block of the columns of L from those before it."""
         lower, done = self._lower, slice(block.start)
         earlier = lower[block, done].conj().T
 
@@ -77,7 +78,7 @@ class DirectSolver:
             normal = (matrix[rows] @ matrix[block].conj().T) * (maps[rows] @ maps[block].conj().T)
             lower[rows, block] = normal.conj() - lower[rows, done] @ earlier
 
-        _in_two(other, fill, slice(block.start, len(lower)))
+        _in_two(fill, slice(block.start, len(lower)))
         corner = lower[block, block] + self.mu * np.eye(block.stop - block.start, dtype=np.float32)
         inverse = scipy.linalg.lapack.ctrtri(scipy.linalg.cholesky(corner, lower=True), lower=True)[0]
         self._inverses.append(inverse)
@@ -92,20 +93,19 @@ class MatrixSolver:
         normal = (weighted @ transform.matrix.T).astype(complex) + mu * np.eye(len(weighted))
         self._matrix = weighted.T @ np.linalg.inv(normal).T.astype(np.complex64)
 
-    def image(self, samples: Array) -> Array:
-        """From (channels, samples) to (channels, voxels)."""
-        return np.asarray(samples @ self._matrix)
+    def images(self, frames: Sequence[Array]) -> list[Array]:
+        """From each frame's (channels, samples) to its (channels, voxels)."""
+        return [samples @ self._matrix for samples in frames]
 
 
 def _blocks(count: int) -> list[slice]:
     return [slice(start, min(start + _ROWS, count)) for start in range(0, count, _ROWS)]
 
 
-def _in_two(other: ThreadPoolExecutor, work: Callable[[slice], object], rows: slice) -> None:
+def _in_two(work: Callable[[slice], object], rows: slice) -> None:
     middle = (rows.start + rows.stop) // 2
-    second = other.submit(work, slice(middle, rows.stop))
-    work(slice(rows.start, middle))
-    second.result()
+    halves = slice(rows.start, middle), slice(middle, rows.stop)
+    share(lambda index: work(halves[index]), 2)
 
 
 def _product(left: Array, right: Array) -> Array:
@@ -113,6 +113,5 @@ def _product(left: Array, right: Array) -> Array:
     if rows.size * right.shape[1] < _SHARED_FROM:
         return np.asarray(rows @ right).reshape(*left.shape[:-1], -1)
     out = np.empty((len(rows), right.shape[1]), np.complex64)
-    with ThreadPoolExecutor(1) as other:
-        _in_two(other, lambda some: np.matmul(rows[some], right, out=out[some]), slice(0, len(rows)))
+    _in_two(lambda some: np.matmul(rows[some], right, out=out[some]), slice(0, len(rows)))
     return out.reshape(*left.shape[:-1], -1)

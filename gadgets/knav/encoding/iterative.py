@@ -1,14 +1,40 @@
-"""Images by preconditioned conjugate gradients on the weighted normal equations (Pruessmann et al. 2001)."""
+"""Preconditioned conjugate gradients on the weighted normal equations (Pruessmann et al., MRM 2001)."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator, cg
 
 from knav.arrays import Array
 from knav.encoding.model import Transform
 
+Operator = Callable[[Array], Array]
 _CONVERGED = 1e-6
 """The tolerance that single precision allows."""
+
+
+def conjugate_gradients(
+    normal: Operator, right: Array, precondition: Operator, tolerance: float, max_steps: int
+) -> tuple[Array, int]:
+    """Solve `normal(x) = right` with SciPy, for arrays of any shape. Returns x and the number of steps.
+
+    It ends when the residual's norm is under `tolerance` times that of `right`.
+    """
+
+    def on_vectors(operator: Operator) -> LinearOperator:
+        shape = right.size, right.size
+        return LinearOperator(shape, lambda x: operator(x.reshape(right.shape)).ravel(), dtype=right.dtype)
+
+    steps: list[Array] = []
+    x, _ = cg(
+        on_vectors(normal),
+        right.ravel(),
+        rtol=tolerance,
+        maxiter=max_steps,
+        M=on_vectors(precondition),
+        callback=steps.append,
+    )
+    return x.reshape(right.shape), len(steps)
 
 
 class IterativeSolver:
@@ -23,51 +49,33 @@ class IterativeSolver:
         model: Transform,
         weights: Array,
         mu: float,
-        precondition: Callable[[Array], Array],
+        precondition: Operator,
         *,
         tolerance: float = 5e-3,
-        most_steps: int = 30,
+        max_steps: int = 30,
     ) -> None:
-        """`tolerance`: of the residual over the right-hand side, in the preconditioner's norm."""
+        """`tolerance` and `max_steps` apply to the first frame."""
         self._model, self._weights, self._mu = model, weights.astype(np.float32), np.float32(mu)
-        self._precondition, self._tolerance, self._most_steps = precondition, tolerance, most_steps
-        self.steps, self._length = 0, 1.0
+        self._precondition, self._tolerance, self._max_steps = precondition, tolerance, max_steps
+        self.steps = 0
+        """The number of steps that each frame gets, or 0 while the first has not set it."""
+        self._step_length = 1.0
 
     def image(self, samples: Array) -> Array:
-        """From one frame's (channels, samples), scaled to about 1."""
+        """Solve for one frame's samples, (channels, samples), which should be scaled to about 1."""
         right = self._model.adjoint(samples * self._weights)
         if self.steps == 1:
-            return self._length * self._precondition(right)
-        limits = (_CONVERGED, self.steps) if self.steps else (self._tolerance, self._most_steps)
-        image, steps, self._length = conjugate_gradients(self._normal, right, self._precondition, *limits)
+            return self._step_length * self._precondition(right)
+        limits = (_CONVERGED, self.steps) if self.steps else (self._tolerance, self._max_steps)
+        image, steps = conjugate_gradients(self._normal, right, self._precondition, *limits)
         self.steps = self.steps or steps
+        if self.steps == 1:
+            self._step_length = float(np.linalg.norm(image) / np.linalg.norm(self._precondition(right)))
         return image
+
+    def images(self, frames: Sequence[Array]) -> list[Array]:
+        """Solve for each frame in turn."""
+        return [self.image(samples) for samples in frames]
 
     def _normal(self, image: Array) -> Array:
         return np.asarray(self._model.adjoint(self._model.forward(image) * self._weights) + self._mu * image)
-
-
-def conjugate_gradients(
-    normal: Callable[[Array], Array],
-    right: Array,
-    precondition: Callable[[Array], Array],
-    tolerance: float,
-    most_steps: int,
-) -> tuple[Array, int, float]:
-    """The x with normal(x) = right, the number of steps, and the length of the last."""
-    x, residual, direction = np.zeros_like(right), right, precondition(right)
-    first = size = _dot(residual, direction)
-    steps, length = 0, 1.0
-    while steps < most_steps and size > tolerance**2 * first:
-        product = normal(direction)
-        steps, length = steps + 1, size / _dot(direction, product)
-        x += length * direction
-        residual = residual - length * product
-        preconditioned = precondition(residual)
-        before, size = size, _dot(residual, preconditioned)
-        direction = preconditioned + size / before * direction
-    return x, steps, length
-
-
-def _dot(first: Array, second: Array) -> float:
-    return float(np.vdot(first, second).real)

@@ -15,7 +15,7 @@ from knav.arrays import Array
 
 
 class Transform(Protocol):
-    """F. Both directions take any leading axes."""
+    """F, the Fourier encoding with off-resonance. Both directions take any leading axes."""
 
     def forward(self, images: Array) -> Array:
         """From (..., voxels) to (..., samples)."""
@@ -26,6 +26,8 @@ class Transform(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class EncodingModel:
+    """T: a Fourier transform F after the coil sensitivities C."""
+
     transform: Transform
     sensitivities: Array
     """C: complex64, (channels, voxels)."""
@@ -37,6 +39,11 @@ class EncodingModel:
     def adjoint(self, samples: Array) -> Array:
         """Tᴴ, from (..., channels, samples) to (..., voxels)."""
         return combined(self.sensitivities, self.transform.adjoint(samples))
+
+
+def coil_power(sensitivities: Array) -> Array:
+    """The diagonal of CᴴC: each voxel's sum over the channels of its squared sensitivities."""
+    return np.asarray(np.vecdot(sensitivities.T, sensitivities.T).real)
 
 
 def combined(maps: Array, images: Array) -> Array:

@@ -8,7 +8,7 @@ from knav.encoding.model import Transform
 
 # Both are chosen.
 _MAX_CYCLES = 12.0
-"""Per readout, from the central frequency. Beyond them a voxel is dephased whatever its frequency."""
+"""A voxel that gains more cycles on the central frequency during a readout is dephased anyway."""
 _NODES_PER_CYCLE, _EXTRA_NODES = 4, 12
 """The number of times, and of frequencies, over which the SVD is taken."""
 
@@ -31,9 +31,9 @@ class OffResonant:
         tolerance: float = 1e-4,
         dtype: type = np.complex128,
     ) -> None:
-        """`field_hz`: (voxels,); where it is NaN, `centre_hz` stands in.
+        """`field_hz` is (voxels,); where it is NaN, `centre_hz` stands in.
 
-        `tolerance`: the least singular value that is kept, over the largest.
+        `tolerance` is the least singular value that is kept, over the largest.
         """
         self._transform = transform
         field_hz = np.where(np.isfinite(field_hz), field_hz, centre_hz)
@@ -48,7 +48,7 @@ class OffResonant:
 
 
 def with_field(transform: Transform, field_hz: Array | None, times_s: Array) -> Transform:
-    """In single precision, and to within a few parts in a thousand."""
+    """The transform with a field, if there is one: in single precision, to a few parts in a thousand."""
     if field_hz is None:
         return transform
     return OffResonant(transform, field_hz, times_s, float(np.median(field_hz)), 5e-3, np.complex64)

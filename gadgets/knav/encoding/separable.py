@@ -15,22 +15,24 @@ from knav.encoding.offresonance import with_field
 
 _SAME = 1e-3
 """Coordinates this close, in cycles/FOV, are equal."""
-_SHORTEST, _MOST_KINDS = 4, 8
-"""Of a line, in samples; and the number of different ways in which lines may be sampled. Chosen."""
+_SHORTEST, _MAX_KINDS = 4, 8
+"""The fewest samples in a line, and the number of ways in which lines may be sampled. Chosen."""
 
 
 @dataclass(frozen=True, eq=False)
-class Lines:
+class CartesianLines:
+    """A trajectory of straight lines along the read axis, all of one length."""
+
     across: Array
     """Each line's k along the other axes, (lines, 1 or 2), in cycles/FOV."""
     along: Array
     """The read coordinates of each kind of line, such as forward and reversed, (kinds, samples)."""
     kinds: Array
-    """(lines,)."""
+    """Which row of `along` each line has, (lines,)."""
 
     @classmethod
-    def of(cls, k_per_fov: Array) -> "Lines | None":
-        """None unless the samples are such lines, of one length."""
+    def of(cls, k_per_fov: Array) -> "CartesianLines | None":
+        """The lines of a trajectory, (samples, 2 or 3), or None if it does not consist of such."""
         steps = np.flatnonzero(np.abs(k_per_fov[:, 1:] - k_per_fov[0, 1:]).max(axis=1) > _SAME)
         if not len(steps) or steps[0] < _SHORTEST or len(k_per_fov) % steps[0]:
             return None
@@ -38,14 +40,14 @@ class Lines:
         if np.ptp(k[..., 1:], axis=1).max() > _SAME:
             return None
         kinds, along = np.full(len(k), -1), list[Array]()
-        while (kinds < 0).any() and len(along) < _MOST_KINDS:
+        while (kinds < 0).any() and len(along) < _MAX_KINDS:
             along.append(k[kinds.argmin(), :, 0])
             kinds[np.abs(k[..., 0] - along[-1]).max(axis=1) <= _SAME] = len(along) - 1
         return cls(k[:, 0, 1:], np.array(along), kinds) if (kinds >= 0).all() else None
 
     @property
     def shares(self) -> Array:
-        """Of each line in its row of k-space: 1, unless others lie within a cycle/FOV of it."""
+        """Each line's share of its row of k-space: 1, unless others lie within a cycle/FOV of it."""
         cells, index = np.unique(np.floor(self.across - self.across[0] + 0.5), axis=0, return_inverse=True)
         return np.asarray(1 / np.bincount(index.ravel(), minlength=len(cells))[index.ravel()])
 
@@ -61,22 +63,24 @@ class LineTransform:
 
     def __init__(
         self,
-        lines: Lines,
+        lines: CartesianLines,
         shape: tuple[int, ...],
         field: tuple[Array, Array] | None = None,
         offset: float = 0.0,
     ) -> None:
-        """`field`: each voxel's frequency in Hz, and each line's time in s. `offset`: in voxels."""
+        """`field` has each voxel's frequency in Hz and each line's time in s. The grid is moved by `offset`
+        voxels along both axes.
+        """
         self._lines, self._shape = lines, shape
         x, y = ((np.arange(size) - size // 2 + offset) / size for size in shape)
         self._read = _phasors(-x[:, None] * lines.along[:, None, :])
-        """(kinds, x, samples)."""
+        """The transform along read, (kinds, x, samples)."""
         self._members = [np.flatnonzero(lines.kinds == kind) for kind in range(len(lines.along))]
         cycles = -(lines.across * y)[None]
         if field:
             cycles = cycles + field[0].reshape(shape[0], 1, -1) * field[1][:, None]
         self._phase = _phasors(cycles)
-        """(x or 1, lines, y)."""
+        """The transform along phase, (x or 1, lines, y)."""
 
     def forward(self, images: Array) -> Array:
         columns = np.asarray(images, np.complex64).reshape(-1, *self._shape)
@@ -94,7 +98,7 @@ class LineTransform:
         return (hybrid @ self._phase.conj()).transpose(1, 0, 2).reshape(*samples.shape[:-1], -1)
 
     def preconditioner(self, sensitivities: Array | None, mu: float) -> Callable[[Array], Array]:
-        """The inverse of the blocks of TᴴWT + μ, where W is `Lines.areas` over the number of voxels."""
+        """The inverse of the blocks of TᴴWT + μ, where W is the lines' areas over the number of voxels."""
         weights = (self._lines.shares / self._shape[1]).astype(np.float32)
         blocks = self._phase.conj().transpose(0, 2, 1) * weights @ self._phase
         if sensitivities is not None:
@@ -110,7 +114,7 @@ class LineTransform:
 
 
 def line_transform(
-    lines: Lines, shape: tuple[int, ...], times_s: Array, field_hz: Array | None, offset: float = 0.0
+    lines: CartesianLines, shape: tuple[int, ...], times_s: Array, field_hz: Array | None, offset: float = 0.0
 ) -> tuple[Transform, LineTransform]:
     """F, and its separable part, which lacks only what the field does within a line."""
     by_line = times_s.reshape(len(lines.kinds), -1)

@@ -1,1 +1,1 @@
-"""Images from the encoding model: each frame solved, stacked into volumes, and realigned."""
+"""Images from the encoding model: each frame is solved, and the slices are stacked and realigned."""

@@ -1,44 +1,94 @@
 """What the images gadget gives."""
 
 from dataclasses import dataclass, field
+from typing import Self
+
+import numpy as np
 
 from knav.arrays import Array
 from knav.geometry import Pose
-from knav.stream import Preview
+from knav.stream import Image
+from knav.volume import Volume
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Series:
-    """Volumes on one grid."""
+class SeriesLayout:
+    """The grid and the counters that the volumes of one series share."""
 
     number: int
-    """From 0, in the order in which the scan's series began."""
+    """It counts from 0, in the order in which the scan's series began."""
     shape: tuple[int, int, int]
     affine: Array
-    """4 × 4: voxel indices to patient coordinates, with the head in its reference pose."""
+    """The 4 × 4 map from voxel indices to patient coordinates, with the head in its reference pose."""
     axes: Pose
-    """Its rotation has the read, phase and slice directions."""
+    """The first slice's geometry, whose rotation has the read, phase and slice directions."""
     thickness_mm: float
+    """The thickness of each plane, which may be less than their spacing."""
     slices: list[int]
-    """The `idx.slice` of each plane; one for a slab."""
+    """The `idx.slice` of each plane. A slab has one."""
     counters: dict[str, int]
-    """What sets it apart from other series."""
+    """What sets it apart from other series. `user_N` is the Nth of `user_counters`."""
+    user_counters: tuple[int, ...] = ()
+    """Which of `idx.user` vary in the scan."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class SeriesVolume(Preview):
-    """It is no answer, and reaches no listener."""
+class SeriesVolume(Image):
+    """All slices of one time point as one `Image`. A slice that was lost or damaged is NaN.
 
-    series: Series
-    data: Array
-    """Float32 magnitudes; NaN in a slice that was lost or damaged."""
+    As an `Image` it is a slab with the slices' spacing, at the time of its earliest slice. If the slices are
+    stacked askew, only `layout.affine` places them exactly.
+    """
+
+    layout: SeriesLayout
     times_s: Array
-    """Of the centre of k-space, for each of `Series.slices`; NaN for one that did not come."""
-    repetition: int
-    average: int = 0
+    """The time of the centre of k-space for each of `layout.slices`, or NaN for one that did not come."""
     scan_counter: int = 0
-    """Of its last readout."""
+    """That of its last readout."""
     methods: frozenset[str] = frozenset()
-    """What was done to make it."""
+    """Which of `maps`, `field` and `realigned` went into it."""
     regions: dict[str, Array] = field(default_factory=dict)
-    """With a series' first volume: the flat indices of each region's voxels, in C order."""
+    """The flat indices of each region's voxels, in C order. Only a series' first volume has them."""
+
+    @classmethod
+    def of(
+        cls,
+        layout: SeriesLayout,
+        data: Array,
+        times_s: Array,
+        repetition: int,
+        *,
+        average: int = 0,
+        scan_counter: int = 0,
+        methods: frozenset[str] = frozenset(),
+    ) -> Self:
+        """A volume whose geometry and counters follow from its layout."""
+        grid, start_s = Volume(data, layout.affine), float(np.fmin.reduce(times_s))
+        read_mm, phase_mm, slice_mm = (grid.voxel_mm * data.shape).tolist()
+        counters = {name: layout.counters.get(name, 0) for name in ("contrast", "phase", "set")}
+        counters |= {"average": average, "repetition": repetition} | {f"user_{n}": 0 for n in range(8)}
+        for place, number in enumerate(layout.user_counters):
+            counters[f"user_{number}"] = layout.counters.get(f"user_{place}", 0)
+        return cls(
+            data=data,
+            frame=Pose(layout.axes.rotation, grid.positions_mm((np.array(data.shape) - 1) / 2)),
+            fov_mm=(read_mm, phase_mm, slice_mm),
+            time_s=None if np.isnan(start_s) else start_s,
+            index=scan_counter,
+            series=layout.number,
+            counters=counters,
+            layout=layout,
+            times_s=times_s,
+            scan_counter=scan_counter,
+            methods=methods,
+        )
+
+    @property
+    def repetition(self) -> int:
+        """Its `idx.repetition`."""
+        return self.counters["repetition"]
+
+    @property
+    def volume(self) -> Volume:
+        """Its magnitudes with their place in the scanner."""
+        return Volume(self.data, self.layout.affine)

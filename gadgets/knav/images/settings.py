@@ -8,6 +8,8 @@ from knav.settings import FileName, Settings
 
 
 class ImagesSettings(Settings):
+    """The `[images]` table."""
+
     matrix: list[Annotated[int, Field(ge=2, le=1024)]] | None = Field(
         default=None, min_length=2, max_length=3
     )

@@ -16,7 +16,7 @@ from knav.volume import Volume
 _MIN_COVERAGE = 0.5
 """The share of a pixel that a mask must cover for the pixel to belong. Chosen."""
 _MAX_POINTS, _MAX_PLANES, _MAX_POINTS_ACROSS = 1 << 22, 12, 3
-"""At which a mask is sampled: per slice, through its thickness, and across a pixel. Chosen, to bound time."""
+"""A mask is sampled at no more points per slice, through it, and across a pixel. Chosen, to bound time."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,14 +29,14 @@ class Footprint:
     offset: Array
     """The fraction of a pixel by which their grid is moved, (2,)."""
     centre_mm: Array
-    """Along the read and phase axes."""
+    """The centroid along the read and phase axes, (2,)."""
     extent_mm: float
-    """From the centre to the farthest pixel."""
+    """The distance from the centroid to the farthest pixel."""
     is_disc: bool
     field_hz: Array | None = None
     """The off-resonance on its grid, if known."""
     weights: Array | None = None
-    """Of a weighted mask: its mean over each pixel and the slice's thickness, (size, size)."""
+    """A weighted mask's mean over each pixel and the slice's thickness, (size, size)."""
 
 
 class Missed(InputError):
@@ -47,7 +47,7 @@ class Grid:
     """The size × size pixels of one slice; pixel size // 2 is in the middle."""
 
     def __init__(self, placement: Pose, fov_mm: tuple[float, float, float], size: int) -> None:
-        """`placement`: from the head in its reference pose to read, phase and slice coordinates."""
+        """`placement` maps the head in its reference pose to read, phase and slice coordinates."""
         self.placement, self.size = placement, size
         self.fov_mm, self._thickness_mm = np.array(fov_mm[:2]), fov_mm[2]
         self.pixel_mm = self.fov_mm / size
@@ -89,7 +89,7 @@ class Grid:
         return replace(found, is_disc=bool(region.radius_mm), weights=weights), remarks
 
     def off_slice(self, region: Region) -> tuple[float, float]:
-        """Of a shape: its distance from the middle plane, and the gap between its edge and the slice's."""
+        """A shape's distance from the middle plane, and the gap between its edge and the slice's, in mm."""
         heights_mm = self.placement.apply(np.atleast_2d(region.vertices_mm or region.center_mm or []))[:, 2]
         distance_mm = float(max(heights_mm.min(), -heights_mm.max()))
         reach_mm = 0.5 if region.vertices_mm else region.bounding_ball()[1]
@@ -146,7 +146,7 @@ class Grid:
     def _mask_on_slice(self, region: Region, name: str, volume: Volume) -> Array:
         """The pixels of which the mask covers half or more, in some plane within the slice's thickness.
 
-        Of a weighted mask: each pixel's weight.
+        For a weighted mask it gives each pixel's weight.
         """
         if name not in self._sampled_masks:
             self._sampled_masks[name] = self._sample(volume)

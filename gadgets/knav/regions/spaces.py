@@ -1,29 +1,24 @@
 """Regions that are given in the space of the subject's anatomical image."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Collection, Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from knav.arrays import Array
+from knav.regions.settings import RoiSettings
 from knav.regions.shapes import Region, expand
 from knav.volume import Volume
-
-if TYPE_CHECKING:
-    from knav.roi.settings import RoiSettings
 
 RAS_TO_LPS = np.array([-1.0, -1.0, 1.0])
 
 
 def in_scanner(settings: RoiSettings) -> RoiSettings:
-    """Without the regions that wait for an alignment."""
+    """The settings without the regions that wait for the anatomical image's alignment."""
     return settings.model_copy(update={"regions": [r for r in settings.regions if r.space != "anatomy"]})
 
 
 def moved(region: Region, move: Callable[[Array], Array], **changes: object) -> Region:
-    """With its points, (n, 3), mapped."""
+    """The region with its points, (n, 3), mapped by `move`, and with any other changes."""
     for key in ("center_mm", "vertices_mm"):
         if points := getattr(region, key):
             changes[key] = move(np.atleast_2d(points)).reshape(np.shape(points)).tolist()
@@ -33,7 +28,10 @@ def moved(region: Region, move: Callable[[Array], Array], **changes: object) -> 
 def into_scanner(
     settings: RoiSettings, volumes: Mapping[str, Volume], to_scanner: Array
 ) -> tuple[RoiSettings, dict[str, Volume]]:
-    """`to_scanner`: 4 × 4, from the anatomical image's LPS coordinates to the patient's."""
+    """The settings and masks with all regions in the scanner's space.
+
+    `to_scanner` is the 4 × 4 map from the anatomical image's LPS coordinates to the patient's.
+    """
 
     def move(ras_mm: Array) -> Array:
         return np.asarray((ras_mm * RAS_TO_LPS) @ to_scanner[:3, :3].T + to_scanner[:3, 3])

@@ -12,20 +12,30 @@ _STRETCH = 128  # samples, whose filters for a vector of regions stay in the fir
 
 @kernel
 def move(
-    lower: Array, upper: Array, share: float, k: Array, shifts: Array, cycles: float, start: int, out: Array
+    lower: Array,
+    upper: Array,
+    share: float,
+    k_per_mm: Array,
+    shifts_mm: Array,
+    times_s: Array,
+    offset_hz: float,
+    start: int,
+    stop: int,
+    out: Array,
 ) -> None:
-    """`out[r, n] = g[r, start + n] exp(2πi (k[start + n]·shifts[r] - cycles n))`, g between two tables.
+    """`out[r, n] = g[r, n] exp(2πi (k[n]·shifts[r] - offset_hz times[n]))` for n from `start` up to `stop`.
 
-    The tables are (regions, real and imaginary part, samples), k is (2, samples), `out` a float32 view.
+    g lies a `share` of the way from the table `lower` to `upper`, each (regions, real and imaginary part,
+    samples). k is (2, samples), and `out` is a float32 view.
     """
-    count, f = out.shape[1] // 2, np.float32
-    kx, ky = k[0, start : start + count], k[1, start : start + count]
+    f = np.float32
+    kx, ky, t = k_per_mm[0, start:stop], k_per_mm[1, start:stop], times_s[start:stop]
     for r in range(len(out)):
-        a, b = lower[r, 0, start : start + count], lower[r, 1, start : start + count]
-        c, d = upper[r, 0, start : start + count], upper[r, 1, start : start + count]
-        x, y, row = f(shifts[r, 0]), f(shifts[r, 1]), out[r]
-        for n in range(count):
-            turns = kx[n] * x + ky[n] * y - f(cycles) * f(np.int32(n))
+        a, b = lower[r, 0, start:stop], lower[r, 1, start:stop]
+        c, d = upper[r, 0, start:stop], upper[r, 1, start:stop]
+        x, y, row = f(shifts_mm[r, 0]), f(shifts_mm[r, 1]), out[r, 2 * start : 2 * stop]
+        for n in range(len(t)):
+            turns = kx[n] * x + ky[n] * y - f(offset_hz) * t[n]
             # Series in the half angle, good to 1e-5: the library's sine would not be vectorised.
             h = f(np.pi) * (turns - np.rint(turns))
             q = h * h

@@ -17,13 +17,15 @@ class _Volume:
 
 
 class SliceSums:
-    """Of one encoding space. The first volume shows which slices each region is on, so its sums come last."""
+    """Sums the slices of one encoding space. The first volume shows which slices each region is on, so all
+    its sums come with its last slice.
+    """
 
     def __init__(self, count: int | None) -> None:
-        """`count`: the header's number of slices."""
+        """`count` is the header's number of slices."""
         self._count = count or math.inf
         self._names: dict[int, list[str]] = {}
-        """Of the regions on each slice."""
+        """The regions on each slice."""
         self._spans: dict[str, int] = {}
         self._volumes: dict[Key, _Volume] = {}
         self._declared = self._count
@@ -36,7 +38,7 @@ class SliceSums:
     def add(
         self, readout: Readout, values: Mapping[str, float], flagged: tuple[str, ...]
     ) -> tuple[dict[str, float], tuple[str, ...]]:
-        """Takes the values of the regions on one slice. Gives those now whole, and their flags."""
+        """Take the regions' values on one slice, and give the sums that are now whole, with their flags."""
         key = frame_key(readout)[2:]
         volume = self._volumes.get(key)
         if not volume or readout.slice in volume.slices or readout.repetition != volume.repetition:

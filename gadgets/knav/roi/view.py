@@ -8,7 +8,7 @@ import numpy as np
 
 from knav.arrays import Array
 from knav.regions.footprints import Footprint
-from knav.roi.bank import ResidualMotion
+from knav.roi.following import Motion
 from knav.stream import Preview, Readout
 
 
@@ -18,9 +18,11 @@ class View(Preview):
 
     readouts: Sequence[Readout]
     areas: Array
+    """The k-space area of each sample, in (cycles/FOV)²."""
     fov_mm: Array
     footprints: Sequence[Footprint]
-    residual: ResidualMotion
+    motion: Motion
+    """How the regions had moved from their footprints."""
 
     def image(self, size: int) -> Array:
         """The root sum of squares over the coils, (size, size), along the read and phase axes."""

@@ -16,7 +16,7 @@ from knav_server.stages.images.files import Overview
 
 Shown = View | Overview | AnatomyResult | DiffusionResult
 _PIXELS = 96
-_MOST_OUTLINED, _MOST_CUTS = 200, 3
+_MAX_OUTLINED, _MAX_CUTS = 200, 3
 _TISSUE = 0.2
 """The share of the unweighted image's white above which a voxel is shown. The GFA of noise is high."""
 
@@ -54,8 +54,8 @@ def middle(indices: Array) -> Array:
 def _frame(view: View) -> str:
     """Read runs to the right and phase down."""
     image, last, outlines = view.image(_PIXELS), view.readouts[-1], []
-    cos, sin = math.cos(view.residual.angle), math.sin(view.residual.angle)
-    for footprint, shift_mm in zip(view.footprints, view.residual.shifts_mm, strict=True):
+    cos, sin = math.cos(view.motion.angle), math.sin(view.motion.angle)
+    for footprint, shift_mm in zip(view.footprints, view.motion.shifts_mm, strict=True):
         size, centre_mm, moved = len(footprint.mask), footprint.centre_mm, []
         for loop in loops(footprint.mask):
             from_centre_mm = (loop - size // 2 + footprint.offset) * view.fov_mm / size - centre_mm
@@ -70,7 +70,7 @@ def _frame(view: View) -> str:
 def _series(overview: Overview) -> Iterator[str]:
     voxels = {
         name: np.transpose(np.unravel_index(flat, overview.mean.data.shape))
-        for name, flat in list(overview.regions.items())[:_MOST_OUTLINED]
+        for name, flat in list(overview.regions.items())[:_MAX_OUTLINED]
     }
     return _planes(overview.name, overview.mean, voxels)
 
@@ -90,7 +90,7 @@ def _anatomy(anatomy: AnatomyResult) -> Iterator[str]:
 def _planes(title: str, volume: Volume, voxels: Mapping[str, Array]) -> Iterator[str]:
     """The grid's own planes through each of the first regions, which are given as indices."""
     data, voxels = volume.data, {name: each for name, each in voxels.items() if len(each)}
-    centres = {f" through {name}": middle(each) for name, each in list(voxels.items())[:_MOST_CUTS]}
+    centres = {f" through {name}": middle(each) for name, each in list(voxels.items())[:_MAX_CUTS]}
     level, drawn = white(data), set()
     for through, centre in (centres or {"": np.array(data.shape) // 2}).items():
         for cut in _cuts(volume.affine, data.shape):

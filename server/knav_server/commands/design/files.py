@@ -10,7 +10,7 @@ from knav.errors import InputError
 from knav.geometry import Pose
 from knav.regions.footprints import Grid
 from knav.regions.shapes import Region, expand
-from knav.roi.area import best_area
+from knav.roi.pswf.area import best_area
 from knav.volume import Volume
 from knav_server.commands.design.picture import draw
 from knav_server.commands.design.search import Budget, find_design
@@ -52,7 +52,7 @@ def run_design(
 
     design = find_design(footprint, grid, budget)
     area, on_area = best_area(footprint.mask, design.cells(grid))
-    prolate, gridding = design.prolate, design.designer.gridding(footprint.mask, footprint.offset)
+    prolate, gridding = design.prolate, design.solver.gridding(footprint.mask, footprint.offset)
     if prolate.concentration < budget.concentration:
         at_edge = design.radii_per_m[0] >= 499 * grid.size / grid.fov_mm.max()
         cure = "raise roi.matrix" if at_edge else "raise --samples, or enlarge the region"

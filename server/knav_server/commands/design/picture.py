@@ -7,11 +7,13 @@ from matplotlib.figure import Figure
 
 from knav.arrays import Array
 from knav.regions.footprints import Footprint, Grid
-from knav.roi.pswf import Filter
-from knav_server.commands.design.search import Design
+from knav.roi.pswf.solver import PswfFilter
+from knav_server.commands.design.search import SpiralDesign
 
 
-def draw(path: Path, footprint: Footprint, grid: Grid, area: Array, design: Design, gridding: Filter) -> None:
+def draw(
+    path: Path, footprint: Footprint, grid: Grid, area: Array, design: SpiralDesign, gridding: PswfFilter
+) -> None:
     figure = Figure(figsize=(13, 4.4), layout="constrained")
     k_space, *panels = figure.subplots(1, 3)
     cells = np.arange(grid.size) - grid.size // 2
@@ -26,7 +28,7 @@ def draw(path: Path, footprint: Footprint, grid: Grid, area: Array, design: Desi
     for panel, name, each in zip(
         panels, ("Prolate filter", "Gridding"), (design.prolate, gridding), strict=True
     ):
-        decibels = 20 * np.log10(np.abs(design.designer.image(each.weights * ramp)) + 1e-9)
+        decibels = 20 * np.log10(np.abs(design.solver.image(each.weights * ramp)) + 1e-9)
         mesh = panel.pcolormesh(x, y, decibels.T, vmin=-40, vmax=4, cmap="magma")
         panel.contour(x, y, footprint.mask.T, [0.5], colors="#00e5ff", linewidths=1)
         panel.set(

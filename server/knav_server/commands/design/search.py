@@ -9,8 +9,8 @@ import numpy as np
 from knav.arrays import Array
 from knav.errors import InputError
 from knav.regions.footprints import Footprint, Grid
-from knav.roi.area import best_area, ellipse_of
-from knav.roi.pswf import Designer, Filter
+from knav.roi.pswf.area import best_area, ellipse_of
+from knav.roi.pswf.solver import PswfFilter, PswfSolver
 from knav_sim.gradients import Limits, Traversal, evenly, spiral_curve
 
 _FEWEST_TURNS = 1.5
@@ -27,26 +27,26 @@ class Budget:
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
+class SpiralDesign:
     k_per_m: Array
     radii_per_m: tuple[float, float]
     angle: float
-    designer: Designer
-    prolate: Filter
+    solver: PswfSolver
+    prolate: PswfFilter
 
     def cells(self, grid: Grid) -> int:
         """The area that it covers, in (1/FOV)²."""
         return round(math.pi * math.prod(self.radii_per_m) * math.prod(grid.fov_mm / 1000))
 
 
-def find_design(footprint: Footprint, grid: Grid, budget: Budget) -> Design:
+def find_design(footprint: Footprint, grid: Grid, budget: Budget) -> SpiralDesign:
     """A round spiral says how much area the budget buys; the best area of that size suggests two ellipses."""
     found = [_sized(footprint, grid, budget, 1.0, 0.0)]
     aspect, angle = ellipse_of(best_area(footprint.mask, found[0].cells(grid))[0], grid.fov_mm)
     if aspect < 0.9:
         found += [_sized(footprint, grid, budget, max(aspect, 0.15) ** power, angle) for power in (0.5, 1)]
 
-    def merit(design: Design) -> tuple[float, float]:
+    def merit(design: SpiralDesign) -> tuple[float, float]:
         return min(design.prolate.concentration, budget.concentration), -float(
             np.linalg.norm(design.prolate.weights)
         )
@@ -54,7 +54,7 @@ def find_design(footprint: Footprint, grid: Grid, budget: Budget) -> Design:
     return max(found, key=merit)
 
 
-def _sized(footprint: Footprint, grid: Grid, budget: Budget, aspect: float, angle: float) -> Design:
+def _sized(footprint: Footprint, grid: Grid, budget: Budget, aspect: float, angle: float) -> SpiralDesign:
     fov_mm, duration_s = float(grid.fov_mm.max()), (budget.samples - 1) * budget.dwell_s
     nyquist = 1000 / fov_mm / budget.dwell_s
     least, most = _FEWEST_TURNS * 1000 / fov_mm, 500 * grid.size / fov_mm
@@ -65,14 +65,14 @@ def _sized(footprint: Footprint, grid: Grid, budget: Budget, aspect: float, angl
             > duration_s
         )
 
-    def made(radius: float) -> Design:
+    def made(radius: float) -> SpiralDesign:
         passage = evenly(spiral_curve(radius, fov_mm, aspect, angle), budget.limits, duration_s, nyquist)
         k_per_m = passage.at(np.linspace(0, 1, budget.samples))
-        designer = Designer(k_per_m * grid.fov_mm / 1000, grid.size)
-        prolate = designer.design(
+        solver = PswfSolver(k_per_m * grid.fov_mm / 1000, grid.size)
+        prolate = solver.design(
             footprint.mask, footprint.offset, budget.max_noise_gain, even=not footprint.is_disc
         )
-        return Design(k_per_m, (radius, aspect * radius), angle, designer, prolate)
+        return SpiralDesign(k_per_m, (radius, aspect * radius), angle, solver, prolate)
 
     if aspect == 1 and too_long(least):
         raise InputError(

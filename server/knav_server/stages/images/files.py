@@ -23,7 +23,7 @@ from knav_server.system.files import writing
 
 FORMAT_VERSION = 1
 IMAGE_NAMES = re.compile(r"images(_\d+)?(\.json|(_mean|_regions)?\.nii\.gz)")
-_MOST_SHOWN = 4
+_MAX_SHOWN = 4
 _DESCRIPTION = (
     "Magnitudes, (read, phase, slice, frame): each voxel's share of the raw signal. A frame's time is that "
     "of its earliest slice, on the clock of time_s in the tables; a slice's is that of its readout nearest "
@@ -43,33 +43,35 @@ class Overview(Preview):
 
 
 class ImageFiles:
-    """Raises InputError for a file that cannot be written."""
+    """Writes the volumes of all series as they come. A file that cannot be written raises InputError."""
 
     def __init__(self, folder: Path, header: Header, configuration: dict[str, Any]) -> None:
         self.folder, self._header, self._configuration = folder, header, configuration
-        self._series: dict[int, _Series] = {}
+        self._series: dict[int, _SeriesFiles] = {}
 
     @property
     def volumes(self) -> int:
+        """The number of volumes written so far."""
         return sum(series.file.count for series in self._series.values())
 
     def add(self, volume: SeriesVolume) -> int:
-        """Gives its index in its series."""
-        if (number := volume.series.number) not in self._series:
+        """Write a volume, and give its index in its series."""
+        if (number := volume.series) not in self._series:
             name = f"images_{number + 1}" if number else "images"
             with writing(self.folder / f"{name}.nii.gz"):
-                self._series[number] = _Series(self.folder, name, volume, self._header)
+                self._series[number] = _SeriesFiles(self.folder, name, volume, self._header)
         return self._series[number].add(volume)
 
     def overviews(self) -> list[Overview]:
-        shown = [series for series in self._series.values() if series.counts.any()][:_MOST_SHOWN]
+        """The means so far of the first few series."""
+        shown = [series for series in self._series.values() if series.counts.any()][:_MAX_SHOWN]
         return [
             Overview(s.name, Volume(s.mean(), s.layout.affine), s.regions, s.file.count, frozenset(s.methods))
             for s in shown
         ]
 
     def finish(self, cut_short: str | None) -> list[str]:
-        """Gives a line about each series. All that can be written is, before any fault is raised."""
+        """Close the files, and give a line about each series. A fault is raised only after the rest."""
         lines, faults = [], []
         for series in self._series.values():
             try:
@@ -81,10 +83,10 @@ class ImageFiles:
         return lines
 
 
-class _Series:
+class _SeriesFiles:
     def __init__(self, folder: Path, name: str, first: SeriesVolume, header: Header) -> None:
-        self._folder, self.name, self.layout, self.regions = folder, name, first.series, first.regions
-        self._affine = nifti.LPS_TO_RAS @ affine_in_dicom(first.series.affine, header.table_mm)
+        self._folder, self.name, self.layout, self.regions = folder, name, first.layout, first.regions
+        self._affine = nifti.LPS_TO_RAS @ affine_in_dicom(first.layout.affine, header.table_mm)
         self._stated_s = _stated_tr_s(header)
         self.file = SeriesFile(folder / f"{name}.nii.gz", self._affine, "knav images")
         self._total, self.counts = np.zeros(first.data.shape), np.zeros(first.data.shape[2], int)

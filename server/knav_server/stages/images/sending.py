@@ -6,7 +6,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from knav.images.results import SeriesVolume
-from knav.volume import Volume
 from knav_server.formats.mrd import ismrmrd
 from knav_server.formats.mrd.image import RawImage
 from knav_server.formats.mrd.messages import Id
@@ -19,8 +18,8 @@ _META = (
 
 
 def messages(volume: SeriesVolume, index: int) -> Iterator[bytes]:
-    """One for each slice that is not NaN, so that an answer never queues behind a whole volume."""
-    series, grid = volume.series, Volume(volume.data, volume.series.affine)
+    """A message for each slice that is not NaN, so that an answer never queues behind a whole volume."""
+    series, grid = volume.layout, volume.volume
     for plane, data in enumerate(np.split(volume.data, len(series.slices), axis=2)):
         if not np.isfinite(data).all():
             continue
@@ -30,7 +29,8 @@ def messages(volume: SeriesVolume, index: int) -> Iterator[bytes]:
             (index * len(series.slices) + plane + 1) % 2**16,
             len(_META),
         )
-        head.slice, head.repetition, head.average = series.slices[plane], volume.repetition, volume.average
+        head.slice, head.repetition = series.slices[plane], volume.repetition
+        head.average = volume.counters["average"]
         head.contrast, head.set, head.phase = (series.counters[name] for name in ("contrast", "set", "phase"))
         head.user_int[:2] = volume.scan_counter, index
         head.matrix_size[:] = data.shape

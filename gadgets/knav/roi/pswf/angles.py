@@ -21,13 +21,13 @@ from knav.regions.footprints import Footprint, Grid
 _MATCHED, _OUTER_WEIGHT = 0.85, 0.01
 """Beyond this share of the way to the edge of the FOV, where a spiral aliases, a response has this weight."""
 _RIDGE, _STEPS = 0.002, 12
-"""Of the conjugate gradients; the ridge is over the typical eigenvalue."""
+"""The ridge over the typical eigenvalue, and the number of conjugate gradient steps."""
 _PASSES, _ANGLES_PER_PASS = 2, 5
 _EXTRA_HARMONICS = 4
 _MAX_TABLE_BYTES = 1 << 27
 """Without room for a table, each frame's filters are solved for."""
 _MAX_MISFIT = 0.05
-"""In cycles/FOV, by which a sample may lie off a rotated copy, as under unequal gradient delays."""
+"""A sample may lie this many cycles/FOV off a rotated copy, as under unequal gradient delays."""
 
 
 def angle_of(k_per_m: Array, known_per_m: Array, fov_mm: Array) -> float | None:
@@ -39,6 +39,7 @@ def angle_of(k_per_m: Array, known_per_m: Array, fov_mm: Array) -> float | None:
 
 
 def turned(points: Array, angle: float) -> Array:
+    """Points, (..., 2), rotated by an angle in radians from the read toward the phase axis."""
     return np.asarray(points @ [[math.cos(angle), math.sin(angle)], [-math.sin(angle), math.cos(angle)]])
 
 
@@ -54,13 +55,13 @@ class AngleFilters:
         grid: Grid,
         times_s: Array,
     ) -> None:
-        """`weights`: as designed for `k_per_m`, (regions, samples). `areas`: 0 where a sample is unused."""
+        """`weights`, (regions, samples), were designed for `k_per_m`. An unused sample's area is 0."""
         self._k_per_m, self._grid, self._footprints = k_per_m, grid, footprints
         # A sample must lie within the grid's band at every angle.
         reach = np.linalg.norm(k_per_m, axis=1) * grid.fov_mm.max() / 1000
         self._used = (areas > 0) & (reach <= grid.size / 2 * (1 + 1e-5))
         self._density = (areas[self._used] / grid.size**2).astype(np.float32)
-        self._transform = _Turnable(k_per_m[self._used], grid)
+        self._transform = _RotatingTransform(k_per_m[self._used], grid)
         self._models: list[Transform] = [
             self._transform
             if f.field_hz is None
@@ -91,7 +92,7 @@ class AngleFilters:
             self._responses = list(np.mean([[r for _, r in self._matched(a)] for a in angles], axis=0))
 
     def at(self, angle: float) -> Array:
-        """(regions, real and imaginary part, samples), as `kernels.move` takes them."""
+        """The filters at an angle, (regions, real and imaginary part, samples), for `kernels.move`."""
         step = 2 * np.pi / self._count
         if self._filled < len(self._table):
             self._table[self._filled] = self.solved(step * self._filled)
@@ -124,7 +125,7 @@ class AngleFilters:
             yield scale * g, scale * response
 
 
-class _Turnable:
+class _RotatingTransform:
     """F at one angle after another, so that a field's terms are worked out once."""
 
     def __init__(self, k_per_m: Array, grid: Grid) -> None:

@@ -7,17 +7,13 @@ from typing import TypeVar
 import numpy as np
 from scipy.spatial import KDTree
 
-from knav.acquisition.frames import Shot
-from knav.calibration.surroundings import Surroundings
+from knav.acquisition.frames import Frame
 from knav.errors import InputError
 from knav.geometry import Pose
 from knav.regions.footprints import Footprint, Grid, Missed
+from knav.regions.points import RegionPoints, in_slab
+from knav.regions.settings import RoiSettings
 from knav.regions.shapes import Region, expand
-from knav.regions.solids import Solid, in_slab, on_slice
-from knav.roi.moving import Design
-from knav.roi.settings import RoiSettings
-from knav.roi.slices import SliceFilters
-from knav.roi.solved import SolvedRegions
 from knav.stream import Encoding, Notice
 from knav.volume import Volume
 
@@ -32,11 +28,11 @@ _CURE = (
     "space, or anywhere = true if it is meant"
 )
 _AS_BALL = "; roi.sum_slices = true makes it a ball"
-_Placed = TypeVar("_Placed", Footprint, Solid)
+_Placed = TypeVar("_Placed", Footprint, RegionPoints)
 
 
 class Placer:
-    """Places the regions on slices, and remembers which of them missed."""
+    """Places the regions on slices or in a slab, with notices, and remembers which of them missed."""
 
     def __init__(self, settings: RoiSettings, volumes: Mapping[str, Volume]) -> None:
         self._settings, self._volumes = settings, volumes
@@ -45,56 +41,58 @@ class Placer:
         self._placed: set[str] = set()
         self._first_miss: dict[str, str] = {}
         self._gaps_mm: dict[str, tuple[float, float]] = {}
-        """Of each projected shape, from its nearest slice: see `Grid.off_slice`."""
+        """How far each projected shape is from its nearest slice, as `Grid.off_slice` gives it."""
         self._stack: list[Pose] = []
         """The placements of the slices that are summed."""
 
-    def anew(self) -> "Placer":
-        return Placer(self._settings, self._volumes)
+    def on_slice(
+        self, frame: Frame, field_map: Volume | None, density: Volume | None
+    ) -> Generator[Notice, None, tuple[Grid, list[Footprint]]]:
+        """The grid of a slice's first frame, and the regions that lie on it.
 
-    def place(
-        self, shot: Shot, encoding: Encoding, surroundings: Surroundings
-    ) -> Generator[Notice, None, SliceFilters | SolvedRegions]:
-        """The regions on the slice or in the slab of a frame's first shot."""
-        grid, settings = self._grid(shot, encoding), self._settings
-        if surroundings.field_hz and not shot.readout.dwell_s:
+        `field_map` is in Hz, and `density` is a scout's. Both show the head in its reference pose.
+        """
+        grid, encoding = self._checked_grid(frame, field_map, density), frame.encoding
+        footprints = yield from self._each_region(
+            frame, lambda region: self._footprint(region, grid, field_map, encoding)
+        )
+        if len(self._slices_seen) == encoding.slices:
+            self._require_near()
+        if self._settings.sums_slices(encoding):
+            self._stack.append(grid.placement)
+            if len(self._stack) == encoding.slices:
+                yield from self._cut_by_the_stack(encoding)
+        return grid, footprints
+
+    def in_slab(
+        self, frame: Frame, field_map: Volume | None, density: Volume | None
+    ) -> Generator[Notice, None, list[RegionPoints]]:
+        """The regions that lie in the slab of its first frame. The arguments are those of `on_slice`."""
+        placement, fov_mm = self._checked_grid(frame, field_map, density).placement, frame.encoding.fov_mm
+        if not (fov_mm and fov_mm[2]):
+            raise InputError(
+                "the header gives no depth for the 3-D readouts' field of view; set input.fov_mm"
+            )
+        return (
+            yield from self._each_region(
+                frame, lambda region: in_slab(region, self._volumes, placement, np.array(fov_mm))
+            )
+        )
+
+    def _checked_grid(self, frame: Frame, field_map: Volume | None, density: Volume | None) -> Grid:
+        (readout, _, _), encoding = frame.arrived[0], frame.encoding
+        if encoding.fov_mm is None:
+            raise InputError(
+                f"the header gives no field of view for encoding space {readout.encoding}; set input.fov_mm"
+            )
+        if field_map and not readout.dwell_s:
             raise InputError(
                 "off-resonance correction needs the imaging readouts' sample_time_us, which is 0"
             )
-        if surroundings.density and not self._slices_seen:
-            self._require_tissue(surroundings.density, grid, encoding, is_slab=surroundings.is_slab)
-        if surroundings.is_slab:
-            fov_mm = np.array(encoding.fov_mm)
-            if not fov_mm[2]:
-                raise InputError(
-                    "the header gives no depth for the 3-D readouts' field of view; set input.fov_mm"
-                )
-            solids = yield from self._each_region(
-                shot, encoding, lambda region: in_slab(region, self._volumes, grid.placement, fov_mm)
-            )
-        else:
-            footprints = yield from self._each_region(
-                shot, encoding, lambda region: self._on_slice(region, grid, surroundings.field_hz, encoding)
-            )
-            if len(self._slices_seen) == encoding.slices:
-                self._require_near()
-            if settings.sums_slices(encoding):
-                self._stack.append(grid.placement)
-                if len(self._stack) == encoding.slices:
-                    yield from self._cut_by_the_stack(encoding)
-            if not surroundings.calibration:
-                return SliceFilters(footprints, grid, settings)
-            fov_mm, solids = np.append(grid.fov_mm, 0), [on_slice(each, grid) for each in footprints]
-        head = shot.navigator.pose if shot.navigator else Pose()
-        design = Design(
-            fov_mm,
-            settings.matrix,
-            settings.max_noise_gain,
-            settings.start_ms / 1000,
-            surroundings.delay_s,
-            moving=settings.follow_pose and surroundings.has_poses,
-        )
-        return SolvedRegions(solids, surroundings.scene(shot.readout.frame, head), head, design, settings)
+        grid = Grid(readout.frame.inverse() @ frame.arrived[0].head, encoding.fov_mm, self._settings.matrix)
+        if density and not self._slices_seen:
+            self._require_tissue(density, grid, encoding, is_slab=frame.is_slab)
+        return grid
 
     def _require_tissue(self, density: Volume, grid: Grid, encoding: Encoding, *, is_slab: bool) -> None:
         """A shape that is projected is judged where it is and where it lands. Either will do."""
@@ -124,9 +122,9 @@ class Placer:
                 raise InputError(f"region {name!r} is {distance_mm:.0f} mm off the nearest slice. {_CURE}")
 
     def _each_region(
-        self, shot: Shot, encoding: Encoding, locate: Callable[[Region], tuple[_Placed, list[str]]]
+        self, frame: Frame, locate: Callable[[Region], tuple[_Placed, list[str]]]
     ) -> Generator[Notice, None, list[_Placed]]:
-        index, placed, missed = shot.readout.slice, list[_Placed](), 0
+        index, encoding, placed, missed = frame.first.slice, frame.encoding, list[_Placed](), 0
         for region in self.regions:
             if region.only_on and index not in region.only_on:
                 continue
@@ -146,7 +144,7 @@ class Placer:
         self._slices_seen.add(index)
         return placed
 
-    def _on_slice(
+    def _footprint(
         self, region: Region, grid: Grid, field_hz: Volume | None, encoding: Encoding
     ) -> tuple[Footprint, list[str]]:
         projects = self._settings.projects(region, encoding)
@@ -183,7 +181,7 @@ class Placer:
                 )
 
     def report_unplaced(self) -> Iterator[Notice]:
-        """At the end of a scan: the regions that were on no slice. It is an error if none was on any."""
+        """At the end of a scan, report the regions that were on no slice. It is an error if all were."""
         self._require_near()
         if self._first_miss and not self._placed:
             raise InputError(f"no region touches any slice; {next(iter(self._first_miss.values()))}")
@@ -194,15 +192,6 @@ class Placer:
                 )
             elif region.name in self._first_miss.keys() - self._placed and not region.each_label:
                 yield Notice(f"no value on any slice; {self._first_miss[region.name]}")
-
-    def _grid(self, shot: Shot, encoding: Encoding) -> Grid:
-        if encoding.fov_mm is None:
-            raise InputError(
-                f"the header gives no field of view for encoding space {shot.readout.encoding}; "
-                "set input.fov_mm"
-            )
-        head = shot.navigator.pose if shot.navigator else Pose()
-        return Grid(shot.readout.frame.inverse() @ head, encoding.fov_mm, self._settings.matrix)
 
 
 def _field_map_remarks(field_hz: Volume, grid: Grid, footprint: Footprint) -> Iterator[str]:

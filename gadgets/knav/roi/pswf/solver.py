@@ -14,13 +14,13 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, cg
 
 from knav.arrays import Array
 from knav.encoding.gridded import GriddedTransform
+from knav.encoding.iterative import conjugate_gradients
 from knav.encoding.model import Transform
 from knav.encoding.offresonance import OffResonant, region_hz
-from knav.roi.davidson import Subspace
+from knav.roi.pswf.davidson import Subspace
 
 _MIN_RIDGE = 1e-3
 """μ/λ at r = 0. Chosen: on Lindquist's spiral, less gains hardly any concentration, and noise soars."""
@@ -41,7 +41,9 @@ _FIT_RIDGES, _FIT_STEPS = 0.01 * 4.0 ** np.arange(7), 12
 
 
 @dataclass(frozen=True, eq=False)
-class Filter:
+class PswfFilter:
+    """One region's filter, with its figures of merit."""
+
     weights: Array
     """The conjugate of g, (samples,): `weights @ signal` weighs the region's voxels by 1 on average."""
     concentration: float
@@ -49,10 +51,10 @@ class Filter:
     noise_gain: float
     """Its noise over that of gridding and summing, at the same signal."""
     ridge: float
-    """μ."""
+    """The μ that it was designed with."""
 
 
-class Designer:
+class PswfSolver:
     """Designs filters for any number of regions on one trajectory."""
 
     def __init__(self, k_per_fov: Array, size: int) -> None:
@@ -60,10 +62,10 @@ class Designer:
         self._used = in_band(k_per_fov, size)
         self._nufft = GriddedTransform(k_per_fov[self._used].astype(float), (size, size), np.complex128)
         self.areas = np.zeros(len(k_per_fov))
-        """Of each sample, in (cycles/FOV)²; 0 for one that is not used."""
+        """The k-space area of each sample, in (cycles/FOV)²; 0 for one that is not used."""
         self.areas[self._used] = self._nufft.density_weights * size**2
 
-    def gridding(self, mask: Array, offset: Array) -> Filter:
+    def gridding(self, mask: Array, offset: Array) -> PswfFilter:
         """The filter that grids a frame and sums the region."""
         return self.design(mask, offset, np.inf, steps=1)
 
@@ -81,7 +83,7 @@ class Designer:
         field: tuple[Array, Array] | None = None,
         steps: int = 60,
         tolerance: float = 2e-5,
-    ) -> Filter:
+    ) -> PswfFilter:
         """The most concentrated filter within the cap on noise.
 
         `mask`: the region, boolean (size, size), on a grid moved by `offset` (2,), a fraction of a pixel.
@@ -97,9 +99,11 @@ class Designer:
         density = self._nufft.density_weights
         problem = _Problem(encoding, density, mask, p, max_noise_gain, even=even, steps=steps)
         g, solution = problem.solve(tolerance)
-        return Filter(self._weights(g, offset), solution.concentration, solution.noise_gain, solution.mu)
+        return PswfFilter(self._weights(g, offset), solution.concentration, solution.noise_gain, solution.mu)
 
-    def fit(self, target: Array, max_noise_gain: float, field: tuple[Array, Array] | None = None) -> Filter:
+    def fit(
+        self, target: Array, max_noise_gain: float, field: tuple[Array, Array] | None = None
+    ) -> PswfFilter:
         """The filter whose response is nearest to `target`, (size, size), within the cap on noise."""
         encoding, density = self._encoding(target > 0, field), self._nufft.density_weights
         w = target.ravel()
@@ -113,7 +117,7 @@ class Designer:
             if (noise_gain := float(np.linalg.norm(g) / gain / gridding_noise)) <= max_noise_gain:
                 break
         energy = np.abs(encoding.adjoint(g)) ** 2
-        return Filter(self._weights(g, np.zeros(2)), energy[w > 0].sum() / energy.sum(), noise_gain, mu)
+        return PswfFilter(self._weights(g, np.zeros(2)), energy[w > 0].sum() / energy.sum(), noise_gain, mu)
 
     def _encoding(self, mask: Array, field: tuple[Array, Array] | None) -> Transform:
         if not field:
@@ -129,10 +133,11 @@ class Designer:
 
 def _ridge_solution(encoding: Transform, density: Array, spectrum: Array, mu: float) -> Array:
     """(TTᴴ + μ)⁻¹ `spectrum`. The reciprocals of the density weights stand for TTᴴ in the preconditioner."""
-    shape = (len(spectrum),) * 2
-    normal = LinearOperator(shape, lambda g: encoding.forward(encoding.adjoint(g)) + mu * g, dtype=complex)
-    inverse = LinearOperator(shape, lambda g: g / (1 / density + mu), dtype=complex)
-    return np.asarray(cg(normal, spectrum, maxiter=_FIT_STEPS, M=inverse)[0])
+
+    def normal(g: Array) -> Array:
+        return np.asarray(encoding.forward(encoding.adjoint(g)) + mu * g)
+
+    return conjugate_gradients(normal, spectrum, lambda g: g / (1 / density + mu), 1e-5, _FIT_STEPS)[0]
 
 
 def in_band(k_per_fov: Array, size: int) -> Array:

@@ -6,15 +6,16 @@ import numpy as np
 import pytest
 
 from knav import InputError, Pose, Readout, Volume
-from knav.calibration.calibration import Calibration, Scene
+from knav.calibration.maps import CoilCalibration, FrameMaps
+from knav.encoding.band import Band
 from knav.encoding.dense import DenseTransform, DirectSolver
 from knav.encoding.model import EncodingModel
-from knav.regions.solids import Solid, in_slab
-from knav.roi import Region
-from knav.roi.band import Band
-from knav.roi.moving import Design, MovingFilters, Posture
-from knav.roi.solving import Solver
-from knav.roi.voxels import in_columns
+from knav.encoding.solvers import in_columns
+from knav.regions.points import RegionPoints, in_slab
+from knav.roi import Region, RoiSettings
+from knav.roi.filters import Stretch
+from knav.roi.per_coil.filters import PerCoilDesigner
+from knav.roi.per_coil.solver import PerCoilSolver
 from support import OBLIQUE, STILL, ball, pose
 
 FOV_MM = np.array([130.0, 130.0, 110.0])
@@ -45,7 +46,7 @@ def maps_at(points_mm):
 def calibration(hz_per_mm=0.0):
     affine = OBLIQUE.matrix @ np.block([[4 * np.eye(3), np.full((3, 1), -80)], [np.eye(4)[3]]])
     points = Volume(np.zeros(1), affine).positions_mm(np.moveaxis(np.indices((41,) * 3), 0, -1))
-    return Calibration(
+    return CoilCalibration(
         combination=np.eye(8),
         maps=Volume(maps_at(points).astype(np.complex64), affine),
         tissue=Volume(np.linalg.norm(points - OBLIQUE.translation_mm, axis=-1) < 52, affine),
@@ -69,15 +70,19 @@ def played(shape=head, at=STILL, frame=OBLIQUE, *, k_per_m=K, hz=0.0, hz_per_mm=
     return Readout(role="imaging", data=data.astype(np.complex64), k_per_m=K, frame=frame, dwell_s=DWELL_S)
 
 
-def designed(region=None, *, volumes=None, maps=True, cap=1.15, delay_s=0.0, hz_per_mm=0.0):
+def designed(region=None, *, volumes=None, maps=True, cap=1.15, delay_s=0.0, hz_per_mm=0.0, at=STILL):
+    """The region is given where it lies with the head in the pose `at`."""
     region = region or Region(name="a", center_mm=CENTRE.tolist(), radius_mm=14)
-    solid, _ = in_slab(region, volumes or {}, OBLIQUE.inverse(), FOV_MM)
-    scene = Scene(OBLIQUE, calibration(hz_per_mm) if maps else None, OBLIQUE)
-    return MovingFilters([played()], [solid], scene, STILL, Design(FOV_MM, 64, cap, 0, delay_s, moving=True))
+    points, _ = in_slab(region, volumes or {}, OBLIQUE.inverse(), FOV_MM)
+    seen = FrameMaps(OBLIQUE, at, calibration(hz_per_mm) if maps else None)
+    settings = RoiSettings(regions=[region], max_noise_gain=cap)
+    designer = PerCoilDesigner([points], seen, FOV_MM, settings, delay_s=delay_s, follows_head=at is STILL)
+    return designer.design([played()])
 
 
 def value(filters, readout, at=STILL, hz=0.0):
-    return np.linalg.norm(filters.apply([readout], [Posture(readout.frame, at, hz)]))
+    motion = filters._regions.motion(readout.frame, at, hz)
+    return abs(np.sum(filters.moved([readout], [Stretch(0, len(K), motion)]) * readout.data))
 
 
 @pytest.fixture(scope="module")
@@ -105,11 +110,11 @@ def test_the_solver_is_dense_algebra():
 def test_the_stated_concentration_is_that_of_the_response_and_coils_raise_it(filters):
     points = 3.5 * np.indices((31,) * 3).reshape(3, -1).T - 52.0
     points = points[np.linalg.norm(points, axis=1) < 52]
-    by_coil = np.exp(-2j * np.pi * points @ K.T / 1000) @ filters._terms[0][0].T
+    by_coil = np.exp(-2j * np.pi * points @ K.T / 1000) @ filters.terms[0][0].T
     energy = np.abs(np.sum(by_coil * maps_at(OBLIQUE.apply(points)), axis=1)) ** 2
     true = energy[np.linalg.norm(OBLIQUE.apply(points) - CENTRE, axis=1) < 14].sum() / energy.sum()
-    assert filters.concentrations[0] == pytest.approx(true, abs=0.02)
-    assert true > 0.85 > 0.5 > designed(maps=False).concentrations[0]
+    assert filters.quality.concentrations[0] == pytest.approx(true, abs=0.02)
+    assert true > 0.85 > 0.5 > designed(maps=False).quality.concentrations[0]
 
 
 def test_the_value_is_the_sum_over_the_region_with_coil_weights_of_unit_norm(filters):
@@ -124,15 +129,13 @@ def test_a_region_follows_the_head_among_coils_that_stay(filters, is_followed):
     moved = played(at=at, frame=at @ OBLIQUE if is_followed else OBLIQUE, hz=12)
     still = value(filters, played())
     assert value(filters, moved, at, 12) == pytest.approx(still, rel=0.005)
-    assert abs(np.linalg.norm(filters.apply([moved], [Posture(OBLIQUE, STILL)])) / still - 1) > 0.015
+    assert abs(value(filters, moved.but(frame=OBLIQUE)) / still - 1) > 0.015
 
 
 def test_the_derivatives_give_the_filter_that_is_designed_for_the_new_pose(filters):
     at = pose((1, 1, -1), (2, 2, -2))
     region = Region(name="a", center_mm=at.apply(CENTRE).tolist(), radius_mm=14)
-    solid, _ = in_slab(region, {}, OBLIQUE.inverse(), FOV_MM)
-    scene = Scene(OBLIQUE, calibration(), at.inverse() @ OBLIQUE)
-    anew = MovingFilters([played()], [solid], scene, at, Design(FOV_MM, 64, 1.15, 0, 0, moving=False))
+    anew = designed(region, at=at)
     shading = np.linalg.norm(maps_at(at.apply(CENTRE))) / np.linalg.norm(maps_at(CENTRE))
     assert value(filters, played(at=at), at) * shading == pytest.approx(
         value(anew, played(at=at), at), rel=0.005
@@ -164,20 +167,24 @@ def test_the_field_is_in_the_model(filters):
 
 def test_a_delay_that_is_measured_later_gives_the_filter_designed_with_it(filters):
     shifted, anew = designed(), designed(delay_s=6e-6)
-    shifted.delay(6e-6)
-    weights = [each._terms[0][0] for each in (anew, shifted, filters)]
+    shifted.set_delay(6e-6)
+    weights = [each.terms[0][0] for each in (anew, shifted, filters)]
     assert np.linalg.norm(weights[1] - weights[0]) < 0.25 * np.linalg.norm(weights[2] - weights[0])
 
 
 def test_the_cap_on_noise_holds():
     def noise(each):
-        return np.linalg.norm(each._terms[0][0])
+        return np.linalg.norm(each.terms[0][0])
 
     small = Region(name="a", center_mm=CENTRE.tolist(), radius_mm=12)
-    filters, summed, quiet = (designed(small, cap=cap) for cap in (1.15, 1, 0.9))
-    assert noise(filters) / noise(summed) == pytest.approx(filters.noise_gains[0], rel=0.02)
+    filters, summed, quiet = (designed(small, cap=cap) for cap in (1.15, 1.0, 0.9))
+    assert noise(filters) / noise(summed) == pytest.approx(filters.quality.noise_gains[0], rel=0.02)
     assert noise(quiet) / noise(summed) < 0.9 * 1.02
-    assert quiet.concentrations[0] < summed.concentrations[0] <= filters.concentrations[0]
+    assert (
+        quiet.quality.concentrations[0]
+        < summed.quality.concentrations[0]
+        <= filters.quality.concentrations[0]
+    )
 
 
 @pytest.mark.parametrize(
@@ -197,19 +204,19 @@ def test_the_columns_of_an_accelerated_epi_give_the_dense_solution(hz_per_mm, fi
     columns = np.arange(first_column, 12)
     k = [(x, y, 0) for n, y in enumerate(range(-12, 12, 2)) for x in columns[:: (-1) ** n]] / FOV_MM
     times_s, fov_mm = 4e-5 * (np.arange(len(k)) - len(k) / 2), FOV_MM * [1, 1, 0]
-    scene, band = Scene(OBLIQUE, calibration(hz_per_mm), OBLIQUE), Band.of(k, np.ones(3))
-    found = in_columns(k, times_s, band, fov_mm, scene)
+    maps, band = FrameMaps(OBLIQUE, coils=calibration(hz_per_mm)), Band.of(k, np.ones(3))
+    found = in_columns(k, times_s, band, fov_mm, maps)
     assert found.used.all()
     points = found.points_mm
-    f = np.exp(2j * np.pi * (np.outer(times_s, scene.field_hz(points)) - k @ points.T))
-    t = (scene.sensitivities(points)[:, None] * f).reshape(-1, len(points))
+    f = np.exp(2j * np.pi * (np.outer(times_s, maps.field_hz(points)) - k @ points.T))
+    t = (maps.sensitivities(points)[:, None] * f).reshape(-1, len(points))
     target = np.exp(-np.sum((points - [18, -12, 0]) ** 2, axis=1) / 150)
     true = t @ np.linalg.solve(t.conj().T @ t + found.mu * np.eye(len(points)), target)
     g = found.model.forward(found.solve(target[None]))
     assert np.linalg.norm(g.ravel() - true) < 0.01 * np.linalg.norm(true)
 
-    solid = Solid("a", points[target > 0.4], np.full((target > 0.4).sum(), found.cell), is_round=True)
-    fast = Solver(k, times_s, band, fov_mm, scene).filter(solid, 1.15, moving=False)
-    with mock.patch("knav.roi.voxels.in_columns", return_value=None):
-        slow = Solver(k, times_s, band, fov_mm, scene).filter(solid, 1.15, moving=False)
+    region = RegionPoints("a", points[target > 0.4], np.full((target > 0.4).sum(), found.cell), is_round=True)
+    fast = PerCoilSolver(k, times_s, band, fov_mm, maps).filter(region, 1.15, with_derivatives=False)
+    with mock.patch("knav.encoding.solvers.in_columns", return_value=None):
+        slow = PerCoilSolver(k, times_s, band, fov_mm, maps).filter(region, 1.15, with_derivatives=False)
     assert fast.concentration == pytest.approx(slow.concentration, abs=0.02)

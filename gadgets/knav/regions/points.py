@@ -1,4 +1,4 @@
-"""Regions as points in space, for filters that are solved from the encoding model."""
+"""Regions as sets of points, as per-coil filters and images take them."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -18,38 +18,52 @@ _MAX_POINTS = 1500
 
 
 @dataclass(frozen=True, eq=False)
-class Solid:
-    """A region B, in the read, phase and slice coordinates of a readout."""
+class RegionPoints:
+    """A region B as quadrature points, in the read, phase and slice coordinates of a readout."""
 
     name: str
     points_mm: Array
-    """(points, 3)."""
+    """The points, (points, 3)."""
     sizes: Array
-    """What each point stands for: in mm³, or in mm² on a slice."""
+    """The volume that each point stands for in mm³, or on a slice its area in mm²."""
     is_round: bool
+    """Whether it is a whole ball or disc, which a rotation about its centre does not change."""
     weights: Array | None = None
-    """Of each point, if the mask is weighted."""
+    """The weight of each point, if the mask is weighted."""
 
     @property
     def amounts(self) -> Array:
+        """Each point's size times its weight."""
         return self.sizes if self.weights is None else self.sizes * self.weights
 
     @property
     def centre_mm(self) -> Array:
+        """The centroid, (3,)."""
         return np.asarray(np.average(self.points_mm, axis=0, weights=self.sizes))
 
+    @property
+    def extent_mm(self) -> float:
+        """The distance from the centroid to the farthest point."""
+        return float(np.linalg.norm(self.points_mm - self.centre_mm, axis=1).max())
 
-def on_slice(footprint: Footprint, grid: Grid) -> Solid:
+
+def on_slice(footprint: Footprint, grid: Grid) -> RegionPoints:
+    """The centres of a footprint's pixels."""
     points = grid.points_mm[footprint.mask] + footprint.offset * grid.pixel_mm
     sizes = np.full(len(points), grid.pixel_mm.prod())
     weights = None if footprint.weights is None else footprint.weights[footprint.mask]
-    return pooled(Solid(footprint.name, np.pad(points, ((0, 0), (0, 1))), sizes, footprint.is_disc, weights))
+    return pooled(
+        RegionPoints(footprint.name, np.pad(points, ((0, 0), (0, 1))), sizes, footprint.is_disc, weights)
+    )
 
 
 def in_slab(
     region: Region, volumes: Mapping[str, Volume], placement: Pose, fov_mm: Array
-) -> tuple[Solid, list[str]]:
-    """A ball or a mask, and remarks for the user. `placement`: from the reference pose to the slab's axes."""
+) -> tuple[RegionPoints, list[str]]:
+    """The points of a ball or a mask within a slab, and remarks for the user.
+
+    `placement` maps the head in its reference pose to the slab's coordinates.
+    """
     weights = None
     if region.mask is not None:
         volume = volumes[region.mask]
@@ -79,22 +93,24 @@ def in_slab(
         )
     remarks = ["reaches the edge of the field of view, and is cut there"] * (not inside.all())
     sizes, is_round = np.full(inside.sum(), size), region.mask is None and inside.all()
-    solid = Solid(region.name, points[inside], sizes, is_round, None if weights is None else weights[inside])
-    return pooled(solid), remarks
+    region_points = RegionPoints(
+        region.name, points[inside], sizes, is_round, None if weights is None else weights[inside]
+    )
+    return pooled(region_points), remarks
 
 
-def pooled(solid: Solid, most: int = _MAX_POINTS) -> Solid:
-    """Into ever larger cells, each at its centre of mass."""
-    found, points_mm, amounts, cell_mm = solid, solid.points_mm, solid.amounts, 2.0
+def pooled(region_points: RegionPoints, most: int = _MAX_POINTS) -> RegionPoints:
+    """Pool the points in ever larger cells, each at its centre of mass, until they are few enough."""
+    found, points_mm, amounts, cell_mm = region_points, region_points.points_mm, region_points.amounts, 2.0
     while len(found.sizes) > most:
         cells = np.floor((points_mm - points_mm.min(axis=0)) / cell_mm).astype(int)
         cell = np.unique(np.ravel_multi_index(cells.T, cells.max(axis=0) + 1), return_inverse=True)[1]
-        sizes, totals = np.bincount(cell, solid.sizes), np.bincount(cell, amounts)
+        sizes, totals = np.bincount(cell, region_points.sizes), np.bincount(cell, amounts)
         found = replace(
-            solid,
+            region_points,
             points_mm=np.transpose([np.bincount(cell, amounts * along) / totals for along in points_mm.T]),
             sizes=sizes,
-            weights=None if solid.weights is None else totals / sizes,
+            weights=None if region_points.weights is None else totals / sizes,
         )
         cell_mm *= 1.3
     return found

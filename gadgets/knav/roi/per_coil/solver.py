@@ -10,13 +10,13 @@ from functools import cached_property
 import numpy as np
 
 from knav.arrays import Array
-from knav.calibration.calibration import Scene
+from knav.calibration.maps import FrameMaps
+from knav.encoding import solvers
+from knav.encoding.band import Band
 from knav.encoding.dense import DenseTransform
 from knav.encoding.model import EncodingModel, combined
 from knav.geometry import turn
-from knav.regions.solids import Solid
-from knav.roi.band import Band
-from knav.roi.voxels import voxels
+from knav.regions.points import RegionPoints
 
 _BLENDS = 0.1 * 1.5 ** np.arange(14)
 """How much of the matched filter is added under a cap below 1. It has the least noise, but aliases."""
@@ -24,11 +24,15 @@ _REPHASED = 0.5
 """The share of the field's phase at the echo which the target follows. Chosen: a dephased region's
 value swings with the field, and following all of it moves the target out of the band."""
 _STEP_MM, _STEP_RAD = 2.0, 0.02
-"""Of the finite differences."""
+"""The steps of the finite differences."""
+_PROLATE_STEPS, _ENOUGH = 3, 0.92
+"""Power iterations, and the concentration that ends them: more would narrow a large region to a bump."""
 
 
 @dataclass(frozen=True, eq=False)
-class SolvedFilter:
+class PerCoilFilter:
+    """One region's filter, with its figures of merit."""
+
     terms: Array
     """The conjugate of g, complex64, (terms, coils, samples): with one coil if there are no maps.
 
@@ -40,59 +44,63 @@ class SolvedFilter:
     """Its noise over that of summing the region in the model's image, at the same signal."""
 
 
-class Solver:
-    """The model of one frame, ready to be solved."""
+class PerCoilSolver:
+    """Designs filters for any number of regions on one trajectory."""
 
-    def __init__(self, k_per_mm: Array, times_s: Array, band: Band, fov_mm: Array, scene: Scene) -> None:
-        """`times_s`: from the excitation."""
+    def __init__(self, k_per_mm: Array, times_s: Array, band: Band, fov_mm: Array, maps: FrameMaps) -> None:
+        """`k_per_mm` is (samples, 3), and `times_s` counts from the excitation."""
         # The model counts from the echo, so the phase which the field has given by then is the object's.
         echo_s = times_s[np.linalg.norm(k_per_mm, axis=1).argmin()]
         times_s = times_s - echo_s
-        self._rephased_s = _REPHASED * echo_s if scene.calibration and scene.calibration.frequency_hz else 0.0
-        self._voxels = found = voxels(k_per_mm, times_s, band, fov_mm, scene)
+        self._rephased_s = _REPHASED * echo_s if maps.coils and maps.coils.frequency_hz else 0.0
+        self._system = found = solvers.for_filters(k_per_mm, times_s, band, fov_mm, maps)
         self.band, self.used, self._points, self._model = found.band, found.used, found.points_mm, found.model
-        self._scene, self._k, self._times_s = scene, k_per_mm[self.used], times_s[self.used]
+        self._maps, self._k, self._times_s = maps, k_per_mm[self.used], times_s[self.used]
 
-    def filter(self, solid: Solid, max_noise_gain: float, *, moving: bool) -> SolvedFilter:
-        """With `moving`, it comes with its derivatives."""
-        local = EncodingModel(self._transform(solid.points_mm), self._scene.sensitivities(solid.points_mm))
-        phasors = np.exp(2j * np.pi * self._rephased_s * self._scene.field_hz(solid.points_mm))
-        amounts, image, noise_gain = self._within_cap(solid, phasors, max_noise_gain)
+    def filter(self, region: RegionPoints, max_noise_gain: float, *, with_derivatives: bool) -> PerCoilFilter:
+        """The most concentrated filter within the cap on noise."""
+        local = EncodingModel(self._transform(region.points_mm), self._maps.sensitivities(region.points_mm))
+        phasors = np.exp(2j * np.pi * self._rephased_s * self._maps.field_hz(region.points_mm))
+        amounts, image, noise_gain = self._within_cap(region, phasors, max_noise_gain)
         g = self._model.forward(image)
         responses = self._model.transform.adjoint(g)
         inside, on_lattice = local.adjoint(g), combined(self._model.sensitivities, responses)
         # The solver has held the response down on its own lattice alone, so the points between count too.
-        everywhere = np.r_[on_lattice, self._voxels.between.adjoint(g)]
-        energy = solid.sizes @ np.abs(inside) ** 2
-        concentration = energy / max(energy, self._voxels.cell / 2 * np.sum(np.abs(everywhere) ** 2), 1e-300)
+        everywhere = np.r_[on_lattice, self._system.between.adjoint(g)]
+        energy = region.sizes @ np.abs(inside) ** 2
+        concentration = energy / max(energy, self._system.cell / 2 * np.sum(np.abs(everywhere) ** 2), 1e-300)
 
         changes = (
-            [*self._coil_changes(solid, responses), *self._turns(solid, amounts * phasors)] if moving else []
+            [*self._coil_changes(region, responses), *self._turns(region, amounts * phasors)]
+            if with_derivatives
+            else []
         )
         filters = (
-            np.concatenate([g[None], self._model.forward(self._voxels.solve(np.array(changes)))])
+            np.concatenate([g[None], self._model.forward(self._system.solve(np.array(changes)))])
             if changes
             else g[None]
         )
         # As with one filter for all coils: 1 on average over the region, times coil weights of unit norm.
-        shading = np.average(np.linalg.norm(local.sensitivities, axis=0), weights=solid.sizes)
-        scale = shading / (abs(np.average(inside / phasors, weights=solid.amounts)) or 1)
-        if solid.weights is not None:  # the response is to be the weights themselves, within the band
-            target = self.band.blurred(solid.points_mm, solid.points_mm, amounts)
+        shading = np.average(np.linalg.norm(local.sensitivities, axis=0), weights=region.sizes)
+        scale = shading / (abs(np.average(inside / phasors, weights=region.amounts)) or 1)
+        if region.weights is not None:  # the response is to be the weights themselves, within the band
+            target = self.band.blurred(region.points_mm, region.points_mm, amounts)
             scale *= np.average(target, weights=amounts)
-        return SolvedFilter(
+        return PerCoilFilter(
             self._for_all_samples(filters * np.float32(scale)), float(concentration), noise_gain
         )
 
     def _transform(self, points_mm: Array) -> DenseTransform:
-        return DenseTransform(points_mm, self._k, self._scene.field_hz(points_mm), self._times_s)
+        return DenseTransform(points_mm, self._k, self._maps.field_hz(points_mm), self._times_s)
 
-    def _within_cap(self, solid: Solid, phasors: Array, max_noise_gain: float) -> tuple[Array, Array, float]:
+    def _within_cap(
+        self, region: RegionPoints, phasors: Array, max_noise_gain: float
+    ) -> tuple[Array, Array, float]:
         """The best filter within the cap: its target's amounts, the image whose T it is, and its gain."""
-        amounts = [self.band.prolate(solid) if solid.weights is None else solid.amounts, solid.amounts]
-        targets = self.band.blurred(self._points, solid.points_mm, (phasors * amounts).T).T
-        images = self._voxels.solve(targets)
-        responses, flat = targets - self._voxels.mu * images, targets[1]
+        amounts = [_prolate(self.band, region) if region.weights is None else region.amounts, region.amounts]
+        targets = self.band.blurred(self._points, region.points_mm, (phasors * amounts).T).T
+        images = self._system.solve(targets)
+        responses, flat = targets - self._system.mu * images, targets[1]
         if max_noise_gain < 1:
             matched = self._model.adjoint(self._model.forward(flat))
             shares = _BLENDS[:, None] * abs(np.vdot(flat, responses[1])) / abs(np.vdot(flat, matched))
@@ -104,36 +112,47 @@ class Solver:
         best = next((n for n, gain in enumerate(gains) if gain <= max_noise_gain + 1e-6), len(gains) - 1)
         return amounts[min(best, 1)], images[best], float(gains[best])
 
-    def _coil_changes(self, solid: Solid, responses: Array) -> Array:
+    def _coil_changes(self, region: RegionPoints, responses: Array) -> Array:
         """What a shift and a turn of the coils take from the response, (6, voxels)."""
         by_shift = -combined(self._coil_slopes, responses)
-        return np.vstack([by_shift, np.cross(self._points - solid.centre_mm, by_shift.T).T])
+        return np.vstack([by_shift, np.cross(self._points - region.centre_mm, by_shift.T).T])
 
     @cached_property
     def _coil_slopes(self) -> Array:
-        """(3, channels, voxels), per mm."""
-        at, steps_mm = self._scene.sensitivities, _STEP_MM * np.eye(3)
+        """The gradient of the sensitivities per mm, (3, channels, voxels)."""
+        at, steps_mm = self._maps.sensitivities, _STEP_MM * np.eye(3)
         return np.array(
             [(at(self._points + step) - at(self._points - step)) / (2 * _STEP_MM) for step in steps_mm]
         )
 
-    def _turns(self, solid: Solid, amounts: Array) -> list[Array]:
+    def _turns(self, region: RegionPoints, amounts: Array) -> list[Array]:
         """The target's derivatives by a turn of the region about its centre."""
-        centre = solid.centre_mm
+        centre = region.centre_mm
 
         def turned(rotation_vector: Array) -> Array:
             return self.band.blurred(
-                self._points, centre + (solid.points_mm - centre) @ turn(rotation_vector).T, amounts
+                self._points, centre + (region.points_mm - centre) @ turn(rotation_vector).T, amounts
             )
 
-        steps_rad = () if solid.is_round else _STEP_RAD * np.eye(3)
+        steps_rad = () if region.is_round else _STEP_RAD * np.eye(3)
         return [(turned(step) - turned(-step)) / (2 * _STEP_RAD) for step in steps_rad]
 
     def _for_all_samples(self, filters: Array) -> Array:
-        """As weights on the data as they come."""
+        """Turn filters into weights on the data as they come, with every coil and sample."""
         weights = filters.conj()
-        if calibration := self._scene.calibration:
-            weights = calibration.combination.T.astype(np.complex64) @ weights
+        if coils := self._maps.coils:
+            weights = coils.combination.T.astype(np.complex64) @ weights
         whole = np.zeros((*weights.shape[:2], len(self.used)), np.complex64)
         whole[..., self.used] = weights
         return whole
+
+
+def _prolate(band: Band, region: RegionPoints) -> Array:
+    """The region's PSWF for the band: the amounts at its points whose blur has most of its energy there."""
+    amounts = region.sizes
+    for _ in range(_PROLATE_STEPS):
+        blur = band.blurred(region.points_mm, region.points_mm, amounts)
+        if region.sizes @ blur**2 > _ENOUGH * (amounts @ blur):
+            break
+        amounts = region.sizes * blur / blur.max()
+    return amounts

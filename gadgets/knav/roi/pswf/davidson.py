@@ -1,4 +1,4 @@
-"""The subspace of Davidson's method (1975), in the symbols of `knav.roi.pswf`.
+"""The subspace of Davidson's method (1975), in the symbols of `knav.roi.pswf.solver`.
 
 It grows by one filter a step, so no samples × samples matrix is formed.
 """

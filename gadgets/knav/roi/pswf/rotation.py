@@ -9,15 +9,16 @@ import numpy as np
 
 from knav.arrays import Array
 from knav.encoding.offresonance import region_hz
+from knav.parallel import beside
 from knav.regions.footprints import Footprint
 
 _MAX_TABLES = 8
 """The number of angles whose filters are kept. Chosen, to bound memory."""
 _MAX_STEP = math.radians(1)
-"""Between tabulated angles. Chosen."""
+"""The largest step between tabulated angles. Chosen."""
 
 
-class RotatedFilters:
+class RotationTables:
     """Tables of all filters at whole steps of the angle, between which a readout interpolates.
 
     A rotated filter is the designed one plus the gridded change of its spatial response, so gridding's error
@@ -33,7 +34,7 @@ class RotatedFilters:
         fov_mm: Array,
         times_s: Array,
     ) -> None:
-        """`weights`: (regions, samples). `areas`: of each sample, in (cycles/FOV)²; 0 if it is not used."""
+        """`weights` is (regions, samples). Each sample has an area in (cycles/FOV)², or 0 if it is unused."""
         self._weights, self._k, self._fov_mm = weights, k_per_mm, fov_mm
         self._centres_mm = np.array([footprint.centre_mm for footprint in footprints])
         self._carriers = _carriers(footprints, times_s)
@@ -51,11 +52,11 @@ class RotatedFilters:
         return self._table(int(index)), self._table(int(index) + bool(share)), share
 
     def prepare(self, angle: float) -> None:
-        """Begin, on a thread, the tables that a head near this angle may need next."""
+        """Begin, beside the scan, the tables that a head near this angle may need next."""
         nearest = round(angle / self._step)
         lacking = [index for index in (nearest, nearest - 1, nearest + 1) if index not in self._tables]
         if lacking and not self._making.locked():
-            threading.Thread(target=lambda: list(map(self._table, lacking))).start()
+            beside(lambda: list(map(self._table, lacking)))
 
     def _table(self, index: int) -> Array:
         if (table := self._tables.get(index)) is not None:
@@ -99,7 +100,7 @@ def _carriers(footprints: Sequence[Footprint], times_s: Array) -> Array | np.flo
 
 
 def _angle_step(k_max_per_mm: float, footprints: Sequence[Footprint]) -> float:
-    """In radians. It changes no sample's phase, at any pixel of a region, by over a third of a radian."""
+    """A step in radians that changes no sample's phase, at any pixel of a region, by over a third of one."""
     extent_mm = max(1.0, *(footprint.extent_mm for footprint in footprints))
     return min(_MAX_STEP, 1 / (6 * math.pi * max(k_max_per_mm, 1e-6) * extent_mm))
 

@@ -1,4 +1,4 @@
-"""The part of k-space that a solved filter uses: an ellipsoid, or on a slice an ellipse."""
+"""The part of k-space that a per-coil filter uses: an ellipsoid, or on a slice an ellipse."""
 
 import math
 from collections.abc import Callable
@@ -10,21 +10,20 @@ from scipy.spatial.distance import cdist
 from scipy.special import j1
 
 from knav.arrays import Array
-from knav.regions.solids import Solid
 
 COIL_BAND_PER_MM = 0.006
 """What the coils' sensitivities add to a filter's band. With less, it leaks between the voxels."""
 _BEYOND = 1.12
-_PROLATE_STEPS, _ENOUGH = 3, 0.92
-"""Power iterations, and the concentration that ends them: more would narrow a large region to a bump."""
 _SOFTNESS = 0.2
 """Half the width of a soft edge, over the reach. Chosen: it adds 0.015 to a 10 mm ball's concentration."""
 _STEP, _FARTHEST = 2e-3, 400.0
-"""Of the kernel's table, in radians at the band's edge."""
+"""The step and the end of the kernel's table, in radians at the band's edge."""
 
 
 @dataclass(frozen=True, eq=False)
 class Band:
+    """An ellipsoid about k = 0, with its axes along read, phase and slice."""
+
     reach_per_mm: Array
     """Its semi-axes along read, phase and slice; the last is 0 on a slice."""
     is_soft: bool = False
@@ -32,18 +31,21 @@ class Band:
 
     @classmethod
     def of(cls, k_per_mm: Array, most_per_mm: Array) -> "Band":
-        """A little beyond the last sample along each axis, as a stack's planes stop short of the poles."""
+        """A trajectory's band. It ends just beyond the last sample, as a stack stops short of the poles."""
         radius = np.linalg.norm(k_per_mm, axis=1).max()
         return cls(np.minimum(np.minimum(_BEYOND * np.abs(k_per_mm).max(axis=0), radius), most_per_mm))
 
     @property
     def is_flat(self) -> bool:
+        """Whether it is a slice's ellipse."""
         return not self.reach_per_mm[2]
 
     def scaled(self, share: float) -> "Band":
+        """The band with this share of its reach."""
         return Band(share * self.reach_per_mm)
 
     def holds(self, k_per_mm: Array) -> Array:
+        """Which samples, (samples, 3), lie within it."""
         count = 3 - self.is_flat
         return np.asarray(np.linalg.norm(k_per_mm[:, :count] / self.reach_per_mm[:count], axis=1) < 1.02)
 
@@ -64,7 +66,7 @@ class Band:
         return points[keeps(points)], float(np.prod(cell[cell > 0])) / 2
 
     def blurred(self, points_mm: Array, sources_mm: Array, amounts: Array) -> Array:
-        """Sources without what lies outside the band, at the points."""
+        """Point sources of these amounts, low-pass filtered to the band and evaluated at the points."""
         scale = 2 * np.pi * self.reach_per_mm
         x = cdist(points_mm * scale, sources_mm * scale)
         kernel = _kernel(self.is_flat, self.is_soft).take((x / _STEP + 0.5).astype(np.int32), mode="clip")
@@ -72,16 +74,6 @@ class Band:
         if np.iscomplexobj(amounts):  # NumPy would make the kernel complex
             blur = blur + 1j * (kernel @ amounts.imag.astype(np.float32))
         return np.asarray(blur * self.reach_per_mm[: 3 - self.is_flat].prod())
-
-    def prolate(self, solid: Solid) -> Array:
-        """The amounts at a region's points whose blur has most of its energy there."""
-        amounts = solid.sizes
-        for _ in range(_PROLATE_STEPS):
-            blur = self.blurred(solid.points_mm, solid.points_mm, amounts)
-            if solid.sizes @ blur**2 > _ENOUGH * (amounts @ blur):
-                break
-            amounts = solid.sizes * blur / blur.max()
-        return amounts
 
 
 @cache

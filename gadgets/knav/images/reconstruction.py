@@ -1,0 +1,206 @@
+"""From a scan's frames to series of volumes."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import groupby
+from typing import NamedTuple
+
+import numpy as np
+
+from knav.acquisition.frames import Frame, Key
+from knav.arrays import Array
+from knav.calibration.calibration import Calibration
+from knav.encoding.grid import ImageGrid
+from knav.geometry import Pose
+from knav.images.queue import FrameQueue, QueuedFrame
+from knav.images.regions import placed_regions
+from knav.images.results import SeriesLayout, SeriesVolume
+from knav.images.samples import FrameSamples
+from knav.images.sense import SenseModel, SenseModels
+from knav.images.settings import ImagesSettings
+from knav.images.stacking import SliceImage, SliceStacker
+from knav.regions.settings import RoiSettings
+from knav.regions.spaces import in_scanner, into_scanner
+from knav.stream import AnatomyResult, Encoding, Notice, PoseResult, Readout, Result, ScoutResult
+from knav.volume import Volume
+
+_MAX_SERIES = 64
+_TOO_MANY_SERIES = Notice(f"images: the scan has over {_MAX_SERIES} series, and the later ones are left out")
+_HEAD_MM, _ELSEWHERE_MM = np.array([80, 80, 80, 1]), 1.0
+"""A head whose surface begins this far from its reference pose takes the grid along. Chosen."""
+
+
+class _Unsolved(NamedTuple):
+    """A frame that is ready for its model."""
+
+    frame: Frame
+    model: SenseModel | None
+    """None if the frame cannot be used."""
+    data: Array
+    image: SliceImage
+    """Its image, which is still NaN."""
+
+
+class Reconstruction:
+    """Solves each frame, and stacks the slices of each time point into a `SeriesVolume`.
+
+    It is shown every readout and result of the scan, and the frames that a `FrameCollector` makes of them.
+    """
+
+    def __init__(
+        self,
+        settings: ImagesSettings,
+        roi: RoiSettings | None = None,
+        volumes: Mapping[str, Volume] | None = None,
+        field_hz: Volume | None = None,
+    ) -> None:
+        """The arguments are those of `ImagesGadget`. Without a field map of their own, images use `roi`'s."""
+        self._settings, self._roi, self._volumes = settings, roi, volumes or {}
+        self._placed = (in_scanner(roi), self._volumes) if roi else None
+        uses_scout_field = not settings.field_map and (not roi or roi.uses_scout_field)
+        self._calibration = Calibration(
+            field_hz if settings.off_resonance else None,
+            uses_scout_field=settings.off_resonance and uses_scout_field,
+            from_any_centre=True,
+        )
+        self._models, self._queue = SenseModels(self._calibration, settings.ridge), FrameQueue()
+        self._plan = _SlicePlan(follows_head=settings.realign)
+        self._grids: dict[tuple[int, bool], ImageGrid] = {}
+        self._stackers: dict[Key, SliceStacker] = {}
+        self._regions: list[dict[str, Array]] = []
+        """Each series' regions, until its first volume takes them along."""
+
+    def add_result(self, result: Result) -> None:
+        """Learn from a result of any kind."""
+        self._calibration.add_result(result)
+        if isinstance(result, ScoutResult):
+            self._models.clear()
+        elif isinstance(result, AnatomyResult) and self._roi:
+            self._placed = into_scanner(self._roi, self._volumes, result.to_scanner)
+
+    def add_readout(self, readout: Readout, navigator: PoseResult | None) -> None:
+        """Learn from a readout of any role, which came after this pose."""
+        self._calibration.add_readout(readout)
+        self._plan.add(readout, navigator)
+
+    def add_frame(self, frame: Frame) -> Iterator[SeriesVolume | Notice]:
+        """Take a frame, and give the volumes that are now complete."""
+        self._queue.add(frame)
+        for batch in self._queue.due(waits_for_batch=self._models.prefers_batches):
+            yield from self._solve(batch)
+
+    def close(self) -> Iterator[SeriesVolume | Notice]:
+        """Give the volumes that still wait."""
+        for batch in self._queue.drain():
+            yield from self._solve(batch)
+        for stacker in self._stackers.values():
+            yield from self._finished(stacker.close())
+
+    def _solve(self, batch: list[QueuedFrame]) -> Iterator[SeriesVolume | Notice]:
+        notices: list[Notice] = []
+        for model, group in groupby(
+            (self._prepare(each, notices) for each in batch), lambda each: each.model
+        ):
+            alike = list(group)
+            solved = model.magnitudes([each.data for each in alike]) if model else None
+            for index, (frame, _, _, image) in enumerate(alike):
+                if solved is not None:
+                    image = replace(image, data=solved[index].reshape(image.data.shape))
+                yield from self._stack(frame, image)
+        yield from notices
+
+    def _prepare(self, queued: QueuedFrame, notices: list[Notice]) -> _Unsolved:
+        settings, frame = self._settings, queued.frame
+        samples, model, methods = FrameSamples(frame), None, set()
+        readout = samples.central.readout
+        if (key := (readout.encoding, frame.is_slab)) not in self._grids:
+            self._grids[key] = ImageGrid.of(samples.k_per_m, frame.encoding, settings.matrix)
+        grid = self._grids[key]
+        with np.errstate(invalid="ignore"):
+            data, k_per_m = samples.corrected(
+                grid, realign=settings.realign, demodulate=settings.off_resonance
+            )
+        if fault := _fault(queued, data):
+            where = f"slice {readout.slice} of repetition {readout.repetition}"
+            notices.append(Notice(f"images: {where} {fault}, and is NaN"))
+        else:
+            model = self._models.model(samples, k_per_m, grid, notices)
+            methods |= {"maps"} if model.maps.coils else set()
+            methods |= {"field"} if model.maps.field_map else set()
+        is_realigned = bool(samples.central.navigator and settings.realign)
+        image = SliceImage(
+            data=np.full(grid.volume_shape, np.nan, np.float32),
+            grid=grid,
+            planned=self._plan.geometries[readout.encoding, readout.slice],
+            placement=samples.central.placement if is_realigned else None,
+            slice=readout.slice,
+            repetition=readout.repetition,
+            average=readout.average,
+            time_s=readout.time_s,
+            scan_counter=frame.last.scan_counter,
+            methods=frozenset(methods | ({"realigned"} if is_realigned else set())),
+        )
+        return _Unsolved(frame, model, data, image)
+
+    def _stack(self, frame: Frame, image: SliceImage) -> Iterable[SeriesVolume | Notice]:
+        readout, encoding = frame.first, frame.encoding
+        counters = {name: getattr(readout, name) for name in ("contrast", "set", "phase")}
+        counters |= {f"user_{n}": value for n, value in enumerate(readout.user)}
+        key = (readout.encoding, image.grid, len(readout.data), *counters.values())
+        if key not in self._stackers:
+            if len(self._stackers) == _MAX_SERIES:
+                return [_TOO_MANY_SERIES]
+            self._stackers[key] = SliceStacker(encoding.slices, counters, partial(self._register, encoding))
+        return self._finished(self._stackers[key].add(image))
+
+    def _register(
+        self, encoding: Encoding, layout: SeriesLayout, stack: Sequence[SliceImage]
+    ) -> SeriesLayout:
+        """Number a new series, and place the regions on it."""
+        self._regions.append(placed_regions(*self._placed, layout, stack, encoding) if self._placed else {})
+        return replace(layout, number=len(self._regions) - 1, user_counters=encoding.user_counters)
+
+    def _finished(self, results: Iterable[SeriesVolume | Notice]) -> Iterator[SeriesVolume | Notice]:
+        for result in results:
+            if isinstance(result, Notice):
+                yield result
+            elif result.series >= _MAX_SERIES:
+                yield _TOO_MANY_SERIES
+            else:
+                regions, self._regions[result.series] = self._regions[result.series], {}
+                yield replace(result, regions=regions) if regions else result
+
+
+class _SlicePlan:
+    """Where the series have each slice: as it was planned, before the scanner followed the head."""
+
+    def __init__(self, *, follows_head: bool) -> None:
+        self.geometries: dict[tuple[int, int], Pose] = {}
+        """By encoding space and slice: from its coordinates to the head in its reference pose."""
+        self._follows_head = follows_head
+        self._first_navigator: Pose | None = None
+        self._followed = Pose()
+        """What the scanner has done to the geometry since the first navigator."""
+        self._to_reference = Pose()
+
+    def add(self, readout: Readout, navigator: PoseResult | None) -> None:
+        if readout.role == "navigator":
+            self._first_navigator = self._first_navigator or readout.frame
+            self._followed = readout.frame @ self._first_navigator.inverse()
+        is_imaging = readout.role == "imaging" and readout.k_per_m.shape[1] > 1
+        if not is_imaging or (key := (readout.encoding, readout.slice)) in self.geometries:
+            return
+        if not self.geometries and navigator and self._follows_head:
+            start = navigator.pose.inverse() @ self._followed
+            if np.abs((start.matrix - np.eye(4)) * _HEAD_MM).max() > _ELSEWHERE_MM:
+                self._to_reference = start
+        self.geometries[key] = self._to_reference @ self._followed.inverse() @ readout.frame
+
+
+def _fault(queued: QueuedFrame, data: Array) -> str | None:
+    if queued.is_short:
+        return f"came with only {len(queued.frame.arrived)} readout(s)"
+    if not np.isfinite(data).all():
+        return "holds NaN or infinity"
+    return None if data.any() else "is all zero"
