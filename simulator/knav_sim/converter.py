@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from knav.arrays import Array
-from knav.pulseq.events import Event, Kind
+from knav.pulseq.events import AdcEvent, Kind
 from knav_sim import epi, mrd
 from knav_sim.geometry import of_excited_slice, shifted
 from knav_sim.mrd import TICK_S, ismrmrd
@@ -54,13 +54,15 @@ class Converter:
             protocol.diffusion.describe(header)
         return mrd.to_xml(header)
 
-    def acquisitions(self, event: Event, data: Array, geometry: Array, shim_ut_per_m: Array) -> list[Played]:
+    def acquisitions(
+        self, event: AdcEvent, data: Array, geometry: Array, shim_ut_per_m: Array
+    ) -> list[Played]:
         """Label an event's samples, which were played in the field of view `geometry`."""
         if isinstance(event, epi.EchoTrain):
             return list(self._echoes(event, data, geometry))
         return [self._readout(event, data, geometry, shim_ut_per_m)]
 
-    def _readout(self, event: Event, data: Array, geometry: Array, shim_ut_per_m: Array) -> Played:
+    def _readout(self, event: AdcEvent, data: Array, geometry: Array, shim_ut_per_m: Array) -> Played:
         bare = self._protocol.bare
         self.counter += 1
         acquisition = ismrmrd.Acquisition.from_array(
@@ -77,7 +79,7 @@ class Converter:
             self._label(acquisition, event)
         return Played(acquisition, event.start_s + data.shape[1] * event.dwell_s)
 
-    def _label(self, acquisition: ismrmrd.Acquisition, event: Event) -> None:
+    def _label(self, acquisition: ismrmrd.Acquisition, event: AdcEvent) -> None:
         acquisition.user_float[0] = 1000 * event.since_pulse_s
         # The frames of a Pulseq sequence are told apart by their counters alone.
         is_last = not self._protocol.sequence or event in self._schedule.scout[-1:]
@@ -176,7 +178,7 @@ class Converter:
         header.sequenceParameters.echo_spacing = [epi.ECHO_SPACING_US / 1000]
 
 
-def _set_limits(limits: ismrmrd.xsd.encodingLimitsType, imaging: Sequence[Event]) -> None:
+def _set_limits(limits: ismrmrd.xsd.encodingLimitsType, imaging: Sequence[AdcEvent]) -> None:
     """Put the range of each counter in a repetition's imaging readouts into the header."""
     interleaves = Counter((event.slice, event.contrast, event.partition) for event in imaging)
     limits.kspace_encoding_step_1.maximum = max(interleaves.values(), default=1) - 1

@@ -40,7 +40,7 @@ class DiffusionProtocol:
     """In patient axes, as planned. A scanner that follows the head turns them with the slices."""
     shape: tuple[int, int, int] = (36, 44, 12)
     voxel_mm: tuple[float, float, float] = (4.0, 4.0, 5.0)
-    frame: Array = field(
+    geometry: Array = field(
         default_factory=lambda: np.array(
             [[1, 0, 0, 2], [0, 0.96, -0.28, 3], [0, 0.28, 0.96, 14], [0, 0, 0, 1]]
         )
@@ -52,7 +52,7 @@ class DiffusionProtocol:
         self, row: int, followed: Array, pose: Array, time_s: float, random: np.random.Generator
     ) -> Iterator[ismrmrd.Image]:
         """One volume's slices, interleaved."""
-        geometry, count = followed @ self.frame, self.shape[2]
+        geometry, count = followed @ self.geometry, self.shape[2]
         points = (np.moveaxis(np.indices(self.shape), 0, -1) - (np.array(self.shape) - 1) / 2) * self.voxel_mm
         brain, ventricle, bundles = shares(transform(np.linalg.inv(pose) @ geometry, points))
         b, direction = self.bvals[row], pose[:3, :3].T @ followed[:3, :3] @ self.bvecs[row]

@@ -11,7 +11,7 @@ import numpy as np
 
 from knav.arrays import Array
 from knav.errors import InputError
-from knav.pulseq.events import Event
+from knav.pulseq.events import AdcEvent
 from knav_sim.geometry import frame
 from knav_sim.schedule import Schedule
 
@@ -28,7 +28,7 @@ def echo_time_s(echo: int) -> float:
 
 
 @dataclass(eq=False, kw_only=True)
-class EchoTrain(Event):
+class EchoTrain(AdcEvent):
     """One excitation, at `start_s`, and its echoes. The even echoes, counted from 0, are read in reverse.
 
     `k_per_m` has a row for the centre of each echo.

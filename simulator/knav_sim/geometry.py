@@ -9,7 +9,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from knav.arrays import Array
-from knav.pulseq.events import Event
+from knav.pulseq.events import AdcEvent
 
 
 def frame(rotation_deg: Sequence[float], position_mm: Sequence[float]) -> Array:
@@ -32,7 +32,7 @@ def shifted(geometry: Array, offset_mm: Sequence[float]) -> Array:
     return np.asarray(geometry @ shift)
 
 
-def of_excited_slice(geometry: Array, event: Event) -> Array:
+def of_excited_slice(geometry: Array, event: AdcEvent) -> Array:
     """Return the geometry of a readout's own slice, which the frequency of its pulse may have moved."""
     if not event.slab or event.k_per_m.shape[1] != 2:
         return geometry

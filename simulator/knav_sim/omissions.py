@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from knav.pulseq.pulses import flip_deg
-from knav.pulseq.reading import Event, Timeline
+from knav.pulseq.reading import AdcEvent, Timeline
 from knav_sim.bloch.player import RESOLVED_PER_M
 
 _LEAST_B_S_PER_MM2 = 50.0  # which takes 4% of the signal of tissue
@@ -41,7 +41,7 @@ def omissions(timeline: Timeline, *, is_bloch: bool) -> Iterator[str]:
         yield "its slices are taken to lie across z without --bloch"
 
 
-def _largest_b_value(imaging: list[Event]) -> float:
+def _largest_b_value(imaging: list[AdcEvent]) -> float:
     """In s/mm², of the time from an excitation to its first readout."""
     firsts = {id(event.shot): event for event in reversed(imaging)}.values()
     largest = 0.0

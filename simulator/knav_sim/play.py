@@ -14,7 +14,7 @@ from knav_sim.converter import Played
 from knav_sim.link import Link
 from knav_sim.mrd import ismrmrd
 from knav_sim.scanner import Scanner
-from knav_sim.truth import Moment
+from knav_sim.truth import Truth
 
 
 class Pace:
@@ -33,7 +33,7 @@ class Pace:
         time.sleep(max(0.0, ahead_s))
 
 
-class _Navigator(NamedTuple):
+class _PendingPose(NamedTuple):
     scan_counter: int
     ended_s: float
     due_s: float
@@ -42,19 +42,19 @@ class _Navigator(NamedTuple):
     """Whether its last readout was sent, so that it will be answered at once."""
 
 
-class _Feedback:
+class _PoseFeedback:
     """Hands the scanner each pose once it is due."""
 
     def __init__(self, scanner: Scanner, link: Link, *, waits: bool) -> None:
         self._scanner, self._link, self._waits = scanner, link, waits
-        self._expected: deque[_Navigator] = deque()
-        self._latest: _Navigator | None = None
+        self._expected: deque[_PendingPose] = deque()
+        self._latest: _PendingPose | None = None
         self._ended_s: dict[int, float] = {}
         self._taken = 0
         self.delay_s: float | None = None
         """From the end of a navigator to the first excitation that followed its pose, for the latest."""
 
-    def expect(self, navigator: _Navigator) -> None:
+    def expect(self, navigator: _PendingPose) -> None:
         self._expected.append(navigator)
         self._ended_s[navigator.scan_counter] = navigator.ended_s
 
@@ -86,14 +86,14 @@ def play(
     pace: Pace | None = None,
     delay: int | None = 1,
     delay_s: float | None = None,
-) -> Iterator[Moment]:
+) -> Iterator[Truth]:
     """Play the scan, giving the truth after each repetition.
 
     With a link the loop is closed, unless `delay` is None: the pose from repetition n is played from
     repetition n + delay or, with `delay_s`, from the first excitation that long after its navigator. A late
     pose is played as soon after as it has come. With no pace the scanner waits for it.
     """
-    feedback = _Feedback(scanner, link, waits=not pace) if link and delay is not None else None
+    feedback = _PoseFeedback(scanner, link, waits=not pace) if link and delay is not None else None
 
     def emit(readouts: Iterable[Played]) -> Played | None:
         """Returns the last."""
@@ -116,7 +116,9 @@ def play(
         last, counter, followed = emit(scanner.navigator(repetition)), scanner.counter, scanner.followed
         if feedback and last and delay is not None:
             due_s = scanner.start_s(repetition + delay) if delay_s is None else last.end_s + delay_s
-            feedback.expect(_Navigator(counter, last.end_s, due_s, last.acquisition.scan_counter == counter))
+            feedback.expect(
+                _PendingPose(counter, last.end_s, due_s, last.acquisition.scan_counter == counter)
+            )
         for waveform in scanner.waveforms(repetition):
             if link:
                 link.send_waveform([waveform.to_bytes()])
@@ -134,7 +136,7 @@ def play(
             if file is not None:
                 file.append_image("image_0", image)
         time_s, responses = scanner.time_s(repetition), scanner.protocol.responses
-        yield Moment(
+        yield Truth(
             counter if last or repetition in scanner.spoiled else scanner.counter,
             time_s,
             pose,

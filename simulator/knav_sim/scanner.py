@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from knav.arrays import Array
-from knav.pulseq.events import Event
+from knav.pulseq.events import AdcEvent
 from knav_sim.converter import Converter, Played
 from knav_sim.epi import EchoTrain
 from knav_sim.geometry import frame as frame
@@ -133,7 +133,7 @@ class Scanner:
     def _reference(self) -> Iterator[Played]:
         return self._imaging(self._schedule.reference, 0)
 
-    def _imaging(self, events: Sequence[Event], repetition: int) -> Iterator[Played]:
+    def _imaging(self, events: Sequence[AdcEvent], repetition: int) -> Iterator[Played]:
         if events:
             protocol = self.protocol
             conditions = self._conditions(
@@ -144,7 +144,7 @@ class Scanner:
             signals = (signal * gain for signal in self.model.imaging(events, conditions))
             yield from self._receive(events, signals, conditions.geometry, repetition)
 
-    def _imaging_events(self, repetition: int) -> list[Event]:
+    def _imaging_events(self, repetition: int) -> list[AdcEvent]:
         events = self._schedule.events(repetition)
         return [event for event in events if event.kind != "navigator" and len(event.k_per_m)]
 
@@ -155,7 +155,7 @@ class Scanner:
         )
 
     def _receive(
-        self, events: Sequence[Event], signals: Iterable[Array], geometry: Array, repetition: int
+        self, events: Sequence[AdcEvent], signals: Iterable[Array], geometry: Array, repetition: int
     ) -> Iterator[Played]:
         """Add the imperfections to these signals, and give the acquisitions that are not lost."""
         effects = self.protocol.effects
@@ -172,7 +172,7 @@ class Scanner:
             if not is_lost:
                 yield from acquisitions
 
-    def _evolved(self, event: Event, signal: Array, offset_hz: float) -> Array:
+    def _evolved(self, event: AdcEvent, signal: Array, offset_hz: float) -> Array:
         """Return a readout's signal with its decay and frequency offset."""
         rate = 2j * np.pi * offset_hz - self.model.decay_per_s
         signal = signal * np.exp(rate * (np.arange(signal.shape[1]) * event.dwell_s)).astype(np.complex64)
@@ -187,7 +187,7 @@ class Scanner:
         height = self._navigator_rms * self._random.uniform(5, 50)
         signal[:, self._random.integers(samples)] += height * np.exp(2j * np.pi * self._random.random(coils))
 
-    def _digitise(self, event: Event, signal: Array, geometry: Array) -> list[Played]:
+    def _digitise(self, event: AdcEvent, signal: Array, geometry: Array) -> list[Played]:
         """Add the receiver's noise, and convert the samples to acquisitions."""
         *others, samples = signal.shape
         white = self._random.standard_normal((*others, 2 * samples), np.float32).view(np.complex64)
@@ -199,5 +199,5 @@ def _model_of(protocol: Protocol, head: Head, first_pose: Array) -> SignalModel:
     return EpiModel(protocol, protocol.epi, head, first_pose) if protocol.epi else FastModel(protocol, head)
 
 
-def _excited_s(event: Event) -> float:
+def _excited_s(event: AdcEvent) -> float:
     return event.shot.start_s if event.shot else event.start_s

@@ -8,7 +8,7 @@ import numpy as np
 
 from knav.arrays import Array
 from knav.errors import InputError
-from knav.pulseq.reading import Event, Timeline
+from knav.pulseq.reading import AdcEvent, Timeline
 from knav.pulseq.waveforms import Shot
 from knav_sim import trajectories
 
@@ -19,15 +19,15 @@ _FOV_MM, _MATRIX = (240.0, 240.0, 10.3), 24
 
 @dataclass(frozen=True, eq=False)
 class Schedule:
-    noise: list[Event]
-    shots: list[list[Event]]
+    noise: list[AdcEvent]
+    shots: list[list[AdcEvent]]
     """Each is a navigator and what follows it, with one pose of the head. They repeat after `period_s`."""
     period_s: float
     fov_mm: tuple[float, float, float]
-    scout: Sequence[Event] = ()
-    waveforms: Sequence[Shot] = ()
+    scout: Sequence[AdcEvent] = ()
+    pulseq_shots: Sequence[Shot] = ()
     """All that a Pulseq file plays, with or without a readout."""
-    reference: Sequence[Event] = ()
+    reference: Sequence[AdcEvent] = ()
     """The reference scan for parallel imaging, which follows the scout."""
 
     @cached_property
@@ -41,7 +41,7 @@ class Schedule:
     def navigator_radius_per_m(self) -> float:
         return float(np.linalg.norm(self.navigator_k_per_m, axis=1).max())
 
-    def events(self, shot: int) -> list[Event]:
+    def events(self, shot: int) -> list[AdcEvent]:
         turns, index = divmod(shot, len(self.shots))
         count = self.shots[-1][-1].repetition + 1
         return [
@@ -58,7 +58,7 @@ class Schedule:
         turns, index = divmod(shot, len(self.shots))
         return self.shots[index][0].start_s - self.shots[0][0].start_s + turns * self.period_s
 
-    def first(self, kind: str) -> list[Event]:
+    def first(self, kind: str) -> list[AdcEvent]:
         """The events of a kind in the first shot that has any."""
         found = ([event for event in shot if event.kind == kind] for shot in self.shots)
         return next(filter(None, found), [])
@@ -69,20 +69,22 @@ def own_schedule(navigator: Sequence[Array], spiral: bool, dwell_s: float, tr_s:
     for segment, k in enumerate([*navigator, *[trajectories.spiral(_FOV_MM[0], _MATRIX)] * spiral]):
         is_sphere = segment < len(navigator)
         events.append(
-            Event("navigator" if is_sphere else "imaging", k, dwell_s, time_s, segment=segment * is_sphere)
+            AdcEvent("navigator" if is_sphere else "imaging", k, dwell_s, time_s, segment=segment * is_sphere)
         )
         time_s += len(k) * dwell_s + _GAP_S
     if time_s - _GAP_S > tr_s:
         raise InputError(
             f"the readouts take {1000 * (time_s - _GAP_S):.1f} ms, more than the TR of {1000 * tr_s:g}"
         )
-    blank = [Event("other", np.empty((0, 0)), dwell_s, time_s)] * (not events)
-    return Schedule([Event("noise", np.empty((512, 0)), dwell_s, 0.0)] * 8, [events + blank], tr_s, _FOV_MM)
+    blank = [AdcEvent("other", np.empty((0, 0)), dwell_s, time_s)] * (not events)
+    return Schedule(
+        [AdcEvent("noise", np.empty((512, 0)), dwell_s, 0.0)] * 8, [events + blank], tr_s, _FOV_MM
+    )
 
 
 def from_timeline(timeline: Timeline) -> Schedule:
-    shots: list[list[Event]] = []
-    noise, scout = list[Event](), list[Event]()
+    shots: list[list[AdcEvent]] = []
+    noise, scout = list[AdcEvent](), list[AdcEvent]()
     for event in timeline.events:
         if event.kind in ("noise", "scout") and not shots:
             (scout if event.kind == "scout" or scout else noise).append(event)

@@ -19,7 +19,7 @@ _POSE_COLUMNS = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
 
 
 @dataclass(frozen=True, eq=False)
-class Moment:
+class Truth:
     """One repetition; `scan_counter` is that of its navigator's last part or, without one, its spiral."""
 
     scan_counter: int
@@ -33,9 +33,9 @@ class Moment:
     """From the end of a navigator to the first excitation that followed its pose, for the latest pose."""
 
 
-def write_truth(path: Path, moments: Sequence[Moment], anatomy_to_scanner: Array | None = None) -> None:
+def write_truth(path: Path, truths: Sequence[Truth], anatomy_to_scanner: Array | None = None) -> None:
     """A TSV table and its JSON sidecar."""
-    responses = list(moments[0].changes) if moments else []
+    responses = list(truths[0].changes) if truths else []
     names = [
         "scan_counter",
         "time_s",
@@ -47,15 +47,15 @@ def write_truth(path: Path, moments: Sequence[Moment], anatomy_to_scanner: Array
     ]
     rows = [
         [
-            m.scan_counter,
-            m.time_s,
-            *_six(m.pose),
-            *_six(m.followed),
-            m.offset_hz,
-            m.spoiled,
-            *m.changes.values(),
+            each.scan_counter,
+            each.time_s,
+            *_six(each.pose),
+            *_six(each.followed),
+            each.offset_hz,
+            each.spoiled,
+            *each.changes.values(),
         ]
-        for m in moments
+        for each in truths
     ]
     sidecar = {
         "description": "Ground truth of a simulated scan: the head's pose as in motion.tsv, the pose that "
@@ -85,12 +85,12 @@ def pose_errors(found: Array, true: Array) -> tuple[Array, Array]:
     return np.degrees(turn.magnitude()), np.linalg.norm(found[:, :3, 3] - true[:, :3, 3], axis=1)
 
 
-def summarise(moments: Sequence[Moment], poses: Sequence[Answer], frames: Sequence[Answer]) -> dict[str, str]:
+def summarise(truths: Sequence[Truth], poses: Sequence[Answer], frames: Sequence[Answer]) -> dict[str, str]:
     """Pose error and latency in words, by title."""
     summary = {
         "Answers": f"{len(poses)} poses ({sum(a.rejected for a in poses)} rejected), {len(frames)} ROI frames"
     }
-    truth = {moment.scan_counter: moment.pose for moment in moments}
+    truth = {each.scan_counter: each.pose for each in truths}
     if tracked := [answer for answer in poses if answer.status == 0 and answer.scan_counter in truth]:
         found = np.array([answer.pixels for answer in tracked], float)
         degrees, mm = pose_errors(found, np.array([truth[answer.scan_counter] for answer in tracked]))
@@ -98,7 +98,7 @@ def summarise(moments: Sequence[Moment], poses: Sequence[Answer], frames: Sequen
             f"RMS {np.sqrt(np.mean(degrees**2)):.3f}° and {np.sqrt(np.mean(mm**2)):.3f} mm, "
             f"worst {degrees.max():.3f}° and {mm.max():.3f} mm"
         )
-    if delays_ms := [1000 * m.feedback_delay_s for m in moments if m.feedback_delay_s is not None]:
+    if delays_ms := [1000 * each.feedback_delay_s for each in truths if each.feedback_delay_s is not None]:
         summary["Feedback delay"] = (
             f"median {np.median(delays_ms):.1f} ms, worst {max(delays_ms):.0f} ms, from a navigator's end to "
             "the first excitation that follows its pose"

@@ -10,7 +10,7 @@ import pytest
 
 from knav import InputError
 from knav_server.commands import check
-from knav_server.commands.check.moves import Measured, matching_axes, measure_moves, parse_moves
+from knav_server.commands.check.moves import MeasuredMove, matching_axes, measure_moves, parse_moves
 from knav_server.commands.sequence.writing import write_sequence
 from knav_server.formats.pulseq import read_sequence
 from knav_sim.effects import TYPICAL
@@ -70,7 +70,9 @@ def test_every_choice_of_axes_is_found_from_sloppy_moves():
     for order, signs in itertools.product(([0, 1, 2], [1, 0, 2]), itertools.product((1, -1), repeat=3)):
         true = np.eye(3)[order] * signs
         seen = (STEPS + random.uniform(-2, 2, (3, 3))) @ frame @ true @ frame.T
-        np.testing.assert_array_equal(matching_axes(USUAL, [Measured(0, each) for each in seen], frame), true)
+        np.testing.assert_array_equal(
+            matching_axes(USUAL, [MeasuredMove(0, each) for each in seen], frame), true
+        )
 
 
 def test_a_pause_a_wobble_and_a_rejected_pose_make_no_move():
@@ -92,7 +94,7 @@ def test_a_pause_a_wobble_and_a_rejected_pose_make_no_move():
 )
 def test_moves_that_do_not_fit_are_refused(shifts, message):
     with pytest.raises(InputError, match=message):
-        matching_axes(USUAL, [Measured(0, each) for each in shifts], np.eye(3))
+        matching_axes(USUAL, [MeasuredMove(0, each) for each in shifts], np.eye(3))
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from knav_server.config import load_config, parse_config
 from knav_server.formats.mrd.header import parse_header
 from knav_server.formats.pulseq import read_sequence
 from knav_server.formats.trajectories import load_source
-from knav_server.intake.gradients import Gradients
+from knav_server.intake.gradients import PlayedTrajectories
 from knav_server.scan import Scan
 from knav_server.sources.replay import replay
 from knav_sim.bloch.person import Person
@@ -63,7 +63,7 @@ def results_of(config, scanner, played):
 def test_a_whole_person_is_tracked_with_a_scout_and_doubted_without(tmp_path, serve):
     """One test, as the person and the scout take most of its time."""
     person = Person(builtin_head())
-    still, nodding = person.state(np.eye(4)), person.state(nodded(5))
+    still, nodding = person.isochromats(np.eye(4)), person.isochromats(nodded(5))
     assert 0.12 < person.amounts[person.is_fat].sum() / person.amounts.sum() < 0.3
     assert 4 < np.std((nodding.field_hz - still.field_hz)[person.in_brain]) < 9
     moved_mm = np.linalg.norm(nodding.positions_mm - still.positions_mm, axis=1)
@@ -142,7 +142,7 @@ def test_an_impulse_response_moves_the_trajectory_as_its_delays_do(tmp_path):
         settings = parse_config(toml, tmp_path).trajectory
         source = load_source(tmp_path / "knav.seq")
         head.sample_time_us = source.rows[8].dwell_us
-        return Gradients(settings, source).played(source.rows[8], head)
+        return PlayedTrajectories(settings, source).played(source.rows[8], head)
 
     measured, delayed = (
         trajectory("impulse_response = ['x.npz', 'y.npz', 'z.npz']"),

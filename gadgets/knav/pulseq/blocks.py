@@ -11,7 +11,7 @@ from knav.arrays import Array
 from knav.errors import InputError
 from knav.progress import steps
 from knav.pulseq.tables import Rows, Tables
-from knav.pulseq.waveforms import Block, Carrier, Gradient, Label, Pulse, Window
+from knav.pulseq.waveforms import AdcWindow, Block, Carrier, Gradient, Label, Pulse
 
 _MOST_SAMPLES = 20_000_000
 """Of all shapes, and of the waveforms that are scaled from them."""
@@ -23,7 +23,7 @@ _USES = {
 _INPUT_TRIGGER = 2
 
 
-class _Extras(NamedTuple):
+class _BlockExtensions(NamedTuple):
     labels: tuple[Label, ...]
     rotation: Rotation | None
     waits: bool
@@ -82,7 +82,7 @@ class _Library:
         gradients = tuple(self._gradients[number] for number in along)
         pulse, window = self._pulse(rf) if rf else None, self._window(adc) if adc else None
         needed_s = max((event.end_s for event in (*gradients, pulse, window) if event), default=0.0)
-        if self._tables.stretches:
+        if self._tables.has_implicit_durations:
             duration_s = max(duration_s, needed_s)
         elif needed_s > duration_s + self._tables.gradient_raster_s:
             raise InputError(f"lasts {1000 * duration_s:g} ms, but its events take {1000 * needed_s:g} ms")
@@ -152,7 +152,7 @@ class _Library:
             _USES[use], float(delay_s), float(delay_s + centre_s), duration_s, since_s, b1_hz, carrier
         )
 
-    def _make_window(self, number: int) -> Window:
+    def _make_window(self, number: int) -> AdcWindow:
         samples, dwell_s, delay_s, ppm, rad_per_mhz, hz, rad, shape = _row(
             self._tables.adc, number, "ADC event"
         )
@@ -162,14 +162,14 @@ class _Library:
                 f"ADC event {number} needs samples, a dwell time, and a phase for each or for none"
             )
         carrier = Carrier(*map(float, (hz, ppm, rad, rad_per_mhz)))
-        return Window(int(samples), float(dwell_s), float(delay_s), carrier, modulation_rad)
+        return AdcWindow(int(samples), float(dwell_s), float(delay_s), carrier, modulation_rad)
 
-    def _make_extras(self, link: int) -> _Extras:
+    def _make_extras(self, link: int) -> _BlockExtensions:
         labels, rotation, waits = list[Label](), None, False
         for _ in range(_MOST_LINKS):
             if not link:
                 # Whatever their order, labels are first set and then incremented. A list runs backwards.
-                return _Extras(tuple(sorted(labels, key=lambda label: label[2])), rotation, waits)
+                return _BlockExtensions(tuple(sorted(labels, key=lambda label: label[2])), rotation, waits)
             kind, number, link = _row(self._tables.links, link, "the entry of [EXTENSIONS]")
             name, rows = _row(self._tables.extensions, kind, "the extension of type")
             if name in ("LABELSET", "LABELINC"):

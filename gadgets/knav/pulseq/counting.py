@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 
 from knav.arrays import Array
 from knav.errors import InputError
-from knav.pulseq.events import COUNTERS, Event
+from knav.pulseq.events import COUNTERS, AdcEvent
 
 _SAME_PER_M = 0.3
 """Readouts that are nearer than this cover the same k-space: the lines of a 1 m field of view are 1 apart."""
@@ -19,7 +19,7 @@ _CENTRE = 0.05
 _MOST_COUNT = 65535
 
 
-def count(events: Sequence[Event]) -> None:
+def count(events: Sequence[AdcEvent]) -> None:
     """Fill in the counters. Phase-correction lines that have no label are set aside."""
     imaging = [event for event in events if event.kind == "imaging"]
     labelled = {name for name in COUNTERS if len({event.labels.get(name, 0) for event in imaging}) > 1}
@@ -42,7 +42,7 @@ def count(events: Sequence[Event]) -> None:
             )
 
 
-def frame_of(event: Event) -> tuple[int, ...]:
+def frame_of(event: AdcEvent) -> tuple[int, ...]:
     """What tells an imaging readout's frame from the others of its repetition."""
     get = event.labels.get
     return event.slice, event.contrast, get("AVG", 0), get("SET", 0), get("PHS", 0)
@@ -52,7 +52,7 @@ def _fingerprint(k: Array) -> bytes:
     return bytes((k[:: 1 + len(k) // 7].round(3) + 0.0).tobytes())
 
 
-def _count_slices(imaging: list[Event], labelled: set[str]) -> None:
+def _count_slices(imaging: list[AdcEvent], labelled: set[str]) -> None:
     numbers: dict[object, int] = {}
     for event in imaging:
         event.slice = event.labels.get("SLC", 0)
@@ -61,11 +61,11 @@ def _count_slices(imaging: list[Event], labelled: set[str]) -> None:
             event.slice += numbers.setdefault((place, pulse.carrier.ppm), len(numbers))
 
 
-def _count_echoes(imaging: list[Event], labelled: set[str]) -> None:
+def _count_echoes(imaging: list[AdcEvent], labelled: set[str]) -> None:
     apart = [name for name in ("SLC", "REP", "AVG", "SET", "PHS", "ECO") if name in labelled]
     known: dict[object, list[int | None]] = {}
     for _, shot in groupby(imaging, lambda event: event.shot or event):
-        trains: dict[tuple[int, ...], list[Event]] = {}
+        trains: dict[tuple[int, ...], list[AdcEvent]] = {}
         for event in shot:
             event.contrast = event.labels.get("ECO", 0)
             trains.setdefault(tuple(event.labels.get(name, 0) for name in apart), []).append(event)
@@ -128,7 +128,7 @@ def _phase_corrections(covers: list[int]) -> int:
     return max(0, min(run, counts[covers[0]] - median_low(counts.values())))
 
 
-def _lines(imaging: list[Event], keys: dict[int, bytes]) -> list[object]:
+def _lines(imaging: list[AdcEvent], keys: dict[int, bytes]) -> list[object]:
     """What each readout adds to its frame.
 
     Where every line is read as often in a row, for averages or half pulses, each of those counts.
@@ -145,7 +145,7 @@ def _lines(imaging: list[Event], keys: dict[int, bytes]) -> list[object]:
     return lines
 
 
-def _count_frames(imaging: list[Event], labelled: set[str], keys: dict[int, bytes]) -> None:
+def _count_frames(imaging: list[AdcEvent], labelled: set[str], keys: dict[int, bytes]) -> None:
     seen: dict[tuple[int, ...], dict[object, int]] = {}
     repetition = imaging[0].labels.get("REP", 0) if imaging else 0
     for event, key in zip(imaging, _lines(imaging, keys), strict=True):
@@ -159,7 +159,7 @@ def _count_frames(imaging: list[Event], labelled: set[str], keys: dict[int, byte
         event.interleaf = labels.get("LIN", 0) + ("LIN" not in labelled) * line
 
 
-def _count_navigators(events: Sequence[Event], labelled: set[str], keys: dict[int, bytes]) -> None:
+def _count_navigators(events: Sequence[AdcEvent], labelled: set[str], keys: dict[int, bytes]) -> None:
     """Spheres in a row are the parts of one navigator."""
     repetitions = {event.labels.get("REP", 0) for event in events if event.kind == "navigator"}
     is_labelled = "REP" in labelled or len(repetitions) > 1

@@ -176,7 +176,7 @@ class Editor:
     def _table(self, rows: Sequence[BlockRow]) -> Iterable[str]:
         @cache
         def columns(row: BlockRow) -> str:
-            if self.tables.stretches:
+            if self.tables.has_implicit_durations:
                 length = self._id("[DELAYS]", (round(row.duration_s, 9),)) if row.duration_s else 0
             else:
                 length = round(row.duration_s / self.tables.block_raster_s)

@@ -9,7 +9,7 @@ import numpy as np
 from knav.arrays import Array
 from knav.errors import InputError
 from knav.pulseq.pulses import Slab, slab_of
-from knav.pulseq.waveforms import Block, Shot, Window
+from knav.pulseq.waveforms import AdcWindow, Block, Shot
 
 Kind = Literal["noise", "scout", "navigator", "imaging", "other"]
 Vector = tuple[float, ...]
@@ -26,7 +26,7 @@ _MOST_SLABS = 10_000
 
 
 @dataclass(eq=False, slots=True)
-class Event:
+class AdcEvent:
     """One readout. Those with the same trajectory share its array."""
 
     kind: Kind
@@ -45,13 +45,13 @@ class Event:
     """From the centre of the excitation to the first sample."""
     partition: int = 0
     labels: Mapping[str, int] = field(default_factory=dict)
-    window: Window | None = None
+    window: AdcWindow | None = None
     slab: Slab | None = None
     kz_per_m: float = 0.0
     """What a trajectory of two columns leaves out."""
     shift_m: Vector | None = None
     """Where the receiver's offsets put the centre of the field of view."""
-    stretch: int = 0
+    timing_section: int = 0
     """Readouts of one stretch are as far apart as the file says; between two, the scanner decides."""
     pulse_is_unmoved: bool = False
     """NOPOS was set on its excitation."""
@@ -79,9 +79,9 @@ def is_echo_train(k: Array) -> bool:
     return bool(x < 0.05 * z > y and np.count_nonzero(is_above[1:] != is_above[:-1]) >= 4)
 
 
-def find_unlabelled_scout(events: list[Event]) -> None:
+def find_unlabelled_scout(events: list[AdcEvent]) -> None:
     """Formats before 1.4.2 have no label REF. There a scout is the echo trains before a navigator."""
-    leading = list[Event]()
+    leading = list[AdcEvent]()
     for event in events:
         if event.kind == "navigator":
             for each in leading:
@@ -109,14 +109,14 @@ def _bends(k: Array) -> bool:
 
 
 @dataclass(frozen=True, eq=False)
-class _Path:
+class _Trajectory:
     kind: Kind
     k_per_m: Array
     kz_per_m: float = 0.0
     is_echo_train: bool = False
 
 
-class Walk:
+class Interpreter:
     """Plays the shots in order, as an interpreter does."""
 
     def __init__(self) -> None:
@@ -126,30 +126,30 @@ class Walk:
         self.once_shapes_readouts = False
         """Whether a readout's excitation or gradients are played in other runs than it is."""
         self._labels: dict[str, int] = {}
-        self._stretch = self._samples = self._readouts = 0
+        self._timing_section = self._samples = self._readouts = 0
         self._forms: dict[Block, int] = {}
         self._numbers: dict[object, int] = {}
-        self._paths: dict[object, list[_Path]] = {}
+        self._trajectories_by_form: dict[object, list[_Trajectory]] = {}
         self._unturned: dict[object, list[bool]] = {}
         self._slabs: dict[object, Slab | None] = {}
         self._offsets_m: dict[Vector, list[float]] = {}
 
-    def events(self, shot: Shot) -> Iterator[Event]:
+    def events(self, shot: Shot) -> Iterator[AdcEvent]:
         states = [self._enter(block) for block in shot.blocks]
         end = 1 + max((n for n, block in enumerate(shot.blocks) if block.window), default=-1)
         if not end:
             return
         read, pulse = Shot(shot.start_s, shot.blocks[:end]), shot.excitation
         key = tuple(map(self._form, read.blocks))
-        if key not in self._paths:
-            self._paths[key] = self._trace(read)
+        if key not in self._trajectories_by_form:
+            self._trajectories_by_form[key] = self._traced(read)
         fixed = tuple(bool(labels.get("NOROT")) for labels, _ in states[:end])
         if pulse and any(fixed) and (key, fixed) not in self._unturned:
             self._unturned[key, fixed] = _depends_on(read, fixed)
-        paths, unturned = iter(self._paths[key]), iter(self._unturned.get((key, fixed), ()))
-        (first, first_stretch), slab, spoiled_by, runs = states[0], None, "", set[int]()
+        paths, unturned = iter(self._trajectories_by_form[key]), iter(self._unturned.get((key, fixed), ()))
+        (first, first_section), slab, spoiled_by, runs = states[0], None, "", set[int]()
         has_navigated = False
-        for (start_s, block), (labels, stretch) in zip(read.timed(), states, strict=False):
+        for (start_s, block), (labels, timing_section) in zip(read.timed(), states, strict=False):
             if block.pulse:
                 if block.pulse.use in ("excitation", "refocusing"):
                     slab = slab or self._slab(block)
@@ -163,17 +163,17 @@ class Walk:
             kind = self._kind(path, labels, spoiled_by)
             # A sequence that begins with its noise scan may have been put behind a navigator.
             if has_navigated and not any(block.gradients):
-                kind, path = "noise", _Path("noise", np.empty((window.samples, 0)))
+                kind, path = "noise", _Trajectory("noise", np.empty((window.samples, 0)))
             has_navigated |= kind == "navigator"
             self.once_shapes_readouts |= bool(runs - {labels.get("ONCE", 0)}) and first.get("ONCE", 0) != 0
-            if kind in ("scout", "navigator") and stretch != first_stretch:
+            if kind in ("scout", "navigator") and timing_section != first_section:
                 self.notices[
                     f"a soft delay or trigger lies within a {kind}; it is taken to last as written"
                 ] = None
             self._readouts += 1
             if self._readouts > _MOST_READOUTS:
                 raise InputError(f"has more than the {_MOST_READOUTS:,} readouts that knav holds")
-            yield Event(
+            yield AdcEvent(
                 kind,
                 path.k_per_m,
                 window.dwell_s,
@@ -184,7 +184,7 @@ class Walk:
                 window=window,
                 slab=slab if kind in ("imaging", "other") else None,
                 kz_per_m=path.kz_per_m,
-                stretch=stretch,
+                timing_section=timing_section,
                 pulse_is_unmoved=bool(first.get("NOPOS")),
                 is_unturned=next(unturned, False) or (fixed[0] and slab is not None),
             )
@@ -197,13 +197,13 @@ class Walk:
                 if name not in self._labels and name not in (*COUNTERS, *_FLAGS, *_CONTROLS):
                     self.notices[f"its label {name[:20]} is unknown to knav, and is ignored"] = None
                 self._labels[name] = value + is_increment * self._labels.get(name, 0)
-            self._stretch += before.get("ONCE", 0) != self._labels.get("ONCE", 0)
-        self._stretch += block.waits
+            self._timing_section += before.get("ONCE", 0) != self._labels.get("ONCE", 0)
+        self._timing_section += block.waits
         if not self._labels.get("ONCE"):
             self.repeated_s += block.duration_s
-        return self._labels, self._stretch
+        return self._labels, self._timing_section
 
-    def _kind(self, path: _Path, labels: Mapping[str, int], spoiled_by: str) -> Kind:
+    def _kind(self, path: _Trajectory, labels: Mapping[str, int], spoiled_by: str) -> Kind:
         if labels.get("NOISE"):
             return "noise"
         if spoiled_by:
@@ -230,7 +230,7 @@ class Walk:
             self._forms[block] = self._numbers.setdefault(form, len(self._numbers))
         return self._forms[block]
 
-    def _trace(self, shot: Shot) -> list[_Path]:
+    def _traced(self, shot: Shot) -> list[_Trajectory]:
         counts = [block.window.samples for block in shot.blocks if block.window]
         if sum(counts) > _MOST_SHOT_SAMPLES:
             raise InputError(f"has more than {_MOST_SHOT_SAMPLES:,} samples between two excitations")
@@ -240,8 +240,10 @@ class Walk:
                 f"its different trajectories have more than the {_MOST_SAMPLES:,} samples that knav holds"
             )
         if not shot.excitation:
-            return [_Path("noise", np.empty((count, 0))) for count in counts]
-        return [_Path(*classified(k), float(k[:, 2].mean()), is_echo_train(k)) for k in _trajectories(shot)]
+            return [_Trajectory("noise", np.empty((count, 0))) for count in counts]
+        return [
+            _Trajectory(*classified(k), float(k[:, 2].mean()), is_echo_train(k)) for k in _trajectories(shot)
+        ]
 
     def _slab(self, block: Block) -> Slab | None:
         assert block.pulse

@@ -63,7 +63,7 @@ def parse(content: bytes) -> Tables:
     tables = Tables(
         version=version,
         definitions=_pairs(sections.get("[DEFINITIONS]", "")),
-        stretches=minor < 4,
+        has_implicit_durations=minor < 4,
         rf=rows("[RF]"),
         gradients=rows("[GRADIENTS]"),
         trapezoids=rows("[TRAP]"),

@@ -11,7 +11,7 @@ import numpy as np
 
 from knav.arrays import Array
 from knav.pulseq.counting import frame_of
-from knav.pulseq.events import Event, Vector
+from knav.pulseq.events import AdcEvent, Vector
 from knav.pulseq.pulses import Slab
 from knav.pulseq.waveforms import Shot
 
@@ -47,7 +47,7 @@ def field_of_view_mm(definitions: Definitions, notify: Notify) -> Vector | None:
 
 
 def thickness_mm(
-    imaging: list[Event], definitions: Definitions, fov_mm: Vector | None, notify: Notify
+    imaging: list[AdcEvent], definitions: Definitions, fov_mm: Vector | None, notify: Notify
 ) -> float:
     """Of a slice; 0 if it is not known. The depth of the field of view may be that of the whole stack."""
     if (stated := _lengths_m(definitions, "SliceThickness", notify)) and stated[0] > 0:
@@ -59,7 +59,7 @@ def thickness_mm(
     return depth_mm if abs(depth_mm - excited_mm) < _NOMINAL * excited_mm else round(excited_mm, 2)
 
 
-def place_slices(imaging: list[Event], definitions: Definitions, notify: Notify) -> None:
+def place_slices(imaging: list[AdcEvent], definitions: Definitions, notify: Notify) -> None:
     """Use `SlicePositions` where the pulses do not tell the slices apart."""
     if not (imaging and (stated_m := _lengths_m(definitions, "SlicePositions", notify))):
         return
@@ -77,7 +77,7 @@ def place_slices(imaging: list[Event], definitions: Definitions, notify: Notify)
             event.slab = slabs[key]
 
 
-def find_partitions(imaging: list[Event], depth_mm: float, notify: Notify) -> bool:
+def find_partitions(imaging: list[AdcEvent], depth_mm: float, notify: Notify) -> bool:
     """Whether the readouts encode a volume. If so they get kz, and a partition if they have no label."""
     depth_m, spans = (depth_mm or 100.0) / 1000, dict[int, tuple[float, float, float]]()
     for event in {id(event.k_per_m): event for event in imaging}.values():
@@ -102,7 +102,7 @@ def find_partitions(imaging: list[Event], depth_mm: float, notify: Notify) -> bo
     return True
 
 
-def why_no_slices(imaging: list[Event]) -> str:
+def why_no_slices(imaging: list[AdcEvent]) -> str:
     """What keeps the imaging readouts from being frames of single slices, if anything does."""
     if any(event.labels.get("SMS") or (event.slab and event.slab.bands > 1) for event in imaging):
         return "it excites several slices at once (SMS, or a multiband pulse)"
@@ -112,9 +112,9 @@ def why_no_slices(imaging: list[Event]) -> str:
     return ""
 
 
-def find_shifts(events: Sequence[Event], notify: Notify) -> None:
+def find_shifts(events: Sequence[AdcEvent], notify: Notify) -> None:
     """A receiver whose phase is 2π k·r moves the field of view to r. The first frame of each slice tells."""
-    groups: dict[object, list[Event]] = {}
+    groups: dict[object, list[AdcEvent]] = {}
     for event in events:
         if event.kind in ("imaging", "navigator", "scout"):
             groups.setdefault(frame_of(event) if event.kind == "imaging" else event.kind, []).append(event)
@@ -135,7 +135,7 @@ def find_shifts(events: Sequence[Event], notify: Notify) -> None:
                 event.shift_m = shift_m
 
 
-def _lag_rad(event: Event) -> float:
+def _lag_rad(event: AdcEvent) -> float:
     """The receiver's phase less the signal's, which the pulses set."""
     assert event.shot
     assert event.window
@@ -155,14 +155,14 @@ def _signal_phases(shot: Shot) -> tuple[list[float], list[float]]:
     return starts_s, signal_rad
 
 
-def _turns(event: Event) -> Array:
+def _turns(event: AdcEvent) -> Array:
     window = event.window
     assert window
     rad = _lag_rad(event) + (window.modulation_rad if len(window.modulation_rad) else 0.0)
     return np.asarray(rad / (2 * np.pi) + window.carrier.hz * window.since_s)
 
 
-def _shift_m(frame: list[Event]) -> Vector | None:
+def _shift_m(frame: list[AdcEvent]) -> Vector | None:
     """Fitted to the steps within readouts, and then to those between lines, which alone see across them."""
     ks, turns = [event.full_k_per_m for event in frame], [_turns(event) for event in frame]
 

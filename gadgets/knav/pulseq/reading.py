@@ -8,18 +8,18 @@ from knav.progress import steps
 from knav.pulseq import placing
 from knav.pulseq.blocks import blocks_of
 from knav.pulseq.counting import count
-from knav.pulseq.events import Event, Walk, find_unlabelled_scout, is_echo_train
+from knav.pulseq.events import AdcEvent, Interpreter, find_unlabelled_scout, is_echo_train
 from knav.pulseq.pulses import with_uses
 from knav.pulseq.rotating import split_rotating
 from knav.pulseq.tables import Tables, tables_of
 from knav.pulseq.waveforms import Shot, shots_of
 
-__all__ = ["Event", "Timeline", "checked_timeline", "is_echo_train", "timeline_of"]
+__all__ = ["AdcEvent", "Timeline", "checked_timeline", "is_echo_train", "timeline_of"]
 
 
 @dataclass(frozen=True, eq=False)
 class Timeline:
-    events: list[Event]
+    events: list[AdcEvent]
     fov_mm: tuple[float, ...] | None
     shots: list[Shot]
     thickness_mm: float = 0.0
@@ -54,12 +54,18 @@ def timeline_of(sequence: Any) -> Timeline:
 
 
 def _timeline(tables: Tables) -> Timeline:
-    shots, walk, definitions = shots_of(with_uses(blocks_of(tables))), Walk(), tables.definitions
+    shots, interpreter, definitions = (
+        shots_of(with_uses(blocks_of(tables))),
+        Interpreter(),
+        tables.definitions,
+    )
     events = [
-        event for shot in steps("reading the sequence's excitations", shots) for event in walk.events(shot)
+        event
+        for shot in steps("reading the sequence's excitations", shots)
+        for event in interpreter.events(shot)
     ]
     find_unlabelled_scout(events)
-    notices = [*tables.notices, *walk.notices]
+    notices = [*tables.notices, *interpreter.notices]
     imaging = [event for event in events if event.kind == "imaging"]
     # A file that is OFF throughout only keeps its data from the scanner's reconstruction.
     if 0 < len(off := [event for event in imaging if event.labels.get("OFF")]) < len(imaging):
@@ -85,7 +91,7 @@ def _timeline(tables: Tables) -> Timeline:
         thickness_mm,
         is_volume,
         placing.why_no_slices(imaging),
-        None if walk.once_shapes_readouts else walk.repeated_s,
+        None if interpreter.once_shapes_readouts else interpreter.repeated_s,
         " ".join(definitions.get("OrientationMapping", ()))[:20],
         frozenset(name for event in events for name, value in event.labels.items() if value),
         tuple(dict.fromkeys(notices)),

@@ -6,7 +6,7 @@ import numpy as np
 
 from knav.arrays import Array
 from knav.pulseq.counting import frame_of
-from knav.pulseq.events import Event
+from knav.pulseq.events import AdcEvent
 
 _FEWEST_FRAMES, _MOST_INTERLEAVES = 3, 256
 _COVERAGE = 0.9
@@ -15,7 +15,7 @@ _SAME = 0.01
 """Of the reach for samples, and of the step for angles."""
 
 
-def split_rotating(imaging: list[Event], fov_mm: float) -> None:
+def split_rotating(imaging: list[AdcEvent], fov_mm: float) -> None:
     """Shots that differ only by a rotation have been counted as one frame's interleaves.
 
     Those lie evenly around the circle. If they do not, a frame is the fewest shots in a row that do, and
@@ -23,7 +23,7 @@ def split_rotating(imaging: list[Event], fov_mm: float) -> None:
     """
     if any(len({event.labels.get(name, 0) for event in imaging}) > 1 for name in ("REP", "LIN", "PAR")):
         return
-    series: dict[tuple[int, ...], list[Event]] = {}
+    series: dict[tuple[int, ...], list[AdcEvent]] = {}
     for event in imaging:
         series.setdefault(frame_of(event), []).append(event)
     shots = [[list(shot) for _, shot in groupby(events, lambda e: e.shot)] for events in series.values()]
@@ -37,7 +37,7 @@ def split_rotating(imaging: list[Event], fov_mm: float) -> None:
                 event.repetition, event.interleaf = repetition + number // count, line
 
 
-def _shots_per_frame(shots: list[list[Event]], fov_mm: float) -> int | None:
+def _shots_per_frame(shots: list[list[AdcEvent]], fov_mm: float) -> int | None:
     if len(shots) < _FEWEST_FRAMES or any(e.k_per_m.shape[1] != 2 for shot in shots for e in shot):
         return None
     paths = (np.concatenate([event.k_per_m @ [1, 1j] for event in shot]) for shot in shots)

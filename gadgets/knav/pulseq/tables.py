@@ -23,7 +23,7 @@ class Tables:
     blocks: Array = field(default_factory=lambda: np.empty((0, 6), int))
     """The ids of each block's RF pulse, three gradients, ADC event and first extension."""
     durations_s: Array = field(default_factory=lambda: np.empty(0))
-    stretches: bool = False
+    has_implicit_durations: bool = False
     """Whether a block outlasts its duration if its events do, as before format 1.4."""
     rf: Rows = field(default_factory=dict)
     """Amplitude; magnitude, phase and time shapes; centre; delay; ppm, rad/MHz, Hz and rad; use."""

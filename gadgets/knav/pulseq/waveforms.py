@@ -73,7 +73,7 @@ class Pulse:
 
 
 @dataclass(frozen=True, eq=False)
-class Window:
+class AdcWindow:
     """An ADC event."""
 
     samples: int
@@ -96,7 +96,7 @@ class Block:
     duration_s: float
     gradients: tuple[Gradient | None, ...]
     pulse: Pulse | None
-    window: Window | None
+    window: AdcWindow | None
     labels: tuple[Label, ...] = ()
     rotation: Rotation | None = None
     """Of its gradients."""

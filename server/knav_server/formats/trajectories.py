@@ -14,7 +14,7 @@ from knav.arrays import Array
 from knav.errors import InputError
 from knav.progress import steps
 from knav.pulseq.counting import count, frame_of
-from knav.pulseq.events import Event, classified, is_echo_train
+from knav.pulseq.events import AdcEvent, classified, is_echo_train
 from knav.pulseq.reading import Timeline
 from knav.stream import Encoding
 from knav_server.formats.mrd import ismrmrd
@@ -37,7 +37,7 @@ LABEL_COUNTERS = {"AVG": "average", "SET": "set", "PHS": "phase"}
 
 
 @dataclass(frozen=True, eq=False, slots=True)
-class Row:
+class ExpectedReadout:
     """What one readout should be."""
 
     flags: int
@@ -47,7 +47,7 @@ class Row:
     """(samples, dimensions); no samples if their number is not known."""
     dwell_us: float
     start_s: float | None = None
-    event: Event | None = None
+    event: AdcEvent | None = None
     """In a Pulseq file."""
     user_float: float = 0.0
     """The first: ms from the excitation to the first sample, for a scout and its navigators."""
@@ -67,9 +67,9 @@ class Row:
 
 
 @dataclass(frozen=True, eq=False)
-class Source:
+class TrajectoryFile:
     name: str
-    rows: list[Row]
+    rows: list[ExpectedReadout]
     encodings: tuple[Encoding, ...]
     """What is None in them is left to the stream's header."""
     repeats: bool = False
@@ -83,17 +83,17 @@ class Source:
         return next((n for n in range(len(self.rows), 0, -1) if self.rows[n - 1].is_scout), 0)
 
 
-def load_source(path: Path) -> Source:
+def load_source(path: Path) -> TrajectoryFile:
     if path.suffix.lower() == ".seq":
         return _from_timeline(path, read_sequence(path))
     if path.suffix.lower() in (".npy", ".npz"):
-        events = [Event(*classified(k), 0.0, np.nan) for k in _arrays(path)]
+        events = [AdcEvent(*classified(k), 0.0, np.nan) for k in _arrays(path)]
         count(events)
         return replace(_from_timeline(path, Timeline(events, None, [])), repeats=True, timeline=None)
     with open_raw(path) as file:
         known: dict[bytes, Array] = {}
         rows = [
-            Row(
+            ExpectedReadout(
                 item.head.flags,
                 item.head.idx,
                 item.head.encoding_space_ref,
@@ -105,7 +105,7 @@ def load_source(path: Path) -> Source:
         ]
         if not any(row.trajectory.size for row in rows):
             raise InputError("holds no trajectories")
-        return Source(path.name, rows, parse_header(file.xml).encodings)
+        return TrajectoryFile(path.name, rows, parse_header(file.xml).encodings)
 
 
 def _arrays(path: Path) -> list[Array]:
@@ -134,7 +134,7 @@ def _arrays(path: Path) -> list[Array]:
     return readouts
 
 
-def _from_timeline(path: Path, timeline: Timeline) -> Source:
+def _from_timeline(path: Path, timeline: Timeline) -> TrajectoryFile:
     """Slices are encoding space 0, and navigators 1."""
     events, notices = timeline.events, list(timeline.notices)
     imaging = [event for event in events if event.kind == "imaging"]
@@ -155,7 +155,7 @@ def _from_timeline(path: Path, timeline: Timeline) -> Source:
     with_segments = all(len(frame) == len({line for line, _ in frame}) for frame in frames.values())
     ends_scout = next((event for event in reversed(events) if event.kind == "scout"), None)
     rows = [
-        Row(
+        ExpectedReadout(
             _flags(event) | (flags.LAST_IN_SLICE if event is ends_scout else 0),
             _counters(event, with_segments=with_segments),
             event.kind in ("scout", "navigator"),
@@ -182,10 +182,10 @@ def _from_timeline(path: Path, timeline: Timeline) -> Source:
         averages=averages,
     )
     navigators = Encoding(segments=1 + max(event.segment for event in events))
-    return Source(path.name, rows, (slices, navigators), timeline=timeline, notices=tuple(notices))
+    return TrajectoryFile(path.name, rows, (slices, navigators), timeline=timeline, notices=tuple(notices))
 
 
-def _flags(event: Event) -> int:
+def _flags(event: AdcEvent) -> int:
     """Return a readout's flags, as Siemens' interpreter and converter would set them and its shape says."""
     if event.kind in _KIND_FLAGS:
         return _KIND_FLAGS[event.kind]
@@ -199,7 +199,7 @@ def _flags(event: Event) -> int:
     return labelled
 
 
-def _counters(event: Event, *, with_segments: bool) -> ismrmrd.EncodingCounters:
+def _counters(event: AdcEvent, *, with_segments: bool) -> ismrmrd.EncodingCounters:
     idx = ismrmrd.EncodingCounters(
         kspace_encode_step_1=event.interleaf,
         kspace_encode_step_2=event.partition,
@@ -215,7 +215,7 @@ def _counters(event: Event, *, with_segments: bool) -> ismrmrd.EncodingCounters:
     return idx
 
 
-def _slice_fov_mm(timeline: Timeline, imaging: list[Event]) -> tuple[float, float, float] | None:
+def _slice_fov_mm(timeline: Timeline, imaging: list[AdcEvent]) -> tuple[float, float, float] | None:
     if not (fov_mm := timeline.fov_mm):
         return None
     if timeline.is_volume:
@@ -225,7 +225,7 @@ def _slice_fov_mm(timeline: Timeline, imaging: list[Event]) -> tuple[float, floa
     return fov_mm[0], fov_mm[1], timeline.thickness_mm
 
 
-def _matrix(imaging: list[Event], fov_mm: tuple[float, ...]) -> tuple[int, int, int]:
+def _matrix(imaging: list[AdcEvent], fov_mm: tuple[float, ...]) -> tuple[int, int, int]:
     """What a volume's readouts reach."""
     reach = np.max([np.abs(k).max(axis=0) for k in {id(e.k_per_m): e.k_per_m for e in imaging}.values()], 0)
     x, y, z = (max(2, round(2 * k * mm / 1000)) for k, mm in zip(reach, fov_mm, strict=True))

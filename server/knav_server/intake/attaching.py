@@ -10,16 +10,16 @@ from knav import flags
 from knav.arrays import Array, phasor
 from knav.errors import InputError
 from knav.pulseq.counting import frame_of
-from knav.pulseq.events import Event
+from knav.pulseq.events import AdcEvent
 from knav.stream import Encoding, Header, Planned, Readout, Role
 from knav_server.config.tables import TrajectorySettings, axes_matrix
 from knav_server.formats.mrd import ismrmrd
 from knav_server.formats.mrd.acquisition import Acquisition
-from knav_server.formats.trajectories import LABEL_COUNTERS, Row, load_source
+from knav_server.formats.trajectories import LABEL_COUNTERS, ExpectedReadout, load_source
 from knav_server.intake.geometry import readout_frame
-from knav_server.intake.gradients import Gradients
-from knav_server.intake.placing import Placer, axes_of
-from knav_server.intake.runs import Runs
+from knav_server.intake.gradients import PlayedTrajectories
+from knav_server.intake.placing import SlicePositioner, axes_of
+from knav_server.intake.runs import RepeatedRuns
 from knav_server.system.files import cached
 
 _ADJUSTMENTS = flags.NOISE_MEASUREMENT | flags.DUMMY_SCAN | flags.SURFACE_COIL_CORRECTION
@@ -33,15 +33,15 @@ class Attacher:
     def __init__(self, settings: TrajectorySettings, tick_ms: float, notify: Callable[[str], None]) -> None:
         self._settings, self._tick_s, self._notify = settings, tick_ms / 1000, notify
         self._source = cached(load_source, settings.file)
-        self._runs = Runs(self._source, repeat=settings.repeat)
-        self._placer = Placer(self._source, axes_matrix(settings.axes), notify)
+        self._runs = RepeatedRuns(self._source, repeat=settings.repeat)
+        self._positioner = SlicePositioner(self._source, axes_matrix(settings.axes), notify)
         labels = self._source.timeline.labels if self._source.timeline else ()
         self._unlabelled = [name for label, name in LABEL_COUNTERS.items() if label not in labels]
-        self.kept_back: Row | None = None
+        self.kept_back: ExpectedReadout | None = None
         """The row of the latest acquisition, if nothing has come of that yet."""
         self._next = 0
         self._pieces: list[Acquisition] = []
-        self._gradients = Gradients(settings, self._source)
+        self._gradients = PlayedTrajectories(settings, self._source)
         self._counter: int | None = None
         self._timed: tuple[int, float, tuple[int, int]] | None = None
         """The latest readout's time stamp, its time in the sequence, and its stretch of fixed timing."""
@@ -108,7 +108,7 @@ class Attacher:
         if len(self._pieces) * count == expected:
             joined = self._joined(self._pieces, row)
             self._pieces, self._next = [], self._next + 1
-            ready = list(self._placer.place(joined, row.event))
+            ready = list(self._positioner.place(joined, row.event))
         self.kept_back = None if ready else row
         yield from ready
 
@@ -116,7 +116,10 @@ class Attacher:
         """At a scout's last readout: the first repetition's frames and navigator, in its geometry."""
         if self._next != self._source.scout_ends or not self._source.timeline:
             return None
-        frames: dict[Role, dict[object, list[tuple[Row, Event]]]] = {"imaging": {}, "navigator": {}}
+        frames: dict[Role, dict[object, list[tuple[ExpectedReadout, AdcEvent]]]] = {
+            "imaging": {},
+            "navigator": {},
+        }
         repetitions: dict[Role, int] = {}
         for row in itertools.islice(self._source.rows, self._next, self._next + _MOST_PLANNED):
             for role, places in frames.items():
@@ -127,12 +130,12 @@ class Attacher:
                 ):
                     places.setdefault(frame_of(event), []).append((row, event))
 
-        def like(role: Role, row: Row, event: Event) -> Readout:
+        def like(role: Role, row: ExpectedReadout, event: AdcEvent) -> Readout:
             head = ismrmrd.AcquisitionHeader.from_buffer_copy(scout.head)
             head.sample_time_us, head.user_float[0] = self._settings.dwell_us or row.dwell_us, row.user_float
-            self._placer.turn(head, event)
+            self._positioner.turn(head, event)
             k_per_m = self._gradients.played(row, head).astype(float)
-            self._placer.move(head, event, is_at_slice=False)
+            self._positioner.move(head, event, is_at_slice=False)
             return readout.but(
                 role=role,
                 data=readout.data[:, :0],
@@ -160,7 +163,7 @@ class Attacher:
         """What still awaited its place."""
         if self._pieces and not self._next:
             raise InputError(self._disagreement(self._pieces[0].head, len(self._runs.row(0).trajectory)))
-        yield from self._placer.release()
+        yield from self._positioner.release()
         if self._next < self._runs.least:
             self._notify(
                 f"the stream ended after {self._next} of the {self._runs.least} readouts of "
@@ -219,7 +222,7 @@ class Attacher:
             "Either another sequence was played, or readouts were lost or added"
         )
 
-    def _joined(self, pieces: list[Acquisition], row: Row) -> Acquisition:
+    def _joined(self, pieces: list[Acquisition], row: ExpectedReadout) -> Acquisition:
         first = pieces[0]
         head, name = ismrmrd.AcquisitionHeader.from_buffer_copy(first.head), self._source.name
         data = first.data if len(pieces) == 1 else np.hstack([piece.data for piece in pieces])
@@ -234,7 +237,7 @@ class Attacher:
                 )
             if first.trajectory.any():
                 self._notify(f"the stream's own trajectories are replaced by those of {name}")
-        self._placer.turn(head, row.event)
+        self._positioner.turn(head, row.event)
         trajectory = self._gradients.played(row, head)
         if row.event and (errors_per_m := self._gradients.errors_per_m(row)) is not None:
             data = data * self._receiver(head, row.event, errors_per_m)
@@ -245,27 +248,29 @@ class Attacher:
         )
         return Acquisition(head, trajectory, data)
 
-    def _receiver(self, head: ismrmrd.AcquisitionHeader, event: Event, errors_per_m: Array) -> Array:
+    def _receiver(self, head: ismrmrd.AcquisitionHeader, event: AdcEvent, errors_per_m: Array) -> Array:
         """What refers samples to the played k, as an interpreter moves the centre with the nominal one."""
         moved = ismrmrd.AcquisitionHeader.from_buffer_copy(head)
-        self._placer.move(moved, event, is_at_slice=True)
+        self._positioner.move(moved, event, is_at_slice=True)
         centre_m = axes_of(moved)[: errors_per_m.shape[1]] @ moved.position / 1000
         return phasor(2 * np.pi * errors_per_m @ centre_m)
 
-    def _keep_time(self, head: ismrmrd.AcquisitionHeader, row: Row) -> None:
+    def _keep_time(self, head: ismrmrd.AcquisitionHeader, row: ExpectedReadout) -> None:
         if (start_s := self._runs.start_s(self._next)) is None:
             return
-        late_s, stretch = self._late_s(head, self._next), self._runs.stretch(self._next)
-        is_fixed = self._timed and stretch == self._timed[2] and not row.is_noise
+        late_s, timing_section = self._late_s(head, self._next), self._runs.timing_section(self._next)
+        is_fixed = self._timed and timing_section == self._timed[2] and not row.is_noise
         if is_fixed and late_s and abs(late_s) > 2 * self._tick_s + 1e-3:
             self._notify(
                 f"the time stamps do not keep to the timing of {self._source.name}: check that it was "
                 "played, and input.tick_ms"
             )
-        self._timed = None if row.is_noise else (head.acquisition_time_stamp, start_s, stretch)
+        self._timed = None if row.is_noise else (head.acquisition_time_stamp, start_s, timing_section)
         head.acquisition_time_stamp = head.acquisition_time_stamp or round(start_s / self._tick_s)
 
-    def _label(self, head: ismrmrd.AcquisitionHeader, row: Row, pieces: list[Acquisition]) -> None:
+    def _label(
+        self, head: ismrmrd.AcquisitionHeader, row: ExpectedReadout, pieces: list[Acquisition]
+    ) -> None:
         """The file's flags join the stream's. Its counters replace the stream's, but for those it lacks."""
         own, head.idx, head.encoding_space_ref = pieces[0].head.idx, row.idx, row.encoding
         for piece in pieces[1:]:

@@ -1,5 +1,7 @@
 """A file's trajectory as the scanner's gradients really play it."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.interpolate import CubicSpline
 
@@ -9,7 +11,7 @@ from knav.pulseq.response import GradientSystem
 from knav_server.config.tables import TrajectorySettings, axes_matrix
 from knav_server.formats.girf import load_spectrum
 from knav_server.formats.mrd import ismrmrd
-from knav_server.formats.trajectories import Row, Source
+from knav_server.formats.trajectories import ExpectedReadout, TrajectoryFile
 from knav_server.intake.placing import axes_of, tilt
 from knav_server.system.files import cached
 
@@ -17,43 +19,52 @@ from knav_server.system.files import cached
 _TURNED_RAD = np.radians(1.0)
 
 
-class Gradients:
+class _Played(NamedTuple):
+    axes: Array
+    """The read, phase and slice directions for which it was worked out, as rows."""
+    k: Array
+    errors_per_m: Array | None
+    """The played trajectory less the nominal one, if they differ."""
+
+
+class PlayedTrajectories:
     """Each trajectory is worked out for the geometry in which it first comes.
 
     A navigator with a scout is worked out again as it turns. Any other trajectory has tables or filters
     made for it, which must last.
     """
 
-    def __init__(self, settings: TrajectorySettings, source: Source) -> None:
+    def __init__(self, settings: TrajectorySettings, source: TrajectoryFile) -> None:
         self._settings, self._to_readout = settings, axes_matrix(settings.axes)
         self._is_volume = bool(source.timeline and source.timeline.is_volume)
         spectra = [cached(load_spectrum, name) for name in settings.impulse_response or ()]
         self._system = GradientSystem(spectra) if spectra else None
         self._follows = bool(spectra or any(settings.delays_us)) and bool(source.scout_ends)
-        self._known: dict[int, tuple[Array, Array, Array | None]] = {}
-        """For each trajectory: the axes, the played k, and its difference from the nominal one if any."""
+        self._known: dict[int, _Played] = {}
 
-    def knows(self, row: Row) -> bool:
+    def knows(self, row: ExpectedReadout) -> bool:
         return id(row.trajectory) in self._known
 
-    def played(self, row: Row, head: ismrmrd.AcquisitionHeader) -> Array:
+    def played(self, row: ExpectedReadout, head: ismrmrd.AcquisitionHeader) -> Array:
         """Along the readout's axes, in the file's unit."""
         known = self._known.get(id(row.trajectory))
         if known is None or (
-            self._follows and row.is_volume_navigator and np.abs(axes_of(head) - known[0]).max() > _TURNED_RAD
+            self._follows
+            and row.is_volume_navigator
+            and np.abs(axes_of(head) - known.axes).max() > _TURNED_RAD
         ):
-            known = self._known[id(row.trajectory)] = axes_of(head), *self._as_played(row, head)
-        return known[1]
+            known = self._known[id(row.trajectory)] = self._as_played(row, head)
+        return known.k
 
-    def errors_per_m(self, row: Row) -> Array | None:
+    def errors_per_m(self, row: ExpectedReadout) -> Array | None:
         """What `played` has added to a Pulseq file's trajectory."""
-        return self._known[id(row.trajectory)][2]
+        return self._known[id(row.trajectory)].errors_per_m
 
-    def _as_played(self, row: Row, head: ismrmrd.AcquisitionHeader) -> tuple[Array, Array | None]:
+    def _as_played(self, row: ExpectedReadout, head: ismrmrd.AcquisitionHeader) -> _Played:
         trajectory, axes = row.trajectory, axes_of(head)
         count, columns = len(trajectory), min(trajectory.shape[1], 3)
         if not trajectory.size or columns < 2:
-            return trajectory.astype(np.float32), None
+            return _Played(axes, trajectory.astype(np.float32), None)
         turn = tilt(self._to_readout, None if self._is_volume else row.event) @ self._to_readout
         k = nominal = trajectory[:, :columns] @ turn.T[:columns]
         if columns == 2 and abs(self._to_readout[2, 2]) < 1:
@@ -74,6 +85,5 @@ class Gradients:
                 for along, delay in zip((k @ axes).T, delays, strict=True)
             ]
             k = np.column_stack(moved) @ axes.T
-        return np.ascontiguousarray(k[:, :columns], np.float32), None if k is nominal else (k - nominal)[
-            :, :columns
-        ]
+        errors_per_m = None if k is nominal else (k - nominal)[:, :columns]
+        return _Played(axes, np.ascontiguousarray(k[:, :columns], np.float32), errors_per_m)

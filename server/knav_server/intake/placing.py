@@ -7,10 +7,10 @@ from scipy.spatial.transform import Rotation
 
 from knav.arrays import Array
 from knav.errors import InputError
-from knav.pulseq.events import Event
+from knav.pulseq.events import AdcEvent
 from knav_server.formats.mrd import ismrmrd
 from knav_server.formats.mrd.acquisition import Acquisition
-from knav_server.formats.trajectories import Source
+from knav_server.formats.trajectories import TrajectoryFile
 
 _MOST_HELD_BYTES = 1 << 27
 _IDENTITY = np.eye(3)
@@ -22,7 +22,7 @@ def axes_of(head: ismrmrd.AcquisitionHeader) -> Array:
     return axes if axes.any() else np.eye(3)
 
 
-def tilt(to_readout: Array, event: Event | None) -> Array:
+def tilt(to_readout: Array, event: AdcEvent | None) -> Array:
     """The least rotation of the readout's axes that brings a slice's normal onto the third."""
     if not (event and event.slab) or event.slab.normal[2] == to_readout[2, 2] ** 2 == 1:
         return _IDENTITY
@@ -31,17 +31,17 @@ def tilt(to_readout: Array, event: Event | None) -> Array:
     return np.asarray(turn.as_matrix())
 
 
-def _offset_mm(event: Event) -> float:
+def _offset_mm(event: AdcEvent) -> float:
     return 1000 * event.slab.offset_m if event.slab else 0.0
 
 
-class Placer:
+class SlicePositioner:
     """A stream has either the position of each slice, or that of the whole stack in all of them.
 
     The second slice tells which, so the imaging readouts before it wait for it.
     """
 
-    def __init__(self, source: Source, to_readout: Array, notify: Callable[[str], None]) -> None:
+    def __init__(self, source: TrajectoryFile, to_readout: Array, notify: Callable[[str], None]) -> None:
         self._name, self._to_readout, self._notify = source.name, to_readout, notify
         timeline = source.timeline
         self._is_volume = bool(timeline and timeline.is_volume)
@@ -50,10 +50,10 @@ class Placer:
         self._is_stack = len(places) > len({normal for normal, _ in places})
         self._has_slices: bool | None = None if any(offset for _, offset in places) else False
         """Whether the stream's positions are those of the slices; None until that is known."""
-        self._held: list[tuple[Acquisition, Event]] = []
+        self._held: list[tuple[Acquisition, AdcEvent]] = []
         self._held_bytes = 0
 
-    def turn(self, head: ismrmrd.AcquisitionHeader, event: Event | None) -> None:
+    def turn(self, head: ismrmrd.AcquisitionHeader, event: AdcEvent | None) -> None:
         """Give it the axes of its slice."""
         if not event or event.kind in ("noise", "other"):
             return
@@ -65,7 +65,7 @@ class Placer:
         if (turn := self._tilt(event)) is not _IDENTITY:
             head.read_dir[:], head.phase_dir[:], head.slice_dir[:] = (turn @ axes_of(head)).tolist()
 
-    def place(self, acquisition: Acquisition, event: Event | None) -> Iterator[Acquisition]:
+    def place(self, acquisition: Acquisition, event: AdcEvent | None) -> Iterator[Acquisition]:
         if not event or event.kind in ("noise", "other"):
             yield acquisition
         elif self._has_slices is None and event.kind == "imaging":
@@ -93,28 +93,30 @@ class Placer:
         for acquisition, event in held:
             yield self._moved(acquisition, event)
 
-    def _compared(self, first: Acquisition, one: Event, second: Acquisition, other: Event) -> bool | None:
+    def _compared(
+        self, first: Acquisition, one: AdcEvent, second: Acquisition, other: AdcEvent
+    ) -> bool | None:
         apart_mm = abs(_offset_mm(other) - _offset_mm(one))
         if not (apart_mm and one.slab and other.slab and one.slab.normal == other.slab.normal):
             return None
         step_mm = np.subtract(second.head.position, first.head.position) @ self._normal(first.head, one)
         return bool(abs(step_mm) > apart_mm / 2)
 
-    def _tilt(self, event: Event) -> Array:
+    def _tilt(self, event: AdcEvent) -> Array:
         return tilt(self._to_readout, None if self._is_volume else event)
 
-    def _to_patient(self, head: ismrmrd.AcquisitionHeader, event: Event) -> Array:
+    def _to_patient(self, head: ismrmrd.AcquisitionHeader, event: AdcEvent) -> Array:
         """From the sequence's axes, for a header that has been turned."""
         return np.asarray(axes_of(head).T @ self._tilt(event) @ self._to_readout)
 
-    def _normal(self, head: ismrmrd.AcquisitionHeader, event: Event) -> Array:
+    def _normal(self, head: ismrmrd.AcquisitionHeader, event: AdcEvent) -> Array:
         return np.asarray(self._to_patient(head, event) @ (event.slab.normal if event.slab else np.zeros(3)))
 
-    def _moved(self, acquisition: Acquisition, event: Event) -> Acquisition:
+    def _moved(self, acquisition: Acquisition, event: AdcEvent) -> Acquisition:
         self.move(acquisition.head, event, is_at_slice=bool(self._has_slices))
         return acquisition
 
-    def move(self, head: ismrmrd.AcquisitionHeader, event: Event, *, is_at_slice: bool) -> None:
+    def move(self, head: ismrmrd.AcquisitionHeader, event: AdcEvent, *, is_at_slice: bool) -> None:
         """Give it its place. `is_at_slice`: whether its position holds its slice's offset already."""
         is_unmoved, pulse_is_unmoved = event.labels.get("NOPOS"), event.pulse_is_unmoved and event.slab
         offset_mm = 0.0 if is_at_slice and not pulse_is_unmoved else _offset_mm(event)

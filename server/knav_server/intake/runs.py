@@ -3,18 +3,18 @@
 from collections.abc import Sequence
 
 from knav.errors import InputError
-from knav_server.formats.trajectories import Row, Source
+from knav_server.formats.trajectories import ExpectedReadout, TrajectoryFile
 
 
-def _once(row: Row) -> int:
+def _once(row: ExpectedReadout) -> int:
     """0 for every run, 1 for the first alone, and anything else for the last."""
     return row.event.labels.get("ONCE", 0) if row.event else 0
 
 
-class Runs:
+class RepeatedRuns:
     """Takes the index of a readout in the stream."""
 
-    def __init__(self, source: Source, *, repeat: bool | int | None) -> None:
+    def __init__(self, source: TrajectoryFile, *, repeat: bool | int | None) -> None:
         """`repeat`: the number of runs, or True for as many as come."""
         repeat, timeline = source.repeats if repeat is None else repeat, source.timeline
         self._source, self._runs = source, None if repeat is True else int(repeat) or 1
@@ -69,7 +69,7 @@ class Runs:
         run, within = divmod(index - len(self._first), len(self._middle))
         return 1 + run, self._middle[within]
 
-    def row(self, index: int) -> Row:
+    def row(self, index: int) -> ExpectedReadout:
         return self._source.rows[self._locate(index)[1]]
 
     def number(self, index: int) -> int:
@@ -84,7 +84,7 @@ class Runs:
         start_s = self.row(index).start_s
         return None if start_s is None else start_s + self._locate(index)[0] * self._period_s
 
-    def stretch(self, index: int) -> tuple[int, int]:
+    def timing_section(self, index: int) -> tuple[int, int]:
         """Readouts of one stretch are as far apart as the file says."""
         event = self.row(index).event
-        return self._locate(index)[0], event.stretch if event else 0
+        return self._locate(index)[0], event.timing_section if event else 0

@@ -3,6 +3,7 @@
 import itertools
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import gaussian_filter, map_coordinates
@@ -34,6 +35,19 @@ class Isochromats:
     """Complex, relative to the nominal B1."""
 
 
+class _Tissues(NamedTuple):
+    """What stays the same in each isochromat, whatever the pose."""
+
+    positions_mm: Array
+    """The positions at rest, (spins, 3)."""
+    amounts: Array
+    """The proton density times the volume in mm³."""
+    t1_s: Array
+    decay_per_s: Array
+    is_fat: Array
+    in_brain: Array
+
+
 class Person:
     """The head is rigid. The neck bends between it and the shoulders, and the jaw hangs from it."""
 
@@ -41,11 +55,16 @@ class Person:
         """Of the `effects`, it takes those of its neck, its fat and its flip angles."""
         self.head, self.tesla, self._effects = head, tesla, effects or Effects()
         body = anatomy.anatomy_of(head)
-        spins = _with_spectrum(_isochromats(body), _SIX_PEAKS if self._effects.fat_peaks else {FAT_PPM: 1.0})
-        self.positions_mm, self.amounts, t1_s, self.decay_per_s, self.is_fat, self.in_brain, self._ppm = spins
-        """`amounts` are proton density times mm³."""
+        cells = _cells_of(body)
+        spins, self._ppm = _with_spectrum(cells, _SIX_PEAKS if self._effects.fat_peaks else {FAT_PPM: 1.0})
+        self.positions_mm, self.amounts, self.decay_per_s = (
+            spins.positions_mm,
+            spins.amounts,
+            spins.decay_per_s,
+        )
+        self.is_fat, self.in_brain = spins.is_fat, spins.in_brain
         # In single precision, or the magnetisation and every sum over it would be in double.
-        self.recovery_per_s = (1 / (t1_s * (tesla / 3) ** 0.35)).astype(np.float32)
+        self.recovery_per_s = (1 / (spins.t1_s * (tesla / 3) ** 0.35)).astype(np.float32)
         _, y, z = self.positions_mm.T
         self._follows = _step(z + 0.5 * np.maximum(10 - y, 0), -165, -60)
         if neck_mm := self._effects.neck_mm:
@@ -70,9 +89,9 @@ class Person:
         self._shim_hz = np.zeros(9)
         water = self.in_brain & ~self.is_fat
         terms = np.column_stack(list(shim_terms(self.positions_mm[water] / 1000)))
-        self._shim_hz = np.linalg.lstsq(terms, self.state(np.eye(4)).field_hz[water])[0]
+        self._shim_hz = np.linalg.lstsq(terms, self.isochromats(np.eye(4)).field_hz[water])[0]
 
-    def state(
+    def isochromats(
         self, pose: Array, time_s: float = 0.0, shim_ut_per_m: Array | None = None, jaw_deg: float = 0.0
     ) -> Isochromats:
         """The scanner shims the brain to second order at the start, and subtracts `shim_ut_per_m` on top."""
@@ -129,7 +148,7 @@ class Person:
         return np.asarray(((points_mm - self._origin_mm()) / SPACING_MM).T)
 
 
-def _isochromats(body: Anatomy) -> tuple[Array, ...]:
+def _cells_of(body: Anatomy) -> _Tissues:
     """The water and the fat of each cell, each at its own centre of mass. The shoulders' cells are larger."""
     inside = np.nonzero(body.density)
     tissues, mass = body.tissues[inside], body.density[inside].astype(float)
@@ -142,7 +161,7 @@ def _isochromats(body: Anatomy) -> tuple[Array, ...]:
     def mean(values: Array) -> Array:
         return np.bincount(cell, mass * values) / total
 
-    return (
+    return _Tissues(
         np.column_stack([mean(along) for along in places]),
         total * anatomy.VOXEL_MM**3,
         1 / mean(1 / anatomy.T1_S[tissues]),
@@ -152,18 +171,13 @@ def _isochromats(body: Anatomy) -> tuple[Array, ...]:
     )
 
 
-def _with_spectrum(spins: tuple[Array, ...], peaks: dict[float, float]) -> tuple[Array, ...]:
-    """With an isochromat for each peak of each cell's fat, and then everyone's chemical shift in ppm."""
-    places, amounts, t1_s, decay_per_s, is_fat, in_brain = spins
-    cells = np.repeat(np.arange(len(amounts)), np.where(is_fat, len(peaks), 1))
-    ppm, shares = np.zeros(len(cells)), np.ones(len(cells))
-    ppm[is_fat[cells]], shares[is_fat[cells]] = np.tile([list(peaks), list(peaks.values())], is_fat.sum())
-    return (
-        places[cells],
-        amounts[cells] * shares,
-        *(a[cells] for a in (t1_s, decay_per_s, is_fat, in_brain)),
-        ppm,
-    )
+def _with_spectrum(cells: _Tissues, peaks: dict[float, float]) -> tuple[_Tissues, Array]:
+    """Give each cell of fat an isochromat for each peak. Return all, and their chemical shifts in ppm."""
+    index = np.repeat(np.arange(len(cells.amounts)), np.where(cells.is_fat, len(peaks), 1))
+    spins = _Tissues(*(values[index] for values in cells))
+    ppm, shares = np.zeros(len(index)), np.ones(len(index))
+    ppm[spins.is_fat], shares[spins.is_fat] = np.tile([list(peaks), list(peaks.values())], cells.is_fat.sum())
+    return spins._replace(amounts=spins.amounts * shares), ppm
 
 
 def _susceptibility(body: Anatomy) -> tuple[Array, Array]:

@@ -26,7 +26,7 @@ Gradients = Callable[[Shot, Array], Moments]
 
 
 @dataclass(frozen=True, eq=False)
-class _Sampled:
+class _SpinsAtReadout:
     magnetisation: Array
     k_per_m: Array
     since_s: Array
@@ -45,13 +45,20 @@ class Player:
         self._k_per_m = np.zeros(4)
         """The moment from then until the end of the latest shot, as `_moments` gives it."""
 
-    def place(self, state: Isochromats, frame: Array, gain: Array | float = 1.0) -> None:
+    def place(self, isochromats: Isochromats, geometry: Array, gain: Array | float = 1.0) -> None:
         """Put the person and the scanner's geometry for the shots to come. `gain` scales the spins."""
-        self._state, self._axes, self._centre_m, self._gain = state, frame[:3, :3], frame[:3, 3] / 1000, gain
-        points_m = state.positions_mm / 1000
+        self._isochromats, self._axes, self._centre_m, self._gain = (
+            isochromats,
+            geometry[:3, :3],
+            geometry[:3, 3] / 1000,
+            gain,
+        )
+        points_m = isochromats.positions_mm / 1000
         points_m = points_m / (1 + self._bend * np.sum((points_m / 0.1) ** 2, axis=1, keepdims=True))
         points_m -= self._centre_m
-        self._spins = np.column_stack([points_m, state.field_hz, self._person.decay_per_s]).astype(np.float32)
+        self._spins = np.column_stack([points_m, isochromats.field_hz, self._person.decay_per_s]).astype(
+            np.float32
+        )
         self._weights: Array | None = None
         self._rotations: dict[bytes, tuple[Array, Array]] = {}
 
@@ -63,12 +70,12 @@ class Player:
         if self._weights is None:
             amounts = (self._person.amounts * self._gain).astype(np.float32)
             self._weights = np.ascontiguousarray(
-                (self._coils.sensitivities(self._state.positions_mm) * amounts).T
+                (self._coils.sensitivities(self._isochromats.positions_mm) * amounts).T
             )
         found = self._together(sampled) if _are_phase_encoded(sampled) else list(map(self._alone, sampled))
         return [signal * each.receiver for signal, each in zip(found, sampled, strict=True)]
 
-    def _alone(self, sampled: _Sampled) -> Array:
+    def _alone(self, sampled: _SpinsAtReadout) -> Array:
         assert self._weights is not None
         sizes = np.abs(sampled.magnetisation)
         heard = np.flatnonzero(sizes > _SILENT * sizes.max())
@@ -80,7 +87,7 @@ class Player:
             sampled.since_s,
         )
 
-    def _together(self, sampled: list[_Sampled]) -> list[Array]:
+    def _together(self, sampled: list[_SpinsAtReadout]) -> list[Array]:
         assert self._weights is not None
         magnetisations, k = (
             np.array([s.magnetisation for s in sampled]),
@@ -103,7 +110,7 @@ class Player:
 
         return moments
 
-    def _evolve(self, shot: Shot) -> Iterator[_Sampled]:
+    def _evolve(self, shot: Shot) -> Iterator[_SpinsAtReadout]:
         moments, origin = self._moments(shot), -self._k_per_m
         for start_s, block in shot.timed():
             if pulse := block.pulse:
@@ -119,7 +126,7 @@ class Player:
                 since_s = shot.start_s + times_s - self._time_s
                 k = moments(times_s) - origin
                 receiver = np.exp(1j * (phase - 2 * np.pi * k[:, 3])).astype(np.complex64)
-                yield _Sampled(self._transverse, k[:, :3], since_s, receiver)
+                yield _SpinsAtReadout(self._transverse, k[:, :3], since_s, receiver)
         self._k_per_m = moments(np.array([shot.duration_s]))[0] - origin
 
     def _rotate(self, pulse: Pulse, rotation: tuple[Array, Array], time_s: float, k_per_m: Array) -> Array:
@@ -154,13 +161,15 @@ class Player:
         )
         key = (steps * [1e3, 1e3, 1e3, 1e9, 1e8, 1e8]).round().astype(int).tobytes()
         if key not in self._rotations:
-            state = self._state
-            self._rotations[key] = kernels.spinors(self._spins[:, :3], state.field_hz, state.transmit, steps)
+            isochromats = self._isochromats
+            self._rotations[key] = kernels.spinors(
+                self._spins[:, :3], isochromats.field_hz, isochromats.transmit, steps
+            )
         alpha, beta = self._rotations[key]
         return alpha, beta * np.complex64(np.exp(-1j * phase[0]))
 
 
-def _are_phase_encoded(sampled: list[_Sampled]) -> bool:
+def _are_phase_encoded(sampled: list[_SpinsAtReadout]) -> bool:
     """Whether there are many readouts, which differ only by a step in k-space and its eddy currents."""
     first = sampled[0]
     return len(sampled) > 3 and all(

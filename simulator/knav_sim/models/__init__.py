@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple, Protocol, runtime_checkable
 
 from knav.arrays import Array
-from knav.pulseq.events import Event
+from knav.pulseq.events import AdcEvent
 from knav_sim.coils import CoilArray
 
 
@@ -42,12 +42,12 @@ class SignalModel(Protocol):
     def navigator_at_rest(self) -> Array:
         """Return the signal against which `Protocol.snr` is defined, (coils, samples)."""
 
-    def noise_mixing(self, event: Event, of_navigator: Array) -> Array:
+    def noise_mixing(self, event: AdcEvent, of_navigator: Array) -> Array:
         """Return the matrix that turns white noise into an event's, (coils, coils), from a navigator's."""
 
-    def scout(self, events: Sequence[Event], conditions: Conditions) -> Iterable[Array]: ...
+    def scout(self, events: Sequence[AdcEvent], conditions: Conditions) -> Iterable[Array]: ...
 
-    def navigator(self, events: Sequence[Event], conditions: Conditions) -> Iterable[Array]: ...
+    def navigator(self, events: Sequence[AdcEvent], conditions: Conditions) -> Iterable[Array]: ...
 
-    def imaging(self, events: Sequence[Event], conditions: Conditions) -> Iterable[Array]:
+    def imaging(self, events: Sequence[AdcEvent], conditions: Conditions) -> Iterable[Array]:
         """Give the signals of all that is neither scout nor navigator."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from knav.arrays import Array
 from knav.errors import InputError
-from knav.pulseq.events import Event
+from knav.pulseq.events import AdcEvent
 from knav.pulseq.response import GradientSystem, Spectrum
 from knav_sim import task
 from knav_sim.bloch.person import SPACING_MM, Isochromats, Person
@@ -39,32 +39,32 @@ class BlochModel:
         delays_s = [1e-6 * us for us in (effects.delay_x_us, effects.delay_y_us, effects.delay_z_us)]
         self._gradients = GradientSystem(response, delays_s)
         self._player = self._relaxed_player()
-        self._shots, self._next_shot = self._schedule.waveforms, 0
+        self._shots, self._next_shot = self._schedule.pulseq_shots, 0
         self._shot_indices = {id(shot): index for index, shot in enumerate(self._shots)}
         self._first_navigator = self._schedule.first("navigator") or self._schedule.shots[0]
 
     def isochromats(self, pose: Array, time_s: float, shim_ut_per_m: Array) -> Isochromats:
         """Return the person at a time in the scan, with the breath and the jaw as they then are."""
         jaw_deg = self._protocol.effects.jaw_deg * np.sin(np.pi * time_s / _JAW_PERIOD_S) ** 4
-        return self.person.state(pose, time_s, shim_ut_per_m, jaw_deg)
+        return self.person.isochromats(pose, time_s, shim_ut_per_m, jaw_deg)
 
     def navigator_at_rest(self) -> Array:
         player = self._relaxed_player()
-        player.place(self.person.state(np.eye(4)), self._protocol.slice_frame)
+        player.place(self.person.isochromats(np.eye(4)), self._protocol.slice_frame)
         indices = sorted({self._shot_index(event) for event in self._first_navigator})
         return np.hstack(player.play([self._shots[index] for index in indices]))
 
-    def noise_mixing(self, event: Event, of_navigator: Array) -> Array:
+    def noise_mixing(self, event: AdcEvent, of_navigator: Array) -> Array:
         """The noise grows with the square root of the bandwidth."""
         return float(np.sqrt(self._first_navigator[0].dwell_s / event.dwell_s)) * of_navigator
 
-    def scout(self, events: Sequence[Event], conditions: Conditions) -> Iterable[Array]:
+    def scout(self, events: Sequence[AdcEvent], conditions: Conditions) -> Iterable[Array]:
         return self._preamble(self._shot_index(events[0]), self._shot_index(events[-1]) + 1, conditions)
 
-    def navigator(self, events: Sequence[Event], conditions: Conditions) -> Iterable[Array]:
+    def navigator(self, events: Sequence[AdcEvent], conditions: Conditions) -> Iterable[Array]:
         return self._repetition(events, conditions, 1.0)
 
-    def imaging(self, events: Sequence[Event], conditions: Conditions) -> Iterable[Array]:
+    def imaging(self, events: Sequence[AdcEvent], conditions: Conditions) -> Iterable[Array]:
         bold = task.gain(self._protocol.responses, self.person.positions_mm, conditions.time_s, SPACING_MM)
         return self._repetition(events, conditions, bold)
 
@@ -79,13 +79,13 @@ class BlochModel:
             shots = self._shots[self._next_shot : end if listen else min(end, first_received)]
             held = [shot for shot in shots if shot.start_s < first.start_s + _BREATH_HELD_S]
             self._player.place(
-                self.person.state(conditions.pose, first.start_s - start_s), conditions.geometry
+                self.person.isochromats(conditions.pose, first.start_s - start_s), conditions.geometry
             )
             self._next_shot += len(held)
             yield from self._player.play(held, listen=listen)
 
     def _repetition(
-        self, events: Sequence[Event], conditions: Conditions, gain: Array | float
+        self, events: Sequence[AdcEvent], conditions: Conditions, gain: Array | float
     ) -> list[Array]:
         geometry, pose, _, time_s, shim_ut_per_m = conditions
         first, last = self._shot_index(events[0]), self._shot_index(events[-1])
@@ -103,5 +103,5 @@ class BlochModel:
         coil_gains = (1 + loading[:, None]).astype(np.complex64)
         return [coil_gains * signal for signal in self._player.play(self._shots[first : last + 1])]
 
-    def _shot_index(self, event: Event) -> int:
+    def _shot_index(self, event: AdcEvent) -> int:
         return self._shot_indices[id(event.shot)]

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter, map_coordinates
 
 from knav.arrays import Array
-from knav.pulseq.events import Event
+from knav.pulseq.events import AdcEvent
 from knav_sim import task
 from knav_sim.epi import (
     ADC_DELAY_US,
@@ -55,17 +55,17 @@ class EpiModel:
     def navigator_at_rest(self) -> Array:
         return self._navigators.navigator_at_rest()
 
-    def noise_mixing(self, event: Event, of_navigator: Array) -> Array:
+    def noise_mixing(self, event: AdcEvent, of_navigator: Array) -> Array:
         """The noise of echo trains is white, and set by the image's SNR."""
         return self._noise_mixing if isinstance(event, EchoTrain) else of_navigator
 
-    def scout(self, events: Sequence[Event], conditions: Conditions) -> Iterable[Array]:
+    def scout(self, events: Sequence[AdcEvent], conditions: Conditions) -> Iterable[Array]:
         return self._navigators.scout(events, conditions)
 
-    def navigator(self, events: Sequence[Event], conditions: Conditions) -> Iterable[Array]:
+    def navigator(self, events: Sequence[AdcEvent], conditions: Conditions) -> Iterable[Array]:
         return self._navigators.navigator(events, conditions)
 
-    def imaging(self, events: Sequence[Event], conditions: Conditions) -> Iterator[Array]:
+    def imaging(self, events: Sequence[AdcEvent], conditions: Conditions) -> Iterator[Array]:
         for train in events:
             assert isinstance(train, EchoTrain)
             yield self._echoes(train, conditions)

@@ -8,14 +8,14 @@ import numpy as np
 
 from knav.arrays import Array
 from knav.errors import InputError
-from knav.pulseq.events import Event
+from knav.pulseq.events import AdcEvent
 from knav_sim import task
 from knav_sim.effects import BLOCH_ONLY
 from knav_sim.geometry import of_excited_slice
 from knav_sim.heads import Head
 from knav_sim.models import Conditions
+from knav_sim.models.compartments import Compartments
 from knav_sim.models.signal import Field
-from knav_sim.models.subject import Subject
 from knav_sim.offresonance import FAT_PPM, HZ_PER_UT
 from knav_sim.protocol import Protocol
 
@@ -36,7 +36,7 @@ class FastModel:
         self._protocol, self._schedule, self._head = protocol, protocol.schedule, head
         self.coils, self.decay_per_s = protocol.coil_array(self.tesla), protocol.effects.decay_per_s
         self._has_slices = any(event.k_per_m.shape[1] == 2 for event in self._schedule.first("imaging"))
-        self._navigated = self._subject(
+        self._navigated = self._compartments(
             self._schedule.navigator_radius_per_m, self._schedule.fov_mm[2] if self._has_slices else None
         )
 
@@ -46,18 +46,18 @@ class FastModel:
         k_per_m, geometry = self._schedule.navigator_k_per_m, self._protocol.navigator_frame
         return self._navigated.volume(k_per_m, geometry, rest, rest, np.inf, fat=fat)
 
-    def noise_mixing(self, event: Event, of_navigator: Array) -> Array:
+    def noise_mixing(self, event: AdcEvent, of_navigator: Array) -> Array:
         """The noise is the same at any bandwidth."""
         return of_navigator
 
-    def scout(self, events: Sequence[Event], conditions: Conditions) -> Iterable[Array]:
+    def scout(self, events: Sequence[AdcEvent], conditions: Conditions) -> Iterable[Array]:
         """The scout sees the steady state."""
         return self._whole_head(self._scouted, events, conditions._replace(time_s=np.inf))
 
-    def navigator(self, events: Sequence[Event], conditions: Conditions) -> Iterable[Array]:
+    def navigator(self, events: Sequence[AdcEvent], conditions: Conditions) -> Iterable[Array]:
         return self._whole_head(self._navigated, events, conditions)
 
-    def imaging(self, events: Sequence[Event], conditions: Conditions) -> Iterator[Array]:
+    def imaging(self, events: Sequence[AdcEvent], conditions: Conditions) -> Iterator[Array]:
         """Successive readouts of one slice or slab are transformed together."""
         for (_, dimensions), group in itertools.groupby(events, lambda e: (e.slab, e.k_per_m.shape[1])):
             if dimensions:
@@ -65,30 +65,34 @@ class FastModel:
             else:
                 yield from (np.zeros((self.coils.count, len(event.k_per_m)), np.complex64) for event in group)
 
-    def _subject(self, radius_per_m: float, thickness_mm: float | None = None) -> Subject:
+    def _compartments(self, radius_per_m: float, thickness_mm: float | None = None) -> Compartments:
         """Resample the head as coarsely as a k-space radius allows."""
         effects, off_resonant = self._protocol.effects, bool(self._protocol.off_resonance)
-        return Subject(self._head, self.coils, effects, radius_per_m, thickness_mm, off_resonant=off_resonant)
+        return Compartments(
+            self._head, self.coils, effects, radius_per_m, thickness_mm, off_resonant=off_resonant
+        )
 
     @cached_property
-    def _scouted(self) -> Subject:
-        return self._subject(max(float(np.abs(event.k_per_m).max()) for event in self._schedule.scout))
+    def _scouted(self) -> Compartments:
+        return self._compartments(max(float(np.abs(event.k_per_m).max()) for event in self._schedule.scout))
 
     @cached_property
-    def _imaged(self) -> Subject:
+    def _imaged(self) -> Compartments:
         """The head for 3-D imaging readouts."""
         events = itertools.chain.from_iterable(self._schedule.shots)
         trajectories = {id(event.k_per_m): event.k_per_m for event in events if event.kind != "navigator"}
-        return self._subject(max(float(np.linalg.norm(k, axis=1).max()) for k in trajectories.values()))
+        return self._compartments(max(float(np.linalg.norm(k, axis=1).max()) for k in trajectories.values()))
 
-    def _whole_head(self, subject: Subject, events: Sequence[Event], conditions: Conditions) -> list[Array]:
+    def _whole_head(
+        self, head: Compartments, events: Sequence[AdcEvent], conditions: Conditions
+    ) -> list[Array]:
         geometry, pose, next_pose, time_s, _ = conditions
         k_per_m, receiver = self._as_played(events, geometry)
         field, fat = self._field(events, conditions), self._fat(events)
-        signal = subject.volume(k_per_m, geometry, pose, next_pose, time_s, field, fat)
+        signal = head.volume(k_per_m, geometry, pose, next_pose, time_s, field, fat)
         return _split(signal * receiver, events)
 
-    def _excited_together(self, events: Sequence[Event], conditions: Conditions) -> list[Array]:
+    def _excited_together(self, events: Sequence[AdcEvent], conditions: Conditions) -> list[Array]:
         geometry, pose, _, time_s, _ = conditions
 
         def bold(points_mm: Array, edge_mm: float) -> Array:
@@ -105,7 +109,7 @@ class FastModel:
             signal = self._imaged.slab(k_per_m, geometry, pose, time_s, bold, field, fat, first.slab)
         return _split(_IMAGING_GAIN * signal * receiver, events)
 
-    def _as_played(self, events: Sequence[Event], geometry: Array) -> tuple[Array, Array]:
+    def _as_played(self, events: Sequence[AdcEvent], geometry: Array) -> tuple[Array, Array]:
         """Return the delayed trajectory, and the phase that demodulating with the nominal one leaves."""
         axes, delayed = geometry[:3, :3], self._protocol.effects.delayed
         played = np.concatenate([delayed(event.k_per_m, axes, event.dwell_s) for event in events])
@@ -113,17 +117,17 @@ class FastModel:
         cycles = errors @ (geometry[:3, 3] @ axes)[: played.shape[1]] / 1000
         return played, np.exp(-2j * np.pi * cycles).astype(np.complex64)
 
-    def _field(self, events: Sequence[Event], conditions: Conditions) -> Field | None:
+    def _field(self, events: Sequence[AdcEvent], conditions: Conditions) -> Field | None:
         if self._protocol.off_resonance is None:
             return None
         field_map = self._protocol.off_resonance.hz(conditions.pose, conditions.shim_ut_per_m)
         return field_map, self._precession_s(events)
 
-    def _fat(self, events: Sequence[Event]) -> Array:
+    def _fat(self, events: Sequence[AdcEvent]) -> Array:
         """Return the phase factor of fat at each sample."""
         return np.asarray(np.exp(2j * np.pi * (_FAT_HZ * self._precession_s(events))), np.complex64)
 
-    def _precession_s(self, events: Sequence[Event]) -> Array:
+    def _precession_s(self, events: Sequence[AdcEvent]) -> Array:
         """Return the t of `exp(2πi f t)` at each sample, for a field that is higher by f.
 
         A scout shows the sign, so with one it is the physical one. Without, a higher field is a positive
@@ -134,11 +138,11 @@ class FastModel:
         return np.concatenate([event.times_s - event.since_pulse_s for event in events])
 
 
-def _split(signal: Array, events: Sequence[Event]) -> list[Array]:
+def _split(signal: Array, events: Sequence[AdcEvent]) -> list[Array]:
     return np.split(signal, np.cumsum([len(event.k_per_m) for event in events])[:-1], axis=1)
 
 
-def _excited_fat_share(event: Event) -> float:
+def _excited_fat_share(event: AdcEvent) -> float:
     """Return the flip angle of fat over that of water, in the small-tip-angle approximation."""
     pulse = event.shot and event.shot.excitation
     if not pulse:

@@ -49,15 +49,20 @@ class VolumeSignal:
         )
 
     def sample(
-        self, k_per_m: Array, frame: Array, pose: Array, field: Field | None = None, gain: Array | None = None
+        self,
+        k_per_m: Array,
+        geometry: Array,
+        pose: Array,
+        field: Field | None = None,
+        gain: Array | None = None,
     ) -> Array:
-        """Complex64, (coils, samples), for a trajectory (samples, 3) played in `frame`.
+        """Complex64, (coils, samples), for a trajectory (samples, 3) played in `geometry`.
 
         `gain`: of the spins, from `excited`.
         """
         density = self._source.density if gain is None else self._source.density * gain
         coils = self._coils.sensitivities(transform(pose, self._points))
-        k = k_per_m @ frame[:3, :3].T / 1000
+        k = k_per_m @ geometry[:3, :3].T / 1000
         voxel_steps = pose[:3, :3] @ self._head.affine[:3, :3]
         self._plan.setpts(*np.ascontiguousarray(2 * np.pi * (k @ voxel_steps).T, np.float32))
         if field is None:
@@ -70,15 +75,15 @@ class VolumeSignal:
                 spins = self._coarse(image)
                 images = coils.reshape(-1, *spins.shape) * spins
                 signal += self._plan.execute(images) * weights
-        offset = transform(pose, self._middle) - frame[:3, 3]
+        offset = transform(pose, self._middle) - geometry[:3, 3]
         return np.asarray(signal * np.exp(-2j * np.pi * k @ offset), np.complex64)
 
-    def excited(self, slab: Slab | None, frame: Array, pose: Array, active: Gain) -> Array:
-        """What a slab, which stays with `frame`, and the responses make of each voxel of the head."""
+    def excited(self, slab: Slab | None, geometry: Array, pose: Array, bold: Gain) -> Array:
+        """What a slab, which stays with `geometry`, and the responses make of each voxel of the head."""
         points = self._source_points_mm
-        gain = active(points, self._source.voxel_mm3 ** (1 / 3))
+        gain = bold(points, self._source.voxel_mm3 ** (1 / 3))
         if slab and slab.thickness_m:
-            *normal, at_origin = np.array(slab.normal) @ (np.linalg.inv(frame) @ pose)[:3] / 1000
+            *normal, at_origin = np.array(slab.normal) @ (np.linalg.inv(geometry) @ pose)[:3] / 1000
             across = np.abs(points @ normal + at_origin - slab.offset_m) / slab.thickness_m
             gain *= 0.5 + 0.5 * np.sin(np.pi * np.clip((0.5 - across) / _EDGE_SHARE, -0.5, 0.5))
         return gain.reshape(self._source.density.shape)
@@ -117,18 +122,18 @@ class SliceSignal:
     def sample(
         self,
         k_per_m: Array,
-        frame: Array,
+        geometry: Array,
         pose: Array,
-        active: Gain | None = None,
+        bold: Gain | None = None,
         field: Field | None = None,
     ) -> Array:
         """Complex64, (coils, samples)."""
-        to_head = np.linalg.inv(pose) @ frame
+        to_head = np.linalg.inv(pose) @ geometry
         voxels = transform(np.linalg.inv(self._head.affine) @ to_head, self._points)
         density = map_coordinates(self._head.density, voxels.T, order=1)
-        if active:
-            density *= active(transform(to_head, self._points), self._PIXEL_MM)
-        coils = self._coils.sensitivities(transform(frame, self._plane))
+        if bold:
+            density *= bold(transform(to_head, self._points), self._PIXEL_MM)
+        coils = self._coils.sensitivities(transform(geometry, self._plane))
         self._plan.setpts(*np.ascontiguousarray(2e-3 * np.pi * self._PIXEL_MM * k_per_m.T, np.float32))
 
         def summed(spins: Array) -> Array:

@@ -24,7 +24,7 @@ from knav_sim.pulseq.request import Request
 from knav_sim.pulseq.spiral import moved, slice_blocks
 from knav_sim.pulseq.volume import FOV_PER_SLAB, volume_blocks
 
-__all__ = ["Built", "Request", "build"]
+__all__ = ["BuiltSequence", "Request", "build"]
 
 _NOISE_PAUSE_S = 1e-3
 _SETTLED, _SLOWEST_T1_S = 0.005, 3.0  # a voxel that is mostly CSF
@@ -36,7 +36,7 @@ _TRIDS = {"noise": 1, "scout": 2, "dummy": 3, "repetition": 4}
 
 
 @dataclass(frozen=True, eq=False)
-class Built:
+class BuiltSequence:
     request: Request
     system: pp.Opts
     scout: list[Block]
@@ -202,13 +202,13 @@ class Built:
         return [[*run[0], pp.make_label("TRID", "SET", _TRIDS[kind])], *run[1:]]
 
 
-def build(request: Request) -> Built:
+def build(request: Request) -> BuiltSequence:
     """Raises InputError, with the limit that the request breaks."""
     system = blocks.system_of(
         request.limits, request.vendor, format_141=request.format_141, timing_s=request.timing_s
     )
     if request.navigator == "hemispheres":
-        built = Built(request, system, [], hemispheres(request, system), [])
+        built = BuiltSequence(request, system, [], hemispheres(request, system), [])
     else:
         samples, flip_deg = request.navigator_samples, request.navigator_flip_deg
         made = short.precessing(
@@ -218,12 +218,12 @@ def build(request: Request) -> Built:
             flip_deg or short.FLIP_DEG,
             request.forbidden,
         )
-        built = Built(request, system, made.scout, [made.navigator], [])
+        built = BuiltSequence(request, system, made.scout, [made.navigator], [])
     if not request.navigator_only:
         others = [block[0] for block in built.readouts.values()]
         imaging = volume_blocks if request.readout == "volume" else slice_blocks
         made_slice = imaging(request, system, built.navigator_s, others)
-        return Built(request, system, built.scout, built.navigator, made_slice)
+        return BuiltSequence(request, system, built.scout, built.navigator, made_slice)
     if built.navigator_s > built.tr_s + 1e-9:
         raise InputError(
             f"a TR of {1000 * request.tr_s:g} ms is too short: the navigator takes "

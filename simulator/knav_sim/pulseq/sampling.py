@@ -20,7 +20,7 @@ DESIGN_TOLERANCE = 0.02  # of a designed spiral's duration
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Sampled:
+class CurveReadout:
     curve: Array
     fov_mm: float
     limits: Limits

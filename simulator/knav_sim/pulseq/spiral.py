@@ -13,7 +13,7 @@ from knav_sim.gradients import GAMMA_HZ_PER_T, spiral_curve
 from knav_sim.pulseq import blocks
 from knav_sim.pulseq.blocks import Block, lasts_s
 from knav_sim.pulseq.request import Request
-from knav_sim.pulseq.sampling import Sampled
+from knav_sim.pulseq.sampling import CurveReadout
 
 SAMPLES = 3600
 _PULSE_S, _TIME_BANDWIDTH = 2e-3, 4
@@ -87,13 +87,13 @@ def _excitation(request: Request, system: pp.Opts) -> list[Block]:
     return made
 
 
-def _spiral(request: Request, system: pp.Opts, others: Sequence[SimpleNamespace]) -> Sampled:
+def _spiral(request: Request, system: pp.Opts, others: Sequence[SimpleNamespace]) -> CurveReadout:
     points, stops = request.spiral, request.spiral_s is None
     if points is None:
         curve = spiral_curve(500 * request.matrix / request.fov_mm, request.fov_mm)
     else:
         curve = CubicSpline(np.arange(len(points)), points)(np.linspace(0, len(points) - 1, 6000))
-    return Sampled(
+    return CurveReadout(
         curve=curve,
         fov_mm=request.fov_mm,
         limits=request.limits,

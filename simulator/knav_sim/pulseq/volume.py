@@ -19,7 +19,7 @@ from knav_sim.gradients import GAMMA_HZ_PER_T, Limits, Traversal
 from knav_sim.pulseq import blocks
 from knav_sim.pulseq.blocks import Block, lasts_s
 from knav_sim.pulseq.request import Request
-from knav_sim.pulseq.sampling import Sampled
+from knav_sim.pulseq.sampling import CurveReadout
 
 FOV_PER_SLAB = 17 / 15  # with the slab's transition bands
 _PLANES_PER_SLAB, _TURNS_PER_FOV = 0.93, 3.36  # their distances, in cycles across the slab and the FOV
@@ -95,7 +95,7 @@ def stack_curve(radius_per_m: float, plane_step_per_m: float, turn_step_per_m: f
     return np.asarray(gaussian_filter1d(even, 8, axis=0, mode="nearest")[8:-8])
 
 
-def _stack(request: Request, system: pp.Opts, others: Sequence[SimpleNamespace]) -> Sampled:
+def _stack(request: Request, system: pp.Opts, others: Sequence[SimpleNamespace]) -> CurveReadout:
     radius_per_m = 500 * request.matrix / request.fov_mm
     plane_step_per_m = 1000 * _PLANES_PER_SLAB / request.thickness_mm
     if radius_per_m < 1.3 * plane_step_per_m:
@@ -107,7 +107,7 @@ def _stack(request: Request, system: pp.Opts, others: Sequence[SimpleNamespace])
     limits = Limits(request.limits.gradient_mt_per_m, _SLEW_SHARE * request.limits.slew_t_per_m_s)
     fov_mm = max(request.fov_mm, FOV_PER_SLAB * request.thickness_mm)
     quickest = Traversal(curve, limits, 1000 / fov_mm / blocks.LONGEST_DWELL_S, stop=True)
-    return Sampled(
+    return CurveReadout(
         curve=curve,
         fov_mm=fov_mm,
         limits=limits,

@@ -14,7 +14,13 @@ from knav.arrays import Array
 from knav.errors import InputError
 from knav.geometry import Pose
 from knav.stream import GradientDelays, Notice, PoseResult, ScoutResult
-from knav_server.commands.check.moves import Measured, Stated, matching_axes, measure_moves, parse_moves
+from knav_server.commands.check.moves import (
+    MeasuredMove,
+    StatedMove,
+    matching_axes,
+    measure_moves,
+    parse_moves,
+)
 from knav_server.commands.options import ConfigOption, GroupOption, show
 from knav_server.config.loading import load_config
 from knav_server.config.tables import Config, axes_matrix
@@ -59,7 +65,7 @@ def command(
         tracked = track(file, group, right)
         if not np.array_equal(tracked.axes_for(stated), np.eye(3)):
             raise InputError(f"{file}: the moves do not come out as stated with the axes that fit them best")
-    for notice in (*tracked.notices, *_doubts(stated, tracked)):
+    for notice in (*tracked.notices, *_notices(stated, tracked)):
         log.info("notice: %s", notice)
     show(
         {f"{n}. {a.direction}": str(b) for n, (a, b) in enumerate(zip(stated, tracked.moves, strict=True), 1)}
@@ -70,10 +76,10 @@ def command(
 
 
 @dataclass
-class Tracked:
-    frame: Pose | None = None
+class TrackedScan:
+    geometry: Pose | None = None
     poses: list[PoseResult] = field(default_factory=list)
-    moves: list[Measured] = field(default_factory=list)
+    moves: list[MeasuredMove] = field(default_factory=list)
     delays_s: Array | None = None
     is_conjugate: bool | None = None
     """Whether fat shows the signal to be the conjugate of what the configuration says. None without fat."""
@@ -89,22 +95,22 @@ class Tracked:
         elif isinstance(item, Notice):
             self.notices.append(item.text)
 
-    def axes_for(self, stated: list[Stated]) -> Array:
-        return matching_axes(stated, self.moves, (self.frame or Pose()).rotation)
+    def axes_for(self, stated: list[StatedMove]) -> Array:
+        return matching_axes(stated, self.moves, (self.geometry or Pose()).rotation)
 
 
-def track(path: Path, group: str | None, config: Config) -> Tracked:
-    tracked = Tracked()
+def track(path: Path, group: str | None, config: Config) -> TrackedScan:
+    tracked = TrackedScan()
     with open_raw(path, group) as file, progress_bar("Tracking", file.count) as advance:
         scan = Scan(config, parse_header(file.xml), [], monitor=tracked.take)
         for acquisition in file:
             scan.feed(acquisition)
-            if not tracked.frame and scan.was_navigator and isinstance(acquisition, Acquisition):
-                tracked.frame = readout_frame(acquisition.head)
+            if not tracked.geometry and scan.was_navigator and isinstance(acquisition, Acquisition):
+                tracked.geometry = readout_frame(acquisition.head)
             advance()
         scan.finish()
     # Wrong axes mirror the phantom about the centre of the field of view, so that point's moves are taken.
-    tracked.moves = measure_moves(tracked.poses, (tracked.frame or Pose()).translation_mm)
+    tracked.moves = measure_moves(tracked.poses, (tracked.geometry or Pose()).translation_mm)
     return tracked
 
 
@@ -131,7 +137,7 @@ def _names(axes: Array) -> list[str]:
     return ["-" * int(row.sum() < 0) + "xyz"[np.abs(row).argmax()] for row in axes]
 
 
-def _doubts(stated: list[Stated], tracked: Tracked) -> Iterator[str]:
+def _notices(stated: list[StatedMove], tracked: TrackedScan) -> Iterator[str]:
     for said, found in zip(stated, tracked.moves, strict=True):
         size_mm = float(np.linalg.norm(found.shift_mm))
         if said.size_mm and abs(size_mm / said.size_mm - 1) > _SIZE_TOLERANCE:

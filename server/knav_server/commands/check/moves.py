@@ -24,12 +24,12 @@ _STILL_MM, _HELD_S, _HELD_SHOTS, _LEAST_MOVE_MM = 0.7, 0.5, 4, 3.0
 _SAME_WAY_DEG, _ASKEW_DEG = 45.0, 30.0
 
 
-class Stated(NamedTuple):
+class StatedMove(NamedTuple):
     direction: str
     size_mm: float | None
 
 
-class Measured(NamedTuple):
+class MeasuredMove(NamedTuple):
     time_s: float
     """When it had ended."""
     shift_mm: Array
@@ -38,7 +38,7 @@ class Measured(NamedTuple):
         return f"({', '.join(f'{mm:z.1f}' for mm in self.shift_mm)}) mm by {self.time_s:.1f} s"
 
 
-def parse_moves(text: str) -> list[Stated]:
+def parse_moves(text: str) -> list[StatedMove]:
     moves = []
     for word in text.split(","):
         found = re.fullmatch(r"\s*([a-z]+)\s*(?::\s*(\d{1,3}(?:\.\d+)?)\s*(?:mm)?\s*)?", word.lower())
@@ -47,7 +47,7 @@ def parse_moves(text: str) -> list[Stated]:
                 f"--moves: {word.strip()!r} is not DIRECTION or DIRECTION:MM, with one of "
                 f"{', '.join(DIRECTIONS)}"
             )
-        moves.append(Stated(found[1], float(found[2]) if found[2] else None))
+        moves.append(StatedMove(found[1], float(found[2]) if found[2] else None))
         if found[2] and float(found[2]) < _LEAST_MOVE_MM:
             raise InputError(f"--moves: {word.strip()!r} is too small; {_LEAST_MOVE_MM:g} mm is the least")
     if any(a.direction == b.direction for a, b in itertools.pairwise(moves)):
@@ -57,17 +57,17 @@ def parse_moves(text: str) -> list[Stated]:
     return moves
 
 
-def measure_moves(poses: Sequence[PoseResult], centre_mm: Array) -> list[Measured]:
+def measure_moves(poses: Sequence[PoseResult], centre_mm: Array) -> list[MeasuredMove]:
     """The shifts of a point between the places where it rests. A pause does not end a move."""
     rests = _rests([each for each in poses if each.status != "rejected"], centre_mm)
-    moves: list[Measured] = []
+    moves: list[MeasuredMove] = []
     start_mm = rests[0][1] if rests else centre_mm
     for time_s, place_mm in rests:
         if np.linalg.norm(shift_mm := place_mm - start_mm) < _LEAST_MOVE_MM:
             continue
         if moves and _degrees(shift_mm, moves[-1].shift_mm) < _SAME_WAY_DEG:
             shift_mm = shift_mm + moves.pop().shift_mm
-        moves.append(Measured(time_s, shift_mm))
+        moves.append(MeasuredMove(time_s, shift_mm))
         start_mm = place_mm
     return moves
 
@@ -84,10 +84,10 @@ def _rests(poses: Sequence[PoseResult], centre_mm: Array) -> list[tuple[float, A
     return rests
 
 
-def matching_axes(stated: Sequence[Stated], measured: Sequence[Measured], frame: Array) -> Array:
+def matching_axes(stated: Sequence[StatedMove], measured: Sequence[MeasuredMove], geometry: Array) -> Array:
     """The signed permutation of read, phase and slice that turns the measured moves into the stated ones.
 
-    `frame`: the three directions, as columns.
+    `geometry`: the three directions, as columns.
     """
     seen = "; ".join(map(str, measured))
     if len(measured) != len(stated):
@@ -95,7 +95,7 @@ def matching_axes(stated: Sequence[Stated], measured: Sequence[Measured], frame:
             f"--moves names {len(stated)} moves, but the scan shows {len(measured)}{': ' * bool(seen)}"
             f"{seen}. Each must be over {_LEAST_MOVE_MM:g} mm, with a second of rest before and after"
         )
-    wanted, found = _directions(stated) @ frame, np.array([each.shift_mm for each in measured]) @ frame
+    wanted, found = _directions(stated) @ geometry, np.array([each.shift_mm for each in measured]) @ geometry
     candidates = [
         np.eye(3)[list(order)] * signs
         for order in itertools.permutations(range(3))
@@ -111,7 +111,7 @@ def matching_axes(stated: Sequence[Stated], measured: Sequence[Measured], frame:
     return best
 
 
-def _directions(moves: Sequence[Stated]) -> Array:
+def _directions(moves: Sequence[StatedMove]) -> Array:
     return np.array([DIRECTIONS[move.direction] for move in moves], float)
 
 

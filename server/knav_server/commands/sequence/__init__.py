@@ -18,7 +18,7 @@ from knav_sim.pulseq.hosting.insertion import INTERVAL_S
 from knav_sim.pulseq.request import VOLUME, Request
 
 if TYPE_CHECKING:
-    from knav_server.commands.sequence.designed import Designed
+    from knav_server.commands.sequence.designed import DesignedSpiral
 
 EXAMPLES = (
     "knav sequence --out knav.seq",
@@ -31,12 +31,12 @@ EXAMPLES = (
 )
 
 
-class NavigatorShape(StrEnum):
+class SequenceNavigator(StrEnum):
     PRECESSING = "precessing"
     HEMISPHERES = "hemispheres"
 
 
-class Readout(StrEnum):
+class ReadoutChoice(StrEnum):
     SLICE = "slice"
     VOLUME = "volume"
 
@@ -46,7 +46,7 @@ class SliceOrder(StrEnum):
     ASCENDING = "ascending"
 
 
-class Vendor(StrEnum):
+class VendorChoice(StrEnum):
     SIEMENS = "siemens"
     GE = "ge"
 
@@ -88,9 +88,9 @@ def command(
         float, number("The navigator's k-space radius, in cycles/m.", least=10, most=100)
     ] = 40,
     navigator: Annotated[
-        NavigatorShape | None,
+        SequenceNavigator | None,
         choice(
-            NavigatorShape,
+            SequenceNavigator,
             "The navigator's trajectory. Default: the precessing circle, which comes with a scout.",
         ),
     ] = None,
@@ -107,8 +107,9 @@ def command(
         float | None, number("The navigator's flip angle. Default: 4, or 3 for each hemisphere.", most=30)
     ] = None,
     readout: Annotated[
-        Readout, choice(Readout, "A spiral in each slice, or a stack of spirals over the brain in one shot.")
-    ] = Readout.SLICE,
+        ReadoutChoice,
+        choice(ReadoutChoice, "A spiral in each slice, or a stack of spirals over the brain in one shot."),
+    ] = ReadoutChoice.SLICE,
     fov_mm: FovOption = 240,
     matrix: Annotated[
         int, count("The matrix size that the spiral resolves; 26.4 for a volume.", least=4, most=256)
@@ -150,8 +151,8 @@ def command(
         bool, Option("--format-1.4.1", help="Write Pulseq 1.4.1, for older interpreters; else 1.5.0.")
     ] = False,
     vendor: Annotated[
-        Vendor, choice(Vendor, "Whose rasters, dead times and labels to use.")
-    ] = Vendor.SIEMENS,
+        VendorChoice, choice(VendorChoice, "Whose rasters, dead times and labels to use.")
+    ] = VendorChoice.SIEMENS,
     asc: Annotated[
         Path | None,
         Option(
@@ -184,12 +185,12 @@ def command(
         if unused := given & _NOT_FOR[mode]:
             raise InputError(f"--{min(unused).replace('_', '-')} does not apply to {mode}")
     bands = parse_bands(forbidden_hz or [])
-    site = read_asc(asc) if asc else None
+    hardware = read_asc(asc) if asc else None
     designed = _designed_spiral(spiral) if spiral else None
     if designed and designed.fov_mm and "fov_mm" not in given:
         fov_mm = designed.fov_mm
     request = Request(
-        navigator="hemispheres" if navigator == NavigatorShape.HEMISPHERES else "precessing",
+        navigator="hemispheres" if navigator == SequenceNavigator.HEMISPHERES else "precessing",
         navigator_only=navigator_only,
         radius_per_m=radius_per_m,
         navigator_samples=navigator_samples,
@@ -210,8 +211,8 @@ def command(
         repetitions=repetitions,
         dummies=dummies,
         limits=Limits(max_gradient_mt_m, max_slew_t_m_s),
-        vendor="ge" if vendor == Vendor.GE else "siemens",
-        forbidden=tuple(sorted({*bands, *(site.resonances if site else ())})),
+        vendor="ge" if vendor == VendorChoice.GE else "siemens",
+        forbidden=tuple(sorted({*bands, *(hardware.resonances if hardware else ())})),
     )
     if into:
         summary = write_hosted(
@@ -222,11 +223,11 @@ def command(
             max_slew_t_per_m_s=max_slew_t_m_s if "max_slew_t_m_s" in given else None,
             interval_s=interval_ms and interval_ms / 1000,
             may_stretch=stretch,
-            safety=Safety(site, max_pns_percent),
+            safety=Safety(hardware, max_pns_percent),
         )
         show(summary)
         return
-    if readout == Readout.VOLUME:
+    if readout == ReadoutChoice.VOLUME:
         defaults = {key: value for key, value in VOLUME.items() if key.replace("te_s", "te_ms") not in given}
         request = replace(request, readout="volume", b0_t=b0, **defaults)
     if (farthest_mm := max(map(abs, request.positions_mm))) > _FARTHEST_MM:
@@ -239,14 +240,14 @@ def command(
         out,
         format_141=format_141,
         may_fall_back=navigator is None,
-        safety=Safety(site, max_pns_percent),
+        safety=Safety(hardware, max_pns_percent),
         roi=designed.roi if designed else None,
         quiet=False,
     )
     show(summary)
 
 
-def _designed_spiral(path: Path) -> "Designed":
+def _designed_spiral(path: Path) -> "DesignedSpiral":
     # This imports the gadgets, which take a second to load and which no other sequence needs.
     from knav_server.commands.sequence.designed import load_designed
 

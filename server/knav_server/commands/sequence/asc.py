@@ -24,14 +24,14 @@ _MOST_BYTES, _MOST_FILES = 1 << 24, 32
 
 
 @dataclass(frozen=True, eq=False)
-class Site:
+class GradientHardware:
     name: str
     models: dict[str, SimpleNamespace]
     """SAFE parameters as PyPulseq has them, by what is stimulated: `Nerve`, and perhaps `Cardiac`."""
     resonances: tuple[Band, ...]
 
 
-def read_asc(path: Path) -> Site:
+def read_asc(path: Path) -> GradientHardware:
     values = _values(path)
 
     def number(key: str, *, may_be_zero: bool = False) -> float:
@@ -77,7 +77,7 @@ def read_asc(path: Path) -> Site:
         log.info("notice: %s has no gradient scale factors, so they are taken as 1/π, as in PyPulseq", path)
     if not bands:
         log.info("notice: %s lists no acoustic resonances; give any with --forbidden-hz", path)
-    return Site(path.name, models, tuple(bands))
+    return GradientHardware(path.name, models, tuple(bands))
 
 
 def _values(path: Path) -> dict[str, str]:

@@ -16,14 +16,14 @@ log = logging.getLogger("knav")
 
 
 @dataclass(frozen=True, eq=False)
-class Designed:
+class DesignedSpiral:
     k_per_m: Array
     duration_s: float | None = None
     fov_mm: float | None = None
     roi: RoiSettings | None = None
 
 
-class _Figures(BaseModel, allow_inf_nan=False):
+class _DesignSidecar(BaseModel, allow_inf_nan=False):
     """Those of `design.json` that the sequence takes."""
 
     format_version: int = Field(le=FORMAT_VERSION)
@@ -35,16 +35,16 @@ class _Figures(BaseModel, allow_inf_nan=False):
     roi: RoiSettings | None = None
 
 
-def load_designed(path: Path) -> Designed:
+def load_designed(path: Path) -> DesignedSpiral:
     """The curve, with the figures of the `design.json` beside it if that describes it."""
     k, beside = _curve(path), path.with_name("design.json")
     if not beside.exists():
         log.info(
             "notice: %s has no design.json beside it, so its region, FOV and duration are not known", path
         )
-        return Designed(k)
+        return DesignedSpiral(k)
     try:
-        figures = _Figures.model_validate_json(beside.read_bytes())
+        sidecar = _DesignSidecar.model_validate_json(beside.read_bytes())
     except OSError as error:
         raise InputError(f"{beside}: {error.strerror}") from None
     except ValidationError as error:
@@ -53,17 +53,17 @@ def load_designed(path: Path) -> Designed:
         raise InputError(
             f"{beside}: is not as knav design writes it ({key}{': ' * bool(key)}{fault['msg']})"
         ) from None
-    reach, (longest, shortest) = np.linalg.norm(k, axis=1).max(), figures.radii_per_m
-    if figures.samples != len(k) or not 0.6 * longest < reach < 1.01 * max(longest, shortest):
+    reach, (longest, shortest) = np.linalg.norm(k, axis=1).max(), sidecar.radii_per_m
+    if sidecar.samples != len(k) or not 0.6 * longest < reach < 1.01 * max(longest, shortest):
         log.info("notice: %s describes another spiral than %s, and is not used", beside, path.name)
-        return Designed(k)
-    if figures.roi is None:
+        return DesignedSpiral(k)
+    if sidecar.roi is None:
         log.info(
             "notice: %s names its region, %r, but does not hold it: copy it into the configuration",
             beside,
-            figures.region,
+            sidecar.region,
         )
-    return Designed(k, 1e-6 * figures.samples * figures.dwell_us, max(figures.fov_mm), figures.roi)
+    return DesignedSpiral(k, 1e-6 * sidecar.samples * sidecar.dwell_us, max(sidecar.fov_mm), sidecar.roi)
 
 
 def _curve(path: Path) -> Array:

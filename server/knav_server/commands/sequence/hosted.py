@@ -15,10 +15,10 @@ from knav_server.formats.pulseq import opened
 from knav_server.system.together import written_together
 from knav_sim.gradients import Limits
 from knav_sim.pulseq.blocks import lasts_s
-from knav_sim.pulseq.building import Built, Request, build
+from knav_sim.pulseq.building import BuiltSequence, Request, build
 from knav_sim.pulseq.hosting import costs
 from knav_sim.pulseq.hosting.host import Host
-from knav_sim.pulseq.hosting.insertion import FLIP_DEG, Insertion, Plan
+from knav_sim.pulseq.hosting.insertion import FLIP_DEG, Insertion, InsertionPlan
 from knav_sim.pulseq.hosting.preamble import PAUSE_S
 
 log = logging.getLogger("knav")
@@ -80,7 +80,7 @@ def write_hosted(
     return summary
 
 
-def _built(host: Host, request: Request, gradient: float | None, slew: float | None) -> Built:
+def _built(host: Host, request: Request, gradient: float | None, slew: float | None) -> BuiltSequence:
     """The scout and the navigator, for the host's hardware."""
     usual, peaks = Limits(), host.peaks
     limits = Limits(
@@ -123,7 +123,7 @@ def _why_no_images(host: Timeline) -> str:
     return host.why_no_slices
 
 
-def _cautions(host: Host, built: Built, plan: Plan) -> list[str]:
+def _cautions(host: Host, built: BuiltSequence, plan: InsertionPlan) -> list[str]:
     notices, definitions = [], host.editor.tables.definitions
     if "NAV" not in host.editor.labels:
         notices.append("the host's format has no labels, so knav will know its blocks by their shapes")
@@ -147,7 +147,7 @@ def _duration_s(timeline: Timeline) -> float:
     return timeline.shots[-1].start_s + timeline.shots[-1].duration_s
 
 
-def _timing(host: Host, plan: Plan, navigated: Timeline, preamble_s: float) -> dict[str, str]:
+def _timing(host: Host, plan: InsertionPlan, navigated: Timeline, preamble_s: float) -> dict[str, str]:
     before_s, after_s = _duration_s(host.timeline), _duration_s(navigated)
     scout = [event.start_s for event in navigated.events if event.kind == "scout"]
     count = sum(len(place.offsets_s) for place in plan.places)

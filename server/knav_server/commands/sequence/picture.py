@@ -10,7 +10,7 @@ from knav.pulseq.reading import Timeline
 from knav.pulseq.waveforms import Shot
 from knav_sim.gradients import GAMMA_HZ_PER_T
 from knav_sim.pulseq.blocks import gradients_t_per_m, lasts_s
-from knav_sim.pulseq.building import Built
+from knav_sim.pulseq.building import BuiltSequence
 from knav_sim.pulseq.hosting.costs import mean_gradients_t_per_m, played_around
 
 _LONGEST_REST_S = 0.1
@@ -18,7 +18,7 @@ _SHOWN_NAVIGATORS, _AROUND_S = 12, 0.025
 _ROWS = {"navigators": "C3", "scout": "C2", "host's readouts": "C0", "host's pulses": "C7"}
 
 
-def draw(path: Path, built: Built) -> tuple[float, float]:
+def draw(path: Path, built: BuiltSequence) -> tuple[float, float]:
     """One TR. Gives its largest gradient and slew rate, in mT/m and T/m/s."""
     raster_s, parts = built.system.grad_raster_time, built.parts
     gradients = np.vstack([gradients_t_per_m(part, built.system) for part in parts])

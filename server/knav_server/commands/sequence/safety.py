@@ -7,21 +7,21 @@ from pypulseq.utils.safe_pns_prediction import safe_example_hw
 
 from knav.errors import InputError
 from knav.pulseq.reading import Timeline
-from knav_server.commands.sequence.asc import Site
+from knav_server.commands.sequence.asc import GradientHardware
 from knav_sim.pulseq.acoustics import Band, band_at, spectrum
 from knav_sim.pulseq.blocks import gradients_t_per_m
-from knav_sim.pulseq.building import Built, build
+from knav_sim.pulseq.building import BuiltSequence, build
 from knav_sim.pulseq.hosting.costs import gradients_near_navigators
 from knav_sim.pulseq.stimulation import Stimulation, stimulation
 
 MOST_PERCENT = 85.0
-_EXAMPLE = Site("PyPulseq's example hardware", {"Nerve": safe_example_hw()}, ())
+_EXAMPLE = GradientHardware("PyPulseq's example hardware", {"Nerve": safe_example_hw()}, ())
 _LEAST_SHARE, _STEP = 0.05, 0.03  # of the gradient limits
 
 
 @dataclass(frozen=True)
 class Safety:
-    site: Site | None = None
+    hardware: GradientHardware | None = None
     most_percent: float | None = None
     """By default `MOST_PERCENT` of a site's limit. On the example, stimulation is then only reported."""
 
@@ -38,11 +38,13 @@ def parse_bands(texts: list[str]) -> tuple[Band, ...]:
     return tuple(bands)
 
 
-def within_limit(built: Built, safety: Safety, notices: list[str]) -> tuple[Built, dict[str, str]]:
+def within_limit(
+    built: BuiltSequence, safety: Safety, notices: list[str]
+) -> tuple[BuiltSequence, dict[str, str]]:
     """The sequence, with weaker gradients if it stimulates too much, and the summary's lines on that."""
-    site, request = safety.site or _EXAMPLE, built.request
-    most = safety.most_percent or (MOST_PERCENT if safety.site else float("inf"))
-    peaks, share = _peaks(built, site), 1.0
+    hardware, request = safety.hardware or _EXAMPLE, built.request
+    most = safety.most_percent or (MOST_PERCENT if safety.hardware else float("inf"))
+    peaks, share = _peaks(built, hardware), 1.0
     first = _worst(peaks)
     while (worst := _worst(peaks)) > most:
         # Stimulation falls more slowly than the limits do, so this step does not overshoot much.
@@ -53,21 +55,23 @@ def within_limit(built: Built, safety: Safety, notices: list[str]) -> tuple[Buil
             built = build(replace(request, limits=request.limits.scaled(share)))
         except InputError as reason:
             raise InputError(
-                f"stimulation reaches {worst:.0f}% of the limit of {site.name} at best, and "
+                f"stimulation reaches {worst:.0f}% of the limit of {hardware.name} at best, and "
                 f"--max-pns-percent is {most:g}. With lower gradient limits, {reason}"
             ) from None
-        peaks = _peaks(built, site)
+        peaks = _peaks(built, hardware)
     if share < 1:
         notices.append(
-            f"stimulation would reach {first:.0f}% of the limit of {site.name}, so the sequence keeps to "
+            f"stimulation would reach {first:.0f}% of the limit of {hardware.name}, so the sequence keeps to "
             f"{built.request.limits}"
         )
     if worst >= 100:
-        cure = "the scanner may refuse it" if safety.site else "check it for your scanner with --asc"
-        notices.append(f"stimulation reaches {worst:.0f}%, which is over the limit of {site.name}: {cure}")
-    caveat = "" if safety.site else " (only an example: give --asc)"
+        cure = "the scanner may refuse it" if safety.hardware else "check it for your scanner with --asc"
+        notices.append(
+            f"stimulation reaches {worst:.0f}%, which is over the limit of {hardware.name}: {cure}"
+        )
+    caveat = "" if safety.hardware else " (only an example: give --asc)"
     return built, {
-        f"{name} stimulation": f"{peak.as_written:.0f}% of the limit of {site.name}{caveat}; "
+        f"{name} stimulation": f"{peak.as_written:.0f}% of the limit of {hardware.name}{caveat}; "
         f"up to {peak.turned:.0f}% with the axes exchanged"
         for name, peak in peaks.items()
     }
@@ -75,18 +79,18 @@ def within_limit(built: Built, safety: Safety, notices: list[str]) -> tuple[Buil
 
 def beside_host(navigated: Timeline, raster_s: float, safety: Safety, notices: list[str]) -> dict[str, str]:
     """The summary's line on stimulation where a navigator's gradients and the host's follow each other."""
-    site = safety.site or _EXAMPLE
+    hardware = safety.hardware or _EXAMPLE
     worst = max(
         stimulation(gradients, raster_s, model).turned
         for gradients in gradients_near_navigators(navigated, raster_s)
-        for model in site.models.values()
+        for model in hardware.models.values()
     )
-    if safety.site and worst > (safety.most_percent or MOST_PERCENT):
+    if safety.hardware and worst > (safety.most_percent or MOST_PERCENT):
         notices.append(f"with the host's gradients around a navigator, stimulation reaches {worst:.0f}%")
     return {"With the host": f"up to {worst:.0f}% with its gradients around the navigators"}
 
 
-def acoustics(built: Built, notices: list[str]) -> dict[str, str]:
+def acoustics(built: BuiltSequence, notices: list[str]) -> dict[str, str]:
     """The summary's lines. The scout and the precessing navigator avoid the bands; other readouts sweep."""
     bands, system = built.request.forbidden, built.system
     peaks, shares = [], []
@@ -106,9 +110,9 @@ def acoustics(built: Built, notices: list[str]) -> dict[str, str]:
     }
 
 
-def _peaks(built: Built, site: Site) -> dict[str, Stimulation]:
+def _peaks(built: BuiltSequence, hardware: GradientHardware) -> dict[str, Stimulation]:
     gradients, raster_s = built.strongest_t_per_m(), built.system.grad_raster_time
-    return {name: stimulation(gradients, raster_s, model) for name, model in site.models.items()}
+    return {name: stimulation(gradients, raster_s, model) for name, model in hardware.models.items()}
 
 
 def _worst(peaks: dict[str, Stimulation]) -> float:

@@ -15,7 +15,7 @@ from knav_server.system.progress import progress_bar
 from knav_server.system.together import written_together
 from knav_sim.pulseq.acoustics import ResonanceError
 from knav_sim.pulseq.blocks import Block
-from knav_sim.pulseq.building import Built, Request, build
+from knav_sim.pulseq.building import BuiltSequence, Request, build
 from knav_sim.pulseq.sampling import DESIGN_TOLERANCE
 
 if TYPE_CHECKING:
@@ -93,7 +93,7 @@ def configuration_for(name: str) -> str:
     return _CONFIGURATION.format(name=name, quoted=json.dumps(name, ensure_ascii=False))
 
 
-def _built(request: Request, may_fall_back: bool, notices: list[str]) -> Built:
+def _built(request: Request, may_fall_back: bool, notices: list[str]) -> BuiltSequence:
     try:
         return build(request)
     except InputError as reason:
@@ -110,7 +110,7 @@ def _built(request: Request, may_fall_back: bool, notices: list[str]) -> Built:
         return built
 
 
-def departures(built: Built) -> list[str]:
+def departures(built: BuiltSequence) -> list[str]:
     """Where the readouts are not what was asked for."""
     request, notices = built.request, []
     for name, wanted in (("navigator", request.navigator_samples), ("spiral", request.spiral_samples)):
@@ -134,7 +134,7 @@ def departures(built: Built) -> list[str]:
     return notices
 
 
-def _configuration(built: Built, name: str, roi: "RoiSettings | None") -> str:
+def _configuration(built: BuiltSequence, name: str, roi: "RoiSettings | None") -> str:
     request, text = built.request, configuration_for(name)
     if request.navigator_only:
         return text
@@ -153,7 +153,7 @@ def _keys(table: dict[str, object]) -> str:
     return "".join(f"{key} = {json.dumps(value, ensure_ascii=False)}\n" for key, value in table.items())
 
 
-def _timing(built: Built) -> dict[str, str]:
+def _timing(built: BuiltSequence) -> dict[str, str]:
     request, readouts, times = built.request, built.readouts, "2 × " * (len(built.navigator) - 1)
     scout = f"a scout of {built.scout_s:.1f} s, " * bool(built.scout)
     lines = {
@@ -181,7 +181,7 @@ def _timing(built: Built) -> dict[str, str]:
     return lines
 
 
-def _interpreter(built: Built) -> dict[str, str]:
+def _interpreter(built: BuiltSequence) -> dict[str, str]:
     version = (
         "Pulseq 1.4.1, for an interpreter of version 1.4.1 or later"
         if built.request.format_141
@@ -193,7 +193,7 @@ def _interpreter(built: Built) -> dict[str, str]:
         if built.request.vendor == "siemens"
         else "GE; a TRID for each segment. The interpreter adds about 117 µs to each TR"
     )
-    return {"Format": version, "Vendor": vendor}
+    return {"Format": version, "VendorChoice": vendor}
 
 
 def _sampled_ms(readout: Block) -> float:

@@ -46,7 +46,7 @@ EXAMPLES = (
 )
 
 
-class NavigatorShape(StrEnum):
+class SimulatedNavigator(StrEnum):
     HEMISPHERES = "hemispheres"
     HELIX = "helix"
     NONE = "none"
@@ -88,8 +88,8 @@ def command(
     layout: Annotated[CoilLayout, choice(CoilLayout, "How the loops lie on the helmet.")] = CoilLayout.EVEN,
     snr: Annotated[float, number("The SNR of a navigator sample; inf for no noise.")] = 20,
     navigator: Annotated[
-        NavigatorShape, choice(NavigatorShape, "The navigator's trajectory.")
-    ] = NavigatorShape.HEMISPHERES,
+        SimulatedNavigator, choice(SimulatedNavigator, "The navigator's trajectory.")
+    ] = SimulatedNavigator.HEMISPHERES,
     spiral: Annotated[bool, Option(help="Play a spiral after each navigator.")] = True,
     sequence: Annotated[
         Path | None, Option(metavar="FILE.seq", help="Play this Pulseq file's k-space, at its own TR.")

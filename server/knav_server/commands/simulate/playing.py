@@ -18,7 +18,7 @@ from knav_server.system.progress import progress_bar
 from knav_sim.link import Link
 from knav_sim.play import Pace, play
 from knav_sim.scanner import Scanner
-from knav_sim.truth import Moment, summarise, write_truth
+from knav_sim.truth import Truth, summarise, write_truth
 
 log = logging.getLogger("knav")
 _LONGEST_PAUSE_S = 10.0
@@ -40,7 +40,7 @@ def run_scanner(
     for path in (out, truth, truth.with_suffix(".json")):
         if path and path.exists():
             raise InputError(f"{path}: exists already")
-    moments: list[Moment] = []
+    truths: list[Truth] = []
     pace = Pace() if connect and paced else None
     try:
         with ExitStack() as stack:
@@ -50,17 +50,17 @@ def run_scanner(
             )
             file = stack.enter_context(create_file(out, scanner.header_xml())) if out else None
             advance = stack.enter_context(progress_bar("Scanning", len(scanner.poses)))
-            for moment in play(scanner, link=link, file=file, pace=pace, delay=delay, delay_s=delay_s):
-                moments.append(moment)
+            for each in play(scanner, link=link, file=file, pace=pace, delay=delay, delay_s=delay_s):
+                truths.append(each)
                 advance()
     finally:
-        if moments:
-            write_truth(truth, moments, anatomy_to_scanner)
+        if truths:
+            write_truth(truth, truths, anatomy_to_scanner)
     if pace and pace.behind_s > 2 * scanner.protocol.tr_s:
         log.info("notice: the scan ended %.1f s behind real pace; fewer coils cost less", pace.behind_s)
     if not link:
         return {}
-    return summarise(moments, link.poses, link.frames) | (
+    return summarise(truths, link.poses, link.frames) | (
         {"Diffusion maps": str(link.maps)} if link.maps else {}
     )
 

@@ -29,7 +29,7 @@ class Host:
             raise InputError("has spherical navigators or a scout already")
         self.blocks = [block for shot in self.timeline.shots for block in shot.blocks]
         self.rows = [
-            BlockRow(block.duration_s, row.events, row.link) if editor.tables.stretches else row
+            BlockRow(block.duration_s, row.events, row.link) if editor.tables.has_implicit_durations else row
             for row, block in zip(editor.rows, self.blocks, strict=True)
         ]
         self.starts_s = np.cumsum([0.0, *(block.duration_s for block in self.blocks)])

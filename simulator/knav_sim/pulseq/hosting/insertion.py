@@ -10,14 +10,14 @@ from knav.errors import InputError
 from knav.pulseq.editing import BlockRow
 from knav_sim.pulseq import blocks
 from knav_sim.pulseq.blocks import Block, lasts_s
-from knav_sim.pulseq.building import Built
+from knav_sim.pulseq.building import BuiltSequence
 from knav_sim.pulseq.hosting import spoiling
 from knav_sim.pulseq.hosting.gaps import Gaps
 from knav_sim.pulseq.hosting.host import Host
-from knav_sim.pulseq.hosting.labels import Entry, labelled
-from knav_sim.pulseq.hosting.places import Place, choose_places
+from knav_sim.pulseq.hosting.labels import PlannedBlock, labelled
+from knav_sim.pulseq.hosting.places import FilledGap, choose_places
 from knav_sim.pulseq.hosting.preamble import REFERENCES, Preamble
-from knav_sim.pulseq.hosting.weighting import find_saturation
+from knav_sim.pulseq.hosting.second_pass import find_saturation
 from knav_sim.pulseq.program import Program
 
 INTERVAL_S = 0.25
@@ -31,10 +31,10 @@ _SPOILERS_PER_M = blocks.SPOILING_PER_M * 2.0 ** np.arange(4)
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class InsertionPlan:
     navigator: list[Block]
     """With any crusher before it, and its spoiler."""
-    places: list[Place]
+    places: list[FilledGap]
     longest_wait_s: float
     """From a navigator to the last readout that takes its pose."""
     notices: tuple[str, ...] = ()
@@ -57,7 +57,9 @@ class Plan:
 class Insertion:
     """Raises InputError if the host has no room, or a navigator would ruin it."""
 
-    def __init__(self, host: Host, built: Built, interval_s: float | None, *, may_stretch: bool) -> None:
+    def __init__(
+        self, host: Host, built: BuiltSequence, interval_s: float | None, *, may_stretch: bool
+    ) -> None:
         """`built`: the scout and the navigator. Without an interval, `INTERVAL_S` is only aimed at."""
         self._host, self._built, self._gaps = host, built, Gaps(host)
         self._interval_s = interval_s or INTERVAL_S
@@ -82,7 +84,7 @@ class Insertion:
         duration_s = sum(row.duration_s for row in rows)
         return host.editor.content(rows, {"TotalDuration": f"{duration_s:.9g}", "Num_Blocks": str(len(rows))})
 
-    def _chosen(self, *, is_rate_given: bool, may_stretch: bool) -> Plan:
+    def _chosen(self, *, is_rate_given: bool, may_stretch: bool) -> InsertionPlan:
         # Where only a navigator with less spoiling fits, that is better than none.
         plan = self._planned(may_stretch=False)
         if not (self._serves(plan) or may_stretch):
@@ -114,20 +116,20 @@ class Insertion:
         wait = f"the host's idle time leaves readouts up to {plan.longest_wait_s:.2g} s after a navigator"
         return replace(plan, notices=(*plan.notices, f"{wait}; {cure}"))
 
-    def _serves(self, plan: Plan) -> bool:
+    def _serves(self, plan: InsertionPlan) -> bool:
         """A navigator after the last readout counts, since a scanner may repeat a short host."""
         has_later = self._is_single_shot or any(place.gap.end_s > self._reads_s[0] for place in plan.places)
         return has_later and plan.longest_wait_s < max(_LONGEST_WAIT_S, 2 * self._interval_s)
 
-    def _has_any(self, plan: Plan) -> bool:
+    def _has_any(self, plan: InsertionPlan) -> bool:
         """Whether a navigator comes between the host's readouts."""
         return any(self._reads_s[0] < place.gap.end_s <= self._reads_s[-1] for place in plan.places)
 
-    def _planned(self, *, may_stretch: bool, is_frugal: bool = False) -> Plan:
+    def _planned(self, *, may_stretch: bool, is_frugal: bool = False) -> InsertionPlan:
         """With the shortest spoiler that is enough, and a crusher if the host leaves a signal."""
         system, (*core, _) = self._built.system, self._built.navigator[0]
 
-        def placed(navigator: list[Block]) -> list[Place]:
+        def placed(navigator: list[Block]) -> list[FilledGap]:
             raster_s = system.grad_raster_time
             return choose_places(
                 self._gaps.all, lasts_s(navigator), self._interval_s, raster_s, may_stretch=may_stretch
@@ -150,13 +152,13 @@ class Insertion:
         places = placed(navigator)
         posed_s = np.array([0.0, *(place.gap.start_s + place.offsets_s[-1] for place in places)])
         waits_s = self._reads_s - posed_s[np.searchsorted(posed_s, self._reads_s, "right") - 1]
-        return Plan(navigator, places, float(waits_s.max()), tuple(notices))
+        return InsertionPlan(navigator, places, float(waits_s.max()), tuple(notices))
 
     def _imported(self, some: Sequence[Block]) -> list[BlockRow]:
         plain = [[event for event in block if event.type != "labelset"] for block in some]
         return self._host.editor.imported(Program(self._built.system, {}, [plain], [0]).sequence())
 
-    def _navigators(self) -> list[list[Entry]]:
+    def _navigators(self) -> list[list[PlannedBlock]]:
         """One for each phase of the RF spoiling."""
         navigator = self.plan.navigator
         count = min(blocks.SPOILING_PERIOD, REFERENCES + sum(len(p.offsets_s) for p in self.plan.places))
@@ -165,15 +167,15 @@ class Insertion:
             self._imported([blocks.with_phase(block, rad) for rad in phases_rad for block in navigator])
         )
         return [
-            [Entry(next(rows), "navigator", may_follow=block[0].type == "rf") for block in navigator]
+            [PlannedBlock(next(rows), "navigator", may_follow=block[0].type == "rf") for block in navigator]
             for _ in range(count)
         ]
 
-    def _own(self, index: int, row: BlockRow | None = None) -> Entry:
+    def _own(self, index: int, row: BlockRow | None = None) -> PlannedBlock:
         labels, may_follow = self._host.blocks[index].labels, index in self._gaps.pose_changes
-        return Entry(row or self._host.rows[index], "host", labels, may_follow)
+        return PlannedBlock(row or self._host.rows[index], "host", labels, may_follow)
 
-    def _filled(self, place: Place, navigators: Iterator[list[Entry]]) -> Iterator[Entry]:
+    def _filled(self, place: FilledGap, navigators: Iterator[list[PlannedBlock]]) -> Iterator[PlannedBlock]:
         """A gap's blocks, less the time that its navigators take, with those among them."""
         host, gap, length_s = self._host, place.gap, lasts_s(self.plan.navigator)
         begins_s = [gap.start_s + offset_s for offset_s in place.offsets_s]
@@ -196,4 +198,4 @@ class Insertion:
                 if number == kept and (piece_s or row.link):
                     yield self._own(index, host.editor.lasting(row, piece_s))
                 elif piece_s:
-                    yield Entry(BlockRow(piece_s), "host")
+                    yield PlannedBlock(BlockRow(piece_s), "host")

@@ -15,7 +15,7 @@ _CLEARED = ("NAV", "REF", "IMA", "NOISE", "REV", "SMS", "OFF", "NOROT", "NOPOS",
 
 
 @dataclass(frozen=True, slots=True)
-class Entry:
+class PlannedBlock:
     """A block of the new sequence, before it has knav's labels."""
 
     row: BlockRow
@@ -28,7 +28,7 @@ class Entry:
     """For GE's interpreter: whether it is the first block of a scout line or the like."""
 
 
-def labelled(editor: Editor, entries: Sequence[Entry], preamble: int) -> Iterator[BlockRow]:
+def labelled(editor: Editor, entries: Sequence[PlannedBlock], preamble: int) -> Iterator[BlockRow]:
     """`preamble`: the number of blocks before the host's first."""
     segments = _segments(entries) if "TRID" in editor.host_labels else {}
     own_pmc = "PMC" not in editor.host_labels
@@ -53,7 +53,7 @@ def labelled(editor: Editor, entries: Sequence[Entry], preamble: int) -> Iterato
         yield editor.with_labels(entry.row, tuple(changes.items())) if changes else entry.row
 
 
-def _segments(entries: Sequence[Entry]) -> dict[int, int]:
+def _segments(entries: Sequence[PlannedBlock]) -> dict[int, int]:
     """The TRID of each segment's first block. GE's interpreter wants the same blocks wherever a TRID recurs.
 
     So each way in which navigators have changed one of the host's segments gets a number of its own.

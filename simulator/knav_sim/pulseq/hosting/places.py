@@ -13,7 +13,7 @@ _PERIODIC_SHARE, _MOST_TRIES = 0.9, 2000
 
 
 @dataclass(frozen=True, eq=False)
-class Place:
+class FilledGap:
     gap: Gap
     offsets_s: list[float]
     """Of its navigators, from its start."""
@@ -23,7 +23,7 @@ class Place:
 
 def choose_places(
     gaps: Sequence[Gap], navigator_s: float, interval_s: float, raster_s: float, *, may_stretch: bool
-) -> list[Place]:
+) -> list[FilledGap]:
     """About one navigator in each interval, at the same points of every TR, so that their contrasts recur.
 
     Each comes late in its gap, as the readouts after it take its pose.
@@ -36,7 +36,7 @@ def choose_places(
         # Tissues pass through zero after an inversion, and no readout needs a pose until the last.
         count = 1 if gap.follows_inversion else int(last_s / step_s + 1)
         offsets_s = [rounded_down(last_s - step_s * n, raster_s) for n in reversed(range(count))]
-        places.append(Place(gap, offsets_s, round(max(0.0, navigator_s - gap.room_s), 9)))
+        places.append(FilledGap(gap, offsets_s, round(max(0.0, navigator_s - gap.room_s), 9)))
     return places
 
 

@@ -10,9 +10,9 @@ from knav.arrays import Array
 from knav.pulseq.editing import BlockRow
 from knav_sim.pulseq import blocks
 from knav_sim.pulseq.blocks import Block
-from knav_sim.pulseq.building import Built
-from knav_sim.pulseq.hosting.labels import Entry, Part
-from knav_sim.pulseq.hosting.weighting import Saturation, second_pass
+from knav_sim.pulseq.building import BuiltSequence
+from knav_sim.pulseq.hosting.labels import Part, PlannedBlock
+from knav_sim.pulseq.hosting.second_pass import FatSaturation, second_pass
 from knav_sim.pulseq.navigator import SCOUT_LINE_BLOCKS
 
 PAUSE_S = 6.0
@@ -24,16 +24,16 @@ _SETTLING_S = 2.0  # of saturation pulses before the first navigator, for water 
 class Preamble:
     def __init__(
         self,
-        built: Built,
-        saturation: Saturation | None,
+        built: BuiltSequence,
+        saturation: FatSaturation | None,
         imported: Callable[[Sequence[Block]], list[BlockRow]],
     ) -> None:
         """`imported`: adds blocks' events to the host's file."""
         self._built, self._saturation, self._imported = built, saturation, imported
         rows = [saturation.pulse, *imported([saturation.spoiler])] if saturation else []
-        self._saturating = [Entry(row, "pause", begins_segment=not n) for n, row in enumerate(rows)]
+        self._saturating = [PlannedBlock(row, "pause", begins_segment=not n) for n, row in enumerate(rows)]
 
-    def entries(self, navigators: Iterator[list[Entry]], hosted_s: Array) -> Iterator[Entry]:
+    def entries(self, navigators: Iterator[list[PlannedBlock]], hosted_s: Array) -> Iterator[PlannedBlock]:
         """`hosted_s`: when the navigators in the host begin, from its start."""
         built = self._built
         yield from self._segments(built.noise * blocks.NOISE_READOUTS, "noise", len(built.noise))
@@ -53,8 +53,8 @@ class Preamble:
         yield from self._pause(_REFERENCE_STEP_S)
 
     def _saturated(
-        self, references: list[list[Entry]], saturation: Saturation, hosted_s: Array
-    ) -> Iterator[Entry]:
+        self, references: list[list[PlannedBlock]], saturation: FatSaturation, hosted_s: Array
+    ) -> Iterator[PlannedBlock]:
         """Among saturation pulses, as in the host, so that the pose's bias from those cancels."""
         latest_s = saturation.times_s[np.maximum(np.searchsorted(saturation.times_s, hosted_s) - 1, 0)]
         pulse_s, navigator_s = (
@@ -71,10 +71,10 @@ class Preamble:
                 yield from (*self._pause(delay_s - pulse_s), *navigator)
             yield from self._pause(period_s - (delay_s + navigator_s if navigator else pulse_s))
 
-    def _segments(self, some: Sequence[Block], part: Part, length: int) -> Iterator[Entry]:
+    def _segments(self, some: Sequence[Block], part: Part, length: int) -> Iterator[PlannedBlock]:
         for number, row in enumerate(self._imported(some)):
-            yield Entry(row, part, begins_segment=not number % length)
+            yield PlannedBlock(row, part, begins_segment=not number % length)
 
-    def _pause(self, seconds: float, *, begins_segment: bool = False) -> Iterator[Entry]:
+    def _pause(self, seconds: float, *, begins_segment: bool = False) -> Iterator[PlannedBlock]:
         if (seconds := blocks.on_raster(seconds, self._built.system)) > 0:
-            yield Entry(BlockRow(seconds), "pause", begins_segment=begins_segment)
+            yield PlannedBlock(BlockRow(seconds), "pause", begins_segment=begins_segment)

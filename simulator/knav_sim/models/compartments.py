@@ -1,6 +1,7 @@
-"""The person in the scanner: a head, and the parts of it that behave in their own way."""
+"""The fast model's head, as compartments that each behave in their own way."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import binary_fill_holes, distance_transform_edt
@@ -25,7 +26,32 @@ def between(start: Array, end: Array, share: float) -> Array:
     return np.asarray(pose)
 
 
-class Subject:
+class _Compartment(NamedTuple):
+    """A part of the head that moves, precesses or settles in its own way."""
+
+    head: Head
+    motion_share: float
+    """The share of the head's motion that it makes."""
+    is_fat: bool = False
+    is_transient: bool = False
+    """Whether it fades as the signal approaches its steady state."""
+
+
+class _Placed(NamedTuple):
+    """A compartment's signals, with its pose and the factor on its signal at one time."""
+
+    volume: VolumeSignal
+    slice: SliceSignal | None
+    pose: Array
+    gain: Array | float
+
+
+class Compartments:
+    """A head's signal as the sum over its compartments: water and fat, head and neck, and the transient.
+
+    Each method gives complex64, (coils, samples). `fat` has the phase factor of fat at each sample.
+    """
+
     def __init__(
         self,
         head: Head,
@@ -38,104 +64,98 @@ class Subject:
     ) -> None:
         """Without a slice thickness there are no slice signals."""
         self._effects = effects
-        self._bodies = [
+        self._signals = [
             (
-                VolumeSignal(body, coils, radius_per_m, off_resonant=off_resonant),
-                SliceSignal(body, coils, thickness_mm) if thickness_mm else None,
-                follows,
-                fades,
-                is_fat,
+                compartment,
+                VolumeSignal(compartment.head, coils, radius_per_m, off_resonant=off_resonant),
+                SliceSignal(compartment.head, coils, thickness_mm) if thickness_mm else None,
             )
-            for body, follows, fades, is_fat in _bodies(head, effects)
+            for compartment in _compartments(head, effects)
         ]
 
     def volume(
         self,
         k_per_m: Array,
-        frame: Array,
+        geometry: Array,
         pose: Array,
         next_pose: Array,
         time_s: float,
         field: Field | None = None,
         fat: Array | None = None,
     ) -> Array:
-        """A navigator's signal, (coils, samples), with any motion during it spread evenly about `pose`.
-
-        `fat`: the phase factor of fat at each sample.
-        """
+        """Return a navigator's signal, with any motion during it spread evenly about `pose`."""
         stages = _STAGES if self._effects.within_shot and not np.array_equal(pose, next_pose) else 1
         pieces = []
         for stage, part in enumerate(np.array_split(np.arange(len(k_per_m)), stages)):
             k, during = k_per_m[part], field and (field[0], field[1][part])
             now = between(pose, next_pose, self._effects.within_shot * ((stage + 0.5) / stages - 0.5))
-            bodies = self._at(now, time_s, None if fat is None else fat[part])
-            pieces.append(sum(size * body.sample(k, frame, at, during) for body, _, at, size in bodies))
+            placed = self._at(now, time_s, None if fat is None else fat[part])
+            pieces.append(
+                sum(each.gain * each.volume.sample(k, geometry, each.pose, during) for each in placed)
+            )
         return np.hstack(pieces)
 
     def slice(
         self,
         k_per_m: Array,
-        frame: Array,
+        geometry: Array,
         pose: Array,
         time_s: float,
-        active: Gain,
+        bold: Gain,
         field: Field | None = None,
         fat: Array | None = None,
     ) -> Array:
-        parts = self._at(pose, time_s, fat)
+        """Return the signal of a 2-D readout of the slice at `geometry`."""
         return np.asarray(
-            sum(size * body.sample(k_per_m, frame, at, active, field) for _, body, at, size in parts if body)
+            sum(
+                each.gain * each.slice.sample(k_per_m, geometry, each.pose, bold, field)
+                for each in self._at(pose, time_s, fat)
+                if each.slice
+            )
         )
 
     def slab(
         self,
         k_per_m: Array,
-        frame: Array,
+        geometry: Array,
         pose: Array,
         time_s: float,
-        active: Gain,
+        bold: Gain,
         field: Field | None,
         fat: Array,
         slab: Slab | None,
     ) -> Array:
-        """As `slice`, for a 3-D readout."""
+        """Return the signal of a 3-D readout of a slab, or of the whole head if there is none."""
         return np.asarray(
             sum(
-                size * body.sample(k_per_m, frame, at, field, body.excited(slab, frame, at, active))
-                for body, _, at, size in self._at(pose, time_s, fat)
+                gain * volume.sample(k_per_m, geometry, at, field, volume.excited(slab, geometry, at, bold))
+                for volume, _, at, gain in self._at(pose, time_s, fat)
             )
         )
 
-    def _at(
-        self, pose: Array, time_s: float, fat: Array | None
-    ) -> Iterator[tuple[VolumeSignal, SliceSignal | None, Array, Array | float]]:
-        for volume, section, follows, fades, is_fat in self._bodies:
-            size = self._effects.unsettled(time_s) if fades else 1.0
+    def _at(self, pose: Array, time_s: float, fat: Array | None) -> Iterator[_Placed]:
+        for compartment, volume, section in self._signals:
+            size = self._effects.unsettled(time_s) if compartment.is_transient else 1.0
             if size > 1e-5:
-                yield (
-                    volume,
-                    section,
-                    between(np.eye(4), pose, follows),
-                    size * fat if is_fat and fat is not None else size,
-                )
+                gain = size * fat if compartment.is_fat and fat is not None else size
+                yield _Placed(volume, section, between(np.eye(4), pose, compartment.motion_share), gain)
 
 
-def _bodies(head: Head, effects: Effects) -> Iterator[tuple[Head, float, bool, bool]]:
-    """Each part; the share of the head's motion that it makes; whether it fades as the signal settles;
-    whether it is fat."""
+def _compartments(head: Head, effects: Effects) -> Iterator[_Compartment]:
     parts = [(head.density, 1.0)]
     if effects.neck_share:
         height = head.positions_mm()[..., 2]
         cut = np.quantile(height, effects.neck_share, weights=head.density, method="inverted_cdf")
         parts = [(head.density * (height >= cut), 1.0), (head.density * (height < cut), effects.neck_follows)]
     fat = effects.fat * _scalp(head) if effects.fat else 0.0
-    for density, follows in parts:
-        yield Head(density * (1 - fat), head.affine), follows, False, False
+    for density, motion_share in parts:
+        yield _Compartment(Head(density * (1 - fat), head.affine), motion_share)
         if effects.fat:
-            yield Head(density * fat, head.affine), follows, False, True
+            yield _Compartment(Head(density * fat, head.affine), motion_share, is_fat=True)
         if effects.settling_s:
             # Tissue that ends up dark has lost the most, so the contrast changes and not just the level.
-            yield Head(density * (1.2 - density / head.density.max()), head.affine), follows, True, False
+            lost = density * (1.2 - density / head.density.max())
+            yield _Compartment(Head(lost, head.affine), motion_share, is_transient=True)
 
 
 def _scalp(head: Head) -> Array:

@@ -28,7 +28,7 @@ _SATURATION_SPOILING_PER_M = 1000.0
 
 
 @dataclass(frozen=True, eq=False)
-class Saturation:
+class FatSaturation:
     """The host's spectral saturation."""
 
     pulse: BlockRow
@@ -42,7 +42,7 @@ class Saturation:
         return float(np.median(np.diff(self.times_s)))
 
 
-def find_saturation(host: Host, system: pp.Opts) -> Saturation | None:
+def find_saturation(host: Host, system: pp.Opts) -> FatSaturation | None:
     """None unless it comes often enough to keep the fat down."""
     pulses = {
         block: block.pulse
@@ -53,7 +53,7 @@ def find_saturation(host: Host, system: pp.Opts) -> Saturation | None:
         return None
     duration_s = blocks.on_raster(pulses[host.blocks[found[0]]].end_s + system.rf_ringdown_time, system)
     rf, *gradients_and_adc = host.rows[found[0]].events
-    saturation = Saturation(
+    saturation = FatSaturation(
         BlockRow(duration_s, (rf, *[0] * len(gradients_and_adc))),
         blocks.spoiler("z", system, _SATURATION_SPOILING_PER_M),
         host.starts_s[found],
@@ -61,7 +61,7 @@ def find_saturation(host: Host, system: pp.Opts) -> Saturation | None:
     return saturation if saturation.spacing_s < _FAT_RECOVERS_S else None
 
 
-def second_pass(scout: list[Block], saturation: Saturation | None) -> Iterator[tuple[list[Block], bool]]:
+def second_pass(scout: list[Block], saturation: FatSaturation | None) -> Iterator[tuple[list[Block], bool]]:
     """Each line, and whether the saturation comes before it.
 
     The first line that is read is the centre of k-space, by which knav tells this pass from the first.
