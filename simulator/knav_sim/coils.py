@@ -15,7 +15,7 @@ _WIRE_MM = 8.0  # softens the field at the wire, which a moving head may come cl
 _TABLE_MM = 512
 _SKIN_SHARE = 0.75  # of the way from the helmet's centre to a loop
 TISSUE_WAVE_NUMBER_PER_M = 23.5 - 9.9j
-"""At 3 T, in rad/m."""
+"""The wave number of tissue at 3 T, in rad/m."""
 
 
 class CoilArray:
@@ -52,7 +52,10 @@ class CoilArray:
         self.radius_mm = min(80.0, 1.8 * float(np.mean(helmet_mm)) / math.sqrt(count))
 
     def noise_mixing(self, correlation: float) -> Array:
-        """The matrix that gives white noise this correlation between neighbours, and less further apart."""
+        """Return the matrix that gives white noise this correlation between neighbours.
+
+        Coils further apart get less.
+        """
         distance = np.linalg.norm(self.centres_mm[:, None] - self.centres_mm, axis=2)
         spacing = np.median(np.sort(distance, axis=1)[:, 1]) if self.count > 1 else 1.0
         phases = np.exp(1j * np.arange(self.count) ** 2)  # each channel's cable has its own
@@ -61,7 +64,7 @@ class CoilArray:
         )
 
     def sensitivities(self, points_mm: Array) -> Array:
-        """`Bx - i By` of each loop at points (n, 3): complex64, (coils, n)."""
+        """Return `Bx - i By` of each loop at points (n, 3), as complex64, (coils, n)."""
         out = np.ones((self.count, len(points_mm)), np.complex64)
         if self.count > 1:
             points = np.ascontiguousarray(points_mm, np.float64)
@@ -74,7 +77,7 @@ class CoilArray:
         return out
 
     def loading(self, pose: Array) -> Array:
-        """How far a pose brings the head toward each loop (mm), each with a phase of its own."""
+        """Return how far a pose brings the head toward each loop (mm), each with a phase of its own."""
         under_mm = _SKIN_SHARE * self.centres_mm
         toward_mm = np.vecdot(under_mm @ pose[:3, :3].T + pose[:3, 3] - under_mm, self.normals)
         return np.asarray(-toward_mm * np.exp(1j * np.sin(np.arange(self.count) ** 2)))
@@ -82,7 +85,7 @@ class CoilArray:
 
 @cache
 def _loop_field(a: float) -> Array:
-    """Biot-Savart for a loop of radius a, each mm: [off axis, along axis, (axial, radial / off axis)]."""
+    """Tabulate a loop's Biot-Savart field at each mm: [off axis, along axis, (axial, radial / off axis)]."""
     r, z = np.indices((_TABLE_MM, _TABLE_MM)).astype(float)
     r[0] = 0.05
     height = z**2 + _WIRE_MM**2
@@ -95,7 +98,7 @@ def _loop_field(a: float) -> Array:
 
 @cache
 def _wave_field(a: float, wave_number_per_mm: complex) -> tuple[Array, Array]:
-    """The real and imaginary part of what retardation adds to `_loop_field`, summed around the loop."""
+    """Return the real and imaginary part of what retardation adds to `_loop_field`."""
     r, z = np.indices((_TABLE_MM, _TABLE_MM), np.float32)
     r[0] = 0.05
     field, angles = np.zeros((*r.shape, 2), complex), np.pi * (np.arange(24) + 0.5) / 24

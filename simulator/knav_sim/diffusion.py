@@ -17,11 +17,12 @@ _ALONG, _ACROSS, _GREY, _WATER = 1.7e-3, 0.3e-3, 0.8e-3, 3.0e-3  # mm²/s
 
 
 def fibre(bvals: Array | float, cosines: Array) -> Array:
+    """Return the attenuation by one fibre, for b in s/mm² and the cosine of its angle to the gradient."""
     return np.asarray(np.exp(-bvals * (_ACROSS + (_ALONG - _ACROSS) * cosines**2)))
 
 
 def shares(points_mm: Array) -> tuple[Array, Array, Array]:
-    """At points of the head: the brain, its ventricle, and each bundle, (2, ...); all from 0 to 1."""
+    """Return the volume fractions of the brain, its ventricle, and each bundle (2, ...) at points."""
 
     def within(depth_mm: Array) -> Array:
         return np.asarray(np.clip(0.5 + depth_mm / _EDGE_MM, 0, 1))
@@ -35,9 +36,14 @@ def shares(points_mm: Array) -> tuple[Array, Array, Array]:
 
 @dataclass(frozen=True, eq=False)
 class DiffusionProtocol:
+    """A diffusion scan and its signal model, which works on images and not in k-space."""
+
     bvals: Array
     bvecs: Array
-    """In patient axes, as planned. A scanner that follows the head turns them with the slices."""
+    """The directions as planned, in patient axes.
+
+    A scanner that follows the head turns them with the slices.
+    """
     shape: tuple[int, int, int] = (36, 44, 12)
     voxel_mm: tuple[float, float, float] = (4.0, 4.0, 5.0)
     geometry: Array = field(
@@ -46,12 +52,12 @@ class DiffusionProtocol:
         )
     )
     snr: float = 30.0
-    """At b = 0."""
+    """The SNR at b = 0."""
 
     def images(
         self, row: int, followed: Array, pose: Array, time_s: float, random: np.random.Generator
     ) -> Iterator[ismrmrd.Image]:
-        """One volume's slices, interleaved."""
+        """Give one volume's slices, interleaved, with Rician noise."""
         geometry, count = followed @ self.geometry, self.shape[2]
         points = (np.moveaxis(np.indices(self.shape), 0, -1) - (np.array(self.shape) - 1) / 2) * self.voxel_mm
         brain, ventricle, bundles = shares(transform(np.linalg.inv(pose) @ geometry, points))

@@ -10,29 +10,31 @@ from knav.errors import InputError
 
 @dataclass(frozen=True, kw_only=True)
 class Effects:
+    """The size of each imperfection, by the names that `--effect` takes."""
+
     noise_correlation: float = 0.0
-    """Between neighbouring coils."""
+    """The correlation of the noise in neighbouring coils."""
     decay_per_s: float = 0.0
-    """1 / T2*."""
+    """The decay rate, 1 / T2*."""
     frequency_hz: float = 0.0
-    """Standard deviation from shot to shot."""
+    """The standard deviation of the frequency from shot to shot."""
     drift_hz_per_min: float = 0.0
     breathing_hz: float = 0.0
-    """Amplitude, at 15 breaths a minute."""
+    """The amplitude of breathing in the frequency, at 15 breaths a minute."""
     pulse: float = 0.0
-    """Amplitude of the heartbeat in a slice's signal, as a share, at 67 beats a minute."""
+    """The relative amplitude of the heartbeat in a slice's signal, at 67 beats a minute."""
     breathing: float = 0.0
-    """Amplitude of the breathing in a slice's signal, as a share."""
+    """The relative amplitude of breathing in a slice's signal."""
     gain: float = 0.0
-    """Standard deviation from shot to shot, as a share."""
+    """The relative standard deviation of the navigator's gain from shot to shot."""
     phase_deg: float = 0.0
-    """Standard deviation from shot to shot."""
+    """The standard deviation of the navigator's phase from shot to shot."""
     settling_s: float = 0.0
-    """Time constant of the approach to steady state."""
+    """The time constant of the approach to steady state."""
     delay_x_us: float = 0.0
     delay_y_us: float = 0.0
     delay_z_us: float = 0.0
-    """Of the gradients, in the scanner's axes."""
+    """The three delays are of the gradients along the scanner's axes."""
     neck_share: float = 0.0
     """The lowest share of the signal, which does not move with the head."""
     neck_follows: float = 0.0
@@ -58,11 +60,11 @@ class Effects:
     within_shot: float = 0.0
     """The share of the move to the next repetition's pose that is made during the navigator."""
     spikes: float = 0.0
-    """Probability per readout."""
+    """The probability of a spike in each readout."""
     lost_readouts: float = 0.0
-    """Probability per readout."""
+    """The probability that a readout is lost."""
     lost_feedback: float = 0.0
-    """Probability per pose."""
+    """The probability that a pose is lost."""
 
     def __post_init__(self) -> None:
         for name, (low, high) in _RANGES.items():
@@ -81,11 +83,11 @@ class Effects:
         )
 
     def unsettled(self, time_s: float) -> float:
-        """From 1 at the first excitation to 0 in the steady state."""
+        """Return the size of the transient, from 1 at the first excitation to 0 in the steady state."""
         return float(np.exp(-time_s / self.settling_s)) if self.settling_s else 0.0
 
     def delayed(self, k: Array, axes: Array, dwell_s: float) -> Array:
-        """What is really played for a trajectory along the columns of `axes`, in the same columns."""
+        """Return what is really played for a trajectory along the columns of `axes`, in the same columns."""
         delays_s = 1e-6 * np.array([self.delay_x_us, self.delay_y_us, self.delay_z_us])
         if not delays_s.any():
             return k
@@ -118,13 +120,13 @@ HARDWARE = {
     "gradient_bend": 0.02,
     "flip_falloff": 0.25,
 }
-"""Less ideal hardware. The sizes are assumed, not measured."""
+"""The effects of less ideal hardware. Their sizes are assumed, not measured."""
 BLOCH_ONLY = ("jaw_deg", "neck_mm", *HARDWARE)
 FAST_ONLY = ("decay_per_s", "settling_s", "neck_share", "neck_follows", "fat", "within_shot")
 
 
 def parse_effects(settings: list[str]) -> Effects:
-    """From `NAME=VALUE` texts, and the words `typical` and `hardware`."""
+    """Parse `NAME=VALUE` texts, and the words `typical` and `hardware`. Raises InputError."""
     effects = TYPICAL if "typical" in settings else Effects()
     effects = replace(effects, **HARDWARE) if "hardware" in settings else effects
     for setting in settings:

@@ -14,7 +14,7 @@ _MARGIN = 0.97  # of each limit, for what the raster and the file's rounding add
 
 @dataclass(frozen=True)
 class Limits:
-    """Of the gradient's length, not of each axis, so that they hold however a waveform is turned."""
+    """The limits on the gradient vector's length, which hold however a waveform is turned."""
 
     gradient_mt_per_m: float = 30.0
     slew_t_per_m_s: float = 120.0
@@ -27,7 +27,7 @@ class Limits:
 
     @property
     def speed(self) -> float:
-        """In k-space, cycles/m/s."""
+        """The greatest speed in k-space, in cycles/m/s."""
         return _MARGIN * GAMMA_HZ_PER_T * self.gradient_mt_per_m / 1000
 
     @property
@@ -41,7 +41,10 @@ class Traversal:
     def __init__(
         self, curve: Array, limits: Limits, top_speed: float = math.inf, *, stop: bool = False
     ) -> None:
-        """`curve`: points close together, (n, dimensions), cycles/m. With `stop` it also ends at rest."""
+        """`curve` has points close together, (n, dimensions), in cycles/m.
+
+        With `stop` it also ends at rest.
+        """
         steps = np.linalg.norm(np.diff(curve, axis=0), axis=1)
         along = np.r_[0, np.cumsum(steps)]
         self._curve, self.length = CubicSpline(along, curve), float(along[-1])
@@ -61,7 +64,7 @@ class Traversal:
         self.duration_s = float(self._times_s[-1])
 
     def at(self, shares: Array) -> Array:
-        """The points reached at shares of the duration, from 0 to 1."""
+        """Return the points reached at shares of the duration, from 0 to 1."""
         times_s = np.clip(shares, 0, 1) * self.duration_s
         i = np.clip(np.searchsorted(self._times_s, times_s) - 1, 0, len(self._times_s) - 2)
         since_s, rate = times_s - self._times_s[i], np.diff(self._speeds)[i] / np.diff(self._times_s)[i]
@@ -71,7 +74,7 @@ class Traversal:
 def evenly(
     curve: Array, limits: Limits, duration_s: float, top_speed: float = math.inf, *, stop: bool = False
 ) -> Traversal:
-    """The most even passage within a duration or, if that is too short, the quickest."""
+    """Return the most even passage within a duration or, if that is too short, the quickest."""
     best = Traversal(curve, limits, top_speed, stop=stop)
     low, high = best.length / duration_s, min(top_speed, limits.speed)
     for _ in range(9 if best.duration_s < duration_s else 0):
@@ -81,7 +84,7 @@ def evenly(
 
 
 def spiral_curve(radius_per_m: float, fov_mm: float, aspect: float = 1.0, angle: float = 0.0) -> Array:
-    """An Archimedean spiral with turns 1/FOV apart, squeezed by `aspect` across the direction `angle`."""
+    """Return an Archimedean spiral with turns 1/FOV apart, squeezed by `aspect` across `angle`."""
     turns = radius_per_m * fov_mm / 1000
     share = np.linspace(0, 1, round(200 * turns / math.sqrt(aspect)) + 200)
     k = radius_per_m * share * np.exp(2j * np.pi * turns * share)

@@ -48,7 +48,7 @@ class Head:
     affine: Array
 
     def positions_mm(self) -> Array:
-        """Voxel centres, (*shape, 3)."""
+        """Return the voxels' centres, (*shape, 3)."""
         indices = np.moveaxis(np.indices(self.density.shape), 0, -1)
         return np.asarray(indices @ self.affine[:3, :3].T + self.affine[:3, 3])
 
@@ -57,7 +57,7 @@ class Head:
         return abs(float(np.linalg.det(self.affine[:3, :3])))
 
     def on_grid(self, affine: Array, shape: Sequence[int]) -> Array:
-        """The density on another grid, smoothed where that is coarser."""
+        """Return the density on another grid, smoothed where that is coarser."""
         steps = np.linalg.inv(self.affine) @ affine
         widths = np.sqrt(np.maximum(np.sum(steps[:3, :3] ** 2, axis=1) - 1, 0) / 12)
         smooth = scipy.ndimage.gaussian_filter(self.density.astype(np.float32), widths)
@@ -66,7 +66,10 @@ class Head:
         )
 
     def coarse(self, keep_per_mm: float, stop_per_mm: float) -> "Head":
-        """The same head on a coarser grid: unchanged up to one spatial frequency, empty above another."""
+        """Return the same head on a coarser grid.
+
+        It is unchanged up to one spatial frequency, and empty above another.
+        """
         density, affine = self.density, self.affine.copy()
         for axis in range(3):
             voxel = float(np.linalg.norm(affine[:3, axis]))
@@ -88,12 +91,15 @@ class Head:
 
 @cache
 def builtin_head() -> Head:
-    """An asymmetric head of ellipsoids, drawn at 2 mm with smooth edges."""
+    """Return an asymmetric head of ellipsoids, drawn at 2 mm with smooth edges."""
     return _drawn(_ELLIPSOIDS)
 
 
 def builtin_susceptibility() -> Head:
-    """In ppm above air's: all of the built-in head is tissue, but for its sinus."""
+    """Return the built-in head's susceptibility in ppm above air's.
+
+    All of it is tissue, but for its sinus.
+    """
     outside = _drawn([(1.0, *each[1:]) for each in _ELLIPSOIDS if each[0] > 0])
     sinus = _drawn([(1.0, *_SINUS[1:])])
     return Head(_TISSUE_PPM * (np.minimum(outside.density, 1) - sinus.density), outside.affine)
@@ -118,7 +124,7 @@ def _drawn(ellipsoids: Sequence[tuple[float, Sequence[float], Sequence[float], S
 
 
 def load_head(path: Path) -> Head:
-    """A NIfTI volume, oriented by its affine, with its centre of mass at the isocentre."""
+    """Read a NIfTI volume, oriented by its affine, and put its centre of mass at the isocentre."""
     volume = _read(path)
     if not volume.density.max() > 0:
         raise InputError(f"{path}: the volume has no value above zero")
@@ -128,7 +134,7 @@ def load_head(path: Path) -> Head:
 
 
 def load_beside(path: Path, head: Path | None) -> Head:
-    """Another volume in the coordinates of a head's file, moved as that head is."""
+    """Read another volume in the coordinates of a head's file, and move it as that head is moved."""
     volume = _read(path)
     if head:
         volume.affine[:3, 3] += (load_head(head).affine - _read(head).affine)[:3, 3]
@@ -136,7 +142,7 @@ def load_beside(path: Path, head: Path | None) -> Head:
 
 
 def save_volume(path: Path, volume: Head) -> None:
-    """As NIfTI, where it lies in the scanner."""
+    """Write a volume as NIfTI, where it lies in the scanner."""
     if path.exists() or not path.name.endswith((".nii", ".nii.gz")):
         raise InputError(f"{path}: must be a new file that ends in .nii or .nii.gz")
     try:

@@ -13,23 +13,25 @@ _USUAL_REPETITIONS = 500
 
 
 def matrices(rotations: Rotation, shifts_mm: Array) -> Array:
+    """Return poses, (n, 4, 4), from rotations about the isocentre and then shifts."""
     poses = np.tile(np.eye(4), (len(shifts_mm), 1, 1))
     poses[:, :3, :3], poses[:, :3, 3] = rotations.as_matrix(), shifts_mm
     return poses
 
 
 def about_the_neck(degrees: Array) -> Array:
-    """Poses from rotation vectors, (n, 3)."""
+    """Return poses from rotation vectors, (n, 3)."""
     rotations = Rotation.from_rotvec(degrees, degrees=True)
     return matrices(rotations, PIVOT_MM - rotations.apply(PIVOT_MM))
 
 
 def nodded(degrees: float) -> Array:
+    """Return the pose after a nod about the neck."""
     return np.asarray(about_the_neck(np.array([[degrees, 0, 0]]))[0])
 
 
 def wander(count: int, degrees: float, random: np.random.Generator) -> Array:
-    """Still at first, then a smooth random walk about the neck that reaches `degrees`."""
+    """Return a smooth random walk about the neck that is still at first, and reaches `degrees`."""
     since = np.maximum(np.arange(count) - _STILL + 1, 0) / max(count - _STILL, 1)
     waves = 1 - np.cos(np.pi * since[:, None] * np.arange(1, 5))
     turns = waves @ (random.normal(size=(4, 3)) / np.arange(1, 5)[:, None])
@@ -37,7 +39,7 @@ def wander(count: int, degrees: float, random: np.random.Generator) -> Array:
 
 
 def nod(times_s: Array) -> Array:
-    """A slow wander, a nod of 3° about the neck every 8 s, and every 12 s a quick turn of 2°, or back."""
+    """Return a slow drift with a nod of 3° every 8 s, and every 12 s a quick turn of 2° or back."""
     sway = np.sin(2 * np.pi * times_s[:, None] / [13, 19, 9, 23, 17, 7])
     nods = np.exp(-(((times_s % 8 - 3.5) / 0.6) ** 2))
     turns = 0.5 + 0.5 * np.tanh(30 * np.sin(np.pi * (times_s - 6.5) / 12))
@@ -48,9 +50,10 @@ def nod(times_s: Array) -> Array:
 
 
 def random_poses(count: int, degrees: float, mm: float, random: np.random.Generator) -> Array:
-    """The identity, then independent poses: random directions, and sizes spread evenly up to the limits.
+    """Return the identity, then independent poses.
 
-    From 180° the rotations are uniform over all there are.
+    Their directions are random, and their sizes spread evenly up to the limits. From 180° the rotations are
+    uniform over all there are.
     """
     directions = random.normal(size=(2, count, 3))
     turns, shifts = (

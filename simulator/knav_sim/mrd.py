@@ -14,6 +14,7 @@ TICK_S = 0.0025
 def encoding(
     fov_mm: tuple[float, float, float], matrix: tuple[int, int, int], kind: str, segments: int
 ) -> ismrmrd.xsd.encodingType:
+    """Return an encoding space with one interleaf, in which `kind` is MRD's type of trajectory."""
     xsd = ismrmrd.xsd
     space = xsd.encodingSpaceType(
         matrixSize=xsd.matrixSizeType(**dict(zip("xyz", matrix, strict=True))),

@@ -24,17 +24,23 @@ _NEGLECTED = 5e-6  # of the energy
 
 
 def fine(head: Head) -> Head:
-    """Smoothed, so that the pixels of a slice do not alias fine anatomy as it slides past them."""
+    """Smooth a head, so that the pixels of a slice do not alias fine anatomy as it slides past them."""
     return head.coarse(0.1, 0.3)
 
 
 class OffResonance:
-    """The scanner sets its frequency and its shims to second order at the start, and they stay."""
+    """A head's own field in each pose.
+
+    The scanner sets its frequency and second-order shims once, at the start.
+    """
 
     def __init__(
         self, head: Head, susceptibility_ppm: Head, shimmed: Head | None = None, tesla: float = 3.0
     ) -> None:
-        """`shimmed`: a mask; by default the head from 20 mm below the isocentre up, less its outer 10 mm."""
+        """`shimmed` is a mask.
+
+        The default is the head from 20 mm below the isocentre up, less its outer 10 mm.
+        """
         grid = fine(head)
         self._affine, shape = grid.affine, grid.density.shape
         voxel_mm = np.linalg.norm(grid.affine[:3, :3], axis=0)
@@ -54,7 +60,10 @@ class OffResonance:
         self._shim = np.linalg.lstsq(terms, self._own(np.eye(4))[inside])[0]
 
     def hz(self, pose: Array, feedback_ut_per_m: Array) -> Head:
-        """On the grid of `fine(head)`. The scanner subtracts the linear terms that it was sent."""
+        """Return the field on the grid of `fine(head)`.
+
+        The scanner subtracts the linear terms that it was sent.
+        """
         points = self._points @ pose[:3, :3].T.astype(np.float32) + (pose[:3, 3] / 1000).astype(np.float32)
         sizes = self._shim + np.r_[0, HZ_PER_UT * feedback_ut_per_m, np.zeros(5)]
         field = self._own(pose) - sum(
@@ -72,7 +81,10 @@ class OffResonance:
 def dipole_fields(
     chi_ppm: Array, voxel_mm: Iterable[float], pairs: Sequence[tuple[int, int]] = _PAIRS
 ) -> Iterator[Array]:
-    """The field (ppm) is the sum over pairs of the grid's axes of `b[i] b[j]` times these, for B0 along b."""
+    """Give a field for each pair of the grid's axes.
+
+    For B0 along b, their sum times `b[i] b[j]` is the field in ppm.
+    """
     padded = [scipy.fft.next_fast_len(2 * n, True) for n in chi_ppm.shape]
     k = np.ix_(*(scipy.fft.fftfreq(n, d).astype(np.float32) for n, d in zip(padded, voxel_mm, strict=True)))
     square = sum(axis**2 for axis in k) + np.float32(1e-20)
@@ -87,7 +99,10 @@ def dipole_fields(
 
 
 def separated(density: Array, hz: Array, times_s: Array) -> Iterator[tuple[Array, Array]]:
-    """A few images, and their weights per sample, that sum to `density exp(2πi hz time)` within 0.3% RMS."""
+    """Give a few images and their weights per sample.
+
+    They sum to `density exp(2πi hz time)` within 0.3% RMS.
+    """
     step_hz = 1 / (_BINS_PER_CYCLE * max(float(times_s.max()), 1e-3))
     bins = np.rint((hz - hz.min()) / step_hz).astype(np.intp)
     shares = np.bincount(bins.ravel(), density.ravel() ** 2)
@@ -106,5 +121,6 @@ def separated(density: Array, hz: Array, times_s: Array) -> Iterator[tuple[Array
 
 
 def shim_terms(points_m: Array) -> Iterator[Array]:
+    """Give the nine harmonic polynomials up to second order, at points (..., 3)."""
     x, y, z = np.moveaxis(points_m, -1, 0)
     yield from (np.ones_like(x), x, y, z, x * y, y * z, z * x, x * x - z * z, y * y - z * z)

@@ -14,7 +14,7 @@ _WHOLE_REFOCUSING_DEG = 150.0
 
 
 def omissions(timeline: Timeline, *, is_bloch: bool) -> Iterator[str]:
-    """Each is a sentence for a notice."""
+    """Give a sentence for each thing in a sequence that the signal model ignores."""
     yield from timeline.notices
     imaging = [event for event in timeline.events if event.kind == "imaging"]
     blocks = {block for shot in timeline.shots for block in shot.blocks}
@@ -42,7 +42,7 @@ def omissions(timeline: Timeline, *, is_bloch: bool) -> Iterator[str]:
 
 
 def _largest_b_value(imaging: list[AdcEvent]) -> float:
-    """In s/mm², of the time from an excitation to its first readout."""
+    """Return the largest b-value from an excitation to its first readout, in s/mm²."""
     firsts = {id(event.shot): event for event in reversed(imaging)}.values()
     largest = 0.0
     for event in {(id(e.k_per_m), e.shot and e.shot.blocks): e for e in firsts}.values():

@@ -30,10 +30,13 @@ class MeasuredRhythm(Protocol):
 
 
 class Physio:
-    """Each rhythm has the power of a sine wave of amplitude 1. A log starts with the scan, and repeats."""
+    """A person's pulse and breathing.
+
+    Each rhythm has the power of a sine wave of amplitude 1. A log starts with the scan, and repeats.
+    """
 
     def __init__(self, logs: Sequence[MeasuredRhythm] = (), *, is_recorded: bool = False) -> None:
-        """`is_recorded`: whether the scanner sends the logs, as MRD waveforms."""
+        """`is_recorded` says whether the scanner sends the logs, as MRD waveforms."""
         self._logs, self._is_recorded = {log.kind: log for log in logs}, is_recorded
         if len(self._logs) < len(logs):
             raise InputError("--physio takes one log of the pulse and one of breathing")
@@ -45,7 +48,7 @@ class Physio:
         )
 
     def in_brain(self, time_s: float) -> tuple[float, float]:
-        """The pulse and the breathing, as they change the brain's signal."""
+        """Return the pulse and the breathing, as they change the brain's signal."""
         if "pulse" in self._logs:
             pulse = self._at("pulse", time_s + _FINGER_LAGS_S)
         else:
@@ -53,7 +56,7 @@ class Physio:
         return pulse, self.chest(time_s - _BREATH_LAGS_S)
 
     def waveforms(self, from_s: float, to_s: float, next_counter: int) -> Iterator[ismrmrd.Waveform]:
-        """The packets that are completed in this time."""
+        """Give the packets that are completed in this time."""
         for log in self._logs.values() if self._is_recorded else ():
             size = max(1, round(_PACKET_S / log.step_s))
             for packet in range(*(int(max(0, s) / log.step_s / size) for s in (from_s, to_s))):

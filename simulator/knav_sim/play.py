@@ -34,6 +34,8 @@ class Pace:
 
 
 class _PendingPose(NamedTuple):
+    """A navigator whose pose the scanner has yet to apply."""
+
     scan_counter: int
     ended_s: float
     due_s: float
@@ -52,7 +54,7 @@ class _PoseFeedback:
         self._ended_s: dict[int, float] = {}
         self._taken = 0
         self.delay_s: float | None = None
-        """From the end of a navigator to the first excitation that followed its pose, for the latest."""
+        """The latest time from the end of a navigator to the first excitation that followed its pose."""
 
     def expect(self, navigator: _PendingPose) -> None:
         self._expected.append(navigator)
@@ -62,7 +64,7 @@ class _PoseFeedback:
         return [navigator.due_s for navigator in self._expected]
 
     def apply(self, time_s: float) -> None:
-        """Before an excitation at this time: take the poses that are due and have come."""
+        """Take the poses that have come and are due before an excitation at this time."""
         while self._expected and self._expected[0].due_s <= time_s:
             self._latest = self._expected.popleft()
             if self._waits and self._latest.is_whole:
@@ -96,7 +98,7 @@ def play(
     feedback = _PoseFeedback(scanner, link, waits=not pace) if link and delay is not None else None
 
     def emit(readouts: Iterable[Played]) -> Played | None:
-        """Returns the last."""
+        """Send and store readouts at their times, and return the last."""
         played = None
         for played in readouts:
             if pace:

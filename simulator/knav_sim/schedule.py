@@ -19,14 +19,16 @@ _FOV_MM, _MATRIX = (240.0, 240.0, 10.3), 24
 
 @dataclass(frozen=True, eq=False)
 class Schedule:
+    """The readouts of a scan with their times, which a `Scanner` plays."""
+
     noise: list[AdcEvent]
     shots: list[list[AdcEvent]]
-    """Each is a navigator and what follows it, with one pose of the head. They repeat after `period_s`."""
+    """The readouts of each repetition, which has one pose of the head. They recur after `period_s`."""
     period_s: float
     fov_mm: tuple[float, float, float]
     scout: Sequence[AdcEvent] = ()
     pulseq_shots: Sequence[Shot] = ()
-    """All that a Pulseq file plays, with or without a readout."""
+    """The shots of a Pulseq file, with or without a readout, for a signal model that plays their pulses."""
     reference: Sequence[AdcEvent] = ()
     """The reference scan for parallel imaging, which follows the scout."""
 
@@ -41,8 +43,9 @@ class Schedule:
     def navigator_radius_per_m(self) -> float:
         return float(np.linalg.norm(self.navigator_k_per_m, axis=1).max())
 
-    def events(self, shot: int) -> list[AdcEvent]:
-        turns, index = divmod(shot, len(self.shots))
+    def events(self, repetition: int) -> list[AdcEvent]:
+        """Return a repetition's readouts. After its last repetition, the schedule begins again."""
+        turns, index = divmod(repetition, len(self.shots))
         count = self.shots[-1][-1].repetition + 1
         return [
             replace(
@@ -53,18 +56,19 @@ class Schedule:
             for event in self.shots[index]
         ]
 
-    def time_s(self, shot: int) -> float:
-        """When a shot's first readout begins, counted from that of the first shot."""
-        turns, index = divmod(shot, len(self.shots))
+    def time_s(self, repetition: int) -> float:
+        """Return when a repetition's first readout begins, counted from that of the first repetition."""
+        turns, index = divmod(repetition, len(self.shots))
         return self.shots[index][0].start_s - self.shots[0][0].start_s + turns * self.period_s
 
     def first(self, kind: str) -> list[AdcEvent]:
-        """The events of a kind in the first shot that has any."""
+        """Return the events of a kind in the first repetition that has any."""
         found = ([event for event in shot if event.kind == kind] for shot in self.shots)
         return next(filter(None, found), [])
 
 
 def own_schedule(navigator: Sequence[Array], spiral: bool, dwell_s: float, tr_s: float) -> Schedule:
+    """Return the default schedule: a noise scan, and then in each TR a navigator's segments and a spiral."""
     events, time_s = [], _GAP_S
     for segment, k in enumerate([*navigator, *[trajectories.spiral(_FOV_MM[0], _MATRIX)] * spiral]):
         is_sphere = segment < len(navigator)
@@ -83,6 +87,10 @@ def own_schedule(navigator: Sequence[Array], spiral: bool, dwell_s: float, tr_s:
 
 
 def from_timeline(timeline: Timeline) -> Schedule:
+    """Return the schedule of a Pulseq file.
+
+    A repetition begins at each navigator, or else at each new frame.
+    """
     shots: list[list[AdcEvent]] = []
     noise, scout = list[AdcEvent](), list[AdcEvent]()
     for event in timeline.events:

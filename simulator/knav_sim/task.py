@@ -14,6 +14,8 @@ _STEP_S = 0.05
 
 @dataclass(frozen=True)
 class Response:
+    """The BOLD response of one region, which is a ball in the head's coordinates unless it has a mask."""
+
     name: str
     center_mm: tuple[float, float, float]
     radius_mm: float = 12.0
@@ -23,12 +25,15 @@ class Response:
     first_s: float = 0.5
     every_s: float = 30.0
     mask: Head | None = None
-    """In place of the ball, which holds it: from -1 to 1, in the head's coordinates."""
+    """The weights from -1 to 1 that replace the ball, which must hold them, in the head's coordinates."""
     blocks: Sequence[tuple[float, float]] = ()
-    """In place of the flashes: onsets and durations, in s."""
+    """The onsets and durations in seconds that replace the flashes."""
 
     def change(self, time_s: Array) -> Array:
-        """The relative change of the signal: a double-gamma response that peaks 5 s after each stimulus."""
+        """Return the relative change of the signal.
+
+        It is a double-gamma response that peaks 5 s after each stimulus.
+        """
         if not self.blocks:
             return self.peak * _flash(np.maximum(time_s - self.first_s - self.delay_s, 0) % self.every_s)
         lags_s = np.arange(0, 40, _STEP_S)
@@ -39,7 +44,7 @@ class Response:
         return np.asarray(self.peak * (on - off).sum(axis=-1) / rise[-1])
 
     def gain(self, points_mm: Array, time_s: float, edge_mm: float) -> Array:
-        """The factor on the signal at points of the head."""
+        """Return the factor on the signal at points of the head."""
         away = points_mm - np.array(self.center_mm, points_mm.dtype)
         depth_mm = self.radius_mm - np.sqrt(np.einsum("ij,ij->i", away, away))
         share = np.clip(0.5 + depth_mm / edge_mm, 0, 1)
@@ -56,7 +61,7 @@ def _flash(since_s: Array) -> Array:
 
 
 def gain(responses: Sequence[Response], points_mm: Array, time_s: float, edge_mm: float) -> Array:
-    """Of them all."""
+    """Return the product of all the responses' factors on the signal, at points of the head."""
     product = np.ones(len(points_mm), np.float32)
     for response in responses:
         product *= response.gain(points_mm, time_s, edge_mm)

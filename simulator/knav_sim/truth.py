@@ -20,7 +20,10 @@ _POSE_COLUMNS = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
 
 @dataclass(frozen=True, eq=False)
 class Truth:
-    """One repetition; `scan_counter` is that of its navigator's last part or, without one, its spiral."""
+    """The ground truth of one repetition.
+
+    `scan_counter` is that of its navigator's last segment or, without a navigator, of its last readout.
+    """
 
     scan_counter: int
     time_s: float
@@ -30,11 +33,14 @@ class Truth:
     spoiled: bool
     changes: dict[str, float]
     feedback_delay_s: float | None = None
-    """From the end of a navigator to the first excitation that followed its pose, for the latest pose."""
+    """The time from the end of a navigator to the first excitation that followed its pose.
+
+    It is that of the latest pose.
+    """
 
 
 def write_truth(path: Path, truths: Sequence[Truth], anatomy_to_scanner: Array | None = None) -> None:
-    """A TSV table and its JSON sidecar."""
+    """Write the truth as a TSV table and its JSON sidecar."""
     responses = list(truths[0].changes) if truths else []
     names = [
         "scan_counter",
@@ -80,13 +86,13 @@ def write_truth(path: Path, truths: Sequence[Truth], anatomy_to_scanner: Array |
 
 
 def pose_errors(found: Array, true: Array) -> tuple[Array, Array]:
-    """The angle (degrees) and the distance at the isocentre (mm) between poses, each (n, 4, 4)."""
+    """Return the angle (degrees) and the distance at the isocentre (mm) between poses, each (n, 4, 4)."""
     turn = Rotation.from_matrix(found[:, :3, :3] @ true[:, :3, :3].transpose(0, 2, 1))
     return np.degrees(turn.magnitude()), np.linalg.norm(found[:, :3, 3] - true[:, :3, 3], axis=1)
 
 
 def summarise(truths: Sequence[Truth], poses: Sequence[Answer], frames: Sequence[Answer]) -> dict[str, str]:
-    """Pose error and latency in words, by title."""
+    """Return the pose error and the latency in words, by title."""
     summary = {
         "Answers": f"{len(poses)} poses ({sum(a.rejected for a in poses)} rejected), {len(frames)} ROI frames"
     }

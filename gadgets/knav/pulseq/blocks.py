@@ -14,7 +14,7 @@ from knav.pulseq.tables import Rows, Tables
 from knav.pulseq.waveforms import AdcWindow, Block, Carrier, Gradient, Label, Pulse
 
 _MOST_SAMPLES = 20_000_000
-"""Of all shapes, and of the waveforms that are scaled from them."""
+"""The limit on the samples of all shapes, and of the waveforms that are scaled from them."""
 _MOST_LINKS = 1000
 _USES = {
     use[0]: use
@@ -30,6 +30,7 @@ class _BlockExtensions(NamedTuple):
 
 
 def blocks_of(tables: Tables) -> list[Block]:
+    """Return the sequence's blocks in order. Raises InputError, with the number of a faulty block."""
     library, known, blocks = _Library(tables), dict[tuple[float, bytes], Block](), list[Block]()
     ids = np.ascontiguousarray(tables.blocks)
     rows = ids.view(f"V{ids.itemsize * ids.shape[1]}").ravel()
@@ -47,7 +48,10 @@ def blocks_of(tables: Tables) -> list[Block]:
 
 
 def decompressed(count: int, stored: Array) -> Array | None:
-    """None unless it has `count` samples. The derivative is stored: twice a value, then how often more."""
+    """Return a compressed shape's samples, or None unless there are `count`.
+
+    Pulseq stores the derivative, run-length encoded: a value twice, and then how many more of it follow.
+    """
     values, repeats, at = stored.tolist(), np.ones(len(stored), int), 0
     while at + 1 < len(values):
         if values[at] != values[at + 1]:
@@ -67,6 +71,8 @@ def _row(rows: Rows, number: int, what: str) -> tuple[Any, ...]:
 
 
 class _Library:
+    """Makes each gradient, pulse and ADC window of the tables once, as a block first needs it."""
+
     def __init__(self, tables: Tables) -> None:
         self._tables, self._samples = tables, 0
         self._gradients: dict[int, Gradient | None] = {0: None}
@@ -105,7 +111,10 @@ class _Library:
         return np.asarray(stored if shape is None else shape)
 
     def _times(self, number: int, count: int) -> Array:
-        """In steps of the raster: 0 stands for their centres, and -1 for every half step."""
+        """Return a time shape in raster steps.
+
+        Its id 0 stands for their centres, and -1 for every half step.
+        """
         if number in (0, -1):
             return (np.arange(count) + 1) / 2 if number else np.arange(count) + 0.5
         times = self._shape(number)
@@ -114,7 +123,7 @@ class _Library:
         return times
 
     def _gradient(self, number: int, before: float) -> Gradient:
-        """`before`: where the previous block left this axis, which older formats go on from."""
+        """Make a gradient. Older formats go on from `before`, at which the previous block left this axis."""
         if number in self._tables.trapezoids:
             amplitude, *spans_s, delay_s = self._tables.trapezoids[number]
             return Gradient(delay_s + np.cumsum([0, *spans_s]), amplitude * np.array([0, 1, 1, 0.0]))

@@ -43,7 +43,7 @@ def count(events: Sequence[AdcEvent]) -> None:
 
 
 def frame_of(event: AdcEvent) -> tuple[int, ...]:
-    """What tells an imaging readout's frame from the others of its repetition."""
+    """Return the counters that tell an imaging readout's frame from the others of its repetition."""
     get = event.labels.get
     return event.slice, event.contrast, get("AVG", 0), get("SET", 0), get("PHS", 0)
 
@@ -82,7 +82,7 @@ def _count_echoes(imaging: list[AdcEvent], labelled: set[str]) -> None:
 
 
 def _echoes(train: list[Array], lines: list[int]) -> list[int | None]:
-    """The echo of each readout after one excitation; None for a phase-correction line.
+    """Return the echo of each readout after one excitation, or None for a phase-correction line.
 
     What covers the same k-space again, in either direction, is the next echo. So is a curved readout that
     returns to the centre, however it is rotated, unless it is labelled as another line.
@@ -105,7 +105,7 @@ def _echoes(train: list[Array], lines: list[int]) -> list[int | None]:
 
 
 def _undirected(k: Array) -> Array:
-    """Where a readout lies, whichever way it runs. Opposite lines are often a sample out of step."""
+    """Return where a readout lies, whichever way it runs. Opposite lines are often a sample out of step."""
     early, late = k[len(k) // 4], k[-1 - len(k) // 4]
     middle, length = (early + late) / 2, float(np.linalg.norm(late - early))
     along = (late - early) / (length or 1)
@@ -120,7 +120,7 @@ def _is_straight(k: Array) -> bool:
 
 
 def _phase_corrections(covers: list[int]) -> int:
-    """How many readouts begin an EPI train by reading one line more often than the train reads any."""
+    """Return how many readouts begin an EPI train by reading one line more often than the train reads any."""
     counts = Counter(covers)
     if len(counts) < 4:
         return 0
@@ -129,7 +129,7 @@ def _phase_corrections(covers: list[int]) -> int:
 
 
 def _lines(imaging: list[AdcEvent], keys: dict[int, bytes]) -> list[object]:
-    """What each readout adds to its frame.
+    """Return what each readout adds to its frame.
 
     Where every line is read as often in a row, for averages or half pulses, each of those counts.
     """
@@ -160,7 +160,7 @@ def _count_frames(imaging: list[AdcEvent], labelled: set[str], keys: dict[int, b
 
 
 def _count_navigators(events: Sequence[AdcEvent], labelled: set[str], keys: dict[int, bytes]) -> None:
-    """Spheres in a row are the parts of one navigator."""
+    """Count the navigators and their segments. Successive spheres are the segments of one navigator."""
     repetitions = {event.labels.get("REP", 0) for event in events if event.kind == "navigator"}
     is_labelled = "REP" in labelled or len(repetitions) > 1
     parts, navigators = set[bytes](), 0

@@ -44,7 +44,10 @@ class BlockRow:
 
 
 class Editor:
-    """Raises InputError if the content is no Pulseq file."""
+    """Adds events and labels to a Pulseq file, and writes it with a new table of blocks.
+
+    Raises InputError if the content is no Pulseq file.
+    """
 
     def __init__(self, content: bytes) -> None:
         self.tables = tables = parsing.parse(content)
@@ -71,14 +74,14 @@ class Editor:
         self.host_labels = {
             label for name in ("LABELSET", "LABELINC") for _, label in self._libraries.get(name, {}).values()
         }
-        """Those that the file sets or counts."""
+        """The labels that the file sets or increments."""
         self.labels = self.host_labels | {
             label for since, labels in _LABELS.items() if tables.version >= since for label in labels
         }
-        """Those that an interpreter of the file's version knows."""
+        """The labels that an interpreter of the file's version knows."""
 
     def extensions(self, row: BlockRow, name: str) -> list[tuple[Any, ...]]:
-        """The values of a block's extensions of one type."""
+        """Return the values of a block's extensions of one type."""
         entries = self._entries(row.link)
         return [self._libraries[name][number] for kind, number in entries if kind == self._types.get(name)]
 
@@ -99,7 +102,10 @@ class Editor:
         ]
 
     def lasting(self, row: BlockRow, duration_s: float) -> BlockRow:
-        """With another duration. A soft delay's offset changes by as much, so that it keeps its meaning."""
+        """Return a block with another duration.
+
+        A soft delay's offset changes by as much, to keep its meaning.
+        """
         link, soft = row.link, self._types.get("DELAYS")
         if self.extensions(row, "DELAYS"):
             link = 0
@@ -112,7 +118,7 @@ class Editor:
         return BlockRow(duration_s, row.events, link)
 
     def _with_labels(self, row: BlockRow, labels: tuple[tuple[str, int], ...]) -> BlockRow:
-        """With these labels set in it, in place of its own settings of them."""
+        """Return a block that sets these labels, in place of its own settings of them."""
         kind = self._types.setdefault("LABELSET", 1 + max(self._types.values(), default=0))
         library, names, link = self._libraries.setdefault("LABELSET", {}), dict(labels), 0
         entries = [e for e in self._entries(row.link) if e[0] != kind or library[e[1]][1] not in names]
@@ -122,7 +128,10 @@ class Editor:
         return replace(row, link=link)
 
     def content(self, rows: Sequence[BlockRow], definitions: Mapping[str, str]) -> bytes:
-        """The file with these blocks, signed. `definitions` replace those that it has of their names."""
+        """Return the file with these blocks, signed.
+
+        `definitions` replace those that it has of their names.
+        """
         table, pieces = self._table(rows), dict(self._pieces)
         pieces.pop("[SIGNATURE]", None)
         pieces["[BLOCKS]"] = _appended(re.sub(r"(?m)^[ \t]*\d.*\n?", "", pieces["[BLOCKS]"]), table)
@@ -150,7 +159,7 @@ class Editor:
         return entries
 
     def _id(self, name: str, row: tuple[Any, ...]) -> int:
-        """Of a new row of a library."""
+        """Add a row to a library, unless it was added before, and return its id."""
         added = self._added.setdefault(name, {})
         if row not in added:
             shared = ("[GRADIENTS]", "[TRAP]") if name in ("[GRADIENTS]", "[TRAP]") else (name,)
@@ -165,7 +174,7 @@ class Editor:
         return self._id("[SHAPES]", (len(samples), *np.asarray(stored, float).tolist()))
 
     def _pulse(self, new: Tables, row: tuple[Any, ...]) -> int:
-        """A pulse that is given by its corners is sampled, as every version can play that."""
+        """Add an RF pulse. One that is given by its corners is sampled, since every version can play that."""
         amplitude, magnitude, phase, timing, *rest = row
         shapes = [_samples(new, magnitude), _samples(new, phase)]
         if timing:
@@ -200,7 +209,7 @@ def _samples(tables: Tables, number: float) -> Any:
 
 
 def _appended(piece: str, lines: Iterable[str]) -> str:
-    """Right after a section's last row, since a blank line ends a section for PyPulseq."""
+    """Insert lines right after a section's last row, since a blank line ends a section for PyPulseq."""
     old = piece.split("\n")
     end = 1 + max(number for number, line in enumerate(old) if line.partition("#")[0].strip())
     return "\n".join([*old[:end], "\n".join(lines), *old[end:]])

@@ -20,29 +20,32 @@ _FLAGS = ("NAV", "REV", "SMS", "REF", "IMA", "OFF", "NOISE")
 _CONTROLS = ("PMC", "NOROT", "NOPOS", "NOSCL", "NOSLC", "ONCE", "TRID")
 _MOST_READOUTS = 4_000_000
 _MOST_SAMPLES = 100_000_000
-"""Of all different trajectories."""
+"""The limit on the samples of all different trajectories."""
 _MOST_SHOT_SAMPLES = 2_000_000
 _MOST_SLABS = 10_000
 
 
 @dataclass(eq=False, slots=True)
 class AdcEvent:
-    """One readout. Those with the same trajectory share its array."""
+    """One readout of a sequence, with its role, trajectory and counters.
+
+    Readouts with the same trajectory share its array.
+    """
 
     kind: Kind
     k_per_m: Array
-    """(samples, 3) along the sequence's x, y and z; for a slice across z (samples, 2)."""
+    """The trajectory along the sequence's x, y and z, (samples, 3). A slice across z has (samples, 2)."""
     dwell_s: float
     start_s: float
     repetition: int = 0
     segment: int = 0
-    """Of a navigator."""
+    """Which segment of a navigator it is."""
     interleaf: int = 0
     slice: int = 0
     contrast: int = 0
     shot: Shot | None = None
     since_pulse_s: float = 0.0
-    """From the centre of the excitation to the first sample."""
+    """The time from the centre of the excitation to the first sample."""
     partition: int = 0
     labels: Mapping[str, int] = field(default_factory=dict)
     window: AdcWindow | None = None
@@ -52,26 +55,26 @@ class AdcEvent:
     shift_m: Vector | None = None
     """Where the receiver's offsets put the centre of the field of view."""
     timing_section: int = 0
-    """Readouts of one stretch are as far apart as the file says; between two, the scanner decides."""
+    """Readouts of one section are as far apart as the file says. Between sections, the scanner decides."""
     pulse_is_unmoved: bool = False
-    """NOPOS was set on its excitation."""
+    """Whether the label NOPOS was set on its excitation."""
     is_unturned: bool = False
-    """NOROT was set on a gradient that shapes it."""
+    """Whether the label NOROT was set on a gradient that shapes it."""
 
     @property
     def times_s(self) -> Array:
-        """Of the samples, since the excitation."""
+        """The time of each sample since the excitation."""
         return self.since_pulse_s + self.dwell_s * np.arange(len(self.k_per_m))
 
     @property
     def full_k_per_m(self) -> Array:
-        """(samples, 3)."""
+        """The trajectory with its kz, (samples, 3)."""
         k = self.k_per_m
         return k if k.shape[1] == 3 else np.column_stack([k, np.full(len(k), self.kz_per_m)])
 
 
 def is_echo_train(k: Array) -> bool:
-    """Whether a readout goes to and fro along z for four echoes or more, at one kx and ky."""
+    """Return whether a readout goes to and fro along z for four echoes or more, at one kx and ky."""
     if k.shape[1] < 3 or not len(k):
         return False
     axes = np.ascontiguousarray(k[:, :3].T)
@@ -80,7 +83,10 @@ def is_echo_train(k: Array) -> bool:
 
 
 def find_unlabelled_scout(events: list[AdcEvent]) -> None:
-    """Formats before 1.4.2 have no label REF. There a scout is the echo trains before a navigator."""
+    """Mark the echo trains before the first navigator as its scout.
+
+    Formats before 1.4.2 have no label REF.
+    """
     leading = list[AdcEvent]()
     for event in events:
         if event.kind == "navigator":
@@ -94,7 +100,10 @@ def find_unlabelled_scout(events: list[AdcEvent]) -> None:
 
 
 def classified(k: Array) -> tuple[Kind, Array]:
-    """By its shape, in any unit: a sphere is a navigator, and what keeps to a plane is a slice."""
+    """Return the kind of a readout from its shape in any unit, and its trajectory.
+
+    A sphere is a navigator. What keeps to a plane is a slice, and loses its third column.
+    """
     radii = np.linalg.norm(k, axis=1)
     if k.shape[1] == 3 and np.ptp(k[:, 2]) > 0.02 * radii.max():
         return "navigator" if np.ptp(radii) < 0.1 * radii.mean() and _bends(k) else "imaging", k
@@ -103,7 +112,7 @@ def classified(k: Array) -> tuple[Kind, Array]:
 
 
 def _bends(k: Array) -> bool:
-    """A short line far from the centre keeps its radius too."""
+    """Return whether a readout is curved, since a short line far from the centre keeps its radius too."""
     extents = np.linalg.svd(k - k.mean(axis=0), compute_uv=False)
     return bool(extents[1] > 0.05 * extents[0])
 
@@ -117,7 +126,7 @@ class _Trajectory:
 
 
 class Interpreter:
-    """Plays the shots in order, as an interpreter does."""
+    """Plays the shots in order and keeps the labels, as a scanner's Pulseq interpreter does."""
 
     def __init__(self) -> None:
         self.notices: dict[str, None] = {}
@@ -190,7 +199,10 @@ class Interpreter:
             )
 
     def _enter(self, block: Block) -> tuple[dict[str, int], int]:
-        """A block's labels are in force for its own events."""
+        """Apply a block's labels, which are in force for its own events.
+
+        Return them and the timing section.
+        """
         if block.labels:
             before, self._labels = self._labels, dict(self._labels)
             for name, value, is_increment in block.labels:
@@ -217,7 +229,7 @@ class Interpreter:
         return "other" if is_aside and path.kind == "imaging" else path.kind
 
     def _form(self, block: Block) -> int:
-        """A number that blocks share if they do the same in k-space."""
+        """Return a number that blocks share if they do the same in k-space."""
         if block not in self._forms:
             pulse, window = block.pulse, block.window
             form = (
@@ -255,7 +267,7 @@ class Interpreter:
         return self._slabs[key]
 
     def _aligned(self, slab: Slab) -> Slab:
-        """Different pulses for one slice give it one position."""
+        """Return a slab moved onto an earlier one that is nearly there, so that a slice has one position."""
         offsets_m = self._offsets_m.setdefault(slab.normal, [])
         for offset_m in offsets_m:
             if abs(offset_m - slab.offset_m) < 0.02 * slab.thickness_m:
@@ -270,7 +282,7 @@ def _trajectories(shot: Shot) -> list[Array]:
 
 
 def _depends_on(shot: Shot, chosen: tuple[bool, ...]) -> list[bool]:
-    """For each readout, whether the chosen blocks move it in k-space. Balanced lobes do not."""
+    """Return, for each readout, whether the chosen blocks move it in k-space. Balanced lobes do not."""
     blocks = (
         b if is_chosen else replace(b, gradients=()) for b, is_chosen in zip(shot.blocks, chosen, strict=True)
     )

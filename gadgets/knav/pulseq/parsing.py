@@ -42,7 +42,7 @@ _LAYOUTS = {
 }
 _EXTENSIONS = {"LABELSET": "iw", "LABELINC": "iw", "TRIGGERS": "iiuu", "ROTATIONS": "ffff", "DELAYS": "iffr"}
 _WITHOUT_VALUES = ("RF_SHIMS",)
-"""They change no readout."""
+"""These extensions change no readout, so their values are not read."""
 _FILLED = {"0": 0, "?": math.nan, "U": "u"}
 _SCALES = {"f": 1.0, "u": 1e-6, "n": 1e-9}
 
@@ -109,7 +109,7 @@ def split(text: str) -> dict[str, str]:
 
 
 def formatted(name: str, minor: int, number: int, row: tuple[Any, ...]) -> str:
-    """A row of a section or an extension, as a file of that version has it."""
+    """Return a row of a section or an extension, as a file of that version has it."""
     words = [str(number)]
     for code, value in zip(_layout(name, minor), row, strict=True):
         if code not in _FILLED:
@@ -185,7 +185,7 @@ def _value(word: str, code: str) -> float | str:
 
 
 def _numbers(name: str, body: str) -> Array:
-    """(lines, columns)."""
+    """Return a section's numbers, (lines, columns)."""
     try:
         with warnings.catch_warnings(action="ignore"):  # of an empty table
             numbers = np.loadtxt(io.StringIO(body), ndmin=2)
@@ -237,7 +237,7 @@ def _add_extensions(tables: Tables, sections: dict[str, str]) -> None:
 
 
 def _is_signed(text: bytes, signature: dict[str, list[str]]) -> bool:
-    """True also if there is no signature to check."""
+    """Return whether the signature matches, or there is none to check."""
     kind, digest = ("".join(signature.get(key, ())).lower() for key in ("Type", "Hash"))
     if kind not in ("md5", "sha1", "sha256"):
         return True

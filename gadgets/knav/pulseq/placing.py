@@ -37,7 +37,7 @@ def _lengths_m(definitions: Definitions, name: str, notify: Notify, most: float 
 
 
 def field_of_view_mm(definitions: Definitions, notify: Notify) -> Vector | None:
-    """In metres by the specification, and in mm in many older files."""
+    """Return the definition FOV. It is in metres by the specification, but in mm in many older files."""
     fov = _lengths_m(definitions, "FOV", notify, most=2000)
     if len(fov) in (2, 3) and min(fov[:2]) > 0 and fov[-1] >= 0:
         return tuple(length * (1 if max(fov) > 2 else 1000) for length in (*fov, 0.0)[:3])
@@ -49,7 +49,7 @@ def field_of_view_mm(definitions: Definitions, notify: Notify) -> Vector | None:
 def thickness_mm(
     imaging: list[AdcEvent], definitions: Definitions, fov_mm: Vector | None, notify: Notify
 ) -> float:
-    """Of a slice; 0 if it is not known. The depth of the field of view may be that of the whole stack."""
+    """Return the slice thickness, or 0 if it is not known. The FOV's depth may be that of the whole stack."""
     if (stated := _lengths_m(definitions, "SliceThickness", notify)) and stated[0] > 0:
         return 1000 * stated[0]
     depth_mm = fov_mm[2] if fov_mm else 0.0
@@ -78,7 +78,10 @@ def place_slices(imaging: list[AdcEvent], definitions: Definitions, notify: Noti
 
 
 def find_partitions(imaging: list[AdcEvent], depth_mm: float, notify: Notify) -> bool:
-    """Whether the readouts encode a volume. If so they get kz, and a partition if they have no label."""
+    """Return whether the readouts encode a volume.
+
+    If so they get kz, and a partition if they have no label.
+    """
     depth_m, spans = (depth_mm or 100.0) / 1000, dict[int, tuple[float, float, float]]()
     for event in {id(event.k_per_m): event for event in imaging}.values():
         across = event.full_k_per_m @ (event.slab.normal if event.slab else _Z) * depth_m
@@ -103,7 +106,7 @@ def find_partitions(imaging: list[AdcEvent], depth_mm: float, notify: Notify) ->
 
 
 def why_no_slices(imaging: list[AdcEvent]) -> str:
-    """What keeps the imaging readouts from being frames of single slices, if anything does."""
+    """Return what keeps the imaging readouts from being frames of single slices, if anything does."""
     if any(event.labels.get("SMS") or (event.slab and event.slab.bands > 1) for event in imaging):
         return "it excites several slices at once (SMS, or a multiband pulse)"
     places = {(event.slice, event.slab.normal, event.slab.offset_m) for event in imaging if event.slab}
@@ -113,7 +116,10 @@ def why_no_slices(imaging: list[AdcEvent]) -> str:
 
 
 def find_shifts(events: Sequence[AdcEvent], notify: Notify) -> None:
-    """A receiver whose phase is 2π k·r moves the field of view to r. The first frame of each slice tells."""
+    """Set each readout's `shift_m`, from the first frame of its slice.
+
+    A receiver whose phase is 2π k·r moves the field of view to r.
+    """
     groups: dict[object, list[AdcEvent]] = {}
     for event in events:
         if event.kind in ("imaging", "navigator", "scout"):
@@ -136,7 +142,7 @@ def find_shifts(events: Sequence[AdcEvent], notify: Notify) -> None:
 
 
 def _lag_rad(event: AdcEvent) -> float:
-    """The receiver's phase less the signal's, which the pulses set."""
+    """Return the receiver's phase less the signal's, which the pulses set."""
     assert event.shot
     assert event.window
     starts_s, signal_rad = _signal_phases(event.shot)
@@ -145,7 +151,7 @@ def _lag_rad(event: AdcEvent) -> float:
 
 @lru_cache(maxsize=1)
 def _signal_phases(shot: Shot) -> tuple[list[float], list[float]]:
-    """When each pulse's block starts, and the phase that it leaves."""
+    """Return when each pulse's block starts, and the phase that it leaves."""
     starts_s, signal_rad = list[float](), list[float]()
     for start_s, block in shot.timed():
         if (pulse := block.pulse) and pulse.use in ("excitation", "refocusing"):
@@ -163,11 +169,11 @@ def _turns(event: AdcEvent) -> Array:
 
 
 def _shift_m(frame: list[AdcEvent]) -> Vector | None:
-    """Fitted to the steps within readouts, and then to those between lines, which alone see across them."""
+    """Fit a shift to the phase steps within readouts, and then to those from line to line."""
     ks, turns = [event.full_k_per_m for event in frame], [_turns(event) for event in frame]
 
     def fitted(steps_per_m: Array, steps: Array) -> tuple[Array, Array]:
-        """And the projection on the directions that the steps leave open."""
+        """Return the least-squares shift, and the projection on the directions that the steps leave open."""
         inverse = np.linalg.pinv(steps_per_m * (np.abs(steps_per_m) > 1e-3), rtol=0.02)
         return inverse @ (steps - steps.round()), np.eye(3) - inverse @ steps_per_m
 

@@ -32,20 +32,21 @@ class Slab:
 
 
 def _resampled(pulse: Pulse, count: int) -> tuple[Array, Array]:
-    """Even times from the end of its delay, and the pulse's area at each, in turns."""
+    """Return evenly spaced times from the end of a pulse's delay, and its area at each, in turns."""
     times_s = (np.arange(count) + 0.5) * pulse.duration_s / count
     return times_s, np.interp(times_s, pulse.since_s, pulse.b1_hz) * pulse.duration_s / count
 
 
 def flip_deg(pulse: Pulse) -> float:
-    """At the peak of its spectrum, so that modulated and adiabatic pulses count in full."""
+    """Return the flip angle at the peak of the spectrum, so that modulated pulses count in full too."""
     return 360 * float(np.abs(np.fft.fft(_resampled(pulse, 1024)[1], 8192)).max())
 
 
 def slab_of(block: Block) -> Slab | None:
-    """From the small-tip-angle profile (Pauly et al., J Magn Reson 1989); None unless it selects a slab.
+    """Return the slab that a block's pulse selects, if any.
 
-    An offset in ppm is a chemical shift, and moves no slice.
+    It is that of the small-tip-angle profile (Pauly et al., J Magn Reson 1989). An offset in ppm is a
+    chemical shift, and moves no slice.
     """
     pulse = block.pulse
     if not (pulse and any(block.gradients)):
@@ -79,7 +80,7 @@ def slab_of(block: Block) -> Slab | None:
 
 
 def with_uses(blocks: list[Block]) -> list[Block]:
-    """With a use for each pulse that has none, as none has before format 1.5."""
+    """Return the blocks with a use inferred for each pulse that states none, as before format 1.5."""
     pulses = {block.pulse for block in set(blocks) if block.pulse}
     if all(pulse.use != "undefined" for pulse in pulses):
         return blocks
@@ -108,7 +109,7 @@ def with_uses(blocks: list[Block]) -> list[Block]:
 
 
 def _until_readout(blocks: list[Block], index: int) -> list[Block]:
-    """From a pulse's block to the next ADC event's; none if another pulse comes first."""
+    """Return the blocks from a pulse's to the next ADC event's, or none if another pulse comes first."""
     for last in range(index, len(blocks)):
         if last > index and blocks[last].pulse:
             break
@@ -146,6 +147,6 @@ def _is_in_doubt(flip: float, excited_deg: float) -> bool:
 
 
 def _by_gradients(slab: Slab, fid_per_m: Array, echo_per_m: Array) -> str | None:
-    """Which of the pulse's own signal and its echo is in phase across the slice, if just one is."""
+    """Return a pulse's use from whether its FID or its echo is in phase across the slice, if just one is."""
     fid, echo = (abs(k @ slab.normal) * slab.thickness_m for k in (fid_per_m, echo_per_m))
     return "excitation" if fid < 0.25 < 1 < echo else "refocusing" if echo < 0.25 < 1 < fid else None

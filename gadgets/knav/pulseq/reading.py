@@ -19,11 +19,13 @@ __all__ = ["AdcEvent", "Timeline", "checked_timeline", "is_echo_train", "timelin
 
 @dataclass(frozen=True, eq=False)
 class Timeline:
+    """All that a sequence plays: its readouts in order, its shots, and what they say of its geometry."""
+
     events: list[AdcEvent]
     fov_mm: tuple[float, ...] | None
     shots: list[Shot]
     thickness_mm: float = 0.0
-    """Of a slice or slab; 0 if it is not known."""
+    """The thickness of a slice or slab, or 0 if it is not known."""
     is_volume: bool = False
     why_no_slices: str = ""
     """What keeps its imaging readouts from being frames of single slices, if anything does."""
@@ -32,12 +34,12 @@ class Timeline:
     orientation: str = ""
     """The definition `OrientationMapping`, by which Siemens' interpreter exchanges the axes."""
     labels: frozenset[str] = frozenset()
-    """Those that are not 0 at some readout."""
+    """The labels that are not 0 at some readout."""
     notices: tuple[str, ...] = ()
 
 
 def checked_timeline(tables: Tables) -> Timeline:
-    """Raises InputError unless the sequence excites a signal and reads it."""
+    """Return the timeline of a file's tables. Raises InputError unless it excites a signal and reads it."""
     timeline = _timeline(tables)
     if not timeline.events:
         raise InputError("has no readouts")
@@ -49,7 +51,7 @@ def checked_timeline(tables: Tables) -> Timeline:
 
 
 def timeline_of(sequence: Any) -> Timeline:
-    """Of a `pypulseq.Sequence`."""
+    """Return the timeline of a `pypulseq.Sequence`."""
     return _timeline(tables_of(sequence))
 
 

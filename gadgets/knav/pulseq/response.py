@@ -26,13 +26,13 @@ class Spectrum:
 
 @dataclass(frozen=True, eq=False)
 class GradientSystem:
-    """Along the patient's x, y and z."""
+    """The transfer functions and delays of the gradients along the patient's x, y and z."""
 
     spectra: Sequence[Spectrum] = ()
     delays_s: Sequence[float] = (0.0, 0.0, 0.0)
 
     def moments(self, shot: Shot, axes: Array) -> Moments:
-        """The moments that a shot really has at times from its start, in patient axes, (times, 3)."""
+        """Return the moments that a shot really has at times from its start, in patient axes, (times, 3)."""
         if not (self.spectra or any(self.delays_s)):
             return lambda times_s: shot.moments_per_m(times_s) @ axes.T
         count = scipy.fft.next_fast_len(round((shot.duration_s + _MARGIN_S) / _RASTER_S), real=True)

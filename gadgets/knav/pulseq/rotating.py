@@ -12,14 +12,14 @@ _FEWEST_FRAMES, _MOST_INTERLEAVES = 3, 256
 _COVERAGE = 0.9
 """A frame's spirals are at least this long, over those whose turns are 1/FOV apart."""
 _SAME = 0.01
-"""Of the reach for samples, and of the step for angles."""
+"""The tolerance of samples as a share of the largest |k|, and of angles as a share of their step."""
 
 
 def split_rotating(imaging: list[AdcEvent], fov_mm: float) -> None:
-    """Shots that differ only by a rotation have been counted as one frame's interleaves.
+    """Split a series of rotating shots into frames.
 
-    Those lie evenly around the circle. If they do not, a frame is the fewest shots in a row that do, and
-    that cover k-space.
+    Shots that differ only by a rotation have been counted as one frame's interleaves. Those lie evenly around
+    the circle. If they do not, a frame is the fewest shots in a row that do, and that cover k-space.
     """
     if any(len({event.labels.get(name, 0) for event in imaging}) > 1 for name in ("REP", "LIN", "PAR")):
         return
@@ -62,6 +62,6 @@ def _shots_per_frame(shots: list[list[AdcEvent]], fov_mm: float) -> int | None:
 
 
 def _are_even(angles: Array) -> bool:
-    """Whether each row's angles divide the circle evenly."""
+    """Return whether each row's angles divide the circle evenly."""
     step = 2 * np.pi / angles.shape[1]
     return bool(np.all(np.abs(np.diff(np.sort(angles)) - step) < _SAME * step))

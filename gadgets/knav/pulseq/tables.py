@@ -8,12 +8,12 @@ import numpy as np
 from knav.arrays import Array
 
 Rows = dict[int, tuple[Any, ...]]
-"""By their id."""
+"""The rows of a library, by their ids."""
 
 
 @dataclass(eq=False)
 class Tables:
-    """What an older format leaves out is NaN."""
+    """A sequence's blocks and libraries of events. A value that an older format leaves out is NaN."""
 
     version: tuple[int, ...] = (1, 5, 0)
     definitions: dict[str, list[str]] = field(default_factory=dict)
@@ -26,19 +26,22 @@ class Tables:
     has_implicit_durations: bool = False
     """Whether a block outlasts its duration if its events do, as before format 1.4."""
     rf: Rows = field(default_factory=dict)
-    """Amplitude; magnitude, phase and time shapes; centre; delay; ppm, rad/MHz, Hz and rad; use."""
+    """A row has the amplitude, three shapes, centre, delay, four offsets and use.
+
+    The shapes are of magnitude, phase and time, and the offsets in ppm, rad/MHz, Hz and rad.
+    """
     gradients: Rows = field(default_factory=dict)
-    """Amplitude, first and last value, shape, time shape, delay."""
+    """A row has the amplitude, first and last value, shape, time shape and delay."""
     trapezoids: Rows = field(default_factory=dict)
-    """Amplitude, rise, flat top, fall, delay."""
+    """A row has the amplitude, rise, flat top, fall and delay."""
     adc: Rows = field(default_factory=dict)
-    """Samples; dwell time; delay; ppm, rad/MHz, Hz and rad; phase shape."""
+    """A row has the samples; dwell time; delay; ppm, rad/MHz, Hz and rad; and phase shape."""
     delays: Rows = field(default_factory=dict)
-    """Before format 1.4: the least durations of blocks."""
+    """The least durations of blocks, which only formats before 1.4 have."""
     links: Rows = field(default_factory=dict)
     """The lists of extensions: type, id within that type, next link."""
     extensions: dict[int, tuple[str, Rows]] = field(default_factory=dict)
-    """By type, with its name."""
+    """The name and the rows of each extension, by its type."""
     shapes: dict[int, tuple[int, Array]] = field(default_factory=dict)
     """The number of samples, and what is stored for them."""
     always_compressed: bool = False
@@ -46,7 +49,7 @@ class Tables:
 
 
 def tables_of(sequence: Any) -> Tables:
-    """Of a `pypulseq.Sequence`."""
+    """Return the tables of a `pypulseq.Sequence`."""
     import pypulseq
 
     names, gradients = pypulseq.get_supported_labels(), sequence.grad_library

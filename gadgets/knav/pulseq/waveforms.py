@@ -15,7 +15,7 @@ Label = tuple[str, int, bool]
 
 @dataclass(frozen=True, eq=False)
 class Gradient:
-    """Straight between its corners. Here and below, times count from the start of the block."""
+    """A piecewise linear gradient on one axis. Its times count from the start of its block."""
 
     times_s: Array
     hz_per_m: Array
@@ -54,6 +54,8 @@ class Carrier:
 
 @dataclass(frozen=True, eq=False)
 class Pulse:
+    """An RF pulse. Its delay and centre count from the start of its block."""
+
     use: str
     delay_s: float
     centre_s: float
@@ -74,7 +76,7 @@ class Pulse:
 
 @dataclass(frozen=True, eq=False)
 class AdcWindow:
-    """An ADC event."""
+    """The time in which the receiver samples. Its delay counts from the start of its block."""
 
     samples: int
     dwell_s: float
@@ -93,18 +95,20 @@ class AdcWindow:
 
 @dataclass(frozen=True, eq=False)
 class Block:
+    """A Pulseq block: the events that are played together, and the labels that it changes."""
+
     duration_s: float
     gradients: tuple[Gradient | None, ...]
     pulse: Pulse | None
     window: AdcWindow | None
     labels: tuple[Label, ...] = ()
     rotation: Rotation | None = None
-    """Of its gradients."""
+    """The rotation of its gradients."""
     waits: bool = False
     """Whether the scanner decides how long it lasts, by a trigger or a soft delay."""
 
     def moments_per_m(self, times_s: Array) -> Array:
-        """The integral of its gradients along the sequence's x, y and z, (times, 3)."""
+        """Return the integral of its gradients along the sequence's x, y and z, (times, 3)."""
         moments = np.zeros((len(times_s), 3))
         for axis, gradient in enumerate(self.gradients):
             if gradient:
@@ -116,7 +120,7 @@ class Block:
         return np.asarray(self.moments_per_m(np.array([np.inf]))[0])
 
     def ends_at(self, axis: int) -> float:
-        """The gradient at its end, in Hz/m."""
+        """Return the gradient at its end, in Hz/m."""
         gradient = self.gradients[axis]
         return float(gradient.hz_per_m[-1]) if gradient and gradient.end_s > self.duration_s - 1e-9 else 0.0
 
@@ -151,7 +155,7 @@ class Shot:
             time_s += block.duration_s
 
     def moments_per_m(self, times_s: Array) -> Array:
-        """The integral of the gradients along the sequence's x, y and z, (times, 3)."""
+        """Return the integral of the gradients along the sequence's x, y and z, (times, 3)."""
         order = np.argsort(times_s, kind="stable")
         rising_s, moments, area = times_s[order], np.zeros((len(times_s), 3)), np.zeros(3)
         edges_s = np.cumsum([0.0, *(block.duration_s for block in self.blocks)])
@@ -164,7 +168,7 @@ class Shot:
         return moments
 
     def k_per_m(self, times_s: Array, played: Moments | None = None) -> Array:
-        """Where the excited signal is in k-space, (times, 3). A refocusing pulse mirrors it."""
+        """Return where the excited signal is in k-space, (times, 3). A refocusing pulse mirrors it."""
         assert self.excitation
         turns_s = [t + b.pulse.centre_s for t, b in self.timed() if b.pulse and b.pulse.use == "refocusing"]
         moments = (played or self.moments_per_m)(np.r_[times_s, self.excitation.centre_s, turns_s])
@@ -175,6 +179,7 @@ class Shot:
 
 
 def shots_of(blocks: Iterable[Block]) -> list[Shot]:
+    """Split a sequence's blocks into shots, one at each excitation."""
     shots, current, start_s, time_s = list[Shot](), list[Block](), 0.0, 0.0
     for block in blocks:
         if block.pulse and block.pulse.excites:

@@ -105,7 +105,7 @@ def _scan(work: Path, sequence: Path, duration_s: float, dashboard: int | None) 
 
 
 def _scanner(sequence: Path, request: Request) -> Scanner:
-    """The default sequence on the built-in head with fat, but with its scout sent all at once."""
+    """Return the default sequence on the built-in head with fat, but with its scout sent all at once."""
     slice_frame = Protocol().slice_frame
     protocol = Protocol(
         coils=_COILS,

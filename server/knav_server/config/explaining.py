@@ -16,6 +16,7 @@ _SHORT.maxstring, _SHORT.maxlevel = 80, 2
 
 
 def explain(error: ValidationError) -> str:
+    """Return one sentence on the most telling of a validation's errors."""
     # A misspelt key also makes the right one look missing, so it is the one to report.
     return _explain(min(error.errors(), key=lambda each: each["type"] != "extra_forbidden"))
 
@@ -51,7 +52,7 @@ def _shown(name: str) -> str:
 
 
 def _keys(annotation: Any) -> Iterator[list[str]]:
-    """The path of every key in a table and its subtables."""
+    """Return the path of every key in a table and its subtables."""
     for inner in typing.get_args(annotation):
         yield from _keys(inner)
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):

@@ -25,6 +25,7 @@ _MAX_TOML_MIB, _MAX_SIDECAR_MIB = 16, 64
 
 
 def presets() -> dict[str, Path]:
+    """Return the file of each preset, by its name."""
     return {path.stem: path for path in sorted(PRESETS.glob("*.toml"))}
 
 
@@ -73,7 +74,7 @@ def validate(tables: dict[str, Any], folder: Folder) -> Config:
 
 
 def _with_trajectory(config: Config, trajectory: TrajectorySettings) -> Config:
-    """Check its files. A Pulseq file also settles the unit."""
+    """Check the files of `[trajectory]`. A Pulseq file also settles the unit."""
     is_pulseq = trajectory.file.lower().endswith(".seq")
     with blaming("trajectory.file"), watched_by(ProgressLog()):
         timeline = cached(load_source, trajectory.file).timeline

@@ -21,7 +21,7 @@ _EMPTY_DOCUMENT = '<?xml version="1.0"?>'
 
 
 def read_request(message: Text) -> dict[str, Any]:
-    """A message's settings by name; none if it is some other text."""
+    """Return a message's settings by name, which are none if it is some other text."""
     text = message.text.strip()
     if text.startswith("{"):
         with naming("the client's parameters"):
@@ -42,7 +42,10 @@ def read_request(message: Text) -> dict[str, Any]:
 
 
 def is_from_gadgetron(message: Text) -> bool:
-    """Gadgetron opens with its <external> node's own <configuration>, or with an empty document."""
+    """Return whether a message is Gadgetron's.
+
+    That opens with its node's <configuration> or an empty document.
+    """
     root = _xml(message)
     if message.id != Id.CONFIG_TEXT or message.terminated:
         return False
@@ -53,7 +56,10 @@ def is_from_gadgetron(message: Text) -> bool:
 
 
 def apply_request(config: Config, request: Mapping[str, Any], *, trusted: bool = False) -> Config:
-    """Unless it is `trusted`, a request can make the server neither read a file nor run code."""
+    """Return the configuration with a client's preset and overrides.
+
+    Unless it is `trusted`, a request can make the server neither read a file nor run code.
+    """
     for name in (str(request[key]).strip() for key in _CHOOSERS if request.get(key)):
         if trusted:
             config = load_config(name)
@@ -91,7 +97,7 @@ def _xml(message: Text) -> ElementTree.Element | None:
 
 
 def _typed(value: Any) -> Any:
-    """Text is read as a TOML value if it is one, so that it needs no quotes."""
+    """Return text as a TOML value if it is one, so that other text needs no quotes."""
     try:
         return parse_toml(f"value = {value}")["value"] if isinstance(value, str) else value
     except NotTomlError:

@@ -25,6 +25,7 @@ class NotTomlError(InputError):
 
 
 def parse_toml(text: str) -> dict[str, Any]:
+    """Parse TOML text. Raises InputError, with a hint at the likely slip."""
     # tomllib's time and memory grow with the square of a dotted key's length.
     if _LONG_KEY.search(_STRING_OR_COMMENT.sub("_", text)):
         raise InputError(_TOO_DEEP)
@@ -39,6 +40,7 @@ def parse_toml(text: str) -> dict[str, Any]:
 
 
 def parse_json(text: str) -> Any:
+    """Parse JSON text. Raises InputError."""
     try:
         return json.loads(text)
     except json.JSONDecodeError as error:
@@ -62,7 +64,7 @@ def check_size(value: object) -> None:
 
 
 def _hint(text: str, message: str) -> str:
-    """The line that tomllib blames, and the likely slip in it."""
+    """Return the line that tomllib blames, and the likely slip in it."""
     place = re.search(r"\(at line (\d+), column (\d+)\)$", message)
     line = text.split("\n")[int(place[1]) - 1] if place else text.rstrip().rpartition("\n")[2]
     start = max(0, int(place[2]) - 80) if place else 0

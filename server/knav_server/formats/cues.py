@@ -19,13 +19,16 @@ _UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]")
 
 
 class Cue(Settings):
-    """With neither time, it happens as it arrives. The kind `clock` only asks for the server's time."""
+    """An event or trigger from a stimulus program, or with the kind `clock` a request for the server's time.
+
+    With neither of its times, it happens as it arrives.
+    """
 
     kind: Literal["event", "trigger", "clock"]
     server_s: float | None = Field(default=None, ge=0, le=1e10)
     """When it happens, on the server's clock."""
     time_s: float | None = Field(default=None, ge=-_MOST_S, le=_MOST_S)
-    """Or on the scan's."""
+    """When it happens, on the scan's clock."""
     trial_type: str = Field(default="task", max_length=200)
     duration: float = Field(default=0.0, ge=0, le=_MOST_S)
     modulation: float = Field(default=1.0, ge=-1e12, le=1e12)
@@ -41,7 +44,7 @@ class Cue(Settings):
         return self
 
     def at(self, time_s: float) -> "Cue":
-        """With its place in a scan, to 0.1 ms, so that a table holds it exactly."""
+        """Return the cue at a time in the scan, rounded to 0.1 ms so that a table holds it exactly."""
         time_s = round(min(max(time_s, -_MOST_S), _MOST_S), 4)
         return self.model_copy(update={"server_s": None, "time_s": time_s})
 
@@ -62,6 +65,7 @@ class Cue(Settings):
 
 
 def parse_cue(text: str | bytes) -> Cue:
+    """Parse a cue's JSON. Raises InputError."""
     if len(text) > MOST_BYTES:
         raise InputError(f"a cue is longer than {MOST_BYTES} bytes")
     try:

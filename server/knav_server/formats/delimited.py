@@ -24,7 +24,7 @@ _FAILED_ROW = re.compile(
     rf"(?!#+(?:[\s,;]|$))(?:{ERROR_CELL.pattern})(?:[\s,;]|$)"
     rf"|#[^\sa-z\d,;]+(?:[\t,;] *{_NUMBER}|(?: +{_NUMBER}){{2,}} *$)"
 )
-"""It begins as a comment does, but with a spreadsheet's error in place of a value."""
+"""A row that begins as a comment does, but with a spreadsheet's error in place of a value."""
 
 
 def read_lines(path: Path, *, errors: Errors = "replace") -> list[str]:
@@ -49,15 +49,15 @@ class Table:
     """A header row, and the lines of its file."""
 
     headings: list[str]
-    """As they were written."""
+    """The column headings as they were written."""
     names: list[str]
-    """In lower case, with `_` between words."""
+    """The headings in lower case, with `_` between words."""
     _lines: list[str]
     _first: int
     _delimiter: str
 
     def columns(self, *names: str) -> tuple[list[int], list[list[str]]]:
-        """The rows' line numbers, and the cells of each named column."""
+        """Return the rows' line numbers, and the cells of each named column."""
         if twice := [name for name in names if self.names.count(name) > 1]:
             raise InputError(f"line {self._first}: two columns are named {twice[0]}")
         places, numbers = [self.names.index(name) for name in names], []
@@ -105,7 +105,7 @@ class Table:
 
 
 def find_table(lines: list[str], is_header: Callable[[list[str]], bool]) -> Table | None:
-    """The table under the first row whose names suit. A comment serves if no other row does."""
+    """Return the table under the first row whose names suit. A comment serves if no other row does."""
     ends = accumulate(map(len, lines[:_HEADER_LINES]))
     top = list(enumerate(lines[: sum(end < _HEADER_LENGTH for end in ends)], 1))
     worded = [(number, line) for number, line in top if re.search("[a-df-z]", line, re.I)]
@@ -127,7 +127,10 @@ def find_table(lines: list[str], is_header: Callable[[list[str]], bool]) -> Tabl
 
 
 def number_rows(lines: list[str]) -> dict[int, list[float]]:
-    """By line number, for a table without a header. Any usual mark may part the numbers."""
+    """Return the rows of a table without a header, by line number.
+
+    Any usual mark may separate the numbers.
+    """
     kept = {}
     for number, line in enumerate(lines, 1):
         if "#" in line:

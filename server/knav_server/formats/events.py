@@ -20,17 +20,19 @@ _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 _TYPE_COLUMNS = ("trial_type", "trialtype", "trial_types", "condition", "conditions", "cond", "event_type")
 """The first that has any value is used."""
 _DESCRIPTIVE = {"response_time", "stim_file", "hed", "channel", "sample", "value", "trial_id"}
-"""Columns of BIDS that describe an event, and that no model takes beside a trial type."""
+"""The columns of BIDS that describe an event, and that no model takes beside a trial type."""
 
 
 @dataclass(frozen=True)
 class Events:
+    """A file's events, with notices on what in it was left out or assumed."""
+
     events: list[Event] = field(default_factory=list)
     notices: list[str] = field(default_factory=list)
 
 
 def load_events(path: Path) -> Events:
-    """There may be none: FSL's file for a condition that never occurred is empty."""
+    """Read a file of events. There may be none: FSL's file for a condition that never occurred is empty."""
     with naming(path):
         lines = read_lines(path, errors="strict")
         table = find_table(lines, lambda names: len(_time_columns(names)) == 2)
@@ -39,7 +41,7 @@ def load_events(path: Path) -> Events:
 
 
 def _time_columns(names: list[str]) -> dict[str, tuple[str, int]]:
-    """For `onset` and `duration`: the column's name, and its units in a second."""
+    """Return the name of the column for `onset` and for `duration`, each with its units in a second."""
     matches = filter(None, map(_TIME.fullmatch, sorted(names, reverse=True)))  # so BIDS's own names win
     return {match[1]: (match[0], 1000 if match[2] else 1) for match in matches}
 

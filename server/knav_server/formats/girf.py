@@ -10,7 +10,10 @@ from knav.pulseq.response import Spectrum
 
 
 def load_spectrum(path: Path) -> Spectrum:
-    """`GIRF_FT` and `freq` of a MATLAB or NumPy file. Their span shows whether they are in kHz or Hz."""
+    """Read `GIRF_FT` and `freq` from a MATLAB or NumPy file.
+
+    The span of `freq` shows if it is in kHz or Hz.
+    """
     import scipy.io  # slow to import, and few scans need it
 
     try:

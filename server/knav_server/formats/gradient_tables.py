@@ -16,9 +16,9 @@ from knav_server.system.together import written_together
 
 log = logging.getLogger("knav")
 _USUAL_B0 = 15.0
-"""s/mm²: scanners commonly state 5 to 15 for a volume without weighting, which deserves no notice."""
+"""Scanners commonly state 5 to 15 s/mm² for a volume without weighting, which deserves no notice."""
 _IVIM_B, _LEAST_SHELL_B = 200.0, 5.0
-"""s/mm²: a table with a shell up to the first may well have real ones down to above the second."""
+"""A table with a shell up to the first b-value may well have real ones down to above the second, in s/mm²."""
 _NO_LENGTH = 1e-3
 _THRESHOLD = "--b0-threshold or diffusion.b0_threshold"
 
@@ -41,7 +41,10 @@ class StatedTable(QTable):
         super().__init__(bvals, bvecs, b0_threshold=b0_threshold)
 
     def check_undirected(self, series: Array) -> None:
-        """A trace-weighted image has a zero vector too, but is as dark as its shell. Volumes come last."""
+        """Refuse a trace-weighted volume, whose vector is zero too but which is as dark as its shell.
+
+        The last axis of `series` is that of the volumes.
+        """
         if not self.undirected.any():
             return
         levels = np.array([np.sum(volume, dtype=float, where=np.isfinite(volume)) for volume in series.T])
@@ -57,6 +60,7 @@ class StatedTable(QTable):
 
 
 def load_table(bvals_path: Path, bvecs_path: Path, b0_threshold: float | None = None) -> StatedTable:
+    """Read FSL's files of b-values and b-vectors. Raises InputError."""
     bvals, bvecs = _rows(bvals_path), _rows(bvecs_path)
     values = np.array([value for row in bvals for value in row])
     lengths = {len(row) for row in bvecs}
@@ -76,7 +80,7 @@ def load_table(bvals_path: Path, bvecs_path: Path, b0_threshold: float | None = 
 
 
 def header_table(xml: str, b0_threshold: float | None = None) -> StatedTable:
-    """That of an MRD header, in patient axes."""
+    """Return the diffusion table of an MRD header, in patient axes."""
     rows = parse_xml(xml).findall("{*}sequenceParameters/{*}diffusion")
     if not rows:
         raise InputError(
@@ -91,7 +95,7 @@ def header_table(xml: str, b0_threshold: float | None = None) -> StatedTable:
 
 
 def header_counter(xml: str) -> str:
-    """The counter that an MRD header names for the rows of its table, if any."""
+    """Return the counter that an MRD header names for the rows of its table, if any."""
     return parse_xml(xml).findtext("{*}sequenceParameters/{*}diffusionDimension", "").strip()
 
 
@@ -103,7 +107,7 @@ def _rows(path: Path) -> list[list[float]]:
 
 
 def _scaled(bvals: Array, lengths: Array, weighted: Array, source: str) -> Array:
-    """Some scanners write one b-value, and shorten the vectors."""
+    """Return the b-values scaled by the vectors' squared lengths, if one b-value stands for all."""
     given = lengths[weighted]
     if np.all(np.abs(given - 1) < 0.03):
         return bvals
@@ -118,6 +122,7 @@ def _scaled(bvals: Array, lengths: Array, weighted: Array, source: str) -> Array
 
 
 def describe(table: QTable) -> str:
+    """Describe a table in a few words."""
     article = "an" if table.kind[0] in "iu" else "a"
     b0s = len(table) - table.weighted.sum()
     volumes = f"{len(table)} volumes to b = {table.bvals.max():g}"
@@ -125,6 +130,7 @@ def describe(table: QTable) -> str:
 
 
 def doubts(table: StatedTable, settings: OdfSettings) -> list[str]:
+    """Return a notice for each thing in a table that may make its ODFs wrong."""
     found = []
     if len(rows := np.flatnonzero(table.undirected)):
         found.append(
@@ -161,7 +167,7 @@ def doubts(table: StatedTable, settings: OdfSettings) -> list[str]:
 
 
 def write_scheme(table: QTable, prefix: Path) -> list[Path]:
-    """FSL's files, and a vector set in which the longest vector has the protocol's b-value."""
+    """Write FSL's files, and a Siemens vector set in which the longest vector has the protocol's b-value."""
     vectors = table.bvecs * np.sqrt(table.bvals / table.bvals.max())[:, None] + 0.0
     rows = [f"Vector[{index}] = ( {x:.6f}, {y:.6f}, {z:.6f} )" for index, (x, y, z) in enumerate(vectors)]
     lines = {

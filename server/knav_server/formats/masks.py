@@ -16,12 +16,15 @@ from knav_server.system.files import cached
 
 @dataclass(frozen=True)
 class Masks:
+    """The mask volumes of an `[roi]` table, by their file names."""
+
     volumes: dict[str, Volume] = field(default_factory=dict)
     names: list[str] = field(default_factory=list)
-    """Of all regions, with label maps split."""
+    """The names of all regions, with label maps split."""
 
 
 def region_masks(roi: RoiSettings | None) -> Masks:
+    """Read the masks that an `[roi]` table names."""
     found = Masks()
     if roi:
         for name in dict.fromkeys(region.mask for region in roi.regions if region.mask):
@@ -35,10 +38,12 @@ def region_masks(roi: RoiSettings | None) -> Masks:
 
 
 def load_mask(name: str) -> Volume:
+    """Read a mask, or take it from the cache."""
     return cached(_mask, name)
 
 
 def field_map(name: str | None) -> Volume | None:
+    """Read a field map if one is named, or take it from the cache."""
     return cached(_field_map, name) if name else None
 
 

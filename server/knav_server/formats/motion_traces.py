@@ -12,11 +12,13 @@ from knav_server.formats.typed import Numbers, naming
 
 _NAMES = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
 _EARLY_NAMES = ("x", "y", "z", "rotx", "roty", "rotz")
-"""Those of fMRIPrep's first releases."""
+"""The column names of fMRIPrep's first releases."""
 _RAS_TO_LPS = np.array([-1, -1, 1, -1, -1, 1])
 
 
 class TraceFormat(StrEnum):
+    """The packages whose realignment parameters knav reads."""
+
     SPM = "spm"
     FSL = "fsl"
     AFNI = "afni"
@@ -24,7 +26,7 @@ class TraceFormat(StrEnum):
 
 
 def read_trace(path: Path, trace_format: TraceFormat | None = None) -> Array:
-    """(rows, 6): shifts (mm) along, then angles (radians) about, the L, P and S axes."""
+    """Read a trace, (rows, 6): shifts (mm) along, and then angles (radians) about, the L, P and S axes."""
     with naming(path):
         lines = read_lines(path)
         if table := find_table(lines, lambda names: bool(_motion_columns(names))):
@@ -68,7 +70,7 @@ def _named_rows(table: Table) -> dict[int, list[float]]:
 
 
 def _is_dfile(rows: dict[int, list[float]]) -> bool:
-    """The volume's index, the six parameters, and the RMS differences before and after."""
+    """Return whether the rows are AFNI's -dfile: an index, six parameters, and the RMS before and after."""
     indices = [row[0] for row in rows.values() if len(row) == 9]
     return len(set(indices)) > 1 and all(index.is_integer() for index in indices)
 

@@ -28,6 +28,7 @@ Image = Any
 
 @contextmanager
 def reading(path: Path) -> Iterator[None]:
+    """Turn any failure to read a NIfTI file within the context into an InputError."""
     try:
         yield
     except FileNotFoundError:
@@ -37,7 +38,7 @@ def reading(path: Path) -> Iterator[None]:
 
 
 def open_image(path: Path) -> Image:
-    """Its header; the voxels stay on disk."""
+    """Open an image and check its header. The voxels stay on disk."""
     with reading(path):
         image: Image = nibabel.load(path, mmap=False)
         if isinstance(image, nibabel.MGHImage):
@@ -52,7 +53,7 @@ def open_image(path: Path) -> Image:
 
 
 def _as_nifti(mgh: Image) -> Image:
-    """In the RAS of the scanner that it came from, and not in FreeSurfer's surface RAS."""
+    """Return an MGZ image as NIfTI, in the RAS of its scanner and not in FreeSurfer's surface RAS."""
     kind: Image = nibabel.Nifti1Image
     image = kind(mgh.dataobj, mgh.affine, dtype=mgh.get_data_dtype().newbyteorder("="))
     image.set_sform(mgh.affine, "scanner")
@@ -60,21 +61,23 @@ def _as_nifti(mgh: Image) -> Image:
 
 
 def is_placed(image: Image) -> bool:
-    """Whether the header says where the voxels are, and not just how large."""
+    """Return whether the header says where the voxels are, and not just how large."""
     return bool(image.header["sform_code"] or image.header["qform_code"])
 
 
 def is_in_template_space(image: Image) -> bool:
+    """Return whether the header places the voxels in Talairach, MNI or another template's space."""
     return int(image.header["sform_code"] or image.header["qform_code"]) in _TEMPLATE_CODES
 
 
 def patient_affine(image: Image) -> Array:
+    """Return the affine from voxel indices to patient coordinates (LPS, mm)."""
     to_mm = _TO_MM.get(int(image.header["xyzt_units"]) % 8, 1.0)
     return np.asarray(np.diag([-to_mm, -to_mm, to_mm, 1]) @ image.affine)
 
 
 def solid_shape(path: Path, image: Image) -> tuple[int, int, int]:
-    """Refuses a series."""
+    """Return the shape of a 3-D volume. Raises InputError for a series."""
     x, y, z, *more = [int(n) for n in image.shape] + [1, 1]
     if np.prod(more) != 1:
         shape = " × ".join(map(str, image.shape))
@@ -83,6 +86,7 @@ def solid_shape(path: Path, image: Image) -> tuple[int, int, int]:
 
 
 def read_volume(path: Path, image: Image) -> Volume:
+    """Read a 3-D image's voxels, if they fit in memory."""
     shape = solid_shape(path, image)
     require_memory(16 * math.prod(shape), f"{path}: a grid of {' × '.join(map(str, shape))}")
     with reading(path):
@@ -91,6 +95,7 @@ def read_volume(path: Path, image: Image) -> Volume:
 
 
 def read_finite(path: Path, image: Image) -> Volume:
+    """Read a 3-D image's voxels, and refuse NaN and infinity."""
     volume = read_volume(path, image)
     if (bad := ~np.isfinite(volume.data)).any():
         first = tuple(map(int, np.unravel_index(bad.argmax(), bad.shape)))
@@ -101,13 +106,14 @@ def read_finite(path: Path, image: Image) -> Volume:
 
 
 def require_placed(path: Path, image: Image) -> Image:
+    """Return the image, unless its header does not say where it lies."""
     if not is_placed(image):
         raise InputError(f"{path}: has neither an sform nor a qform, so its place in the scanner is unknown")
     return image
 
 
 def check_output(out: Path, *inputs: Path) -> None:
-    """Before the work, and not after it."""
+    """Refuse a bad name for an output and make its folder, before the work and not after it."""
     if not out.name.endswith((".nii", ".nii.gz")):
         raise InputError(f"{out}: must end in .nii or .nii.gz")
     if out.exists() and any(path.exists() and out.samefile(path) for path in inputs):
@@ -116,7 +122,10 @@ def check_output(out: Path, *inputs: Path) -> None:
 
 
 def read_series(path: Path, image: Image) -> Array:
-    """In the file's own type if it is not scaled, else as float32; a volume at a time, to save memory."""
+    """Read a 4-D series a volume at a time, to save memory.
+
+    It is float32 if scaled, else of the file's type.
+    """
     with reading(path), ImageOpener(image.dataobj.file_like) as file:
         proxy = image.dataobj
         scaled = (proxy.slope, proxy.inter) != (1, 0) or proxy.dtype.itemsize > 4
@@ -131,7 +140,7 @@ def read_series(path: Path, image: Image) -> Array:
 
 
 def placed(affine: Array) -> Image:
-    """An image that stands for its place alone: RAS, mm, in the scanner."""
+    """Return an empty image that only carries an affine to the scanner's RAS, in mm."""
     kind: Image = nibabel.Nifti1Image
     image = kind(np.zeros((1, 1, 1), np.uint8), affine)
     image.set_sform(affine, "scanner")
@@ -141,7 +150,7 @@ def placed(affine: Array) -> Image:
 
 
 def made_like(data: Array, like: Image, description: str) -> Image:
-    """Float32, placed as another image is."""
+    """Return a float32 image that is placed as another is."""
     kind: Image = nibabel.Nifti2Image if max(data.shape) > 32767 else nibabel.Nifti1Image
     image = kind(np.asarray(data, np.float32), like.affine)
     if is_placed(like):
@@ -152,7 +161,7 @@ def made_like(data: Array, like: Image, description: str) -> Image:
 
 
 def save_like(path: Path, data: Array, like: Image, description: str) -> None:
-    """Whole, or not at all."""
+    """Write the image of `made_like`, whole or not at all."""
     image = made_like(data, like, description)
     with writing(path), whole(path) as partial:
         nibabel.save(image, partial)

@@ -17,14 +17,17 @@ _STEPS_MS = (2, 25)
 
 
 class PhysioLog(NamedTuple):
+    """The evenly spaced samples of one log, without its triggers."""
+
     kind: Literal["pulse", "breathing"]
     start_s: float
-    """Since midnight, on the clock of the raw data's time stamps."""
+    """The time of the first sample since midnight, on the clock of the raw data's time stamps."""
     step_s: float
     values: Array
 
 
 def load_log(path: Path) -> PhysioLog:
+    """Read a `.puls` or `.resp` file. Raises InputError."""
     if not (kind := _KINDS.get(path.suffix.lower())):
         raise InputError(f"{path}: must be a Siemens log that ends in .puls or .resp")
     try:

@@ -16,7 +16,7 @@ from knav_server.formats.mrd.stream import StreamFile
 from knav_server.formats.twix import TwixFile, is_twix
 
 SUFFIXES = (".h5", ".hdf5", ".mrd", ".dat")
-"""Of the raw files that a study looks for in a folder."""
+"""The suffixes of the raw files that a study looks for in a folder."""
 
 
 class RawFile(Protocol):
@@ -25,19 +25,19 @@ class RawFile(Protocol):
     xml: bytes
     """The MRD header as it is stored, in the encoding that it declares."""
     count: int | None
-    """Of its acquisitions, if that is known before they are read."""
+    """The number of its acquisitions, if that is known before they are read."""
 
     def __iter__(self) -> Iterator[Acquisition]: ...
 
     def with_images(self) -> Iterator[Acquisition | RawImage]:
-        """Both, in the order of their time."""
+        """Give its acquisitions and its images, in the order of their time."""
 
     def close(self) -> None: ...
 
 
 @contextmanager
 def open_raw(path: Path, group: str | None = None, *, images: bool = False) -> Iterator[RawFile]:
-    """Opened read-only. Bad input within the context is reported under the file's name.
+    """Open a raw file read-only. Bad input within the context is reported under the file's name.
 
     With `images`, a file that holds nothing else will do.
     """
@@ -53,7 +53,7 @@ def open_raw(path: Path, group: str | None = None, *, images: bool = False) -> I
 
 
 def all_data(file: RawFile, *, images: bool) -> Iterator[Data]:
-    """Its readouts with all that goes with them, in the order in which a live scan gets them."""
+    """Give a file's readouts with all that goes with them, in the order in which a live scan gets them."""
     if isinstance(file, StreamFile):
         data = (message for message in file.messages() if isinstance(message, Data))
         return (each for each in data if images or not isinstance(each, RawImage))

@@ -13,9 +13,9 @@ from knav_server.formats.nifti import LPS_TO_RAS
 
 
 def to_first(motion: Array, table_mm: Array) -> Array:
-    """(rows, 4, 4), in DICOM's LPS: from where the head is in each row to where it is in the first.
+    """Return the transform from the head in each row to the head in the first, (rows, 4, 4), in DICOM's LPS.
 
-    `motion`: (rows, 6), as in motion.tsv, and so about the isocentre.
+    `motion` is (rows, 6), as in motion.tsv, and so about the isocentre.
     """
     poses = np.tile(np.eye(4), (len(motion), 1, 1))
     poses[:, :3, :3] = Rotation.from_rotvec(motion[:, 3:]).as_matrix()
@@ -24,17 +24,20 @@ def to_first(motion: Array, table_mm: Array) -> Array:
 
 
 def spm_parameters(transforms: Array) -> Array:
-    """As `spm_imatrix`: mm in RAS, then pitch, roll and yaw about its origin; R = Rx(−p) Ry(r) Rz(−y)."""
+    """Return parameters as `spm_imatrix` does: mm in RAS, then pitch, roll and yaw about its origin.
+
+    The rotation is R = Rx(−p) Ry(r) Rz(−y).
+    """
     in_ras = LPS_TO_RAS @ transforms @ LPS_TO_RAS
     angles = Rotation.from_matrix(in_ras[:, :3, :3]).as_euler("XYZ") * [-1, 1, -1]
     return np.column_stack([in_ras[:, :3, 3], angles])
 
 
 def fsl_parameters(transforms: Array, image: Volume | None) -> Array:
-    """As `decompose_aff`: radians, R = Rx(−a) Ry(−b) Rz(−c), then the mm by which the centre of mass moves.
+    """Return parameters as `decompose_aff` does: radians, then the mm by which the centre of mass moves.
 
-    The axes are the image's own, the first reversed if they are right-handed. Without an image they are LAS,
-    and the centre is the origin.
+    The rotation is R = Rx(−a) Ry(−b) Rz(−c). The axes are the image's own, the first reversed if they are
+    right-handed. Without an image they are LAS, and the centre is the origin.
     """
     axes, centre = np.diag([1.0, -1, 1]), np.zeros(3)
     if image:
@@ -48,7 +51,7 @@ def fsl_parameters(transforms: Array, image: Volume | None) -> Array:
 
 
 def _centre_of_mass(data: Array) -> list[float]:
-    """In voxels. FSL weighs by the excess over the minimum."""
+    """Return the centre of mass in voxels, weighted by the excess over the minimum as in FSL."""
     weights = np.nan_to_num(data.astype(float))
     weights = weights - weights.min() if np.ptp(weights) else np.ones(data.shape)
     return list(map(float, center_of_mass(weights)))

@@ -29,6 +29,7 @@ def save_reference(path: Path, reference: SavedReference) -> None:
 
 
 def load_reference(path: Path) -> SavedReference:
+    """Read a reference that `save_reference` wrote. Raises InputError."""
     try:
         with path.open("rb") as file, np.load(file) as archive:
             if (version := int(archive["format_version"])) > FORMAT_VERSION:

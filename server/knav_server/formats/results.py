@@ -19,13 +19,13 @@ MISSING = "n/a"
 
 
 def write_json(path: Path, version: int, facts: Mapping[str, object]) -> None:
-    """Raises OSError."""
+    """Write a JSON file with the versions of its format and of knav. Raises OSError."""
     stamped = {"format_version": version, "knav_version": __version__, **facts}
     write_text(path, json.dumps(stamped, indent=2) + "\n")
 
 
 def text_cell(text: str, *, is_heading: bool = False) -> str:
-    """Someone's text as one cell of a TSV table, which a spreadsheet will not take for a formula.
+    """Return someone's text as one cell of a TSV table, which a spreadsheet will not take for a formula.
 
     Programs look a heading up as it was given, so one that merely begins with a sign is left as it is.
     """
@@ -70,7 +70,7 @@ class TableFile:
 
 
 def read_table(path: Path) -> dict[str, Array]:
-    """A result table's columns by name."""
+    """Return a result table's columns by name."""
     with io.StringIO(decode_text(path.read_bytes())) as file:
         columns = zip(*csv.reader(file, delimiter="\t"), strict=True)
         is_text = "status" if path.name == "motion.tsv" else None

@@ -22,7 +22,7 @@ _TISSUE_PPM = 15.0
 """Air and bone, the extremes of a head, are about 12 ppm apart."""
 _STEEL_PPM = 1e4
 _LEAST_PPM = 1e-3
-"""Below any contrast between tissues, and above titanium's susceptibility in SI."""
+"""This is below any contrast between tissues, and above titanium's susceptibility in SI."""
 
 
 def load_susceptibility(
@@ -32,7 +32,10 @@ def load_susceptibility(
     target: tuple[int, ...] | None = None,
     unit: str | None = None,
 ) -> Volume:
-    """Float32 ppm, less the background: what lies outside the grid. With tissues that is label 0's value."""
+    """Read a map as float32 ppm, less the background outside the grid.
+
+    With tissues, that is label 0's value.
+    """
     if not math.isfinite(background_ppm or 0):
         raise InputError(f"the background must be a number of ppm, not {background_ppm}")
     if tissues and unit not in (None, "ppm"):
@@ -89,6 +92,7 @@ def _doubt(largest_ppm: float, unit: str | None) -> str | None:
 
 
 def load_tissues(path: Path) -> dict[int, float]:
+    """Read a table of each tissue label's susceptibility in ppm."""
     with naming(path):
         table = find_table(read_lines(path), lambda names: {"label", "ppm"} <= set(names))
         if not table:

@@ -38,17 +38,17 @@ LABEL_COUNTERS = {"AVG": "average", "SET": "set", "PHS": "phase"}
 
 @dataclass(frozen=True, eq=False, slots=True)
 class ExpectedReadout:
-    """What one readout should be."""
+    """What a trajectory file says that one readout of the stream should be."""
 
     flags: int
     idx: ismrmrd.EncodingCounters
     encoding: int
     trajectory: Array
-    """(samples, dimensions); no samples if their number is not known."""
+    """The trajectory, (samples, dimensions). It has no samples if their number is not known."""
     dwell_us: float
     start_s: float | None = None
     event: AdcEvent | None = None
-    """In a Pulseq file."""
+    """Its ADC event, if it comes from a Pulseq file."""
     user_float: float = 0.0
     """The first: ms from the excitation to the first sample, for a scout and its navigators."""
 
@@ -68,13 +68,15 @@ class ExpectedReadout:
 
 @dataclass(frozen=True, eq=False)
 class TrajectoryFile:
+    """The readouts that a `trajectory.file` describes, in the order in which they are played."""
+
     name: str
     rows: list[ExpectedReadout]
     encodings: tuple[Encoding, ...]
     """What is None in them is left to the stream's header."""
     repeats: bool = False
     timeline: Timeline | None = None
-    """Of a Pulseq file."""
+    """The timeline, if it is a Pulseq file."""
     notices: tuple[str, ...] = ()
 
     @cached_property
@@ -84,6 +86,7 @@ class TrajectoryFile:
 
 
 def load_source(path: Path) -> TrajectoryFile:
+    """Read a Pulseq file, NumPy arrays or a raw file with trajectories. Raises InputError."""
     if path.suffix.lower() == ".seq":
         return _from_timeline(path, read_sequence(path))
     if path.suffix.lower() in (".npy", ".npz"):
@@ -135,7 +138,7 @@ def _arrays(path: Path) -> list[Array]:
 
 
 def _from_timeline(path: Path, timeline: Timeline) -> TrajectoryFile:
-    """Slices are encoding space 0, and navigators 1."""
+    """List a sequence's readouts. Slices are in encoding space 0, and navigators in 1."""
     events, notices = timeline.events, list(timeline.notices)
     imaging = [event for event in events if event.kind == "imaging"]
     frames: dict[tuple[int, ...], set[tuple[object, int]]] = {}
@@ -226,7 +229,7 @@ def _slice_fov_mm(timeline: Timeline, imaging: list[AdcEvent]) -> tuple[float, f
 
 
 def _matrix(imaging: list[AdcEvent], fov_mm: tuple[float, ...]) -> tuple[int, int, int]:
-    """What a volume's readouts reach."""
+    """Return the matrix size that a volume's readouts resolve."""
     reach = np.max([np.abs(k).max(axis=0) for k in {id(e.k_per_m): e.k_per_m for e in imaging}.values()], 0)
     x, y, z = (max(2, round(2 * k * mm / 1000)) for k, mm in zip(reach, fov_mm, strict=True))
     return x, y, z

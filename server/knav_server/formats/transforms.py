@@ -21,11 +21,11 @@ from knav_server.formats import nifti
 _FNIRT_COEFFICIENTS = (2007, 2008, 2009)
 _MOST_TEXT_BYTES = 1 << 20
 _SCALES = (0.5, 2.0)
-"""By which one head can differ from another."""
+"""The least and the greatest factor by which one head can differ from another in size."""
 
 
 def load_transform(paths: Sequence[Path], moving: Path | None, reference: Path | None) -> Warp:
-    """Files in the order of antsApplyTransforms. Only FSL's need the two images."""
+    """Read and compose transforms, in the order of antsApplyTransforms. Only FSL's need the two images."""
     return Composite([step for path in paths for step in _steps(path, moving, reference)])
 
 
@@ -65,7 +65,7 @@ def _reading(path: Path) -> Iterator[None]:
 
 
 def _of_itk(path: Path, part: Any) -> Warp:
-    """nitransforms gives RAS."""
+    """Return an ITK transform in LPS, from the RAS in which nitransforms gives it."""
     if hasattr(part, "to_ras"):
         return _affine(path, nifti.LPS_TO_RAS @ part.to_ras() @ nifti.LPS_TO_RAS)
     vectors = _vectors(path, part) * RAS_TO_LPS.astype(np.float32)[:, None, None, None]
@@ -90,7 +90,7 @@ def _vectors(path: Path, image: nifti.Image) -> Array:
 
 
 def _fnirt(path: Path, image: nifti.Image, moving: Path | None) -> Warp:
-    """A field on the reference's grid, of places in the moving image or of displacements to them."""
+    """Return a field on the reference's grid, of places in the moving image or of displacements to them."""
     if int(image.header["intent_code"]) in _FNIRT_COEFFICIENTS:
         raise InputError(f"{path}: holds FNIRT's coefficients; make a field with fnirtfileutils --withaff")
     if image.shape[3:] != (3,):
@@ -111,7 +111,10 @@ def _to_fsl(path: Path, image: Path | None) -> Array:
 
 
 def _fsl_coordinates(image: nifti.Image) -> Array:
-    """From LPS to FSL's scaled voxels, whose first axis is reversed if the affine keeps handedness."""
+    """Return the affine from LPS to FSL's scaled voxels.
+
+    Their first axis is reversed if the image is right-handed.
+    """
     affine = nifti.patient_affine(image)
     scaled = np.diag([*np.linalg.norm(affine[:3, :3], axis=0), 1.0])
     if np.linalg.det(affine) > 0:

@@ -49,13 +49,17 @@ _MOST_MEASUREMENTS, _MOST_PROTOCOL_BYTES, _MOST_INDEX = 64, 1 << 26, 65535
 
 
 def is_twix(path: Path) -> bool:
+    """Return whether a file has the suffix and the start of a Siemens raw file."""
     with path.open("rb") as file:
         start = file.read(14)
     return path.suffix.lower() == ".dat" and (start[:4] == bytes(4) or start[8:] == b"Config")
 
 
 class TwixFile:
-    """See `RawFile`. Only the last measurement is read; those before it are the scanner's adjustments."""
+    """A `RawFile` for the last measurement of a Siemens file.
+
+    Those before it are the scanner's adjustments.
+    """
 
     def __init__(self, path: Path) -> None:
         try:
@@ -113,14 +117,14 @@ class TwixFile:
         return int.from_bytes(self._read(16 + _ENTRY_BYTES * (count - 1), 8), "little")
 
     def _extent(self, mdh: Any) -> tuple[int, int, int]:
-        """A readout's bytes: before its first coil, before each coil's samples, and of all its coils."""
+        """Count a readout's bytes before its first coil, before each coil's samples, and in all coils."""
         first, skipped = (
             (0, ctypes.sizeof(mdh)) if self._is_vb else (ctypes.sizeof(mdh), _CHANNEL_HEADER_BYTES)
         )
         return first, skipped, mdh.UsedChannels * (skipped + 8 * mdh.SamplesInScan)
 
     def _walk(self, start: int) -> Iterator[tuple[Any, int]]:
-        """Each whole readout's header, and where it starts."""
+        """Give each whole readout's header, and where it starts."""
         least = ctypes.sizeof(self._layout)
         while start + least <= self._size:
             mdh = self._layout.from_buffer_copy(self._read(start, least))
@@ -171,7 +175,10 @@ class TwixFile:
 
 
 def _buffers(protocol: bytes) -> dict[str, str]:
-    """After its length and their count, each is a name, a NUL, a length and text."""
+    """Return the protocol's buffers by name.
+
+    After its length and their count, each is a name, a NUL, a length and text.
+    """
     found, start = {}, 8
     for _ in range(min(int.from_bytes(protocol[4:8], "little"), _MOST_MEASUREMENTS)):
         end = protocol.index(b"\0", start)
@@ -182,7 +189,10 @@ def _buffers(protocol: bytes) -> dict[str, str]:
 
 
 def _checked(text: str) -> str:
-    """twixtools fills an array up to any index, and its search is quadratic in the length of a word."""
+    """Return a protocol that is safe for twixtools.
+
+    That fills an array up to any index, and its search is quadratic in the length of a word.
+    """
     if any(int(index[:9]) > _MOST_INDEX for index in re.findall(r"\[([0-9]+)\]", text)):
         raise InputError(f"its protocol has an array index over {_MOST_INDEX}")
     return re.sub(r"\S{1000,}", "", text)

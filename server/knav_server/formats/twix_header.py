@@ -30,13 +30,13 @@ _RTFEEDBACK, _HPFEEDBACK, _REFPHASESTAB, _PHASESTAB = 1 << 1, 1 << 2, 1 << 14, 1
 _PHASCOR, _PATREF, _PATREFANDIMA, _NOISE = 1 << 21, 1 << 22, 1 << 23, 1 << 25
 _NO_LINE = _RTFEEDBACK | _HPFEEDBACK | _REFPHASESTAB | _PHASESTAB | _PHASCOR | _NOISE
 _CARTESIAN, _EPI_TYPE, _TRAPEZOID, _SINUSOID = 1, 4, 2, 4
-"""Values of `ucTrajectory`, `ucSequenceType` and `alRegridMode`."""
+"""These are values of `ucTrajectory`, `ucSequenceType` and `alRegridMode`."""
 _SEPARATE = (4, 8)
-"""Values of `ucRefScanMode`."""
+"""The values of `ucRefScanMode` for a separate reference scan."""
 
 
 class _Protocol:
-    """Siemens leaves out a value that is 0."""
+    """A measurement's protocol. Siemens leaves out a value that is 0."""
 
     def __init__(self, ascconv: dict[str, Any], buffers: dict[str, str]) -> None:
         self._ascconv, self._buffers = ascconv, buffers
@@ -51,7 +51,7 @@ class _Protocol:
         return value or 0
 
     def text(self, buffer: str, name: str) -> str:
-        """The first value of a parameter in one of the XProtocol buffers."""
+        """Return the first value of a parameter in one of the XProtocol buffers."""
         pattern = rf'<Param\w+\."{name}">\s*{{\s*(?:<Precision>\s*\d+\s+)?"?(-?[\w.]+)'
         found = re.search(pattern, self._buffers.get(buffer, ""))
         return found[1] if found else ""
@@ -61,6 +61,7 @@ class _Protocol:
 
 
 def header_xml(ascconv: dict[str, Any], buffers: dict[str, str], mdhs: list[Any]) -> str:
+    """Return an MRD header from the ASCCONV protocol, the XProtocol buffers and the readouts' headers."""
     protocol = _Protocol(ascconv, buffers)
     first = ascconv["sSliceArray"]["asSlice"][0]
     fov_mm = first["dReadoutFOV"], first["dPhaseFOV"], first["dThickness"]
@@ -98,7 +99,7 @@ def header_xml(ascconv: dict[str, Any], buffers: dict[str, str], mdhs: list[Any]
 
 
 def _plain(fov_mm: tuple[float, ...], mdhs: list[Any], if_oversampled: int) -> Any:
-    """What the readouts alone tell. `if_oversampled`: the number of samples that shows read oversampling."""
+    """Return an encoding space from the readouts alone. `if_oversampled` samples show read oversampling."""
     limits, samples = _limits(mdhs), int(mdhs[-1].SamplesInScan)
     matrix = samples, limits.kspace_encoding_step_1.maximum + 1, limits.kspace_encoding_step_2.maximum + 1
     oversampling = 2 if samples == if_oversampled else 1
@@ -111,9 +112,10 @@ def _plain(fov_mm: tuple[float, ...], mdhs: list[Any], if_oversampled: int) -> A
 
 
 def _undescribed(fov_mm: tuple[float, ...], mdhs: list[Any], lines: list[Any]) -> Any:
-    """Pulseq's interpreter knows only the field of view, and counts any readouts as lines.
+    """Return the encoding space of a Pulseq scan.
 
-    They may be Cartesian if they are alike, no more than their samples, and a tick or more apart.
+    Pulseq's interpreter knows only the field of view, and counts any readouts as lines. They may be Cartesian
+    if they are alike, no more than their samples, and a tick or more apart.
     """
     rows = max(int(mdh.Counter.Lin) for mdh in lines) // 2 * 2 + 2
     space, (samples, *others) = _plain(fov_mm, mdhs, 2 * rows), {mdh.SamplesInScan for mdh in lines}
@@ -126,7 +128,10 @@ def _undescribed(fov_mm: tuple[float, ...], mdhs: list[Any], lines: list[Any]) -
 
 
 def _described(protocol: _Protocol, fov_mm: tuple[float, ...], lines: list[Any]) -> Any:
-    """As the default stylesheet of siemens_to_ismrmrd has it, but with the limits that the lines keep."""
+    """Return the encoding space as siemens_to_ismrmrd's default stylesheet has it.
+
+    The limits are those that the lines keep.
+    """
     limits, last = _limits(lines), lines[-1]
     steps = limits.kspace_encoding_step_1, limits.kspace_encoding_step_2
     for step, counter, centre in zip(steps, ("Lin", "Par"), (last.CenterLin, last.CenterPar), strict=True):

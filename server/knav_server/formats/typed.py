@@ -27,7 +27,7 @@ ERROR_CELL = re.compile(
 
 @contextmanager
 def naming(place: object) -> Iterator[None]:
-    """Bad input within the context is reported under a file's name, or a line's."""
+    """Report bad input within the context under a file's name, or a line's."""
     try:
         yield
     except OSError as error:
@@ -63,7 +63,7 @@ class Numbers:
         }
 
     def __call__(self, cell: str, what: str = "the value") -> float:
-        """NaN only where the cell says so."""
+        """Return a cell's number, which is NaN only if the cell says so. Raises InputError."""
         text = cell if cell.isascii() else cell.translate(_ASCII)
         if ("." if self._has_commas else ",") in text and _EITHER.fullmatch(text):
             mark = "point" if self._has_commas else "comma"

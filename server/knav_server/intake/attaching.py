@@ -28,7 +28,10 @@ _MOST_LOST, _MOST_PLANNED = 64, 4096
 
 
 class Attacher:
-    """Readouts are matched in order, and checked by their samples, counters and time stamps."""
+    """Gives each acquisition of a stream what a trajectory file says of it.
+
+    Readouts are matched in order, and checked by their samples, counters and time stamps.
+    """
 
     def __init__(self, settings: TrajectorySettings, tick_ms: float, notify: Callable[[str], None]) -> None:
         self._settings, self._tick_s, self._notify = settings, tick_ms / 1000, notify
@@ -79,7 +82,7 @@ class Attacher:
         return replace(header, encodings=tuple(encodings))
 
     def _along_readout(self, given: Encoding, own: Encoding, thickness_mm: float) -> Encoding:
-        """A sequence's encoding space, to which the stream's header adds what it lacks."""
+        """Return a sequence's encoding space, to which the stream's header adds what it lacks."""
         given = replace(given, acceleration=own.acceleration, multiband=own.multiband)
         if not given.fov_mm:
             if not (own.fov_mm and thickness_mm):
@@ -90,7 +93,11 @@ class Attacher:
         return replace(given, fov_mm=(x, y, z or (own.fov_mm[2] if own.fov_mm else 0.0)))
 
     def attach(self, acquisition: Acquisition) -> Iterator[Acquisition]:
-        """Nothing while it is only a piece of a readout (Siemens splits long ones), or awaits its place."""
+        """Give the acquisitions that are now complete.
+
+        There are none while this is only a piece of a readout (Siemens splits long ones), or awaits its
+        position.
+        """
         head, count = acquisition.head, acquisition.head.number_of_samples
         self.kept_back = None
         if not self._pieces:
@@ -113,7 +120,10 @@ class Attacher:
         yield from ready
 
     def planned(self, scout: Acquisition, readout: Readout) -> Planned | None:
-        """At a scout's last readout: the first repetition's frames and navigator, in its geometry."""
+        """At a scout's last readout, return the first repetition's frames and navigator.
+
+        They have the scout's geometry.
+        """
         if self._next != self._source.scout_ends or not self._source.timeline:
             return None
         frames: dict[Role, dict[object, list[tuple[ExpectedReadout, AdcEvent]]]] = {
@@ -160,7 +170,7 @@ class Attacher:
         return Planned(tuple(imaging), navigators[0] if navigators else ())
 
     def finish(self) -> Iterator[Acquisition]:
-        """What still awaited its place."""
+        """Give the acquisitions that still awaited their position."""
         if self._pieces and not self._next:
             raise InputError(self._disagreement(self._pieces[0].head, len(self._runs.row(0).trajectory)))
         yield from self._positioner.release()
@@ -171,7 +181,7 @@ class Attacher:
             )
 
     def _is_in_sequence(self, head: ismrmrd.AcquisitionHeader) -> bool:
-        """Whether a noise or dummy readout is the sequence's."""
+        """Return whether a noise or dummy readout is the sequence's."""
         if not self._runs.has(self._next):
             return False
         row = self._runs.row(self._next)
@@ -206,7 +216,7 @@ class Attacher:
             self._next = best
 
     def _late_s(self, head: ismrmrd.AcquisitionHeader, index: int) -> float | None:
-        """How much longer the stream took than the sequence since the latest readout, if both say."""
+        """Return how much longer the stream took than the sequence since the latest readout, if both say."""
         start_s = self._runs.start_s(index)
         if self._timed is None or start_s is None or not head.acquisition_time_stamp:
             return None
@@ -249,7 +259,10 @@ class Attacher:
         return Acquisition(head, trajectory, data)
 
     def _receiver(self, head: ismrmrd.AcquisitionHeader, event: AdcEvent, errors_per_m: Array) -> Array:
-        """What refers samples to the played k, as an interpreter moves the centre with the nominal one."""
+        """Return the phase factor that refers samples to the played k.
+
+        An interpreter moves the centre with the nominal k.
+        """
         moved = ismrmrd.AcquisitionHeader.from_buffer_copy(head)
         self._positioner.move(moved, event, is_at_slice=True)
         centre_m = axes_of(moved)[: errors_per_m.shape[1]] @ moved.position / 1000
@@ -271,7 +284,10 @@ class Attacher:
     def _label(
         self, head: ismrmrd.AcquisitionHeader, row: ExpectedReadout, pieces: list[Acquisition]
     ) -> None:
-        """The file's flags join the stream's. Its counters replace the stream's, but for those it lacks."""
+        """Add the file's flags to the stream's.
+
+        Its counters replace the stream's, but for those that it lacks.
+        """
         own, head.idx, head.encoding_space_ref = pieces[0].head.idx, row.idx, row.encoding
         for piece in pieces[1:]:
             head.flags |= piece.head.flags

@@ -20,6 +20,8 @@ _TURNED_RAD = np.radians(1.0)
 
 
 class _Played(NamedTuple):
+    """A trajectory as it is played in one geometry."""
+
     axes: Array
     """The read, phase and slice directions for which it was worked out, as rows."""
     k: Array
@@ -28,10 +30,10 @@ class _Played(NamedTuple):
 
 
 class PlayedTrajectories:
-    """Each trajectory is worked out for the geometry in which it first comes.
+    """A file's trajectories with the gradients' delays and impulse response.
 
-    A navigator with a scout is worked out again as it turns. Any other trajectory has tables or filters
-    made for it, which must last.
+    Each trajectory is worked out for the geometry in which it first comes. A navigator with a scout is worked
+    out again as it turns. Any other trajectory has tables or filters made for it, which must last.
     """
 
     def __init__(self, settings: TrajectorySettings, source: TrajectoryFile) -> None:
@@ -46,7 +48,7 @@ class PlayedTrajectories:
         return id(row.trajectory) in self._known
 
     def played(self, row: ExpectedReadout, head: ismrmrd.AcquisitionHeader) -> Array:
-        """Along the readout's axes, in the file's unit."""
+        """Return a readout's played trajectory along its own axes, in the file's unit."""
         known = self._known.get(id(row.trajectory))
         if known is None or (
             self._follows
@@ -57,7 +59,7 @@ class PlayedTrajectories:
         return known.k
 
     def errors_per_m(self, row: ExpectedReadout) -> Array | None:
-        """What `played` has added to a Pulseq file's trajectory."""
+        """Return what `played` has added to a Pulseq file's trajectory."""
         return self._known[id(row.trajectory)].errors_per_m
 
     def _as_played(self, row: ExpectedReadout, head: ismrmrd.AcquisitionHeader) -> _Played:

@@ -17,13 +17,13 @@ _IDENTITY = np.eye(3)
 
 
 def axes_of(head: ismrmrd.AcquisitionHeader) -> Array:
-    """The read, phase and slice directions, as rows."""
+    """Return the read, phase and slice directions, as rows."""
     axes = np.array([head.read_dir, head.phase_dir, head.slice_dir])
     return axes if axes.any() else np.eye(3)
 
 
 def tilt(to_readout: Array, event: AdcEvent | None) -> Array:
-    """The least rotation of the readout's axes that brings a slice's normal onto the third."""
+    """Return the least rotation of the readout's axes that brings a slice's normal onto the third."""
     if not (event and event.slab) or event.slab.normal[2] == to_readout[2, 2] ** 2 == 1:
         return _IDENTITY
     normal = to_readout @ event.slab.normal
@@ -36,9 +36,10 @@ def _offset_mm(event: AdcEvent) -> float:
 
 
 class SlicePositioner:
-    """A stream has either the position of each slice, or that of the whole stack in all of them.
+    """Gives each readout the position and the axes of its own slice.
 
-    The second slice tells which, so the imaging readouts before it wait for it.
+    A stream has either the position of each slice, or that of the whole stack in all of them. The second
+    slice tells which, so the imaging readouts before it wait for it.
     """
 
     def __init__(self, source: TrajectoryFile, to_readout: Array, notify: Callable[[str], None]) -> None:
@@ -54,7 +55,7 @@ class SlicePositioner:
         self._held_bytes = 0
 
     def turn(self, head: ismrmrd.AcquisitionHeader, event: AdcEvent | None) -> None:
-        """Give it the axes of its slice."""
+        """Give a header the axes of its slice."""
         if not event or event.kind in ("noise", "other"):
             return
         if event.is_unturned and np.abs(np.abs(axes_of(head)) - _IDENTITY).max() > 1e-3:
@@ -106,7 +107,7 @@ class SlicePositioner:
         return tilt(self._to_readout, None if self._is_volume else event)
 
     def _to_patient(self, head: ismrmrd.AcquisitionHeader, event: AdcEvent) -> Array:
-        """From the sequence's axes, for a header that has been turned."""
+        """Return the rotation from the sequence's axes to the patient's, for a turned header."""
         return np.asarray(axes_of(head).T @ self._tilt(event) @ self._to_readout)
 
     def _normal(self, head: ismrmrd.AcquisitionHeader, event: AdcEvent) -> Array:
@@ -117,7 +118,7 @@ class SlicePositioner:
         return acquisition
 
     def move(self, head: ismrmrd.AcquisitionHeader, event: AdcEvent, *, is_at_slice: bool) -> None:
-        """Give it its place. `is_at_slice`: whether its position holds its slice's offset already."""
+        """Give a header its position. `is_at_slice` says whether that holds its slice's offset already."""
         is_unmoved, pulse_is_unmoved = event.labels.get("NOPOS"), event.pulse_is_unmoved and event.slab
         offset_mm = 0.0 if is_at_slice and not pulse_is_unmoved else _offset_mm(event)
         if offset_mm or event.shift_m or is_unmoved or pulse_is_unmoved:

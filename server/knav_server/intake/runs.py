@@ -7,15 +7,15 @@ from knav_server.formats.trajectories import ExpectedReadout, TrajectoryFile
 
 
 def _once(row: ExpectedReadout) -> int:
-    """0 for every run, 1 for the first alone, and anything else for the last."""
+    """Return the label ONCE: 0 for every run, 1 for the first alone, and anything else for the last."""
     return row.event.labels.get("ONCE", 0) if row.event else 0
 
 
 class RepeatedRuns:
-    """Takes the index of a readout in the stream."""
+    """Maps the index of a readout in the stream to its run and to the readout of the file."""
 
     def __init__(self, source: TrajectoryFile, *, repeat: bool | int | None) -> None:
-        """`repeat`: the number of runs, or True for as many as come."""
+        """`repeat` is the number of runs, or True for as many as come."""
         repeat, timeline = source.repeats if repeat is None else repeat, source.timeline
         self._source, self._runs = source, None if repeat is True else int(repeat) or 1
         self._first: Sequence[int] = range(len(source.rows))
@@ -55,7 +55,7 @@ class RepeatedRuns:
         return self._runs is None or index < self.least
 
     def _locate(self, index: int) -> tuple[int, int]:
-        """The run, and the row of the file."""
+        """Return the run, and the row of the file."""
         if index < len(self._first):
             return 0, self._first[index]
         if not self.has(index):
@@ -73,18 +73,18 @@ class RepeatedRuns:
         return self._source.rows[self._locate(index)[1]]
 
     def number(self, index: int) -> int:
-        """In the file, from 1."""
+        """Return a readout's number in the file, counted from 1."""
         return 1 + self._locate(index)[1]
 
     def earlier_repetitions(self, index: int) -> int:
         return self._locate(index)[0] * self._repetitions
 
     def start_s(self, index: int) -> float | None:
-        """Since the first run began, if the runs follow without a pause."""
+        """Return a readout's time since the first run began, if the runs follow without a pause."""
         start_s = self.row(index).start_s
         return None if start_s is None else start_s + self._locate(index)[0] * self._period_s
 
     def timing_section(self, index: int) -> tuple[int, int]:
-        """Readouts of one stretch are as far apart as the file says."""
+        """Return a key that readouts share if they are as far apart as the file says."""
         event = self.row(index).event
         return self._locate(index)[0], event.timing_section if event else 0

@@ -15,6 +15,8 @@ _LOW_MM, _SHAPE = np.array([-207.0, -127.0, -271.0]), (208, 128, 192)
 
 
 class Tissue(IntEnum):
+    """The tissue classes, which index the tables below."""
+
     AIR = 0
     MUSCLE = 1
     FAT = 2
@@ -41,7 +43,10 @@ DENSITY, T1_S, T2_STAR_S, SUSCEPTIBILITY_PPM = np.array(
 
 @dataclass(frozen=True, eq=False)
 class Anatomy:
-    """On a grid of `VOXEL_MM` along the patient's axes."""
+    """A body's tissue classes, proton density and brain mask.
+
+    The grid has steps of `VOXEL_MM` along the patient's axes.
+    """
 
     tissues: Array
     density: Array
@@ -49,7 +54,7 @@ class Anatomy:
 
     @staticmethod
     def axes_mm() -> tuple[Array, ...]:
-        """The voxels' x, y and z, ready to broadcast."""
+        """Return the voxels' x, y and z, ready to broadcast."""
         return np.ix_(
             *(
                 (low + VOXEL_MM * np.arange(n)).astype(np.float32)
@@ -59,7 +64,7 @@ class Anatomy:
 
 
 def anatomy_of(head: Head) -> Anatomy:
-    """Tissues are told by their brightness and depth. Below the head, the body is made of ellipsoids."""
+    """Segment a head by brightness and depth, and put it on a body of ellipsoids."""
     image = _resampled(head)
     image /= np.median(image[image > 0.25 * np.quantile(image[image > 0], 0.95)])
     own = _solid(image)
@@ -91,7 +96,7 @@ def _resampled(head: Head) -> Array:
 
 
 def _solid(image: Array) -> Array:
-    """The head with its inside filled, slice by slice, since an image may cut through the neck."""
+    """Return the head with its inside filled, slice by slice, since an image may cut through the neck."""
     inside = ndimage.binary_closing(_largest(ndimage.binary_opening(image > 0.25)), iterations=2)
     inside |= ndimage.binary_dilation(inside, iterations=3) & (image > 0.4)
     in_plane = ndimage.generate_binary_structure(2, 1)[:, :, None]
@@ -99,7 +104,7 @@ def _solid(image: Array) -> Array:
 
 
 def _with_body(head: Array) -> tuple[Array, Array, Array]:
-    """The head on a body; that body's airways; its bones."""
+    """Return masks of the head on a body, of that body's airways, and of its bones."""
     x, y, z = Anatomy.axes_mm()
 
     def ellipsoid(centre: tuple[float, float, float], half_axes: tuple[float, float, float]) -> Array:

@@ -14,7 +14,7 @@ f32 = np.float32
 
 @kernel
 def _turn(cycles: np.float32) -> tuple[np.float32, np.float32]:
-    """Cosine and sine to 1e-6, by a series that vectorises, which libm's functions do not."""
+    """Return the cosine and sine to 1e-6, by a series that vectorises, which libm's functions do not."""
     x = (cycles - np.rint(cycles)) * f32(math.pi)
     q = x * x
     s = x * (
@@ -60,9 +60,9 @@ def _spinors(spins: Array, steps: Array, out: Array) -> None:
 
 
 def spinors(points_m: Array, field_hz: Array, transmit: Array, steps: Array) -> tuple[Array, Array]:
-    """The Cayley-Klein parameters α and β of each spin after steps of constant field.
+    """Return the Cayley-Klein parameters α and β of each spin after steps of constant field.
 
-    `steps`: (n, 6), each the gradient moment (cycles/m), the duration, and B1's area (cycles, Re and Im).
+    `steps` is (n, 6): the gradient moment (cycles/m), the duration, and B1's area (cycles, Re and Im).
     """
     spins = np.vstack([points_m.T, field_hz, transmit.real, transmit.imag], dtype=f32)
     parts = []
@@ -92,7 +92,7 @@ def _evolution(spins: Array, samples: Array, out: Array) -> None:
 
 
 def evolution(spins: Array, k_per_m: Array, times_s: Array) -> Array:
-    """`exp(-2πi (k·x + f t) - t/T2*)`, (spins, samples), for rows of x, y, z (m), f and 1/T2*."""
+    """Return `exp(-2πi (k·x + f t) - t/T2*)`, (spins, samples), for rows of x, y, z (m), f and 1/T2*."""
     out = np.empty((len(spins), len(times_s)), np.complex64)
     _evolution(
         np.ascontiguousarray(spins, f32), np.ascontiguousarray([*k_per_m.T, times_s], f32), out.view(f32)
@@ -101,7 +101,7 @@ def evolution(spins: Array, k_per_m: Array, times_s: Array) -> Array:
 
 
 def signal(spins: Array, coils: Array, magnetisation: Array, k_per_m: Array, times_s: Array) -> Array:
-    """The direct sum, (coils, samples). `coils` is (spins, coils), with each spin's amount in it."""
+    """Return the direct sum, (coils, samples). `coils` is (spins, coils), with each spin's amount in it."""
     total = np.zeros((coils.shape[1], len(times_s)), np.complex64)
     step = max(64, _CHUNK * 400 // len(times_s))
     for start in range(0, len(spins), step):
@@ -111,7 +111,7 @@ def signal(spins: Array, coils: Array, magnetisation: Array, k_per_m: Array, tim
 
 
 def signals(spins: Array, coils: Array, magnetisations: Array, k_per_m: Array, times_s: Array) -> Array:
-    """`signal` for readouts that differ by a phase encoding alone, as a scout's do: (readouts, coils, n).
+    """Return `signal` for readouts that differ by a phase encoding alone, (readouts, coils, n).
 
     Spins at one place along the readout's axis evolve in only a few ways, so the sum is taken over those.
     `magnetisations` is (readouts, spins), and `k_per_m` (readouts, samples, 3).

@@ -28,11 +28,13 @@ _SIX_PEAKS = {-3.8: 0.087, -3.4: 0.693, -2.6: 0.128, -1.94: 0.004, -0.39: 0.039,
 
 @dataclass(frozen=True, eq=False)
 class Isochromats:
+    """Where a person's isochromats are at one time, (spins, 3), and the fields that they are in."""
+
     positions_mm: Array
     field_hz: Array
-    """Above the scanner's frequency, fat's shift included."""
+    """The frequency above the scanner's, fat's chemical shift included."""
     transmit: Array
-    """Complex, relative to the nominal B1."""
+    """The complex B1+, relative to the nominal one."""
 
 
 class _Tissues(NamedTuple):
@@ -49,10 +51,13 @@ class _Tissues(NamedTuple):
 
 
 class Person:
-    """The head is rigid. The neck bends between it and the shoulders, and the jaw hangs from it."""
+    """A head and upper body as isochromats.
+
+    The head is rigid. The neck bends between it and the shoulders, and the jaw hangs from it.
+    """
 
     def __init__(self, head: Head, tesla: float = 3.0, effects: Effects | None = None) -> None:
-        """Of the `effects`, it takes those of its neck, its fat and its flip angles."""
+        """Of the `effects`, a person takes those of the neck, the fat and the flip angles."""
         self.head, self.tesla, self._effects = head, tesla, effects or Effects()
         body = anatomy.anatomy_of(head)
         cells = _cells_of(body)
@@ -94,7 +99,10 @@ class Person:
     def isochromats(
         self, pose: Array, time_s: float = 0.0, shim_ut_per_m: Array | None = None, jaw_deg: float = 0.0
     ) -> Isochromats:
-        """The scanner shims the brain to second order at the start, and subtracts `shim_ut_per_m` on top."""
+        """Return the isochromats for a pose of the head.
+
+        The scanner shims the brain to second order at the start, and subtracts `shim_ut_per_m` on top.
+        """
         rotation, breath = pose[:3, :3], np.sin(2 * np.pi * time_s / _BREATH_S)
         opened_rad = np.radians(jaw_deg) - _JAW_LAGS * Rotation.from_matrix(rotation).as_rotvec()[0]
         moved = self.positions_mm + self._jaw[:, None] * np.cross(
@@ -117,7 +125,7 @@ class Person:
         return Isochromats(moved, field_hz, self._transmit(moved))
 
     def linear_change_ut_per_m(self, now: Isochromats, then: Isochromats) -> Array:
-        """The slope of the field's change over the brain, along the patient's axes."""
+        """Return the slope of the field's change over the brain, along the patient's axes."""
         terms = np.column_stack([now.positions_mm[self.in_brain] / 1000, np.ones(self.in_brain.sum())])
         return np.asarray(
             np.linalg.lstsq(terms, (now.field_hz - then.field_hz)[self.in_brain])[0][:3] / HZ_PER_UT
@@ -140,7 +148,7 @@ class Person:
 
     @staticmethod
     def _origin_mm() -> Array:
-        """The first cell of the fields' grid."""
+        """Return the first cell of the fields' grid."""
         first = np.array([axis.ravel()[:2].mean() for axis in Anatomy.axes_mm()])
         return np.asarray(first - [0, 0, _TORSO_CELLS * SPACING_MM])
 
@@ -149,7 +157,10 @@ class Person:
 
 
 def _cells_of(body: Anatomy) -> _Tissues:
-    """The water and the fat of each cell, each at its own centre of mass. The shoulders' cells are larger."""
+    """Return the water and the fat of each cell, each at its own centre of mass.
+
+    The shoulders' cells are larger.
+    """
     inside = np.nonzero(body.density)
     tissues, mass = body.tissues[inside], body.density[inside].astype(float)
     places = np.array([axis.ravel()[index] for axis, index in zip(Anatomy.axes_mm(), inside, strict=True)])
@@ -181,7 +192,10 @@ def _with_spectrum(cells: _Tissues, peaks: dict[float, float]) -> tuple[_Tissues
 
 
 def _susceptibility(body: Anatomy) -> tuple[Array, Array]:
-    """In cells, with the torso carried on downward; and how purely each cell is tissue that gives signal."""
+    """Return the susceptibility of each cell, and its share of tissue that gives signal.
+
+    The torso is carried on downward.
+    """
 
     def cells(fine: Array) -> Array:
         x, y, z = (n // 2 for n in fine.shape)
@@ -192,13 +206,16 @@ def _susceptibility(body: Anatomy) -> tuple[Array, Array]:
 
 
 def _in_tissue(field: Array, tissue: Array) -> Array:
-    """The field jumps at air and bone, so a cell that is partly either takes its neighbours' value."""
+    """Return a field in which cells that are partly air or bone take their neighbours' value.
+
+    The field jumps there.
+    """
     weight = tissue**4 + np.float32(1e-4)
     return np.where(tissue > 0.99, field, gaussian_filter(field * weight, 0.8) / gaussian_filter(weight, 0.8))
 
 
 def _lungs(points_mm: Array) -> Array:
-    """A dipole's field, 1 at the isocentre, softened inside the chest."""
+    """Return a dipole's field, 1 at the isocentre, softened inside the chest."""
     away = points_mm - _LUNGS_MM
     square = np.sum(away**2, axis=1)
     soft, far = square + 100.0**2, _LUNGS_MM[2] ** 2

@@ -22,11 +22,13 @@ RESOLVED_PER_M = 500 / SPACING_MM
 _STEP_S = 1e-5
 _SILENT = 1e-3  # of the largest magnetisation
 Gradients = Callable[[Shot, Array], Moments]
-"""For a shot and the directions of its axes: what the scanner really plays, along the patient's axes."""
+"""Gives what the scanner really plays for a shot and the directions of its axes, along the patient's axes."""
 
 
 @dataclass(frozen=True, eq=False)
 class _SpinsAtReadout:
+    """The transverse magnetisation at a readout, with its samples' k, times and receiver phase."""
+
     magnetisation: Array
     k_per_m: Array
     since_s: Array
@@ -34,14 +36,16 @@ class _SpinsAtReadout:
 
 
 class Player:
+    """Keeps a person's magnetisation, and plays shots on it in order."""
+
     def __init__(self, person: Person, coils: CoilArray, gradients: Gradients, bend: float = 0.0) -> None:
-        """`bend`: the share by which the gradients' fields fall short, 100 mm from the isocentre."""
+        """`bend` is the share by which the gradients' fields fall short, 100 mm from the isocentre."""
         self._person, self._coils, self._gradients, self._bend = person, coils, gradients, bend
         self._larmor_mhz = HZ_PER_UT * person.tesla
         self.longitudinal = np.ones(len(person.amounts), np.float32)
         self._transverse = np.zeros(len(person.amounts), np.complex64)
         self._time_s = 0.0
-        """Of the latest pulse's centre, at which the magnetisation is kept."""
+        """The time of the latest pulse's centre, at which the magnetisation is kept."""
         self._k_per_m = np.zeros(4)
         """The moment from then until the end of the latest shot, as `_moments` gives it."""
 
@@ -63,7 +67,7 @@ class Player:
         self._rotations: dict[bytes, tuple[Array, Array]] = {}
 
     def play(self, shots: Sequence[Shot], *, listen: bool = True) -> list[Array]:
-        """The signal of each of their ADC events, (coils, samples); none unless `listen`."""
+        """Play shots and, if `listen`, return the signal of each of their ADC events, (coils, samples)."""
         sampled = [each for shot in shots for each in self._evolve(shot)]
         if not (sampled and listen):
             return []
@@ -96,7 +100,7 @@ class Player:
         return list(kernels.signals(self._spins, self._weights, magnetisations, k, sampled[0].since_s))
 
     def _moments(self, shot: Shot) -> Moments:
-        """As played, and fourth the cycles at the FOV's centre that the receiver leaves.
+        """Return the played moments, and fourth the cycles that the receiver leaves at the FOV's centre.
 
         An interpreter demodulates with the gradients of the file, not with those that are played.
         """
@@ -130,7 +134,7 @@ class Player:
         self._k_per_m = moments(np.array([shot.duration_s]))[0] - origin
 
     def _rotate(self, pulse: Pulse, rotation: tuple[Array, Array], time_s: float, k_per_m: Array) -> Array:
-        """Relax until the pulse and apply it. Gives where the signal then is in k-space."""
+        """Relax until the pulse and apply it. Return where the signal then is in k-space."""
         (alpha, beta), waited_s, self._time_s = rotation, time_s - self._time_s, time_s
         recovered = 1 - (1 - self.longitudinal) * np.exp(np.float32(-waited_s) * self._person.recovery_per_s)
         self.longitudinal = recovered * (1 - 2 * (beta.real**2 + beta.imag**2))
@@ -146,7 +150,10 @@ class Player:
         return np.zeros(4)
 
     def _rotation(self, pulse: Pulse, start_s: float, moments: Moments) -> tuple[Array, Array]:
-        """The pulse as an instant at its centre: the precession before and after that is taken out."""
+        """Return a pulse's Cayley-Klein parameters as an instant at its centre.
+
+        The precession before and after that is taken out.
+        """
         count = max(1, math.ceil(pulse.duration_s / _STEP_S - 1e-6))
         fine_s = (np.arange(10 * count) + 0.5) * pulse.duration_s / (10 * count)
         phase = pulse.carrier.phase_rad(np.r_[0, fine_s], self._larmor_mhz)
@@ -170,7 +177,7 @@ class Player:
 
 
 def _are_phase_encoded(sampled: list[_SpinsAtReadout]) -> bool:
-    """Whether there are many readouts, which differ only by a step in k-space and its eddy currents."""
+    """Return whether there are many readouts that differ only by a phase encoding and its eddy currents."""
     first = sampled[0]
     return len(sampled) > 3 and all(
         len(each.since_s) == len(first.since_s)

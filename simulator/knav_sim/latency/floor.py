@@ -10,11 +10,12 @@ from collections.abc import Callable
 # Take reads a count of bytes; a reader takes one acquisition, and gives its counter, flags and segment.
 Take = Callable[[int], memoryview]
 Reader = Callable[[Take], tuple[int, int, int]]
-_NOISE, _NAVIGATOR = 1 << 18, 1 << 22
-_SCOUT = 1 << 19
+_NOISE, _SCOUT, _NAVIGATOR = 1 << 18, 1 << 19, 1 << 22
+"""MRD's flags 19, 20 and 23. The floor imports no library, so that nothing but the socket is timed."""
 
 
 def bare_reader(take: Take) -> tuple[int, int, int]:
+    """Receive one acquisition, and return its counter, flags and segment."""
     flags, counter, samples, coils, dimensions, segment = struct.unpack_from(
         "<2xQ4xI16xH2xH136xH80xH", take(340)
     )
@@ -23,6 +24,7 @@ def bare_reader(take: Take) -> tuple[int, int, int]:
 
 
 def serve_once(reader: Reader = bare_reader) -> None:
+    """Print a loopback address, and answer one scan there."""
     with socket.create_server(("127.0.0.1", 0)) as listener:
         print(f"listening on 127.0.0.1:{listener.getsockname()[1]}", flush=True)
         connection, _ = listener.accept()

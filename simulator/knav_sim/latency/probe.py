@@ -20,7 +20,7 @@ _TIMING_QUERY = b"knav::timing"
 
 @dataclass
 class Timings:
-    """Round trips in seconds, by repetition; infinity for an answer that never came."""
+    """The round trips in seconds, by repetition. An answer that never came has infinity."""
 
     pose: list[float] = field(default_factory=list)
     roi: list[float] = field(default_factory=list)
@@ -38,9 +38,10 @@ def probe(
     preset: str = "",
     advance: Callable[[], None] = lambda: None,
 ) -> Timings:
-    """A navigator's parts go back to back, and its spiral half a TR later.
+    """Play a script to a server, and time its answers.
 
-    A round trip runs from before the first byte is written until the whole answer has been read.
+    A navigator's parts go back to back, and its spiral half a TR later. A round trip runs from before the
+    first byte is written until the whole answer has been read.
     """
     with connect(address) as connection:
         connection.settimeout(_PATIENCE_S)
@@ -75,6 +76,8 @@ def probe(
 
 
 class _Client:
+    """The probe's end of the connection, which notes when each answer has been read."""
+
     def __init__(self, connection: socket.socket, address: str) -> None:
         self._connection, self._address = connection, address
         self._open: dict[int, tuple[list[float], int, float]] = {}
@@ -94,7 +97,7 @@ class _Client:
                 raise InputError(f"the server at {self._address} closed the scan early")
 
     def read(self) -> bool:
-        """Take one message; False for the close."""
+        """Read one message, and return False if it is the close."""
         number = self._number(2)
         if number == 1022:
             raw = self._bytes(206)

@@ -29,11 +29,11 @@ class Script:
     navigators: list[list[bytearray]]
     spirals: list[list[bytearray]]
     pause_s: float = 0.2
-    """Between `noise`, which holds any scout too, and the first repetition."""
+    """The pause between `noise`, which holds any scout too, and the first repetition."""
 
 
 def circling(step_deg: float = 0.05, step_mm: float = 0.05, count: int = LOOP) -> Array:
-    """Poses on a closed loop from the identity, each this far from the last."""
+    """Return poses on a closed loop from the identity, each this far from the last."""
     angle = 2 * np.pi * np.arange(count) / count
     circle = np.column_stack([np.sin(angle), 1 - np.cos(angle)]) / (2 * np.sin(np.pi / count))
     turns, shifts = circle @ [[0.8, 0.6, 0], [0, 0, 1]], circle @ [[0, 0.6, 0.8], [1, 0, 0]]
@@ -48,7 +48,10 @@ def make_script(
     sequence: Schedule | None = None,
     advance: Callable[[], None] = lambda: None,
 ) -> Script:
-    """With `follow`, each repetition is played at the true pose of the one before."""
+    """Simulate the built-in head.
+
+    With `follow`, each repetition is played at the true pose of the one before.
+    """
     protocol = Protocol(coils=coils, effects=TYPICAL)
     if sequence:
         protocol = replace(
@@ -63,6 +66,7 @@ def make_script(
 def script_of(
     scanner: Scanner, *, follow: bool, spirals: bool = True, advance: Callable[[], None] = lambda: None
 ) -> Script:
+    """Play a scanner's repetitions into a script. `follow` is as for `make_script`."""
     sequence, poses = scanner.protocol.sequence, scanner.poses
     script = Script(scanner.header_xml(), b"".join(_messages(scanner.preamble)), [], [])
     if sequence and sequence.scout:
@@ -84,7 +88,7 @@ def stamp(raw: bytearray, scan_counter: int, repetition: int, time_s: float) -> 
 
 
 def message(played: Played) -> bytearray:
-    """As it goes on the wire, ready for `stamp`."""
+    """Return an acquisition as it goes on the wire, ready for `stamp`."""
     return bytearray(struct.pack("<H", 1008) + played.acquisition.to_bytes())
 
 

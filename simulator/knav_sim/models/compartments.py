@@ -19,7 +19,7 @@ _SCALP_MM = 8.0
 
 
 def between(start: Array, end: Array, share: float) -> Array:
-    """The pose a share of the way from one to another."""
+    """Return the pose a share of the way from one to another."""
     turn = Rotation.from_matrix(end[:3, :3] @ start[:3, :3].T).as_rotvec()
     pose = start + share * (end - start)
     pose[:3, :3] = Rotation.from_rotvec(share * turn).as_matrix() @ start[:3, :3]
@@ -159,7 +159,7 @@ def _compartments(head: Head, effects: Effects) -> Iterator[_Compartment]:
 
 
 def _scalp(head: Head) -> Array:
-    """From 1 in the head's outer layer to 0 below it."""
+    """Return a mask that falls from 1 in the head's outer layer to 0 below it."""
     solid = binary_fill_holes(np.pad(head.density > 0.08 * head.density.max(), 1))
     voxel_mm = np.linalg.norm(head.affine[:3, :3], axis=0)
     depth_mm = distance_transform_edt(solid, voxel_mm)[1:-1, 1:-1, 1:-1]

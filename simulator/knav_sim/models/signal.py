@@ -1,7 +1,6 @@
 """The MR signal of a head that moves among fixed coils.
 
-Poses and frames are 4 × 4 matrices. A frame's columns are the read, phase and slice directions and the
-position. Every signal is `∫ ρ(x) coil(x) exp(-2πi k·(x - position)) dx`, summed over voxels, in mm³.
+Every signal is `∫ ρ(x) coil(x) exp(-2πi k·(x - position)) dx`, summed over voxels, in mm³.
 """
 
 import math
@@ -28,7 +27,7 @@ _COIL_BAND_PER_MM = 0.025  # how far a coil's profile spreads the head's spectru
 
 
 class VolumeSignal:
-    """The whole head or a slab of it, up to a k-space radius."""
+    """The signal of the whole head or of a slab of it, up to a k-space radius."""
 
     def __init__(
         self, head: Head, coils: CoilArray, radius_per_m: float, *, off_resonant: bool = False
@@ -56,9 +55,9 @@ class VolumeSignal:
         field: Field | None = None,
         gain: Array | None = None,
     ) -> Array:
-        """Complex64, (coils, samples), for a trajectory (samples, 3) played in `geometry`.
+        """Return complex64, (coils, samples), for a trajectory (samples, 3) that is played in `geometry`.
 
-        `gain`: of the spins, from `excited`.
+        `gain` scales the spins, and comes from `excited`.
         """
         density = self._source.density if gain is None else self._source.density * gain
         coils = self._coils.sensitivities(transform(pose, self._points))
@@ -79,7 +78,7 @@ class VolumeSignal:
         return np.asarray(signal * np.exp(-2j * np.pi * k @ offset), np.complex64)
 
     def excited(self, slab: Slab | None, geometry: Array, pose: Array, bold: Gain) -> Array:
-        """What a slab, which stays with `geometry`, and the responses make of each voxel of the head."""
+        """Return each voxel's gain from the BOLD responses and from a slab that stays with `geometry`."""
         points = self._source_points_mm
         gain = bold(points, self._source.voxel_mm3 ** (1 / 3))
         if slab and slab.thickness_m:
@@ -98,7 +97,7 @@ class VolumeSignal:
 
 
 class SliceSignal:
-    """One slice, which stays where the scanner puts it while the head moves through it."""
+    """The signal of one slice, which stays where the scanner puts it while the head moves through it."""
 
     _PIXELS = 112
     _PIXEL_MM = 2.5
@@ -127,7 +126,7 @@ class SliceSignal:
         bold: Gain | None = None,
         field: Field | None = None,
     ) -> Array:
-        """Complex64, (coils, samples)."""
+        """Return complex64, (coils, samples), for a trajectory (samples, 2) that is played in `geometry`."""
         to_head = np.linalg.inv(pose) @ geometry
         voxels = transform(np.linalg.inv(self._head.affine) @ to_head, self._points)
         density = map_coordinates(self._head.density, voxels.T, order=1)

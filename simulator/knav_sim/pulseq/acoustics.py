@@ -15,6 +15,8 @@ _LOWEST_PEAK_HZ = 100.0  # below lies a waveform's net area, which is no oscilla
 
 
 class Band(NamedTuple):
+    """A range of frequencies in which a gradient coil resonates."""
+
     low_hz: float
     high_hz: float
 
@@ -27,7 +29,7 @@ class ResonanceError(InputError):
 
 
 def band_at(bands: Sequence[Band], *frequencies_hz: float, margin: float = _MARGIN) -> Band | None:
-    """The first that holds one of the frequencies."""
+    """Return the first band that holds one of the frequencies."""
     for band in bands:
         if any(
             band.low_hz <= hz * (1 + margin) and hz * (1 - margin) <= band.high_hz for hz in frequencies_hz
@@ -37,7 +39,7 @@ def band_at(bands: Sequence[Band], *frequencies_hz: float, margin: float = _MARG
 
 
 def spectrum(gradients: Array, raster_s: float, bands: Sequence[Band]) -> tuple[float, float]:
-    """Of a waveform, (steps, axes): its strongest frequency, and the share of its energy in the bands."""
+    """Return the strongest frequency of a waveform, (steps, axes), and its energy's share in the bands."""
     size = scipy.fft.next_fast_len(max(len(gradients), round(1 / (_RESOLUTION_HZ * raster_s))))
     power = (np.abs(scipy.fft.rfft(gradients, size, axis=0)) ** 2).sum(axis=1)
     hz = scipy.fft.rfftfreq(size, raster_s)

@@ -21,7 +21,10 @@ _DIVISOR, _MOST_SEGMENTS, _UNLIMITED = 4, 128, 1 << 20
 def counts_near(
     wanted: int, others: Sequence[SimpleNamespace], system: pp.Opts
 ) -> Iterator[tuple[int, float]]:
-    """Counts that go with other ADC events, nearest first, each with the step of its dwell times in s."""
+    """Give the sample counts that go with other ADC events, nearest first.
+
+    Each comes with the step of its dwell times, in seconds.
+    """
     lengths, raster = _lengths(others, system), _ticks(system.grad_raster_time, system)
     for samples in sorted(range(_DIVISOR, 2 * wanted + 1000, _DIVISOR), key=lambda n: (abs(n - wanted), -n)):
         segments = np.minimum(lengths[_divides(lengths, samples)], samples)
@@ -30,7 +33,7 @@ def counts_near(
 
 
 def segment_length(events: Sequence[SimpleNamespace], system: pp.Opts) -> int | None:
-    """The longest that suits all of these ADC events, if any does."""
+    """Return the longest segment length that suits all of these ADC events, if any does."""
     lengths = _lengths(events, system)
     return min(int(lengths[-1]), max(event.num_samples for event in events)) if len(lengths) else None
 

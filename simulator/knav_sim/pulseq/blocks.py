@@ -48,7 +48,7 @@ def system_of(
     format_141: bool = False,
     timing_s: dict[str, float] | None = None,
 ) -> pp.Opts:
-    """`timing_s`: rasters and dead times in place of the vendor's."""
+    """Return PyPulseq's description of a scanner. `timing_s` replaces the vendor's rasters and dead times."""
     return pp.Opts(
         max_grad=GAMMA_HZ_PER_T * limits.gradient_mt_per_m / 1000,
         max_slew=GAMMA_HZ_PER_T * limits.slew_t_per_m_s,
@@ -58,10 +58,12 @@ def system_of(
 
 
 def limits_of(system: pp.Opts) -> Limits:
+    """Return the gradient limits of a PyPulseq system."""
     return Limits(1000 * system.max_grad / GAMMA_HZ_PER_T, system.max_slew / GAMMA_HZ_PER_T)
 
 
 def hard_pulse(flip_deg: float, system: pp.Opts, duration_s: float = 2e-4) -> Block:
+    """Return a block with a non-selective excitation."""
     common = {"delay": on_raster(system.rf_dead_time, system), "system": system, "use": "excitation"}
     if system.rf_raster_time > 1.5e-6:  # GE's, whose interpreter takes no pulse that is given by its corners
         samples = np.ones(round(duration_s / system.rf_raster_time))
@@ -72,12 +74,12 @@ def hard_pulse(flip_deg: float, system: pp.Opts, duration_s: float = 2e-4) -> Bl
 
 
 def spoiling_phase_rad(pulses: int) -> float:
-    """Of the pulse of this number, and of its receiver: quadratic RF spoiling."""
+    """Return the phase of the pulse of this number, and of its receiver, for quadratic RF spoiling."""
     return math.radians(_SPOILING_DEG * (pulses * (pulses + 1) // 2) % 360)
 
 
 def with_phase(block: Block, phase_rad: float) -> Block:
-    """With this phase added on its pulse and its receiver."""
+    """Return a block with this phase added to its pulse and its receiver."""
     return [
         SimpleNamespace(**vars(event) | {"phase_offset": (event.phase_offset + phase_rad) % math.tau})
         if event.type in ("rf", "adc")
@@ -87,7 +89,7 @@ def with_phase(block: Block, phase_rad: float) -> Block:
 
 
 def lobe(axis: str, area_per_m: float, system: pp.Opts, share: float = 1.0) -> SimpleNamespace:
-    """The shortest trapezoid of an area, within a share of the limits."""
+    """Return the shortest trapezoid of an area, within a share of the limits."""
     limits = limits_of(system).scaled(share)
     made: SimpleNamespace = pp.make_trapezoid(
         axis, area=area_per_m, max_grad=limits.speed, max_slew=limits.acceleration, system=system
@@ -96,20 +98,24 @@ def lobe(axis: str, area_per_m: float, system: pp.Opts, share: float = 1.0) -> S
 
 
 def spoiler(axis: str, system: pp.Opts, area_per_m: float = SPOILING_PER_M) -> Block:
+    """Return a block with a gentle trapezoid of this area."""
     return [lobe(axis, area_per_m, system, GENTLE_SHARE)]
 
 
 def lead_s(system: pp.Opts) -> float:
-    """From the start of a readout's block to that of its gradients: time for the receiver to open."""
+    """Return the time from the start of a readout's block to that of its gradients.
+
+    The receiver opens in it.
+    """
     return on_raster(max(system.adc_dead_time, system.grad_raster_time), system)
 
 
 def readout(
     k_per_m: Array, samples: int, dwell_s: float, system: pp.Opts, *, first: int = 0, axes: str = "xyz"
 ) -> Block:
-    """The ADC event, and the gradients that pass through points a raster step apart and then ramp down.
+    """Return a readout whose gradients pass through points a raster step apart, and then ramp down.
 
-    `k_per_m`: (points, axes). Sampling begins at the point `first`.
+    `k_per_m` is (points, axes). Sampling begins at the point `first`.
     """
     raster_s, steps = system.grad_raster_time, np.diff(k_per_m, axis=0)
     ramp = math.ceil(np.linalg.norm(steps[-1]) / (limits_of(system).acceleration * raster_s**2))
@@ -125,12 +131,15 @@ def readout(
 
 
 def padded(block: Block, system: pp.Opts) -> Block:
-    """With a delay that ends it on the raster, and keeps its duration when a dummy leaves the ADC out."""
+    """Return a block with a delay that ends it on the raster.
+
+    That also keeps its duration when a dummy leaves the ADC out.
+    """
     return [*block, pp.make_delay(on_raster(pp.calc_duration(*block), system))]
 
 
 def gradients_t_per_m(blocks: list[Block], system: pp.Opts, longest_pause_s: float = math.inf) -> Array:
-    """At the centres of the raster's steps, (steps, 3)."""
+    """Return the blocks' gradients at the centres of the raster's steps, (steps, 3)."""
     raster_s, pieces = system.grad_raster_time, []
     for block in blocks:
         events = [event for event in block if event.type in ("grad", "trap")]
@@ -148,16 +157,20 @@ def gradients_t_per_m(blocks: list[Block], system: pp.Opts, longest_pause_s: flo
 
 
 def lasts_s(blocks: list[Block]) -> float:
+    """Return the duration of blocks that are played one after another."""
     return float(sum(pp.calc_duration(*block) for block in blocks))
 
 
 def on_raster(seconds: float, system: pp.Opts) -> float:
+    """Round a time up to the gradient raster."""
     return rounded_up(seconds, system.grad_raster_time)
 
 
 def rounded_up(seconds: float, step_s: float) -> float:
+    """Round a time up to a step, unless only rounding error puts it above one."""
     return round(math.ceil(seconds / step_s - 1e-6) * step_s, 12)
 
 
 def rounded_down(seconds: float, step_s: float) -> float:
+    """Round a time down to a step, unless only rounding error puts it below one."""
     return round(math.floor(seconds / step_s + 1e-6) * step_s, 12)

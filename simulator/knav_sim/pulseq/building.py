@@ -37,17 +37,19 @@ _TRIDS = {"noise": 1, "scout": 2, "dummy": 3, "repetition": 4}
 
 @dataclass(frozen=True, eq=False)
 class BuiltSequence:
+    """The blocks that meet a request, from which its whole sequence is put together."""
+
     request: Request
     system: pp.Opts
     scout: list[Block]
     navigator: list[list[Block]]
-    """Each part from its pulse to its spoiler; the readout is the block before that."""
+    """The blocks of each segment, from its pulse to its spoiler. The readout is the block before that."""
     slice: list[Block]
-    """Likewise, or empty."""
+    """The blocks of a slice or volume in the same order, or none."""
 
     @property
     def parts(self) -> list[list[Block]]:
-        """Of a TR, in the order of playing."""
+        """The navigator's segments and the slices of one TR, in the order of playing."""
         if self.is_volume or not self.slice:
             return self._kinds
         positions_mm = self.request.positions_mm
@@ -64,13 +66,13 @@ class BuiltSequence:
 
     @property
     def start_s(self) -> float:
-        """From the centre of the imaging pulse to the start of its readout."""
+        """The time from the centre of the imaging pulse to the start of its readout."""
         pulse = self.slice[0][0]
         return float(lasts_s(self.slice[:-2]) + self.slice[-2][0].delay - pulse.delay - pulse.center)
 
     @property
     def readouts(self) -> dict[str, Block]:
-        """One block of each kind, which begins with its ADC event."""
+        """One readout block of each kind, which begins with its ADC event."""
         named = {"scout": self.scout, "navigator": self.navigator[0], "spiral": self.slice}
         return {name: part[-2] for name, part in named.items() if part}
 
@@ -80,7 +82,7 @@ class BuiltSequence:
 
     @property
     def navigator_s(self) -> float:
-        """With its pulses and spoilers."""
+        """The duration of the navigator, with its pulses and spoilers."""
         return sum(map(lasts_s, self.navigator))
 
     @property
@@ -95,7 +97,10 @@ class BuiltSequence:
 
     @cached_property
     def dummies(self) -> int:
-        """By default, the repetitions after which slow tissue in the slice has `_SETTLED`."""
+        """The number of dummy TRs.
+
+        By default, slow tissue in the slice is then within `_SETTLED` of its steady state.
+        """
         if self.request.dummies is not None:
             return self.request.dummies
         recovery, pulses = math.exp(-self.tr_s / _SLOWEST_T1_S), [part[0][0] for part in self._kinds]
@@ -150,7 +155,7 @@ class BuiltSequence:
         return self.program.sequence()
 
     def repetition(self, number: int = 0, pulses_before: int = 0) -> list[Block]:
-        """One TR. Those with negative numbers are dummies."""
+        """Return the blocks of one TR. Those with negative numbers are dummies."""
         run: list[Block] = []
         for index, part in enumerate(self.parts):
             # Slices share a phase, so that each is spoiled as it would be alone.
@@ -178,7 +183,7 @@ class BuiltSequence:
         return self._segment("dummy" if number < 0 else "repetition", run)
 
     def strongest_t_per_m(self) -> Array:
-        """The gradients that stimulate most: the scout's outer lines, which are its last, and some TRs."""
+        """Return the gradients that stimulate most: the scout's outer lines and some TRs."""
         lines = len(self.scout) // short.SCOUT_LINE_BLOCKS
         outer = self.scout[3 * lines // 4 * short.SCOUT_LINE_BLOCKS :]
         played = outer + self.repetition() * (1 + math.ceil(_MEMORY_S / self.tr_s))
@@ -196,14 +201,14 @@ class BuiltSequence:
         ]
 
     def _segment(self, kind: str, run: list[Block]) -> list[Block]:
-        """Only for GE, since interpreters that predate a label may refuse it."""
+        """Label a run with its TRID, but only for GE. Interpreters that predate a label may refuse it."""
         if self.request.vendor != "ge":
             return run
         return [[*run[0], pp.make_label("TRID", "SET", _TRIDS[kind])], *run[1:]]
 
 
 def build(request: Request) -> BuiltSequence:
-    """Raises InputError, with the limit that the request breaks."""
+    """Design the sequence. Raises InputError, with the limit that the request breaks."""
     system = blocks.system_of(
         request.limits, request.vendor, format_141=request.format_141, timing_s=request.timing_s
     )

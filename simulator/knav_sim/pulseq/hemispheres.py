@@ -16,7 +16,10 @@ _SAMPLES, _FLIP_DEG = 1200, 3.0
 
 
 def hemispheres(request: Request, system: pp.Opts) -> list[list[Block]]:
-    """Each from rest at the equator to rest at its pole; together they are one helix of even pitch."""
+    """Return the blocks of each hemisphere, which runs from rest at the equator to rest at its pole.
+
+    Together they are one helix of even pitch.
+    """
     radius = request.radius_per_m
     turns = math.ceil(math.pi / 2 * radius * _HEAD_M)
     share = np.linspace(0, 1, 400 * turns)
@@ -37,7 +40,7 @@ def hemispheres(request: Request, system: pp.Opts) -> list[list[Block]]:
 
 
 def _sampling(passage: Traversal, request: Request, system: pp.Opts) -> tuple[int, float]:
-    """The number of samples, and the dwell time."""
+    """Return the number of samples, and the dwell time."""
     wanted = request.navigator_samples or _SAMPLES
     gap = np.linalg.norm(np.diff(passage.at(np.linspace(0, 1, wanted)), axis=0), axis=1).max() * _HEAD_M
     if gap > 1:

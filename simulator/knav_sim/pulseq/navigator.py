@@ -37,15 +37,15 @@ _LEAST_STEP = 1e-9
 
 @dataclass(frozen=True, eq=False)
 class NavigatorBlocks:
-    """Each block is a list of events, for `sequence.add_block(*block)`."""
+    """The blocks of a scout and a navigator. Each is a list of events, for `sequence.add_block(*block)`."""
 
     scout: list[Block]
-    """To be played once, before the first navigator."""
+    """The scout's blocks, to be played once before the first navigator."""
     navigator: list[Block]
-    """Pulse, readout and spoiler. Leave its ADC event out of dummy repetitions."""
+    """The pulse, the readout and the spoiler. Leave the ADC event out of dummy repetitions."""
 
     def spoiled(self, phase_rad: float) -> list[Block]:
-        """The navigator with this phase on its pulse and its receiver, for RF spoiling."""
+        """Return the navigator with this phase on its pulse and its receiver, for RF spoiling."""
         return [blocks.with_phase(block, phase_rad) for block in self.navigator]
 
 
@@ -57,12 +57,12 @@ def navigator_blocks(
     flip_deg: float = FLIP_DEG,
     forbidden_hz: Sequence[tuple[float, float]] = (),
 ) -> NavigatorBlocks:
-    """What `knav sequence --navigator-only` plays, within the limits, rasters and dead times of a `system`.
+    """Return what `knav sequence --navigator-only` plays.
 
-    The limits are kept by the length of the gradient vector, so the scanner may turn the blocks.
-    `forbidden_hz` are acoustic resonances, each from its lowest to its highest frequency. A number of
-    samples that an interpreter cannot play becomes the nearest that it can, with a warning.
-    Raises `knav.InputError` with the limit that a request breaks.
+    It keeps to the limits, rasters and dead times of a `system`. The limits are kept by the length of the
+    gradient vector, so the scanner may turn the blocks. `forbidden_hz` are acoustic resonances, each from its
+    lowest to its highest frequency. A number of samples that an interpreter cannot play becomes the nearest
+    that it can, with a warning. Raises `knav.InputError` with the limit that a request breaks.
     """
     bands = [Band(*band) for band in forbidden_hz]
     made = precessing(system or blocks.system_of(Limits()), radius_per_m, samples, flip_deg, bands)
@@ -74,6 +74,7 @@ def navigator_blocks(
 def precessing(
     system: pp.Opts, radius_per_m: float, samples: int, flip_deg: float, bands: Sequence[Band]
 ) -> NavigatorBlocks:
+    """Design the precessing navigator and its scout, with a playable number of samples."""
     shortest_dwell_s = blocks.rounded_up(blocks.SHORTEST_DWELL_S, system.adc_raster_time)
     if samples > (most := round(_SAMPLING_S / shortest_dwell_s)):
         raise InputError(
@@ -106,7 +107,7 @@ def precessing(
 def _readout(
     radius_per_m: float, samples: int, dwell_s: float, system: pp.Opts, bands: Sequence[Band]
 ) -> Block:
-    """A great circle whose plane precesses once about z, so that each direction is met early and late."""
+    """Return a great circle whose plane precesses once about z. So each direction is met early and late."""
     limits, raster_s = blocks.limits_of(system), system.grad_raster_time
     steps = round(samples * dwell_s / raster_s) + 2
     turns = 1.02 * _SAMPLING_S / (2 * np.pi) * math.sqrt(limits.acceleration / radius_per_m)
@@ -138,7 +139,10 @@ def _readout(
 
 
 def _precessing(share: Array, turns: float) -> Array:
-    """Unit vectors. The first is the lowest, as in the scout, whose echoes then pass the same kz in step."""
+    """Return unit vectors.
+
+    The first is the lowest, as in the scout, whose echoes then pass the same kz in step.
+    """
     along = 2 * np.pi * turns * share - np.pi / 2
     across = np.cos(along) + 1j * np.sin(along) * math.cos(_INCLINATION_RAD)
     around = across * np.exp(-2j * np.pi * share)
@@ -146,7 +150,7 @@ def _precessing(share: Array, turns: float) -> Array:
 
 
 def _ramp(end: Array, next_step: Array, limits: Limits, raster_s: float) -> Array:
-    """The fewest points of a cubic from rest at the centre to a point that is left by a given step."""
+    """Return the fewest points of a cubic from rest at the centre to a point that is left by a given step."""
     for count in range(4, round(0.01 / raster_s)):
         share = np.linspace(0, 1, count + 1)[:, None]
         k = end * share**2 * (3 - 2 * share) + next_step * count * share**2 * (share - 1)
@@ -162,7 +166,10 @@ def _ramp(end: Array, next_step: Array, limits: Limits, raster_s: float) -> Arra
 def _scout(
     reach_per_m: float, prephaser: Block, readout: Block, ends_per_m: float, system: pp.Opts
 ) -> list[Block]:
-    """A 3-D gradient echo. Each line is one readout of bipolar echoes along z, past the navigator's end."""
+    """Return a 3-D gradient echo.
+
+    Each line is one readout of bipolar echoes along z, past the navigator's end.
+    """
     spoiler = [blocks.lobe("z", _SCOUT_SPOILING_PER_M - ends_per_m, system, _SHARED)]
     pulse = blocks.hard_pulse(SCOUT_FLIP_DEG, system, _PULSE_S)
     most = math.floor(_SCOUT_S / lasts_s([pulse, prephaser, readout, spoiler]))
@@ -199,7 +206,7 @@ def _scout(
 def _echo_train(
     reach_per_m: float, covers_s: float, system: pp.Opts, bands: Sequence[Band]
 ) -> tuple[Block, float]:
-    """The readout, with an echo more than `covers_s` takes, and the kz at which it ends."""
+    """Return the readout, with an echo more than `covers_s` takes, and the kz at which it ends."""
     limits = blocks.limits_of(system)
     line = np.linspace([-reach_per_m], [reach_per_m], 400)
     passage = Traversal(line, limits, 1 / (_SCOUT_LENGTH_M * _SCOUT_DWELL_S), stop=True)
@@ -222,9 +229,10 @@ def _echo_train(
 
 
 def _lines(radius: float) -> Array:
-    """Phase-encoding steps within a circle, from the centre out, so that a scout cut short is only coarser.
+    """Return the phase-encoding steps within a circle, centre first.
 
-    Two of them come again and again, which shows whether the head has moved.
+    A scout that is cut short is then only coarser. Two of them come again and again, which shows whether the
+    head has moved.
     """
     steps = np.arange(-math.floor(radius), math.floor(radius) + 1)
     lines = np.stack(np.meshgrid(steps, steps), axis=-1).reshape(-1, 2)

@@ -18,12 +18,14 @@ _FILE = re.compile(r"(.*?\n\[BLOCKS\]\n)(.*?)\n(\n.*?)(\n\[SIGNATURE\]\n.*Hash )
 
 @dataclass(frozen=True, eq=False)
 class Program:
+    """A sequence as its distinct runs of blocks, and the order in which they are played."""
+
     system: pp.Opts
     definitions: dict[str, object]
     runs: list[list[Block]]
-    """In the order in which they are first played."""
+    """The distinct runs, in the order in which they are first played."""
     order: list[int]
-    """Indices of `runs`."""
+    """The index in `runs` of each run that is played."""
 
     @cached_property
     def duration_s(self) -> float:
@@ -31,7 +33,10 @@ class Program:
         return sum(durations_s[index] for index in self.order)
 
     def sequence(self, order: Iterable[int] | None = None) -> pp.Sequence:
-        """Of these runs, or of the whole: PyPulseq takes time and memory for every block."""
+        """Return these runs, or the whole, as PyPulseq's sequence.
+
+        That takes time and memory for every block.
+        """
         sequence = pp.Sequence(self.system, use_block_cache=False)
         for name, value in self.definitions.items():
             sequence.set_definition(name, value)
@@ -53,7 +58,7 @@ class Program:
     def write(
         self, path: Path, *, format_141: bool = False, advance: Callable[[], None] = lambda: None
     ) -> None:
-        """The bytes that PyPulseq writes for the whole sequence. Calls `advance` after each run.
+        """Write the bytes that PyPulseq would write for the whole sequence. Calls `advance` after each run.
 
         PyPulseq writes each run once. Its table of blocks is then written out, and signed again.
         """
@@ -84,7 +89,7 @@ class Program:
             file.write(f"{signature}{digest.hexdigest()}\n".encode())
 
     def _table(self, lines: list[str]) -> Iterator[str]:
-        """The lines of each run that is played, from those of each distinct one."""
+        """Give the lines of each run that is played, from those of each distinct one."""
         rows = [line[len(str(len(lines))) :] for line in lines]
         runs = [rows[start:end] for start, end in pairwise(accumulate(map(len, self.runs), initial=0))]
         width, first = len(str(sum(len(runs[index]) for index in self.order))), 1

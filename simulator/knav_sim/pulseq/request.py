@@ -15,12 +15,14 @@ VOLUME: dict[str, Any] = {"matrix": 26.4, "thickness_mm": 150.0, "flip_deg": 12.
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Request:
+    """The parameters of knav's own sequence, as `knav sequence` takes them."""
+
     navigator: Shape = "precessing"
     """The precessing circle comes with a scout, and the hemispheres without."""
     navigator_only: bool = False
     radius_per_m: float = 40.0
     navigator_samples: int | None = None
-    """Of each part. This and the next have a default for each shape."""
+    """The samples in each segment. This and the flip angle have a default for each shape."""
     navigator_flip_deg: float | None = None
     readout: Literal["slice", "volume"] = "slice"
     fov_mm: float = 240.0
@@ -32,30 +34,30 @@ class Request:
     spiral_samples: int | None = None
     thickness_mm: float = 10.3
     slices: int = 1
-    """They follow one navigator, within the TR."""
+    """The number of slices that follow one navigator, within the TR."""
     gap_mm: float = 0.0
     offset_mm: float = 0.0
-    """Of the middle of the slices, along z."""
+    """The position of the middle of the slices along z."""
     is_interleaved: bool = True
     flip_deg: float = 15.0
     tr_s: float = 0.06
     te_s: float = 0.03
-    """To the centre of k-space."""
+    """The echo time, to the centre of k-space."""
     b0_t: float = 3.0
-    """Sets the timing of the volume's water-selective pulse."""
+    """The field strength, which sets the timing of the volume's water-selective pulse."""
     repetitions: int = 500
     dummies: int | None = None
-    """By default as many as the signal needs to settle."""
+    """The number of dummy TRs. The default is as many as the signal needs to settle."""
     limits: Limits = field(default_factory=Limits)
     vendor: Vendor = "siemens"
     timing_s: dict[str, float] | None = None
-    """Rasters and dead times in place of the vendor's, by PyPulseq's names."""
+    """The rasters and dead times that replace the vendor's, by PyPulseq's names."""
     format_141: bool = False
     forbidden: tuple[Band, ...] = ()
 
     @property
     def positions_mm(self) -> list[float]:
-        """Of the slices, by their numbers."""
+        """The position of each slice along z, by its number."""
         step_mm = self.thickness_mm + self.gap_mm
         return [self.offset_mm + step_mm * (n - (self.slices - 1) / 2) for n in range(self.slices)]
 

@@ -21,6 +21,8 @@ DESIGN_TOLERANCE = 0.02  # of a designed spiral's duration
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class CurveReadout:
+    """A k-space curve in cycles/m, and the limits within which it is made into a readout."""
+
     curve: Array
     fov_mm: float
     limits: Limits
@@ -32,9 +34,12 @@ class CurveReadout:
     is_asked: bool
     """Whether the user chose that number."""
     ideal_s: float | None = None
-    """By default as long as the longest dwell time makes it."""
+    """The duration that is aimed at. The default is what the longest dwell time gives."""
     stops: bool = True
-    """Or is still at speed at its last sample, and ramps down after it, as a designed spiral does."""
+    """Whether it ends at rest.
+
+    A designed spiral is still at speed at its last sample, and ramps down after it.
+    """
 
     @property
     def overhead_s(self) -> float:
@@ -45,7 +50,7 @@ class CurveReadout:
 
     @cached_property
     def shortest_s(self) -> float:
-        """With the samples that are wanted."""
+        """The shortest duration with the samples that are wanted."""
         quickest = Traversal(self.curve, self.limits, stop=self.stops)
         needed = quickest.length * self.fov_mm / 1000 / (0.9 if self.stops else 0.999)
         if needed > self.wanted:
@@ -59,7 +64,7 @@ class CurveReadout:
         return float(brentq(self._spare_s, least_s, 1000 * least_s, (self.wanted,), xtol=1e-6)) + 2e-6
 
     def sampling(self, room_s: float, *, hurried: bool = False) -> tuple[int, float] | None:
-        """The number of samples and the dwell time, if any fit into the room."""
+        """Return the number of samples and the dwell time, if any fit into the room."""
         ideal_s = self.ideal_s or self.wanted * blocks.LONGEST_DWELL_S
         ideal_s = max(self.shortest_s, 0 if hurried else min(ideal_s, room_s))
         tolerance = adc.TOLERANCE if self.stops else DESIGN_TOLERANCE
@@ -86,6 +91,6 @@ class CurveReadout:
         return blocks.readout(k, samples, dwell_s, self.system)
 
     def _spare_s(self, duration_s: float, samples: int) -> float:
-        """What is left of a duration by the quickest passage that keeps to the Nyquist limit."""
+        """Return what is left of a duration by the quickest passage that keeps to the Nyquist limit."""
         top_speed = 1000 / self.fov_mm * samples / duration_s
         return duration_s - Traversal(self.curve, self.limits, top_speed, stop=self.stops).duration_s

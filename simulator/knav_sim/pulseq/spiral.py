@@ -22,9 +22,10 @@ _PULSE_S, _TIME_BANDWIDTH = 2e-3, 4
 def slice_blocks(
     request: Request, system: pp.Opts, navigator_s: float, others: Sequence[SimpleNamespace]
 ) -> list[Block]:
-    """The spiral lasts as long as it was designed to or, since that lowers the noise, as the TR allows.
+    """Return the blocks of a slice: its excitation, spiral and spoiler.
 
-    `others`: the sequence's other ADC events.
+    The spiral lasts as long as it was designed to or, since that lowers the noise, as the TR allows. `others`
+    are the sequence's other ADC events.
     """
     excitation, spiral = _excitation(request, system), _spiral(request, system, others)
     spoiler = blocks.spoiler("z", system, max(blocks.SPOILING_PER_M, 4000 / request.thickness_mm))
@@ -44,7 +45,7 @@ def slice_blocks(
 
 
 def moved(slice_: list[Block], offset_mm: float) -> list[Block]:
-    """Along z, by the frequency of its pulse, whose phase at its centre stays what it was."""
+    """Move a slice along z by the frequency of its pulse, whose phase at its centre stays what it was."""
     (pulse, select, *others), *rest = slice_
     hz = select.amplitude * offset_mm / 1000
     changes = {"freq_offset": hz, "phase_offset": -math.tau * hz * pulse.center}
@@ -52,7 +53,7 @@ def moved(slice_: list[Block], offset_mm: float) -> list[Block]:
 
 
 def _excitation(request: Request, system: pp.Opts) -> list[Block]:
-    """Up to the spiral's block."""
+    """Return the blocks from the slice's pulse up to its spiral."""
     limits, raster_s = request.limits, system.grad_raster_time
     strength = _TIME_BANDWIDTH / _PULSE_S / (request.thickness_mm / 1000)
     if strength > limits.speed:

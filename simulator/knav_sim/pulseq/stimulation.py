@@ -14,16 +14,19 @@ from knav.arrays import Array
 
 
 class Stimulation(NamedTuple):
-    """Peaks, in percent of the limit."""
+    """The peaks of stimulation, in percent of the limit."""
 
     as_written: float
-    """With the sequence's x, y and z on those of the gradient coil."""
+    """The peak with the sequence's x, y and z on those of the gradient coil."""
     turned: float
-    """With them in the worst of their six orders."""
+    """The peak with those axes in the worst of their six orders."""
 
 
 def stimulation(gradients_t_per_m: Array, raster_s: float, hardware: SimpleNamespace) -> Stimulation:
-    """`gradients_t_per_m`: (steps, 3), from rest. `hardware`: as PyPulseq's `safe_example_hw` gives it."""
+    """Return the peaks for gradients that start from rest, (steps, 3).
+
+    `hardware` is like `safe_example_hw()`.
+    """
     slews = np.diff(gradients_t_per_m, axis=0, prepend=0, append=0).T / raster_s
     x, y, z = (_response(slews, raster_s, coil) ** 2 for coil in (hardware.x, hardware.y, hardware.z))
     peaks = [100 * float(np.sqrt((x[i] + y[j] + z[k]).max())) for i, j, k in itertools.permutations(range(3))]

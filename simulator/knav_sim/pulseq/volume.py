@@ -33,9 +33,10 @@ _MOST_B1_HZ = 15e-6 * GAMMA_HZ_PER_T  # what body coils give
 def volume_blocks(
     request: Request, system: pp.Opts, navigator_s: float, others: Sequence[SimpleNamespace]
 ) -> list[Block]:
-    """The stack is as quick as the limits allow, since a longer one gathers more off-resonance.
+    """Return the blocks of a volume: its excitation, stack of spirals and spoiler.
 
-    `others`: the sequence's other ADC events.
+    The stack is as quick as the limits allow, since a longer one gathers more off-resonance. `others` are the
+    sequence's other ADC events.
     """
     stack, excitation = _stack(request, system, others), _excitation(request, system)
     samples, dwell_s = stack.sampling(math.inf, hurried=True) or (0, 0.0)
@@ -70,7 +71,10 @@ def volume_blocks(
 
 
 def stack_curve(radius_per_m: float, plane_step_per_m: float, turn_step_per_m: float) -> Array:
-    """From pole to pole of a sphere, (points, 3). Spirals run out and in by turns, the middle one out."""
+    """Return a stack of spirals from pole to pole of a sphere, (points, 3).
+
+    The spirals run out and in by turns, and the middle one runs out.
+    """
     half = int(radius_per_m / plane_step_per_m - 0.3)
     heights = plane_step_per_m * np.arange(-half, half + 1)
     radii = np.sqrt(radius_per_m**2 - heights**2)
@@ -119,7 +123,7 @@ def _stack(request: Request, system: pp.Opts, others: Sequence[SimpleNamespace])
 
 
 def _excitation(request: Request, system: pp.Opts) -> Block:
-    """A binomial pulse (Hore, J Magn Reson 1983) as one RF event, with its flyback gradient and rewinder.
+    """Return a binomial pulse (Hore, J Magn Reson 1983) with its flyback gradient and rewinder.
 
     Fat turns half a cycle between subpulses or, where they do not fit into that, an odd number of halves.
     """
@@ -140,7 +144,7 @@ def _excitation(request: Request, system: pp.Opts) -> Block:
 
 
 def _lobes(request: Request, steps: int, period: int, raster_s: float) -> tuple[Array, Array] | None:
-    """The gradient under a subpulse of so many raster steps, and its flyback, if they fit into the period."""
+    """Return the gradient under a subpulse of so many steps and its flyback, if they fit the period."""
     limits = request.limits.scaled(blocks.GENTLE_SHARE)
     strength = _TIME_BANDWIDTH / (steps * raster_s) / (request.thickness_mm / 1000)
     ramp = np.linspace(0, strength, 1 + math.ceil(strength / (limits.acceleration * raster_s)))[1:]

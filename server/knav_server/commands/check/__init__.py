@@ -77,6 +77,8 @@ def command(
 
 @dataclass
 class TrackedScan:
+    """What one pass over the phantom scan found, with one choice of axes and sign."""
+
     geometry: Pose | None = None
     poses: list[PoseResult] = field(default_factory=list)
     moves: list[MeasuredMove] = field(default_factory=list)
@@ -100,6 +102,7 @@ class TrackedScan:
 
 
 def track(path: Path, group: str | None, config: Config) -> TrackedScan:
+    """Track the navigators of a raw file, and measure the phantom's moves."""
     tracked = TrackedScan()
     with open_raw(path, group) as file, progress_bar("Tracking", file.count) as advance:
         scan = Scan(config, parse_header(file.xml), [], monitor=tracked.take)
@@ -115,7 +118,10 @@ def track(path: Path, group: str | None, config: Config) -> TrackedScan:
 
 
 def corrected(config: Config, turn: Array, is_conjugate: bool | None) -> Config:
-    """Conjugation reverses all three axes, and only fat tells it from reversed gradients."""
+    """Return the configuration with the axes and the sign that undo `turn`.
+
+    Conjugation reverses all three axes, and only fat tells it from reversed gradients.
+    """
     conjugate = bool((turn.sum(axis=1) < 0).all()) if is_conjugate is None else is_conjugate
     if not config.trajectory:
         conjugate = bool(turn.trace() < 0)

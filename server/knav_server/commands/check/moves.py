@@ -25,13 +25,17 @@ _SAME_WAY_DEG, _ASKEW_DEG = 45.0, 30.0
 
 
 class StatedMove(NamedTuple):
+    """A move as `--moves` names it."""
+
     direction: str
     size_mm: float | None
 
 
 class MeasuredMove(NamedTuple):
+    """A move as the poses show it, in patient coordinates."""
+
     time_s: float
-    """When it had ended."""
+    """The time at which it had ended."""
     shift_mm: Array
 
     def __str__(self) -> str:
@@ -39,6 +43,7 @@ class MeasuredMove(NamedTuple):
 
 
 def parse_moves(text: str) -> list[StatedMove]:
+    """Parse `--moves`. Raises InputError unless they span all three axes."""
     moves = []
     for word in text.split(","):
         found = re.fullmatch(r"\s*([a-z]+)\s*(?::\s*(\d{1,3}(?:\.\d+)?)\s*(?:mm)?\s*)?", word.lower())
@@ -58,7 +63,7 @@ def parse_moves(text: str) -> list[StatedMove]:
 
 
 def measure_moves(poses: Sequence[PoseResult], centre_mm: Array) -> list[MeasuredMove]:
-    """The shifts of a point between the places where it rests. A pause does not end a move."""
+    """Return the shifts of a point between the places where it rests. A pause does not end a move."""
     rests = _rests([each for each in poses if each.status != "rejected"], centre_mm)
     moves: list[MeasuredMove] = []
     start_mm = rests[0][1] if rests else centre_mm
@@ -85,9 +90,9 @@ def _rests(poses: Sequence[PoseResult], centre_mm: Array) -> list[tuple[float, A
 
 
 def matching_axes(stated: Sequence[StatedMove], measured: Sequence[MeasuredMove], geometry: Array) -> Array:
-    """The signed permutation of read, phase and slice that turns the measured moves into the stated ones.
+    """Return the signed permutation of read, phase and slice that makes the moves the stated ones.
 
-    `geometry`: the three directions, as columns.
+    `geometry` has the three directions as columns.
     """
     seen = "; ".join(map(str, measured))
     if len(measured) != len(stated):

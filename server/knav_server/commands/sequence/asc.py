@@ -25,13 +25,16 @@ _MOST_BYTES, _MOST_FILES = 1 << 24, 32
 
 @dataclass(frozen=True, eq=False)
 class GradientHardware:
+    """A scanner's gradient coil: its models of stimulation, and its acoustic resonances."""
+
     name: str
     models: dict[str, SimpleNamespace]
-    """SAFE parameters as PyPulseq has them, by what is stimulated: `Nerve`, and perhaps `Cardiac`."""
+    """The SAFE parameters as PyPulseq has them, by what is stimulated: `Nerve`, and perhaps `Cardiac`."""
     resonances: tuple[Band, ...]
 
 
 def read_asc(path: Path) -> GradientHardware:
+    """Read a gradient system's file, with those that belong to it. Raises InputError."""
     values = _values(path)
 
     def number(key: str, *, may_be_zero: bool = False) -> float:
@@ -81,7 +84,7 @@ def read_asc(path: Path) -> GradientHardware:
 
 
 def _values(path: Path) -> dict[str, str]:
-    """Of the file, of those that it includes, and of the safety file that goes with it by name."""
+    """Return the keys and values of a file, of those that it includes, and of the safety file of its name."""
     safety = path.with_name(f"{path.stem}_GSWD_SAFETY{path.suffix}") if path.name else path
     files, values = [path, *[safety] * safety.is_file()], dict[str, str]()
     for file in files:

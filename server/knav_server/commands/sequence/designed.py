@@ -17,6 +17,8 @@ log = logging.getLogger("knav")
 
 @dataclass(frozen=True, eq=False)
 class DesignedSpiral:
+    """A spiral's curve, (samples, 2) in cycles/m, and what it was designed for if that is known."""
+
     k_per_m: Array
     duration_s: float | None = None
     fov_mm: float | None = None
@@ -24,7 +26,7 @@ class DesignedSpiral:
 
 
 class _DesignSidecar(BaseModel, allow_inf_nan=False):
-    """Those of `design.json` that the sequence takes."""
+    """The keys of `design.json` that the sequence takes."""
 
     format_version: int = Field(le=FORMAT_VERSION)
     region: str
@@ -36,7 +38,7 @@ class _DesignSidecar(BaseModel, allow_inf_nan=False):
 
 
 def load_designed(path: Path) -> DesignedSpiral:
-    """The curve, with the figures of the `design.json` beside it if that describes it."""
+    """Return the curve, with the figures of the `design.json` beside it if that describes it."""
     k, beside = _curve(path), path.with_name("design.json")
     if not beside.exists():
         log.info(

@@ -81,7 +81,7 @@ def write_hosted(
 
 
 def _built(host: Host, request: Request, gradient: float | None, slew: float | None) -> BuiltSequence:
-    """The scout and the navigator, for the host's hardware."""
+    """Return the scout and the navigator, for the host's hardware."""
     usual, peaks = Limits(), host.peaks
     limits = Limits(
         gradient or min(max(peaks.gradient_mt_per_m, _WEAKEST.gradient_mt_per_m), usual.gradient_mt_per_m),
@@ -104,7 +104,10 @@ def _built(host: Host, request: Request, gradient: float | None, slew: float | N
 
 
 def _check_readouts(host: Timeline, navigated: Timeline) -> None:
-    """Older formats do not say what each pulse is for, and navigators may change how that is guessed."""
+    """Refuse a host whose readouts would be read differently with navigators.
+
+    Older formats do not say what each pulse is for, and navigators may change how that is inferred.
+    """
     for before, after in zip(
         (event for event in host.events if event.kind == "imaging"),
         [*(event for event in navigated.events if event.kind == "imaging"), None],

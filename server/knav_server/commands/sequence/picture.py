@@ -19,7 +19,7 @@ _ROWS = {"navigators": "C3", "scout": "C2", "host's readouts": "C0", "host's pul
 
 
 def draw(path: Path, built: BuiltSequence) -> tuple[float, float]:
-    """One TR. Gives its largest gradient and slew rate, in mT/m and T/m/s."""
+    """Plot one TR. Return its largest gradient and slew rate, in mT/m and T/m/s."""
     raster_s, parts = built.system.grad_raster_time, built.parts
     gradients = np.vstack([gradients_t_per_m(part, built.system) for part in parts])
     slews = np.linalg.norm(np.diff(gradients, axis=0, prepend=0), axis=1) / raster_s
@@ -52,7 +52,7 @@ def draw(path: Path, built: BuiltSequence) -> tuple[float, float]:
 
 
 def draw_places(path: Path, timeline: Timeline, host_start_s: float) -> None:
-    """Where the navigators are in a host: in the whole scan, in its middle, and the gradients around one."""
+    """Plot where the navigators are in a host, at three scales of time."""
     shots, events = timeline.shots, timeline.events
     navigators = [event.shot for event in events if event.kind == "navigator" and event.shot]
     pulses_s = {

@@ -21,12 +21,18 @@ _LEAST_SHARE, _STEP = 0.05, 0.03  # of the gradient limits
 
 @dataclass(frozen=True)
 class Safety:
+    """The gradient hardware whose stimulation limit a sequence keeps to, and by how much."""
+
     hardware: GradientHardware | None = None
     most_percent: float | None = None
-    """By default `MOST_PERCENT` of a site's limit. On the example, stimulation is then only reported."""
+    """The default is `MOST_PERCENT` of the hardware's limit.
+
+    Without hardware, stimulation is only reported.
+    """
 
 
 def parse_bands(texts: list[str]) -> tuple[Band, ...]:
+    """Parse the values of `--forbidden-hz`. Raises InputError."""
     bands = []
     for text in (part for each in texts for part in each.split(",")):
         found = re.fullmatch(r"\s*(\d+\.?\d*)\s*[-:]\s*(\d+\.?\d*)\s*", text)
@@ -41,7 +47,7 @@ def parse_bands(texts: list[str]) -> tuple[Band, ...]:
 def within_limit(
     built: BuiltSequence, safety: Safety, notices: list[str]
 ) -> tuple[BuiltSequence, dict[str, str]]:
-    """The sequence, with weaker gradients if it stimulates too much, and the summary's lines on that."""
+    """Return the sequence, with weaker gradients if it stimulates too much, and lines for the summary."""
     hardware, request = safety.hardware or _EXAMPLE, built.request
     most = safety.most_percent or (MOST_PERCENT if safety.hardware else float("inf"))
     peaks, share = _peaks(built, hardware), 1.0
@@ -78,7 +84,7 @@ def within_limit(
 
 
 def beside_host(navigated: Timeline, raster_s: float, safety: Safety, notices: list[str]) -> dict[str, str]:
-    """The summary's line on stimulation where a navigator's gradients and the host's follow each other."""
+    """Return the summary's line on stimulation by a navigator's and the host's gradients together."""
     hardware = safety.hardware or _EXAMPLE
     worst = max(
         stimulation(gradients, raster_s, model).turned
@@ -91,7 +97,10 @@ def beside_host(navigated: Timeline, raster_s: float, safety: Safety, notices: l
 
 
 def acoustics(built: BuiltSequence, notices: list[str]) -> dict[str, str]:
-    """The summary's lines. The scout and the precessing navigator avoid the bands; other readouts sweep."""
+    """Return the summary's lines.
+
+    The scout and the precessing navigator avoid the bands; other readouts sweep.
+    """
     bands, system = built.request.forbidden, built.system
     peaks, shares = [], []
     for name, block in built.readouts.items():

@@ -49,9 +49,10 @@ def write_sequence(
     roi: "RoiSettings | None" = None,
     quiet: bool = True,
 ) -> dict[str, str]:
-    """With `may_fall_back`, a request that only the hemispheres can meet gets them, with a notice.
+    """Write the sequence, its configuration and its plot, and return a summary by title.
 
-    `roi` is what the spiral was designed for. If `quiet`, there is no progress bar.
+    With `may_fall_back`, a request that only the hemispheres can meet gets them, with a notice. `roi` is what
+    the spiral was designed for. If `quiet`, there is no progress bar.
     """
     paths, notices = new_paths(out), list[str]()
     built = _built(replace(request, format_141=True) if format_141 else request, may_fall_back, notices)
@@ -78,7 +79,7 @@ def write_sequence(
 
 
 def new_paths(out: Path) -> list[Path]:
-    """Of the sequence, its configuration and its plot. Raises InputError if one exists."""
+    """Return the paths of the sequence, its configuration and its plot. Raises InputError if one exists."""
     if out.suffix != ".seq":
         raise InputError(f"{out}: must end in .seq")
     paths = [out, out.with_suffix(".toml"), out.with_suffix(".png")]
@@ -89,7 +90,7 @@ def new_paths(out: Path) -> list[Path]:
 
 
 def configuration_for(name: str) -> str:
-    """The tables that give poses from bare raw data of the sequence of this name."""
+    """Return the tables that give poses from bare raw data of the sequence of this name."""
     return _CONFIGURATION.format(name=name, quoted=json.dumps(name, ensure_ascii=False))
 
 
@@ -111,7 +112,7 @@ def _built(request: Request, may_fall_back: bool, notices: list[str]) -> BuiltSe
 
 
 def departures(built: BuiltSequence) -> list[str]:
-    """Where the readouts are not what was asked for."""
+    """Return a notice for each readout that is not what was asked for."""
     request, notices = built.request, []
     for name, wanted in (("navigator", request.navigator_samples), ("spiral", request.spiral_samples)):
         if wanted and name in built.readouts and (played := built.readouts[name][0].num_samples) != wanted:
@@ -149,7 +150,7 @@ def _configuration(built: BuiltSequence, name: str, roi: "RoiSettings | None") -
 
 
 def _keys(table: dict[str, object]) -> str:
-    """Numbers, text and lists of them are the same in TOML as in JSON."""
+    """Return a table's lines of TOML, in which numbers, text and lists of them are the same as in JSON."""
     return "".join(f"{key} = {json.dumps(value, ensure_ascii=False)}\n" for key, value in table.items())
 
 

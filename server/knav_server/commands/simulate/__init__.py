@@ -304,7 +304,7 @@ def _radial_dsi() -> DiffusionProtocol:
 
 
 def _placed(usual: Array, centre_mm: Sequence[float] | None, rotation_deg: Sequence[float] | None) -> Array:
-    """The field of view's geometry, with what the options change."""
+    """Return the field of view's geometry, with what the options change."""
     if centre_mm and not math.hypot(*centre_mm) <= _FARTHEST_MM:
         raise InputError(f"--fov-center-mm must be within {_FARTHEST_MM} mm of the isocentre")
     if rotation_deg and not math.hypot(*rotation_deg) <= 360:

@@ -24,22 +24,27 @@ from knav_sim.task import Response
 _TODAY = frame((7, -4, 5), (3, -5, 4))
 """How the head lies, beside the way it did for its T1."""
 _LABELS = {1: (38, 10, 48), 2: (-38, 10, 48), 3: (0, 62, 20)}
-"""Of the practice atlas: left motor, right motor and visual, each a ball in the built-in head."""
+"""The centres of the practice atlas's balls in the built-in head: left motor, right motor and visual."""
 _LABEL_MM, _ORIGIN_MM = 12, (4, 22, 16)
 
 
 @dataclass(frozen=True, eq=False)
 class Rehearsal:
+    """The simulated subject for a dry run of a study: a head, and the regions that respond in it."""
+
     head: Head
     responses: list[Response]
     slice_frame: Array
-    """Axial, through the first of them."""
+    """The geometry of an axial slice through the first responding region."""
     anatomy_to_scanner: Array | None
-    """From RAS to RAS."""
+    """The transform from the T1's RAS coordinates to the scanner's."""
 
     @classmethod
     def of(cls, config: Config, responding: Sequence[str], head: Head) -> "Rehearsal":
-        """`head` serves without an `[anatomy]` table. By default the first region responds."""
+        """Make a study's subject.
+
+        `head` serves without an `[anatomy]` table. By default the first region responds.
+        """
         if not config.roi:
             raise InputError("--rehearse needs a configuration with [[roi.regions]]")
         to_scanner = np.eye(4)
@@ -68,7 +73,7 @@ def _response(name: str, mask: Volume) -> Response:
 
 
 def save_subject(folder: Path) -> dict[str, str]:
-    """The built-in head as a T1 from another day, with an atlas on the same grid."""
+    """Write the built-in head as a T1 from another day, with an atlas on the same grid. Return a summary."""
     paths, head = [folder / "T1.nii.gz", folder / "atlas.nii.gz"], heads.builtin_head()
     if taken := [path for path in paths if path.exists()]:
         raise InputError(f"{taken[0]}: exists already")

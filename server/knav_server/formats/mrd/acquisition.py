@@ -8,21 +8,23 @@ from knav.errors import InputError
 from knav_server.formats.mrd import ismrmrd
 
 MOST_BYTES = 1 << 27
-"""Of one message."""
+"""The limit on the size of one message."""
 _MOST_COILS = 1024
 _MOST_DIMENSIONS = 64
 
 
 @dataclass(frozen=True, eq=False)
 class Acquisition:
+    """One readout with its MRD header, as it was sent or stored."""
+
     head: ismrmrd.AcquisitionHeader
     trajectory: Array
-    """Float32, (samples, dimensions)."""
+    """The trajectory as float32, (samples, dimensions)."""
     data: Array
-    """Complex64, (coils, samples)."""
+    """The samples as complex64, (coils, samples)."""
 
     def pieces(self) -> tuple[bytes, bytes, bytes]:
-        """Its message, without the id."""
+        """Return the bytes of its MRD message, without the id."""
         return bytes(self.head), self.trajectory.tobytes(), self.data.tobytes()
 
 

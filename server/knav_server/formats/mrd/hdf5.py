@@ -97,7 +97,7 @@ class Hdf5File:
     def with_waveforms(
         self, items: Iterator[Acquisition | RawImage]
     ) -> Iterator[Acquisition | RawImage | RawWaveform]:
-        """Each before the acquisition that it names; without counters, before the first that is later."""
+        """Put each waveform before the acquisition that it names, or else before the first later one."""
         waveforms = self._read_waveforms()
         waiting = next(waveforms, None)
         for item in items:
@@ -215,7 +215,7 @@ def _floats(column: Array) -> list[Array]:
 
 
 def _copy_by_name(source: Array, target: Array) -> None:
-    """Writers pad and order the fields of a record as they like."""
+    """Copy records field by field, since writers pad and order the fields as they like."""
     for name in set(source.dtype.names or ()) & set(target.dtype.names or ()):
         if target[name].dtype.names:
             _copy_by_name(source[name], target[name])

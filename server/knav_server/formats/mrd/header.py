@@ -35,6 +35,7 @@ def parse_header(xml: bytes | str) -> Header:
 
 
 def text_at(element: ElementTree.Element, path: str) -> str:
+    """Return the text at a path of names in any namespace, which is empty if there is none."""
     return (element.findtext("/".join("{*}" + name for name in path.split("/"))) or "").strip()
 
 
@@ -50,7 +51,10 @@ def _table_mm(root: ElementTree.Element, axis: str) -> float:
 
 
 def _tesla(root: ElementTree.Element) -> float | None:
-    """The frequency comes first, since the field strength is nominal. A value no scanner has is left out."""
+    """Return B0 from the frequency or else from the nominal field strength.
+
+    A value that no scanner has is ignored.
+    """
     for name, per_tesla in (
         ("H1resonanceFrequency_Hz", 1e6 * HZ_PER_PPM_TESLA),
         ("systemFieldStrength_T", 1),
@@ -62,6 +66,10 @@ def _tesla(root: ElementTree.Element) -> float | None:
 
 
 def number_at(space: ElementTree.Element, path: str) -> float | None:
+    """Return the number at a path within an encoding space, if there is one.
+
+    Raises InputError for a bad one.
+    """
     text = text_at(space, path)
     try:
         value = float(text) if text else None

@@ -18,13 +18,15 @@ PIXEL_TYPES = {
 
 @dataclass(frozen=True, eq=False)
 class RawImage:
+    """One image with its MRD header and the XML of its meta attributes."""
+
     head: ismrmrd.ImageHeader
     meta: str
     pixels: Array
-    """(channels, slices, phase, read)."""
+    """The pixels, (channels, slices, phase, read)."""
 
     def numbers(self, counts: dict[str, int]) -> dict[str, Array]:
-        """Those of the named meta attributes that it has, each of which must hold its count of numbers."""
+        """Return those of the named meta attributes that it has. Each must hold its count of numbers."""
         if not any(name in self.meta for name in counts):
             return {}
         try:
@@ -44,6 +46,6 @@ class RawImage:
         return found
 
     def pieces(self) -> tuple[bytes, bytes, bytes, bytes]:
-        """Its message, without the id."""
+        """Return the bytes of its MRD message, without the id."""
         meta = self.meta.encode()
         return bytes(self.head), len(meta).to_bytes(8, "little"), meta, self.pixels.tobytes()

@@ -12,7 +12,7 @@ from knav_server.formats.mrd.markup import parse_xml
 
 RAMP_TIMES = ("rampUpTime", "flatTopTime", "rampDownTime", "acqDelayTime")
 EPI, UNDESCRIBED = "ConventionalEPI", "NotInProtocol"
-"""Identifiers of a `trajectoryDescription`. The second is of `.dat` files that only look Cartesian."""
+"""These identify a `trajectoryDescription`. The second is for `.dat` files that only look Cartesian."""
 MOST_COLUMNS = 4096
 _MULTIBAND = re.compile(r"(multi_?band|mb_?|sms_?|slice_?accel[a-z]*)_?factor$", re.IGNORECASE)
 _GUESSED = (
@@ -22,7 +22,10 @@ _GUESSED = (
 
 
 def line_spaces(header: Header) -> dict[int, LineSpace | str]:
-    """By index, for those that are read in lines; in place of one whose lines cannot be used, why not."""
+    """Return the encoding spaces that are read in lines, by index.
+
+    One that cannot be used gives the reason.
+    """
     spaces: dict[int, LineSpace | str] = {}
     root = parse_xml(header.xml) if header.xml else Element("")
     for index, element in enumerate(root.findall("{*}encoding")):
@@ -115,7 +118,7 @@ def _parameters(parent: Element | None) -> dict[str, float]:
 
 
 def _value(text: str | None) -> float:
-    """0 for what is no count or time: converters leave empty what the protocol lacks."""
+    """Return a count or a time, or 0 for anything else: converters leave empty what the protocol lacks."""
     try:
         value = float(text or 0)
     except ValueError:

@@ -16,7 +16,10 @@ RECORDING_MARK = "knav recording, format version "
 
 
 class StreamFile:
-    """A dump of a client's messages. One that was cut short gives what it holds, with a notice."""
+    """A `RawFile` for a dump of a client's messages.
+
+    One that was cut short gives what it holds, with a notice.
+    """
 
     count: int | None = None
 
@@ -40,7 +43,7 @@ class StreamFile:
         return (message for message in self.messages() if isinstance(message, Acquisition | RawImage))
 
     def messages(self) -> Iterator[Message]:
-        """Those after the header."""
+        """Give the messages after the header."""
         try:
             for message in self.reader:
                 if isinstance(message, Text) and message.id == Id.HEADER:

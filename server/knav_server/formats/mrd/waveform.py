@@ -10,11 +10,13 @@ LAYOUT = struct.Struct("<H6xQIIIHHfH2x")
 
 
 class WaveformHead(NamedTuple):
+    """The fields of MRD's waveform header."""
+
     version: int
     flags: int
     measurement_uid: int
     scan_counter: int
-    """That of the acquisition after it."""
+    """The `scan_counter` of the acquisition after it."""
     time_stamp: int
     number_of_samples: int
     channels: int
@@ -24,10 +26,12 @@ class WaveformHead(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class RawWaveform:
+    """One packet of physiological samples with its MRD header."""
+
     head: WaveformHead
     data: Array
-    """Uint32, (channels, samples)."""
+    """The samples as uint32, (channels, samples)."""
 
     def pieces(self) -> tuple[bytes, bytes]:
-        """Its message, without the id."""
+        """Return the bytes of its MRD message, without the id."""
         return LAYOUT.pack(*self.head), self.data.tobytes()

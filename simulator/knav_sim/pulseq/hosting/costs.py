@@ -19,12 +19,12 @@ _MOST_CHECKED = 40
 
 
 def own_shots(timeline: Timeline) -> set[Shot]:
-    """Those whose excitation is a navigator's."""
+    """Return the shots whose excitation is a navigator's."""
     return {event.shot for event in timeline.events if event.kind == "navigator" and event.shot}
 
 
 def rf_energy(timeline: Timeline, until_s: float = math.inf) -> float:
-    """The integral of |B1|² over the pulses that begin before a time, in µT² s."""
+    """Return the integral of |B1|² over the pulses that begin before a time, in µT² s."""
     energy = cache(lambda pulse: float(np.trapezoid(np.abs(pulse.b1_hz) ** 2, pulse.since_s)))
     pulses = (
         block.pulse
@@ -36,7 +36,7 @@ def rf_energy(timeline: Timeline, until_s: float = math.inf) -> float:
 
 
 def signal_changes(host: Timeline, navigated: Timeline) -> Array:
-    """The change of grey matter's signal in each of the host's shots of one slice, over its mean size.
+    """Return the change of grey matter's signal in each of the host's shots of one slice, over its mean size.
 
     Spoiling is taken as ideal, and every flip angle as nominal.
     """
@@ -48,7 +48,7 @@ def signal_changes(host: Timeline, navigated: Timeline) -> Array:
 
 
 def _excited(timeline: Timeline, place_m: Array) -> Iterator[float]:
-    """The longitudinal magnetisation of a spin at each of the host's excitations that is read."""
+    """Give the longitudinal magnetisation of a spin at each of the host's excitations that is read."""
     read = {event.shot for event in timeline.events if event.kind in ("imaging", "other")}
     read -= own_shots(timeline)
     flips: dict[object, float] = {}

@@ -46,9 +46,9 @@ class _Span:
     end: int
     pulse: Pulse
     lasts_s: float
-    """From this pulse's centre to the next one's; infinity for the last."""
+    """The time from this pulse's centre to the next one's, which is infinity for the last."""
     read_s: float | None
-    """From the start of the span to the end of the last block that reads its signal."""
+    """The time from the start of the span to the end of the last block that reads its signal."""
 
     @property
     def form(self) -> object:
@@ -57,6 +57,8 @@ class _Span:
 
 
 class Gaps:
+    """Finds all the gaps of a host, by following its signal from each RF pulse to the next."""
+
     def __init__(self, host: Host) -> None:
         self._host, self.all = host, list[Gap]()
         self.pose_changes = set[int]()
@@ -97,7 +99,7 @@ class Gaps:
     def _free_s(
         self, span: _Span, following: _Span | None, origin: Array, read_s: dict[object, float]
     ) -> float | None:
-        """From when on in a span its signal is no longer needed, if it ever is not."""
+        """Return the time in a span from which its signal is no longer needed, or None if it always is."""
         free_s = read_s.get(span.form) if span.read_s is None else span.read_s
         if not following:
             return free_s or 0.0
@@ -113,7 +115,7 @@ class Gaps:
         return free_s
 
     def _within(self, span: _Span, following: _Span | None, origin: Array, free_s: float) -> Iterator[Gap]:
-        """The longest gap of a span, and of equals the last."""
+        """Give the longest gap of a span, if it has any, and of equals the last."""
         host, gaps = self._host, []
         excited_s, first = host.starts_s[span.first], span.first
         for end in range(span.first + 1, span.end + 1):

@@ -20,7 +20,10 @@ _RAPID_S = 0.05  # a TR that is well under the brain's T2
 
 
 class Host:
-    """Raises InputError if knav cannot read the file, or has been there before."""
+    """A lab's own sequence, into which navigators are to go.
+
+    Raises InputError if knav cannot read the file, or it has navigators already.
+    """
 
     def __init__(self, content: bytes) -> None:
         self.editor = editor = Editor(content)
@@ -33,7 +36,7 @@ class Host:
             for row, block in zip(editor.rows, self.blocks, strict=True)
         ]
         self.starts_s = np.cumsum([0.0, *(block.duration_s for block in self.blocks)])
-        """Of each block, and then the end of the last."""
+        """The start of each block, and then the end of the last."""
         self.moments_per_m = np.cumsum([np.zeros(3), *(block.area_per_m for block in self.blocks)], axis=0)
         """The integral of the gradients up to those times."""
         self._distinct = set(self.blocks)
@@ -92,7 +95,7 @@ class Host:
         return len(pulses) > 2 and bool(np.mean(is_rapid) > 0.5 > np.mean(is_cycled))
 
     def number(self, definition: str) -> float | None:
-        """A definition's value, if it is one positive number."""
+        """Return a definition's value, if it is one positive number."""
         try:
             (value,) = map(float, self.editor.tables.definitions.get(definition, ()))
         except ValueError:
@@ -100,18 +103,18 @@ class Host:
         return value if 0 < value < math.inf else None
 
     def busy_s(self, index: int) -> float:
-        """How much of a block its events take. The rest is idle."""
+        """Return how much of a block its events take. The rest is idle."""
         return self._busy_s(self.blocks[index], self.rows[index].link)
 
     def is_at_rest(self, index: int) -> bool:
-        """Whether the gradients are off where a block begins."""
+        """Return whether the gradients are off where a block begins."""
         before, after = self.blocks[index - 1 : index], self.blocks[index : index + 1]
         values = [block.ends_at(axis) for block in before for axis in range(3)]
         values += [g.hz_per_m[0] for block in after for g in block.gradients if g and g.times_s[0] < 1e-9]
         return all(abs(value) < _ROUNDING_HZ_PER_M for value in values)
 
     def moments_at(self, index: int, times_s: Array) -> Array:
-        """The integral of the gradients up to times within a block, (times, 3)."""
+        """Return the integral of the gradients up to times within a block, (times, 3)."""
         return np.asarray(self.moments_per_m[index] + self.blocks[index].moments_per_m(times_s))
 
     def _events_end_s(self, block: Block, link: int) -> float:

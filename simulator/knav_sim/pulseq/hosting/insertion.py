@@ -22,21 +22,26 @@ from knav_sim.pulseq.program import Program
 
 INTERVAL_S = 0.25
 FLIP_DEG = 6.0
-"""Of the navigator. It is higher than in knav's own sequence, as a host leaves less magnetisation."""
+"""The navigator's flip angle.
+
+It is higher than in knav's own sequence, as a host leaves less magnetisation.
+"""
 _LONGEST_WAIT_S = 5.0
 """A host has no room if its readouts would go without a new pose for longer."""
 _LONG_WAIT_S = 2.0
-"""Beyond it, unless a rate was asked for, lengthening is offered."""
+"""Lengthening is offered if readouts would wait longer for a pose, unless a rate was asked for."""
 _SPOILERS_PER_M = blocks.SPOILING_PER_M * 2.0 ** np.arange(4)
 
 
 @dataclass(frozen=True, eq=False)
 class InsertionPlan:
+    """The navigator for a host, and the gaps in which it is played."""
+
     navigator: list[Block]
-    """With any crusher before it, and its spoiler."""
+    """The navigator's blocks, with any crusher before it and its spoiler."""
     places: list[FilledGap]
     longest_wait_s: float
-    """From a navigator to the last readout that takes its pose."""
+    """The longest time from a navigator to the last readout that takes its pose."""
     notices: tuple[str, ...] = ()
 
     @property
@@ -45,7 +50,7 @@ class InsertionPlan:
 
     @property
     def lengthening(self) -> str:
-        """In words."""
+        """A phrase that says by how much the host is lengthened."""
         stretches_s = [place.stretch_s for place in self.places if place.stretch_s]
         most = "" if np.ptp(stretches_s) < 1e-9 else "up to "
         return (
@@ -55,12 +60,15 @@ class InsertionPlan:
 
 
 class Insertion:
-    """Raises InputError if the host has no room, or a navigator would ruin it."""
+    """Plans the navigators for a host, and writes the two as one file.
+
+    Raises InputError if the host has no room, or a navigator would ruin it.
+    """
 
     def __init__(
         self, host: Host, built: BuiltSequence, interval_s: float | None, *, may_stretch: bool
     ) -> None:
-        """`built`: the scout and the navigator. Without an interval, `INTERVAL_S` is only aimed at."""
+        """`built` has the scout and the navigator. Without an interval, `INTERVAL_S` is only aimed at."""
         self._host, self._built, self._gaps = host, built, Gaps(host)
         self._interval_s = interval_s or INTERVAL_S
         reads = [event for event in host.timeline.events if event.kind != "noise"]
@@ -69,7 +77,7 @@ class Insertion:
         self.plan = self._chosen(is_rate_given=interval_s is not None, may_stretch=may_stretch)
 
     def content(self) -> bytes:
-        """The new Pulseq file."""
+        """Return the new Pulseq file."""
         host, navigators = self._host, itertools.cycle(self._navigators())
         before = Preamble(self._built, find_saturation(host, self._built.system), self._imported)
         hosted_s = [place.gap.start_s + s for place in self.plan.places for s in place.offsets_s]
@@ -117,16 +125,19 @@ class Insertion:
         return replace(plan, notices=(*plan.notices, f"{wait}; {cure}"))
 
     def _serves(self, plan: InsertionPlan) -> bool:
-        """A navigator after the last readout counts, since a scanner may repeat a short host."""
+        """Return whether poses come often enough.
+
+        One after the last readout counts, as a short host may be repeated.
+        """
         has_later = self._is_single_shot or any(place.gap.end_s > self._reads_s[0] for place in plan.places)
         return has_later and plan.longest_wait_s < max(_LONGEST_WAIT_S, 2 * self._interval_s)
 
     def _has_any(self, plan: InsertionPlan) -> bool:
-        """Whether a navigator comes between the host's readouts."""
+        """Return whether a navigator comes between the host's readouts."""
         return any(self._reads_s[0] < place.gap.end_s <= self._reads_s[-1] for place in plan.places)
 
     def _planned(self, *, may_stretch: bool, is_frugal: bool = False) -> InsertionPlan:
-        """With the shortest spoiler that is enough, and a crusher if the host leaves a signal."""
+        """Plan with the shortest spoiler that is enough, and with a crusher if the host leaves a signal."""
         system, (*core, _) = self._built.system, self._built.navigator[0]
 
         def placed(navigator: list[Block]) -> list[FilledGap]:
@@ -159,7 +170,7 @@ class Insertion:
         return self._host.editor.imported(Program(self._built.system, {}, [plain], [0]).sequence())
 
     def _navigators(self) -> list[list[PlannedBlock]]:
-        """One for each phase of the RF spoiling."""
+        """Return a navigator's blocks for each phase of the RF spoiling."""
         navigator = self.plan.navigator
         count = min(blocks.SPOILING_PERIOD, REFERENCES + sum(len(p.offsets_s) for p in self.plan.places))
         phases_rad = map(blocks.spoiling_phase_rad, range(count))
@@ -176,7 +187,7 @@ class Insertion:
         return PlannedBlock(row or self._host.rows[index], "host", labels, may_follow)
 
     def _filled(self, place: FilledGap, navigators: Iterator[list[PlannedBlock]]) -> Iterator[PlannedBlock]:
-        """A gap's blocks, less the time that its navigators take, with those among them."""
+        """Give a gap's blocks, less the time that its navigators take, with those among them."""
         host, gap, length_s = self._host, place.gap, lasts_s(self.plan.navigator)
         begins_s = [gap.start_s + offset_s for offset_s in place.offsets_s]
         taken_until_s = 0.0

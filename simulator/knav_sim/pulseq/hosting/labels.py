@@ -11,7 +11,7 @@ from knav.pulseq.waveforms import Label
 Part = Literal["noise", "scout", "pause", "navigator", "host"]
 _OWN = {"noise": "NOISE", "scout": "REF", "navigator": "NAV"}
 _CLEARED = ("NAV", "REF", "IMA", "NOISE", "REV", "SMS", "OFF", "NOROT", "NOPOS", "NOSCL", "PMC")
-"""Flags of the host that would change what knav's blocks mean."""
+"""The host's flags that would change what knav's blocks mean."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -21,15 +21,15 @@ class PlannedBlock:
     row: BlockRow
     part: Part
     labels: tuple[Label, ...] = ()
-    """The host's own."""
+    """The labels that the host itself sets in it."""
     may_follow: bool = False
     """Whether the scanner may take a new pose before it."""
     begins_segment: bool = False
-    """For GE's interpreter: whether it is the first block of a scout line or the like."""
+    """Whether it begins a segment for GE's interpreter, such as a scout line."""
 
 
 def labelled(editor: Editor, entries: Sequence[PlannedBlock], preamble: int) -> Iterator[BlockRow]:
-    """`preamble`: the number of blocks before the host's first."""
+    """Give the blocks with their labels set. `preamble` is the number of blocks before the host's first."""
     segments = _segments(entries) if "TRID" in editor.host_labels else {}
     own_pmc = "PMC" not in editor.host_labels
     host, played = dict[str, int](), dict[str, int]()
@@ -54,9 +54,10 @@ def labelled(editor: Editor, entries: Sequence[PlannedBlock], preamble: int) -> 
 
 
 def _segments(entries: Sequence[PlannedBlock]) -> dict[int, int]:
-    """The TRID of each segment's first block. GE's interpreter wants the same blocks wherever a TRID recurs.
+    """Return the TRID of each segment's first block.
 
-    So each way in which navigators have changed one of the host's segments gets a number of its own.
+    GE's interpreter wants the same blocks wherever a TRID recurs. So each way in which navigators have
+    changed one of the host's segments gets a number of its own.
     """
     given = {n: value for n, entry in enumerate(entries) for name, value, _ in entry.labels if name == "TRID"}
     starts = sorted({*given, *(n for n, entry in enumerate(entries) if entry.begins_segment)})

@@ -14,9 +14,11 @@ _PERIODIC_SHARE, _MOST_TRIES = 0.9, 2000
 
 @dataclass(frozen=True, eq=False)
 class FilledGap:
+    """A gap of the host, and the navigators that it gets."""
+
     gap: Gap
     offsets_s: list[float]
-    """Of its navigators, from its start."""
+    """The start of each navigator, from that of the gap."""
     stretch_s: float
     """What is added to it."""
 
@@ -24,7 +26,7 @@ class FilledGap:
 def choose_places(
     gaps: Sequence[Gap], navigator_s: float, interval_s: float, raster_s: float, *, may_stretch: bool
 ) -> list[FilledGap]:
-    """About one navigator in each interval, at the same points of every TR, so that their contrasts recur.
+    """Place about one navigator in each interval, at the same points of every TR. Their contrasts then recur.
 
     Each comes late in its gap, as the readouts after it take its pose.
     """
@@ -41,7 +43,7 @@ def choose_places(
 
 
 def _spaced(gaps: list[Gap], navigator_s: float, interval_s: float) -> Iterator[Gap]:
-    """The choice begins anew at the roomiest gap of each cycle, which is a whole number of periods."""
+    """Give gaps about an interval apart, beginning anew at the roomiest of each cycle of whole periods."""
     period, middle = _period(gaps), len(gaps) // 2
     ends_s = np.array([gap.end_s for gap in gaps])
     first = min(middle, len(gaps) - period)
@@ -61,7 +63,7 @@ def _spaced(gaps: list[Gap], navigator_s: float, interval_s: float) -> Iterator[
 
 
 def _period(gaps: list[Gap]) -> int:
-    """The number of gaps after which their pattern recurs; all of them if it does not."""
+    """Return the number of gaps after which their pattern recurs; all of them if it does not."""
     numbers: dict[object, int] = {}
     pattern = np.array([numbers.setdefault(gap.place, len(numbers)) for gap in gaps])
     # Every kind of gap must recur, or an MPRAGE would have the period of its echo train.

@@ -16,25 +16,30 @@ from knav_sim.pulseq.hosting.second_pass import FatSaturation, second_pass
 from knav_sim.pulseq.navigator import SCOUT_LINE_BLOCKS
 
 PAUSE_S = 6.0
-"""From the scout to the first navigator. knav builds its model then, and the tissue recovers."""
+"""The time from the scout to the first navigator. knav builds its model then, and the tissue recovers."""
 REFERENCES, _REFERENCE_STEP_S = 4, 0.1
 _SETTLING_S = 2.0  # of saturation pulses before the first navigator, for water that is off resonance
 
 
 class Preamble:
+    """Makes the blocks that are played once, before the host's first."""
+
     def __init__(
         self,
         built: BuiltSequence,
         saturation: FatSaturation | None,
         imported: Callable[[Sequence[Block]], list[BlockRow]],
     ) -> None:
-        """`imported`: adds blocks' events to the host's file."""
+        """`imported` adds the events of some blocks to the host's file."""
         self._built, self._saturation, self._imported = built, saturation, imported
         rows = [saturation.pulse, *imported([saturation.spoiler])] if saturation else []
         self._saturating = [PlannedBlock(row, "pause", begins_segment=not n) for n, row in enumerate(rows)]
 
     def entries(self, navigators: Iterator[list[PlannedBlock]], hosted_s: Array) -> Iterator[PlannedBlock]:
-        """`hosted_s`: when the navigators in the host begin, from its start."""
+        """Give the blocks in order.
+
+        `hosted_s` has the start of each navigator in the host, from the host's start.
+        """
         built = self._built
         yield from self._segments(built.noise * blocks.NOISE_READOUTS, "noise", len(built.noise))
         yield from self._segments(built.scout, "scout", SCOUT_LINE_BLOCKS)
@@ -55,7 +60,10 @@ class Preamble:
     def _saturated(
         self, references: list[list[PlannedBlock]], saturation: FatSaturation, hosted_s: Array
     ) -> Iterator[PlannedBlock]:
-        """Among saturation pulses, as in the host, so that the pose's bias from those cancels."""
+        """Give the references among saturation pulses, as in the host.
+
+        The pose's bias from those then cancels.
+        """
         latest_s = saturation.times_s[np.maximum(np.searchsorted(saturation.times_s, hosted_s) - 1, 0)]
         pulse_s, navigator_s = (
             sum(e.row.duration_s for e in some) for some in (self._saturating, references[0])

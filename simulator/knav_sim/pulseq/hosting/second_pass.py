@@ -35,7 +35,7 @@ class FatSaturation:
     """A block with nothing else in it."""
     spoiler: Block
     times_s: Array
-    """At which the host plays it."""
+    """The times at which the host plays it."""
 
     @property
     def spacing_s(self) -> float:
@@ -43,7 +43,7 @@ class FatSaturation:
 
 
 def find_saturation(host: Host, system: pp.Opts) -> FatSaturation | None:
-    """None unless it comes often enough to keep the fat down."""
+    """Return the host's fat saturation, if it comes often enough to keep the fat down."""
     pulses = {
         block: block.pulse
         for block in set(host.blocks)
@@ -62,7 +62,7 @@ def find_saturation(host: Host, system: pp.Opts) -> FatSaturation | None:
 
 
 def second_pass(scout: list[Block], saturation: FatSaturation | None) -> Iterator[tuple[list[Block], bool]]:
-    """Each line, and whether the saturation comes before it.
+    """Give each line, and whether the saturation comes before it.
 
     The first line that is read is the centre of k-space, by which knav tells this pass from the first.
     """

@@ -17,6 +17,8 @@ _POINTS, _MOST_GAPS = 17, 400
 
 
 class Lobe(NamedTuple):
+    """A spoiler or crusher gradient on one axis."""
+
     axis: str
     area_per_m: float
     clearance_per_m: float
@@ -24,7 +26,7 @@ class Lobe(NamedTuple):
 
 
 def clearest_lobe(positions_per_m: Array, area_per_m: float) -> Lobe:
-    """The lobe of this area that best moves a signal away from the centre, wherever of these it is."""
+    """Return the lobe of this area that best moves a signal away from the centre, wherever of these it is."""
     clearances = [
         min(
             float(np.linalg.norm(positions_per_m + area_per_m * way, axis=1).min(initial=np.inf)), CLEAR_PER_M
@@ -36,12 +38,12 @@ def clearest_lobe(positions_per_m: Array, area_per_m: float) -> Lobe:
 
 
 def host_signals_per_m(gaps: Sequence[Gap]) -> Array:
-    """Where the host's signal is in k-space in each of the gaps in which it has not decayed."""
+    """Return where the host's signal is in k-space in each of the gaps in which it has not decayed."""
     return np.reshape([gap.signal_per_m for gap in gaps if gap.signal_per_m is not None], (-1, 3))
 
 
 def later_moments_per_m(host: Host, gaps: Sequence[Gap]) -> Array:
-    """What the host's gradients add to a navigator's signal by each of the readouts that soon follow."""
+    """Return what the host's gradients add to a navigator's signal by each readout that soon follows."""
     moments = [np.empty((0, 3))]
     for gap in gaps[:: 1 + len(gaps) // _MOST_GAPS]:
         for index in range(gap.end, int(np.searchsorted(host.starts_s[:-1], gap.end_s + _LINGERS_S))):
