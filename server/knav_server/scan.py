@@ -17,10 +17,10 @@ from knav_server.formats.mrd.image import RawImage
 from knav_server.formats.mrd.messages import Data
 from knav_server.formats.mrd.waveform import RawWaveform
 from knav_server.intake.attaching import Attacher
-from knav_server.intake.census import BLANK
 from knav_server.intake.clock import ArrivalClock
+from knav_server.intake.counts import BLANK
 from knav_server.intake.readouts import Intake
-from knav_server.intake.roles import NOT_SPHERICAL, is_volume_navigator
+from knav_server.intake.roles import Kind, is_volume_navigator
 from knav_server.monitor.items import Item
 from knav_server.outlets import Outlet, ReadoutOutlet
 from knav_server.pipeline.dispatch import Dispatcher
@@ -173,17 +173,17 @@ class Scan:
 
     def _take_image(self, raw: RawImage, times: Timeline) -> None:
         if not self._takes_images:
-            self._intake.census.counts["images"] += 1
+            self._intake.counts.by_kind["images"] += 1
         elif image := self._intake.image(raw):
             if image.time_s is not None:
                 self._clock.observe(image.time_s, times.arrived_s)
             self._put([image], times)
 
     def _take(self, acquisition: Acquisition, times: Timeline) -> None:
-        readout = self._intake.readout(acquisition)
+        readout = (interpreted := self._intake.interpret(acquisition)).readout
         if readout.role in ("navigator", "imaging"):
             self._clock.observe(readout.time_s + readout.dwell_s * readout.data.shape[1], times.arrived_s)
-        ready = tuple(self._intake.resolved(readout, acquisition))
+        ready = tuple(self._intake.resolved(interpreted))
         times.taken_in_s = time.perf_counter()
         if ready:
             self._put(ready, times)
@@ -192,23 +192,23 @@ class Scan:
             for each in ready:
                 self._monitor(each)
         for outlet in self._readout_outlets:
-            outlet.take(acquisition, readout, self._intake.to_cycles_per_m(readout))
+            outlet.take(acquisition, readout, self._intake.to_cycles_per_m(interpreted))
         is_scouting = readout.role == "scout"
         if is_scouting and self._attacher and (planned := self._attacher.planned(acquisition, readout)):
             self._put([planned], Timeline.begin())
 
     def _summary(self) -> str:
-        tally, census = self._dispatcher.tally, self._intake.census
+        tally, counts = self._dispatcher.tally, self._intake.counts
         if tally.failure:
             raise InputError(tally.failure)
-        if tally.answers and not census.has_signal:
-            raise InputError(f"{census}. {BLANK}")
+        if tally.answers and not counts.has_signal:
+            raise InputError(f"{counts}. {BLANK}")
         needs = [need for stage in self._stages if (need := stage.unmet_need(tally))]
-        if tally.is_empty and (needs or not census.counts):
-            raise InputError("; ".join([f"no gadget found anything to work on: {census}", *needs]))
+        if tally.is_empty and (needs or not counts.by_kind):
+            raise InputError("; ".join([f"no gadget found anything to work on: {counts}", *needs]))
         for need in needs:
-            self.notify(f"{need}, but {census}")
-        if skipped := census.counts[NOT_SPHERICAL]:
-            self.notify(f"skipped {skipped} {NOT_SPHERICAL}")
+            self.notify(f"{need}, but {counts}")
+        if skipped := counts.by_kind[Kind.NOT_SPHERICAL]:
+            self.notify(f"skipped {skipped} {Kind.NOT_SPHERICAL}")
         parts = [str(tally), *(part for stage in self._stages if (part := stage.summary(tally)))]
         return ", ".join(parts) + self._dispatcher.backlog_summary()

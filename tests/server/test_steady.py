@@ -15,7 +15,7 @@ from knav_server.config import load_config, parse_config
 from knav_server.formats.mrd.header import parse_header
 from knav_server.formats.mrd.messages import Reader, Text
 from knav_server.formats.raw import open_raw
-from knav_server.intake import readouts
+from knav_server.intake import header_cache
 from knav_server.scan import Scan
 from knav_sim.trajectories import hemispheres, spiral
 from support import OBLIQUE, STILL, acquisition, blobs, header_xml, pose, signal, stream
@@ -60,7 +60,7 @@ def test_a_readout_made_from_a_cached_header_is_the_one_made_in_full(monkeypatch
     items[23].traj[7] *= 1.01
     items[38].acquisition_time_stamp = 230
     quick = taken_in(items)
-    monkeypatch.setattr(readouts, "_MOST_PRECEDENTS", 0)
+    monkeypatch.setattr(header_cache, "MOST_ENTRIES", 0)
     assert len(quick) == len(items)
     for one, other in zip(quick, taken_in(items), strict=True):
         for field in fields(Readout):

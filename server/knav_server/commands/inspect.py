@@ -23,22 +23,24 @@ from knav_server.formats.mrd.header import parse_header
 from knav_server.formats.mrd.lines import line_spaces
 from knav_server.formats.raw import open_raw
 from knav_server.intake.attaching import Attacher
-from knav_server.intake.lines import CARTESIAN, EPI, REFERENCE
 from knav_server.intake.readouts import Intake
-from knav_server.intake.roles import FLAT, PHASE_CORRECTION, SOLID
+from knav_server.intake.roles import Kind
 from knav_server.outlets import Outlet
 from knav_server.scan import Scan
 from knav_server.system.runtime import prepare
 
-_USES = {
-    "spherical navigator readouts": "[motion] gives a pose for each navigator",
-    "scout readouts": "they give the head's model, the coil maps and the field map",
-    **dict.fromkeys((FLAT, SOLID), "[roi] gives each region's value for each frame, and [images] its image"),
-    CARTESIAN: "they get their trajectory from the header, for [roi] and [images]",
-    EPI: "they are regridded and their ghost is removed, for [roi] and [images]",
-    PHASE_CORRECTION: "they measure EPI's ghost",
-    REFERENCE: "they give the coil maps that unfold accelerated frames",
-    "noise readouts": "they whiten the coils",
+_WITH_TRAJECTORY, _LINES = (Kind.IMAGING_2D, Kind.IMAGING_3D), (Kind.CARTESIAN_LINE, Kind.EPI_LINE)
+_USES: dict[str, str] = {
+    Kind.NAVIGATOR: "[motion] gives a pose for each navigator",
+    Kind.SCOUT: "they give the head's model, the coil maps and the field map",
+    **dict.fromkeys(
+        _WITH_TRAJECTORY, "[roi] gives each region's value for each frame, and [images] its image"
+    ),
+    Kind.CARTESIAN_LINE: "they get their trajectory from the header, for [roi] and [images]",
+    Kind.EPI_LINE: "they are regridded and their ghost is removed, for [roi] and [images]",
+    Kind.PHASE_CORRECTION: "they measure EPI's ghost",
+    Kind.CALIBRATION_LINE: "they give the coil maps that unfold accelerated frames",
+    Kind.NOISE: "they whiten the coils",
 }
 _COUNTERS = [name for name, _ in ismrmrd.EncodingCounters._fields_ if name != "user"]
 EXAMPLES = (
@@ -142,11 +144,12 @@ def _contents(header: Header, settings: InputSettings, acquisitions: Iterator[Ac
         head, kind = acquisition.head, "unreadable readouts"
         for reader in (intake, lenient):
             try:
-                times_s.append((readout := reader.readout(acquisition)).time_s)
-                if reader.latest.name in (CARTESIAN, EPI) and reader.latest.name not in counts:
-                    tuple(reader.resolved(readout, acquisition))  # for what it may say of the header
+                interpreted = reader.interpret(acquisition)
+                times_s.append((readout := interpreted.readout).time_s)
+                if interpreted.kind in _LINES and interpreted.kind not in counts:
+                    tuple(reader.resolved(interpreted))  # for what it may say of the header
                     tuple(reader.finish())
-                kind = reader.latest.name
+                kind = interpreted.kind
                 break
             except InputError as error:
                 refusal = refusal or str(error)
@@ -160,7 +163,7 @@ def _contents(header: Header, settings: InputSettings, acquisitions: Iterator[Ac
         figures |= {"traj columns": head.trajectory_dimensions, "traj reach": round(float(reach), 6)}
         figures |= {f"idx.{name}": getattr(head.idx, name) for name in _COUNTERS}
         flags[kind] |= head.flags
-        if kind in (FLAT, SOLID, CARTESIAN, EPI):
+        if kind in (*_WITH_TRAJECTORY, *_LINES):
             places[kind].setdefault(head.idx.slice, readout.frame)
         for name, value in figures.items():
             ranges[kind][name].add(value)

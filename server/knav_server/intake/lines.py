@@ -21,9 +21,8 @@ from knav_server.config.tables import InputSettings
 from knav_server.formats.mrd import ismrmrd
 from knav_server.formats.mrd.lines import MOST_COLUMNS, line_spaces
 from knav_server.intake.geometry import readout_frame
-from knav_server.intake.roles import CALIBRATION, NO_TRAJECTORY, PHASE_CORRECTION, Kind
+from knav_server.intake.roles import Kind
 
-CARTESIAN, EPI, REFERENCE = "Cartesian lines", "EPI lines", "calibration lines"
 _SIEMENS_SIGN = (
     "input.conjugate is not set: the lines of Siemens' own sequences have exp(+2πi k·x), so until it is "
     "true, left and right, and front and back, are exchanged in an axial slice, for regions and images alike"
@@ -85,23 +84,23 @@ class Lines:
                 encodings.append(_twin(encodings[index], space))
         self.header = replace(header, encodings=tuple(encodings))
 
-    def named(self, kind: Kind, head: ismrmrd.AcquisitionHeader) -> Kind:
+    def line_kind(self, kind: Kind, head: ismrmrd.AcquisitionHeader) -> Kind:
         """Tell the lines among the readouts that have no trajectory."""
         index = head.encoding_space_ref
-        if kind.name == NO_TRAJECTORY and index in self._faults:
+        if kind is Kind.NO_TRAJECTORY and index in self._faults:
             raise InputError(self._faults[index])
-        if (space := self._spaces.get(index)) and kind.name == NO_TRAJECTORY:
-            return Kind("imaging", EPI if space.given.is_epi else CARTESIAN)
-        is_calibration = kind.name == CALIBRATION and head.flags & flags.PARALLEL_CALIBRATION
+        if (space := self._spaces.get(index)) and kind is Kind.NO_TRAJECTORY:
+            return Kind.EPI_LINE if space.given.is_epi else Kind.CARTESIAN_LINE
+        is_calibration = kind is Kind.CALIBRATION and head.flags & flags.PARALLEL_CALIBRATION
         if space and is_calibration and not head.trajectory_dimensions:
-            return Kind("other", REFERENCE)
+            return Kind.CALIBRATION_LINE
         return kind
 
     def takes(self, kind: Kind, head: ismrmrd.AcquisitionHeader) -> bool:
         """Whether this acquisition is a line for `add`."""
-        if kind.name == PHASE_CORRECTION:
+        if kind is Kind.PHASE_CORRECTION:
             return head.encoding_space_ref in self._spaces and not head.trajectory_dimensions
-        return kind.name in (CARTESIAN, EPI, REFERENCE)
+        return kind in (Kind.CARTESIAN_LINE, Kind.EPI_LINE, Kind.CALIBRATION_LINE)
 
     def add(self, readout: Readout, kind: Kind, head: ismrmrd.AcquisitionHeader) -> list[Readout]:
         """The readouts that are ready: as a rule, this line's."""
@@ -168,7 +167,7 @@ class _Space:
         if readout.role != "imaging":
             readout = replace(readout, frame=readout_frame(head))
         line = _Line(readout, _Layout(head.number_of_samples, head.center_sample, head.discard_pre))
-        if kind.name == PHASE_CORRECTION:
+        if kind is Kind.PHASE_CORRECTION:
             self._phase_correction[readout.slice].append(line)
             return
         idx, given = head.idx, self.given
@@ -180,7 +179,7 @@ class _Space:
         counter = self._frames.get(key := frame_key(readout))
         if counter and counter.repetition != readout.repetition:
             counter = None
-        if kind.name == REFERENCE:
+        if kind is Kind.CALIBRATION_LINE:
             if not counter or given.has_separate_reference:
                 yield from self._reference(line)
                 return

@@ -3,24 +3,25 @@
 import re
 from collections.abc import Callable
 
+from knav import flags
 from knav.stream import Header
 from knav_server.formats.mrd import ismrmrd
 from knav_server.formats.mrd.acquisition import Acquisition
 from knav_server.intake.clock import NO_TIMES, could_be_date
 
-_SURFACE_COIL = 1 << (ismrmrd.ACQ_IS_SURFACECOILCORRECTIONSCAN_DATA - 1)
-
 
 class Vendor:
+    """Mends the acquisition headers of the scanner's vendor, as the MRD header names it."""
+
     def __init__(self, header: Header, tick_ms: float, notify: Callable[[str], None]) -> None:
         self._name, self._tick_ms, self._notify = header.vendor.upper(), tick_ms, notify
         self._is_ge = bool(re.match(r"GE(\b|HC|MS)|GENERAL ELECTRIC", self._name))
 
     def corrected(self, acquisition: Acquisition) -> Acquisition:
-        """Its own header is left alone, as the recording shares its bytes."""
+        """The acquisition as MRD means it. Its own header stays, as the recording shares its bytes."""
         head = acquisition.head
         is_dated = self._is_ge and could_be_date(head.acquisition_time_stamp, self._tick_ms)
-        is_ordinary = head.flags & _SURFACE_COIL and self._is_ordinary(acquisition)
+        is_ordinary = head.flags & flags.SURFACE_COIL_CORRECTION and self._is_ordinary(acquisition)
         if not (is_dated or is_ordinary):
             return acquisition
         head = ismrmrd.AcquisitionHeader.from_buffer_copy(head)
@@ -28,7 +29,7 @@ class Vendor:
             head.acquisition_time_stamp = 0
             self._notify(NO_TIMES)
         if is_ordinary:
-            head.flags &= ~_SURFACE_COIL
+            head.flags &= ~flags.SURFACE_COIL_CORRECTION
         return Acquisition(head, acquisition.trajectory, acquisition.data)
 
     def _is_ordinary(self, acquisition: Acquisition) -> bool:

@@ -2,10 +2,11 @@
 
 from collections.abc import Callable, Iterator
 
+from knav import flags
 from knav.stream import Header
 from knav_server.formats.mrd import ismrmrd
 
-_UNKNOWN_FLAGS = (1 << 64) - (1 << ismrmrd.ACQ_IS_PHASE_STABILIZATION)
+_UNKNOWN_FLAGS = (1 << 64) - (flags.PHASE_STABILIZATION << 1)
 _HEAD = ismrmrd.AcquisitionHeader
 _MASK = _HEAD.channel_mask.offset
 _USER = _HEAD.idx.offset + ismrmrd.EncodingCounters.user.offset
@@ -23,7 +24,8 @@ _USER_CHANGES = (
 )
 
 
-def header_doubts(header: Header) -> Iterator[str]:
+def header_notices(header: Header) -> Iterator[str]:
+    """What a user should know of the scan's MRD header."""
     if any(header.table_mm):
         x, y, z = header.table_mm
         yield (
@@ -37,7 +39,7 @@ def header_doubts(header: Header) -> Iterator[str]:
         )
 
 
-class Doubts:
+class HeaderChecks:
     """Watches the navigators and imaging readouts of a scan. The usual readout costs one comparison."""
 
     def __init__(self, header: Header, notify: Callable[[str], None]) -> None:
@@ -46,6 +48,7 @@ class Doubts:
         self._latest: dict[str, object] = {}
 
     def watch(self, head: ismrmrd.AcquisitionHeader, role: str) -> None:
+        """Give a notice for each field of this header that is unknown, or has changed and is not used."""
         raw, index, unknown = bytes(head), head.encoding_space_ref, head.flags & _UNKNOWN_FLAGS
         state = unknown, index, head.measurement_uid, raw[_MASK : _MASK + 128], raw[_USER : _USER + 16]
         if state == self._latest.get(role):
