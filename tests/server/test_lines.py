@@ -57,7 +57,7 @@ def processed(stock, items=None, toml=None):
     results = list(chain.on_header(intake.header))
     for item in items or stock.acquisitions():
         given = Acquisition(item.getHead(), item.traj, item.data)
-        for readout in intake.resolved(intake.readout(given), given):
+        for readout in intake.resolved(intake.interpret(given)):
             results += chain.on_readout(readout)
     results += [result for readout in intake.finish() for result in chain.on_readout(readout)]
     results += chain.on_close()

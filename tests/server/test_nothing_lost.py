@@ -56,11 +56,11 @@ class Held(knav.Gadget):
 """
 ENDLESS_DESIGN = """
 from knav.progress import steps
-from knav.roi import bank
+from knav.roi.pswf import filters
 from knav_server.sources import server, session
 from knav_server.system import progress
 
-bank.steps = lambda what, regions: (regions[0] for _ in steps(what, range(10**9)))
+filters.steps = lambda what, regions: (regions[0] for _ in steps(what, range(10**9)))
 server.PATIENCE_S, session.GRACE_S, progress._LINE_EVERY_S = 600, 0, 0
 """
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from exports import invoke
 from knav import Pose, PoseResult, Readout, store
-from knav.roi import bank
-from knav.roi.pswf import Designer
+from knav.roi.pswf import filters
+from knav.roi.pswf.solver import PswfSolver
 from knav_server.config import load_config, parse_config
 from knav_server.formats.mrd.header import parse_header
 from knav_server.formats.mrd.messages import Reader, Text
@@ -75,7 +75,7 @@ def test_each_slice_of_a_sequence_has_its_filters_before_its_first_frame(tmp_pat
     monkeypatch.setattr(store, "_store", None)
     monkeypatch.setattr(store, "_recent", OrderedDict())
     monkeypatch.setattr(
-        bank, "Designer", lambda *given: designed.append(len(results.results)) or Designer(*given)
+        filters, "PswfSolver", lambda *given: designed.append(len(results.results)) or PswfSolver(*given)
     )
     results = Collect()
     with open_raw(raw, None) as file:

@@ -7,6 +7,5 @@ which the `runtime` moves with the head and applies to each frame.
 from knav.regions.settings import RoiSettings
 from knav.regions.shapes import Region
 from knav.roi.gadget import RoiGadget
-from knav.roi.pswf import filters as bank  # noqa: F401
 
 __all__ = ["Region", "RoiGadget", "RoiSettings"]
