@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from knav.errors import InputError
+from knav.regions.settings import MAX_REGIONS
 from knav.regions.shapes import expand
 from knav.roi import RoiSettings
-from knav.roi.settings import MAX_REGIONS
 from knav.volume import Volume
 from knav_server.formats import nifti
 from knav_server.system.files import cached
