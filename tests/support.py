@@ -227,7 +227,7 @@ def table(path):
         columns = zip(*csv.reader(file, delimiter="\t"), strict=True)
         return {
             name: np.array(cells)
-            if name == "status"
+            if name in ("status", "trial_type")
             else np.array([c.replace("n/a", "nan") for c in cells], float)
             for name, *cells in columns
         }

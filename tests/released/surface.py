@@ -1,8 +1,8 @@
 """The surface that programs are written against, as text, and what a later one lacks of it.
 
 A surface is sections of facts, each a name and perhaps a detail. Nothing here imports an internal module, so
-it reads any release. As a program, it prints the sections that need no scan, for the public names on its
-standard input.
+it reads any release. As a program, it prints the sections that need no scan, for the public names in its
+arguments.
 """
 
 import ast
@@ -10,6 +10,7 @@ import contextlib
 import dataclasses
 import importlib
 import inspect
+import itertools
 import json
 import pkgutil
 import runpy
@@ -93,17 +94,17 @@ def _parameters(signature):
 
 def python(names):
     """Signatures, bases, methods and attributes of the dotted names that exist."""
-    facts = {}
+    facts, known = {}, {"Exception", "ValueError", *(name.rpartition(".")[2] for name in names)}
     for name in names:
         try:
             thing = pkgutil.resolve_name(name)
         except (ImportError, AttributeError):
             continue
         if members := typing.get_args(thing):
-            facts |= {name: ""} | {f"{name} includes {member.__name__}": "" for member in members}
+            facts[name] = ""
+            facts |= {f"{name} includes {each.__name__}": "" for each in members if each.__name__ in known}
         elif inspect.isclass(thing):
-            facts[name] = "" if issubclass(thing, Exception) else _signature(thing)
-            known = {"Exception", "ValueError", *(other.rpartition(".")[2] for other in names)}
+            facts[name] = "" if issubclass(thing, Exception) else _signature(thing, _internal_fields(thing))
             facts |= {f"{name} is a {b.__name__}": "" for b in thing.__mro__[1:] if b.__name__ in known}
             facts |= {f"{name}.{member}": detail for member, detail in _members(thing).items()}
         else:
@@ -119,7 +120,7 @@ def _members(cls):
     if issubclass(cls, BaseModel):
         names = (names | set(cls.model_fields)) - set(dir(BaseModel))
     found = {}
-    for name in sorted(names):
+    for name in sorted(names - _internal_fields(cls)):
         member = getattr(cls, name, None)
         is_method = inspect.isfunction(member) or inspect.ismethod(member)
         if name.startswith("_") and name not in (
@@ -146,11 +147,21 @@ def _assigned(cls):
     }
 
 
+def _internal_fields(cls):
+    """The fields whose docstring begins with "Internal"."""
+    body = ast.parse(textwrap.dedent(inspect.getsource(cls))).body[0].body
+    return {
+        field.target.id
+        for field, below in itertools.pairwise(body)
+        if isinstance(field, ast.AnnAssign) and ast.unparse(below).lstrip("'\"").startswith("Internal")
+    }
+
+
 class _Source(str):
     __repr__ = str.__str__
 
 
-def _signature(function):
+def _signature(function, leaving_out=()):
     """Without annotations. A default that is no literal is `...`."""
 
     def plain(parameter):
@@ -162,7 +173,10 @@ def _signature(function):
                 default = _Source("...")
         return parameter.replace(annotation=parameter.empty, default=default)
 
-    return str(inspect.Signature([plain(each) for each in inspect.signature(function).parameters.values()]))
+    parameters = inspect.signature(function).parameters
+    return str(
+        inspect.Signature([plain(each) for name, each in parameters.items() if name not in leaving_out])
+    )
 
 
 def commands():
@@ -258,5 +272,5 @@ def json_keys(value, prefix=""):
 
 
 if __name__ == "__main__":
-    sections = {"python": python(sys.stdin.read().split()), "commands": commands()}
+    sections = {"python": python(sys.argv[1:]), "commands": commands()}
     print(to_text(sections | {"configuration": configuration()}), end="")

@@ -1,11 +1,13 @@
 """Programs written against a release keep working, and what it stored opens whole. See keep.py."""
 
+import gzip
 import json
 import re
 import shutil
 from functools import cache
 from pathlib import Path
 
+import nibabel
 import numpy as np
 import pytest
 
@@ -25,12 +27,17 @@ TOLERANCES = {
     "quality": 0.005,
 }
 # Each flag is still taken, and means what it did. The manual says how to get the released behaviour.
-CHANGED_DEFAULTS = (
-    "knav sequence --navigator-samples",
-    "knav sequence --navigator-flip-deg",
-    "knav sequence --dummies",
-    "knav sequence --spiral-samples",
-)
+CHANGED_DEFAULTS = {
+    "0.1.0": (
+        "knav sequence --navigator-samples",
+        "knav sequence --navigator-flip-deg",
+        "knav sequence --dummies",
+        "knav sequence --spiral-samples",
+    ),
+}
+LOCALISER_TOPICS = ("anatomy", "neurofeedback", "event", "trigger")
+# For the tests of what 0.1.0 did not store.
+since_0_2_0 = pytest.mark.parametrize("release", RELEASES[1:], ids=lambda path: path.name)
 
 
 @pytest.fixture(params=RELEASES, ids=lambda path: path.name)
@@ -44,6 +51,8 @@ def work(release, tmp_path):
     folder = shutil.copytree(release, tmp_path.resolve() / "work")
     usage.rename_folder(folder, usage.FOLDER, folder)
     usage.date_recording(folder)
+    for path in folder.glob("*.seq.gz"):
+        path.with_suffix("").write_bytes(gzip.decompress(path.read_bytes()))
     return folder
 
 
@@ -87,7 +96,7 @@ def assert_same_values(kept, folder):
     for path in paths:
         new = table(folder / path.name)
         for name, column in table(path).items():
-            if name in ("scan_counter", "time_s", "status"):
+            if name in ("scan_counter", "time_s", "status", "trial_type"):
                 assert new[name].tolist() == column.tolist(), f"{path.name}: {name}"
             else:
                 atol = next((most for kind, most in TOLERANCES.items() if re.search(kind, name)), 0)
@@ -95,13 +104,13 @@ def assert_same_values(kept, folder):
                 np.testing.assert_allclose(new[name], column, rtol, atol, err_msg=f"{path.name}: {name}")
 
 
-def test_there_is_a_release_to_hold_the_code_to():
-    assert "0.1.0" in [path.name for path in RELEASES]
+def test_there_are_releases_to_hold_the_code_to():
+    assert [path.name for path in RELEASES[:2]] == ["0.1.0", "0.2.0"]
 
 
 @cache
-def current_surface(release):
-    released = read(release / "surface.txt")["python"]
+def current_surface():
+    released = {name for release in RELEASES for name in read(release / "surface.txt")["python"]}
     # Only what a module exports: members follow a class's name, and remarks a space.
     return usage.static_surface(name for name in released if not re.search(r" |[A-Z]\w*\.", name))
 
@@ -109,14 +118,15 @@ def current_surface(release):
 @pytest.mark.parametrize("section", ["python", "commands", "configuration"])
 def test_names_flags_and_keys_stay(release, section):
     released = read(release / "surface.txt")[section]
-    released |= {name: "" for name in CHANGED_DEFAULTS if name in released}
-    assert surface.breaches(released, current_surface(release)[section]) == []
+    released |= {name: "" for name in CHANGED_DEFAULTS.get(release.name, ()) if name in released}
+    assert surface.breaches(released, current_surface()[section]) == []
 
 
-@pytest.mark.parametrize("name", CHANGED_DEFAULTS)
-def test_a_changed_default_has_its_upgrade_step(name):
+def test_a_release_and_each_changed_default_have_their_upgrade_step(release):
     page = (Path(__file__).parents[2] / "docs/running.md").read_text(encoding="utf-8")
-    assert name.split()[-1] in page.partition("## Upgrading from 0.1.0")[2]
+    steps = page.partition(f"### From {release.name}\n")[2].partition("\n#")[0]
+    assert steps
+    assert [name for name in CHANGED_DEFAULTS.get(release.name, ()) if name.split()[-1] not in steps] == []
 
 
 @pytest.mark.parametrize(
@@ -149,6 +159,10 @@ def test_a_new_requirement_counts_only_in_what_was_released():
     ]
 
 
+def of_topics(messages, topics, wanted):
+    return {name: detail for name, detail in messages.items() if (name.split()[0] in topics) == wanted}
+
+
 def test_a_server_with_the_configuration_and_gadget_gives_the_answers_messages_and_routes(work):
     released = read(work / "surface.txt")
     with usage.watched_server(work) as server:
@@ -160,7 +174,7 @@ def test_a_server_with_the_configuration_and_gadget_gives_the_answers_messages_a
         usage.run(work, f"simulate {usage.DIFFUSION_SCAN} --connect 127.0.0.1:{server.port}")
         messages |= server.messages()
         routes = usage.routes(server, [name for name in released["routes"] if " " not in name])
-    assert surface.breaches(released["messages"], messages) == []
+    assert surface.breaches(of_topics(released["messages"], LOCALISER_TOPICS, False), messages) == []
     assert surface.breaches(released["routes"], routes) == []
     for old, new in zip(decoded((work / "answers.mrd").read_bytes()), answers, strict=True):
         assert (new.image_series_index, new.user_int[:3]) == (old.image_series_index, old.user_int[:3])
@@ -201,3 +215,68 @@ def test_what_knav_writes_keeps_its_files_keys_and_columns(work, step):
     kept = redo(work, step)
     for folder in kept.glob("*/"):
         assert_same_keys(folder, work / step / folder.name)
+
+
+@since_0_2_0
+def test_the_scouted_sequence_still_gives_a_localiser_with_its_files_and_messages(work):
+    """Its raw data are too large to keep, so they are simulated again."""
+    kept = (work / "localiser").rename(work.parent / "kept")
+    messages = usage.scan_localiser(work)
+    (work / "hand.nii.gz").unlink()
+    for command in usage.AFTER_THE_LOCALISER:
+        usage.run(work, command)
+    released = of_topics(read(work / "surface.txt")["messages"], LOCALISER_TOPICS, True)
+    assert surface.breaches(released, messages) == []
+    assert_same_layout(work, "localiser", kept)
+    assert_same_values(kept, work / "localiser")
+    old, new = (facts(folder / "anatomy.json")["anatomy_to_scanner"] for folder in (kept, work / "localiser"))
+    assert np.abs(np.subtract(new, old) * [80, 80, 80, 1]).max() < 0.5
+    assert facts(work / "localiser/scout.json")["field_sign"] == facts(kept / "scout.json")["field_sign"]
+
+
+def facts(path):
+    return json.loads(path.read_text(encoding="utf-8"))
+
+
+def assert_same_image(old, new, most=0.0):
+    old, new = nibabel.load(old), nibabel.load(new)
+    np.testing.assert_allclose(new.affine, old.affine, atol=1e-3)
+    np.testing.assert_allclose(new.get_fdata(), old.get_fdata(), rtol=1e-5, atol=most)
+
+
+@since_0_2_0
+def test_a_stored_activation_map_gives_the_same_region(release, work):
+    for name in ("hand.nii.gz", "localiser/images.nii.gz"):  # so that no map can be made anew
+        (work / name).unlink()
+    usage.run(work, usage.AFTER_THE_LOCALISER[1])
+    assert_same_image(release / "hand.nii.gz", work / "hand.nii.gz")
+
+
+@since_0_2_0
+def test_stored_images_events_and_alignment_give_the_same_activation_map(release, work):
+    (work / "localiser/activation.nii.gz").unlink()
+    usage.run(work, usage.AFTER_THE_LOCALISER[0])
+    assert_same_image(release / "localiser/activation.nii.gz", work / "localiser/activation.nii.gz", 0.01)
+    old, new = (facts(folder / "localiser/activation.json") for folder in (release, work))
+    np.testing.assert_allclose(new["anatomy_to_scanner"], old["anatomy_to_scanner"])
+
+
+@since_0_2_0
+def test_stored_results_give_the_same_bids_dataset(work):
+    kept = redo(work, "bids")
+    for folder in ("sub-01/func", "derivatives/knav/sub-01/func"):
+        assert_same_keys(kept / folder, work / "bids" / folder)
+        assert_same_values(kept / folder, work / "bids" / folder)
+    for path in kept.rglob("*.nii.gz"):
+        assert_same_image(path, work / "bids" / path.relative_to(kept))
+
+
+@since_0_2_0
+def test_a_scan_that_was_exported_is_known_by_its_record_and_keeps_its_run(work):
+    def dataset():
+        return {path: path.read_bytes() for path in work.glob("bids/**/*.*") if path.is_file()}
+
+    before = dataset()
+    next(work.glob("bids/sub-01/func/*_events.tsv")).unlink()
+    usage.run(work, read(work / "steps.txt")["steps"]["bids"])
+    assert dataset() == before

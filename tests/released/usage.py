@@ -5,10 +5,12 @@ import json
 import os
 import socket
 import subprocess
-import sys
 from contextlib import closing, contextmanager
 from types import SimpleNamespace
 
+import zmq
+
+from processes import Forked
 from released import surface
 from support import PATIENCE_S, knav, served
 
@@ -19,6 +21,13 @@ RECORDED_NS = 10**18
 DIFFUSION_SCAN = (
     "--diffusion --preset diffusion --navigator none --coils 1 --repetitions 3 --no-pace --no-follow"
 )
+LOCALISER_SCAN = "--rehearse localiser.toml --coils 2 --snr 1000 --motion calm --no-pace --no-follow"
+EVENTS = (
+    {"kind": "event", "trial_type": "rest", "duration": 2, "time_s": 0},
+    {"kind": "event", "trial_type": "tap", "duration": 1, "time_s": 8, "modulation": 0.5},
+    {"kind": "trigger", "time_s": 0.1},
+)
+AFTER_THE_LOCALISER = ("activation localiser", "region localiser --name hand --voxels 6")
 
 
 def run(folder, command):
@@ -38,24 +47,49 @@ def date_recording(folder):
 
 def static_surface(names):
     """In a process of its own, as the command line sets up logging."""
-    command = [sys.executable, surface.__file__]
-    done = subprocess.run(command, input=" ".join(names), capture_output=True, text=True, check=False)
-    assert done.returncode == 0, done.stderr
-    return surface.from_text(done.stdout)
+    with Forked("-m", surface.__name__, *names, stdout=subprocess.PIPE) as process:
+        text = process.stdout.read()
+    assert process.returncode == 0
+    return surface.from_text(text)
 
 
 @contextmanager
-def watched_server(folder):
-    """Serves my.toml, and records. Gives its port, and the means to read its messages and its dashboard."""
+def watched_server(folder, config="my.toml", out="knav-results"):
+    """Serves and records. Gives its port, and the means to send events and read messages and dashboard."""
     with socket.socket(type=socket.SOCK_DGRAM) as listener:
         listener.bind(("127.0.0.1", 0))
         listener.settimeout(PATIENCE_S)
-        outlets = ("--udp", f"127.0.0.1:{listener.getsockname()[1]}", "--dashboard", 0)
-        with served(folder, "--config", "my.toml", "--record", *outlets) as (server, port):
+        udp = f"127.0.0.1:{listener.getsockname()[1]}"
+        outlets = ("--out", out, "--record", "--events", "tcp://127.0.0.1:*", "--udp", udp, "--dashboard", 0)
+        with served(folder, "--config", config, *outlets) as (server, port):
             dashboard = int(server.stdout.readline().strip("/\n").rpartition(":")[2])
+            endpoint = server.stdout.readline().split()[-1]
             yield SimpleNamespace(
-                port=port, messages=lambda: _messages(listener), get=lambda route: _get(dashboard, route)
+                port=port,
+                send_events=lambda: _send_events(endpoint),
+                messages=lambda: _messages(listener),
+                get=lambda route: _get(dashboard, route),
             )
+
+
+def scan_localiser(folder):
+    """Scan with the scouted sequence, into folder/localiser. Gives the fields of the messages."""
+    with watched_server(folder, "localiser.toml", "scratch") as server:
+        server.send_events()
+        run(folder, f"simulate {LOCALISER_SCAN} --connect 127.0.0.1:{server.port} --truth scratch/truth.tsv")
+        messages = server.messages()
+    next(folder.glob("scratch/scan-*")).rename(folder / "localiser")
+    return messages
+
+
+def _send_events(endpoint):
+    """The server keeps them for its next scan."""
+    with zmq.Context() as context, context.socket(zmq.REQ) as program:
+        program.rcvtimeo, program.linger = 1000 * PATIENCE_S, 0
+        program.connect(endpoint)
+        for request in EVENTS:
+            program.send_json(request)
+            assert "error" not in program.recv_json()
 
 
 def _messages(listener):
