@@ -9,12 +9,13 @@ from pathlib import Path
 
 import pytest
 
+import knav_server.system.child  # noqa: F401  (so that its processes are forked)
 from knav_server.config import parse_config
 from knav_server.sources import sender, session, wire
 from knav_server.sources.server import Server
 from knav_server.system.runtime import prepare
 from knav_sim.heads import load_head
-from processes import PATIENCE_S, fork_instead_of_spawning
+from processes import PATIENCE_S, REAL, fork_for_knav
 
 os.environ["KNAV_CACHE"] = tempfile.mkdtemp(prefix="knav-tests-")
 atexit.register(shutil.rmtree, os.environ["KNAV_CACHE"], ignore_errors=True)
@@ -24,7 +25,7 @@ if "KNAV_TEST_SCANS" not in os.environ:  # the workers inherit it, and so share 
 # A shell's background job ignores Ctrl-C, and so would the processes that tests interrupt.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 prepare()
-fork_instead_of_spawning()
+fork_for_knav()
 
 
 def pytest_collection_finish():
@@ -42,6 +43,12 @@ def data():
 @pytest.fixture(scope="session")
 def real_head(data):
     return load_head(data / "head/ch2.nii.gz")
+
+
+@pytest.fixture
+def real_processes(monkeypatch):
+    """The processes that knav starts are new interpreters and its own children, not forks."""
+    monkeypatch.setenv(REAL, "1")
 
 
 @pytest.fixture

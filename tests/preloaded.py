@@ -9,7 +9,11 @@ import processes  # noqa: F401
 from knav_server.commands import COMMANDS
 from knav_server.system.runtime import prepare
 
-for name in ("knav_server.gadgetron", *(f"knav_server.commands.{command}" for command in COMMANDS)):
+for name in (
+    "knav_server.gadgetron",
+    "knav_server.monitor.process",
+    *(f"knav_server.commands.{command}" for command in COMMANDS),
+):
     importlib.import_module(name)
 prepare()
 gc.freeze()

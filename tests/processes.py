@@ -1,11 +1,11 @@
 """Processes that start in milliseconds, as forks of a server that has imported knav and loaded its kernels.
 
-A new interpreter takes seconds to get that far. Tests of what happens on the way use `subprocess` instead.
+A new interpreter takes seconds to get that far. The fixture `real_processes` is for tests that need one.
 """
 
 import atexit
-import functools
 import multiprocessing
+import multiprocessing.connection
 import multiprocessing.forkserver
 import os
 import runpy
@@ -13,51 +13,79 @@ import signal
 import socket
 import subprocess
 import sys
+import threading
+import warnings
+from contextlib import suppress
 from multiprocessing.reduction import DupFd
 from pathlib import Path
+from types import SimpleNamespace
 from unittest import mock
 
 import cloudpickle
 
 PATIENCE_S = 600
 """The limit of every wait. It ends a test that hangs, and is no measure of speed."""
+REAL = "KNAV_TEST_REAL_PROCESSES"
+"""While this environment variable is set, knav starts new interpreters, as it does for a user."""
 
 _get_context = multiprocessing.get_context
+_reaping = threading.Lock()  # a child's exit status can be read only once
+_has_server = False
 
 
-@functools.cache
 def fork_server():
+    global _has_server
     context = _get_context("forkserver")
-    context.set_forkserver_preload(["preloaded"])
-    # Before Python 3.12.8, the server does not get this process's sys.path.
-    path = os.pathsep.join(filter(None, [str(Path(__file__).parent), os.environ.get("PYTHONPATH")]))
-    with mock.patch.dict(os.environ, PYTHONPATH=path):
-        multiprocessing.forkserver.ensure_running()
+    if not _has_server:
+        context.set_forkserver_preload(["preloaded"])
+        # Before Python 3.12.8, the server does not get this process's sys.path.
+        path = os.pathsep.join(filter(None, [str(Path(__file__).parent), os.environ.get("PYTHONPATH")]))
+        with mock.patch.dict(os.environ, PYTHONPATH=path):
+            multiprocessing.forkserver.ensure_running()
+        _has_server = True
     return context
 
 
-def fork_instead_of_spawning():
-    """From now on, the processes that knav itself starts through `multiprocessing` are forked too."""
-    multiprocessing.get_context = lambda name=None: fork_server() if name == "spawn" else _get_context(name)
+def fork_for_knav():
+    """From now on, the processes that knav itself starts are forked too."""
+
+    def get_context(method=None):
+        return fork_server() if method == "spawn" and REAL not in os.environ else _get_context(method)
+
+    def popen(command, **options):
+        if REAL in os.environ:
+            return subprocess.Popen(command, **options)
+        options.pop("text", None)
+        return Forked(*(word for word in command[1:] if word != "-P"), **options)
+
+    multiprocessing.get_context = get_context
+    for name, module in list(sys.modules.items()):
+        if name.startswith("knav_server.") and getattr(module, "subprocess", None) is subprocess:
+            module.subprocess = SimpleNamespace(**vars(subprocess) | {"Popen": popen})
 
 
 class Forked:
     """Like `subprocess.Popen([sys.executable, *arguments], text=True)`, for `-m MODULE` and `-c CODE`.
 
-    `setup` is code that runs first. Reading from a pipe, and leaving the context, wait `PATIENCE_S` at most.
+    `setup` is code that runs first. The `pass_fds` get other numbers, and so do the arguments that name them.
+    Reading from a pipe, and leaving the context, wait `PATIENCE_S` at most.
     """
 
-    def __init__(self, *arguments, cwd=".", stdout=None, stderr=None, env=None, preexec_fn=None, setup=""):
+    def __init__(self, *arguments, cwd=None, stdin=None, stdout=None, stderr=None, pass_fds=(), **options):
         self.args = [str(word) for word in arguments]
-        (self.stdout, out), (self.stderr, errors) = _stream(stdout, 1), _stream(stderr, 2)
-        place = (Path(cwd).resolve(), dict(env or os.environ), _Descriptor(out), _Descriptor(errors))
-        self._process = fork_server().Process(
-            target=_run, args=(self.args, cloudpickle.dumps(preexec_fn), setup, *place)
+        ours, theirs = zip(
+            *map(_stream, (stdin or subprocess.DEVNULL, stdout, stderr), range(3)), strict=True
         )
-        self._process.start()
+        self.stdin, self.stdout, self.stderr = ours
+        words = [_Descriptor(int(word)) if word in map(str, pass_fds) else word for word in self.args]
+        options["env"] = dict(options.get("env") or os.environ)
+        given = (words, Path(cwd or ".").resolve(), [*map(_Descriptor, theirs)], cloudpickle.dumps(options))
+        self._process = fork_server().Process(target=_run, args=given)
+        with _reaping:
+            self._process.start()
         self.pid = self._process.pid
-        os.close(out)
-        os.close(errors)
+        for descriptor in theirs:
+            os.close(descriptor)
 
     def __enter__(self):
         return self
@@ -67,25 +95,27 @@ class Forked:
             self.wait()
         finally:
             self.kill()
-            for pipe in filter(None, (self.stdout, self.stderr)):
+            for pipe in filter(None, (self.stdin, self.stdout, self.stderr)):
                 pipe.close()
 
     @property
     def returncode(self):
-        return self._process.exitcode
+        with _reaping:
+            return self._process.exitcode
 
     def poll(self):
         return self.returncode
 
     def wait(self, timeout=PATIENCE_S):
-        self._process.join(timeout)
+        multiprocessing.connection.wait([self._process.sentinel], timeout)
         if self.returncode is None:
             raise subprocess.TimeoutExpired(self.args, timeout)
         return self.returncode
 
     def send_signal(self, number):
         if self.returncode is None:
-            os.kill(self.pid, number)
+            with suppress(ProcessLookupError):
+                os.kill(self.pid, number)
 
     def terminate(self):
         self.send_signal(signal.SIGTERM)
@@ -94,18 +124,20 @@ class Forked:
         self.send_signal(signal.SIGKILL)
 
 
-def _stream(wanted, inherited):
-    """Our end of a child's stream, if it is a pipe, and a descriptor for the child's end."""
+def _stream(wanted, number):
+    """Our end of a child's standard stream, if it is a pipe, and a descriptor for the child's end."""
+    if wanted == subprocess.DEVNULL:
+        return None, os.open(os.devnull, os.O_RDWR)
     if wanted != subprocess.PIPE:
-        return None, os.dup(wanted.fileno() if wanted else inherited)
+        return None, os.dup(wanted.fileno() if wanted else number)
     ours, theirs = socket.socketpair()
     with ours:
         ours.settimeout(PATIENCE_S)
-        return ours.makefile(encoding="utf-8"), theirs.detach()
+        return ours.makefile("r" if number else "w", encoding="utf-8"), theirs.detach()
 
 
 class _Descriptor:
-    """Arrives in the child as a copy of the file descriptor."""
+    """Arrives in the child as the number of its copy of a file descriptor."""
 
     def __init__(self, number):
         self._number = number
@@ -118,23 +150,33 @@ def _detached(copy):
     return copy.detach()
 
 
-def _run(arguments, preexec_fn, setup, folder, environment, out, errors):
-    for descriptor, number in ((out, 1), (errors, 2)):
+def _run(words, folder, streams, options):
+    global _has_server
+    # The child has the server's address, but would take it for dead and start its own.
+    _has_server, multiprocessing.forkserver._forkserver.ensure_running = True, lambda: None
+    fork_for_knav()
+    for number, descriptor in enumerate(streams):
         os.dup2(descriptor, number)
         os.close(descriptor)
-    sys.stdout = os.fdopen(1, "w", closefd=False)  # the old object took its file for a seekable one
+    sys.stdin, sys.stdout = os.fdopen(0, closefd=False), os.fdopen(1, "w", closefd=False)
     os.chdir(folder)
-    os.environ.clear()
-    os.environ.update(environment)
-    if prepare := cloudpickle.loads(preexec_fn):
-        prepare()
-    exec(setup or "", {})
-    kind, program, *rest = arguments
-    sys.argv = [program, *rest]
+    _prepare(**cloudpickle.loads(options))
+    kind, *sys.argv = map(str, words)
+    warnings.filterwarnings("ignore", ".* found in sys.modules after import", RuntimeWarning)
     try:
         if kind == "-m":
-            runpy.run_module(program, run_name="__main__", alter_sys=True)
+            runpy.run_module(sys.argv[0], run_name="__main__", alter_sys=True)
         else:
-            exec(program, {"__name__": "__main__"})
+            exec(sys.argv[0], {"__name__": "__main__"})
     finally:
         atexit._run_exitfuncs()  # multiprocessing leaves them out
+
+
+def _prepare(env, preexec_fn=None, process_group=None, setup=None):
+    os.environ.clear()
+    os.environ.update(env)
+    if process_group is not None:
+        os.setpgid(0, process_group)
+    if preexec_fn:
+        preexec_fn()
+    exec(setup or "", {})

@@ -3,7 +3,6 @@
 import csv
 import io
 import logging
-import os
 import socket
 import subprocess
 import sys
@@ -244,8 +243,6 @@ def knav(*arguments, cwd=".", **options):
     It runs in this process, unless it takes over its process, or has options that only `Forked` knows.
     """
     words = [str(word) for word in arguments]
-    if "knav-tests-" not in os.environ.get("KNAV_CACHE", "knav-tests-"):  # this process has tables in memory
-        return knav_afresh(*words, cwd=cwd)
     if not options and words[0] not in ("serve", "latency"):
         return _in_this_process(words, cwd)
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}

@@ -90,7 +90,7 @@ def assert_same_keys(kept, folder):
         assert new[: len(old)] == old, path.name
 
 
-def assert_same_values(kept, folder):
+def assert_same_values(kept, folder, tolerances=TOLERANCES):
     paths = list(kept.glob("*.tsv"))
     assert paths
     for path in paths:
@@ -99,7 +99,7 @@ def assert_same_values(kept, folder):
             if name in ("scan_counter", "time_s", "status", "trial_type"):
                 assert new[name].tolist() == column.tolist(), f"{path.name}: {name}"
             else:
-                atol = next((most for kind, most in TOLERANCES.items() if re.search(kind, name)), 0)
+                atol = next((most for kind, most in tolerances.items() if re.search(kind, name)), 0)
                 rtol = 0 if atol else 2e-3
                 np.testing.assert_allclose(new[name], column, rtol, atol, err_msg=f"{path.name}: {name}")
 
@@ -210,11 +210,20 @@ def test_a_study_is_resumed(work):
     assert (work / "study/study.tsv").read_text(encoding="utf-8") == summary
 
 
-@pytest.mark.parametrize("step", ["study", "odf", "design", "latency", "scheme"])
+@pytest.mark.parametrize("step", ["study", "odf", "design", "scheme"])
 def test_what_knav_writes_keeps_its_files_keys_and_columns(work, step):
     kept = redo(work, step)
     for folder in kept.glob("*/"):
         assert_same_keys(folder, work / step / folder.name)
+
+
+def test_the_latency_report_keeps_its_files_and_keys(tmp_path):
+    """It reads nothing that was stored, so one run serves all releases."""
+    (command,) = {read(release / "steps.txt")["steps"]["latency"] for release in RELEASES}
+    usage.run(tmp_path, command)
+    for release in RELEASES:
+        shutil.copy(release / "surface.txt", tmp_path)
+        assert_same_layout(tmp_path, "latency", release / "latency")
 
 
 @since_0_2_0
@@ -228,7 +237,10 @@ def test_the_scouted_sequence_still_gives_a_localiser_with_its_files_and_message
     released = of_topics(read(work / "surface.txt")["messages"], LOCALISER_TOPICS, True)
     assert surface.breaches(released, messages) == []
     assert_same_layout(work, "localiser", kept)
-    assert_same_values(kept, work / "localiser")
+    # Two coils hardly tell the frequency from the contrast, which 0.2.0 did not fit.
+    assert_same_values(
+        kept, work / "localiser", TOLERANCES | {"_hz": 0.5, "shim_": 0.05, "thermometer": 0.01}
+    )
     old, new = (facts(folder / "anatomy.json")["anatomy_to_scanner"] for folder in (kept, work / "localiser"))
     assert np.abs(np.subtract(new, old) * [80, 80, 80, 1]).max() < 0.5
     assert facts(work / "localiser/scout.json")["field_sign"] == facts(kept / "scout.json")["field_sign"]

@@ -121,7 +121,7 @@ def test_a_live_scan_in_chromium(tmp_path):
         shows("NO CONNECTION")
 
 
-def test_odd_scans_get_a_report_and_scans_outlive_the_monitor(tmp_path):
+def test_odd_scans_get_a_report_and_scans_outlive_the_monitor(tmp_path, real_processes):
     blank, spoilt = scan([STILL] * 2), scan([STILL] * 2)
     blank[2].data[:], spoilt[2].data[0, 0] = 0, np.inf
     with served(tmp_path, "--config", "task", setup=WAIT_FOR_REPORTS) as (server, port):

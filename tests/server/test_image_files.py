@@ -117,7 +117,7 @@ def test_live_and_replay_write_the_same_placed_series_and_the_scanner_gets_it(tm
 
 
 @pytest.mark.parametrize("how", ["dead worker", "stopped server"])
-def test_what_was_made_is_kept_and_the_end_is_told(tmp_path, serve, monkeypatch, how):
+def test_what_was_made_is_kept_and_the_end_is_told(tmp_path, real_processes, serve, monkeypatch, how):
     """The worker is paused half way, and the answers go on without it."""
     monkeypatch.setattr(process, "WRAP_UP_S", 0.1)
     added = threading.Semaphore(0)

@@ -18,7 +18,7 @@ from knav_server.pipeline import timing
 from knav_server.system.cache import DiskStore, wait_for_writes
 from knav_sim.latency.script import circling
 from knav_sim.truth import pose_errors
-from support import PATIENCE_S, STILL, exchange, header_xml, knav, pose, scan, stream, write_raw
+from support import PATIENCE_S, STILL, exchange, header_xml, knav, knav_afresh, pose, scan, stream, write_raw
 from trials import Collect
 
 
@@ -129,7 +129,7 @@ def test_cold_and_cached_tables_give_the_same_bytes(tmp_path, monkeypatch):
         item.data[:] += 100 * random.normal(size=(1, 2 * item.number_of_samples)).view(complex)
     raw = write_raw(tmp_path / "raw.h5", header_xml(), acquisitions)
     for name in ("cold", "cached"):
-        assert knav("replay", raw, "--config", "demo", "--out", tmp_path / name).returncode == 0
+        assert knav_afresh("replay", raw, "--config", "demo", "--out", tmp_path / name).returncode == 0
     kinds = {path.name.partition("-")[0] for path in (tmp_path / "cache").iterdir()}
     assert kinds == {"areas", "filters", "harmonics", "wisdom"}
     for name in ("motion.tsv", "roi.tsv"):
