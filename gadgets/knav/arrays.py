@@ -27,8 +27,24 @@ def phasor(phase: Array) -> Array:
 
 
 def kernel(function: _Function) -> _Function:
-    """Compile with numba at the first call, and cache on disk where a folder is writable."""
-    options = {"nogil": True, "fastmath": {"contract", "reassoc", "nsz", "arcp"}, "error_model": "numpy"}
+    """Compile with numba at the first call, and cache on disk where a folder is writable.
+
+    The kernel releases the GIL. Its cache names any named tuple among its arguments, so delete the
+    `__pycache__` beside it after renaming one.
+    """
+    return _compiled(function, nogil=True)
+
+
+def brief_kernel(function: _Function) -> _Function:
+    """Compile a `kernel` that keeps the GIL, since getting it back from a busy thread may take as long.
+
+    It is for work of up to about 0.3 ms on the way to an answer.
+    """
+    return _compiled(function, nogil=False)
+
+
+def _compiled(function: _Function, *, nogil: bool) -> _Function:
+    options = {"nogil": nogil, "fastmath": {"contract", "reassoc", "nsz", "arcp"}, "error_model": "numpy"}
     try:
         return cast(_Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:
@@ -43,3 +59,11 @@ def inlined(function: _Function) -> _Function:
 def jitable(function: _Function) -> _Function:
     """Leave a function as it is for Python, and let kernels call it too."""
     return cast(_Function, register_jitable(function))
+
+
+def unnamed(value: Any) -> Any:
+    """Turn named tuples, and any within them, into plain ones for a kernel that names them again.
+
+    numba looks at the name of every field in every call, and on cold caches that takes up to 40 µs.
+    """
+    return tuple(map(unnamed, value)) if isinstance(value, tuple) else value

@@ -26,13 +26,13 @@ class Pose:
 
     def inverse(self) -> "Pose":
         """The map that undoes this one."""
-        return Pose(self.rotation.T, -np.dot(self.translation_mm, self.rotation))
+        return Pose(self.rotation.T, -(self.translation_mm @ self.rotation))
 
     def __matmul__(self, first: "Pose") -> "Pose":
         """The composition: `first`, then this map."""
+        # `np.dot` would release the GIL however small its arrays are, and `@` does not.
         return Pose(
-            np.dot(self.rotation, first.rotation),
-            np.dot(self.rotation, first.translation_mm) + self.translation_mm,
+            self.rotation @ first.rotation, self.rotation @ first.translation_mm + self.translation_mm
         )
 
     def equals(self, other: "Pose") -> bool:

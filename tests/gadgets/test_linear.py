@@ -7,7 +7,7 @@ from scipy.spatial.transform import Rotation
 from knav import Pose
 from knav.geometry import turn
 from knav.motion.navigator import join
-from knav.motion.self_referenced import kernels
+from knav.motion.self_referenced import kernels, mixing, regression
 from knav.motion.self_referenced.pose_model import SelfReferencedModel
 from knav.motion.self_referenced.reference import build_reference
 from knav.motion.tracker import Tracker
@@ -56,6 +56,40 @@ def test_kernels_equal_numpy():
     kernels.moments(fields, data, ramp, moments)
     powers = ramp ** np.arange(3)[:, None]
     np.testing.assert_allclose(moments, np.einsum("pn,ikn,jkn->pkij", powers, both, both), atol=1e-3)
+
+
+def test_the_kernels_of_a_linearisation_equal_numpy():
+    random, n = np.random.default_rng(1), 53
+
+    def draw(*shape):
+        return random.normal(size=shape).astype(np.float32)
+
+    rates, scalars, lag_s = draw(6, n), random.normal(size=6), random.normal(size=n)
+    coverage, kinds = random.uniform(0.1, 1, n).astype(np.float32), np.array([1, *[1j] * 5])
+    modulation, lag = regression.modulation_and_lag(scalars, rates, coverage, lag_s)
+    np.testing.assert_allclose(modulation, np.sqrt(coverage) * np.exp(kinds * scalars @ rates), rtol=1e-5)
+    np.testing.assert_allclose(lag[:, 0], lag_s / np.abs(lag_s).max(), rtol=1e-5)
+
+    rows, slopes = draw(10, 3, 2 * n).view(np.complex64), draw(2, 3, 2 * n).view(np.complex64)
+    regression.fill_derivatives(slopes, modulation, axes := draw(2, 3, n), rates, rows)
+    np.testing.assert_allclose(rows[1:4], np.einsum("skn,n,san->akn", slopes, modulation, axes), rtol=1e-4)
+    np.testing.assert_allclose(rows[4:], np.einsum("kn,j,jn->jkn", rows[0], kinds, rates), rtol=1e-5)
+
+    energy, scales = kernels.residual_scales(rows[0].view(np.float32), coverage)
+    power = np.sum(abs(rows[0]) ** 2, axis=0)
+    stretches = np.add.reduceat(power, np.arange(16) * n // 16)
+    assert (energy, scales.effective_samples) == pytest.approx((power.sum(), coverage.sum()), rel=1e-5)
+    np.testing.assert_allclose(scales.stretch_energies, stretches + energy / 64, rtol=1e-5)
+    np.testing.assert_allclose(scales.model_error, 0.003 * power + 1e-3 * power.mean(), rtol=1e-5)
+
+    residual, data = draw(n, 6), draw(n, 6)
+    columns = data.view(np.complex64)
+    np.testing.assert_allclose(mixing.gram(columns), columns.conj().T @ columns, atol=1e-4)
+    residual[1] *= 9
+    left, power = np.sum(residual**2, axis=1), np.sum(data**2, axis=1)
+    beside = np.maximum(*(np.roll(left + 0.01 * power, step) for step in (-4, 4)))
+    wanted = np.max(left / (beside + (left.sum() + 1e-3 * power.sum()) / 40))
+    assert kernels.total_peak_ratio(residual, data, 40.0) == pytest.approx(wanted, rel=1e-5)
 
 
 @pytest.mark.parametrize("vector", [(0, 0, 0), (1e-9, 0, 2e-9), (0.3, -2, 1)])

@@ -219,7 +219,7 @@ def test_a_head_with_its_own_field_is_tracked_and_motion_in_a_shot_is_still_seen
 
 
 def test_the_frequency_is_still_measured_when_the_mixing_changes_with_time(monkeypatch):
-    monkeypatch.setattr("knav.motion.self_referenced.linear._OFF_RESONANT_GAIN", 2.0)
+    monkeypatch.setattr("knav.motion.self_referenced.regression._OFF_RESONANT_GAIN", 2.0)
     monkeypatch.setattr("knav.motion.self_referenced.refine._COIL_MISFIT", -1.0)
     effects = replace(TYPICAL, frequency_hz=6)
     poses = jumps(2, 3, 3, 0)[[0, 1, 1, 1, 1, 2, 2, 2]]

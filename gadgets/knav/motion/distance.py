@@ -14,12 +14,12 @@ FAR_TURN_RAD = math.radians(45)
 
 
 @jitable
-def rigid_distance_mm(first: Rigid, second: Rigid, centre_mm: Vector) -> float:
-    """Return how far apart two maps put the surface of a head with this centre."""
+def rigid_distance_mm(first: Rigid, second: Rigid, centre_mm: Vector = rigid.ZERO) -> float:
+    """Return how far apart two maps put the surface of a head with this centre, by default their origin."""
     shift_mm = rigid.length(rigid.minus(rigid.applied(first, centre_mm), rigid.applied(second, centre_mm)))
     return math.hypot(shift_mm, HEAD_RADIUS_MM * rigid.angle_between(first, second))
 
 
 def distance_mm(first: Pose, second: Pose, centre_mm: Vector = rigid.ZERO) -> float:
-    """Return `rigid_distance_mm` of two poses, by default for a head that is centred on their origin."""
+    """Return `rigid_distance_mm` of two poses."""
     return rigid_distance_mm(rigid.from_pose(first), rigid.from_pose(second), centre_mm)

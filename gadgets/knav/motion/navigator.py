@@ -1,8 +1,8 @@
 """A whole navigator, joined from its parts."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from knav.stream import Readout
 
 RADIUS_TOLERANCE = 0.05
 """How far a navigator's |k| may vary, as a share of it."""
+_SHARED_SAMPLINGS = 8
 _MIRROR = Pose(np.diag([1.0, 1.0, -1.0]))
 
 
@@ -25,6 +26,28 @@ class ShellSampling:
     """Since the start of each sample's part, (samples,)."""
     second: Array | None = None
     """Which samples are in the second part, if there are just two: its excitation may have another phase."""
+    _thinned: dict[int, tuple[Array, "ShellSampling"]] = field(default_factory=dict, init=False, repr=False)
+
+    def subset(self, kept: Array) -> "ShellSampling":
+        """Return the sampling of some samples."""
+        return ShellSampling(
+            self.k_per_mm[kept], self.time_s[kept], None if self.second is None else self.second[kept]
+        )
+
+    def thinned(self, count: int) -> tuple[Array, "ShellSampling"]:
+        """Return the indices of about `count` samples that are spread evenly, and their sampling."""
+        if count not in self._thinned:
+            kept = np.flatnonzero(thinning_order(len(self.time_s)) < count / len(self.time_s))
+            self._thinned[count] = kept, self.subset(kept)
+        return self._thinned[count]
+
+    def make_tables(self) -> None:
+        """Work out the cached properties now, so that no answer waits for them."""
+        _ = self.directions, self.radius_per_mm, self.max_rates, self.order
+
+    @cached_property
+    def mean_time_s(self) -> float:
+        return float(self.time_s.mean())
 
     @cached_property
     def directions(self) -> Array:
@@ -41,16 +64,21 @@ class ShellSampling:
     @cached_property
     def tells_frequency(self) -> bool:
         """Whether a frequency offset differs from a shift. On a pole-to-pole helix it does not."""
-        time, k = self.time_s - self.time_s.mean(), self.k_per_mm - self.k_per_mm.mean(axis=0)
+        time, k = self.time_s - self.mean_time_s, self.k_per_mm - self.k_per_mm.mean(axis=0)
         along_k = k.T @ time
         return bool(along_k @ np.linalg.pinv(k.T @ k) @ along_k < 0.7 * (time @ time))
 
     @cached_property
     def rates(self) -> Array:
         """(6, samples): the log magnitude per unit of decay; the phase per mm, per Hz and per step."""
-        time = self.time_s - self.time_s.mean()
+        time = self.time_s - self.mean_time_s
         rows = [-time, *(-2 * np.pi * self.k_per_mm.T), 2 * np.pi * time * self.tells_frequency]
         return np.array([*rows, 0 * time if self.second is None else self.second - 0.5], np.float32)
+
+    @cached_property
+    def max_rates(self) -> Array:
+        """The largest size in each row of `rates`."""
+        return np.asarray(np.abs(self.rates).max(axis=1), float)
 
     @cached_property
     def order(self) -> Array:
@@ -93,15 +121,14 @@ class Navigator:
         data = self.data @ combination.astype(np.complex64)
         return Navigator(data, self.sampling, self.frame, self.combination @ combination)
 
-    def subset(self, kept: Array | slice) -> "Navigator":
-        whole = self.sampling
-        second = None if whole.second is None else whole.second[kept]
-        sampling = ShellSampling(whole.k_per_mm[kept], whole.time_s[kept], second)
-        return replace(self, data=self.data[kept], sampling=sampling)
+    def subset(self, kept: Array) -> "Navigator":
+        """Return some of the samples."""
+        return replace(self, data=self.data[kept], sampling=self.sampling.subset(kept))
 
     def thinned(self, count: int) -> "Navigator":
-        """About `count` samples."""
-        return self.subset(thinning_order(len(self.data)) < count / len(self.data))
+        """Return about `count` samples, spread evenly."""
+        kept, sampling = self.sampling.thinned(count)
+        return replace(self, data=self.data[kept], sampling=sampling)
 
 
 def thinning_order(count: int) -> Array:
@@ -154,19 +181,27 @@ def is_reusable(parts: Sequence[Readout], joined: Navigator) -> bool:
 def join(parts: Sequence[Readout]) -> Navigator:
     """Join parts in the frame of the first. Samples that are zero on every coil were not acquired."""
     frame = right_handed(parts[0].frame)
-    moved = [_reframe(part.k_per_m.astype(float) / 1000, part.data.T, part.frame, frame) for part in parts]
-    time_s = np.concatenate([np.arange(len(part.k_per_m)) * part.dwell_s for part in parts])
-    second = np.arange(len(time_s)) >= len(parts[0].k_per_m) if len(parts) == 2 else None
-    sampling = ShellSampling(np.concatenate([k for k, _ in moved]), time_s, second)
-    data = np.empty((len(time_s), len(parts[0].data)), np.complex64)
+    moved = [
+        _reframe(np.divide(part.k_per_m, 1000, dtype=float), part.data.T, part.frame, frame) for part in parts
+    ]
+    sampling = _shared_sampling(tuple(k.tobytes() for k, _ in moved), tuple(part.dwell_s for part in parts))
+    data = np.empty((len(sampling.time_s), len(parts[0].data)), np.complex64)
     np.concatenate([data for _, data in moved], out=data)
     # A scale near 1 keeps single-precision products in range; a power of two changes no digit.
     scale = 2.0 ** -max(int(np.frexp(np.abs(data.view(np.float32)).max(initial=0))[1]), -120)
     data *= np.float32(scale)
-    navigator = Navigator(
-        data, sampling, frame, scale * np.eye(data.shape[1]), parts[0].since_pulse_s, parts[0].shim_ut_per_m
-    )
+    combination = np.diag(np.full(data.shape[1], scale))
+    navigator = Navigator(data, sampling, frame, combination, parts[0].since_pulse_s, parts[0].shim_ut_per_m)
     return navigator if data[:, 0].all() else navigator.subset(np.any(data, axis=1))
+
+
+@lru_cache(_SHARED_SAMPLINGS)
+def _shared_sampling(k_per_mm: tuple[bytes, ...], dwells_s: tuple[float, ...]) -> ShellSampling:
+    """Navigators on one trajectory share a sampling, and with it all that it has worked out."""
+    ks = [np.frombuffer(each).reshape(-1, 3) for each in k_per_mm]
+    time_s = np.concatenate([np.arange(len(k)) * dwell_s for k, dwell_s in zip(ks, dwells_s, strict=True)])
+    second = np.arange(len(time_s)) >= len(ks[0]) if len(ks) == 2 else None
+    return ShellSampling(np.concatenate(ks), time_s, second)
 
 
 def phase_ramp(k_per_mm: Array, shift_mm: Array) -> Array:

@@ -117,8 +117,8 @@ def as_saved(navigator: Navigator, whitening: Array) -> SavedReference:
     """Convert a reference navigator to the result that a later scan can start from."""
     return SavedReference(
         data=navigator.data.T,
-        k_per_mm=navigator.sampling.k_per_mm,
-        sample_time_s=navigator.sampling.time_s,
+        k_per_mm=navigator.sampling.k_per_mm.copy(),
+        sample_time_s=navigator.sampling.time_s.copy(),
         frame=navigator.frame,
         whitening=whitening,
     )

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from knav.arrays import Array
+from knav.arrays import Array, unnamed
 from knav.geometry import Pose
 from knav.lanes import WIDTH
 from knav.motion import rigid
@@ -12,6 +12,7 @@ from knav.motion.scouted import kernels as scouted
 from knav.motion.scouted.grid import SparseRows
 from knav.motion.scouted.state import HeadState
 from knav.motion.self_referenced import kernels as self_referenced
+from knav.motion.self_referenced import mixing, reference, regression
 from knav.motion.self_referenced.spline import SphereSpline
 from knav.motion.so3 import BANDWIDTH, Correlator
 
@@ -23,6 +24,7 @@ def warm_up_motion() -> None:
         Correlator(bandwidth).correlate(spectrum, spectrum)
     _warm_signal_model()
     _warm_scouted_fit()
+    _warm_regression()
     _warm_self_referenced_fit()
 
 
@@ -53,22 +55,39 @@ def _warm_scouted_fit() -> None:
     )
     anchor = scouted.Anchor(point, point.pose, planar, planar, np.ones(16, complex))
     samples, combination = np.ones((1, 4), np.complex64), np.ones((1, 1), np.complex64)
-    start = scouted.Start(point.pose, 0.0, 0.0)
-    scouted.fit(samples, np.arange(4), combination, point.pose, start, weights, anchor)
+    cached = unnamed((weights, anchor))
+    scouted.fit(samples, np.arange(4), combination, point.pose, point.pose, 0.0, 0.0, cached)
     scouted.correlate(estimators, planar, _zeros(16, 2, WIDTH))
     scouted.summary(_zeros(4))
 
 
-def _warm_self_referenced_fit() -> None:
+def _warm_regression() -> None:
     SphereSpline(np.ones((8, 8, 1))).sample(np.eye(3))
+    reference.coverage_and_lag(_zeros(2, 4), np.zeros(2), np.zeros(2), 0.0, 0.0, _zeros(2), np.zeros(2))
+    modulation, _ = regression.modulation_and_lag(np.zeros(6), _zeros(6, 2), _zeros(2), np.zeros(2))
+    rows = np.zeros((10, 2, 2), np.complex64)
+    regression.fill_derivatives(rows[:2].copy(), modulation, _zeros(2, 3, 2), _zeros(6, 2), rows)
+    mixing.loaded(mixing.gram(rows[0]), 0.0)
+
+
+def _warm_self_referenced_fit() -> None:
     jacobian, data = _zeros(10, 2, 4), _zeros(2, 4)
     system = self_referenced.LinearSystem(
-        jacobian, _zeros(6, 2), _zeros(2), np.zeros(6), np.zeros((9, 9)), np.zeros(9), 1.0, 0.0, 1.0
+        placement=rigid.from_pose(Pose()),
+        scalars=(0.0,) * 6,
+        jacobian=jacobian,
+        rates=_zeros(6, 2),
+        order=_zeros(2),
+        max_rates=np.zeros(6),
+        inverse=np.zeros((9, 9)),
+        per_phase_step=np.zeros(9),
+        min_phase_step_rad=1.0,
+        energy=1.0,
+        to_motion=np.zeros((6, 19)),
     )
-    iterate = self_referenced.Iterate(np.zeros(6), np.zeros(9), np.zeros(9), _zeros(2, 2), _zeros(2))
-    scales = self_referenced.ResidualScales(_zeros(2, 2), np.zeros(1, np.int64), _zeros(1), _zeros(2), 1.0)
-    self_referenced.gauss_newton(system, data, iterate)
-    self_referenced.residual_figures(jacobian, data, iterate, scales)
+    _, scales = self_referenced.residual_scales(data, _zeros(2) + 1)
+    self_referenced.total_peak_ratio(data, data, 1.0)
+    self_referenced.fit(data, system.scalars, unnamed((system, scales)))
     combination, samples = np.ones((1, 1), np.complex64), _zeros(1, WIDTH).view(np.complex64)
     self_referenced.combine(combination, samples, 1.0, _zeros(WIDTH) + 1, 0, _zeros(1, WIDTH))
     self_referenced.moments(_zeros(4, 2, 4), data, _zeros(4), np.zeros((3, 2, 5, 5)))

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from knav.arrays import Array
+from knav.arrays import Array, unnamed
 from knav.geometry import Pose
 from knav.lanes import padded
 from knav.motion import rigid
@@ -33,7 +33,7 @@ class GlsEstimator:
         nuisance = solution.fitted - estimated
         gain = np.vdot(linearisation.signal, nuisance) / np.float32(len(nuisance))
         self._nuisance_signal = (nuisance - gain * linearisation.signal) / (1 + gain)
-        self._anchor = self._make_anchor(
+        self._set_anchor(
             linearisation.state, observation.frame, linearisation.predicted, observation.receiver
         )
 
@@ -43,7 +43,7 @@ class GlsEstimator:
         """Return the same weights with another anchor. `k_per_mm` and `receiver` are as in `Observation`."""
         moved, state = copy.copy(self), replace(state, contrast=self.linearisation.state.contrast)
         predicted = self.linearisation.model.predict(k_per_mm, frame, state)
-        moved._anchor = self._make_anchor(state, frame, predicted, receiver)
+        moved._set_anchor(state, frame, predicted, receiver)
         return moved
 
     def from_anchor_mm(self, state: HeadState, frame: Pose) -> float:
@@ -58,9 +58,15 @@ class GlsEstimator:
         Shift, frequency and decay are iterated from `start`, and the rest is one linear step from the anchor.
         The result is None if the navigator is far from those, or zero, or not finite.
         """
-        first = kernels.Start(rigid.from_pose(start.pose), float(start.offset_hz), float(start.decay_per_s))
         found = kernels.fit(
-            samples, kept, combination, rigid.from_pose(frame), first, self._weights, self._anchor
+            samples,
+            kept,
+            combination,
+            rigid.from_pose(frame),
+            rigid.from_pose(start.pose),
+            float(start.offset_hz),
+            float(start.decay_per_s),
+            self._cached,
         )
         if found is None:
             return None
@@ -75,21 +81,20 @@ class GlsEstimator:
             from_anchor_mm=found.from_anchor_mm,
         )
 
-    def _make_anchor(
-        self, state: HeadState, frame: Pose, predicted: Array, receiver: Array | float
-    ) -> kernels.Anchor:
+    def _set_anchor(self, state: HeadState, frame: Pose, predicted: Array, receiver: Array | float) -> None:
         weights, point, observation = self._weights, state.seen_from(frame), self.linearisation.observation
         # A fit demodulates the shift since the linearisation, so the anchor's own is taken out likewise.
         then_mm, now_mm = (rigid.applied(at.placement, weights.centre_mm) for at in (weights.point, point))
         ramp = phase_ramp(observation.k_per_mm, np.subtract(then_mm, now_mm))
         signal = predicted * (ramp * self.linearisation.scale * observation.coverage[:, None])
-        return kernels.Anchor(
+        self._anchor = kernels.Anchor(
             point=point,
             frame=rigid.from_pose(frame),
             factors=kernels.planar(observation.coverage[:, None] * receiver),
             signal=kernels.planar(signal + self._nuisance_signal),
             offsets=_sums(weights.estimators, kernels.planar(signal)) + np.append(self.solution.pull, 0),
         )
+        self._cached = unnamed((weights, self._anchor))
 
 
 def _weights(solution: GlsSolution) -> kernels.Weights:

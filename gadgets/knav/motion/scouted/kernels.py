@@ -6,11 +6,11 @@ each quantity's with a scale. The kernels have plain loops only: numba takes sec
 kind of array expression.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from knav.arrays import Array, inlined, kernel
+from knav.arrays import Array, brief_kernel, inlined, kernel
 from knav.lanes import WIDTH, aligned, exponential, load, padded, scale_of, splat, store, times
 from knav.motion import rigid
 from knav.motion.rigid import Rigid, Vector
@@ -60,14 +60,6 @@ class Anchor(NamedTuple):
     """The signal with the random effects of the linearisation's own navigator, planar."""
     offsets: Array
     """The estimators' sums for the model's own signal."""
-
-
-class Start(NamedTuple):
-    """Where the iteration of the scalars begins."""
-
-    pose: Rigid
-    offset_hz: float
-    decay_per_s: float
 
 
 class Found(NamedTuple):
@@ -295,24 +287,27 @@ def _three(values: Array, first: int) -> Vector:
     return values[first], values[first + 1], values[first + 2]
 
 
-@kernel
+@brief_kernel
 def fit(
     samples: Array,
     kept: Array,
     combination: Array,
     frame: Rigid,
-    start: Start,
-    weights: Weights,
-    anchor: Anchor,
+    start: Rigid,
+    start_hz: float,
+    start_decay_per_s: float,
+    cached: tuple[Any, Any],
 ) -> Found | None:
-    """Fit a navigator, complex (coils, samples), as `GlsEstimator.fit` describes. See `gather` too."""
+    """Fit a navigator as `GlsEstimator.fit` describes. `cached` holds the `unnamed` weights and anchor."""
+    weights, anchor = Weights(*cached[0]), Anchor(*cached[1])
+    linearised, anchored = OperatingPoint(*weights.point), OperatingPoint(*anchor.point)
     data = np.empty(anchor.signal.shape, np.float32)
     if not gather(samples, kept, combination, anchor.factors, data):
         return None
 
     # The start's displacement among the coils since the anchor, along the frame's axes.
     centre_mm = weights.centre_mm
-    start_mm, anchor_mm = rigid.applied(start.pose, centre_mm), rigid.applied(anchor.point.pose, centre_mm)
+    start_mm, anchor_mm = rigid.applied(start, centre_mm), rigid.applied(anchored.pose, centre_mm)
     rotation = rigid.rotated_back(frame, rigid.rotation_step(anchor.frame, frame))
     shift_mm = rigid.rotated_back(frame, rigid.minus(start_mm, anchor_mm))
     offsets, per_rotation, per_shift = (
@@ -325,37 +320,37 @@ def fit(
             offsets[q] += rotation[axis] * per_rotation[axis, q] + shift_mm[axis] * per_shift[axis, q]
 
     in_frame_mm = rigid.rotated_back(frame, rigid.minus(start_mm, frame[3]))
-    x, y, z = rigid.minus(in_frame_mm, rigid.applied(weights.point.placement, centre_mm))
-    scalars = np.array((x, y, z, start.offset_hz, start.decay_per_s))
+    x, y, z = rigid.minus(in_frame_mm, rigid.applied(linearised.placement, centre_mm))
+    scalars = np.array((x, y, z, start_hz, start_decay_per_s))
     size = anchor.signal.shape[2]
     products, factor = np.empty((len(offsets), 2, size), np.float32), np.empty((2, size), np.float32)
     step = np.zeros(len(offsets) - 1)
-    correlate(weights.estimators, data, products)
+    correlate(Quantised(*weights.estimators), data, products)
     if not iterate(products, weights.rates, scalars, offsets, per_shift, step, factor):
         return None
 
     turn, slope_step, shift_step_mm = _three(step, _ROTATION), _three(step, _SLOPE), _three(step, _SHIFT)
     sizes = np.array((*turn, *slope_step, *rotation, *rigid.plus(shift_mm, shift_step_mm)))  # of `effects`
     power = np.empty(size, np.float32)
-    residual_power(data, factor, anchor.signal, weights.effects, sizes, power)
+    residual_power(data, factor, anchor.signal, Quantised(*weights.effects), sizes, power)
     mean_power, spike = summary(power[: len(kept)])
 
     # The head turns from the anchor's placement, and its centre goes where the shift has put it.
-    turned = rigid.composed(rigid.from_rotation_vector(turn), anchor.point.placement)
+    turned = rigid.composed(rigid.from_rotation_vector(turn), anchored.placement)
     translation_mm = rigid.minus(rigid.plus(in_frame_mm, shift_step_mm), rigid.rotated(turned, centre_mm))
     placement = turned[0], turned[1], turned[2], translation_mm
-    slope = rigid.plus(anchor.point.slope_hz_per_mm, rigid.rotated(frame, slope_step))
+    slope = rigid.plus(anchored.slope_hz_per_mm, rigid.rotated(frame, slope_step))
     point = OperatingPoint(rigid.composed(frame, placement), placement, slope)
-    offset_hz = start.offset_hz + step[_FREQUENCY]
+    offset_hz = start_hz + step[_FREQUENCY]
     return Found(
         pose=point.pose,
         slope_hz_per_mm=slope,
         offset_hz=offset_hz,
-        decay_per_s=start.decay_per_s + step[_DECAY],
+        decay_per_s=start_decay_per_s + step[_DECAY],
         brain_offset_hz=offset_hz + step[_BRAIN_FREQUENCY],
         brain_slope_hz_per_mm=rigid.plus(slope, rigid.rotated(frame, _three(step, _BRAIN_SLOPE))),
         mean_residual_power=mean_power,
         spike=spike,
-        away_mm=largest_change_mm(point, weights.point, centre_mm),
-        from_anchor_mm=largest_change_mm(point, anchor.point, centre_mm),
+        away_mm=largest_change_mm(point, linearised, centre_mm),
+        from_anchor_mm=largest_change_mm(point, anchored, centre_mm),
     )

@@ -5,15 +5,16 @@ from collections.abc import Sequence
 import numpy as np
 
 from knav.arrays import Array
-from knav.geometry import Pose
+from knav.motion.rigid import Rigid
 from knav.motion.self_referenced import kernels
-from knav.motion.self_referenced.linear import LinearFit, LinearModel, RegistrationState
+from knav.motion.self_referenced.linear import LinearFit, LinearModel
+from knav.motion.self_referenced.state import RegistrationState
 from knav.stream import Readout
 
 
 class CachedModel:
     def __init__(
-        self, model: LinearModel, parts: Sequence[Readout], head: Pose, misfit: float, away_mm: float
+        self, model: LinearModel, parts: Sequence[Readout], head: Rigid, misfit: float, away_mm: float
     ) -> None:
         """`head`: where the reference's frame had moved to, by `away_mm`, when `parts` gave the model."""
         self.model, self.head, self.misfit, self.away_mm = model, head, misfit, away_mm

@@ -1,20 +1,28 @@
 """The compiled passes of a linearised fit. Complex arrays come as float32 views."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from knav.arrays import Array, inlined, kernel
+from knav.arrays import Array, brief_kernel, inlined, kernel
 from knav.lanes import WIDTH, exponential, load, splat, store
+from knav.motion import rigid
+from knav.motion.rigid import Rigid, Vector
 
 MAX_EXPONENT = 8
 """Up to this size the series in `demodulate` holds."""
 _MAX_STEPS = 8
+_STRETCHES = 16  # of the readout, each with its own misfit
+Scalars = tuple[float, ...]
+"""See `RegistrationState.scalars`."""
 
 
 class LinearSystem(NamedTuple):
-    """What `gauss_newton` needs of a linearisation. The parameters are those of `linear.py`."""
+    """What `fit` needs of a linearisation. The parameters are those of `linear.py`."""
 
+    placement: Rigid
+    scalars: Scalars
+    """These two are the state that it is about."""
     jacobian: Array
     """The model's signal and then its nine derivatives, (10, channels, 2 × samples)."""
     rates: Array
@@ -28,17 +36,32 @@ class LinearSystem(NamedTuple):
     """How the solution changes with a phase step that is imposed, (9,)."""
     min_phase_step_rad: float
     """A phase step between the parts that is smaller than this counts as none."""
-    phase_step_rad: float
-    """The phase step of the linearisation."""
     energy: float
     """The energy of the model's signal."""
+    to_motion: Array
+    """Gives the motion during a navigator from the step, the ordered gradient and a 1: (6, 19)."""
 
 
-class Iterate(NamedTuple):
-    """The arrays in which `gauss_newton` works, and leaves its result."""
+class Found(NamedTuple):
+    """The result of `fit`. Most fields are those of `RegistrationState` and `LinearFit`."""
+
+    placement: Rigid
+    decay_per_s: float
+    offset_hz: float
+    phase_step_rad: float
+    turned_rad: float
+    residual_energy: float
+    peak_ratio: float
+    stretch_misfit: float
+    intra_shot_turn_rad: Vector
+    intra_shot_shift_mm: Vector
+
+
+class _Iterate(NamedTuple):
+    """The arrays in which `_gauss_newton` works, and leaves its result."""
 
     change: Array
-    """The six scalars less those of the linearisation, (6,). The caller puts the start here."""
+    """The six scalars less those of the linearisation, beginning with the start's."""
     step: Array
     """The last step of the nine parameters, whose first three are the rotation vector."""
     ordered_gradient: Array
@@ -50,7 +73,7 @@ class Iterate(NamedTuple):
 
 
 class ResidualScales(NamedTuple):
-    """What `residual_figures` measures a residual against."""
+    """What `fit` measures a residual against."""
 
     weights: Array
     """The reciprocal of each sample's coverage, and the coverage, (2, samples)."""
@@ -63,7 +86,7 @@ class ResidualScales(NamedTuple):
     """The sum of the coverage."""
 
 
-@kernel
+@brief_kernel
 def combine(combination: Array, data: Array, scale: float, limits: Array, start: int, out: Array) -> bool:
     """Complex `combination @ data` into the float32 view `out`, from sample `start` on.
 
@@ -177,8 +200,8 @@ def _exponent(scalars: Array, max_rates: Array) -> float:
     return total
 
 
-@kernel
-def gauss_newton(system: LinearSystem, data: Array, iterate: Iterate) -> bool:
+@inlined
+def _gauss_newton(system: LinearSystem, data: Array, iterate: _Iterate) -> bool:
     """Iterate the six scalars to convergence. Return False if they leave the range of the series."""
     jacobian, order, max_rates = system.jacobian, system.order, system.max_rates
     change, step = iterate.change, iterate.step
@@ -198,7 +221,7 @@ def gauss_newton(system: LinearSystem, data: Array, iterate: Iterate) -> bool:
             for j in range(len(step)):
                 step[i] += system.inverse[i, j] * (sums[0, 1 + j] * gain).real
         # A free phase step doubles the noise of the shift across the parts, so a small one is dropped.
-        phase_step = system.phase_step_rad + change[-1] + step[-1]
+        phase_step = system.scalars[-1] + change[-1] + step[-1]
         dropped = phase_step / (1 + (phase_step / system.min_phase_step_rad) ** 4)
         for i in range(len(step)):
             step[i] -= system.per_phase_step[i] * dropped
@@ -210,9 +233,49 @@ def gauss_newton(system: LinearSystem, data: Array, iterate: Iterate) -> bool:
     return True
 
 
-@kernel
-def residual_figures(
-    jacobian: Array, data: Array, iterate: Iterate, scales: ResidualScales
+@brief_kernel
+def residual_scales(signal: Array, coverage: Array) -> tuple[float, ResidualScales]:
+    """Return the energy of the model's signal, (channels, 2 × samples), and the scales that it sets."""
+    count = len(coverage)
+    power, weights = np.zeros(count, np.float32), np.empty((2, count), np.float32)
+    for row in signal:
+        for n in range(count):
+            power[n] += row[2 * n] ** 2 + row[2 * n + 1] ** 2
+    energy, effective_samples = 1e-30, 0.0
+    for n in range(count):
+        weights[0, n], weights[1, n] = 1 / coverage[n], coverage[n]
+        energy, effective_samples = energy + power[n], effective_samples + coverage[n]
+    starts, energies = np.empty(_STRETCHES, np.int64), np.empty(_STRETCHES, np.float32)
+    for index in range(_STRETCHES):
+        starts[index], energies[index] = index * count // _STRETCHES, 0.25 * energy / _STRETCHES
+        for n in range(starts[index], (index + 1) * count // _STRETCHES):
+            energies[index] += power[n]
+    model_error = np.empty(count, np.float32)
+    for n in range(count):
+        model_error[n] = 0.003 * power[n] + 1e-3 * energy / count
+    return energy, ResidualScales(weights, starts, energies, model_error, effective_samples)
+
+
+@brief_kernel
+def total_peak_ratio(residual: Array, data: Array, effective_samples: float) -> float:
+    """Return `LinearModel.total_peak_ratio`. Both arrays are (samples, 2 × channels)."""
+    count, mean, peak = len(data), 0.0, 0.0
+    left, expected = np.empty(count, np.float32), np.empty(count, np.float32)
+    for n in range(count):
+        unexplained = power = np.float32(0)
+        for column in range(data.shape[1]):
+            unexplained, power = unexplained + residual[n, column] ** 2, power + data[n, column] ** 2
+        left[n], expected[n] = unexplained, unexplained + 0.01 * power
+        mean += float(unexplained + 1e-3 * power) / effective_samples
+    # What the coils leave unexplained changes smoothly along the readout, and a spike does not.
+    for n in range(count):
+        peak = max(peak, left[n] / (max(expected[(n - 4) % count], expected[(n + 4) % count]) + mean))
+    return peak
+
+
+@inlined
+def _residual_figures(
+    jacobian: Array, data: Array, iterate: _Iterate, scales: ResidualScales
 ) -> tuple[float, float, float]:
     """Return the residual's energy, `LinearFit.peak_ratio` and `LinearFit.stretch_misfit`."""
     power, starts = np.empty(len(scales.model_error), np.float32), scales.stretch_starts
@@ -228,7 +291,48 @@ def residual_figures(
     return total, peak, worst
 
 
-@kernel
+@brief_kernel
+def fit(data: Array, start: Scalars, cached: tuple[Any, Any]) -> Found | None:
+    """Fit as `LinearModel.fit` describes. `cached` holds the `unnamed` system and residual scales."""
+    system, scales = LinearSystem(*cached[0]), ResidualScales(*cached[1])
+    count = len(system.inverse)
+    factor, gain = np.empty((2, len(system.order)), np.float32), np.empty(2, np.float32)
+    iterate = _Iterate(np.empty(len(start)), np.empty(count), np.empty(count), factor, gain)
+    change, step = iterate.change, iterate.step
+    for i in range(len(start)):
+        change[i] = start[i] - system.scalars[i]
+    if not _gauss_newton(system, data, iterate):
+        return None
+    energy, peak_ratio, stretch_misfit = _residual_figures(system.jacobian, data, iterate, scales)
+    if not energy < 1e3 * system.energy:
+        return None
+
+    motion = np.empty(len(system.to_motion))
+    for i in range(len(motion)):
+        row = system.to_motion[i]
+        motion[i] = row[-1]
+        for j in range(count):
+            motion[i] += row[j] * step[j] + row[count + j] * iterate.ordered_gradient[j]
+    for i in range(len(start)):
+        change[i] += system.scalars[i]
+    decay_per_s, x, y, z, offset_hz, phase_step_rad = change
+    turn = step[0], step[1], step[2]
+    turned = rigid.composed(system.placement, rigid.from_rotation_vector(turn))
+    return Found(
+        placement=(turned[0], turned[1], turned[2], (x, y, z)),
+        decay_per_s=decay_per_s,
+        offset_hz=offset_hz,
+        phase_step_rad=phase_step_rad,
+        turned_rad=rigid.length(turn),
+        residual_energy=energy,
+        peak_ratio=peak_ratio,
+        stretch_misfit=stretch_misfit,
+        intra_shot_turn_rad=(motion[0], motion[1], motion[2]),
+        intra_shot_shift_mm=(motion[3], motion[4], motion[5]),
+    )
+
+
+@brief_kernel
 def moments(jacobian: Array, last: Array, order: Array, out: Array) -> None:
     """`out[p, k, i, j] = Σ_n orderᵖ[n] a_i[k, n] a_j[k, n]`, where a is `jacobian` and then `last`."""
     size = len(jacobian) + 1

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from knav.arrays import Array
+from knav.arrays import Array, brief_kernel
 
 _MAX_CHANNELS = 16
 _KEPT_WEIGHT = 0.98  # the share of the summed weights that the fit's channels hold
@@ -42,7 +42,7 @@ class Mixing(NamedTuple):
 def fit_mixing(regressors: Array, data: Array) -> Mixing:
     """The least-squares M in `data ≈ regressors @ M`."""
     adjoint = regressors.conj().T
-    inverse = np.linalg.inv(_loaded(gram(regressors), 1e-7))
+    inverse = np.linalg.inv(loaded(products := gram(regressors), 1e-7 * _mean_diagonal(products)))
     matrix = (inverse @ (adjoint @ data)).astype(np.complex64)
     residual = data - regressors @ matrix
     return Mixing(Span(regressors, adjoint, inverse), matrix, residual, gram(residual))
@@ -54,7 +54,6 @@ def canonical_channels(residual_gram: Array, data_gram: Array, exponent: float) 
     They solve `residual_gram w = misfit · data_gram w`, so a misfit is 1 less a squared canonical
     correlation. An exponent of 0 gives the principal components instead, in which all coils count equally.
     """
-    data_gram = _loaded(data_gram, 0)
     if not exponent:
         components = np.linalg.eigh(data_gram)[1][:, -_MAX_CHANNELS:]
         return np.asarray(components / np.sqrt(np.trace(data_gram).real))
@@ -71,17 +70,37 @@ def canonical_misfit(residual_gram: Array, data_gram: Array) -> float:
 
 
 def gram(columns: Array) -> Array:
-    """AᴴA, through the real product, of which NumPy computes only half."""
-    real = columns.view(np.float32).T @ columns.view(np.float32)
-    return np.asarray(real[::2, ::2] + real[1::2, 1::2] + 1j * (real[::2, 1::2] - real[1::2, ::2]))
+    """Return AᴴA in double precision, through the real product, of which NumPy computes only half."""
+    return as_hermitian(columns.view(np.float32).T @ columns.view(np.float32))
+
+
+@brief_kernel
+def as_hermitian(real: Array) -> Array:
+    """Return AᴴA, from the products of the real and imaginary parts of A's columns."""
+    out = np.empty((len(real) // 2, len(real) // 2), np.complex128)
+    for i in range(len(out)):
+        for j in range(len(out)):
+            out[i, j] = complex(
+                real[2 * i, 2 * j] + real[2 * i + 1, 2 * j + 1],
+                real[2 * i, 2 * j + 1] - real[2 * i + 1, 2 * j],
+            )
+    return out
+
+
+@brief_kernel
+def loaded(matrix: Array, load: float) -> Array:
+    """Return a Gram matrix with a load added to its diagonal, which makes it invertible."""
+    out = matrix.copy()
+    for i in range(len(out)):
+        out[i, i] += load
+    return out
 
 
 def _pencil(residual_gram: Array, data_gram: Array) -> tuple[Array, Array]:
     """Loading both diagonals alike makes a combination with no signal look unexplained."""
-    load = 1e-6 * np.trace(data_gram).real / len(data_gram) * np.eye(len(data_gram))
-    return residual_gram + load, data_gram + load
+    load = 1e-6 * _mean_diagonal(data_gram)
+    return loaded(residual_gram, load), loaded(data_gram, load)
 
 
-def _loaded(matrix: Array, share: float) -> Array:
-    """A Gram matrix in double precision, made invertible by a share of its mean diagonal."""
-    return np.asarray(matrix + share * np.trace(matrix).real / len(matrix) * np.eye(len(matrix)))
+def _mean_diagonal(matrix: Array) -> float:
+    return float(matrix.trace().real) / len(matrix)

@@ -1,6 +1,7 @@
 """The pose model without a scout: a cached linear model, then a local fit, then a global search."""
 
 import math
+import statistics
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -11,14 +12,17 @@ import numpy as np
 
 from knav.geometry import Pose, angle_between
 from knav.lanes import WIDTH
-from knav.motion.distance import FAR_TURN_RAD, HEAD_RADIUS_MM, distance_mm
+from knav.motion import rigid
+from knav.motion.distance import FAR_TURN_RAD, HEAD_RADIUS_MM, rigid_distance_mm
 from knav.motion.navigator import Navigator, is_reusable, join, right_handed, same_acquisition
+from knav.motion.rigid import Rigid
 from knav.motion.self_referenced.cached import CachedModel
-from knav.motion.self_referenced.linear import LinearFit, LinearModel, RegistrationState, length_mm
+from knav.motion.self_referenced.linear import LinearFit, LinearModel, length_mm
 from knav.motion.self_referenced.reference import Reference
 from knav.motion.self_referenced.refine import COARSE_SAMPLES, Refined, coarse_fit, linearise, refine
 from knav.motion.self_referenced.rejection import RejectionRules, check_parts
 from knav.motion.self_referenced.search import MIN_COHERENCE, ReferenceSearch
+from knav.motion.self_referenced.state import RegistrationState
 from knav.motion.self_referenced.uncertainty import Diagnostics, ModelError
 from knav.motion.tracker import Estimate, TrackingState
 from knav.stream import Readout
@@ -86,9 +90,15 @@ class SelfReferencedModel:
         self._model_error = ModelError(reference) if with_model_error else None
         self._rules = RejectionRules(reference, max_motion_mm)
         self._search = ReferenceSearch(reference)
-        self._to_reference = reference.navigator.frame.inverse()
-        self._lever_mm2 = 2 * float(np.sum(self._to_reference.translation_mm**2))
-        self._head = reference.navigator.frame
+        for sampling in (
+            reference.navigator.sampling,
+            reference.navigator.sampling.thinned(COARSE_SAMPLES)[1],
+        ):
+            sampling.make_tables()
+        self._origin = rigid.from_pose(reference.navigator.frame)
+        self._to_reference = rigid.inverse(self._origin)
+        self._lever_mm2 = 2 * rigid.length(self._to_reference[3]) ** 2
+        self._head = self._origin
         """Where the reference's frame has moved to, in the scanner."""
         self._state = RegistrationState(Pose())
         self._misfits = deque([Misfits(2 * reference.noise_share, 2 * reference.noise_share)], maxlen=9)
@@ -104,7 +114,7 @@ class SelfReferencedModel:
         cached = self._cached
         if cached is None or not same_acquisition(parts, cached.parts):
             return TrackingState.MISSED
-        frame = right_handed(parts[0].frame)
+        frame = rigid.from_pose(right_handed(parts[0].frame))
         fit, may_hold_spike = cached.fit(parts, self._expected(frame))
         if fit is None:
             return TrackingState.JUMPED
@@ -112,28 +122,28 @@ class SelfReferencedModel:
         miss = TrackingState.JUMPED if has_jumped else TrackingState.MISSED
         if not fit.misfit < LIMITS.misfit_ratio * cached.misfit + LIMITS.misfit_floor:
             return miss
-        if self._rules.fault(fit, head := frame @ fit.state.placement):
+        if self._rules.fault(fit, head := fit.head(frame)):
             return miss
-        self._drift_mm = max(HEAD_RADIUS_MM * fit.turned_rad, distance_mm(head, cached.head))
+        self._drift_mm = max(HEAD_RADIUS_MM * fit.turned_rad, rigid_distance_mm(head, cached.head))
         if self._drift_mm > LIMITS.reach_mm or may_hold_spike:
             return miss
         return self._accept(head, fit, cached.model)
 
     def locate(self, navigator: Navigator, number: int = 0, *, has_jumped: bool = False) -> Estimate:
         self._rules.check_trajectory(navigator)
-        combined = navigator.combined(self._reference.channels)
+        combined, frame = navigator.combined(self._reference.channels), rigid.from_pose(navigator.frame)
         refined = self._best_fit(combined, has_jumped)
         check_parts(
             self._reference,
             self._search,
             navigator,
             refined,
-            last=self._expected(navigator.frame).placement,
+            last=self._expected(frame).placement,
             last_misfit=self._misfits[-1].total,
             after_far_turn=self._turned_far,
         )
-        model, fit = refined = self._rules.checked(refined, navigator.frame)
-        estimate = self._accept(navigator.frame @ fit.state.placement, fit, model)
+        model, fit = refined = self._rules.checked(refined, frame)
+        estimate = self._accept(fit.head(frame), fit, model)
         self._cached, self._located = None, (combined, refined)
         return estimate
 
@@ -184,13 +194,19 @@ class SelfReferencedModel:
     def _accepted_misfits(self, navigator: Navigator) -> Misfits:
         allowance = LIMITS.array_allowance if navigator.data.shape[1] > 1 else LIMITS.single_allowance
         cap = LIMITS.max_total_misfit, LIMITS.max_canonical_misfit + 3 * self._reference.noise_share
-        return Misfits(*np.minimum(2 * np.median(self._misfits, axis=0) + allowance, cap))
+        medians = map(statistics.median, zip(*self._misfits, strict=True))
+        return Misfits(
+            *(min(2 * usual + more, most) for usual, more, most in zip(medians, allowance, cap, strict=True))
+        )
 
     def _starts(
         self, navigator: Navigator, coarse: Navigator, has_jumped: bool
     ) -> Iterator[RegistrationState | None]:
         """From the last pose if the head is near it; from the global search; from the last pose after all."""
-        expected, max_misfit = self._expected(navigator.frame), self._misfits[-1].total + LIMITS.near_misfit
+        expected, max_misfit = (
+            self._expected(rigid.from_pose(navigator.frame)),
+            self._misfits[-1].total + LIMITS.near_misfit,
+        )
         near = None if has_jumped else coarse_fit(self._reference, coarse, expected, max_misfit)
         yield near
         best_coherence = 0.0
@@ -201,18 +217,22 @@ class SelfReferencedModel:
         if near is None:
             yield coarse_fit(self._reference, coarse, expected, LIMITS.last_resort_misfit)
 
-    def _expected(self, frame: Pose) -> RegistrationState:
+    def _expected(self, frame: Rigid) -> RegistrationState:
         """The last state, as a navigator in this frame would see it."""
-        return RegistrationState(frame.inverse() @ self._head, self._state.decay_per_s, self._state.offset_hz)
+        return RegistrationState(
+            rigid.to_pose(rigid.composed(rigid.inverse(frame), self._head)),
+            self._state.decay_per_s,
+            self._state.offset_hz,
+        )
 
-    def _accept(self, head: Pose, fit: LinearFit, model: LinearModel) -> Estimate:
-        self._turned_far = angle_between(head.rotation, self._head.rotation) > FAR_TURN_RAD
+    def _accept(self, head: Rigid, fit: LinearFit, model: LinearModel) -> Estimate:
+        self._turned_far = rigid.angle_between(head, self._head) > FAR_TURN_RAD
         self._state, self._head = fit.state, head
         added = self._model_error.assess(self._diagnostics(fit, model)) if self._model_error else (0, 0, None)
         rotation, shift, warning = added
         rotation_variance, shift_variance = fit.variances
         return Estimate(
-            pose=self._head @ self._to_reference,
+            pose=rigid.to_pose(rigid.composed(head, self._to_reference)),
             offset_hz=fit.state.offset_hz,
             quality=1 - fit.misfit,
             uncertainty_deg=math.degrees(math.sqrt(abs(rotation_variance) + 3 * rotation)),
@@ -221,8 +241,7 @@ class SelfReferencedModel:
         )
 
     def _diagnostics(self, fit: LinearFit, model: LinearModel) -> Diagnostics:
-        origin = self._reference.navigator.frame
-        away_mm = distance_mm(self._head, origin)
+        away_mm = rigid_distance_mm(self._head, self._origin)
         if self._cached and model is self._cached.model:
             away_mm = max(away_mm, self._cached.away_mm)
         return Diagnostics(
@@ -240,11 +259,11 @@ def _renewed(
     reference: Reference,
     parts: Sequence[Readout],
     navigator: Navigator,
-    head: Pose,
+    head: Rigid,
     model: LinearModel,
     misfit: float,
 ) -> Renewed:
     if not is_reusable(parts, navigator) or min(len(part.k_per_m) for part in parts) < WIDTH:
         return Renewed(model, misfit, None)
-    away_mm = distance_mm(head, reference.navigator.frame)
+    away_mm = rigid_distance_mm(head, rigid.from_pose(reference.navigator.frame))
     return Renewed(model, misfit, CachedModel(model, parts, head, misfit, away_mm))

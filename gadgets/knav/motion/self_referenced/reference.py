@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from knav.arrays import Array, phasor
+from knav.arrays import Array, brief_kernel, phasor
 from knav.motion.navigator import Navigator, ShellSampling
 from knav.motion.self_referenced.expansion import Expansion, expand
 from knav.motion.self_referenced.spline import SphereSpline, SplineSamples, synthesize
@@ -15,6 +16,18 @@ _EXTENT_MM = 140.0  # of the signal from the head's centre, which sets the degre
 _MAX_DEGREE = 63
 _MAX_CHANNELS = 32
 _OFF_SURFACE_PER_MM = 2e-5  # 0.01 radians of phase at 80 mm
+COVERAGE, MAGNITUDE, TIME, RADIUS = range(4)
+"""The channels of `Reference.auxiliary`."""
+
+
+class Prediction(NamedTuple):
+    """The rotated reference at a navigator's samples."""
+
+    signal: SplineSamples
+    coverage: Array
+    """How well the reference determines each sample, from 0 to 1."""
+    lag_s: Array
+    """How much later in its readout each sample is than the part of the reference that it shows."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,15 +52,31 @@ class Reference:
     off_resonant: bool = False
     """Whether navigators have shown that the head's field varies from coil to coil."""
 
-    def predict(self, sampling: ShellSampling, rotation: Array) -> tuple[SplineSamples, Array, Array]:
-        """At a navigator's samples: the signal of the turned head, its coverage (0 to 1), and how
-        much later in its readout each sample is than the part of the reference that it shows (s)."""
-        points, known = self.signal.points(sampling.directions @ rotation), self.navigator.sampling
-        coverage, _, time_s, radius = self.auxiliary.sample(points).values.T
+    def predict(self, sampling: ShellSampling, rotation: Array) -> Prediction:
+        """Evaluate the reference, rotated, at a navigator's samples."""
+        known, auxiliary = self.navigator.sampling, self.auxiliary.sample(sampling.directions, rotation)
+        coverage, lag_s = np.empty(len(sampling.time_s), np.float32), np.empty(len(sampling.time_s))
+        given = auxiliary.values, sampling.radii_per_mm, sampling.time_s
+        coverage_and_lag(*given, known.radius_per_mm, known.mean_time_s, coverage, lag_s)
+        return Prediction(self.signal.sample(sampling.directions, rotation), coverage, lag_s)
+
+
+@brief_kernel
+def coverage_and_lag(
+    auxiliary: Array,
+    radii_per_mm: Array,
+    time_s: Array,
+    mean_radius_per_mm: float,
+    mean_time_s: float,
+    coverage: Array,
+    lag_s: Array,
+) -> None:
+    """Set those fields of a `Prediction` from the auxiliary channels. The means are the reference's."""
+    for n in range(len(auxiliary)):
         # How the signal changes with the radius is unknown, so samples at another radius count less.
-        off = (sampling.radii_per_mm - known.radius_per_mm - radius) / _OFF_SURFACE_PER_MM
-        weight = np.clip(coverage / (1 + off**2), 1e-4, 1).astype(np.float32)
-        return self.signal.sample(points), weight, sampling.time_s - known.time_s.mean() - time_s
+        off = (radii_per_mm[n] - mean_radius_per_mm - auxiliary[n, RADIUS]) / _OFF_SURFACE_PER_MM
+        coverage[n] = min(max(auxiliary[n, COVERAGE] / (1 + off * off), 1e-4), 1.0)
+        lag_s[n] = time_s[n] - mean_time_s - auxiliary[n, TIME]
 
 
 def build_reference(navigator: Navigator, whitening: Array) -> Reference:

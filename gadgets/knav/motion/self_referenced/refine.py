@@ -7,8 +7,9 @@ import numpy as np
 
 from knav.motion.distance import distance_mm
 from knav.motion.navigator import Navigator
-from knav.motion.self_referenced.linear import LinearFit, LinearModel, RegistrationState
+from knav.motion.self_referenced.linear import LinearFit, LinearModel
 from knav.motion.self_referenced.reference import Reference
+from knav.motion.self_referenced.state import RegistrationState
 
 COARSE_SAMPLES = 700
 """A navigator is thinned to about this many while the steps are large."""

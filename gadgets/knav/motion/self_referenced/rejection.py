@@ -9,9 +9,11 @@ from dataclasses import dataclass
 
 from knav.arrays import Array
 from knav.geometry import Pose, angle_between
-from knav.motion.distance import FAR_TURN_RAD, distance_mm
+from knav.motion import rigid
+from knav.motion.distance import FAR_TURN_RAD, rigid_distance_mm
 from knav.motion.navigator import RADIUS_TOLERANCE, Navigator
 from knav.motion.rejection import Mismatch, Spike, UnusableNavigator
+from knav.motion.rigid import Rigid
 from knav.motion.self_referenced.linear import LinearFit, length_mm
 from knav.motion.self_referenced.reference import Reference
 from knav.motion.self_referenced.refine import Refined
@@ -54,7 +56,8 @@ LIMITS = ReferenceRejectionLimits()
 class RejectionRules:
     def __init__(self, reference: Reference, max_motion_mm: float) -> None:
         self._reference, self._max_motion_mm = reference, max_motion_mm
-        self._last_rejection: tuple[Array, Pose] | None = None
+        self._origin = rigid.from_pose(reference.navigator.frame)
+        self._last_rejection: tuple[Array, Rigid] | None = None
         """The intra-shot motion and the pose of a rejected shot, until one shows no such motion."""
 
     def check_trajectory(self, navigator: Navigator) -> None:
@@ -63,19 +66,19 @@ class RejectionRules:
         if abs(ratio - 1) > LIMITS.radius_error:
             raise UnusableNavigator("its sphere has another radius than the reference's")
 
-    def checked(self, refined: Refined | None, frame: Pose) -> Refined:
+    def checked(self, refined: Refined | None, frame: Rigid) -> Refined:
         """The full path's fit, if it passes. Raises UnusableNavigator."""
         if refined is None:
             raise Mismatch("reference")
         model, fit = refined
         if model.total_peak_ratio() > LIMITS.total_peak_ratio:
             raise Spike
-        if fault := self.fault(fit, head := frame @ fit.state.placement):
+        if fault := self.fault(fit, head := fit.head(frame)):
             self._last_rejection = fit.intra_shot_motion, head
             raise fault
         return refined
 
-    def fault(self, fit: LinearFit, head: Pose) -> UnusableNavigator | None:
+    def fault(self, fit: LinearFit, head: Rigid) -> UnusableNavigator | None:
         """The first rule that a fit breaks. The fast path leaves such a navigator to the full one."""
         if fit.peak_ratio > LIMITS.peak_ratio:
             return Spike()
@@ -87,9 +90,9 @@ class RejectionRules:
             return UnusableNavigator("the head moved during it (motion.max_shot_motion_mm)")
         return None
 
-    def _moved_during_shot(self, fit: LinearFit, head: Pose) -> bool:
+    def _moved_during_shot(self, fit: LinearFit, head: Rigid) -> bool:
         motion_mm = length_mm(fit.intra_shot_motion)
-        away_mm = distance_mm(head, self._reference.navigator.frame) if motion_mm > self._max_motion_mm else 0
+        away_mm = rigid_distance_mm(head, self._origin) if motion_mm > self._max_motion_mm else 0
         per_mm = LIMITS.off_resonant_motion_per_mm if fit.off_resonant else LIMITS.motion_per_mm
         if motion_mm <= self._max_motion_mm + LIMITS.motion_per_noise * fit.noise_mm + per_mm * away_mm:
             self._last_rejection = None
@@ -99,7 +102,7 @@ class RejectionRules:
         # Intra-shot motion that repeats while the pose stays the same is model error, and passes.
         last_motion, last_head = self._last_rejection
         change_mm = length_mm(fit.intra_shot_motion - last_motion)
-        return max(change_mm, distance_mm(head, last_head)) > motion_mm / 2
+        return max(change_mm, rigid_distance_mm(head, last_head)) > motion_mm / 2
 
 
 def check_parts(

@@ -12,10 +12,10 @@ import numpy as np
 from knav.arrays import Array
 from knav.geometry import Pose, angle_between
 from knav.motion.navigator import Navigator
-from knav.motion.self_referenced.linear import RegistrationState
 from knav.motion.self_referenced.reference import Reference
 from knav.motion.self_referenced.refine import COARSE_SAMPLES, refine
 from knav.motion.self_referenced.search import MIN_COHERENCE, ReferenceSearch, match_magnitudes
+from knav.motion.self_referenced.state import RegistrationState
 
 _TRIED = 2  # of the repairs, by coherence: on a real-valued object they come in equivalent pairs
 

@@ -10,7 +10,7 @@ from knav.geometry import Pose, turn
 from knav.motion.harmonics import degrees, fibonacci_lattice, harmonics
 from knav.motion.navigator import Navigator, phase_ramp
 from knav.motion.phase_correlation import PhaseCorrelator
-from knav.motion.self_referenced.reference import Reference
+from knav.motion.self_referenced.reference import COVERAGE, MAGNITUDE, Reference
 from knav.motion.so3 import BANDWIDTH, Correlator, ranked_peaks
 from knav.store import stored
 
@@ -90,9 +90,10 @@ def match_magnitudes(reference: Reference, navigator: Navigator, rotation: Array
     """Refine a rotation by least squares on the root-sum-of-squares magnitudes, which no shift changes."""
     measured = _magnitudes(navigator)
     for _ in range(steps):
-        samples = reference.auxiliary.sample(navigator.sampling.directions @ rotation)
-        coverage, model, *_ = samples.values.T
-        slopes = samples.slopes[0, :, 1:2] * samples.axes[0] + samples.slopes[1, :, 1:2] * samples.axes[1]
+        samples = reference.auxiliary.sample(navigator.sampling.directions, rotation)
+        coverage, model = samples.values[:, COVERAGE], samples.values[:, MAGNITUDE]
+        down, around = samples.slopes[:, :, MAGNITUDE, None]
+        slopes = down * samples.axes[0] + around * samples.axes[1]
         jacobian = np.column_stack([slopes, model]).astype(float)
         weighted = jacobian.T * coverage / (model + model.mean())
         solution = np.linalg.lstsq(weighted @ jacobian, weighted @ measured)[0]

@@ -12,7 +12,8 @@ import numpy as np
 import scipy.fft
 import scipy.linalg
 
-from knav.arrays import Array, kernel
+from knav.arrays import Array, inlined, kernel
+from knav.lanes import WIDTH, load, splat, store
 from knav.motion.harmonics import harmonics, orders
 
 # [power of the fraction, tap]: the uniform quintic B-spline.
@@ -29,7 +30,8 @@ _SPLINE = (
     )
     / 120
 )
-_SPLINE_AND_SLOPE = np.hstack([_SPLINE, np.diag(np.arange(1.0, 6), 1) @ _SPLINE]).T.astype(np.float32)
+_SLOPE = np.diag(np.arange(1.0, 6), 1) @ _SPLINE
+_UNROTATED = np.eye(3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +55,9 @@ class SphereSpline:
         size = len(knots)
         self._dtype = np.complex64 if np.iscomplexobj(knots) else np.float32
         padded = knots[np.arange(-2, size // 2 + 4)][:, np.arange(-2, size + 4) % size]
-        self._knots = np.ascontiguousarray(padded, self._dtype).view(np.float32)
+        floats = np.ascontiguousarray(padded, self._dtype).view(np.float32)
+        self._size, self._width = size, floats.shape[2]
+        self._knots = np.append(floats, np.zeros(WIDTH, np.float32))
 
     @staticmethod
     def knots_through(grid: Array) -> Array:
@@ -63,43 +67,17 @@ class SphereSpline:
             (prefilter @ (prefilter @ real.reshape(len(grid), -1)).reshape(real.shape)).view(grid.dtype)
         )
 
-    def sample(self, directions: "Array | GridPoints") -> SplineSamples:
-        """Values and gradients at unit vectors, (points, 3), or at their `points`."""
-        points = directions if isinstance(directions, GridPoints) else self.points(directions)
-        _, columns, channels = self._knots.shape
-        out = np.empty((3, len(points.cells), channels), np.float32)
-        _interpolate(self._knots.ravel(), columns, points.cells, points.taps, *out)
-        typed = out.view(self._dtype)
-        return SplineSamples(typed[0], typed[1:], points.axes)
-
-    def points(self, directions: Array) -> "GridPoints":
-        """Where unit vectors fall on the grid; they serve every spline of this size."""
-        x, y, z = np.nan_to_num(np.ascontiguousarray(directions.T, np.float32), copy=False)
-        x[(np.abs(x) < 1e-5) & (np.abs(y) < 1e-5)] = 1e-5  # φ has no meaning at a pole
-        radius = np.sqrt(x * x + y * y)
-        size = self._knots.shape[1] - 6
-        per_rad = np.float32(size / (2 * np.pi))
-        at = np.array([np.arctan2(radius, z), np.arctan2(y, x)]) * per_rad
-        whole = np.floor(at)
-        powers = np.ones((2, 6, len(x)), np.float32)
-        for power in range(1, 6):
-            np.multiply(powers[:, power - 1], at - whole, out=powers[:, power])
-        taps = _SPLINE_AND_SLOPE @ powers
-        taps[0, 6:] *= per_rad
-        taps[1, 6:] *= per_rad / radius
-        row, column = whole.astype(np.int64)
-        cos, sin = x / radius, y / radius
-        axes = np.array([[sin, -cos, np.zeros_like(x)], [z * cos, z * sin, -radius]]).transpose(0, 2, 1)
-        return GridPoints((row * (size + 6) + column % size).astype(np.uint64), taps, axes)
-
-
-@dataclass(frozen=True, eq=False)
-class GridPoints:
-    cells: Array
-    """The first knot of each point, counted row by row."""
-    taps: Array
-    """(θ or φ, six weights and then their slopes, points)."""
-    axes: Array
+    def sample(self, directions: Array, rotation: Array = _UNROTATED) -> SplineSamples:
+        """Return the values and gradients of the rotated function at unit vectors, (points, 3)."""
+        count = len(directions)
+        out, axes = (
+            np.empty((3, count * self._width + WIDTH), np.float32),
+            np.empty((2, 3, count), np.float32),
+        )
+        directions, rotation = np.ascontiguousarray(directions, float), np.ascontiguousarray(rotation, float)
+        _interpolate(self._knots, self._size, self._width, directions, rotation, out, axes)
+        typed = out[:, :-WIDTH].reshape(3, count, self._width).view(self._dtype)
+        return SplineSamples(typed[0], typed[1:], axes.mT)
 
 
 @cache
@@ -132,43 +110,59 @@ def synthesize(coefficients: Array, *, as_knots: bool = False) -> Array:
     return np.asarray((waves.astype(np.float32) @ rings).view(dtype))
 
 
+@inlined
+def _taps(position: float, slope_scale: float, weights: Array, slopes: Array) -> int:
+    """Set the six weights at a position on the grid, and their slopes. Return its cell."""
+    cell = math.floor(position)
+    for tap in range(6):
+        weight = slope = 0.0
+        for power in range(5, -1, -1):
+            weight = weight * (position - cell) + _SPLINE[power, tap]
+            slope = slope * (position - cell) + _SLOPE[power, tap]
+        weights[tap], slopes[tap] = weight, slope * slope_scale
+    return cell
+
+
 @kernel
 def _interpolate(
-    knots: Array, columns: int, cells: Array, taps: Array, values: Array, down: Array, around: Array
+    knots: Array, size: int, width: int, directions: Array, rotation: Array, out: Array, axes: Array
 ) -> None:
-    # Flat and unsigned indices: slices and checks for negative indices would cost more than the sums.
-    width = np.uint64(values.shape[1])
-    for i in range(len(cells)):
-        w0, w1, w2, w3, w4, w5 = (
-            taps[1, 0, i],
-            taps[1, 1, i],
-            taps[1, 2, i],
-            taps[1, 3, i],
-            taps[1, 4, i],
-            taps[1, 5, i],
-        )
-        s0, s1, s2, s3, s4, s5 = (
-            taps[1, 6, i],
-            taps[1, 7, i],
-            taps[1, 8, i],
-            taps[1, 9, i],
-            taps[1, 10, i],
-            taps[1, 11, i],
-        )
-        for c in range(width):
-            values[i, c] = down[i, c] = around[i, c] = 0
-        for row in range(6):
-            weight, slope = taps[0, row, i], taps[0, 6 + row, i]
-            at0 = (cells[i] + np.uint64(row * columns)) * width
-            at1 = at0 + width
-            at2 = at1 + width
-            at3 = at2 + width
-            at4 = at3 + width
-            at5 = at4 + width
-            for c in range(width):
-                k0, k1, k2 = knots[at0 + c], knots[at1 + c], knots[at2 + c]
-                k3, k4, k5 = knots[at3 + c], knots[at4 + c], knots[at5 + c]
-                level = w0 * k0 + w1 * k1 + w2 * k2 + w3 * k3 + w4 * k4 + w5 * k5
-                values[i, c] += weight * level
-                down[i, c] += slope * level
-                around[i, c] += weight * (s0 * k0 + s1 * k1 + s2 * k2 + s3 * k3 + s4 * k4 + s5 * k5)
+    """Set the values, the slopes down θ and around φ, and the slopes' axes, at `directions @ rotation`.
+
+    A knot and a point each have `width` floats. A SIMD vector may reach past them, into floats that the next
+    points overwrite, so `knots` and the three rows of `out` are flat and end in `WIDTH` spare floats.
+    """
+    columns, plane = size + 6, out.shape[1]
+    per_rad, taps = size / (2 * math.pi), np.empty((4, 6), np.float32)
+    row_weights, row_slopes, weights, slopes = taps[0], taps[1], taps[2], taps[3]
+    for i in range(len(directions)):
+        a, b, c = directions[i, 0], directions[i, 1], directions[i, 2]
+        x = a * rotation[0, 0] + b * rotation[1, 0] + c * rotation[2, 0]
+        y = a * rotation[0, 1] + b * rotation[1, 1] + c * rotation[2, 1]
+        z = a * rotation[0, 2] + b * rotation[1, 2] + c * rotation[2, 2]
+        if not abs(x) + abs(y) + abs(z) < 2:  # NaN must not become an index
+            x = y = z = 0.0
+        if abs(x) < 1e-5 and abs(y) < 1e-5:  # φ has no meaning at a pole
+            x = 1e-5
+        radius = math.sqrt(x * x + y * y)
+        cos, sin = x / radius, y / radius
+        axes[0, 0, i], axes[0, 1, i], axes[0, 2, i] = sin, -cos, 0
+        axes[1, 0, i], axes[1, 1, i], axes[1, 2, i] = z * cos, z * sin, -radius
+        first_row = _taps(math.atan2(radius, z) * per_rad, per_rad, row_weights, row_slopes)
+        first_column = _taps(math.atan2(y, x) * per_rad, per_rad / radius, weights, slopes) % size
+
+        for n in range(0, width, WIDTH):
+            value = down = around = splat(0)
+            for row in range(6):
+                at, level, rise = ((first_row + row) * columns + first_column) * width + n, splat(0), splat(0)
+                for tap in range(6):
+                    knot = load(knots, at + tap * width)
+                    level, rise = level + splat(weights[tap]) * knot, rise + splat(slopes[tap]) * knot
+                value, around = (
+                    value + splat(row_weights[row]) * level,
+                    around + splat(row_weights[row]) * rise,
+                )
+                down = down + splat(row_slopes[row]) * level
+            store(out, i * width + n, value)
+            store(out, plane + i * width + n, down)
+            store(out, 2 * plane + i * width + n, around)
