@@ -128,7 +128,7 @@ class Session:
             self.scan = Scan(
                 parse_config(toml, Path()), parse_header(self.scanner.header_xml()), [self.outlet]
             )
-        gadgets = self.scan._sections[1]._gadgets
+        gadgets = self.scan._signals._gadgets
         self.gadget = next(each for each in gadgets if isinstance(each, RoiGadget))
         for played in self.scanner.preamble:
             self.scan.feed(received(played))

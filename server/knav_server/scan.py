@@ -1,12 +1,12 @@
 """One scan: acquisitions through the gadgets to the outlets. Live, Gadgetron and replay all run this."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from functools import partial
 from itertools import accumulate
 
-from knav.chain import END
+from knav.chain import END, Item
 from knav.errors import InputError
 from knav.progress import report
 from knav.stream import Header
@@ -19,9 +19,9 @@ from knav_server.formats.mrd.waveform import RawWaveform
 from knav_server.intake.attaching import Attacher
 from knav_server.intake.clock import ArrivalClock
 from knav_server.intake.counts import BLANK
-from knav_server.intake.readouts import Intake
+from knav_server.intake.readouts import Intake, Interpreted
 from knav_server.intake.roles import Kind, is_volume_navigator
-from knav_server.monitor.items import Item
+from knav_server.monitor import items
 from knav_server.outlets import Outlet, ReadoutOutlet
 from knav_server.pipeline.dispatch import Dispatcher
 from knav_server.pipeline.order import PosesFirst
@@ -56,7 +56,7 @@ class Scan:
         outlets: Sequence[Outlet],
         feedback: Outlet | None = None,
         *,
-        monitor: Callable[[Item], None] | None = None,
+        monitor: Callable[[items.Item], None] | None = None,
         context: ScanContext | None = None,
         clock: ArrivalClock | None = None,
     ) -> None:
@@ -70,8 +70,8 @@ class Scan:
         # A stage never runs on an earlier thread than the stage before it.
         threads = list(accumulate((stage.thread for stage in self._stages), max))
         has_poses = bool(config.motion)
-        later = sorted(set(threads) - {Thread.TRACKING}) if context.is_live else []
-        self._lanes = {thread: self._lane(thread, has_poses) for thread in later}
+        lagging = sorted(set(threads) - {Thread.TRACKING}) if context.is_live else []
+        self._lanes = {thread: self._lane(thread, has_poses) for thread in lagging}
         self.order = PosesFirst(feedback, self._lanes.get(Thread.SIGNALS))
         """Decides when a pose is sent. A live scan's source tells it how long it waits for the client."""
         self._dispatcher = Dispatcher(outlets, self.order, monitor, context.has_input)
@@ -87,17 +87,18 @@ class Scan:
         lines = any(stage.takes_lines for stage in self._stages)
         self._intake = Intake(header, config.input, used, self.notify, lines=lines)
 
-        self._sections: list[Section] = []
-        for thread in sorted(set(threads), reverse=True):
+        def section(thread: Thread, following: Section | None = None) -> Section:
             stages = [stage for stage, its in zip(self._stages, threads, strict=True) if its == thread]
             makers = [partial(stage.start, config, header, self.notify, context) for stage in stages]
-            following = self._sections[0] if self._sections else None
-            self._sections.insert(0, Section(makers, self._lanes.get(thread), self._dispatcher, following))
-        self._put = self._sections[0].put
+            return Section(makers, self._lanes.get(thread), self._dispatcher, following)
+
+        self._tracking = section(Thread.TRACKING)
+        self._plugins = section(Thread.PLUGINS) if Thread.PLUGINS in threads else None
+        self._signals = section(Thread.SIGNALS, self._plugins)
         if monitor:
             monitor(self._intake.header)
         try:
-            self._put([self._intake.header], Timeline.begin())
+            self._put(self._intake.header, Timeline.begin())
         except BaseException:
             self.close()
             raise
@@ -107,10 +108,10 @@ class Scan:
         times = Timeline.begin(arrived_s)
         if isinstance(message, Cue):
             self._dispatcher.put(cue := message.result())
-            self._put([cue], times)
+            self._put(cue, times)
         elif isinstance(message, RawWaveform):
             if waveform := self._intake.waveform(message):
-                self._put([waveform], times)
+                self._put(waveform, times)
         elif isinstance(message, RawImage):
             self._take_image(message, times)
         elif self._attacher:
@@ -137,7 +138,9 @@ class Scan:
         """End the stream, wait for every gadget, and sum up. Raises InputError if nothing could be used."""
         for attached in self._attacher.finish() if self._attacher else ():
             self._take(attached, Timeline.begin())
-        self._put([*self._intake.finish(), END], Timeline.begin())
+        times = Timeline.begin()
+        *results, _ = self._tracking.run([END], times)
+        self._signals.put(self._last_items(results), times)
         for lane in self._lanes.values():
             first = lane.done
             while not lane.wait(_REPORT_EVERY_S):
@@ -153,7 +156,7 @@ class Scan:
         """Call this after `finish`, or instead if the scan has failed. What has come is still answered."""
         with ExitStack() as stack:
             stack.callback(self.order.release)
-            for section in reversed(self._sections):
+            for section in filter(None, (self._plugins, self._signals, self._tracking)):
                 stack.callback(section.close)
 
     def _lane(self, thread: Thread, has_poses: bool) -> ThreadLane:
@@ -171,31 +174,43 @@ class Scan:
             most_bytes=None if has_poses else _MOST_BYTES_WITHOUT_POSES,
         )
 
+    def _put(self, item: Item, times: Timeline, size: int = 0) -> None:
+        self._signals.put(self._tracking.run([item], times), times, size)
+
     def _take_image(self, raw: RawImage, times: Timeline) -> None:
         if not self._takes_images:
             self._intake.counts.by_kind["images"] += 1
         elif image := self._intake.image(raw):
             if image.time_s is not None:
                 self._clock.observe(image.time_s, times.arrived_s)
-            self._put([image], times)
+            self._put(image, times, image.data.nbytes)
 
     def _take(self, acquisition: Acquisition, times: Timeline) -> None:
         readout = (interpreted := self._intake.interpret(acquisition)).readout
         if readout.role in ("navigator", "imaging"):
             self._clock.observe(readout.time_s + readout.dwell_s * readout.data.shape[1], times.arrived_s)
-        ready = tuple(self._intake.resolved(interpreted))
         times.taken_in_s = time.perf_counter()
-        if ready:
-            self._put(ready, times)
+        *results, _ = self._tracking.run([readout], times)
         self.was_navigator = readout.role == "scout" or is_volume_navigator(acquisition.head)
-        if self._monitor:
-            for each in ready:
-                self._monitor(each)
+        self._signals.put(self._resolved(results, interpreted), times, readout.data.nbytes)
         for outlet in self._readout_outlets:
-            outlet.take(acquisition, readout, self._intake.to_cycles_per_m(interpreted))
+            outlet.take(acquisition, readout, interpreted.to_cycles_per_m)
         is_scouting = readout.role == "scout"
         if is_scouting and self._attacher and (planned := self._attacher.planned(acquisition, readout)):
-            self._put([planned], Timeline.begin())
+            self._put(planned, Timeline.begin())
+
+    def _resolved(self, results: Sequence[Item], interpreted: Interpreted) -> Iterator[Item]:
+        """What follows the tracker. Regridding and ghost correction happen here, off the scan's thread."""
+        yield from results
+        for readout in self._intake.resolved(interpreted):
+            yield readout
+            if self._monitor:
+                self._monitor(readout)
+
+    def _last_items(self, results: Sequence[Item]) -> Iterator[Item]:
+        yield from self._intake.finish()
+        yield from results
+        yield END
 
     def _summary(self) -> str:
         tally, counts = self._dispatcher.tally, self._intake.counts

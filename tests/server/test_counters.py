@@ -185,7 +185,7 @@ def test_time_runs_on_through_the_segments_of_one_readout(level):
     for n, item in enumerate(items):
         item.data[:] *= np.exp(2j * np.pi * 40 * 8e-6 * (400 * n + np.arange(400)))
     running = Scan(parse_config(INPUT + DISC, None), parse_header(xml(segments=3)), [kept])
-    running._put([told(STILL, hz=40)], Timeline.begin())
+    running._put(told(STILL, hz=40), Timeline.begin())
     for item in items:
         running.feed(Acquisition(item.getHead(), item.traj, item.data))
     assert gains(kept, level) == [1]

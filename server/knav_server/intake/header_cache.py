@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from knav.arrays import Array
 from knav.stream import Readout
 from knav_server.formats.mrd import ismrmrd
-from knav_server.intake.roles import Classification
+from knav_server.intake.roles import Kind
 
 MOST_ENTRIES = 256
 _HEAD = ismrmrd.AcquisitionHeader
@@ -28,7 +28,8 @@ _FIXED = struct.Struct(
 class CachedHeader:
     """What was made of the latest acquisition with some fixed fields and trajectory."""
 
-    classification: Classification
+    kind: Kind
+    to_cycles_per_m: Array | None
     readout: Readout
     geometry: bytes
     """The position and direction vectors from which the readout's `frame` was made."""

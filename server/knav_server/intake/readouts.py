@@ -1,7 +1,6 @@
 """One scan's intake, which joins the steps of this package."""
 
 from collections.abc import Callable, Collection, Iterable
-from dataclasses import replace
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -38,10 +37,14 @@ class Interpreted(NamedTuple):
     acquisition: Acquisition
     kind: Kind
     readout: Readout
+    to_cycles_per_m: Array | None
+    """The factor for each k-space column of an imaging trajectory, if its unit is known."""
 
 
 class Intake:
     """Turns MRD acquisitions into readouts in known units, in two steps: `interpret`, then `resolved`.
+
+    The steps share no state that changes, so the second may follow on another thread.
 
     :param header: The scan's header. The gadgets get the attribute of that name instead, which is complete.
     :param settings: The `[input]` table.
@@ -85,7 +88,7 @@ class Intake:
         counter, stamp, geometry, repetition, x, y, z = VARYING.unpack_from(head)
         shim = (x, y, z) if abs(x) + abs(y) + abs(z) < 1e4 else (0.0, 0.0, 0.0)
         if cached := self._cache.get(head, acquisition.trajectory):
-            classification, earlier = cached.classification, cached.readout
+            kind, to_per_m, earlier = cached.kind, cached.to_cycles_per_m, cached.readout
             if earlier.role == "imaging":
                 self._echoes.interrupt()
             else:
@@ -102,11 +105,12 @@ class Intake:
             cached.geometry = geometry
         else:
             classification, readout = self._in_full(head, acquisition, shim)
+            kind = classification.kind
+            to_per_m = self._classifier.to_cycles_per_m(kind, readout.encoding)
             if self._may_cache(head, classification, readout):
-                entry = CachedHeader(classification, readout, geometry)
-                self._cache.put(head, acquisition.trajectory, entry)
-        self.counts.by_kind[classification.kind] += 1
-        return Interpreted(acquisition, classification.kind, readout)
+                self._cache.put(head, acquisition.trajectory, CachedHeader(kind, to_per_m, readout, geometry))
+        self.counts.by_kind[kind] += 1
+        return Interpreted(acquisition, kind, readout, to_per_m)
 
     def readout(self, acquisition: Acquisition) -> Readout:
         """The first step alone, for a caller that needs no lines resolved."""
@@ -142,7 +146,9 @@ class Intake:
             kind, k_per_m, kz = classification = self._classify(head, trajectory, data)
             role = kind.role
             timed = role in ("navigator", "imaging")
-            frame = readout_frame(head) if timed or role == "scout" else Pose()
+            if self._lines and kind is Kind.CALIBRATION and trajectory.shape[1] >= 2:
+                k_per_m = self._units.of_calibration(trajectory, head.encoding_space_ref)
+            frame = readout_frame(head) if timed or k_per_m is not None else Pose()
         except InputError as error:
             blank = "" if self.counts.has_signal else f". {BLANK}"
             raise InputError(f"readout {head.scan_counter}: {error}{blank}") from None
@@ -203,30 +209,22 @@ class Intake:
 
         An EPI's lines may wait for those that measure the ghost, and come with a later call.
         """
-        acquisition, kind, readout = interpreted
+        acquisition, kind, readout, to_per_m = interpreted
         head = acquisition.head
-        if not self._lines or kind is Kind.NAVIGATOR:
+        if not self._lines:
             return (readout,)
         if self._lines.takes(kind, head):
             return self._lines.add(readout, kind, head)
         if readout.role == "imaging" and self._trains.may_take(readout):
-            to_per_m = self.to_cycles_per_m(interpreted)
             return self._trains.add(readout, 1.0 if to_per_m is None else float(to_per_m[0]))
-        if kind in (Kind.PHASE_CORRECTION, Kind.CALIBRATION) and head.trajectory_dimensions >= 2:
-            trajectory = acquisition.trajectory[head.discard_pre :][: readout.data.shape[1]]
-            if kind is Kind.PHASE_CORRECTION:
-                self._trains.add_correction(readout.data, trajectory[:, 0])
-            elif (k_per_m := self._units.of_calibration(trajectory, readout.encoding)) is not None:
-                return (replace(readout, k_per_m=k_per_m, frame=readout_frame(head)),)
+        if kind is Kind.PHASE_CORRECTION and head.trajectory_dimensions >= 2:
+            along_read = acquisition.trajectory[head.discard_pre :, 0][: readout.data.shape[1]]
+            self._trains.add_correction(readout.data, along_read)
         return (readout,)
 
     def finish(self) -> Iterable[Readout]:
         """At the end of the stream, give the lines that still wait."""
         return [*self._lines.finish(), *self._trains.finish()] if self._lines else ()
-
-    def to_cycles_per_m(self, interpreted: Interpreted) -> Array | None:
-        """The factor for each k-space column of an imaging readout, if its unit is known."""
-        return self._classifier.to_cycles_per_m(interpreted.kind, interpreted.readout.encoding)
 
     def waveform(self, raw: RawWaveform) -> Waveform | None:
         """A physiological recording, if it is usable. An ECG gives its triggers, from the last channel."""

@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 
 from knav.chain import Chain, Gadget, Item, feed
-from knav.stream import Image, Readout, Result
 from knav_server.pipeline.dispatch import Dispatcher
 from knav_server.pipeline.timing import Timeline
 from knav_server.stages.stage import ClosableGadget
@@ -20,7 +19,7 @@ class Section:
     :param makers: Each makes a gadget, or None. They are called on the section's thread.
     :param lane: The section's thread. Without one it works on the thread of its caller.
     :param dispatcher: Gets each result as soon as it is given.
-    :param following: The next section.
+    :param following: The next section, if `put` is to pass anything on.
     """
 
     def __init__(
@@ -28,20 +27,33 @@ class Section:
         makers: Sequence[Callable[[], Gadget | None]],
         lane: ThreadLane | None,
         dispatcher: Dispatcher,
-        following: "Section | None",
+        following: "Section | None" = None,
     ) -> None:
         self.lane, self._dispatcher, self._following = lane, dispatcher, following
         self._makers = makers
         self._gadgets: list[Gadget] = []
         self._chain: Chain | None = None
 
-    def put(self, items: Sequence[Item], times: Timeline) -> None:
-        """Take all that one message has led to so far."""
+    def put(self, items: Iterable[Item], times: Timeline, size: int = 0) -> None:
+        """Take all that one message has led to so far, which holds `size` bytes.
+
+        The items are drawn on the section's thread, so a generator may do work that belongs there.
+        """
         if self.lane:
-            size = sum([item.data.nbytes for item in items if isinstance(item, Readout | Image)])
-            self.lane.submit(partial(self._run, items, times), size)
+            self.lane.submit(partial(self._pass_on, items, times, size), size)
         else:
-            self._run(items, times)
+            self._pass_on(items, times, size)
+
+    def run(self, items: Iterable[Item], times: Timeline) -> list[Item]:
+        """Work on the caller's thread, and return the items, each after the results that it led to."""
+        chain, stream = self._chain or self._make_chain(), list[Item]()
+        for item in items:
+            for result in feed(chain, item):
+                self._dispatcher.put(result, times)
+                stream.append(result)
+            stream.append(item)
+        self._dispatcher.end_of_work(times, self.lane)
+        return stream
 
     def close(self) -> None:
         """Wait for the section's thread, and let its gadgets release what they hold."""
@@ -51,20 +63,10 @@ class Section:
             if isinstance(gadget, ClosableGadget):
                 gadget.close()
 
-    def _run(self, items: Sequence[Item], times: Timeline) -> None:
-        chain = self._chain or self._make_chain()
-        passed_on: list[Item] = []
-        for item in items:
-            passed_on += self._dispatched(feed(chain, item), times)
-            passed_on.append(item)
-        self._dispatcher.end_of_work(times, self.lane)
-        if self._following:
-            self._following.put(passed_on, times)
-
-    def _dispatched(self, results: Iterable[Result], times: Timeline) -> Iterable[Result]:
-        for result in results:
-            self._dispatcher.put(result, times)
-            yield result
+    def _pass_on(self, items: Iterable[Item], times: Timeline, size: int) -> None:
+        stream = self.run(items, times)
+        if self._following and stream:
+            self._following.put(stream, times, size)
 
     def _make_chain(self) -> Chain:
         for make in self._makers:

@@ -1,5 +1,6 @@
 """The TCP server: a thread per connection, so that a silent client keeps no other waiting."""
 
+import gc
 import logging
 import os
 import socket
@@ -18,7 +19,7 @@ from knav_server.sources.inlet import LOOPBACK, Inlet
 from knav_server.sources.session import Session, Site
 from knav_server.sources.wire import Stopping, Wire
 from knav_server.system.files import make_folder
-from knav_server.system.runtime import prepare, tidy
+from knav_server.system.runtime import prepare
 
 log = logging.getLogger("knav")
 MOST_CONNECTIONS = 64
@@ -127,4 +128,5 @@ def _handle(connection: socket.socket, wire: Wire, session: Session) -> None:
         wire.flush()
         if wire.has_data():  # closing over unread bytes would reset the connection, and lose the answers
             wire.discard()
-    tidy()
+    if wire.reader.started and not gc.isenabled():
+        gc.collect()  # The scan's models may be held by cycles.

@@ -62,6 +62,7 @@ def prepare_to_serve() -> None:
 
 
 def tidy() -> None:
-    """Collect garbage cycles if there may be many. A scan calls this just after an answer."""
-    if not gc.isenabled() and gc.get_count()[0] > 2000:
-        gc.collect()
+    """Collect garbage cycles if there may be many, by generations as Python does. Call it after answers."""
+    young, middle, old = gc.get_count()
+    if young > 2000 and not gc.isenabled():
+        gc.collect(0 if middle < 10 else 1 if old < 10 else 2)
