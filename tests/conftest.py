@@ -1,31 +1,44 @@
 import atexit
+import functools
 import gc
+import inspect
 import os
+import re
 import shutil
 import signal
 import tempfile
 import threading
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import knav_server.system.child  # noqa: F401  (so that its processes are forked)
+import shortcuts
+from knav import Pose, Volume
+from knav.field import ShimModel
+from knav.warm import warm_up_diffusion
 from knav_server.config import parse_config
 from knav_server.sources import sender, session, wire
 from knav_server.sources.server import Server
 from knav_server.system.runtime import prepare
 from knav_sim.heads import load_head
-from processes import PATIENCE_S, REAL, fork_for_knav
+from processes import PATIENCE_S, PICTURES, REAL, fork_for_knav
 
-os.environ["KNAV_CACHE"] = tempfile.mkdtemp(prefix="knav-tests-")
-atexit.register(shutil.rmtree, os.environ["KNAV_CACHE"], ignore_errors=True)
-if "KNAV_TEST_SCANS" not in os.environ:  # the workers inherit it, and so share each simulated scan
-    os.environ["KNAV_TEST_SCANS"] = tempfile.mkdtemp(prefix="knav-scans-")
-    atexit.register(shutil.rmtree, os.environ["KNAV_TEST_SCANS"], ignore_errors=True)
+if "KNAV_TEST_SCANS" not in os.environ:  # the workers inherit these, and so share each scan and table
+    scratch = tempfile.mkdtemp(prefix="knav-tests-")
+    atexit.register(shutil.rmtree, scratch, ignore_errors=True)
+    os.environ |= {"KNAV_TEST_SCANS": scratch, "KNAV_CACHE": f"{scratch}/cache"}
+    # On a new machine these are compiled now, and not while a test waits for a server that needs them.
+    warm_up_diffusion()
+    ShimModel(Volume(np.ones((4, 4, 4), np.float32), np.eye(4)), [np.ones((4, 4, 4), bool)]).change_ppm(
+        Pose()
+    )
 # A shell's background job ignores Ctrl-C, and so would the processes that tests interrupt.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 prepare()
 fork_for_knav()
+shortcuts.take()
 
 
 def pytest_collection_finish():
@@ -43,6 +56,21 @@ def data():
 @pytest.fixture(scope="session")
 def real_head(data):
     return load_head(data / "head/ch2.nii.gz")
+
+
+@pytest.fixture
+def pictures(monkeypatch):
+    """The charts of reports, and plots, are drawn. Without this they are left empty."""
+    monkeypatch.setenv(PICTURES, "1")
+
+
+@pytest.fixture(autouse=True)
+def _pictures_where_they_are_named(request):
+    if re.search(r"\.png|report\.html", _source(request.function)):
+        request.getfixturevalue("pictures")
+
+
+_source = functools.cache(inspect.getsource)
 
 
 @pytest.fixture

@@ -3,9 +3,11 @@
 import gc
 import importlib
 
+import distributed  # noqa: F401
 import pytest  # noqa: F401  (multiprocessing imports the main script in each child)
 
 import processes  # noqa: F401
+import shortcuts
 from knav_server.commands import COMMANDS
 from knav_server.system.runtime import prepare
 
@@ -16,4 +18,5 @@ for name in (
 ):
     importlib.import_module(name)
 prepare()
+shortcuts.take()
 gc.freeze()

@@ -27,6 +27,8 @@ PATIENCE_S = 600
 """The limit of every wait. It ends a test that hangs, and is no measure of speed."""
 REAL = "KNAV_TEST_REAL_PROCESSES"
 """While this environment variable is set, knav starts new interpreters, as it does for a user."""
+PICTURES = "KNAV_TEST_PICTURES"
+"""While this one is set, charts and plots are drawn. See the fixture `pictures`."""
 
 _get_context = multiprocessing.get_context
 _reaping = threading.Lock()  # a child's exit status can be read only once
@@ -41,6 +43,7 @@ def fork_server():
         # Before Python 3.12.8, the server does not get this process's sys.path.
         path = os.pathsep.join(filter(None, [str(Path(__file__).parent), os.environ.get("PYTHONPATH")]))
         with mock.patch.dict(os.environ, PYTHONPATH=path):
+            os.environ.pop(PICTURES, None)  # it is for the test that happens to start the server
             multiprocessing.forkserver.ensure_running()
         _has_server = True
     return context

@@ -12,6 +12,7 @@ from knav.roi.kernels import add_products, combine, interleave, many_products, m
 from knav.scout.coils import interpolate
 
 
+@cache
 def warm_up() -> None:
     """Call each compiled kernel once, and make the tables that no trajectory decides."""
     warm_up_motion()

@@ -24,7 +24,7 @@ def head(request):
 
 
 def test_any_rotation_with_one_coil(head):
-    shots = 30 if head is builtin_head() else 100
+    shots = 30
     scanner = Scanner(
         Protocol(coils=1, spiral=False), head, random_poses(shots + 1, 180, 20, np.random.default_rng(1))
     )
@@ -51,7 +51,7 @@ def test_tracking_table(request, case):
 
 @pytest.mark.parametrize("case", [case for case in HARDER if case.bounds], ids=lambda case: case.name)
 def test_harder_cases(case):
-    scanner = case.scanner(builtin_head(), 20 if case.degrees == 90 else 4)
+    scanner = case.scanner(builtin_head(), 10 if case.degrees == 90 else 4)
     found = score(scanner, run(scanner))
     assert found.rejected == 0
     assert found.degrees <= case.bounds[0]

@@ -2,13 +2,12 @@
 
 import json
 import subprocess
-import sys
 import threading
 
 import numpy as np
 import pytest
 
-from exports import invoke
+import scans
 from knav import InputError, Notice
 from knav.store import stored, use_store
 from knav_server.commands.latency.report import figures
@@ -18,7 +17,8 @@ from knav_server.pipeline import timing
 from knav_server.system.cache import DiskStore, wait_for_writes
 from knav_sim.latency.script import circling
 from knav_sim.truth import pose_errors
-from support import PATIENCE_S, STILL, exchange, header_xml, knav, knav_afresh, pose, scan, stream, write_raw
+from processes import Forked
+from support import STILL, exchange, header_xml, knav, knav_afresh, pose, scan, stream, write_raw
 from trials import Collect
 
 
@@ -137,11 +137,8 @@ def test_cold_and_cached_tables_give_the_same_bytes(tmp_path, monkeypatch):
 
 
 def test_a_scan_compiles_no_kernel_that_the_warm_up_has_not(tmp_path):
-    raw = tmp_path / "raw.h5"
+    raw, scouted = tmp_path / "raw.h5", scans.scouted()
     assert knav("simulate", "--out", raw, "--repetitions", 12, "--coils", 4).returncode == 0
-    scouted, sequence = tmp_path / "scouted.h5", tmp_path / "knav.seq"
-    invoke("sequence", "--out", sequence, "--repetitions", 12, "--dummies", 0)
-    invoke("simulate", "--out", scouted, "--sequence", sequence, "--bare", "--coils", 2, "--motion", "random")
     program = f"""
 import gc, numba, pathlib
 from knav_server import config
@@ -150,12 +147,14 @@ from knav_server.system import runtime
 def count():
     kernels = [o for o in gc.get_objects() if type(o) is numba.core.registry.CPUDispatcher]
     return sum(len(o.signatures) for o in kernels if o.__module__.startswith("knav"))
+gc.unfreeze()
 runtime.prepare()
 print(count())
 replay.replay(pathlib.Path({str(raw)!r}), config.load_config("demo"), pathlib.Path({str(tmp_path / "one")!r}))
-own = config.load_config({str(tmp_path / "knav.toml")!r})
-replay.replay(pathlib.Path({str(scouted)!r}), own, pathlib.Path({str(tmp_path / "two")!r}))
+own = config.load_config({str(scouted / "knav.toml")!r})
+replay.replay(pathlib.Path({str(scouted / "raw.h5")!r}), own, pathlib.Path({str(tmp_path / "two")!r}))
 print(count())
 """
-    before, after = subprocess.check_output([sys.executable, "-c", program], timeout=PATIENCE_S).split()
+    with Forked("-c", program, stdout=subprocess.PIPE) as process:
+        before, after = process.stdout.read().split()
     assert int(before) == int(after) >= 10

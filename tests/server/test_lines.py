@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from scipy.ndimage import affine_transform, gaussian_filter
 
+import scans
 from exports import invoke
 from knav import InputError, RoiResult, Volume
 from knav.acquisition.ghost import Ghost
@@ -25,7 +26,7 @@ from knav_server.intake.readouts import Intake
 from knav_server.sources.replay import replay
 from knav_sim.heads import builtin_head
 from stock import CHANGE, OPPOSITE_MM, SPOT_MM, Stock, element, parameters
-from support import acquisition, ball, doc_block, header_xml, knav, notices, pose, table, write_raw
+from support import acquisition, ball, doc_block, header_xml, notices, pose, table, write_raw
 
 RADIUS_MM = 11
 
@@ -187,15 +188,13 @@ def test_regridding_is_the_signal_on_the_even_grid():
         assert np.abs(found - true)[4:-4].max() < 0.03 * np.abs(true).max()
 
 
-def test_the_simulators_epi_is_replayed_with_navigators(tmp_path):
-    options = "--epi --epi-slices 6 --epi-matrix 32 --epi-acceleration 2 --repetitions 3 --motion still"
-    assert not knav("simulate", *options.split(), "--out", tmp_path / "e.h5").returncode
-    toml = "[motion]\n[images]\n[[roi.regions]]\nname = 'a'\n"
-    toml += "center_mm = [10, 30, 20]\nradius_mm = 12"
-    replay(tmp_path / "e.h5", parse_config(toml, tmp_path), tmp_path / "out", quiet=True)
-    values, image = table(tmp_path / "out/roi.tsv")["a"], nibabel.load(tmp_path / "out/images.nii.gz")
-    assert (values := values[np.isfinite(values)]) == pytest.approx([values[0]] * 3, rel=0.02)
-    assert image.shape == (32, 32, 6, 3)
+def test_the_simulators_epi_is_replayed_with_navigators():
+    """The head is still in the first three volumes."""
+    out = scans.replayed("epi")
+    values, image = table(out / "roi.tsv")["a"], nibabel.load(out / "images.nii.gz")
+    assert len(values := values[np.isfinite(values)]) == 4
+    assert values[:3] == pytest.approx([values[0]] * 3, rel=0.02)
+    assert image.shape == (32, 32, 6, 4)
     assert image.header.get_zooms() == pytest.approx((7, 7, 3.5, 2))
     head, data = builtin_head(), image.get_fdata()[..., 0]
     to_head = np.linalg.inv(head.affine) @ np.diag([-1, -1, 1, 1]) @ image.affine

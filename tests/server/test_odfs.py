@@ -54,6 +54,7 @@ def test_the_command_and_the_documented_way_into_dipy(files, tmp_path, monkeypat
     assert done.returncode == 0, done.stderr
     assert "a radial table of 96 volumes" in done.stdout
     out = tmp_path / "odfs"
+    assert (out / "odf.png").read_bytes().startswith(b"\x89PNG")
     peaks, world = (loaded(out / f"{name}.nii.gz").reshape(60, 3, 3) for name in ("peaks", "peaks_world"))
     assert not peaks[:5].any()
     assert misses_deg(fibres, peaks)[5:].max() < 8

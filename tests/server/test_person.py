@@ -60,8 +60,9 @@ def results_of(config, scanner, played):
     return outlet.results, poses, pose_errors(np.array([each.pose.matrix for each in poses]), POSES)
 
 
-def test_a_whole_person_is_tracked_with_a_scout_and_doubted_without(tmp_path, serve):
-    """One test, as the person and the scout take most of its time."""
+def test_a_whole_person_is_tracked_with_a_scout_and_doubted_without(tmp_path, serve, monkeypatch):
+    """One test, as the person and the scout take most of its time. The benchmark's isochromats are finer."""
+    monkeypatch.setattr("knav_sim.bloch.person._COARSE_BELOW_MM", np.inf)
     person = Person(builtin_head())
     still, nodding = person.isochromats(np.eye(4)), person.isochromats(nodded(5))
     assert 0.12 < person.amounts[person.is_fat].sum() / person.amounts.sum() < 0.3

@@ -25,6 +25,8 @@ from knav_server.sources.study.summary import write_summary
 from knav_server.stages.images.files import Overview
 from support import STILL, header_xml, pose
 
+pytestmark = pytest.mark.usefixtures("pictures")
+
 REGION = '[[roi.regions]]\nname = "a<"\ncenter_mm = [0, 0, 0]\nradius_mm = 9\n'
 
 

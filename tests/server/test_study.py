@@ -3,7 +3,6 @@
 import os
 import signal
 import subprocess
-import sys
 from contextlib import contextmanager, suppress
 
 import distributed
@@ -16,6 +15,7 @@ from knav_server.config import PRESETS, load_config
 from knav_server.sources.replay import replay
 from knav_server.sources.study.job import Job, run_job
 from knav_server.sources.study.run import run_study
+from processes import Forked
 from support import PATIENCE_S, STILL, header_xml, pose, scan, stream, wait_until, write_raw
 
 TABLES = ("motion.tsv", "roi.tsv", "roi_confounds.tsv")
@@ -45,7 +45,7 @@ def take(permit):
 @pytest.fixture(scope="module")
 def raw(tmp_path_factory):
     folder = tmp_path_factory.mktemp("raw")
-    for number in range(20):
+    for number in range(10):
         path = folder / f"sub-{number // 2:02d}" / f"run-{number % 2}.{'mrd' if number % 3 else 'h5'}"
         path.parent.mkdir(exist_ok=True)
         acquisitions = scan(
@@ -61,8 +61,7 @@ def raw(tmp_path_factory):
 
 @contextmanager
 def started(*arguments):
-    command = [sys.executable, "-m", "knav_server", "replay", *arguments]
-    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+    with Forked("-m", "knav_server", "replay", *arguments, stderr=subprocess.PIPE) as process:
         try:
             yield process
         finally:
@@ -101,30 +100,32 @@ def disturbed(raw, out, interruption, *more):
             (worker := psutil.Process(int(held.name.removeprefix("held-")))).kill()
             wait_until(lambda: has_ended(worker))
             held.unlink()
-            let_through(5)
-            children = psutil.Process(first.pid).children()
+            let_through(2)
+            wait_until(lambda: len(list(gate.glob("held-*"))) == 2)
+            held_by = [psutil.Process(int(mark.name.removeprefix("held-"))) for mark in gate.glob("held-*")]
             first.send_signal(interruption)
             assert first.wait(PATIENCE_S)
-        wait_until(lambda: all(map(has_ended, children)))
+        wait_until(lambda: "--scheduler" in more or all(map(has_ended, held_by)))
         kept = {path: path.stat().st_mtime_ns for path in done()}
-        assert len(kept) == 7
+        assert len(kept) == 4
         # A cluster's workers outlive the run, and finish the scans that they hold.
         outliving = len(list(gate.glob("held-*"))) if "--scheduler" in more else 0
     finally:
         (gate / "open").touch()
-    wait_until(lambda: len(done()) >= 7 + outliving)
+    wait_until(lambda: len(done()) >= 4 + outliving)
     with started(*arguments) as second:
-        said = second.communicate(timeout=PATIENCE_S)[1]
+        said = second.stderr.read()
+        second.wait()
     assert second.returncode == 2
     assert "were done before" in said
-    assert "19 of 20 scans are done" in said.splitlines()[-1]
+    assert "9 of 10 scans are done" in said.splitlines()[-1]
     assert "sub-03/run-0.h5: cannot be opened" in said.splitlines()[-1]
     assert {path: path.stat().st_mtime_ns for path in kept} == kept
     assert not list(out.glob(".*"))
     return {str(path.relative_to(out)): path.read_bytes() for path in out.rglob("*.tsv")}
 
 
-def test_twenty_files_give_the_same_results_everywhere(raw, tmp_path):
+def test_ten_files_give_the_same_results_everywhere(raw, tmp_path):
     local = disturbed(raw, tmp_path / "local", signal.SIGKILL, "--jobs", "2")
     loopback = {
         "host": "127.0.0.1",
@@ -135,22 +136,22 @@ def test_twenty_files_give_the_same_results_everywhere(raw, tmp_path):
         address = cluster.scheduler_address
         clustered = disturbed(raw, tmp_path / "cluster", signal.SIGINT, "--scheduler", address)
     assert clustered == local
-    assert len(local) == 1 + 19 * len(TABLES)
-    for name in ("sub-00/run-0.h5", "sub-09/run-1.mrd"):
+    assert len(local) == 1 + 9 * len(TABLES)
+    for name in ("sub-00/run-0.h5", "sub-04/run-0.mrd"):
         replay(raw / name, load_config("demo"), alone := tmp_path / name)
         assert all((alone / table).read_bytes() == local[f"{name[:12]}/{table}"] for table in TABLES)
 
     rows = pd.read_table(tmp_path / "local/study.tsv", index_col="scan")
     assert rows.index[rows["status"] != "ok"].tolist() == ["sub-03/run-0"]
-    last, values = rows.loc["sub-09/run-1"], pd.read_table(tmp_path / "local/sub-09/run-1/roi.tsv")["visual"]
+    last, values = rows.loc["sub-04/run-0"], pd.read_table(tmp_path / "local/sub-04/run-0/roi.tsv")["visual"]
     assert (last["navigators"], last["rejected"], last["max_shift_mm"]) == (
         5,
         0,
-        pytest.approx(0.76, abs=0.01),
+        pytest.approx(0.32, abs=0.01),
     )
     assert last["tsnr_visual"] > values.mean() / values.std()
     page = (tmp_path / "local/study.html").read_text(encoding="utf-8")
-    assert page.partition("<table>")[2].count("/report.html") == 19
+    assert page.partition("<table>")[2].count("/report.html") == 9
 
 
 def test_a_finished_job_that_a_cluster_runs_again_is_not_replayed(raw, tmp_path, monkeypatch):

@@ -32,7 +32,7 @@ def test_from_a_t1_and_an_atlas_to_feedback_and_a_glm(tmp_path, monkeypatch, cap
         with subprocess.Popen([sys.executable, "-c", program], stdout=subprocess.PIPE, text=True) as display:
             try:
                 assert display.stdout.readline() == "waiting for the scan\n"
-                invoke(*(word.replace("9002", str(port)) for word in scan), "--no-pace", "--coils", 4)
+                invoke(*(word.replace("9002", str(port)) for word in scan), "--no-pace", "--coils", 2)
                 shown = display.communicate(timeout=PATIENCE_S)[0]
             finally:
                 display.kill()

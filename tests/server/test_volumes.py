@@ -3,11 +3,12 @@
 import numpy as np
 import pytest
 
+import scans
 from knav import InputError
 from knav_server.config import parse_config
 from knav_server.sources.replay import replay
 from knav_sim.trajectories import spiral
-from support import OBLIQUE, acquisition, ball, header_xml, knav, signal, table, write_raw
+from support import OBLIQUE, acquisition, ball, header_xml, signal, table, write_raw
 
 SPOT_MM = OBLIQUE.apply(np.array([20.0, -10.0, 12.0]))
 REGIONS = "".join(
@@ -79,26 +80,15 @@ def test_a_frame_of_one_plane_is_no_volume(tmp_path):
         )
 
 
-def test_the_volume_sequence_follows_the_head_in_open_loop(tmp_path, caplog):
+def test_the_volume_sequence_follows_the_head_in_open_loop(tmp_path):
     """With coil maps from the scout, and filters that are made before the first navigator."""
-    caplog.set_level("INFO")
-    trace = np.outer([0, 0, 0, 0.5, 1, 1], [3, -2, 3, 0.04, 0.02, -0.03])
-    np.savetxt(tmp_path / "rp_moves.txt", trace)
-    for command in (
-        "sequence --out knav.seq --readout volume --matrix 18 --repetitions 6",
-        "simulate --sequence knav.seq --bare --coils 12 --snr 400 --motion rp_moves.txt --out raw.h5",
-    ):
-        done = knav(*command.split(), cwd=tmp_path)
-        assert done.returncode == 0, done.stderr
-    toml = (tmp_path / "knav.toml").read_text().partition("[[roi.regions]]")[0]
-    toml += '[[roi.regions]]\nname = "edge"\ncenter_mm = [52, 20, 45]\nradius_mm = 15\n'
-    config, changes = parse_config(toml, tmp_path), []
-    for name, follows in (("following", True), ("static", False)):
-        roi = config.roi.model_copy(update={"follow_pose": follows})
-        replay(tmp_path / "raw.h5", config.model_copy(update={"roi": roi}), tmp_path / name, quiet=True)
-        values = table(tmp_path / name / "roi.tsv")["edge"]
-        changes.append(abs(values[-1] / values[1] - 1))
+    scan, following = scans.volume(), scans.replayed("volume")
+    toml = (scan / "scan.toml").read_text().replace("[images]", "")
+    replay(scan / "raw.h5", parse_config(toml.replace("[roi]", "[roi]\nfollow_pose = false"), scan), tmp_path)
+    values = [table(folder / "roi.tsv")["edge"] for folder in (following, tmp_path)]
+    changes = [abs(each[-1] / each[1] - 1) for each in values]
     assert changes[0] < min(0.015, changes[1] / 2)
-    assert not table(tmp_path / "following/roi_confounds.tsv")["edge_through_plane"].any()
-    assert "per-coil filters" in caplog.text
-    assert "made again" not in caplog.text
+    assert not table(following / "roi_confounds.tsv")["edge_through_plane"].any()
+    said = (following / "log.txt").read_text(encoding="utf-8")
+    assert "per-coil filters" in said
+    assert "made again" not in said
