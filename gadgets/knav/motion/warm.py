@@ -7,6 +7,7 @@ from knav.geometry import Pose
 from knav.lanes import WIDTH
 from knav.motion import rigid
 from knav.motion.harmonics import harmonics
+from knav.motion.phase_correlation import PhaseCorrelator
 from knav.motion.scouted import correlation, design, spreading
 from knav.motion.scouted import kernels as scouted
 from knav.motion.scouted.grid import SparseRows
@@ -22,6 +23,7 @@ def warm_up_motion() -> None:
     for bandwidth in (BANDWIDTH, correlation.BANDWIDTH):
         spectrum = harmonics(np.eye(3), bandwidth - 1)[:, 0]
         Correlator(bandwidth).correlate(spectrum, spectrum)
+    PhaseCorrelator()
     _warm_signal_model()
     _warm_scouted_fit()
     _warm_regression()

@@ -6,6 +6,7 @@ loses little.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -24,6 +25,7 @@ from knav.motion.scouted.random_effects import Patches, in_neck
 from knav.motion.scouted.search import MATCH_MISFIT, SketchSearch
 from knav.motion.scouted.spreading import BLOCK
 from knav.motion.scouted.state import HeadState
+from knav.parallel import beside
 from knav.scout.coils import CoilMaps
 from knav.scout.head import ScoutedHead
 
@@ -54,14 +56,17 @@ class Sketch:
         blocks = max(_MIN_BLOCKS, math.ceil(abs(tables.head.fat_hz) * np.ptp(times_s) / _CYCLES_PER_BLOCK))
         self._kept = np.sort(np.argsort(thinning_order(len(times_s)))[: blocks * BLOCK])
         self._channels, self._patches = tables.channels, tables.patches
-        self._rotations = RotationSearch(tables.head, tables.uniform, times_s, radius_per_mm)
+        # Only a jump needs it, so the first navigators do not wait for it.
+        self._rotation_search = beside(
+            lambda: RotationSearch(tables.head, tables.uniform, times_s, radius_per_mm)
+        )
         self._model = SignalModel(tables.grid, times_s[self._kept])
         self._search = SketchSearch(self._model)
 
     def coarse_fit(
         self, observation: Observation, last: HeadState, last_misfit: float, *, has_jumped: bool
     ) -> tuple[HeadState, float]:
-        rotations = self._rotations.rotations(observation, last.pose.rotation)
+        rotations = self._rotations(observation, last.pose.rotation)
         return self._search.coarse_fit(self._thinned(observation), rotations, last, last_misfit, has_jumped)
 
     def with_own_contrast(self, observation: Observation, state: HeadState) -> HeadState | None:
@@ -101,6 +106,9 @@ class Sketch:
         return GlsSolution(
             DesignMatrix(self._model, self._patches[1], observation, state), first.residual_covariance
         )
+
+    def _rotations(self, observation: Observation, expected: Array) -> Iterator[Array]:
+        yield from self._rotation_search.result().rotations(observation, expected)
 
     def _thinned(self, observation: Observation) -> Observation:
         return Observation(

@@ -51,19 +51,18 @@ def expand(navigator: Navigator, degree: int) -> Expansion:
     basis = harmonics(sampling.directions, degree)
 
     def standard() -> Tables:
-        ridge = _RidgeFit(basis, _gram(basis), _standard_spectrum(degree), _STANDARD_NOISE)
+        ridge = _RidgeFit(basis, basis @ basis.T, _standard_spectrum(degree), _STANDARD_NOISE)
         return {"inverse": ridge.inverse, "determined": ridge.determined, **ridge.coverage_tables(sampling)}
 
-    tables = stored("harmonics", [sampling.k_per_mm, sampling.time_s, degree], standard)
-    fit = _solve(tables["inverse"], basis @ values)
+    tables = stored("expansion", [sampling.k_per_mm, sampling.time_s, degree], standard)
+    fit, phase_step_rad = _fit_by_parts(basis, tables["inverse"], values, sampling.second)
     residuals, power, noise = _evidence(basis, values, fit, tables["determined"])
-    phase_step_rad = _phase_step(basis, tables["inverse"], values, fit, sampling.second)
     if (
         tables["gap_share"] > _STANDARD_MAX_GAP_SHARE
         or not _STANDARD_NOISE_RANGE[0] < noise < _STANDARD_NOISE_RANGE[1]
     ):
         basis, values = basis.astype(float), values.astype(float)
-        gram, projections = _gram(basis), basis @ values
+        gram, projections = basis @ basis.T, basis @ values
         for _ in range(2):
             ridge = _RidgeFit(basis, gram, power, noise)
             fit = _solve(ridge.inverse, projections)
@@ -95,14 +94,14 @@ class _RidgeFit:
     def __init__(self, basis: Array, gram: Array, power: Array, noise: float) -> None:
         self._basis, self._noise, self._ell = basis, noise, degrees(len(power) - 1)
         self._power = power[self._ell]
-        regularised = gram.copy(order="F")
+        regularised = gram.T.copy(order="F")
         regularised[np.diag_indices_from(regularised)] += noise / self._power
         factor = scipy.linalg.cholesky(regularised, lower=True, overwrite_a=True, check_finite=False)
-        inverse = scipy.linalg.lapack.dtrtri(factor, lower=1, overwrite_c=1)[0]
-        self.determined: Array = 1 - noise / self._power * np.einsum("ij,ij->j", inverse, inverse)
+        invert = scipy.linalg.get_lapack_funcs("trtri", [factor])
+        self.inverse: Array = invert(factor, lower=1, overwrite_c=1)[0]
+        """The inverse of the normal matrix's Cholesky factor."""
+        self.determined: Array = 1 - noise / self._power * np.vecdot(self.inverse.T, self.inverse.T)
         """How far the samples, and not the penalty, decide each coefficient."""
-        self.inverse: Array = inverse.astype(basis.dtype, copy=False)
-        """Of the Cholesky factor of the normal matrix."""
 
     def coverage_tables(self, sampling: ShellSampling) -> Tables:
         """Where the fit goes wrong for random heads of this spectrum, and the other tables of `Expansion`."""
@@ -130,28 +129,30 @@ class _RidgeFit:
         }
 
 
-def _gram(basis: Array) -> Array:
-    """Its lower triangle, in double precision."""
-    return np.asarray(scipy.linalg.blas.dsyrk(1.0, basis.T, trans=1, lower=1))
+def _times(inverse: Array, columns: Array, *, transposed: bool = False) -> Array:
+    multiply = scipy.linalg.get_blas_funcs("trmm", [inverse])
+    return np.ascontiguousarray(multiply(1.0, inverse, columns.T, side=1, lower=1, trans_a=not transposed).T)
 
 
 def _solve(inverse: Array, projections: Array) -> Array:
-    multiply = scipy.linalg.get_blas_funcs("trmm", [inverse])
-    return np.asarray(
-        multiply(1.0, inverse, multiply(1.0, inverse, projections, lower=1), lower=1, trans_a=1)
-    )
+    return _times(inverse, _times(inverse, projections), transposed=True)
 
 
-def _phase_step(basis: Array, inverse: Array, values: Array, fit: Array, second: Array | None) -> float:
-    """The fit's cost is `sᴴ(s - Ys)`, in which only the term between the two parts depends on their phase."""
+def _fit_by_parts(basis: Array, inverse: Array, values: Array, second: Array | None) -> tuple[Array, float]:
+    """Return the coefficients and `Expansion.phase_step_rad`.
+
+    The fit's cost is `sᴴ(s - Ys)`, in which only the term between the two parts depends on their phase.
+    """
     if second is None or second.all() or not second.any():
-        return 0.0
+        return _solve(inverse, basis @ values), 0.0
     split = int(np.argmax(second))
-    of_second = basis[:, split:] @ values[split:]
-    from_first = fit - _solve(inverse, of_second)
-    cross = np.vdot(of_second.view(np.complex64), np.ascontiguousarray(from_first).view(np.complex64))
+    of_first, of_second = (
+        _times(inverse, basis[:, part] @ values[part]) for part in (slice(split), slice(split, None))
+    )
+    cross = np.vdot(of_second.view(np.complex64), of_first.view(np.complex64))
     # The sum is over samples beside the seam, so beyond 0.15 radians it is no accident of the head.
-    return float(np.angle(cross)) if abs(cross) > 1e-3 * values.size and abs(np.angle(cross)) > 0.15 else 0.0
+    is_clear = abs(cross) > 1e-3 * values.size and abs(np.angle(cross)) > 0.15
+    return _times(inverse, of_first + of_second, transposed=True), float(np.angle(cross)) if is_clear else 0.0
 
 
 def _evidence(basis: Array, values: Array, fit: Array, determined: Array) -> tuple[Array, Array, float]:

@@ -25,6 +25,7 @@ from knav.motion.self_referenced.search import MIN_COHERENCE, ReferenceSearch
 from knav.motion.self_referenced.state import RegistrationState
 from knav.motion.self_referenced.uncertainty import Diagnostics, ModelError
 from knav.motion.tracker import Estimate, TrackingState
+from knav.parallel import beside
 from knav.stream import Readout
 
 
@@ -89,7 +90,8 @@ class SelfReferencedModel:
         self._reference = reference
         self._model_error = ModelError(reference) if with_model_error else None
         self._rules = RejectionRules(reference, max_motion_mm)
-        self._search = ReferenceSearch(reference)
+        # Only a jump needs it, so the next navigator does not wait for it.
+        self._search = beside(partial(ReferenceSearch, reference))
         for sampling in (
             reference.navigator.sampling,
             reference.navigator.sampling.thinned(COARSE_SAMPLES)[1],
@@ -210,7 +212,7 @@ class SelfReferencedModel:
         near = None if has_jumped else coarse_fit(self._reference, coarse, expected, max_misfit)
         yield near
         best_coherence = 0.0
-        for placement, coherence in self._search.candidates(navigator, coarse, expected.placement):
+        for placement, coherence in self._search.result().candidates(navigator, coarse, expected.placement):
             best_coherence = max(best_coherence, coherence)
             if coherence >= max(LIMITS.coherence_share * best_coherence, MIN_COHERENCE):
                 yield RegistrationState(placement)

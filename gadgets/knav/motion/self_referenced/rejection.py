@@ -5,6 +5,7 @@ threshold into `ReferenceRejectionLimits`. Rules for both trackers are in `knav.
 """
 
 import math
+from concurrent.futures import Future
 from dataclasses import dataclass
 
 from knav.arrays import Array
@@ -107,7 +108,7 @@ class RejectionRules:
 
 def check_parts(
     reference: Reference,
-    search: ReferenceSearch,
+    search: Future[ReferenceSearch],
     navigator: Navigator,
     refined: Refined | None,
     *,
@@ -127,7 +128,7 @@ def check_parts(
         elif model.total_misfit < 2 * max_misfit:
             return
     reach_rad = LIMITS.repair_reach_after_turn_rad if after_far_turn else LIMITS.repair_reach_rad
-    if repair := find_repair(reference, search, navigator, last, reach_rad, max_misfit):
+    if repair := find_repair(reference, search.result(), navigator, last, reach_rad, max_misfit):
         raise UnusableNavigator(
             f"its parts seem swapped or complex-conjugated: it fits near the last pose with {repair}"
         )
