@@ -1,14 +1,16 @@
 """Imports go one way, so that each folder can be understood from those below it."""
 
 import ast
+import re
+from functools import cache
 
 import pytest
 
 from support import ROOT
 
-SERVER = ROOT / "server/knav_server"
+SERVER, GADGETS = ROOT / "server/knav_server", ROOT / "gadgets/knav"
 # From the top down. Those in one row know nothing of each other.
-LAYERS = [
+SERVER_LAYERS = [
     {"gadgetron", "commands", "client"},
     {"sources"},
     {"scan"},
@@ -19,16 +21,42 @@ LAYERS = [
     {"formats"},
     {"system"},
 ]
-ROOMS = {name: depth for depth, names in enumerate(LAYERS) for name in names}
-PLUMBING = {"knav.__version__", "knav.arrays", "knav.errors", "knav.progress", "knav.text"}
-READERS = ("knav.pulseq", *(f"knav_server.formats.{name}" for name in ("delimited", "physio", "typed")))
+GADGET_LAYERS = [
+    {"warm"},
+    {"anatomy", "neurofeedback", "activation"},
+    {"motion", "roi", "images", "clean", "field", "diffusion"},
+    {"encoding"},
+    {"calibration"},
+    {"scout", "regions"},
+    {"acquisition", "pulseq"},
+    {"chain"},
+    {"stream", "parallel"},
+    {"geometry", "volume", "lanes", "store", "settings", "text"},
+    {"arrays", "errors", "flags", "progress"},
+]
+PACKAGES = {SERVER: SERVER_LAYERS, GADGETS: GADGET_LAYERS}
+DEPTHS = {
+    package / name: depth
+    for package, layers in PACKAGES.items()
+    for depth, names in enumerate(layers)
+    for name in names
+}
 
 
+def running_nodes(node):
+    """Like `ast.walk`, without what is imported only for type annotations."""
+    if not (isinstance(node, ast.If) and getattr(node.test, "id", "") == "TYPE_CHECKING"):
+        yield node
+        for child in ast.iter_child_nodes(node):
+            yield from running_nodes(child)
+
+
+@cache
 def imports(place):
     """All that a file or folder imports, also within functions, as `module.name`."""
     paths = list(place.rglob("*.py")) if place.is_dir() else [place.with_suffix(".py")]
     found = set()
-    for node in (node for path in paths for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))):
+    for node in (node for path in paths for node in running_nodes(ast.parse(path.read_bytes()))):
         if isinstance(node, ast.Import):
             found |= {alias.name for alias in node.names}
         elif isinstance(node, ast.ImportFrom):
@@ -41,21 +69,36 @@ def parts_of(package, names):
     return {name[len(package) + 1 :].split(".")[0] for name in names if name.startswith(f"{package}.")}
 
 
-def test_the_manual_explains_each_folder_of_the_server():
+@pytest.mark.parametrize("package", PACKAGES, ids=lambda path: path.name)
+def test_each_part_has_its_layer_and_the_manual_explains_it(package):
     present = {
-        path.relative_to(SERVER).parts[0].removesuffix(".py")
-        for path in SERVER.rglob("*.py")
-        if not (path.parent == SERVER and path.name.startswith("__"))
+        path.relative_to(package).parts[0].removesuffix(".py")
+        for path in package.rglob("*.py")
+        if not (path.parent == package and path.name.startswith("__"))
     }
-    assert present == set(ROOMS)
+    assert present == set().union(*PACKAGES[package])
     page = (ROOT / "docs/development.md").read_text(encoding="utf-8")
     assert not [name for name in present if f"`{name}/`" not in page and f"`{name}.py`" not in page]
 
 
-@pytest.mark.parametrize("room", sorted(ROOMS))
-def test_the_server_imports_only_downwards(room):
-    taken = parts_of("knav_server", imports(SERVER / room)) - {room}
-    assert not {other for other in taken if ROOMS[other] <= ROOMS[room]}
+@pytest.mark.parametrize("part", sorted(DEPTHS), ids=lambda path: f"{path.parent.name}.{path.name}")
+def test_imports_go_only_downwards(part):
+    taken = parts_of(part.parent.name, imports(part)) - {part.name}
+    assert not {other for other in taken if DEPTHS[part.parent / other] <= DEPTHS[part]}
+
+
+def test_background_work_keeps_to_the_lanes_and_the_numerical_helper():
+    """The others start threads or processes that serve something: a socket, a study or a benchmark."""
+    starts = re.compile(r"threading\.Thread\(|Executor\(|Popen\(|\.Process\(")
+    sources = [*SERVER.rglob("*.py"), *GADGETS.rglob("*.py")]
+    found = {path.stem for path in sources if starts.search(path.read_text(encoding="utf-8"))}
+    assert found == {"thread_lane", "process_lane", "parallel"} | {
+        "server",
+        "inlet",
+        "web",
+        "runners",
+        "child",
+    }
 
 
 def test_a_scan_names_no_gadget_and_no_particular_outlet():
@@ -67,7 +110,8 @@ def test_a_scan_names_no_gadget_and_no_particular_outlet():
 
 
 def test_only_commands_use_the_simulator():
-    assert [room for room in ROOMS if parts_of("knav_sim", imports(SERVER / room))] == ["commands"]
+    users = [part.name for part in DEPTHS if parts_of("knav_sim", imports(part))]
+    assert users == ["commands"]
 
 
 def test_the_client_can_be_copied_on_its_own():
@@ -75,14 +119,10 @@ def test_the_client_can_be_copied_on_its_own():
 
 
 def test_the_simulator_shares_no_signal_model_with_the_gadgets():
-    """It reads Pulseq files and tables through the server's readers, which take nothing from the gadgets."""
-    names = imports(ROOT / "simulator")
-    for module in READERS:
-        names |= imports(ROOT / ("server" if "server" in module else "gadgets") / module.replace(".", "/"))
-    others = {
-        name for name in names if name.startswith("knav") and not name.startswith(("knav_sim", *READERS))
-    }
-    assert {".".join(name.split(".")[:2]) for name in others} == PLUMBING
+    """It shares only the Pulseq parser, which takes nothing from the gadgets."""
+    names = imports(ROOT / "simulator") | imports(GADGETS / "pulseq")
+    assert not parts_of("knav_server", names)
+    assert parts_of("knav", names) == {"__version__", "arrays", "errors", "progress", "pulseq", "text"}
 
 
 def test_gadgets_import_no_edges():
@@ -96,4 +136,5 @@ def test_gadgets_import_no_edges():
         "h5py",
         "ismrmrd",
         "logging",
+        "pathlib",
     }
