@@ -19,7 +19,7 @@ if llvmlite.binding.llvm_version_info >= (18,):
 
 
 def phasor(phase: Array) -> Array:
-    """`exp(i phase)`, complex64. The real functions are vectorised, and NumPy's complex one is not."""
+    """Compute `exp(i phase)` as complex64, from the real functions, which NumPy vectorises."""
     reduced = (phase - 2 * np.pi * np.rint(phase / (2 * np.pi))).astype(np.float32)
     out = np.empty(phase.shape, np.complex64)
     out.real, out.imag = np.cos(reduced), np.sin(reduced)

@@ -42,14 +42,17 @@ def share(work: Callable[[int], object], count: int, *, is_worth_it: bool = True
 
 
 def mapped(make: Callable[[_Item], _Made], items: Sequence[_Item]) -> list[_Made]:
-    """`map`, by `share`."""
+    """Apply `make` to each item, on two cores by way of `share`, and return the results in order."""
     made: dict[int, _Made] = {}
     share(lambda index: made.setdefault(index, make(items[index])), len(items))
     return [made[index] for index in range(len(items))]
 
 
 def beside(make: Callable[[], _Made]) -> Future[_Made]:
-    """On a thread that is kept for the next time, since starting one makes the caller wait for a core."""
+    """Begin a computation on another thread, and return its future.
+
+    Threads are kept for the next time, since starting one makes the caller wait for a core.
+    """
     return _beside.submit(make)
 
 

@@ -24,7 +24,7 @@ def report(what: str, done: int, total: int) -> None:
 
 @contextmanager
 def watched_by(watcher: Watcher) -> Iterator[None]:
-    """For the work of this thread."""
+    """Within the context, this thread's long work reports to the watcher."""
     token = _watcher.set(watcher)
     try:
         yield

@@ -85,7 +85,7 @@ class Readout:
     """One acquisition in known units, without its discarded samples. Keep the arrays, but do not write."""
 
     role: Role
-    """`scout`, `navigator`, `imaging`, `noise` or `other`."""
+    """What it is for: `scout`, `navigator`, `imaging`, `noise` or `other`."""
     data: Array
     """Complex64, (coils, samples)."""
     k_per_m: Array
@@ -121,11 +121,11 @@ class Readout:
     average: int = 0
     """The `idx.average` counter."""
     user: tuple[int, ...] = ()
-    """Those of `idx.user` that `Encoding.user_counters` names."""
+    """The values of those `idx.user` counters that `Encoding.user_counters` names."""
     flags: int = 0
     """The ISMRMRD acquisition flags, as bits; see `has_flag`."""
     since_pulse_s: float = 0.0
-    """From the excitation's centre to the first sample, in s. Only a scout and its navigators need it."""
+    """The time from the excitation's centre to the first sample, in s. A scouted scan needs it."""
     shim_ut_per_m: tuple[float, float, float] = (0.0, 0.0, 0.0)
     """The linear field terms that the scanner says it subtracts, in µT/m along the patient's axes."""
 
@@ -164,7 +164,7 @@ class Image:
     slice: int = 0
     """The `slice` counter."""
     counters: Mapping[str, int] = field(default_factory=dict)
-    """`average`, `contrast`, `phase`, `repetition`, `set`, and `user_0` to `user_7`."""
+    """The counters `average`, `contrast`, `phase`, `repetition`, `set`, and `user_0` to `user_7`."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -172,11 +172,11 @@ class PoseResult:
     """The answer to one navigator. A rejected one holds the last good pose."""
 
     scan_counter: int
-    """That of the last readout used."""
+    """The scan counter of the last readout used."""
     time_s: float
-    """That of the last readout used, in s."""
+    """The time of the last readout used, in s."""
     status: Status
-    """`ok`, `reference` (it went into the reference) or `rejected`."""
+    """The status is `ok`, `reference` (the navigator went into the reference) or `rejected`."""
     pose: Pose
     """The measured head pose, relative to the reference."""
     offset_hz: float = 0.0
@@ -214,7 +214,7 @@ class AnatomyResult:
     """Where the subject's anatomical image lies. It comes again if the reference pose is not the scout's."""
 
     image: Volume
-    """In patient coordinates, with the head in its reference pose."""
+    """The image in patient coordinates, with the head in its reference pose."""
     to_scanner: Array
     """4 × 4: from the LPS coordinates of the image's file to those."""
     match: float
@@ -222,7 +222,7 @@ class AnatomyResult:
     is_doubtful: bool
     """Whether it matches no better than another person's might."""
     aligned_to: str
-    """`the scout` or `the first images`."""
+    """What the image was aligned to: `the scout` or `the first images`."""
     regions: Mapping[str, Volume] = field(default_factory=dict)
     """The first few, as masks."""
 
@@ -232,9 +232,9 @@ class FieldResult:
     """The field change that a pose is predicted to bring. `PoseResult.offset_hz` is the measured one."""
 
     scan_counter: int
-    """That of the pose."""
+    """The scan counter of the pose."""
     time_s: float
-    """That of the pose, in s."""
+    """The time of the pose, in s."""
     terms: Mapping[str, float]
     """The frequency and shim terms over the mask; each name ends in its unit."""
     regions: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
@@ -246,11 +246,11 @@ class RoiResult:
     """The answer to one frame: a value per region, NaN where the frame cannot give one."""
 
     scan_counter: int
-    """That of the last readout used."""
+    """The scan counter of the last readout used."""
     time_s: float
-    """That of the last readout used, in s."""
+    """The time of the last readout used, in s."""
     values: Mapping[str, float]
-    """By region: the magnitude of its coil-combined signal, in the units of the data."""
+    """The magnitude of each region's coil-combined signal, in the units of the data."""
     repetition: int = 0
     """The frame's `idx.repetition`."""
     slice: int = 0
@@ -282,13 +282,13 @@ class CleanResult:
     frame: RoiResult
     """The raw result that was cleaned."""
     percent: Mapping[str, float]
-    """By region: the percent signal change on this slice."""
+    """Each region's percent signal change on this slice."""
     percent_all_slices: Mapping[str, float]
-    """Of each whole region: the latest of every slice, weighted by their baselines."""
+    """Each whole region's percent change: the latest of every slice, weighted by their baselines."""
     spikes: tuple[str, ...] = ()
     """The regions whose value was a spike, and whose percent repeats the one before."""
     baselines: Mapping[str, float] = field(default_factory=dict)
-    """Of each whole region: what `percent_all_slices` is a percentage of, in the units of the data."""
+    """Each whole region's baseline, of which `percent_all_slices` is a percentage, in the data's units."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -298,7 +298,7 @@ class Stimulus:
     time_s: float
     """The onset, in s, on the clock of the readouts. `clean.start_s` is not added to it."""
     duration_s: float = 0.0
-    """In s; 0 for an impulse."""
+    """The duration in s, which is 0 for an impulse."""
     trial_type: str = "task"
     """The condition, which may be one of `clean.rest`."""
     modulation: float = 1.0
@@ -310,7 +310,7 @@ class Trigger:
     """A moment that the stimulus program marked, such as a pulse from the scanner. No model takes it."""
 
     time_s: float
-    """In s, on the clock of the readouts."""
+    """The moment, in s on the clock of the readouts."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -330,7 +330,7 @@ class DiffusionResult:
     bvec_axes: Array
     """3 × 3: from the axes of the b-vectors to the patient's."""
     whole: "tuple[OdfModel, Array, OdfMaps] | None" = None
-    """At the end: the model, the realigned volumes, and all their maps."""
+    """The last result of a scan also has the model, the realigned volumes, and all their maps."""
     baseline: Array | None = None
     """The volume with the lowest b-value so far, which tells tissue from air, (read, phase, slice)."""
 
@@ -342,11 +342,11 @@ class Record:
     topic: str
     """Lower-case letters, digits and `_`; not `motion`, nor beginning with `pose`, `roi` or `status`."""
     scan_counter: int
-    """That of the readout that the numbers are from."""
+    """The scan counter of the readout that the numbers are from."""
     time_s: float
-    """That readout's time, in s."""
+    """The time of that readout, in s."""
     values: Mapping[str, float]
-    """By column name. The records of one topic must keep the same names."""
+    """The numbers by column name. The records of one topic must keep the same names."""
 
     def __post_init__(self) -> None:
         # ZeroMQ matches topics by prefix, so "pose2" would reach the subscribers of "pose".
@@ -364,11 +364,11 @@ class SavedReference:
     data: Array
     """The reference navigator's samples: complex64, (coils, samples)."""
     k_per_mm: Array
-    """Its trajectory in cycles/mm, in the axes of `frame`, (samples, 3)."""
+    """The navigator's trajectory in cycles/mm, in the axes of `frame`, (samples, 3)."""
     sample_time_s: Array
     """The time of each sample, in s, (samples,)."""
     frame: Pose
-    """Its read, phase and slice coordinates to patient coordinates."""
+    """The transform from the navigator's read, phase and slice coordinates to the patient's."""
     whitening: Array
     """The noise prewhitening matrix, (coils, coils)."""
 
@@ -391,7 +391,7 @@ class Waveform(Preview):
 
     kind: Literal["pulse", "ecg", "breathing", "frequency"]
     time_s: float
-    """Of the first, on the clock of the readouts."""
+    """The time of the first sample, in s on the clock of the readouts."""
     step_s: float
     values: Array
 
@@ -406,7 +406,7 @@ class Planned(Preview):
 
 @dataclass(frozen=True, eq=False)
 class GradientDelays(Preview):
-    """As a navigator shows them, beyond what the trajectories already have."""
+    """The gradient delays that a navigator shows, beyond those that the trajectories already have."""
 
     seconds: Array
     """Along the patient's x, y and z."""

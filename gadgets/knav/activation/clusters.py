@@ -29,7 +29,7 @@ def cluster_at(among: Array, seed: tuple[int, ...]) -> Array:
 
 
 def grown(z: Array, among: Array, count: int) -> Array:
-    """Up to `count` connected voxels: the peak, and then always the highest neighbour."""
+    """Grow a cluster of up to `count` voxels from the peak, always adding the highest neighbour."""
     start, chosen = peak(z, among), np.zeros(z.shape, bool)
     waiting, free = [(-z[start], start)], set(map(tuple, np.argwhere(among).tolist())) - {start}
     for _ in range(min(count, len(free) + 1)):

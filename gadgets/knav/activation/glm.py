@@ -21,7 +21,7 @@ FWHM_PER_SD = math.sqrt(8 * math.log(2))
 _HRF_LENGTH_S, _IMPULSE_S = 32.0, 0.1
 # All are chosen.
 _TOP_HZ = 0.2
-"""Below an adult's breathing, and above nearly all of the HRF's power."""
+"""The top of the modelled band lies below an adult's breathing, and above nearly all of the HRF's power."""
 _LEAST_COEFFICIENTS = 40
 """A short run gets a wider band, for its degrees of freedom."""
 _LEAST_FREEDOM = 5
@@ -42,7 +42,7 @@ class Band:
 
     @classmethod
     def of(cls, frames: int, tr_s: float, high_pass_s: float) -> "Band":
-        """`high_pass_s`: the period from which on a change is drift."""
+        """Make the band for a series of frames. A change with a period over `high_pass_s` is drift."""
         first = int(2 * frames * tr_s / high_pass_s) + 1
         stop = max(math.ceil(2 * frames * tr_s * _TOP_HZ), first + _LEAST_COEFFICIENTS)
         return cls(frames, tr_s, first, min(stop, frames))
@@ -63,6 +63,8 @@ class Band:
 
 @dataclass(frozen=True)
 class Design:
+    """The design matrix of a general linear model, in the cosine coefficients of a frequency band."""
+
     band: Band
     tasks: Array
     """(coefficients, trial types)."""
@@ -75,7 +77,7 @@ class Design:
 
     @classmethod
     def of(cls, band: Band, tasks: Array, contrast: Array, confounds: Array) -> "Design":
-        """`tasks`, `confounds`: (frames, columns). A linear trend joins the confounds."""
+        """Make the design from `tasks` and `confounds`, each (frames, columns). A linear trend is added."""
         others = np.column_stack([np.arange(band.frames), confounds])
         others = (others - others.mean(axis=0))[:, np.ptp(others, axis=0) > 1e-12]
         if (needed := tasks.shape[1] + others.shape[1] + _LEAST_FREEDOM) > band.stop - band.first:
@@ -151,6 +153,9 @@ def noise_spectra(band: Band) -> Iterator[Array]:
 
 
 def z_of_t(t: Array, freedom: int) -> Array:
-    """With the same tail probability. Where that underflows, its leading term keeps the voxels in order."""
+    """Convert t to the z with the same tail probability.
+
+    Where that probability underflows, its leading term keeps the voxels in order.
+    """
     z = -special.ndtri(stats.t.sf(np.abs(t), freedom))
     return np.asarray(np.sign(t) * np.where(np.isfinite(z), z, np.sqrt(freedom * np.log1p(t**2 / freedom))))

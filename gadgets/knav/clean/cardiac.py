@@ -29,6 +29,8 @@ def is_resolved(step_s: float) -> bool:
 
 
 class CardiacFilter:
+    """Removes the heartbeat from series that are sampled fast enough to show it, without a recording."""
+
     def __init__(self, series: int, step_s: float) -> None:
         length, taps = round(_SEGMENT_S / step_s), min(round(_TAPS_S / step_s), _MOST_TAPS)
         self._past, self._frames = np.zeros((series, length)), 0

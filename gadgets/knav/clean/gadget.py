@@ -28,7 +28,7 @@ from knav.text import folded, tidy
 _HEAD_RADIUS_MM = 50.0
 """Rotations enter the GLM as arcs at this radius, as is usual for framewise displacement."""
 _LATE_S = 2.0
-"""By this long after its onset, an event's response has begun."""
+"""An event's response has begun by this many seconds after its onset."""
 _DAY_S, _LATE_LOG_S = 86_400, 60
 """A log may begin this long after the scan."""
 _NEWS_EVERY = 16
@@ -52,7 +52,7 @@ class CleanGadget(Gadget):
         events: Sequence[Event] = (),
         logs: Sequence[Waveform] = (),
     ) -> None:
-        """`events` and `logs`: those of `events_file` and `physio_logs`, which gadgets do not read.
+        """Gadgets read no files, so `events` and `logs` hold what `events_file` and `physio_logs` name.
 
         A log's `time_s` is on the clock of `Readout.stamp_s`.
         """
@@ -67,7 +67,7 @@ class CleanGadget(Gadget):
         self._pose = Pose()
         self._series: dict[tuple[int, int], dict[int, Series]] = {}
         self._latest: dict[tuple[int, int], dict[str, float]] = {}
-        """Of regions that are summed over their slices."""
+        """The latest values of the regions that are summed over their slices."""
 
     def on_header(self, header: Header) -> Iterator[Result]:
         """Say where the model is not what the events state, or they leave no rest for a baseline."""
@@ -205,7 +205,7 @@ def _identity(event: Event) -> tuple[float, float, str]:
 
 
 def _pooled(names: list[str], slices: list[Series]) -> dict[str, float]:
-    """Each region's latest change on every slice, weighted by its baseline there."""
+    """Average each region's latest change over its slices, weighted by its baseline on each."""
     percent = np.array([series.held for series in slices])
     baselines = np.where(np.isfinite(percent), [series.baselines for series in slices], 0)
     with np.errstate(invalid="ignore"):

@@ -19,7 +19,7 @@ MAX_CONDITIONS = 32
 _AT_REST = 0.1
 """The share of its peak below which a response has died down."""
 _STEP_S, _MAX_STEPS, _MAX_CELLS = 0.05, 2e5, 2e6
-"""Of the table of responses. A paradigm that would exceed both limits gets longer steps."""
+"""The step and the limits of the table of responses. A paradigm that exceeds both gets longer steps."""
 _RISE_S, _MAX_WITHOUT_REST_S = 10, 60
 """A paradigm has no rest if, after the first of these times, it goes on for over the second without any."""
 _HINDSIGHT_S = 600.0
@@ -39,7 +39,8 @@ class Paradigm:
         """Whether it tells task from rest."""
         self._columns = {name: index % self.conditions for name, index in types.items()}
         self._scales, self._peaks = np.ones(MAX_CONDITIONS), np.zeros(MAX_CONDITIONS)
-        """By condition: what its response is divided by, and the largest size that it is known to reach."""
+        """Each condition's response is divided by its scale. Its peak is the most that it is known to reach.
+        """
         self._added = np.empty((0, 4))
         """Onset, offset, weight and condition."""
         columns = np.array([self._columns[event.trial_type] for event in events])
@@ -78,7 +79,7 @@ class Paradigm:
         self._added = np.vstack([self._added, [event.onset, event.onset + duration_s, weight, column]])
 
     def at(self, time_s: float) -> tuple[Array, bool]:
-        """Each condition's response, and whether all of them have died down."""
+        """Return each condition's response at a time, and whether all of them have died down."""
         responses, activity = np.zeros(self.conditions), 0.0
         index, share = divmod((time_s - self._start_s) / self._step_s, 1)
         if 0 <= index < len(self._table) - 1:
@@ -92,7 +93,7 @@ class Paradigm:
         return responses, bool(activity < _AT_REST)
 
     def _added_at(self, time_s: float) -> tuple[Array, Array]:
-        """By condition: the added events' response, and the same with all weights positive."""
+        """Return each condition's response to the added events, and the same with all weights positive."""
         since_end_s = time_s - self._added[:, 1] - _HRF_LENGTH_S
         active = self._added[(self._added[:, 0] < time_s) & (since_end_s < 0)]
         if since_end_s[0] > _HINDSIGHT_S:
@@ -106,7 +107,7 @@ class Paradigm:
 
 
 def _response(edges: Array, weights: Array, steps: int, step_s: float) -> Array:
-    """Of boxcars whose `edges`, (2, events), are in steps. The cost is the table's, however many overlap."""
+    """The response to boxcars whose `edges`, (2, events), are in steps. Overlaps cost no extra time."""
     whole, share = np.divmod(edges.ravel(), 1)
     jumps = np.concatenate([weights, -weights])
     places = np.concatenate([whole, whole + 1]).astype(int)

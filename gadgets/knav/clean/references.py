@@ -16,7 +16,7 @@ _BEAT_S, _BREATH_S = 0.06 * np.arange(17), np.array([0, 0.06, 0.2, 0.5, 1.0, 1.5
 _LAGS_S = {"pulse": _BEAT_S, "ecg": _BEAT_S, "breathing": _BREATH_S, "frequency": _BREATH_S}
 """A recording's mean between each two of these is a regressor."""
 _LEVEL_S = 10.0
-"""They are taken from its mean over this time."""
+"""A recording's regressors are its differences from its mean over this time."""
 _STALE_S = 1.0
 _SLOW_S = 1.5
 """What changes more slowly than with this time constant, such as the task's response, is not fitted."""
@@ -38,7 +38,7 @@ class Recordings:
         return bool(self._integrals)
 
     def add(self, waveform: Waveform) -> None:
-        """Each sample stands for the time since the one before."""
+        """Append a piece of the recording. Each sample stands for the time since the one before."""
         step_s, values = waveform.step_s, waveform.values.astype(float)
         times_s = waveform.time_s + step_s * (0.5 + np.arange(len(values)))
         old_s, sums = self._integrals.get(waveform.kind, (times_s[:1] - max(step_s, 1e-3), np.zeros(1)))

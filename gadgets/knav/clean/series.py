@@ -23,9 +23,9 @@ _DEFAULT_MEMORY_S = 120.0
 # integrated over time, reaches its λ, so a fit to a few frames cannot absorb the signal. All are chosen.
 _RIDGE_CONSTANT = 1e-9
 _RIDGE_DRIFT = 3000.0
-"""Half fitted after 33 s."""
+"""With this ridge penalty, half of a drift is fitted after 33 s."""
 _RIDGE_DRIFT_WITHOUT_EVENTS = 1e5
-"""After 106 s, since nothing then tells a response from drift."""
+"""Half of a drift is fitted only after 106 s, since without events nothing tells a response from it."""
 _RIDGE_MOTION = 0.2
 """Motion of 0.1 mm RMS is half fitted after 20 s."""
 _RIDGE_TASK = 0.003
@@ -82,7 +82,7 @@ class Series:
         return self._clean(frame)
 
     def follow_paradigm(self) -> None:
-        """After an event has been added to it."""
+        """Update the model after an event has been added to the paradigm."""
         before = len(self._penalties)
         self._set_up_model()
         if len(self._penalties) > before:
@@ -152,7 +152,7 @@ class Series:
         return spikes
 
     def _regressors(self, elapsed_s: float, motion_mm: Array, responses: Array) -> Array:
-        """Each region's row of the design matrix."""
+        """Return each region's row of the design matrix."""
         regressors = np.ones((self._count, len(self._penalties)))
         if self._settings.detrend:
             regressors[:, 1] = elapsed_s
@@ -162,7 +162,10 @@ class Series:
         return regressors
 
     def _baseline_means(self, row: Array, valid: Array, forgetting: float, *, is_baseline: bool) -> Array:
-        """With this frame's nuisances and values added. A region without a baseline takes any valid frame."""
+        """Add a frame's nuisances and values to the baseline's means.
+
+        A region that has no baseline yet takes any valid frame.
+        """
         sums = self._baseline_sums
         sums *= forgetting
         added = valid & (is_baseline | (sums[:, 0] < 1e-9))

@@ -15,9 +15,9 @@ class Event(Settings):
     """A row of a BIDS events table."""
 
     onset: float = Field(ge=-1e6, le=1e6)
-    """In s, from the scan's first navigator or imaging readout plus `CleanSettings.start_s`."""
+    """The onset in seconds, from the first navigator or imaging readout plus `CleanSettings.start_s`."""
     duration: float = Field(default=0.0, ge=0, le=1e6)
-    """In s; 0 for an impulse."""
+    """The duration in seconds, which is 0 for an impulse."""
     trial_type: str = "task"
     """The condition. Each has one regressor."""
     modulation: float | None = Field(default=None, ge=-1e12, le=1e12)

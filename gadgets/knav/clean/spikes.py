@@ -8,11 +8,11 @@ from knav.arrays import Array
 LEARNING_FRAMES = 10
 """The number of frames before the first verdict."""
 _MEMORY_FRAMES = 100
-"""Over about this many, the steps between frames are averaged."""
+"""The steps between frames are averaged over about this many frames."""
 _MAX_SPIKE_FRAMES = 3
 """What lasts longer is signal."""
 _MIN_SD = 1e-3
-"""Of the steps, as a share of the level: on data without noise, not every change is a spike."""
+"""The least SD of the steps, as a share of the level, so that noiseless data are not all spikes."""
 _RESPONSE_PER_S = 0.005
 """The share of the level that is allowed each second for a haemodynamic response."""
 _SD_PER_MEAN, _SD_PER_MEDIAN = np.sqrt(np.pi / 2), 1.5
@@ -52,5 +52,5 @@ class SpikeFinder:
 
 
 def _median(values: Array) -> Array:
-    """Of each column's numbers; 0 if it has none."""
+    """The median of each column without its NaNs, or 0 if it has nothing else."""
     return np.asarray(np.nanmedian(np.where(np.isnan(values).all(axis=0), 0, values), axis=0))

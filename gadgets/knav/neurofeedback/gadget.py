@@ -16,12 +16,15 @@ _DELAY_S = 4.0
 
 
 class NeurofeedbackGadget(Gadget):
-    """In a `Chain` it goes after the `CleanGadget`. It uses the first contrast and set that come."""
+    """Turns cleaned ROI signals into feedback values. In a `Chain` it goes after the `CleanGadget`.
+
+    It uses the first contrast and set that come.
+    """
 
     def __init__(
         self, settings: NeurofeedbackSettings, events: Sequence[Event] = (), frame_s: float | None = None
     ) -> None:
-        """`events`: on the scan's clock, rest included. `frame_s`: as in `[clean]`."""
+        """The `events` are on the scan's clock and include rest. `frame_s` is that of `[clean]`."""
         self._traces = [_Trace(signal) for signal in settings.signals]
         self._frame_s, self._frames = frame_s, dict[int, int]()
         self._kind: tuple[int, int] | None = None
@@ -91,7 +94,11 @@ class _Trace:
 
 
 def _percent(clean: CleanResult, name: str) -> float:
-    """Of a signed mask: the change of its weighted sum, over the baseline of that with absolute weights."""
+    """A region's percent change.
+
+    For a signed mask it is the change of the weighted sum, over the baseline of the sum with absolute
+    weights.
+    """
     if name in clean.percent_all_slices:
         return clean.percent_all_slices[name]
     plus, minus = signed_parts(name)

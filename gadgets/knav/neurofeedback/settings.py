@@ -15,7 +15,7 @@ class Signal(Settings):
     region: str | None = None
     """A region's name. That of a `signed` mask stands for its whole pattern."""
     weights: dict[str, float] | None = Field(default=None, min_length=1)
-    """By region."""
+    """The weight of each region, by its name."""
     control: str | None = None
     """A region that is subtracted."""
     correlate_with: str | None = None
@@ -57,6 +57,8 @@ class Signal(Settings):
 
 
 class NeurofeedbackSettings(Settings):
+    """The `[neurofeedback]` table of the configuration."""
+
     signals: list[Signal] = Field(min_length=1, max_length=256)
 
     @field_validator("signals")

@@ -29,7 +29,7 @@ def correlation(sums: Array) -> float:
 
 
 class Sliding:
-    """It gives nothing until it has once been full."""
+    """A sliding window over time, which gives nothing until it has once been full."""
 
     def __init__(self, length_s: float) -> None:
         self._length_s, self._first_s = length_s, math.inf

@@ -24,6 +24,8 @@ EXAMPLES = (
 
 
 class Unit(StrEnum):
+    """The unit of a susceptibility map."""
+
     PPM = "ppm"
     PPB = "ppb"
     SI = "si"

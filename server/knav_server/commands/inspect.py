@@ -89,7 +89,7 @@ def describe(path: Path, group: str | None, config: Config | None) -> Iterator[s
 
 
 def _attached(attacher: Attacher, acquisitions: Iterator[Acquisition]) -> Iterator[Acquisition]:
-    """From a readout that does not fit on, they stay as they are; the trial of the gadgets names it."""
+    """Attach trajectories until a readout does not fit. The trial of the gadgets will name that one."""
     for acquisition in acquisitions:
         try:
             yield from attacher.attach(acquisition)

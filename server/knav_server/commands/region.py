@@ -34,6 +34,8 @@ _FAR_MM, _LARGE_ML = 20, 20
 
 
 class Space(StrEnum):
+    """The space in which a point or a mask is given."""
+
     SCANNER = "scanner"
     ANATOMY = "anatomy"
 

@@ -37,6 +37,8 @@ def axes_matrix(axes: Axes) -> Array:
 
 
 class TrajectorySettings(Settings):
+    """The `[trajectory]` table: a file that gives the trajectories which the raw data lack."""
+
     file: FileName
     axes: Axes = Field(default=["x", "y", "z"])
     delays_us: list[Annotated[float, Field(ge=-100, le=100)]] = Field(
@@ -48,6 +50,8 @@ class TrajectorySettings(Settings):
 
 
 class InputSettings(Settings):
+    """The `[input]` table: the units and conventions of the raw data."""
+
     trajectory_units: Units = "cycles_per_m"
     conjugate: bool = False
     tick_ms: PositiveFloat = 2.5
@@ -56,6 +60,8 @@ class InputSettings(Settings):
 
 
 class FeedbackSettings(SteeringSettings):
+    """The `[feedback]` table: how answers go back to the scanner."""
+
     carrier: Literal["image", "waveform", "fire", "none"] = "image"
     pass_imaging: bool = False
     fire_name: str = Field(default="MyMocoFeedbackFIRE", pattern=r"^[ -~]+$")
@@ -63,6 +69,8 @@ class FeedbackSettings(SteeringSettings):
 
 
 class MonitorSettings(Settings):
+    """The `[monitor]` table: the thresholds and traces of the dashboard and the report."""
+
     alarm_mm: PositiveFloat = 1.0
     displacement_over_s: float = Field(default=0.0, ge=0)
     goal_minutes: PositiveFloat = 5.0

@@ -7,7 +7,7 @@ _DAY_MS = 86_400_000
 _DATES = range(1_000_000_000, 2**31)
 """Unix times, in seconds, from 2001 to 2038."""
 _MOST_DRIFT = 1e-4
-"""Between two quartz clocks, in s/s."""
+"""The most by which two quartz clocks drift apart, in s/s."""
 _SETTLED_S = 10.0
 NO_TIMES = (
     "acquisition_time_stamp holds the date of conversion, as from GE's converter, and is not used: without "
@@ -58,7 +58,7 @@ class ArrivalClock:
 
     def __init__(self) -> None:
         self.zero_s: float | None = None
-        """`time.perf_counter` at `time_s` 0."""
+        """The value of `time.perf_counter` at `time_s` 0."""
         self.is_settled = False
         """Whether the server has once caught up with the scanner, or has tried for long enough."""
         self._latest_s = 0.0
@@ -73,7 +73,7 @@ class ArrivalClock:
 
 
 class ReadoutClock(Clock):
-    """It also holds the time stamps against the readouts that they are to time."""
+    """The clock of the readouts, which also gives notice of time stamps that cannot be theirs."""
 
     def __init__(self, tick_ms: float, notify: Callable[[str], None]) -> None:
         super().__init__(tick_ms)

@@ -27,7 +27,7 @@ def image_frame(head: ismrmrd.ImageHeader) -> Pose:
 
 
 def with_fov(header: Header, fov_mm: list[float] | None) -> Header:
-    """With `input.fov_mm` in place of the header's own."""
+    """The header with `input.fov_mm` in place of its own field of view."""
     if fov_mm is None:
         return header
     encodings = []
@@ -39,7 +39,7 @@ def with_fov(header: Header, fov_mm: list[float] | None) -> Header:
 
 @lru_cache(maxsize=4)
 def frame_of(geometry: bytes) -> Pose:
-    """From the position and the three directions. A following scanner changes them in every shot."""
+    """The transform to patient coordinates, from the bytes of a position and three directions."""
     numbers = struct.unpack("<12f", geometry)
     origin, read, phase, normal = numbers[:3], numbers[3:6], numbers[6:9], numbers[9:]
     if not math.hypot(*origin) < 1e4:

@@ -15,7 +15,7 @@ _COUNTERS = ("average", "contrast", "phase", "repetition", "set")
 _META = {"ImageRowDir": 3, "ImageColumnDir": 3, "RescaleSlope": 1, "RescaleIntercept": 1}
 _NAVIGATOR = 1 << (ismrmrd.IMAGE_IS_NAVIGATION_DATA - 1)
 _TOLERANCE = 0.01
-"""Of a direction's components, as for those of the header."""
+"""The tolerance of a direction's components, which is the same as for those of the header."""
 
 
 def is_magnitude(raw: RawImage) -> bool:

@@ -22,7 +22,7 @@ class UnitResolver:
     def __init__(self, header: Header, settings: InputSettings, notify: Callable[[str], None]) -> None:
         self._header, self._settings, self._notify = header, settings, notify
         self._factors: dict[tuple[int, int], Array] = {}
-        """By encoding space and number of columns."""
+        """The factors to cycles/m, by encoding space and number of columns."""
         self._imaging_units: dict[int, Units] = {}
 
     def settled(self, index: int, columns: int) -> Array | None:
@@ -35,7 +35,10 @@ class UnitResolver:
         return None if unit == "auto" else to_cycles_per_m(unit, self._header.encoding(index), 3)
 
     def of_calibration(self, trajectory: Array, index: int) -> Array | None:
-        """It keeps to the centre of k-space, and so settles no unit: None while that is to be guessed."""
+        """Convert a calibration line to cycles/m, or return None while the unit is still to be guessed.
+
+        It keeps to the centre of k-space, and so cannot settle a unit.
+        """
         encoding, unit = self._header.encoding(index), self._settings.trajectory_units
         columns = min(trajectory.shape[1], 3 if encoding.matrix and encoding.matrix[2] > 1 else 2)
         factor = self.settled(index, columns) if unit == "auto" else to_cycles_per_m(unit, encoding, columns)
@@ -43,7 +46,7 @@ class UnitResolver:
         return np.asarray(trajectory[:, :columns] * factor) if is_usable and factor is not None else None
 
     def of_scout(self, trajectory: Array, index: int) -> Array | None:
-        """Its first line says little of its extent, so the unit is not guessed."""
+        """Convert a scout's line to cycles/m. One line says little of its extent, so no unit is guessed."""
         unit = self._settings.trajectory_units
         factor = self.stated(index)
         if factor is not None and 20 < np.abs(trajectory[:, 2]).max() * factor[2] < 130:
@@ -55,7 +58,7 @@ class UnitResolver:
         return None
 
     def of_navigator(self, trajectory: Array, index: int) -> Array | None:
-        """None unless it lies on a sphere."""
+        """Convert a navigator to cycles/m, or return None if it does not lie on a sphere."""
         # Only a sphere may settle the units: an EPI phase navigator can come first.
         settled = (index, 3) in self._factors
         if not settled and not _could_be_sphere(_finite(trajectory), self._header.encoding(index)):

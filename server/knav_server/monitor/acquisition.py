@@ -20,7 +20,7 @@ _STATED = (("TR", "TR", " ms"), ("TE", "TE", " ms"), ("flipAngle_deg", "flip ang
 
 @dataclass(frozen=True)
 class Acquisition:
-    """Each is a phrase, or empty if the scan did not show it."""
+    """A scan's acquisition in words. Each field is a phrase, or empty if the scan did not show it."""
 
     scanner: str
     kind: str

@@ -16,13 +16,15 @@ _MOST_NAMED = 12
 _LETTER_WIDTH = 0.55  # of the font's size
 _STRAIGHT_DEG = 5.0
 PLANES = {2: ("axial", (0, 1), (1, 1)), 1: ("coronal", (0, 1), (2, -1)), 0: ("sagittal", (1, 1), (2, -1))}
-"""By the patient's axis across it: its name, and the axes that run right and down, with their signs."""
+"""For each of the patient's axes: the plane across it, the axes that run right and down, and their signs."""
 
 
 class Outline(NamedTuple):
+    """The contour of a region or of the head, to be drawn over an image."""
+
     name: str
     loops: list[Array]
-    """Each (points, 2), in pixels."""
+    """Each closed loop is (points, 2), in pixels."""
     is_region: bool = True
 
 
@@ -59,7 +61,7 @@ def loops(mask: Array) -> list[Array]:
 
 
 def figure(image: Array, steps_mm: Array, outlines: Sequence[Outline], caption: str) -> str:
-    """`image`: (right, down) or (right, down, RGB), with 1 for white.
+    """Draw an HTML figure. The `image` is (right, down) or (right, down, RGB), with 1 for white.
 
     `steps_mm`: a pixel's step in each of those directions, in patient coordinates, (2, 3).
     """

@@ -22,16 +22,18 @@ _MOST_TYPES = 8
 
 @dataclass(frozen=True)
 class Chart:
+    """One plot over time, as both the dashboard and the report draw it."""
+
     key: str
     title: str
     unit: str
     curves: dict[str, Array]
-    """By name: (points, 2), time and value."""
+    """Each named curve is (points, 2), with the time and the value."""
     caption: str
     levels: tuple[float, ...] = ()
     blocks: list[tuple[float, float, str]] = field(default_factory=list)
     marks: dict[str, Array] = field(default_factory=dict)
-    """By cause, as in `legend.MARKS`: the flagged points of the curves, (points, 2)."""
+    """The flagged points of the curves, (points, 2), for each cause in `legend.MARKS`."""
     logarithmic: bool = False
 
 
@@ -128,7 +130,7 @@ def _task_blocks(history: History) -> list[tuple[float, float, str]]:
 
 
 def signals(history: History) -> dict[str, Array]:
-    """In percent: cleaned if the scan does that, or else raw."""
+    """The regions' signals in percent: cleaned if the scan does that, or else raw."""
     if history.cleaned:
         return {label(key, history): log.rows for key, log in history.cleaned.items()}
     curves = {}
@@ -140,7 +142,7 @@ def signals(history: History) -> dict[str, Array]:
 
 
 def event_averages(history: History) -> Iterator[Chart]:
-    """Per trial type, each signal's mean from 2 s before the onsets, less its level up to the onset."""
+    """For each trial type, average each signal from 2 s before the onsets, less its level until then."""
     by_type, curves = defaultdict(list), signals(history)
     for event in history.tasks:
         if 0 <= event.onset < history.now_s:
@@ -166,7 +168,7 @@ def event_averages(history: History) -> Iterator[Chart]:
 
 
 def thinned(rows: Array, most: int) -> Array:
-    """At most about `most` rows, with the highest and lowest of every stretch, and the last."""
+    """Keep about `most` rows at most: the highest and lowest of every stretch, and the last."""
     if len(rows) <= most:
         return rows
     length = math.ceil(2 * len(rows) / most)

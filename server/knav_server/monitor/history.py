@@ -51,6 +51,8 @@ class Log:
 
 
 class History:
+    """All that a scan has told its monitor so far, from which the dashboard and the report are drawn."""
+
     def __init__(self, opening: Opening) -> None:
         self.opening, self.header, self.tasks = opening, Header(), list(opening.tasks)
         self.readouts: list[Readout] = []
@@ -62,7 +64,7 @@ class History:
         self.cleaned: dict[TraceKey, Log] = {}
         self.feedback: defaultdict[str, Log] = defaultdict(Log)
         self.flags: defaultdict[tuple[TraceKey, str], Log] = defaultdict(lambda: Log(1))
-        """By trace and cause, the times of the flagged frames."""
+        """The times of the flagged frames, by trace and cause."""
         self.causes: Counter[str] = Counter()
         """The number of frames with each flag, in any region."""
         self.laps: defaultdict[str, Log] = defaultdict(Log)
@@ -75,7 +77,7 @@ class History:
         self.end: Status | None = None
         self.now_s = 0.0
         self.finishing: float | None = None
-        """Once the scan is over, the share of it that has been made into images."""
+        """The share of the scan that has been made into images, once the scan is over."""
         self.views: dict[int, View] = {}
         self.overviews: dict[str, Overview] = {}
         self.anatomy: AnatomyResult | None = None

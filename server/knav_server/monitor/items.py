@@ -39,7 +39,7 @@ class Opening:
     folder: str | None
     live: bool
     config: Config = field(default_factory=Config)
-    """Without its `gadgets`, whose code must not be loaded into the monitor's process."""
+    """The configuration without its `gadgets`, whose code must not be loaded into the monitor's process."""
     tasks: list[Event] = field(default_factory=list)
     plugins: list[str] = field(default_factory=list)
 
@@ -51,7 +51,7 @@ class Opening:
 
 
 class Lap(NamedTuple):
-    """From the first byte of a readout until its answer had been written."""
+    """An answer's latency: the time from the first byte of its readout until it had been written."""
 
     kind: str
     time_s: float
@@ -59,7 +59,7 @@ class Lap(NamedTuple):
 
 
 class Status(NamedTuple):
-    """`backlog`, `warning`, `error` or `ended`."""
+    """Something has happened to the scan. The event is `backlog`, `warning`, `error` or `ended`."""
 
     event: str
     text: str
@@ -116,7 +116,7 @@ class Thinned:
                 self._tell(Seen("following"))
 
     def _view(self, view: View) -> None:
-        """Each slice's first, and then one every so often."""
+        """Pass on each slice's first view, and then one every so often."""
         first, room = view.readouts[0], len(self._due_s) < _MOST_SLICES
         if first.time_s >= self._due_s.get(first.slice, -math.inf if room else math.inf):
             self._due_s[first.slice] = first.time_s + self._every_s * max(1, len(self._due_s))

@@ -13,6 +13,8 @@ _MOST_TYPES = 8
 
 
 class Mark(NamedTuple):
+    """How the flagged points of a curve are drawn."""
+
     colour: str
     is_cross: bool
     """Otherwise it is a dot behind the curve, and a run of them is a halo."""
@@ -27,7 +29,7 @@ MARKS = {
 
 
 def shades(chart: Chart) -> dict[str, str]:
-    """By trial type."""
+    """The colour in which the blocks of each trial type are shaded."""
     return dict(zip(dict.fromkeys(kind for _, _, kind in chart.blocks), itertools.cycle(_SHADES)))
 
 

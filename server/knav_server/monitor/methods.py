@@ -31,7 +31,7 @@ _SOURCES = {
 
 
 def paragraph(history: History) -> str:
-    """Empty if nothing was processed."""
+    """A paragraph for the methods of a paper, which is empty if nothing was processed."""
     found = Acquisition.of(history)
     steps = [
         *_motion(history, found),
@@ -55,7 +55,7 @@ def paragraph(history: History) -> str:
 
 
 def sources(text: str) -> list[str]:
-    """Those that a text cites."""
+    """The references that a text cites."""
     return [source for name, source in _SOURCES.items() if name in text]
 
 

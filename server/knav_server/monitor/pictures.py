@@ -40,7 +40,7 @@ def pictures(history: History) -> list[str]:
 
 
 def _drawn(shown: Shown) -> str:
-    """Once, when it is first asked for."""
+    """Draw a picture once, when it is first asked for."""
     if shown not in _DRAWN:
         _DRAWN[shown] = preview(shown)
     return _DRAWN[shown]

@@ -22,6 +22,8 @@ _SHORTEST_AXIS_S = 10.0
 
 
 class State:
+    """The histories of a server's running scans, and of the one that the dashboard shows."""
+
     def __init__(self) -> None:
         self._open: dict[int, History] = {}
         self._latest: History | None = None
@@ -61,7 +63,7 @@ class State:
             }
 
     def banner(self) -> dict[str, Any]:
-        """Its `edition` changes whenever the snapshot would."""
+        """The state at the top of the dashboard. Its `edition` changes whenever the snapshot would."""
         with self._lock:
             return {"edition": self._heard_s, **self._banner(self._latest)}
 

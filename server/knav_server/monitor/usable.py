@@ -24,11 +24,11 @@ class Volumes:
     tr_s: float
     ends_s: Array
     displacements_mm: Array
-    """Of each one's mean pose from that of the one before."""
+    """The displacement of each interval's mean pose from that of the interval before."""
     tracked_s: Array
-    """Its time that accepted navigators cover."""
+    """The time within each interval that accepted navigators cover."""
     total_s: float
-    """With the intervals that have no accepted navigator."""
+    """The duration of all intervals, including those that have no accepted navigator."""
 
     def minutes(self, limit_mm: float) -> float:
         return float(self.tracked_s[self.displacements_mm < limit_mm].sum() / 60)
@@ -43,7 +43,7 @@ class Volumes:
 
 
 def as_volumes(poses: Array, tr_s: float = 0.0) -> Volumes | None:
-    """None until two intervals are whole. `tr_s`: 0 for a usual one."""
+    """Group poses into intervals of `tr_s`, or of a usual TR for 0. Returns None until two are whole."""
     if not (step_s := usual_step_s(poses[:, 0])):
         return None
     tr_s = tr_s or (step_s if step_s >= _SHORTEST_TR_S else _USUAL_TR_S)
@@ -77,13 +77,13 @@ def usual_step_s(times_s: Array) -> float:
 
 
 def displacements(poses: Array, over_s: float) -> Array:
-    """Each pose's framewise displacement, from the one before or from the one `over_s` earlier."""
+    """Compute each pose's framewise displacement, from the one before or the one `over_s` earlier."""
     earlier = np.searchsorted(poses[:, 0], poses[:, 0] - over_s + 1e-9, side="right") - 1
     earlier = np.maximum(np.minimum(earlier, np.arange(len(poses)) - 1), 0)
     return displacement_mm(poses[earlier, 1:7], poses[:, 1:7])
 
 
 def navigator_minutes(poses: Array, displacements_mm: Array) -> list[float]:
-    """Under each of `USABLE_MM`. A good navigator stands for the time since the one before."""
+    """The minutes under each of `USABLE_MM`. A good navigator stands for the time since the last."""
     lasts_s = np.maximum(np.diff(poses[:, 0], prepend=poses[0, 0]), 0) * (poses[:, 7] == 0)
     return [float(lasts_s[displacements_mm < limit].sum() / 60) for limit in USABLE_MM]

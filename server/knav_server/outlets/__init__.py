@@ -26,4 +26,4 @@ class ReadoutOutlet(Outlet):
 
     @abstractmethod
     def take(self, acquisition: Acquisition, readout: Readout, to_per_m: Array | None) -> None:
-        """`to_per_m`: from the units of an imaging trajectory to cycles/m, by column, if it has one."""
+        """Take a readout. `to_per_m` converts each column of an imaging trajectory to cycles/m."""

@@ -12,7 +12,7 @@ log = logging.getLogger("knav")
 
 
 class Guarded(Outlet):
-    """If the outlet fails, the scan goes on without it and `close` raises the fault."""
+    """Wraps an outlet that cannot block. If it fails, the scan goes on and `close` raises the fault."""
 
     def __init__(self, outlet: Outlet) -> None:
         self._outlet = outlet

@@ -23,6 +23,8 @@ def make_feedback(settings: FeedbackSettings, send: Send) -> Outlet | None:
 
 
 class WaveformFeedback(Outlet):
+    """The `waveform` carrier, which sends each answer as an MRD waveform of float32 values."""
+
     def __init__(self, send: Send) -> None:
         self._send = send
 
@@ -42,6 +44,8 @@ class WaveformFeedback(Outlet):
 
 
 class FireFeedback(Outlet):
+    """The `fire` carrier, which sends each answer as a feedback message of Siemens' FIRE."""
+
     def __init__(self, settings: FeedbackSettings, send: Send) -> None:
         self._send, self._name = send, settings.fire_name
         self._axes = axes_matrix(settings.fire_axes)

@@ -92,7 +92,11 @@ class _Message:
         floats: Iterable[float],
         pixels: Iterable[float],
     ) -> bytes:
-        """`index`: the slice's. `array` makes infinity of what float32 cannot hold, where `struct` raises."""
+        """The next message, for the slice of this `index`.
+
+        The floats pass through `array`, which makes infinity of what float32 cannot hold, where `struct`
+        raises.
+        """
         raw, self._count = self._raw, (self._count + 1) % 65536
         _COUNTERS.pack_into(raw, _COUNTERS_AT, index, repetition)
         _USER.pack_into(raw, _USER_AT, self._count, self._series, *ints, array("f", floats).tobytes())

@@ -21,19 +21,21 @@ _ASKS_FOR_HELLO = b"\1hello"
 _TOPICS = {"motion": "pose"} | {
     name: name for name in ("field", "anatomy", "roi", "clean", "neurofeedback", "diffusion")
 }
-"""By the table that gives them."""
+"""The topics, by the table of the configuration that gives them."""
 
 
 class Channel(Protocol):
     """One way to reach listeners. `Publisher` opens those that the server's options ask for."""
 
     def send(self, topic: str, body: Body) -> None:
-        """Must not block, as the other channels wait for it."""
+        """Send a message. This must not block, since it is called on the scan's threads."""
 
     def close(self) -> None: ...
 
 
 class ZeroMq:
+    """A ZeroMQ PUB socket. Each message has two frames: its topic, and its body as JSON."""
+
     def __init__(self, endpoint: str) -> None:
         self._context = zmq.Context()
         self._socket = self._context.socket(zmq.XPUB)  # to subscribers it is a PUB
@@ -101,12 +103,12 @@ class Publisher:
     def __init__(
         self, endpoint: str | None, udp: Sequence[str], config: Config, *, lsl: bool = False
     ) -> None:
-        """`config`: the server's own, which a scan may replace."""
+        """The `config` is the server's own, which a scan may replace."""
         self._config = self._scan_config = config
         self._is_scanning = False
         self._zeromq: ZeroMq | None = None
         self.events_endpoint = ""
-        """Where stimulus programs send, which listeners are told."""
+        """The endpoint to which stimulus programs send. Listeners are told of it."""
         self._channels: list[Channel] = []
         self._lock = threading.Lock()
         self.endpoint = ""
@@ -125,7 +127,7 @@ class Publisher:
             raise
 
     def status(self, event: str, text: str, config: Config | None = None) -> None:
-        """`config`: that of the scan that has started."""
+        """Publish a status message. That of a scan's start comes with its configuration."""
         if event in ("started", "ended", "error"):
             self._is_scanning, self._scan_config = event == "started", config or self._config
         self.send("status", {"event": event, "text": text} | (self._offer() if config else {}))
@@ -169,7 +171,7 @@ class Messages(Outlet):
     """One scan's results, as its stages word them."""
 
     def __init__(self, publisher: Publisher, config: Config, zero_s: Callable[[], float | None]) -> None:
-        """`zero_s` gives the server's time at `time_s` 0."""
+        """The function `zero_s` gives the server's time at `time_s` 0."""
         self._publisher, self._stages, self._zero_s = publisher, config.stages(), zero_s
 
     def put(self, result: Result) -> None:

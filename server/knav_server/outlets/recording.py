@@ -33,7 +33,7 @@ class Recorder:
             self._lane.submit(partial(self._write, pieces), sum(map(len, pieces)))
 
     def close(self, *, in_step: bool) -> None:
-        """`in_step`: whether what was added ends with a whole message, so that a close can follow."""
+        """Finish the file. If it is `in_step`, ending with a whole message, a close is added."""
         if in_step:
             self.add([CLOSE])
         self._lane.close()

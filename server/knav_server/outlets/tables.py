@@ -25,7 +25,7 @@ class Tables(Outlet):
         self._folder, self._config, self._header = folder, config, header
         self._files: dict[str, TableFile] = {}
         self._owners: dict[str, str] = {}
-        """Of each table's name: the description of the rows that came first."""
+        """For each table's name, the description of the rows that took that name first."""
         if config.trajectory:
             header = replace(header, encodings=cached(load_source, config.trajectory.file).encodings)
         self._stages = config.stages()

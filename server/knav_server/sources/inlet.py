@@ -19,11 +19,11 @@ from knav_server.outlets.publisher import Publisher
 log = logging.getLogger("knav")
 LOOPBACK = "tcp://127.0.0.1:*"
 MOST_CUES = 100_000
-"""In one scan, or waiting for one."""
+"""The most cues that one scan takes, or that may wait for one."""
 EARLY_S = 60.0
 """How long a cue waits for a scan to begin."""
 _AT_ONCE = 16
-"""Before one readout, so that a whole schedule delays no answer for long."""
+"""The most cues that go before one readout, so that a whole schedule delays no answer for long."""
 _GREETING_MS, _GREETING_IN_SCAN_MS = 20, 200
 """During a scan each look takes the interpreter, perhaps from an answer."""
 _MOST_LOGGED = 10
@@ -48,7 +48,7 @@ class Mailbox:
         self.waiting.append(sent)
 
     def take(self, clock: ArrivalClock, *, is_last: bool = False) -> Iterator[Cue]:
-        """In the order in which they came. Before the scan's end, only if the clock can be trusted."""
+        """Give the cues in the order in which they came. Until the end, they wait for a settled clock."""
         for _ in range(len(self.waiting) if is_last else min(len(self.waiting), _AT_ONCE)):
             cue, arrived_s = self.waiting[0]
             time_s = cue.time_s
@@ -87,7 +87,7 @@ class Inlet:
 
     @contextmanager
     def mailbox(self) -> Iterator[Mailbox]:
-        """For one scan. It begins with the cues that have been waiting for it."""
+        """A mailbox for one scan, which begins with the cues that have been waiting for it."""
         with self._lock:
             box, self._early = self._early, Mailbox()
             self._scans.append(box)

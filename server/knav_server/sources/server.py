@@ -101,7 +101,7 @@ class Server:
         return not stuck
 
     def stop(self) -> None:
-        """Safe from a signal handler or another thread."""
+        """Make `serve` return. This is safe from a signal handler or another thread."""
         self._stopping = True
 
     def _admit(self, connection: socket.socket) -> None:

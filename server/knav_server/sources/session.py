@@ -215,7 +215,7 @@ class Session:
             self._config = apply_request(self._config, read_request(message))
 
     def _start(self) -> Scan:
-        """At the first data, since parameters may follow the header."""
+        """Start the scan. This waits for the first data, since parameters may follow the header."""
         if self._header is None or self._xml is None:
             raise InputError("data came before the MRD header")
         config, header = self._config, self._header

@@ -55,7 +55,7 @@ class Wire:
             raise
 
     def fragment(self) -> list[memoryview]:
-        """After a failed read: the bytes that had come of that message."""
+        """After a failed read, return the bytes that had come of that message."""
         raw = self.reader.raw
         return [*raw[:-1], raw[-1][: len(raw[-1]) - self._unfilled]] if raw else []
 

@@ -23,6 +23,8 @@ _DESCRIPTION = "For each row of roi.tsv: the causally cleaned signal, in percent
 
 
 class CleanStage(CleanSettings, Stage):
+    """The `[clean]` table, which also reads the files of events and of physiology."""
+
     def check(self, config: Pipeline) -> None:
         if not config.table(RoiSettings):
             raise InputError("[clean] works on the values of an [roi] table, and there is none")
@@ -50,11 +52,11 @@ class CleanStage(CleanSettings, Stage):
         }
 
     def task_blocks(self) -> list[Event]:
-        """All events but rest, on the scan's clock."""
+        """The events but rest, on the scan's clock."""
         return self.tasks([*(self.events or ()), *self._from_files().events])
 
     def all_events(self) -> list[Event]:
-        """With rest, on the scan's clock."""
+        """The events including rest, on the scan's clock."""
         events = [*(self.events or ()), *self._from_files().events]
         return [event.model_copy(update={"onset": event.onset + self.start_s}) for event in events]
 

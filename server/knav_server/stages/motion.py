@@ -37,6 +37,8 @@ _PUBLISHED = ("status", *_FIT_UNITS, "limited", "field_ut_per_m")
 
 
 class MotionStage(MotionSettings, Stage):
+    """The `[motion]` table, which may also name the saved reference of an earlier scan."""
+
     reference_file: FileName | None = None
 
     roles = ("navigator",)

@@ -18,6 +18,8 @@ _DESCRIPTION = "The feedback signals, from the cleaned ones. A signal is n/a whe
 
 
 class NeurofeedbackStage(NeurofeedbackSettings, Stage):
+    """The `[neurofeedback]` table, whose signals are checked against the regions and the events."""
+
     def check(self, config: Pipeline) -> None:
         if not ((roi := config.table(RoiSettings)) and (clean := config.table(CleanStage))):
             raise InputError("[neurofeedback] works on the signals of a [clean] table, and there is none")

@@ -68,7 +68,7 @@ class _Guarded(Gadget):
     """Runs a user's gadget. If that fails it is switched off, so that the poses keep coming."""
 
     def __init__(self, settings: PluginStage, taken: Collection[str]) -> None:
-        """`taken`: the topics of the configuration's built-in gadgets."""
+        """The topics that are `taken` are those of the configuration's built-in gadgets."""
         self._name, self._taken = settings.factory, taken
         self._columns: dict[str, set[str]] = {}
         self._has_failed = False

@@ -27,6 +27,8 @@ _CONFOUNDS = "For each row of roi.tsv: the latest pose, and the frame's flags."
 
 
 class RoiStage(RoiSettings, Stage):
+    """The `[roi]` table, which also reads the regions' masks and the field map."""
+
     roles = ("imaging",)
 
     def check(self, config: Pipeline) -> None:
@@ -75,7 +77,7 @@ class _RoiRows:
     def __init__(self, counters: Sequence[str], *, confounds: bool) -> None:
         self._counters, self._confounds = counters, confounds
         self._motion_at: dict[tuple[int, int, int], Array] = {}
-        """At the latest frame of each slice, contrast and set."""
+        """The pose at the latest frame of each slice, contrast and set."""
 
     def __call__(self, result: Result) -> Iterator[Row]:
         if isinstance(result, RoiResult):

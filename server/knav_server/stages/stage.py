@@ -90,7 +90,7 @@ class Stage(Settings):
         return "imaging" in self.roles
 
     def check(self, config: "Pipeline") -> None:
-        """Before any scan: read its files, and raise InputError if they or the other tables do not suit."""
+        """Read its files before any scan, and raise InputError if they or the other tables do not suit."""
 
     @abstractmethod
     def gadget(self, config: "Pipeline", header: Header, notify: Notify) -> Gadget | None:
@@ -114,11 +114,11 @@ class Stage(Settings):
         return None
 
     def unmet_need(self, tally: Tally) -> str | None:
-        """At the end of a scan that gave it nothing to work on: what it needs."""
+        """Say what it needs, if the scan that has ended gave it nothing to work on."""
         return None
 
     def summary(self, tally: Tally) -> str | None:
-        """Its part of the scan's last line."""
+        """Return its part of the scan's last line."""
         return None
 
 

@@ -24,6 +24,8 @@ class Product(Notice):
 
 
 class Tally:
+    """Counts a scan's results by their type, and keeps the latest of each and the first failure."""
+
     def __init__(self) -> None:
         self.counts: Counter[type] = Counter()
         self.failure: str | None = None

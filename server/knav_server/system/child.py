@@ -14,6 +14,8 @@ from knav.errors import InputError
 
 @dataclass(frozen=True)
 class Child:
+    """A server in a process of its own."""
+
     pid: int
     address: Callable[[], str]
     """Waits until the server listens."""
@@ -51,5 +53,5 @@ def child_server(*arguments: str, folder: Path | None = None) -> Iterator[Child]
 
 
 def knav_arguments(config: str) -> list[str]:
-    """For a knav server on a free port, with its results in the working folder."""
+    """Python's arguments for a knav server on a free port, with its results in the working folder."""
     return ["-m", "knav_server", "serve", "--port", "0", "--config", config, "--out", "."]

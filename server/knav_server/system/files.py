@@ -20,7 +20,7 @@ BACKSLASH_HINT = (
 
 
 def at_home(name: str) -> str:
-    """With a leading `~` or `~user` as a shell expands it. Any other name, such as `~scan.h5`, stays."""
+    """Expand a leading `~` or `~user` as a shell does. Any other name, such as `~scan.h5`, stays."""
     return name if "\0" in name else os.path.expanduser(name)  # noqa: PTH111, as Path's raises for those
 
 
@@ -30,7 +30,7 @@ class Folder(os.PathLike[str]):
 
     path: Path
     allowed: Collection[str] | None = None
-    """For a client's settings: the only files that they may name."""
+    """The only files that may be named, if the settings are a client's."""
     named: set[str] = field(default_factory=set)
 
     def __fspath__(self) -> str:
@@ -64,7 +64,7 @@ def cached(load: Callable[[Path], _Content], name: str) -> _Content:
 
 
 def edition(name: str) -> tuple[int, int]:
-    """It changes when the file does."""
+    """A file's modification time and size, which change when the file does."""
     try:
         status = Path(name).stat()
     except OSError as error:

@@ -8,7 +8,7 @@ from knav.errors import InputError
 
 
 def require_memory(needed: int, what: str) -> None:
-    """`what` begins the message."""
+    """Raise InputError if `needed` bytes are not available. `what` begins the message."""
     limits = []
     with suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))

@@ -7,7 +7,7 @@ _NICENESS = 10
 
 
 def lower_priority(process_id: int = 0) -> None:
-    """By default of the caller. On Linux it holds for one thread, and those that it has yet to start.
+    """Lower a process' priority, by default the caller's. On Linux it holds for threads yet to start.
 
     The idle class would give way sooner, but would stall images and alarms on a busy machine.
     """

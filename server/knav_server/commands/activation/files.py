@@ -25,6 +25,8 @@ _EFFECT, _MEAN = "activation_percent.nii.gz", "activation_mean.nii.gz"
 
 @dataclass(frozen=True)
 class Activation:
+    """An activation map, with the mean image and the title with which it is shown."""
+
     z: Array
     """0 outside the head."""
     mean: Volume
@@ -43,7 +45,7 @@ class Activation:
 def save(
     out: Path, found: Activation, effect: Array, facts: Mapping[str, object], draw: Callable[[Path], None]
 ) -> None:
-    """It replaces an earlier map, but no one else's files."""
+    """Save a map with its picture and facts. It replaces an earlier map, but no one else's files."""
     paths = [out / name for name in (Z_MAP, _EFFECT, _MEAN, PICTURE, SIDECAR)]
     if taken := [path for path in paths if path.exists()]:
         earlier = read_json(out / SIDECAR) if (out / SIDECAR).exists() else {}

@@ -28,12 +28,14 @@ from knav_server.system.memory import require_memory
 
 log = logging.getLogger("knav")
 THRESHOLD = 3.1
-"""Of z: p < 0.001, one-sided and uncorrected."""
+"""This z is p < 0.001, one-sided and uncorrected."""
 _MOST_INFLATION = 10
 
 
 @dataclass(frozen=True)
 class Model:
+    """The user's choices for the general linear model."""
+
     events: Sequence[Path] = ()
     conditions: Sequence[str] = ()
     versus: Sequence[str] = ()
@@ -45,7 +47,7 @@ class Model:
 
 
 def write_map(folder: Path, out: Path, model: Model) -> dict[str, str]:
-    """Gives a summary."""
+    """Fit the model to a finished scan, write the map, and return a summary."""
     if not folder.is_dir():
         raise InputError(f"{folder}: is no folder; give the results of one scan")
     scan = FinishedScan(folder, model.tr_s)

@@ -14,7 +14,7 @@ from knav_server.commands.activation.files import Activation
 
 _MOST_SLICES, _COLUMNS = 12, 4
 _ENDS = ("RL", "AP", "IS")
-"""Of the patient's axes, from low to high."""
+"""The letters for the low and the high end of each of the patient's axes."""
 
 
 def draw(
@@ -25,7 +25,7 @@ def draw(
     region: Array | None = None,
     course: tuple[Array, Array, Array] | None = None,
 ) -> None:
-    """`course`: the times, the peak voxel's signal and its fit. Raises OSError."""
+    """Draw the map and the `course`: the times, the peak voxel's signal and its fit. Raises OSError."""
     ranked = found.z if region is None else np.where(region, found.z, found.z.min() - 1)
     slices = np.sort(np.argsort(-ranked.max(axis=(0, 1)), kind="stable")[:_MOST_SLICES])
     columns = min(len(slices), _COLUMNS)
@@ -50,7 +50,7 @@ def draw(
 
 
 def _slice(panel: Axes, found: Activation, index: int, threshold: float, region: Array | None) -> AxesImage:
-    """As radiologists view it: the subject's left is on the right, and the front or the top is up."""
+    """Draw a slice as radiologists view it, with the subject's left on the right and front or top up."""
     axes, signs = io_orientation(found.mean.affine)[:2].astype(int).T  # type: ignore[no-untyped-call]
     across, up = np.argsort(axes)
     ends = _ENDS[axes[across]], _ENDS[axes[up]][:: -1 if axes[up] == 1 else 1]

@@ -14,7 +14,7 @@ from knav_server.system.files import write_text
 
 
 def write_transform(anatomy_to_scanner: Array, place: Place) -> None:
-    """As ITK text. To resample an image, ANTs takes the map of points the other way, and in LPS."""
+    """Write the alignment as ITK text, which maps points the other way and in LPS, as ANTs needs."""
     matrix = nifti.LPS_TO_RAS @ np.linalg.inv(anatomy_to_scanner) @ nifti.LPS_TO_RAS
     numbers = " ".join(f"{value + 0.0:.10g}" for value in (*matrix[:3, :3].ravel(), *matrix[:3, 3]))
     write_text(
@@ -25,7 +25,10 @@ def write_transform(anatomy_to_scanner: Array, place: Place) -> None:
 
 
 def write_t1(source: Path, place: Place) -> str:
-    """Gives its path in the dataset. One that the session has is used again; another gets the next run."""
+    """Add a T1 image, and return its path in the dataset.
+
+    One that the session has already is used again. Another gets the next run number.
+    """
     if not source.is_file():
         raise InputError(f"{source}: the scan's T1 is no longer there; put it back, or leave out --t1")
     data, affine = _read(source)

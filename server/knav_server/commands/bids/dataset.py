@@ -65,6 +65,8 @@ class Place:
 
 
 class Dataset:
+    """A BIDS dataset on the disk, to which runs are added whole."""
+
     def __init__(self, root: Path) -> None:
         self._root = root
         if (root / "dataset_description.json").exists():
@@ -152,7 +154,7 @@ class Dataset:
         return labels if labels.run is not None else replace(labels, run=max(taken, default=0) + 1)
 
     def _describe(self) -> None:
-        """Only what is missing is written."""
+        """Write those of the dataset's describing files that are missing."""
         common = {"BIDSVersion": _BIDS_VERSION, "GeneratedBy": [{"Name": "knav", "Version": __version__}]}
         derived = self._root / DERIVATIVES
         descriptions: dict[Path, dict[str, object]] = {
@@ -196,7 +198,7 @@ def write_sidecar(path: Path, facts: Mapping[str, object]) -> None:
 
 
 def write_table(path: Path, columns: Mapping[str, Array]) -> None:
-    """As BIDS has it, a `.tsv.gz` has no header row."""
+    """Write a table. As BIDS demands, a `.tsv.gz` has no header row."""
     lines = ["\t".join(map(_cell, row)) for row in zip(*(c.tolist() for c in columns.values()), strict=True)]
     if path.suffix == ".gz":
         path.write_bytes(gzip.compress("\n".join([*lines, ""]).encode(), 6, mtime=0))

@@ -46,7 +46,7 @@ def write_bolds(bolds: list[Bold], place: Place) -> None:
 
 
 def _write_raw(bold: Bold, place: Place) -> dict[str, object]:
-    """Gives its sidecar. Every volume is read, so a damaged file does not pass."""
+    """Write the series, and return its sidecar. Every volume is read, so a damaged file does not pass."""
     file = SeriesFile(place.raw("func", "bold.nii.gz"), bold.open().affine, "knav images")
     try:
         for volume in bold.volumes():

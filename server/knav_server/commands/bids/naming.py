@@ -19,6 +19,8 @@ _KEYS = {"subject": "sub", "session": "ses", "task": "task"}
 
 @dataclass(frozen=True)
 class Labels:
+    """The BIDS entities that name a run. Those that are None are not known yet."""
+
     subject: str | None = None
     session: str | None = None
     task: str | None = None
@@ -37,16 +39,18 @@ class Labels:
 
 @dataclass(frozen=True)
 class Found:
+    """A scan's folder of results, with the labels that it gets."""
+
     folder: Path
     labels: Labels
     digest: str
     """Tells this scan from others."""
     unnamed: Path | None
-    """In a study whose paths name no subject: the file or folder that stands for one."""
+    """The file or folder that stands for a subject, in a study whose paths name none."""
 
 
 def as_label(text: str) -> str:
-    """`roi_clean` becomes `roiClean`."""
+    """Make a BIDS label of a name: `roi_clean` becomes `roiClean`."""
     first, *others = re.findall(r"[A-Za-z0-9]+", text) or [""]
     return str(first) + "".join(word[0].upper() + word[1:] for word in others)
 
@@ -58,7 +62,7 @@ def entity(key: str, name: str) -> str | None:
 
 
 def find_scans(folders: Sequence[Path], given: Labels, out: Path) -> list[Found]:
-    """In the order of their names, which for a server's scans is that of time."""
+    """Find the scans in the order of their names, which for a server's scans is that of time."""
     options = {name: _checked(name, getattr(given, name)) for name in _KEYS}
     scans: list[Found] = []
     for root in folders:
@@ -120,5 +124,5 @@ def _scans_in(folder: Path, out: Path) -> Iterator[Path]:
 
 
 def _natural(path: Path) -> str:
-    """So that `run2` comes before `run10`."""
+    """A key for sorting, by which `run2` comes before `run10`."""
     return re.sub(r"\d+", lambda digits: digits[0].zfill(20), path.name)

@@ -40,6 +40,8 @@ _PATH = re.compile(r"[/\\]")
 
 @dataclass(frozen=True)
 class Choices:
+    """The options of `knav bids` that decide what is written for each run."""
+
     tr_s: float | None
     like: Volume | None
     events: Sequence[Path]
@@ -47,7 +49,7 @@ class Choices:
 
 
 def write_run(scan: FinishedScan, place: Place, choices: Choices) -> list[str]:
-    """Gives notices. Raises OSError."""
+    """Write one run's files, and return notices about them. Raises OSError."""
     if not (scan.bold or scan.series):
         raise InputError(f"{scan.folder}: holds no time series")
     notices, kind = list(scan.notices), "func" if scan.bold else "beh"

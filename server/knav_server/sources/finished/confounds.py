@@ -21,7 +21,7 @@ class Volumes:
 
 
 def own_volumes(scan: FinishedScan) -> Volumes | None:
-    """Those of the images, or else the frames of the regions or of diffusion."""
+    """The scan's volumes: those of its images, or else the frames of its regions or of diffusion."""
     if bold := scan.bold:
         return Volumes(
             bold.start_s + bold.span_s + bold.tr_s * np.arange(bold.count), bold.tr_s, bold.start_s
@@ -33,7 +33,7 @@ def own_volumes(scan: FinishedScan) -> Volumes | None:
 
 
 def volumes_every(scan: FinishedScan, tr_s: float | None) -> Volumes:
-    """Each that begins before the last navigator. By default, the navigators themselves."""
+    """Volumes of `tr_s`, up to the last navigator. By default, each navigator is one."""
     motion, times_s = scan.series["motion"], scan.tables["motion"]["time_s"]
     step_s = motion.step_s or (float(np.median(np.diff(times_s))) if len(times_s) > 1 else 0.0)
     if not tr_s and motion.step_s:
@@ -53,7 +53,10 @@ def mean_poses(scan: FinishedScan, volumes: Volumes) -> Array:
 
 
 def confounds(scan: FinishedScan, volumes: Volumes) -> dict[str, Array]:
-    """All finite. Those that are constant would make a design singular, so only the pose may be."""
+    """The confounds of each volume, all finite.
+
+    Constant ones would make a design singular and are left out, except for the pose.
+    """
     columns: dict[str, Array] = {}
     if motion := scan.tables.get("motion"):
         poses = mean_poses(scan, volumes)

@@ -14,7 +14,7 @@ from knav_server.sources.finished.scan import FinishedScan
 
 
 def task_events(scan: FinishedScan, files: Sequence[Path] = ()) -> Events:
-    """All but rest, in order, on the scan's clock. `files` take the place of the scan's own."""
+    """The events but rest, in order and on the scan's clock. Any `files` replace the scan's own."""
     table, notices = scan.configuration.get("clean", {}), list[str]()
     try:
         settings = CleanSettings(**{key: table[key] for key in ("events", "rest", "start_s") if key in table})

@@ -47,7 +47,7 @@ def read_sidecar(path: Path) -> dict[str, Any]:
 
 
 def read_columns(path: Path) -> Table:
-    """Empty if it has no rows. A column that is not all numbers stays text."""
+    """Read a table, which is empty if it has no rows. A column that is not all numbers stays text."""
     try:
         with io.StringIO(decode_text(path.read_bytes(), errors="strict")) as file:
             columns = list(zip(*filter(None, csv.reader(file, delimiter="\t")), strict=True))

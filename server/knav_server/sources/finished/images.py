@@ -15,20 +15,22 @@ from knav_server.formats import nifti
 from knav_server.sources.finished.series import on_grid
 
 _HEAD_LEVEL = 0.2
-"""Of the mean image's 98th percentile. Chosen."""
+"""The head is brighter than this share of the mean image's 98th percentile. Chosen."""
 
 
 @dataclass(frozen=True)
 class Bold:
+    """One series of a finished scan's images, placed on a regular grid of times."""
+
     path: Path
     facts: dict[str, Any]
-    """Its sidecar."""
+    """The content of its sidecar."""
     tr_s: float
     indices: Array
-    """Of its frames among the volumes, which include those that were lost."""
+    """The index of each frame among the volumes, which include those that were lost."""
     start_s: float
     off_s: float = 0.0
-    """If the frames have no constant TR: how far one is from its place, at most."""
+    """The farthest that a frame is from its place on the grid, if the frames have no constant TR."""
 
     @classmethod
     def of(cls, path: Path, facts: dict[str, Any]) -> "Bold":
@@ -48,7 +50,7 @@ class Bold:
 
     @property
     def span_s(self) -> float:
-        """From a volume's first slice to its last."""
+        """The time from a volume's first slice to its last."""
         return float(max(self.facts.get("SliceTiming", [0])))
 
     @property
@@ -73,7 +75,7 @@ class Bold:
         return mean
 
     def head(self) -> Array:
-        """Where the mean image is bright."""
+        """The mask of the head, which is where the mean image is bright."""
         mean = self.mean()
         return np.asarray(mean > _HEAD_LEVEL * np.percentile(mean, 98))
 

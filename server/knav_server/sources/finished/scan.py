@@ -71,7 +71,7 @@ class FinishedScan:
         return series if (series := self.series.get(name)) and series.step_s else None
 
     def _supply_times(self, frames: list[dict[str, Any]], tr_s: float | None) -> None:
-        """Without time stamps, the volumes are a TR apart, and the readouts evenly spaced between them."""
+        """Supply times to a scan without stamps: volumes are a TR apart, with readouts evenly between."""
         clocks = [*frames, *(self.tables[name] for name in ("roi", "motion") if name in self.tables)]
         if not clocks or any(len(set(clock["time_s"]) - {None}) > 1 for clock in clocks):
             return

@@ -8,26 +8,31 @@ from knav.acquisition.frames import COUNTERS
 from knav.arrays import Array
 
 _MOST_OFF_GRID = 0.3
-"""Of a step: how far a row's time may be from its place at a constant rate."""
+"""A row's time may be this share of a step from its place at a constant rate."""
 _LEAST_FILLED = 0.5
 """The share of a constant rate's rows that a table must have."""
 
 
 @dataclass(frozen=True)
 class Series:
+    """A result table as columns over time, with one row for each moment."""
+
     times_s: Array
     columns: dict[str, Array]
     """Numbers with NaN where there are none, or text."""
     units: dict[str, str]
     description: str
     step_s: float | None = None
-    """If the rate is constant."""
+    """The time between rows, if their rate is constant."""
     offsets_s: dict[str, float] = field(default_factory=dict)
-    """For a slice's columns: how long after the row's time they were acquired."""
+    """For the columns of each slice, how long after the row's time they were acquired."""
 
 
 def on_grid(times_s: Array) -> tuple[Array, float] | None:
-    """Each time's index at a constant rate, which skips lost rows, and the step. None if no rate fits."""
+    """Fit a constant rate to times, and return each one's index and the step, or None if none fits.
+
+    The indices skip lost rows.
+    """
     steps_s = np.diff(times_s)
     if not len(steps_s) or not (steps_s > 0).all():
         return None
@@ -41,7 +46,7 @@ def on_grid(times_s: Array) -> tuple[Array, float] | None:
 
 
 def as_series(table: dict[str, Array], units: dict[str, str], description: str) -> Series:
-    """`table`: all the columns of a result table."""
+    """Make a series from all the columns of a result table."""
     columns = {name: cells for name, cells in table.items() if name not in ("scan_counter", "time_s")}
     series = Series(table["time_s"], columns, units, description)
     # Only the counters have no unit in a table that has units.

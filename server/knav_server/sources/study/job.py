@@ -25,6 +25,8 @@ Row = dict[str, Any]
 
 @dataclass(frozen=True)
 class Job:
+    """The replay of one raw file of a study, with all that a worker needs for it."""
+
     name: str
     path: Path
     out: Path

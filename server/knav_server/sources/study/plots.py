@@ -13,7 +13,7 @@ _MOST_REGIONS = 4
 
 
 def plots(rows: Sequence[Row], links: Mapping[str, str]) -> Iterator[str]:
-    """`links`: each scan's name, as HTML."""
+    """Draw the study's plots. The `links` are each scan's name as HTML."""
     intervals = dict.fromkeys(span(row["fd_interval_s"]) for row in rows if "fd_interval_s" in row)
     per = f"between the mean poses of {' or '.join(intervals)} intervals"
     regions = list(dict.fromkeys(key for row in rows for key in row if key.startswith("tsnr_")))

@@ -33,7 +33,7 @@ def run_study(
     workers: int | None = None,
     scheduler: str | None = None,
 ) -> str:
-    """Raises InputError at the end if a file failed."""
+    """Replay every raw file under `paths` into `out`. Raises InputError at the end if one failed."""
     out, tables, named = out.resolve(), config.model_dump(mode="json", exclude_unset=True), Folder(Path())
     validate(tables, named)
     if corrected and (corrected.name != str(corrected) or not config.motion):
@@ -72,7 +72,7 @@ def run_study(
 
 
 def _named(paths: Sequence[Path], out: Path, inputs: set[str]) -> dict[str, Path]:
-    """Each file by its path below the common folder, without its suffix unless that tells two apart."""
+    """Name each file by its path below the common folder, with its suffix only if that is needed."""
     paths, files = [Path(os.path.abspath(path)) for path in paths], set()  # noqa: PTH100, links keep their names
     for path in paths:
         found = [path]
@@ -118,7 +118,7 @@ def _settings_as_stored(out: Path, settings: dict[str, object]) -> dict[str, obj
 
 
 def _claim(out: Path, settings: dict[str, object], jobs: list[Job]) -> None:
-    """Only a study's own results are ever replaced."""
+    """Claim the folder for this study. Only a study's own results are ever replaced."""
     sidecar = out / "study.json"
     for job in jobs:
         if job.folder.exists() and not (job.folder / "scan.json").exists():

@@ -19,7 +19,7 @@ _CONNECT_S = 10
 
 
 def locally(jobs: Sequence[Job], workers: int) -> Generator[Row, None, None]:
-    """Each worker is a pool of its own, so that one that dies takes no other job with it."""
+    """Run the jobs on this machine. Each worker is a pool of its own, so a death costs one job."""
     waiting, tries = deque(jobs), Counter[str]()
     idle = [_pool() for _ in range(min(workers, len(jobs)))]
     running: dict[Future[Row], tuple[Job, ProcessPoolExecutor]] = {}

@@ -21,6 +21,8 @@ _DESCRIPTION = (
 
 
 class FieldStage(FieldSettings, Stage):
+    """The `[field]` table, which also reads the susceptibility map."""
+
     def check(self, config: Pipeline) -> None:
         roi = config.table(RoiSettings)
         if not (config.table(MotionSettings) or (self.filters and roi)):

@@ -25,6 +25,8 @@ log = logging.getLogger("knav")
 
 @dataclass(frozen=True)
 class HeadField:
+    """The field model of one head, which is made once and serves every scan with those settings."""
+
     settings: FieldSettings
     model: ShimModel
     regions: list[str]

@@ -17,6 +17,8 @@ from knav_server.stages.tally import Tally
 
 
 class ImagesStage(ImagesSettings, Stage):
+    """The `[images]` table, which also says whether the images go back to the scanner."""
+
     send: bool = False
     """Whether they also go back to the scanner."""
 
@@ -51,7 +53,7 @@ class ImagesStage(ImagesSettings, Stage):
 
 
 class _Counted(Gadget):
-    """For a trial with nowhere to write: the images are made, counted and dropped."""
+    """Counts the images and drops them, in a trial that has nowhere to write."""
 
     def __init__(self, gadget: Gadget) -> None:
         self._gadget, self._volumes = gadget, 0
