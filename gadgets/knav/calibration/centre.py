@@ -1,7 +1,6 @@
 """The fully sampled centre of k-space, on a Cartesian grid. k is in cycles per field of view."""
 
 import numpy as np
-import scipy.linalg
 from scipy.spatial import KDTree
 
 from knav.arrays import Array
@@ -16,7 +15,7 @@ _MAX_SAMPLES, _RIDGE = 12_000, 1e-4
 
 
 def sampled_block(k: Array) -> list[range]:
-    """The cells along each axis of the largest block about k = 0 without a hole. `k`: (samples, 2 or 3)."""
+    """The cells along each axis of the largest block about k = 0 without a hole. `k` is (samples, 2 or 3)."""
     axes, half = k.shape[1], _HALF[k.shape[1]]
     near = k[(np.abs(k) < half + 1).all(axis=1)]
     if not len(near):
@@ -36,7 +35,7 @@ def sampled_block(k: Array) -> list[range]:
 
 
 def gridded(k: Array, data: Array, block: list[range]) -> Array:
-    """(channels, *block) from `data`, (channels, samples): as they are, or by a fit of sinc functions."""
+    """Put samples, (channels, samples), on the block's cells: as they are, or by a fit of sinc functions."""
     first, shape = np.array([cells[0] for cells in block]), np.array([len(cells) for cells in block])
     is_on_grid = np.abs(k - np.rint(k)).max() < 0.01
     margin = 0 if is_on_grid else _MARGIN[k.shape[1]]
@@ -55,6 +54,7 @@ def gridded(k: Array, data: Array, block: list[range]) -> Array:
             kernel = (kernel[:, :, None] * sinc[:, None]).reshape(len(inside), -1)
         normal = (kernel.T @ kernel).astype(float)
         normal[np.diag_indices(len(normal))] += _RIDGE * normal.diagonal().mean()
-        values = scipy.linalg.lu_solve(scipy.linalg.lu_factor(normal), kernel.T @ data[:, inside].T)
+        parts = np.ascontiguousarray(data[:, inside].T, np.complex64).view(np.float32)  # the system is real
+        values = np.ascontiguousarray(np.linalg.solve(normal, kernel.T @ parts)).view(complex)
     values = values.T.reshape(-1, *shape)[:, *(slice(margin, count - margin) for count in shape)]
     return np.asarray(values, np.complex64)

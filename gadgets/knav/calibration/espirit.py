@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-import scipy.linalg
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
@@ -30,7 +29,8 @@ def espirit(block: Array, shape: Sequence[int]) -> tuple[Array, Array]:
     kernel = [min(_KERNEL[len(sizes)], (size + 1) // 2) for size in sizes]
     patches = sliding_window_view(np.moveaxis(block, 0, -1), [*kernel, channels])
     rows = patches.reshape(-1, np.prod(kernel) * channels)
-    squares, vectors = scipy.linalg.eigh(rows.T @ rows.conj(), driver="evd", check_finite=False)
+    # SciPy's routine is faster, but holds the interpreter lock throughout, and poses would wait for it.
+    squares, vectors = np.linalg.eigh(rows.T @ rows.conj())
     rank = np.clip((squares > _FAINTEST**2 * squares[-1]).sum(), 1, _MAX_RANK * len(squares))
     signal = vectors[:, -int(rank) :]
     projector = (signal @ signal.conj().T).reshape(*kernel, channels, *kernel, channels)

@@ -1,7 +1,6 @@
 """F with off-resonance, by a low-rank approximation (see Fessler et al. 2005)."""
 
 import numpy as np
-import scipy.linalg
 
 from knav.arrays import Array
 from knav.encoding.model import Transform
@@ -63,7 +62,7 @@ def _low_rank_phase(
     count = round(_NODES_PER_CYCLE * np.ptp(field_hz) * duration_s) + _EXTRA_NODES
     nodes_hz = np.linspace(field_hz.min(), field_hz.max(), count)
     nodes_s = np.linspace(times_s.min(), times_s.max(), count)
-    u, singular_values, vh = scipy.linalg.svd(np.exp(2j * np.pi * np.outer(nodes_s, nodes_hz)))
+    u, singular_values, vh = np.linalg.svd(np.exp(2j * np.pi * np.outer(nodes_s, nodes_hz)))
     rank = np.sum(singular_values > tolerance * singular_values[0])
     # The singular vectors, known at the nodes, are extended to every sample's time and every voxel.
     b = np.exp(2j * np.pi * np.outer(times_s, nodes_hz)) @ vh[:rank].conj().T / singular_values[:rank]

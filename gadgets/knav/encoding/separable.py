@@ -48,8 +48,11 @@ class CartesianLines:
     @property
     def shares(self) -> Array:
         """Each line's share of its row of k-space: 1, unless others lie within a cycle/FOV of it."""
-        cells, index = np.unique(np.floor(self.across - self.across[0] + 0.5), axis=0, return_inverse=True)
-        return np.asarray(1 / np.bincount(index.ravel(), minlength=len(cells))[index.ravel()])
+        cells = np.floor(self.across - self.across[0] + 0.5).astype(int)
+        cells -= cells.min(axis=0)
+        rows = np.ravel_multi_index(tuple(cells.T), cells.max(axis=0) + 1)
+        _, index, counts = np.unique(rows, return_inverse=True, return_counts=True)
+        return np.asarray(1 / counts[index])
 
     @property
     def areas(self) -> Array:

@@ -17,7 +17,7 @@ from knav.stream import Encoding
 from knav.volume import Volume
 
 _MIN_SHARE = 0.5
-"""Of a voxel, or of the most that a small region covers of any, for the voxel to belong."""
+"""A voxel belongs if this share of it is covered, or of the most that a small region covers of any."""
 
 
 def placed_regions(
@@ -57,6 +57,7 @@ def _voxels(points: RegionPoints, image: SliceImage) -> Array:
     steps = ((np.indices((count,) * axes).reshape(axes, -1).T + 0.5) / count - 0.5) * side_mm
     spread = (points.points_mm[:, None] + np.pad(steps, ((0, 0), (0, 3 - axes)))).reshape(-1, 3)
     at = np.clip(np.rint((spread - grid.affine[:3, 3]) / grid.voxel_mm), 0, np.array(grid.volume_shape) - 1)
-    voxels, index = np.unique(at.astype(int), axis=0, return_inverse=True)
-    covered = np.bincount(index.ravel(), np.repeat(points.sizes, len(steps)) / len(steps))
-    return np.asarray(voxels[covered >= _MIN_SHARE * min(covered.max(), grid.voxel_mm[:axes].prod())])
+    voxels, index = np.unique(np.ravel_multi_index(at.astype(int).T, grid.volume_shape), return_inverse=True)
+    covered = np.bincount(index, np.repeat(points.sizes, len(steps)) / len(steps))
+    belongs = covered >= _MIN_SHARE * min(covered.max(), grid.voxel_mm[:axes].prod())
+    return np.column_stack(np.unravel_index(voxels[belongs], grid.volume_shape))

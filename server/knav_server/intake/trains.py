@@ -2,7 +2,6 @@
 
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -104,7 +103,7 @@ class Trains:
                 k_per_m = self._shifted_trajectory(readout, ghost.shift_per_m)
             if abs(ghost.phase) > _MIN_PHASE and _is_odd(readout):
                 data = data * np.complex64(np.exp(-1j * ghost.phase))
-            yield replace(readout, data=data, k_per_m=k_per_m)
+            yield readout.but(data=data, k_per_m=k_per_m)
 
     def _shifted_trajectory(self, readout: Readout, shift_per_m: float) -> Array:
         known = self._shifted.setdefault((readout.encoding, readout.slice), {})

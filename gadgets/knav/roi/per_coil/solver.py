@@ -139,12 +139,11 @@ class PerCoilSolver:
 
     def _for_all_samples(self, filters: Array) -> Array:
         """Turn filters into weights on the data as they come, with every coil and sample."""
-        weights = filters.conj()
-        if coils := self._maps.coils:
-            weights = coils.combination.T.astype(np.complex64) @ weights
-        whole = np.zeros((*weights.shape[:2], len(self.used)), np.complex64)
-        whole[..., self.used] = weights
-        return whole
+        weights = np.ascontiguousarray(filters.conj(), np.complex64)
+        if not self.used.all():
+            weights = np.take(weights, np.cumsum(self.used) - 1, axis=-1) * self.used
+        coils = self._maps.coils
+        return coils.combination.T.astype(np.complex64) @ weights if coils else weights
 
 
 def _prolate(band: Band, region: RegionPoints) -> Array:
