@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from knav import Image, InputError, Notice
-from knav.diffusion.stacking import Stacker
+from knav.diffusion.stacking import VolumeCollector
 from knav_server.config import parse_config
 from knav_server.formats.mrd import ismrmrd
 from knav_server.formats.mrd.image import RawImage
@@ -82,7 +82,7 @@ def test_maps_lie_where_dicom_has_them_whatever_the_flip_and_the_table(tmp_path)
 
 def stacked(order, counter, slices=3):
     """From (slice, repetition, contrast): each volume's row and its images' last two counters."""
-    stacker, ended = Stacker(counter, slices), []
+    stacker, ended = VolumeCollector(counter, slices), []
     for index, repetition, contrast in order:
         counters = {"repetition": repetition, "contrast": contrast}
         image = Image(data=np.ones((2, 2, 1)), frame=STILL, fov_mm=(1, 1, 1), slice=index, counters=counters)

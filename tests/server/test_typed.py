@@ -18,7 +18,7 @@ from knav.clean import CleanGadget
 from knav.clean.settings import MAX_EVENTS
 from knav.diffusion import OdfSettings, QTable, radial_table
 from knav.diffusion.qspace import MAX_VOLUMES
-from knav.roi.settings import MAX_REGIONS
+from knav.regions.settings import MAX_REGIONS
 from knav_server.commands import make_app
 from knav_server.commands.odf import run_odf
 from knav_server.config import PRESETS, Config, load_config, parse_config

@@ -55,7 +55,7 @@ class _OpenFrame:
         return None
 
     def in_order(self) -> list[PosedReadout]:
-        """By partition and interleaf. Segments that continue each other are joined, so that time runs on."""
+        """Sort by partition and interleaf. Join segments that continue each other so that time runs on."""
         if len(self.arrived) == 1:
             return self.arrived
         parts = sorted(self.arrived, key=lambda part: _place_of(part.readout))

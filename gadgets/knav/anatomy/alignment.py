@@ -11,7 +11,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.linalg import toeplitz
 
-from knav.anatomy.model import HeadModel, Maps, cap_centre, foreground
+from knav.anatomy.model import HeadModel, TissueMaps, cap_centre, foreground
 from knav.arrays import Array
 from knav.errors import InputError
 from knav.geometry import turn
@@ -33,20 +33,22 @@ _CAUCHY = 2.4
 
 @dataclass(frozen=True, eq=False)
 class Alignment:
+    """The result of registering a head model to an image."""
+
     to_image: Array
-    """4 × 4: from the model's coordinates to the image's."""
+    """The 4 × 4 map from the model's coordinates to the image's."""
     match: float
     """The correlation, within the head, of the image without its shading and the model's fit to it."""
 
 
 @dataclass(frozen=True, eq=False)
 class _Samples:
-    """Of an image, blurred as the maps are."""
+    """Samples of an image that has been blurred as the maps are."""
 
     points_mm: Array
     values: Array
     polynomials: Array
-    """(points, terms), without the constant."""
+    """The terms of the shading at each point, (points, terms), without the constant."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,15 +56,15 @@ class _Fit:
     to_model: Array
     match: float = 0.0
     points_mm: Array = field(default_factory=lambda: np.empty((0, 3)))
-    """Where the samples that it used lie in the model. The next are the same samples'."""
+    """Where the samples that it used lie in the model. The other arrays are of the same samples."""
     values: Array = field(default_factory=lambda: np.empty(0))
-    """Without their shading."""
+    """The samples without their shading."""
     predicted: Array = field(default_factory=lambda: np.empty(0))
     weights: Array = field(default_factory=lambda: np.empty(0))
 
 
 def align(model: HeadModel, image: Volume, *, rigid: bool = True) -> Alignment:
-    """Rigid, or else affine. NaN in the image is missing. Raises InputError if the image does not suffice."""
+    """Register rigidly or affinely. NaN is missing data; an image that does not suffice raises InputError."""
     span_mm = float((image.voxel_mm * image.data.shape).min())
     if span_mm < _MIN_SPAN_MM:
         raise InputError(f"cover only {span_mm:.0f} mm, and {_MIN_SPAN_MM:.0f} mm are needed")
@@ -103,7 +105,7 @@ def _sample(
 
 
 def _blurred(data: Array, widths: Array) -> Array:
-    """With a Gaussian that is applied to the spectrum, since sampled ones fail below a voxel's width."""
+    """Blur with a Gaussian that is applied to the spectrum, as sampled ones fail below a voxel's width."""
     data = data.astype(np.float32)
     for width in widths:
         count = len(data)
@@ -113,7 +115,7 @@ def _blurred(data: Array, widths: Array) -> Array:
 
 
 def _refine(
-    maps: Maps, samples: _Samples, to_model: Array, pivot_mm: Array, steps: int, *, rigid: bool
+    maps: TissueMaps, samples: _Samples, to_model: Array, pivot_mm: Array, steps: int, *, rigid: bool
 ) -> _Fit:
     fit, table = _Fit(to_model), maps.values.reshape(-1, maps.values.shape[-1])
     shading = np.zeros(samples.polynomials.shape[1])

@@ -20,7 +20,7 @@ FINE_MM, COARSE_MM = 3.0, 7.0
 """The standard deviations of the blur at which images are compared."""
 _VOXEL_MM, _MARGIN_MM, _HEIGHT_MM = 2.0, 24.0, 170.0
 _INTENSITIES = (0.0, 0.35, 0.7, 1.0, 1.3, 2.0)
-"""Over the median of the tissue."""
+"""The knots of the ranges of intensity, as multiples of the tissue's median."""
 _DEPTHS_MM, _SHELLS_MM = (3.0, 10.0, 20.0), (0.0, 5.0, 11.0, 18.0)
 _SHADING_MM = 30.0
 _CAP_MM = 90.0
@@ -29,8 +29,8 @@ _CORNERS = np.array(list(product((0, 1), repeat=3)))
 
 
 @dataclass(frozen=True, eq=False)
-class Maps:
-    """At one blur, on a grid along the patient's axes."""
+class TissueMaps:
+    """The maps at one blur, on a grid along the patient's axes."""
 
     values: Array
     """Float32, (x, y, z, maps)."""
@@ -41,7 +41,7 @@ class Maps:
     blur_mm: float
 
     def corners(self, points_mm: Array) -> tuple[Array, Array, Array]:
-        """For trilinear interpolation: flat indices (8, points), their weights, and those of the gradient."""
+        """The flat indices, (8, points), weights and gradient weights of trilinear interpolation."""
         shape = np.array(self.values.shape[:3])
         at = np.clip(self.weight.indices(points_mm), 0, shape - 1.001)
         low = at.astype(int)
@@ -54,46 +54,48 @@ class Maps:
 
 @dataclass(frozen=True, eq=False)
 class HeadModel:
-    fine: Maps
-    coarse: Maps
+    """An anatomical image, prepared for registration to an image of any contrast."""
+
+    fine: TissueMaps
+    coarse: TissueMaps
     cap_mm: Array
-    """See `cap_centre`."""
+    """The `cap_centre` of the head, from which registration starts."""
     image: Volume
     """The head, on a 2 mm grid along the patient's axes."""
     litres: float
 
 
 def head_model(image: Volume) -> HeadModel:
-    """Raises InputError, with a phrase that follows the image's name, if it shows no head."""
+    """Model an image. If it shows no head, InputError has a phrase that follows the image's name."""
     grid, known = _upright(image)
     tissue = foreground(grid.data)
-    solid = _solid(tissue)
-    litres = solid.sum() * _VOXEL_MM**3 / 1e6
+    head = _filled_head(tissue)
+    litres = head.sum() * _VOXEL_MM**3 / 1e6
     if not _HEAD_LITRES[0] < litres < _HEAD_LITRES[1]:
         raise InputError(
             f"shows no head, but an object of {litres:.2g} litres; check its voxel size and unit"
         )
-    intensity = _without_shading(grid.data, tissue & solid)
-    depth_mm = ndimage.distance_transform_edt(solid | ~known, _VOXEL_MM).astype(np.float32)
-    away_mm = ndimage.distance_transform_edt(~solid, _VOXEL_MM).astype(np.float32)
-    cap_mm = cap_centre(Volume(solid, grid.affine))
+    intensity = _without_shading(grid.data, tissue & head)
+    depth_mm = ndimage.distance_transform_edt(head | ~known, _VOXEL_MM).astype(np.float32)
+    away_mm = ndimage.distance_transform_edt(~head, _VOXEL_MM).astype(np.float32)
+    cap_mm = cap_centre(Volume(head, grid.affine))
 
     brain = _brain(intensity, depth_mm)
-    layers = [brain, *((solid & ~brain) * layer for layer in _hats(depth_mm, _DEPTHS_MM))]
+    layers = [brain, *((head & ~brain) * layer for layer in _hats(depth_mm, _DEPTHS_MM))]
     maps = [layer * share for share in _hats(intensity, _INTENSITIES) for layer in layers]
-    maps += [~solid * shell for shell in _hats(away_mm, _SHELLS_MM)]
+    maps += [~head * shell for shell in _hats(away_mm, _SHELLS_MM)]
     _, y, z = np.ix_(
-        *(grid.affine[a, 3] - cap_mm[a] + _VOXEL_MM * np.arange(n) for a, n in enumerate(solid.shape))
+        *(grid.affine[a, 3] - cap_mm[a] + _VOXEL_MM * np.arange(n) for a, n in enumerate(head.shape))
     )
     cranium = (z > -105) & (z > -95 - 0.3 * y) & ndimage.minimum_filter(known | (away_mm > 8), 5)
 
-    def at(blur_mm: float, step_mm: float, reach_mm: float) -> Maps:
+    def at(blur_mm: float, step_mm: float, reach_mm: float) -> TissueMaps:
         affine = grid.affine @ np.diag([step_mm / _VOXEL_MM] * 3 + [1])
         weight = _blurred(cranium & (away_mm <= reach_mm), step_mm, _VOXEL_MM)
-        return Maps(
+        return TissueMaps(
             np.stack([_blurred(each, step_mm, blur_mm) for each in maps], axis=-1),
             Volume(weight, affine),
-            Volume(_blurred(solid, step_mm, blur_mm), affine),
+            Volume(_blurred(head, step_mm, blur_mm), affine),
             blur_mm,
         )
 
@@ -101,7 +103,7 @@ def head_model(image: Volume) -> HeadModel:
 
 
 def foreground(data: Array) -> Array:
-    """Where there is tissue that gives signal."""
+    """The mask of the tissue that gives signal."""
     bright = data[data > data.mean()]
     return np.asarray(data > 0.3 * np.median(bright)) if len(bright) else np.zeros(data.shape, bool)
 
@@ -136,7 +138,7 @@ def _upright(image: Volume) -> tuple[Volume, Array]:
     return Volume(np.maximum(grid, 0), affine), grid >= 0
 
 
-def _solid(tissue: Array) -> Array:
+def _filled_head(tissue: Array) -> Array:
     """The head with its inside filled, plane by plane, since an image may cut through the neck."""
     closed = ndimage.minimum_filter(ndimage.maximum_filter(ndimage.binary_opening(tissue), 3), 3)
     closed |= tissue & ndimage.maximum_filter(closed, 7)
@@ -147,7 +149,7 @@ def _solid(tissue: Array) -> Array:
 
 
 def _brain(intensity: Array, depth_mm: Array) -> Array:
-    """Roughly, with its CSF: the largest thick, bright body below the scalp."""
+    """A rough mask of the brain and its CSF: the largest thick, bright body below the scalp."""
     core = _largest(ndimage.binary_erosion((intensity > 0.65) & (depth_mm > 8), iterations=3))
     closed = ndimage.minimum_filter(ndimage.maximum_filter(core, 7), 7)
     return np.asarray(ndimage.binary_dilation(closed, iterations=4) & (depth_mm > 0))
@@ -159,7 +161,7 @@ def _largest(mask: Array) -> Array:
 
 
 def _without_shading(data: Array, tissue: Array) -> Array:
-    """Over the local mean of the tissue."""
+    """Divide by the local mean of the tissue."""
     total, count = (_blurred(each, _VOXEL_MM, _SHADING_MM) for each in (data * tissue, tissue))
     return np.asarray(data * (count + 1e-6) / (total + 1e-6 * float(np.median(data[tissue]))), np.float32)
 
@@ -171,7 +173,7 @@ def _hats(values: Array, knots: tuple[float, ...]) -> Iterator[Array]:
 
 
 def _blurred(data: Array, step_mm: float, blur_mm: float) -> Array:
-    """With a Gaussian, and on a grid of another step."""
+    """Blur with a Gaussian, and resample onto a grid of another step."""
     data = data.astype(np.float32, copy=False)
     for _ in range(3):
         old_mm = _VOXEL_MM * np.arange(data.shape[0])

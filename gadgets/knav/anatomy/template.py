@@ -6,7 +6,7 @@ from knav.anatomy.warps import Affine, Warp
 
 
 def from_template(subject: HeadModel, template: HeadModel) -> Warp:
-    """From the template's coordinates to the subject's. Either may be skull-stripped."""
+    """The map from the template's coordinates to the subject's. Either may be skull-stripped."""
     # A model has shells for the scalp that it lacks, but cannot do without the scalp that it has.
     if subject.litres < 0.7 * template.litres:
         return Affine(align(subject, template.image, rigid=False).to_image).inverse()

@@ -19,6 +19,8 @@ _ITERATIONS, _DAMPING, _SETTLED_MM = 60, 0.8, 0.02
 
 
 class Warp(Protocol):
+    """An invertible map of points. It is hashable, so that what it has warped can be cached."""
+
     def apply(self, points_mm: Array) -> Array:
         """Map points, (n, 3)."""
 
@@ -29,6 +31,8 @@ class Warp(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Affine:
+    """An affine map, as a 4 × 4 matrix."""
+
     matrix: Array
 
     def apply(self, points_mm: Array) -> Array:
@@ -40,10 +44,10 @@ class Affine:
 
 @dataclass(frozen=True, eq=False)
 class DisplacementField:
-    """x + d(x). Beyond its grid, the displacement at the edge goes on."""
+    """The map x + d(x). Beyond its grid, the displacement at the edge goes on."""
 
     displacement_mm: Array
-    """(3, x, y, z)."""
+    """The displacement d, (3, x, y, z)."""
     affine: Array
 
     def apply(self, points_mm: Array) -> Array:
@@ -57,7 +61,7 @@ class DisplacementField:
 
 @dataclass(frozen=True, eq=False)
 class _Inverted:
-    """By damped fixed-point iteration (Chen et al., Med Phys 2008)."""
+    """The inverse of a displacement field, by damped fixed-point iteration (Chen et al., Med Phys 2008)."""
 
     field: DisplacementField
 
@@ -76,8 +80,10 @@ class _Inverted:
 
 @dataclass(frozen=True, eq=False)
 class Composite:
+    """Several maps, one after the other."""
+
     steps: Sequence[Warp]
-    """In the order in which a point goes through them."""
+    """The maps, in the order in which a point goes through them."""
 
     def apply(self, points_mm: Array) -> Array:
         return reduce(lambda points, step: step.apply(points), self.steps, points_mm)
@@ -107,6 +113,6 @@ def warped(mask: Volume, warp: Warp) -> Volume:
 
 
 def _interpolation(count: int) -> Array:
-    """(voxels, lattice points), along one axis."""
+    """The matrix of linear interpolation along one axis, (voxels, lattice points)."""
     places = np.arange(0, count - 1, _VOXEL_MM / _LATTICE_MM)
     return np.asarray(np.maximum(1 - np.abs(places[:, None] - np.arange(count)), 0))

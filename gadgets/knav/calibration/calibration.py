@@ -36,14 +36,14 @@ class Calibration:
         """
         self.noise = NoiseModel()
         self.field_map = field_map
-        """In Hz, with the head in its reference pose and NaN where there is no tissue."""
+        """The field in Hz, with the head in its reference pose and NaN where there is no tissue."""
         self.scout: ScoutResult | None = None
         self._uses_scout_field, self._per_coil = uses_scout_field, per_coil
         self._from_any_centre = from_any_centre
         self._delays: GradientDelays | None = None
         self._lines = CalibrationLines()
         self._autocalibrated: dict[tuple[int, int, int], CoilCalibration] = {}
-        """By encoding space, slice and number of coils."""
+        """The ESPIRiT maps, by encoding space, slice and number of coils."""
 
     def add_readout(self, readout: Readout) -> None:
         """Learn from a readout of any role."""

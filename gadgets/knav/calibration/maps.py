@@ -57,7 +57,7 @@ class FrameMaps:
     coils: CoilCalibration | None = None
     """None if each coil is to be treated alone."""
     field_map: Volume | None = None
-    """In Hz, with the head in its reference pose and NaN where there is no tissue. One in `coils` wins."""
+    """The field in Hz on the head in its reference pose, NaN without tissue. One in `coils` comes first."""
     calibrated_head: Pose = field(default_factory=Pose)
     """The head's pose when `coils` was measured."""
 

@@ -11,7 +11,7 @@ from knav.diffusion.incremental import IncrementalOdfs
 from knav.diffusion.qspace import QTable
 from knav.diffusion.realignment import PoseHistory, Realigner, VolumeMotion
 from knav.diffusion.settings import DiffusionSettings
-from knav.diffusion.stacking import Stack, Stacker
+from knav.diffusion.stacking import CollectedVolume, VolumeCollector
 from knav.geometry import Pose
 from knav.stream import DiffusionResult, Header, Image, Notice, PoseResult, Readout, Record, Result
 
@@ -22,7 +22,7 @@ _CLEARLY_WEIGHTED_B, _MAX_WEIGHTED_LEVEL = 500, 0.98
 _MISMATCH = "the volumes may not match the table's rows; check the table, and set diffusion.counter"
 
 
-class _Scan(NamedTuple):
+class _Reconstruction(NamedTuple):
     """What the first volume decides."""
 
     realigner: Realigner
@@ -39,12 +39,12 @@ class DiffusionGadget(Gadget):
     def __init__(self, table: QTable, settings: DiffusionSettings | None = None) -> None:
         """`table`: the b-values and b-vectors as planned, a row for each volume."""
         self._table, self._settings = table, settings or DiffusionSettings()
-        self._stacker = Stacker(self._settings.counter, self._settings.slices)
+        self._collector = VolumeCollector(self._settings.counter, self._settings.slices)
         self._series = self._settings.series
         self._poses = PoseHistory()
         self._first_navigator: Pose | None = None
         self._followed = Pose()
-        self._scan: _Scan | None = None
+        self._scan: _Reconstruction | None = None
         self._added, self._owes_final_maps = 0, False
         self._dimmest_b0, self._brightest_weighted = np.inf, -np.inf
 
@@ -52,7 +52,7 @@ class DiffusionGadget(Gadget):
         """Take the number of slices from the header, unless the settings give it."""
         # A header that counts one slice may just have left the limits at zero.
         declared = header.encoding(0).slices or 1
-        self._stacker = Stacker(
+        self._collector = VolumeCollector(
             self._settings.counter, self._settings.slices or (declared if declared > 1 else None)
         )
         return ()
@@ -76,12 +76,12 @@ class DiffusionGadget(Gadget):
         if image.series != self._series:
             yield Notice(f"images of series {image.series} are skipped; diffusion.series is {self._series}")
             return
-        for ended in self._stacker.add(image, self._poses.nearest(image.time_s)):
+        for ended in self._collector.add(image, self._poses.nearest(image.time_s)):
             yield from [ended] if isinstance(ended, Notice) else self._add(ended)
 
     def on_close(self) -> Iterator[Result]:
         """Add the volume that is still open, and give the final maps if they have not gone."""
-        for ended in self._stacker.flush():
+        for ended in self._collector.flush():
             yield from [ended] if isinstance(ended, Notice) else self._add(ended)
         if not self._scan:
             return
@@ -94,7 +94,7 @@ class DiffusionGadget(Gadget):
         if self._owes_final_maps:
             yield self._maps(self._scan, final=True)
 
-    def _add(self, stack: Stack) -> Iterator[Result]:
+    def _add(self, stack: CollectedVolume) -> Iterator[Result]:
         """Check a volume, and use it if it is sound."""
         row = stack.row
         if stack.is_short:
@@ -125,11 +125,13 @@ class DiffusionGadget(Gadget):
             return
         yield from self._use(scan, stack, motion)
 
-    def _start(self, first: Stack) -> _Scan:
+    def _start(self, first: CollectedVolume) -> _Reconstruction:
         realigner = Realigner(first, self._followed)
-        return _Scan(realigner, IncrementalOdfs(self._table, self._settings, realigner.layout.shape))
+        return _Reconstruction(
+            realigner, IncrementalOdfs(self._table, self._settings, realigner.layout.shape)
+        )
 
-    def _use(self, scan: _Scan, stack: Stack, motion: VolumeMotion) -> Iterator[Result]:
+    def _use(self, scan: _Reconstruction, stack: CollectedVolume, motion: VolumeMotion) -> Iterator[Result]:
         """Correct a volume and its b-vector, add them to the ODFs, and give maps if they are due."""
         (realigner, odfs), settings, image, row = scan, self._settings, stack.first, stack.row
         volume, bvec = realigner.layout.joined(stack), self._table.bvecs[row]
@@ -161,7 +163,7 @@ class DiffusionGadget(Gadget):
         if self._brightest_weighted > _MAX_WEIGHTED_LEVEL * self._dimmest_b0:
             yield Notice(f"a weighted volume is as bright as one at b = 0: {_MISMATCH}")
 
-    def _maps(self, scan: _Scan, *, final: bool) -> DiffusionResult:
+    def _maps(self, scan: _Reconstruction, *, final: bool) -> DiffusionResult:
         planned, odfs = scan.realigner.planned, scan.odfs
         axes = planned.rotation if self._settings.axes == "image" else np.eye(3)
         whole = None
@@ -177,7 +179,7 @@ class DiffusionGadget(Gadget):
             gfa=gfa,
             colour=colour,
             frame=planned,
-            affine=planned.matrix @ scan.realigner.layout.to_frame,
+            affine=planned.matrix @ scan.realigner.layout.voxels_to_mm,
             bvec_axes=axes,
             whole=whole,
             baseline=odfs.least_weighted(),

@@ -11,7 +11,7 @@ from knav.diffusion.qspace import QTable
 
 # The Gaussian process prior for the signal between its samples: one fibre of any orientation. All are chosen.
 _RADIAL_DIFFUSIVITY, _AXIAL_EXCESS = 0.3e-3, 2e-3
-"""In mm²/s; the axial diffusivity is their sum."""
+"""They are in mm²/s, and the axial diffusivity is their sum."""
 _SIGMA = 0.01
 """The noise, over the signal at b = 0."""
 _MEAN_POWER = 100.0
@@ -36,7 +36,7 @@ def radial_kernel(x: Array) -> Array:
 
 
 def geometry_matrix(table: QTable, rows: Array, bvecs: Array, length: float, directions: Array) -> Array:
-    """(rows, directions), for some rows of a table that were measured along `bvecs`."""
+    """The matrix, (rows, directions), for some rows of a table that were measured along `bvecs`."""
     radii, groups = length * table.radii[rows], table.groups[rows]
     matrix = np.empty((len(rows), len(directions)))
     for group in np.unique(groups):
@@ -54,7 +54,7 @@ def geometry_matrix(table: QTable, rows: Array, bvecs: Array, length: float, dir
 
 
 def _bayesian_quadrature(bvecs: Array, b: float, radii: Array, directions: Array) -> Array:
-    """(samples, directions): weights that integrate F over a shell against the signal's posterior mean.
+    """The weights, (samples, directions), that integrate F over a shell against the posterior mean signal.
 
     On many even directions each is F times the sample's solid angle. On few, or on a set in which head
     rotation has left gaps, solid angles would misplace peaks by degrees. See O'Hagan (1991).
@@ -78,7 +78,7 @@ def _prior_spectrum(b: float) -> Array:
 
 
 def _regression_to_lattice(bvals: Array, planned: Array, rotated: Array, fibres: Array) -> Array:
-    """(rotated, planned): what to add to each sample, from all of them, for it to be where it was planned.
+    """The matrix, (rotated, planned), of what to add to each sample for it to be where it was planned.
 
     It is Gaussian process regression, with a prior of four kinds of fibre along each of `fibres`.
     """

@@ -11,9 +11,9 @@ from knav.diffusion.sphere import hemisphere
 from knav.errors import InputError
 
 _PREVIEW_DEGREE = 4
-"""Of the spherical harmonics from which the maps during a scan are made. Chosen."""
+"""The maps during a scan are made from spherical harmonics up to this degree. Chosen."""
 _MAX_BYTES = 8 << 30
-"""For the volumes of one scan. Chosen."""
+"""The volumes of one scan may take this much memory. Chosen."""
 
 
 class IncrementalOdfs:
@@ -51,7 +51,7 @@ class IncrementalOdfs:
 
     @property
     def signals(self) -> Array:
-        """(x, y, z, volumes so far)."""
+        """The volumes so far, (x, y, z, volumes)."""
         return self._volumes[: len(self)].T
 
     def least_weighted(self) -> Array:
@@ -59,7 +59,7 @@ class IncrementalOdfs:
         return np.array(self.signals[..., self._table.bvals[self._rows].argmin()])
 
     def model(self) -> OdfModel:
-        """For the rows so far, with their b-vectors as measured."""
+        """The model for the rows so far, with their b-vectors as measured."""
         return OdfModel(
             self._table, self._settings, rows=np.array(self._rows), bvecs=self._bvecs[: len(self)]
         )

@@ -9,15 +9,15 @@ from knav.arrays import Array
 from knav.errors import InputError
 
 B0_LIMIT = 50.0
-"""s/mm²: up to here a volume has no diffusion weighting, unless a threshold is given. As in DIPY."""
+"""Up to this b in s/mm² a volume has no diffusion weighting, unless a threshold is given, as in DIPY."""
 _NOMINAL_B0_LIMIT, _NOMINAL_B0_GAP = 100.0, 5.0
 """Imaging gradients alone give up to this b. It stands for 0 if the next b is this many times higher, which
 it is not on a lattice (2) or on evenly spaced radii (4). Chosen."""
 MAX_VOLUMES = 25_000
 _SIX_D = 0.01506
-"""mm²/s: six times the diffusivity of free water, as in DIPY's GQI."""
+"""Six times the diffusivity of free water in mm²/s, as in DIPY's GQI."""
 _MIN_WEIGHTED_VOLUMES = 6
-"""As many as a diffusion tensor takes."""
+"""A table needs as many weighted volumes as a diffusion tensor does."""
 LATTICE_LENGTH, _SPHERICAL_LENGTH = 1.2, 1.3
 """The default sampling lengths. The first is DIPY's; the second is chosen."""
 _MAX_GAP_PHASE = 5.2
@@ -69,7 +69,7 @@ class QTable:
         below all others.
         """
         self.bvals = np.array(bvals, float)
-        """In s/mm², (volumes,)."""
+        """The b-values in s/mm², (volumes,)."""
         vectors = np.array(bvecs, float)
         threshold = usual_b0_threshold(self.bvals) if b0_threshold is None else b0_threshold
         _check(self.bvals, vectors, threshold)
@@ -149,7 +149,7 @@ class QTable:
 
 
 def usual_b0_threshold(bvals: Array) -> float:
-    """In s/mm². Some scanners state the b that their imaging gradients give, in place of 0."""
+    """The highest b that counts as 0, in s/mm². Some scanners state the b of their imaging gradients."""
     return max(B0_LIMIT, isolated_low_b(bvals))
 
 

@@ -9,7 +9,7 @@ from scipy.ndimage import affine_transform
 from scipy.spatial.transform import Rotation
 
 from knav.arrays import Array
-from knav.diffusion.stacking import Layout, Stack
+from knav.diffusion.stacking import CollectedVolume, SliceLayout
 from knav.geometry import Pose
 
 _MAX_POSES = 10_000
@@ -45,42 +45,46 @@ class PoseHistory:
 
 
 class VolumeMotion(NamedTuple):
+    """How the head lay while a volume was acquired."""
+
     residual: Pose
     """What the scanner did not follow: from the planned volume, on the head, to the volume as played."""
     spread_mm: float
     """The most by which a slice's own residual differs from that, at the volume's faces."""
     head_poses: Sequence[Pose]
-    """At each slice."""
+    """The head's pose at each slice."""
 
 
 class Realigner:
     """Brings volumes onto the planned grid, with the head in its reference pose."""
 
-    def __init__(self, first: Stack, followed: Pose) -> None:
-        """`followed`: the motion that the scanner had followed by the first volume's last image."""
-        self.layout = layout = Layout(first)
-        played, _ = layout.frames(first)[layout.order.index(next(reversed(first.images)))]
+    def __init__(self, first: CollectedVolume, followed: Pose) -> None:
+        """`followed` is the motion that the scanner had followed by the first volume's last image."""
+        self.layout = layout = SliceLayout(first)
+        played, _ = layout.geometries(first)[layout.order.index(next(reversed(first.images)))]
         self.planned = followed.inverse() @ played
-        """From the planned volume's read, phase and slice coordinates to the patient's."""
-        self._faces_mm = np.diag(layout.to_frame[:3, 3])
+        """The map from the planned volume's read, phase and slice coordinates to the patient's."""
+        self._faces_mm = np.diag(layout.voxels_to_mm[:3, 3])
 
-    def motion(self, stack: Stack, *, has_navigators: bool) -> VolumeMotion:
-        """Without navigators, the scanner's geometry is taken to follow the head."""
-        frames = self.layout.frames(stack)
+    def motion(self, stack: CollectedVolume, *, has_navigators: bool) -> VolumeMotion:
+        """A volume's motion. Without navigators, the scanner's geometry is taken to follow the head."""
+        geometries = self.layout.geometries(stack)
         residuals = (
-            [frame.inverse() @ head @ self.planned for frame, head in frames] if has_navigators else [Pose()]
+            [played.inverse() @ head @ self.planned for played, head in geometries]
+            if has_navigators
+            else [Pose()]
         )
         mean, faces = _mean(residuals), self._faces_mm
         spread_mm = max(np.abs(each.apply(faces) - mean.apply(faces)).max() for each in residuals)
-        return VolumeMotion(mean, spread_mm, [head for _, head in frames])
+        return VolumeMotion(mean, spread_mm, [head for _, head in geometries])
 
     def resample(self, volume: Array, motion: VolumeMotion) -> Array:
-        """Trilinearly, onto the planned grid."""
+        """Resample a volume trilinearly onto the planned grid."""
         moved_mm = np.abs(motion.residual.apply(self._faces_mm) - self._faces_mm).max()
         if not moved_mm > _NEGLIGIBLE_VOXELS * self.layout.voxel_mm.min():
             return volume
-        to_frame = self.layout.to_frame
-        in_voxels = np.linalg.inv(to_frame) @ motion.residual.matrix @ to_frame
+        voxels_to_mm = self.layout.voxels_to_mm
+        in_voxels = np.linalg.inv(voxels_to_mm) @ motion.residual.matrix @ voxels_to_mm
         return np.asarray(affine_transform(volume, in_voxels, order=1, mode="nearest"))
 
     def rotate_bvec(

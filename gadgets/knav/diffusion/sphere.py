@@ -15,18 +15,21 @@ NEIGHBOURS = 6
 
 @dataclass(frozen=True, eq=False)
 class Hemisphere:
+    """The directions of the ODFs, with the tables that finding a peak needs."""
+
     directions: Array
-    """(321, 3): one of each opposite pair of a subdivided icosahedron's corners, about 8° apart."""
+    """One of each opposite pair of a subdivided icosahedron's corners, about 8° apart, (321, 3)."""
     neighbours: Array
-    """(321, 6); a corner with five repeats one."""
+    """The indices of each direction's neighbours, (321, 6). A corner with five repeats one."""
     tangents: Array
-    """(321, 2, 3): two unit vectors across each direction."""
+    """Two unit vectors across each direction, (321, 2, 3)."""
     fits: Array
-    """(321, 5, 6): from the neighbours' values less the corner's to the slopes and curvatures there."""
+    """The fit, (321, 5, 6), from the neighbours' values less the corner's to its slopes and curvatures."""
 
 
 @cache
 def hemisphere() -> Hemisphere:
+    """The one `Hemisphere`, which is made at its first use."""
     points = _subdivided_icosahedron()
     edges, upper = _edges(points), np.flatnonzero(points @ [1e-4, 1e-2, 1] > 0)
     directions, both_ways = points[upper], np.vstack([edges, edges[:, ::-1]])

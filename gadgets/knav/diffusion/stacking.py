@@ -19,11 +19,11 @@ _MAX_OPEN = 4096
 
 
 @dataclass(eq=False)
-class Stack:
+class CollectedVolume:
     """The images of one volume."""
 
     row: int
-    """Of the table."""
+    """Its row of the table."""
     images: dict[int, tuple[Image, Pose]] = field(default_factory=dict)
     """By slice: the image, and the head's pose when it was acquired."""
     is_short: bool = False
@@ -38,22 +38,22 @@ class Stack:
         return len({image.counters.get(name) for image, _ in self.images.values()}) == 1
 
 
-class Stacker:
-    """Sorts a stream of images into stacks. Once the number of slices is known, volumes may alternate."""
+class VolumeCollector:
+    """Sorts a stream of images into volumes. Once the number of slices is known, volumes may alternate."""
 
     def __init__(self, counter: str | None, slices: int | None) -> None:
         """`counter` names the row; without one, volumes come in the table's order."""
         self._counter, self._slices = counter, slices
-        self._open: list[Stack] = []
+        self._open: list[CollectedVolume] = []
         self._apart = {counter} if counter else set()
         """The counters that have been seen to keep volumes apart."""
         self._firsts: dict[int, Image] = {}
-        """Of each row, without its pixels."""
+        """The first image of each row, without its pixels."""
         self._last_row, self._last_count = -1, 0
         self._origins: dict[str, int] | None = None
         """The counters that have counted the volumes so far, with their values at row 0."""
 
-    def add(self, image: Image, head: Pose) -> Iterator[Stack | Notice]:
+    def add(self, image: Image, head: Pose) -> Iterator[CollectedVolume | Notice]:
         """The volumes that this image ends."""
         stack = next((each for each in reversed(self._open) if not self._differs(each.first, image)), None)
         if stack and image.slice in stack.images:
@@ -72,18 +72,18 @@ class Stacker:
         if not stack:
             row = image.counters[self._counter] if self._counter else self._in_order(image)
             yield from self._check_row(row, image)
-            self._open.append(stack := Stack(row))
+            self._open.append(stack := CollectedVolume(row))
             self._last_row = row
         stack.images[image.slice] = image, head
         if len(stack.images) == (1 if image.data.shape[2] > 1 else self._slices):
             yield from self._end_up_to(stack)
 
-    def flush(self) -> Iterator[Stack | Notice]:
+    def flush(self) -> Iterator[CollectedVolume | Notice]:
         """End the open volumes."""
         if self._open:
             yield from self._end_up_to(self._open[-1])
 
-    def _end_up_to(self, last: Stack) -> Iterator[Stack | Notice]:
+    def _end_up_to(self, last: CollectedVolume) -> Iterator[CollectedVolume | Notice]:
         count = self._open.index(last) + 1
         ended, self._open = self._open[:count], self._open[count:]
         for stack in ended:
@@ -137,10 +137,10 @@ class Stacker:
         return row
 
 
-class Layout:
+class SliceLayout:
     """How the slices of every volume lie in its own read, phase and slice axes, as the first showed."""
 
-    def __init__(self, stack: Stack) -> None:
+    def __init__(self, stack: CollectedVolume) -> None:
         image, positions_mm = stack.first, _slice_positions_mm(stack)
         self.order = sorted(positions_mm, key=positions_mm.__getitem__)
         """The slices' counters, along the slice axis."""
@@ -153,20 +153,20 @@ class Layout:
             raise InputError(f"the diffusion images' field_of_view is {image.fov_mm}")
 
     @property
-    def to_frame(self) -> Array:
-        """4 × 4: from voxel indices to mm from the middle of the volume."""
+    def voxels_to_mm(self) -> Array:
+        """The 4 × 4 map from voxel indices to mm from the middle of the volume."""
         matrix = np.diag([*self.voxel_mm, 1])
         matrix[:3, 3] = -self.voxel_mm * (np.array(self.shape) - 1) / 2
         return matrix
 
-    def fits(self, stack: Stack) -> bool:
+    def fits(self, stack: CollectedVolume) -> bool:
         """Whether a volume has the slices of the first."""
         return stack.images.keys() == set(self.order) and all(
             image.data.shape == self.slab for image, _ in stack.images.values()
         )
 
-    def frames(self, stack: Stack) -> list[tuple[Pose, Pose]]:
-        """As each slice implies them: the whole volume's frame in the scanner, and the head's pose."""
+    def geometries(self, stack: CollectedVolume) -> list[tuple[Pose, Pose]]:
+        """The whole volume's geometry in the scanner and the head's pose, as each slice implies them."""
         middle, found = (len(self.order) - 1) / 2, []
         for index, key in enumerate(self.order):
             image, head = stack.images[key]
@@ -175,12 +175,12 @@ class Layout:
             )
         return found
 
-    def joined(self, stack: Stack) -> Array:
+    def joined(self, stack: CollectedVolume) -> Array:
         """Its images as one array, (read, phase, slice)."""
         return np.concatenate([stack.images[key][0].data for key in self.order], axis=2)
 
 
-def _slice_positions_mm(stack: Stack) -> dict[int, float]:
+def _slice_positions_mm(stack: CollectedVolume) -> dict[int, float]:
     """Along the first image's normal: in the scanner or on the head, whichever is the more evenly spaced.
 
     A scanner that corrects prospectively moves the slices between one and the next.

@@ -49,7 +49,7 @@ class FilterModel(NamedTuple):
     """An encoding model on as few points as a filter's band needs, ready to be solved."""
 
     points_mm: Array
-    """In the frame's coordinates, (points, 3)."""
+    """The points in the frame's coordinates, (points, 3)."""
     cell: float
     """The size of each point's cell: in mm³, or in mm² on a slice."""
     band: Band

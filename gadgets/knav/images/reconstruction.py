@@ -177,7 +177,7 @@ class _SlicePlan:
 
     def __init__(self, *, follows_head: bool) -> None:
         self.geometries: dict[tuple[int, int], Pose] = {}
-        """By encoding space and slice: from its coordinates to the head in its reference pose."""
+        """The map from each slice's coordinates to the head in its reference pose."""
         self._follows_head = follows_head
         self._first_navigator: Pose | None = None
         self._followed = Pose()

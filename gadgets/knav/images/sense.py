@@ -61,7 +61,7 @@ class SenseModels:
         self._calibration, self._ridge = calibration, ridge
         self._kept: dict[Key, SenseModel] = {}
         self._whitening: dict[int, Array] = {}
-        """By the number of coils. It stays as it first was, so that a series keeps its scale."""
+        """The whitening for each number of coils. It never changes, so that a series keeps its scale."""
         self.prefers_batches = False
         """Whether the newest model solves several frames for the price of one."""
 

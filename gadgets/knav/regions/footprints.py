@@ -137,7 +137,7 @@ class Grid:
             )
 
     def _ellipse(self, centre_mm: Array, radii_mm: Array, angle: float) -> tuple[Array, Array]:
-        """On a grid that is moved to put a pixel on the centre."""
+        """An ellipse's mask on a grid that is moved to put a pixel on its centre, and that grid's offset."""
         nearest = np.clip(np.round(centre_mm / self.pixel_mm), -(self.size // 2), (self.size - 1) // 2)
         axes = np.array([[math.cos(angle), -math.sin(angle)], [math.sin(angle), math.cos(angle)]])
         level = np.linalg.norm((self.points_mm - nearest * self.pixel_mm) @ axes / radii_mm, axis=-1)
@@ -182,7 +182,7 @@ class Grid:
 
 
 def _within_polygon(points: Array, corners: Array) -> Array:
-    """By the even-odd rule."""
+    """Which points lie within a polygon, by the even-odd rule."""
     inside = np.zeros(points.shape[:-1], bool)
     x, y = np.moveaxis(points, -1, 0)
     for (x0, y0), (x1, y1) in zip(corners, np.roll(corners, -1, axis=0), strict=True):

@@ -50,7 +50,7 @@ class Region(Settings):
     radii_mm: list[PositiveFloat] | None = Field(default=None, min_length=2, max_length=2)
     """The two semi-axes of an ellipse, in mm."""
     angle_deg: float | None = None
-    """Of an ellipse's first semi-axis, in degrees from the read toward the phase axis; 0 if not set."""
+    """The angle of an ellipse's first semi-axis, in degrees from read toward phase; by default 0."""
     vertices_mm: list[_Point] | None = Field(default=None, min_length=3)
     """The corners of a polygon, in mm: three or more points."""
     mask: FileName | None = None
@@ -70,7 +70,7 @@ class Region(Settings):
     slices: list[NonNegativeInt] | None = Field(default=None, min_length=1)
     """The same for several slices."""
     space: Space | None = None
-    """Of its points and mask. In `anatomy` and `template`, points are RAS. With a space, a disc is a ball."""
+    """The space of its points and mask, which makes a disc a ball. Only the scanner's points are LPS."""
     anywhere: bool | None = None
     """Whether it may be projected from far off the slice, and lie outside the head."""
 
@@ -177,7 +177,7 @@ def expand(regions: Sequence[Region], volumes: Mapping[str, Volume]) -> list[Reg
 
 
 def _check(region: Region, values: Array) -> None:
-    """`values`: those of its mask, less zero."""
+    """Check a region against the distinct values of its mask, other than zero."""
     start = f"region {region.name!r}: {region.mask}"
     if not len(values):
         raise InputError(f"{start} is empty: every voxel is zero")

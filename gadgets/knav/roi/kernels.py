@@ -49,7 +49,7 @@ def move(
 
 @kernel
 def split(filters: Array) -> Array:
-    """(regions, 2, 2 × samples): the weights of a float32 view for the real and the imaginary part."""
+    """The weights for the real and the imaginary part of the product, (regions, 2, 2 × samples)."""
     out = np.empty((len(filters), 2, filters.shape[1]), np.float32)
     for r in range(len(filters)):
         source, first, second = filters[r], out[r, 0], out[r, 1]

@@ -39,6 +39,7 @@ class _Cut(NamedTuple):
 
 
 def preview(shown: Shown) -> str:
+    """The HTML figures of one of these results."""
     if isinstance(shown, AnatomyResult):
         return "".join(_anatomy(shown))
     if isinstance(shown, View):

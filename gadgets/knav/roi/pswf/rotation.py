@@ -106,5 +106,5 @@ def _angle_step(k_max_per_mm: float, footprints: Sequence[Footprint]) -> float:
 
 
 def _planar(weights: Array) -> Array:
-    """(regions, real and imaginary part, samples), as `kernels.move` takes them."""
+    """Complex weights as (regions, real and imaginary part, samples), for `kernels.move`."""
     return np.ascontiguousarray(np.stack([weights.real, weights.imag], axis=1), np.float32)

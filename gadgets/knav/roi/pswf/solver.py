@@ -58,7 +58,7 @@ class PswfSolver:
     """Designs filters for any number of regions on one trajectory."""
 
     def __init__(self, k_per_fov: Array, size: int) -> None:
-        """`k_per_fov`: (samples, 2). Samples beyond ±size/2 would alias on the grid, and get no weight."""
+        """`k_per_fov` is (samples, 2). Samples beyond ±size/2 would alias on the grid, and get no weight."""
         self._used = in_band(k_per_fov, size)
         self._nufft = GriddedTransform(k_per_fov[self._used].astype(float), (size, size), np.complex128)
         self.areas = np.zeros(len(k_per_fov))
@@ -161,7 +161,7 @@ class _Solution(NamedTuple):
     mu: float
     quotient: float
     coefficients: Array
-    """In the subspace's basis, scaled so that G has a mean of 1 over B."""
+    """The filter in the subspace's basis, scaled so that G has a mean of 1 over B."""
     concentration: float
     noise_gain: float
 

@@ -14,6 +14,7 @@ from knav_server.commands.design.search import SpiralDesign
 def draw(
     path: Path, footprint: Footprint, grid: Grid, area: Array, design: SpiralDesign, gridding: PswfFilter
 ) -> None:
+    """Draw the spiral over the best k-space area, and the responses of its PSWF filter and of gridding."""
     figure = Figure(figsize=(13, 4.4), layout="constrained")
     k_space, *panels = figure.subplots(1, 3)
     cells = np.arange(grid.size) - grid.size // 2

@@ -18,6 +18,8 @@ _FEWEST_TURNS = 1.5
 
 @dataclass(frozen=True)
 class Budget:
+    """What a spiral may spend, and what it should reach."""
+
     samples: int
     dwell_s: float
     limits: Limits
@@ -28,6 +30,8 @@ class Budget:
 
 @dataclass(frozen=True, eq=False)
 class SpiralDesign:
+    """An elliptical spiral, with the region's PSWF filter on it. `angle` is its long axis', in radians."""
+
     k_per_m: Array
     radii_per_m: tuple[float, float]
     angle: float

@@ -26,6 +26,8 @@ _DESCRIPTION = (
 
 
 class AnatomyStage(AnatomySettings, Stage):
+    """Runs the `AnatomyGadget`, and writes its alignment to `anatomy.json`."""
+
     roles = ("imaging",)
 
     def check(self, config: Pipeline) -> None:

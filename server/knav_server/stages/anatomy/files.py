@@ -20,12 +20,13 @@ log = logging.getLogger("knav")
 
 
 def load_model(name: str, key: str) -> HeadModel:
+    """The head model of an image file. An error names the configuration's `key`."""
     with blaming(key):
         return cached(_model, name)
 
 
 def template_warp(settings: AnatomySettings) -> Warp | None:
-    """From the template's coordinates to those of the subject's image."""
+    """The map from the template's coordinates to those of the subject's image, if there is a template."""
     key = "from_template" if settings.from_template else "to_template"
     names = tuple(listed(getattr(settings, key)))
     if not (names or settings.template):

@@ -23,6 +23,7 @@ _warped = lru_cache(maxsize=64)(warped)
 
 
 def space_of(region: Region, anatomy: AnatomySettings | None) -> Space:
+    """A region's space. Unless it says, a mask lies on the anatomical image if there is one."""
     return region.space or ("anatomy" if anatomy and region.mask else "scanner")
 
 
@@ -45,6 +46,7 @@ def located(config: Pipeline, table_mm: Sequence[float] = (0, 0, 0)) -> tuple[Ro
 
 
 def check_spaces(config: Pipeline) -> None:
+    """Raise InputError for a region whose space is missing, contradictory or implausible."""
     roi, anatomy = config.table(RoiSettings), config.table(AnatomySettings)
     spaces: dict[str, Space] = {}
     for region in roi.regions if roi else ():
@@ -73,7 +75,7 @@ def check_spaces(config: Pipeline) -> None:
 
 
 def space_notices(config: Pipeline) -> Iterator[str]:
-    """Of regions whose space is not stated, where the default is in doubt."""
+    """The notices for regions whose space is not stated, where the default is in doubt."""
     roi, anatomy = config.table(RoiSettings), config.table(AnatomySettings)
     for name in dict.fromkeys(r.mask for r in (roi.regions if roi else ()) if r.mask and not r.space):
         if not anatomy and nifti.is_in_template_space(nifti.open_image(Path(name))):

@@ -25,6 +25,8 @@ _DESCRIPTION = "Each volume that entered the ODFs: its row of the table, and its
 
 
 class DiffusionStage(DiffusionSettings, Stage):
+    """Runs the `DiffusionGadget` with the table from files or the header, and writes its maps."""
+
     takes_images = True
 
     def check(self, config: Pipeline) -> None:

@@ -25,7 +25,7 @@ def write_results(
     facts: Mapping[str, object],
     advance: Callable[[int], None] = lambda _: None,
 ) -> None:
-    """`to_world`: from the axes of the b-vectors to RAS. `advance` is told of each direction written."""
+    """Write all files. `to_world` maps the b-vectors' axes to RAS; `advance` is told of each direction."""
     model, signals, maps = whole
     shape = maps.gfa.shape
     in_world = maps.peaks @ to_world.T.astype(np.float32)
@@ -62,7 +62,7 @@ def _write_odfs(
     image.header["vox_offset"] = len(image.header.binaryblock) + 4
     image.header.set_slope_inter(1, 0)
     signals, levels = np.asfortranarray(signals), baseline.ravel("F")
-    # Only runs of zeros repeat in these numbers, and looking for more would take most of the time.
+    # Only runs of zeros repeat in these numbers. The gzip module cannot be told so, and is 2.5 times slower.
     packer, step = (
         zlib.compressobj(1, zlib.DEFLATED, 31, 9, zlib.Z_RLE),
         max(1, _BLOCK_BYTES // (4 * levels.size)),
