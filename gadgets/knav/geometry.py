@@ -18,25 +18,25 @@ class Pose:
     rotation: Array = field(default_factory=lambda: np.eye(3))
     """An orthogonal matrix, (3, 3)."""
     translation_mm: Array = field(default_factory=lambda: np.zeros(3))
-    """Applied after the rotation, in mm, (3,)."""
+    """The translation in mm, (3,), which is applied after the rotation."""
 
     def apply(self, points_mm: Array) -> Array:
         """Map points, shape (..., 3)."""
         return np.asarray(points_mm @ self.rotation.T + self.translation_mm)
 
     def inverse(self) -> "Pose":
-        """The map that undoes this one."""
+        """Return the map that undoes this one."""
         return Pose(self.rotation.T, -(self.translation_mm @ self.rotation))
 
     def __matmul__(self, first: "Pose") -> "Pose":
-        """The composition: `first`, then this map."""
+        """Return the composition: `first`, then this map."""
         # `np.dot` would release the GIL however small its arrays are, and `@` does not.
         return Pose(
             self.rotation @ first.rotation, self.rotation @ first.translation_mm + self.translation_mm
         )
 
     def equals(self, other: "Pose") -> bool:
-        """Whether the two hold exactly the same numbers."""
+        """Return whether the two hold exactly the same numbers."""
         return self is other or (
             self.translation_mm.tolist() == other.translation_mm.tolist()
             and self.rotation.tolist() == other.rotation.tolist()
@@ -58,12 +58,12 @@ class Pose:
 
     @property
     def rotation_vector(self) -> Array:
-        """Axis times angle, radians."""
+        """The rotation's axis times its angle in radians, (3,)."""
         return np.array(rotation_vector(self.rotation))
 
 
 def rotation_vector(rotation: Array) -> tuple[float, float, float]:
-    """Of a rotation matrix, in radians. By way of its quaternion, which is exact at any angle."""
+    """Return a matrix's rotation vector in radians, by way of its quaternion, which is exact at any angle."""
     (a, b, c), (d, e, f), (g, h, i) = rotation.tolist()
     if (trace := a + e + i) >= max(a, e, i):
         w, x, y, z = 1 + trace, h - f, c - g, d - b
@@ -79,7 +79,7 @@ def rotation_vector(rotation: Array) -> tuple[float, float, float]:
 
 
 def turn(rotation_vector: Array) -> Array:
-    """The matrix of a rotation vector (radians)."""
+    """Return the matrix of a rotation vector (radians)."""
     # Rodrigues' formula on plain floats: this runs before every answer, where SciPy's checks cost too much.
     x, y, z = rotation_vector.tolist()
     angle = math.hypot(x, y, z) or 1e-30
@@ -94,5 +94,5 @@ def turn(rotation_vector: Array) -> Array:
 
 
 def angle_between(first: Array, second: Array) -> float:
-    """The angle (radians) of the rotation between two rotation matrices."""
+    """Return the angle (radians) of the rotation between two rotation matrices."""
     return 2 * math.asin(min(1.0, math.dist(first.ravel().tolist(), second.ravel().tolist()) / math.sqrt(8)))

@@ -2,6 +2,15 @@
 
 numba vectorises only plain inner loops, and keeps what two loops share in memory. LLVM splits these vectors
 into whatever the processor has. Their functions exist only within a kernel, and check no bounds.
+
+This rests on numba's extension API and on llvmlite, so pyproject.toml bounds both to the tested releases.
+The table compares kernels with plain numba loops under fastmath, for 32 coils on a Zen 5 core with AVX-512.
+
+| Kernel | Cold caches (µs) | Plain (µs) | Warm caches (µs) | Plain (µs) |
+|---|---|---|---|---|
+| The three passes of a pose with a scout | 144 | 248 | 62 | 121 |
+| Encoding a block of the scout's signal model | 305 | 576 | 187 | 479 |
+| The product of 100 ROIs with 16 channels | 451 | 472 | 328 | 370 |
 """
 
 import math
@@ -20,7 +29,8 @@ from knav.arrays import Array, inlined, kernel
 
 _FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
 WIDTH = 32 if "+avx512f" in _FEATURES else 16
-"""Two registers. AVX2 has only 16, so a kernel with more than eight live vectors spills to memory."""
+"""The floats in a vector, which takes two registers. AVX2 has only 16 of those, so a kernel with more than
+eight live vectors spills to memory."""
 _VECTOR, _INDEX = ir.VectorType(ir.FloatType(), WIDTH), ir.IntType(32)
 _LINE_BYTES = 64
 
@@ -34,12 +44,12 @@ register_model(_Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind
 
 
 def padded(count: int) -> int:
-    """The next multiple of `WIDTH`."""
+    """Return the next multiple of `WIDTH`."""
     return count + -count % WIDTH
 
 
 def aligned(*shape: int, dtype: DTypeLike = np.float32) -> Array:
-    """An empty array that starts on a cache line. A vector across two lines costs twice as much."""
+    """Return an empty array that starts on a cache line. A vector across two lines costs twice as much."""
     raw = np.empty(np.dtype(dtype).itemsize * math.prod(shape) + _LINE_BYTES, np.uint8)
     start = -raw.ctypes.data % _LINE_BYTES
     return raw[start : start - _LINE_BYTES].view(dtype).reshape(shape)
@@ -79,10 +89,10 @@ def _splat(_: Any, number: Any) -> Any:
 
 
 load: Callable[[Array, int], Any] = intrinsic(_load)
-"""From a flat index of a contiguous float32 or int16 array."""
+"""Load a vector from a flat index of a contiguous float32 or int16 array."""
 store: Callable[[Array, int, Any], None] = intrinsic(_store)
 splat: Callable[[Any], Any] = intrinsic(_splat)
-"""One number in every lane."""
+"""Make a vector that has one number in every element."""
 
 
 def _define(operation: Callable[..., Any], instruction: str) -> None:
@@ -99,7 +109,7 @@ _define(operator.mul, "fmul")
 
 @kernel
 def scale_of(floats: Array) -> float:
-    """The unit in which a row of float32s fills 16-bit integers."""
+    """Return the unit in which a row of float32s fills 16-bit integers."""
     bits, highest = floats.view(np.int32), np.int32(0)
     for n in range(len(bits)):  # sizes are in the order of their bits, whose maximum vectorises
         highest = max(highest, np.int32(bits[n] & 0x7FFFFFFF))
@@ -108,13 +118,16 @@ def scale_of(floats: Array) -> float:
 
 @inlined
 def times(a: Any, b: Any, c: Any, d: Any) -> tuple[Any, Any]:
-    """The real and imaginary part of `(a + ib)(c + id)`."""
+    """Return the real and imaginary part of `(a + ib)(c + id)`."""
     return a * c - b * d, a * d + b * c
 
 
 @inlined
 def exponential(x: Any, y: Any) -> tuple[Any, Any]:
-    """`exp(x + iy)` for float32s of a size up to 0.5, by its series: libm's would not be vectorised."""
+    """Return `exp(x + iy)` for float32s of a size up to 0.5, by its series.
+
+    The maths library's would not be vectorised.
+    """
     f = np.float32
     u, v = f(1 / 720) + x * f(1 / 5040), y * f(1 / 5040)
     u, v = f(1 / 120) + u * x - v * y, u * y + v * x

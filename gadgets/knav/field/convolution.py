@@ -12,16 +12,16 @@ from knav.errors import InputError
 from knav.field.dipole import DipoleKernel, alignment
 
 HZ_PER_PPM_TESLA = 42.577478
-"""The proton's γ/2π."""
+"""The proton's gyromagnetic ratio γ/2π, in MHz/T."""
 
 
 def grid_shape(source: Sequence[int], target: Sequence[int]) -> tuple[int, ...]:
-    """Source plus target less one, raised to the next length that transforms quickly."""
+    """Return source plus target less one on each axis, raised to a length that transforms quickly."""
     return tuple(int(scipy.fft.next_fast_len(int(s + t - 1))) for s, t in zip(source, target, strict=True))
 
 
 def bytes_needed(source: Sequence[int], target: Sequence[int], itemsize: int) -> int:
-    """At the peak, with the map and its field."""
+    """Return a solver's peak memory, including the map and its field."""
     return itemsize * (3 * math.prod(grid_shape(source, target)) // 2 + math.prod(source) + math.prod(target))
 
 
@@ -42,7 +42,7 @@ class FieldSolver:
         target_start: Sequence[int] = (0, 0, 0),
         dtype: DTypeLike = np.float64,
     ) -> None:
-        """`shape`, `voxel_mm`: those of the maps. `direction`: of B0, along the array's axes.
+        """Prepare for maps of this `shape` and `voxel_mm`, with B0 along `direction` in the array's axes.
 
         The field is given on a box of `target_shape` voxels from the index `target_start`, which may lie
         outside the map; by default, on the map's own grid. A `dtype` of float32 halves the memory.
@@ -66,7 +66,7 @@ class FieldSolver:
         self._spectrum = self._kernel_spectrum(alignment(direction))
 
     def field_ppm(self, susceptibility_ppm: ArrayLike) -> Array:
-        """The change of B0 in each target voxel, in ppm, with the Lorentz sphere correction."""
+        """Return the change of B0 in each target voxel, in ppm, with the Lorentz sphere correction."""
         chi = np.asarray(susceptibility_ppm)
         if chi.shape != self._source:
             raise InputError(f"the map's shape is {chi.shape}, but the solver was made for {self._source}")
@@ -98,7 +98,7 @@ class FieldSolver:
         return field
 
     def field_hz(self, susceptibility_ppm: ArrayLike, b0_tesla: float) -> Array:
-        """The off-resonance of protons in each target voxel, in Hz; a higher field is positive."""
+        """Return the off-resonance of protons in each target voxel, in Hz; a higher field is positive."""
         field = self.field_ppm(susceptibility_ppm)
         field *= HZ_PER_PPM_TESLA * b0_tesla
         return field
@@ -122,7 +122,10 @@ class FieldSolver:
         self._back_along_z = plan(self._spectra[:ty], self._lines[:ty], 1, "BACKWARD")
 
     def _kernel_spectrum(self, q: Array) -> Array:
-        """(z frequencies, x, y). The kernel is even, so between a grid and itself this is real."""
+        """Return the kernel's transform, (z frequencies, x, y).
+
+        The kernel is even, so between a grid and itself this is real.
+        """
         wrapped = [(np.arange(n) + s - 1) % n - s + 1 for n, s in zip(self.grid, self._source, strict=True)]
         used_x, used_y, used_z = (offsets < t for offsets, t in zip(wrapped, self._target, strict=True))
         x, y, z = (offsets + start for offsets, start in zip(wrapped, self._start, strict=True))
@@ -140,8 +143,9 @@ class FieldSolver:
 
 
 class TensorSolver(FieldSolver):
-    """For each of several matrices Q in turn, on the same plans."""
+    """A solver that takes several matrices Q in turn, on the same FFTW plans."""
 
     def align(self, q: Array) -> None:
+        """Use the kernel of a symmetric matrix without trace from now on."""
         self._spectrum = np.empty(0)
         self._spectrum = self._kernel_spectrum(q)

@@ -12,13 +12,15 @@ from knav.arrays import Array, kernel
 
 
 def alignment(direction: Array) -> Array:
-    """Q, for B0 along a direction of any length."""
+    """Return Q for B0 along a direction of any length."""
     return np.asarray(np.outer(direction, direction) / (direction @ direction) - np.eye(3) / 3)
 
 
 class DipoleKernel:
+    """The field in ppm of one voxel with a susceptibility of 1 ppm, at whole-voxel offsets from it."""
+
     def __init__(self, voxel_mm: Array, q: Array, most: Array) -> None:
-        """`q`: any symmetric matrix without trace. `most`: the largest offsets that will be asked for."""
+        """`q` is any symmetric matrix without trace. No offset will be larger than `most`."""
         self._voxel, self._q = voxel_mm / voxel_mm.max(), np.ascontiguousarray(q, float)
         # The closed form loses digits as r⁶, and the expansion gains them as r⁴. Here both are alike.
         self._near_radius = (1e14 * self._voxel.prod() ** 2) ** 0.1
@@ -26,7 +28,7 @@ class DipoleKernel:
         self._near = _closed_form(self._voxel, self._q, self._half)
 
     def plane(self, x: int, y: Array, z: Array) -> Array:
-        """At whole-voxel offsets from the source: (len(y), len(z))."""
+        """Return the field at one offset along x and many along y and z, (len(y), len(z))."""
         out = np.empty((len(y), len(z)))
         fill_plane(
             self._near,
@@ -42,7 +44,7 @@ class DipoleKernel:
 
 
 def _closed_form(voxel: Array, q: Array, half: Array) -> Array:
-    """For offsets from -half to half."""
+    """Return Newell's field for the offsets from -half to half."""
     axes = np.ix_(*(np.arange(-n - 1, n + 2) * size for n, size in zip(half, voxel, strict=True)))
     total = np.zeros(2 * half + 3)
     for i, j, k in ((0, 1, 2), (1, 2, 0), (2, 0, 1)):
@@ -54,12 +56,12 @@ def _closed_form(voxel: Array, q: Array, half: Array) -> Array:
 
 
 def _quotient(numerator: Array, denominator: Array) -> Array:
-    """Where the denominator is 0, the term's factor is too."""
+    """Divide, with 0 where the denominator is 0, since the term's factor is 0 there too."""
     return np.asarray(numerator / np.where(denominator == 0, np.inf, denominator))
 
 
 def _newell_f(x: Array, y: Array, z: Array) -> Array:
-    """The potential whose second differences are N's diagonal entries."""
+    """Return the potential whose second differences are N's diagonal entries."""
     r = np.sqrt(x * x + y * y + z * z)
     return np.asarray(
         y / 2 * (z * z - x * x) * np.arcsinh(_quotient(y, np.hypot(x, z)))
@@ -70,7 +72,7 @@ def _newell_f(x: Array, y: Array, z: Array) -> Array:
 
 
 def _newell_g(x: Array, y: Array, z: Array) -> Array:
-    """The same for the entries off the diagonal."""
+    """Return the potential whose second differences are N's entries off the diagonal."""
     r = np.sqrt(x * x + y * y + z * z)
     return np.asarray(
         x * y * z * np.arcsinh(_quotient(z, np.hypot(x, y)))
@@ -87,7 +89,10 @@ def _newell_g(x: Array, y: Array, z: Array) -> Array:
 def fill_plane(
     near: Array, near_radius: float, voxel: Array, q: Array, i: int, js: Array, ks: Array, out: Array
 ) -> None:
-    """Beyond `near_radius`: the point dipole, plus its curvature times the two voxels' second moments."""
+    """Fill a plane from `near`, and beyond `near_radius` from an expansion.
+
+    That is the point dipole, plus its curvature times the two voxels' second moments.
+    """
     wx, wy, wz = voxel[0] ** 2 / 12, voxel[1] ** 2 / 12, voxel[2] ** 2 / 12
     scale = 3 * voxel[0] * voxel[1] * voxel[2] / (4 * math.pi)
     constant, x = 2 * (wx * q[0, 0] + wy * q[1, 1] + wz * q[2, 2]), i * voxel[0]

@@ -22,12 +22,12 @@ UNITS = {
 
 
 class FieldSettings(Settings):
-    """The `[field]` table."""
+    """How the field's change is predicted from a susceptibility map: the `[field]` table."""
 
     susceptibility: FileName
     """A NIfTI of values or of labels, with the head in its reference pose."""
     unit: Literal["ppm", "ppb", "si"] | None = None
-    """That of the values; by default ppm, with a notice if they do not look it."""
+    """The unit of the values; by default ppm, with a notice if they do not look it."""
     tissues: FileName | None = None
     """A table with the columns `label` and `ppm`, for a map of labels."""
     background_ppm: float | None = None
@@ -58,7 +58,7 @@ class FieldSettings(Settings):
         return self
 
     def tesla(self, header: Header) -> float:
-        """The main field, in T: `b0_tesla`, else the header's. Raises `InputError` without either."""
+        """Return the main field, in T: `b0_tesla`, else the header's. Raises `InputError` without either."""
         if tesla := self.b0_tesla or header.b0_tesla:
             return tesla
         raise InputError("the MRD header gives no field strength; set field.b0_tesla")
@@ -70,13 +70,13 @@ class FieldGadget(Gadget):
     def __init__(
         self, model: ShimModel, b0_tesla: float, *, regions: Sequence[str] = (), send: int = 0
     ) -> None:
-        """`regions` names the model's masks after the first. `send`: the mask that `linear_field` is for."""
+        """`regions` names the model's masks after the first. `linear_field` is for mask number `send`."""
         self._model, self._tesla, self._regions, self._send = model, b0_tesla, regions, slice(send, send + 1)
         self._scales = [HZ_PER_PPM_TESLA * b0_tesla] * 2 + [b0_tesla] * 8
         self.linear_field(Pose())  # compiles
 
     def linear_field(self, pose: Pose) -> tuple[float, float, float]:
-        """The change of the field's slope along x, y and z, µT/m."""
+        """Return the change of the field's slope along x, y and z, µT/m."""
         _, _, x, y, z, *_ = self._model.change_ppm(pose, self._send)[0].tolist()
         return x * self._tesla, y * self._tesla, z * self._tesla
 

@@ -16,9 +16,9 @@ from knav.store import Tables, stored
 from knav.volume import Volume
 
 _MIN_VOXELS = 20
-"""In a mask, for its nine terms to be fitted. Chosen."""
+"""A mask needs this many voxels for its nine terms to be fitted."""
 _CHUNK_VOXELS = 200_000
-"""The number whose harmonics are held at a time. Chosen, to bound memory."""
+"""The harmonics of this many voxels are held at a time, which bounds the memory."""
 # Q is the sum of these, each with a weight. As quadratic forms they are the second-order shims:
 # z² - (x² + y²)/2, zx, zy, x² - y² and xy.
 _FORMS = np.array(
@@ -34,7 +34,7 @@ _COUNTS = (1, 4, 9)  # of the terms up to each order
 
 
 def harmonics(points_m: Array) -> Array:
-    """1, x, y, z and the five second-order shims, (..., 9)."""
+    """Return 1, x, y, z and the five second-order shims at points in metres, (..., 9)."""
     x, y, z = np.moveaxis(points_m, -1, 0)
     second = z * z - (x * x + y * y) / 2, z * x, z * y, x * x - y * y, x * y
     return np.stack([np.ones_like(x), x, y, z, *second], axis=-1)
@@ -49,9 +49,9 @@ class ShimModel:
     def __init__(
         self, susceptibility_ppm: Volume, masks: Sequence[Array], *, order: int = 1, shimmed_order: int = 0
     ) -> None:
-        """`masks`: boolean, on the map's grid. `order`: up to which the scanner applies the terms.
+        """The `masks` are boolean, on the map's grid. The scanner applies the terms up to `order`.
 
-        `shimmed_order`: up to which it shimmed the first mask in the reference pose. That shim stays in the
+        It has shimmed the first mask up to `shimmed_order` in the reference pose. That shim stays in the
         scanner, so the head's moving through it is part of the change.
         """
         for mask in masks:
@@ -71,7 +71,7 @@ class ShimModel:
         self._shim = _fit(grams[0], crosses[0], shimmed_order)[:, 0] * 2 / 3
 
     def change_ppm(self, pose: Pose, which: slice = slice(None)) -> Array:
-        """The change from the reference pose over the masks `which`, (masks, 10).
+        """Return the change from the reference pose over the masks `which`, (masks, 10).
 
         The columns are the mean (ppm), then the coefficients about the isocentre of 1 (ppm), of x, y and z
         (ppm/m), and of z² - (x² + y²)/2, zx, zy, x² - y² and xy (ppm/m²).
@@ -82,7 +82,10 @@ class ShimModel:
         return out
 
     def reference_ppm(self) -> Volume:
-        """The field in the reference pose, less the shim and the first mask's mean; NaN in the background."""
+        """Return the field in the reference pose, less the shim and the first mask's mean.
+
+        It is NaN in the background.
+        """
         chi = self._susceptibility
         field = np.where(chi.data != 0, self._reference_ppm, np.float32(np.nan))
         for x, plane in enumerate(field):
@@ -92,7 +95,7 @@ class ShimModel:
 
 
 def grid_axes(volume: Volume) -> Array:
-    """The direction of each of the array's axes, as columns."""
+    """Return the direction of each of the array's axes, as columns."""
     axes = volume.affine[:3, :3] / volume.voxel_mm
     if np.abs(axes.T @ axes - np.eye(3)).max() > 2e-3:
         raise InputError("its affine is sheared; resample it onto a grid with right angles")
@@ -100,7 +103,7 @@ def grid_axes(volume: Volume) -> Array:
 
 
 def _normal_equations(chi: Volume, masks: Sequence[Array]) -> Tables:
-    """Over each mask, the means of the harmonics' products with each other and with the five basis fields."""
+    """Return each mask's means of the harmonics' products with each other and the five basis fields."""
     voxels = [np.flatnonzero(mask) for mask in masks]
     reference_ppm, basis_fields = _basis_fields(chi, voxels)
     means = np.zeros((len(masks), 9, 14))
@@ -114,7 +117,7 @@ def _normal_equations(chi: Volume, masks: Sequence[Array]) -> Tables:
 
 
 def _basis_fields(chi: Volume, voxels: Sequence[Array]) -> tuple[Array, list[list[Array]]]:
-    """The whole field in the reference pose, and the field of each of `_FORMS` at each mask's voxels."""
+    """Return the whole field in the reference pose, and that of each of `_FORMS` in each mask."""
     axes = grid_axes(chi)
     solver = TensorSolver(chi.data.shape, chi.voxel_mm, axes[2], dtype=np.float32)
     reference_ppm = solver.field_ppm(chi.data)
@@ -129,7 +132,10 @@ def _basis_fields(chi: Volume, voxels: Sequence[Array]) -> tuple[Array, list[lis
 
 
 def _fit(gram: Array, cross: Array, order: int) -> Array:
-    """Least squares up to an order, with zeros for higher terms and those that a flat mask cannot tell."""
+    """Solve least squares up to an order.
+
+    Higher terms are zero, as are those that a flat mask cannot tell.
+    """
     count, fit = _COUNTS[order], np.zeros(cross.shape)
     fit[0] = cross[0]
     # Order by order, each less what the lower ones explain, so that what cannot be told goes to the lower.
@@ -144,7 +150,7 @@ def _fit(gram: Array, cross: Array, order: int) -> Array:
 
 @kernel
 def _composed(terms: Array, matrix: Array) -> Array:
-    """The harmonics of `p(A x + b)`, from those of p; `matrix` is [A, b] with b in mm."""
+    """Return the harmonics of `p(A x + b)`, from those of p; `matrix` is [A, b] with b in mm."""
     form = np.zeros((4, 4))
     form[3, 3] = terms[0]
     for i in range(3):
@@ -167,7 +173,7 @@ def _composed(terms: Array, matrix: Array) -> Array:
 
 @kernel
 def predict(fits: Array, reports: Array, shim: Array, order: int, pose: Array, out: Array) -> None:
-    """`ShimModel.change_ppm` for a 4 × 4 pose: weight the basis fields' fits, and move them with it."""
+    """Set `ShimModel.change_ppm` for a 4 × 4 pose: weight the basis fields' fits, and move them with it."""
     x, y, z = pose[2, 0], pose[2, 1], pose[2, 2]  # B0 in the head's own axes
     weights = z * z - 1, 2 * z * x, 2 * z * y, (x * x - y * y) / 2, 2 * x * y
     back = np.eye(4)

@@ -36,7 +36,7 @@ class Criterion(NamedTuple):
     growth: float
     """The frame's largest step over its first."""
     moves: int
-    """The fewest shots in which the frame moved."""
+    """The fewest navigators at which the frame moved."""
     tolerance: float
     """The share of each step that A may leave unexplained."""
     size: float
@@ -47,7 +47,7 @@ class Criterion(NamedTuple):
 
 @dataclass(frozen=True)
 class LoopLimits:
-    """Set on pose sequences: simulated and measured head motion in right and in wrong loops."""
+    """The guard's thresholds, set on simulated and measured head motion in right and in wrong loops."""
 
     criteria: tuple[Criterion, ...] = (
         # after a jerk, which leaves no time for more
@@ -68,18 +68,18 @@ class LoopLimits:
     """The pose's step over the frame's. Wrong axes give √2, √3 or 2; a right loop gives about 1."""
     as_sent: float = 0.1
     """How far the frame may be from a pose that was sent, as a share of its step."""
-    shots: int = 40
+    navigators: int = 40
     """How far to look back: three doublings at a gain of √2 and a delay of 3, and some to spare."""
     rests: int = 5
-    """Shots for which a frame must stand still to count as stopped: more than delay and losses explain."""
+    """A frame counts as stopped after this many navigators at rest, more than delay and losses explain."""
     contrary_size: float = 0.3
-    """Degrees or mm of the frame, below which the rounding of a header might decide."""
+    """The frame's least rotation (degrees) or shift (mm), below which a header's rounding might decide."""
     contrary_tolerance: float = 0.02
     """How closely the frame's size must be that of a pose sent."""
     contrary_distance: float = 0.3
-    """And how far it must be from every pose sent, as a share of that size."""
+    """How far the frame must be from every pose sent, as a share of that size."""
     contrary_moves: int = 5
-    """In a row."""
+    """How many moves of the frame in a row must be like that."""
 
 
 LIMITS = LoopLimits()
@@ -110,22 +110,22 @@ class _Sample:
 class _Hold:
     pose: Pose
     component: int
-    """0 for the rotation, 1 for the shift."""
+    """Which component ran away: 0 for the rotation, 1 for the shift."""
     axis_map: Array
-    """A, (3, 3)."""
+    """The matrix A, (3, 3)."""
     size: float
     start: _Sample
-    """The last shot before the frame turned back."""
+    """The last sample before the frame turned back."""
     rests: int = 0
     confirmed: bool = False
 
 
 class LoopGuard:
-    """Sees each measured pose with the frame that its navigator reported, whichever tracker found it."""
+    """Watches each measured pose, with the frame that its navigator reported, for a runaway."""
 
     def __init__(self) -> None:
-        self._samples: deque[_Sample] = deque(maxlen=LIMITS.shots)
-        self._sent: deque[Pose] = deque(maxlen=LIMITS.shots)
+        self._samples: deque[_Sample] = deque(maxlen=LIMITS.navigators)
+        self._sent: deque[Pose] = deque(maxlen=LIMITS.navigators)
         self._from_first: Rigid | None = None
         self._hold: _Hold | None = None
         self._contrary = [0, 0]
@@ -137,7 +137,7 @@ class LoopGuard:
         return self._hold.pose if self._hold else None
 
     def watch(self, pose: Pose, frame: Pose, sent: Pose) -> str | None:
-        """Take a shot, and the last pose sent before it. Returns a notice if there is news."""
+        """Take a navigator's pose and frame, and the last pose sent before it. Return any notice."""
         played = rigid.from_pose(right_handed(frame))
         self._from_first = self._from_first or rigid.inverse(played)
         followed = rigid.composed(played, self._from_first)
@@ -153,7 +153,7 @@ class LoopGuard:
         return RUNAWAY if self._hold else None
 
     def review(self) -> str | None:
-        """Once the shot is answered: a notice that changes no answer."""
+        """Once the navigator is answered, return any notice that changes no answer."""
         has_moved, self._has_moved = self._has_moved, False
         if (
             self._hold
@@ -185,7 +185,10 @@ class LoopGuard:
         return None
 
     def _was_sent(self, sample: _Sample) -> bool:
-        """Any other frame is no feedback: a scanner may follow half of each move by other means."""
+        """Return whether the frame is at a pose that was sent.
+
+        Any other frame is no feedback: a scanner may follow half of each move by other means.
+        """
         steps = np.linalg.norm(sample.frame_step, axis=1)
         near = np.where(steps > 0, LIMITS.as_sent * steps + 1e-3, np.inf)
         misses = [_step(rigid.from_pose(sent), sample.followed) for sent in self._sent]
@@ -216,7 +219,7 @@ class LoopGuard:
         return RELEASED
 
     def _is_contrary(self, followed: Rigid) -> bool:
-        """Whether the frame has, for long enough, had the size of a pose sent but been like none."""
+        """Return whether the frame has, for long enough, had the size of a pose sent but been like none."""
         place = np.array(_step(_IDENTITY, followed))
         sizes = np.linalg.norm(place, axis=1)
         judged = sizes >= LIMITS.contrary_size
@@ -240,7 +243,7 @@ class LoopGuard:
 
 
 def _fit_run(frame: Array, pose: Array, sizes: Array, criterion: Criterion) -> tuple[Array, int] | None:
-    """The A and the length of the shortest run of steps (newest first) that meets the criterion, if any."""
+    """Return A and the length of the shortest run of steps (newest first) that meets the criterion."""
     # Steps smaller than the run's first are judged as if they were that large.
     first = sizes[0] / max(criterion.growth, 2.0)
     moved = sizes > first / 2.5
@@ -260,13 +263,13 @@ def _fit_run(frame: Array, pose: Array, sizes: Array, criterion: Criterion) -> t
 
 
 def _procrustes(points: Array, images: Array) -> Array:
-    """The orthogonal matrix that best takes each row of `points` to that of `images`."""
+    """Return the orthogonal matrix that best takes each row of `points` to that of `images`."""
     u, _, vt = np.linalg.svd(images.T @ points)
     return np.asarray(u @ vt)
 
 
 def _residuals(frame: Array, pose: Array, axis_map: Array) -> Array:
-    """`|(I - A) u - p|` for each step."""
+    """Return `|(I - A) u - p|` for each step."""
     return np.asarray(np.linalg.norm(frame - pose - frame @ axis_map.T, axis=1))
 
 
@@ -275,6 +278,6 @@ def _step(start: Rigid, end: Rigid) -> _Step:
     return (math.degrees(x), math.degrees(y), math.degrees(z)), rigid.minus(end[3], start[3])
 
 
-@lru_cache(4 * LIMITS.shots)
+@lru_cache(4 * LIMITS.navigators)
 def _from_identity(pose: Pose) -> _Step:
     return _step(_IDENTITY, rigid.from_pose(pose))

@@ -8,10 +8,10 @@ from knav.arrays import Array, kernel
 
 
 def harmonics(directions: Array, degree: int) -> Array:
-    """All harmonics up to `degree` at unit vectors (points, 3): float32, ((degree + 1)², points).
+    """Return all harmonics up to `degree` at unit vectors (points, 3), as float32 (harmonics, points).
 
-    Row `l² + l + m` is `√2 Re Y_lm` for m > 0, `Y_l0` for m = 0 and `√2 Im Y_l|m|` for m < 0,
-    with the Condon-Shortley phase.
+    Row `l² + l + m` is `√2 Re Y_lm` for m > 0, `Y_l0` for m = 0 and `√2 Im Y_l|m|` for m < 0, with the
+    Condon-Shortley phase.
     """
     points = len(directions)
     out = np.empty(((degree + 1) ** 2, points), np.float32)
@@ -21,19 +21,19 @@ def harmonics(directions: Array, degree: int) -> Array:
 
 
 def degrees(degree: int) -> Array:
-    """The degree l of each row of `harmonics`."""
+    """Return the degree l of each row of `harmonics`."""
     each = np.arange(degree + 1)
     return np.repeat(each, 2 * each + 1)
 
 
 def orders(degree: int) -> Array:
-    """The order m of each row of `harmonics`."""
+    """Return the order m of each row of `harmonics`."""
     ell = degrees(degree)
     return np.asarray(np.arange(len(ell)) - ell * (ell + 1))
 
 
 def fibonacci_lattice(count: int) -> Array:
-    """Unit vectors that stand for nearly equal solid angles, (count, 3)."""
+    """Return unit vectors that stand for nearly equal solid angles, (count, 3)."""
     index = np.arange(count)
     z = 1 - (2 * index + 1) / count
     around = np.sqrt(1 - z**2) * np.exp(1j * np.pi * (3 - np.sqrt(5)) * index)
@@ -42,7 +42,7 @@ def fibonacci_lattice(count: int) -> Array:
 
 @cache
 def _factors(degree: int) -> Array:
-    """[l, m]: the factor of the three-term recurrence; on the diagonal, the value that starts it."""
+    """Return the three-term recurrence's factors at [l, m], and on the diagonal the values that start it."""
     ell, m = np.indices((degree + 1, degree + 1))
     factors = np.sqrt(np.abs(4 * ell**2 - 1) / np.maximum(ell**2 - m**2, 1))
     steps = -np.sqrt(1 + 0.5 / np.arange(1, degree + 1))

@@ -21,9 +21,9 @@ class ShellSampling:
     """Where and when the samples of a navigator are taken, in the order they are."""
 
     k_per_mm: Array
-    """(samples, 3)."""
+    """The trajectory in cycles/mm, (samples, 3)."""
     time_s: Array
-    """Since the start of each sample's part, (samples,)."""
+    """The time of each sample since the start of its part, (samples,)."""
     second: Array | None = None
     """Which samples are in the second part, if there are just two: its excitation may have another phase."""
     _thinned: dict[int, tuple[Array, "ShellSampling"]] = field(default_factory=dict, init=False, repr=False)
@@ -51,6 +51,7 @@ class ShellSampling:
 
     @cached_property
     def directions(self) -> Array:
+        """The unit vector of each sample, (samples, 3)."""
         return np.asarray(self.k_per_mm / self.radii_per_mm[:, None])
 
     @cached_property
@@ -59,6 +60,7 @@ class ShellSampling:
 
     @cached_property
     def radius_per_mm(self) -> float:
+        """The mean of |k|."""
         return float(self.radii_per_mm.mean())
 
     @cached_property
@@ -70,7 +72,11 @@ class ShellSampling:
 
     @cached_property
     def rates(self) -> Array:
-        """(6, samples): the log magnitude per unit of decay; the phase per mm, per Hz and per step."""
+        """What a unit of each scalar parameter does to each sample, (6, samples).
+
+        The first row is the log magnitude per 1/s of decay. The others are the phase per mm along each axis,
+        per Hz, and per radian of a phase step between two parts.
+        """
         time = self.time_s - self.mean_time_s
         rows = [-time, *(-2 * np.pi * self.k_per_mm.T), 2 * np.pi * time * self.tells_frequency]
         return np.array([*rows, 0 * time if self.second is None else self.second - 0.5], np.float32)
@@ -82,42 +88,42 @@ class ShellSampling:
 
     @cached_property
     def order(self) -> Array:
-        """From -0.5 at the first sample to 0.5 at the last."""
+        """Each sample's position in the acquisition, from -0.5 at the first to 0.5 at the last."""
         return np.linspace(-0.5, 0.5, len(self.time_s), dtype=np.float32)
 
 
 @dataclass(frozen=True, eq=False)
 class Navigator:
-    """Samples on a sphere, in the axes of one right-handed frame."""
+    """A navigator's samples on a shell of k-space, in the axes of one right-handed frame."""
 
     data: Array
-    """Complex64, (samples, channels)."""
+    """The samples, complex64 (samples, channels)."""
     sampling: ShellSampling
     frame: Pose
     combination: Array
-    """(coils, channels): what made `data` from the coils' samples."""
+    """The matrix that made `data` from the coils' samples, (coils, channels)."""
     since_pulse_s: float = 0.0
     shim_ut_per_m: tuple[float, float, float] = (0.0, 0.0, 0.0)
-    """These two are its first part's."""
+    """These two are those of the first part's `Readout`."""
 
     def seen_from(self, frame: Pose) -> "Navigator":
-        """The same samples in another frame."""
+        """Return the same samples in another frame."""
         k, data = _reframe(self.sampling.k_per_mm, self.data, self.frame, frame)
         return Navigator(data, replace(self.sampling, k_per_mm=k), frame, self.combination)
 
     def centred_on(self, centre_mm: Array) -> "Navigator":
-        """The same samples, demodulated at a point of the frame."""
+        """Return the same samples, demodulated at a point of the frame."""
         data = self.data * phase_ramp(self.sampling.k_per_mm, -centre_mm)
         return Navigator(data, self.sampling, self.frame @ Pose(translation_mm=centre_mm), self.combination)
 
     def stepped(self, phase: float) -> "Navigator":
-        """With the second of two parts turned by a phase."""
+        """Return the navigator with a phase (radians) added to the second of two parts."""
         if self.sampling.second is None:
             return self
         return replace(self, data=self.data * phasor(phase * self.sampling.second)[:, None])
 
     def combined(self, combination: Array) -> "Navigator":
-        """With other channels; `combination` is (channels, new channels)."""
+        """Return the navigator in other channels; `combination` is (channels, new channels)."""
         data = self.data @ combination.astype(np.complex64)
         return Navigator(data, self.sampling, self.frame, self.combination @ combination)
 
@@ -132,12 +138,15 @@ class Navigator:
 
 
 def thinning_order(count: int) -> Array:
-    """From 0 to 1 for each sample. Those below any level form no pattern on the sphere."""
+    """Return a number from 0 to 1 for each sample.
+
+    The samples below any level form no pattern on the shell.
+    """
     return np.arange(count) * 0.6180339887 % 1
 
 
 def is_on_sphere(k_per_m: Array) -> bool:
-    """Whether a trajectory, (samples, dimensions), keeps one distance from the centre of 3-D k-space."""
+    """Return whether a trajectory, (samples, dimensions), lies on a shell of 3-D k-space."""
     if k_per_m.shape[1] != 3 or not len(k_per_m):
         return False
     squares = np.einsum("ij,ij->i", k_per_m, k_per_m)
@@ -146,14 +155,14 @@ def is_on_sphere(k_per_m: Array) -> bool:
 
 
 def is_flat(parts: Sequence[Readout]) -> bool:
-    """Whether the parts together keep to a point or a circle, as an orbital navigator does."""
+    """Return whether the parts together keep to a point or a circle, as an orbital navigator does."""
     k = np.concatenate([part.k_patient_per_m[:: 1 + len(part.k_per_m) // 97] for part in parts])
     centred = k - k.mean(axis=0)
     return bool(np.linalg.eigvalsh(centred.T @ centred)[0] < 1e-4 * np.sum(k**2))
 
 
 def right_handed(frame: Pose) -> Pose:
-    """The frame itself, or its mirror image in the slice."""
+    """Return the frame itself, or its mirror image in the slice."""
     return frame @ _MIRROR if frame.is_mirrored else frame
 
 
@@ -205,7 +214,7 @@ def _shared_sampling(k_per_mm: tuple[bytes, ...], dwells_s: tuple[float, ...]) -
 
 
 def phase_ramp(k_per_mm: Array, shift_mm: Array) -> Array:
-    """`exp(-2πi k·shift)`, (samples, 1): what shifting the object does to its signal (Skare)."""
+    """Return `exp(-2πi k·shift)`, (samples, 1), by which a shift multiplies the signal (Skare)."""
     return phasor(-2 * np.pi * (k_per_mm @ shift_mm))[:, None]
 
 

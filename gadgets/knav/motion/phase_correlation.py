@@ -8,18 +8,18 @@ from knav.motion.navigator import ShellSampling
 
 
 class PhaseCorrelator:
-    """Owns the NUFFT plan. All shifts are tried at once, so phase wraps do not mislead it."""
+    """Tries all shifts at once by a NUFFT, whose plan it owns, so phase wraps do not mislead it."""
 
     def __init__(self, cells: int = 32) -> None:
-        """`cells`: along each axis, a quarter of a wavelength each. 32 reach ±100 mm at 40 cycles/m."""
+        """Each axis has `cells` of a quarter wavelength. 32 of them reach ±100 mm at 40 cycles/m."""
         self._plan = finufft.Plan(
             1, (cells,) * 3, eps=1e-2, isign=1, dtype="complex64", nthreads=1, upsampfac=1.25
         )
 
     def shift(self, sampling: ShellSampling, cross_power: Array, weights: Array) -> tuple[Array, float]:
-        """The shift (mm) and its coherence (0 to 1).
+        """Return the shift (mm) and its coherence (0 to 1).
 
-        `cross_power`: the data times the model's conjugate, summed over coils, (samples,).
+        `cross_power` is the data times the model's conjugate, summed over coils, (samples,).
         """
         # A few bright samples would give a ridge of equal peaks, one per wavelength.
         cross = cross_power * weights / (np.sqrt(np.abs(cross_power)) + 1e-20)

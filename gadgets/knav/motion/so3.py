@@ -18,14 +18,14 @@ from knav.geometry import angle_between, turn
 from knav.store import Tables, stored
 
 BANDWIDTH = 32
-"""Of the global searches: a grid of 64³ Euler angles, 5.6° apart."""
+"""The bandwidth of the search without a scout: a grid of 64³ Euler angles, 5.6° apart."""
 _PEAKS_APART_RAD = np.radians(15)
 _TOP_SHARE = 0.7  # of a peak's height
 _PLANNING = threading.Lock()
 
 
 class Correlator:
-    """Owns the FFT plan and buffers for degrees below `bandwidth`. Not for two threads at once."""
+    """Owns the FFT plan and buffers for degrees below `bandwidth`. It serves one thread at a time."""
 
     def __init__(self, bandwidth: int) -> None:
         import pyfftw  # slow to import where Dask is installed
@@ -52,10 +52,10 @@ class Correlator:
             self._plans = plan()
 
     def correlate(self, moved: Array, reference: Array) -> Array:
-        """`∫ moved(u) reference(Rᵀu) du` from real-harmonic coefficients, each (degrees²,).
+        """Return `∫ moved(u) reference(Rᵀu) du` from real-harmonic coefficients, each (degrees²,).
 
-        With rows of such pairs, it is their sum. Element [b, a, c] belongs to
-        `R = Rz(a·step) Ry(b·step) Rz(c·step)`, step = π / bandwidth. The result is valid until the next call.
+        With rows of such pairs, it is their sum. Element [b, a, c] belongs to `R = Rz(a·step) Ry(b·step)
+        Rz(c·step)`, step = π / bandwidth. The result is valid until the next call.
         """
         band = math.isqrt(moved.shape[-1])
         cosines, sines, factors = _to_complex(band)
@@ -76,7 +76,7 @@ class Correlator:
 def ranked_peaks(
     grid: Array, count: int, expected: Array, tied_share: float, min_share: float
 ) -> Iterator[Array]:
-    """Up to `count` rotations, highest first, down to `min_share` of the highest.
+    """Yield up to `count` rotations, highest first, down to `min_share` of the highest.
 
     Of those above `tied_share`, as on a symmetric phantom, the nearest to the `expected` rotation leads.
     """
@@ -86,8 +86,11 @@ def ranked_peaks(
 
 
 def peaks(grid: Array, count: int, apart_rad: float, share: float) -> list[Array]:
-    """The rotation matrices of up to `count` peaks of a correlation, `apart_rad` apart and at least a share
-    of the highest. Each is the centroid of its top, which is nearer than its highest cell."""
+    """Return the rotation matrices of up to `count` peaks of a correlation.
+
+    They are `apart_rad` apart, and at least a share of the highest. Each is the centroid of its top, which is
+    nearer than its highest cell.
+    """
     flat = grid.ravel()
     least = share * flat.max()
     cells = np.flatnonzero(flat >= _TOP_SHARE * least)
@@ -118,7 +121,10 @@ def peaks(grid: Array, count: int, apart_rad: float, share: float) -> list[Array
 
 @cache
 def wigner_half_pi(bandwidth: int) -> Array:
-    """`d^l_hm(π/2)` at [l, h, m + bandwidth - 1] for h ≥ 0, as `exp(-iπ/2 J_y)`: stable at any degree."""
+    """Return `d^l_hm(π/2)` at [l, h, m + bandwidth - 1] for h ≥ 0.
+
+    It is computed as `exp(-iπ/2 J_y)`, which is stable at any degree.
+    """
     table = np.zeros((bandwidth, bandwidth, 2 * bandwidth - 1), np.float32)
     for ell in range(bandwidth):
         m = np.arange(-ell, ell)
@@ -131,14 +137,14 @@ def wigner_half_pi(bandwidth: int) -> Array:
 
 @cache
 def _wigner_tables(bandwidth: int) -> tuple[Array, Array]:
-    """`wigner_half_pi`, and its orders from 0 on with each twice, to match a float32 view."""
+    """Return `wigner_half_pi`, and its orders from 0 on with each twice, to match a float32 view."""
     table = wigner_half_pi(bandwidth)
     return table, np.repeat(table[..., bandwidth - 1 :], 2, axis=2)
 
 
 @cache
 def _to_complex(bandwidth: int) -> tuple[Array, Array, Array]:
-    """At [l, m + bandwidth - 1]: the two real harmonics, and their factors, that make `(-i)^m f_lm`."""
+    """Return the two real harmonics and their factors that make `(-i)^m f_lm`, at [l, m + bandwidth - 1]."""
     ell, m = np.arange(bandwidth)[:, None], np.arange(1 - bandwidth, bandwidth)
     exists = np.abs(m) <= ell
     cosine = exists * (-1j) ** m * np.where(m < 0, (-1.0) ** m, 1) * np.where(m == 0, 1, np.sqrt(0.5))

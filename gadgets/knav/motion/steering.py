@@ -30,6 +30,8 @@ class SteeringSettings(Settings):
 
 
 class Steering:
+    """Turns each measured pose into the one that is `sent`, and says whether that was `limited`."""
+
     def __init__(self, settings: SteeringSettings) -> None:
         self._settings = settings
         self._off = not any(getattr(settings, name) for name in SteeringSettings.model_fields)
@@ -58,7 +60,7 @@ class Steering:
         self._time_s = None
 
     def _filter(self, pose: Pose, time_s: float) -> Pose:
-        """Exponential smoothing, then a straight line along the smoothed pose's velocity."""
+        """Smooth the pose exponentially, and then extrapolate it along its velocity."""
         elapsed_s, self._time_s = (0.0 if self._time_s is None else time_s - self._time_s), time_s
         if elapsed_s <= 0:
             self._smooth = pose
@@ -73,7 +75,7 @@ class Steering:
 
 
 def _between(start: Pose, end: Pose) -> Array:
-    """The rotation vector and the shift that lead from one pose to another, (6,)."""
+    """Return the rotation vector and the shift that lead from one pose to another, (6,)."""
     turned = Pose(end.rotation @ start.rotation.T).rotation_vector
     return np.concatenate([turned, end.translation_mm - start.translation_mm])
 

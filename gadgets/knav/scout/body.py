@@ -11,7 +11,7 @@ _MIN_VOXELS = 200
 
 
 def body_mask(size: Array) -> Array:
-    """From each voxel's root sum of squares. Raises UnusableScout."""
+    """Return the mask of the tissue, from each voxel's root sum of squares. Raises UnusableScout."""
     floor = np.quantile(size, 0.2)
     size = np.sqrt(np.maximum(size**2 - floor**2, 0))
     body = ndimage.binary_opening(size > max(_FAINTEST * np.quantile(size, 0.97), 1.5 * floor))

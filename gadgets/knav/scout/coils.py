@@ -28,11 +28,13 @@ PADDING = 6  # voxels
 
 @dataclass(frozen=True, eq=False)
 class CoilMaps:
+    """Each channel's sensitivity, in and around the head as the scout saw it."""
+
     table: Array
-    """Complex64, (x, y, z, channels), on the scout's grid with `PADDING` on each side."""
+    """The maps, complex64 (x, y, z, channels), on the scout's grid with `PADDING` on each side."""
 
     def at(self, indices: Array) -> Array:
-        """(points, channels), at fractional indices of the scout's grid."""
+        """Return the sensitivities at fractional indices of the scout's grid, (points, channels)."""
         out = np.empty((len(indices), self.table.shape[3]), np.complex64)
         interpolate(
             self.table.view(np.float32), np.add(indices, float(PADDING), order="C"), out.view(np.float32)
@@ -41,6 +43,7 @@ class CoilMaps:
 
 
 def fit_maps(tissue: TissueMaps, voxel_mm: Array) -> CoilMaps:
+    """Fit sensitivity maps to the coil images of the body's voxels."""
     outside_mm, nearest = _distances(tissue, voxel_mm)
     points = np.argwhere(tissue.body) * voxel_mm
     sources = thinned((np.argwhere(np.abs(outside_mm - _SOURCES_MM) < 6) - PADDING) * voxel_mm, _APART_MM)
@@ -68,7 +71,7 @@ def fit_maps(tissue: TissueMaps, voxel_mm: Array) -> CoilMaps:
 
 
 def _distances(tissue: TissueMaps, voxel_mm: Array) -> tuple[Array, tuple[Array, ...]]:
-    """On the padded grid: the distance from the body, and the nearest voxel within `_REACH_MM` of it."""
+    """Return the padded grid's distances from the body, and its nearest voxels within `_REACH_MM`."""
     outside_mm = ndimage.distance_transform_edt(np.pad(tissue.depth_mm, PADDING) == 0, voxel_mm)
     nearest = ndimage.distance_transform_edt(
         outside_mm > _REACH_MM, return_distances=False, return_indices=True
@@ -77,11 +80,12 @@ def _distances(tissue: TissueMaps, voxel_mm: Array) -> tuple[Array, tuple[Array,
 
 
 def thinned(points_mm: Array, apart_mm: float) -> Array:
+    """Return one of the points, (points, 3), from each cube of side `apart_mm` that holds any."""
     return np.asarray(points_mm[np.unique(points_mm // apart_mm, axis=0, return_index=True)[1]])
 
 
 def _bias_field(size: Array, points_mm: Array, depth_mm: Array) -> Array:
-    """A smooth upper envelope of the image inside the body, where voxels are full of tissue."""
+    """Return a smooth upper envelope of the image inside the body, where voxels are full of tissue."""
     centres = thinned(points_mm, 40.0)
     basis, prior = (np.exp(cdist(p, centres, "sqeuclidean") / (-2 * 70.0**2)) for p in (points_mm, centres))
     basis, prior = (
@@ -100,7 +104,10 @@ def _bias_field(size: Array, points_mm: Array, depth_mm: Array) -> Array:
 def _alternating_least_squares(
     basis: Callable[[Array], Array], points_mm: Array, images: Array, density: Array
 ) -> Array:
-    """The basis' weights, (functions, 2 × channels), for `images ≈ maps × object`; |object| ≈ `density`."""
+    """Return the basis' weights, (functions, 2 × channels), for `images ≈ maps × object`.
+
+    The object's magnitude is about `density`.
+    """
     parts = np.array_split(np.arange(len(images)), _PARTS)
     weighted = mapped(lambda part: basis(points_mm[part]) * density[part, None], parts)
     gram = np.asarray(sum(mapped(lambda half: sum(rows.T @ rows for rows in weighted[half::2]), range(2))))
@@ -125,7 +132,7 @@ def _alternating_least_squares(
 
 @kernel
 def interpolate(table: Array, places: Array, out: Array) -> None:
-    """The trilinear interpolation of a real table, (x, y, z, columns). Beyond it, its edge holds."""
+    """Interpolate a real table, (x, y, z, columns), trilinearly. Beyond the table its edge holds."""
     f, (nx, ny, nz, columns) = np.float32, table.shape
     for p in range(len(places)):
         # In this order of the arguments, NaN becomes 0.

@@ -37,26 +37,28 @@ _Signals = Callable[[int, Array | slice], Array]
 
 @dataclass(frozen=True, eq=False)
 class Echoes:
+    """The scout's coil images, each voxel as the coefficients of a few functions of time."""
+
     body: Array
     voxels: Array
-    """Masks on the grid: of the tissue, and of that with one voxel more."""
+    """Two masks on the grid: the tissue, and the tissue dilated by one voxel."""
     images: Array
-    """Complex64, (voxels, channels, functions of time)."""
+    """The first pass, complex64 (voxels, channels, functions of time)."""
     second_images: Array | None
-    """The same of the second pass."""
+    """The second pass, if there is one."""
     in_time: CubicSpline
     """Those functions, which are orthonormal over the readout."""
     origin_mm: Array
-    """Of the first voxel, in the scout's frame."""
+    """The position of the first voxel, in the scout's frame."""
     voxel_mm: Array
     fat_hz: float
-    """On the side of water where the data have it; on the physical one if they have none."""
+    """Fat's chemical shift, with the sign that the data show, or the physical one if they hold no fat."""
     delays_s: Array
     """The readout gradient's delay as it shows along x, y and z."""
 
 
 def reconstruct(lines: ScoutLines, tesla: float, second: ScoutLines | None = None) -> Echoes:
-    """Raises UnusableScout."""
+    """Reconstruct a scout's pass, and any second one on the same grid. Raises UnusableScout."""
     reach = float(np.abs(lines.k_per_mm[:, 2]).max())
     counts = np.maximum(np.rint(2 * reach / lines.step_per_mm), np.ptp(lines.steps, axis=0) + 1).astype(int)
     voxel_mm = np.r_[1 / (counts * lines.step_per_mm), 0.5 / reach]
@@ -99,9 +101,10 @@ def reconstruct(lines: ScoutLines, tesla: float, second: ScoutLines | None = Non
 
 
 def _images(signals: _Signals, rows: int, inverse: Array) -> tuple[Array, Array, Array]:
-    """The first fields of `Echoes`. The weaker functions of time are worked out only where the body is.
+    """Return the first fields of `Echoes`.
 
-    `inverse`: (samples, z, functions of time).
+    The weaker functions of time are worked out only where the body is. `inverse` is (samples, z, functions of
+    time).
     """
     weak, strong = map(
         np.ascontiguousarray, np.split(inverse, [max(0, inverse.shape[2] - _STRONGEST)], axis=2)
@@ -119,7 +122,7 @@ def _images(signals: _Signals, rows: int, inverse: Array) -> tuple[Array, Array,
 
 
 def _within(voxels: Array, signals: _Signals, inverse: Array) -> Array:
-    """The images in a mask, (voxels, channels, functions of time)."""
+    """Return the images in a mask, (voxels, channels, functions of time)."""
 
     def solve(row: int) -> Array:
         (y,), (z,) = (np.nonzero(voxels[row].any(axis=axis)) for axis in (1, 0))
@@ -137,7 +140,7 @@ def _solved(signals: Array, inverse: Array) -> Array:
 def _calibrate(
     lines: ScoutLines, z_mm: Array, tesla: float, signals: Array, places_mm: Array
 ) -> tuple[float, Array]:
-    """By maximum likelihood on some columns: fat's frequency, with its sign, and the delays of `_Column`."""
+    """Return fat's signed frequency and the delays of `_Column`, by maximum likelihood on some columns."""
     fat_hz, delays = FAT_HZ_PER_TESLA * tesla, np.zeros(4)
 
     def tried(hz: float) -> tuple[float, float, _Column]:
@@ -155,7 +158,7 @@ def _calibrate(
 
 
 def _temporal_basis(time_s: Array, fat_hz: float, tesla: float) -> tuple[CubicSpline, Array]:
-    """The Karhunen-Loève basis of the Gaussian process over the readout, and each function's share of it."""
+    """Return the Gaussian process's Karhunen-Loève basis over the readout, and each function's share."""
     knots_s = np.linspace(time_s[0], time_s[-1], _KNOTS)
     lag_s = knots_s[:, None] - knots_s
     line = np.exp(-2 * (np.pi * lag_s[..., None] * _WIDTHS * max(tesla, 1.5)) ** 2) @ _SHARES
@@ -165,7 +168,10 @@ def _temporal_basis(time_s: Array, fat_hz: float, tesla: float) -> tuple[CubicSp
 
 
 def _columns(lines: ScoutLines, counts: Array, reach_per_mm: float) -> Array:
-    """(x, y, channels, samples), with voxel 0 at the frame's origin. Of a repeated line the last counts."""
+    """Transform the phase encodings, to (x, y, channels, samples) with voxel 0 at the frame's origin.
+
+    Of a repeated line the last counts.
+    """
     grid = np.zeros((*counts, lines.data[0].size), np.complex64)
     taper = _taper(np.hypot(*(lines.steps * lines.step_per_mm).T) / reach_per_mm)
     # Matrices are faster than an FFT here: the counts are small and often prime, and many lines are missing.
@@ -190,7 +196,7 @@ def _taper(share: Array) -> Array:
 
 
 def _centre_mm(lines: ScoutLines, power: Array, voxel_mm: Array) -> Array:
-    """The circular mean of the signal's power along each axis. `power`: of each column."""
+    """Return the circular mean of the signal's power along each axis. `power`: of each column."""
     centre = [
         np.angle(profile @ np.exp(2j * np.pi * np.arange(len(profile)) / len(profile))) * len(profile) * step
         for profile, step in zip((power.sum(axis=1), power.sum(axis=0)), voxel_mm, strict=False)
@@ -202,7 +208,7 @@ def _centre_mm(lines: ScoutLines, power: Array, voxel_mm: Array) -> Array:
 
 
 def _strongest(columns: Array, power: Array, order: Array, places_mm: Array) -> tuple[Array, Array]:
-    """A channel from each of many bright columns, at unit power, and where those columns are."""
+    """Return a channel from each of many bright columns, at unit power, and where those columns are."""
     bright = np.flatnonzero(power.sum(axis=1) > 0.1 * np.quantile(power.sum(axis=1), 0.9))
     bright = bright[:: 1 + len(bright) // _CALIBRATION_COLUMNS]
     signals = columns[order[bright], power[bright].argmax(axis=1)].astype(complex)
@@ -233,17 +239,17 @@ class _Column:
         self._factor = scipy.linalg.cho_factor(covariance, lower=True, check_finite=False)
 
     def phase_correction(self, places_mm: Array) -> Array:
-        """(places, samples): takes out what the readout plays along x and y."""
+        """Return the factors that take out what the readout plays along x and y, (places, samples)."""
         cycles = places_mm @ self._across.T - self._delays[3] * self._speed
         return phasor(2 * np.pi * cycles)
 
     def negative_log_likelihood(self, signals: Array, places_mm: Array) -> float:
-        """Of signals, (columns, samples), but for a constant."""
+        """Return it for signals, (columns, samples), up to a constant."""
         aligned = (signals * self.phase_correction(places_mm)).T
         return float(np.vdot(aligned, self._solve(aligned)).real)
 
     def step(self, signals: Array, places_mm: Array) -> Array:
-        """The Gauss-Newton step of the delays toward the greatest likelihood."""
+        """Return the Gauss-Newton step of the delays toward the greatest likelihood."""
         aligned = (signals * self.phase_correction(places_mm)).T
         weighted = self._solve(aligned)
         coefficients = self._forward.conj().T @ weighted
@@ -258,7 +264,7 @@ class _Column:
         return np.asarray(np.linalg.solve(rows @ rows.T, gradient.real))
 
     def inverse(self, reach_per_mm: float) -> Array:
-        """From samples to voxels and functions of time, (z × functions, samples)."""
+        """Return the matrix from samples to voxels and functions of time, (z × functions, samples)."""
         coefficients = self._solve(self._forward).conj().T.reshape(len(self._z_mm), len(self._prior_sds), -1)
         taper = _taper(np.abs(self._kz) / reach_per_mm)
         return np.asarray((coefficients * self._prior_sds[:, None] * taper).reshape(-1, len(self._kz)))

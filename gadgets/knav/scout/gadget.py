@@ -38,10 +38,12 @@ class ScoutGadget(Gadget):
         self._is_over = False
 
     def on_header(self, header: Header) -> Iterable[Result]:
+        """Take the field strength from the header, unless one was given."""
         self._tesla = self._tesla or header.b0_tesla
         return ()
 
     def on_readout(self, readout: Readout) -> Iterable[Result]:
+        """Collect scout and noise readouts, and reconstruct the scout once it has ended."""
         if readout.role == "scout":
             if self._is_over:
                 return (Notice("a scout that comes after another, or after the scan has begun, is not used"),)
@@ -56,6 +58,7 @@ class ScoutGadget(Gadget):
         return () if self._is_over or readout.role in ("noise", "other") else self._finish()
 
     def on_close(self) -> Iterable[Result]:
+        """Reconstruct a scout that nothing has followed."""
         return self._finish()
 
     def _finish(self) -> Iterator[Result]:
@@ -100,7 +103,7 @@ class ScoutGadget(Gadget):
             )
 
     def _combination(self, readouts: list[Readout]) -> Array:
-        """Whitens the coils and, if they are many, keeps their strongest combinations."""
+        """Return the matrix that whitens the coils and, of many, keeps the strongest combinations."""
         whitening = self._noise.whitening(len(readouts[0].data))
         if len(whitening) <= _MAX_CHANNELS:
             return whitening

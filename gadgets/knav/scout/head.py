@@ -22,31 +22,34 @@ _MAP_MISFIT = 0.1  # a voxel whose water and fat leave more is NaN in the field 
 
 @dataclass(frozen=True, eq=False)
 class ScoutedHead:
-    """The voxels are those of the body and one beyond it, in patient coordinates as the scout found them."""
+    """The head and the coils as a scout shows them, in patient coordinates.
+
+    Its voxels are those of the body, dilated by one.
+    """
 
     density: Volume
     """The object's magnitude, without the coils' shading."""
     frequency_hz: Volume
-    """Of water, as in `exp(+2πi f t)`; NaN where it is not known."""
+    """Water's frequency, as in `exp(+2πi f t)`; NaN where it is not known."""
     indices: Array
-    """(voxels, 3)."""
+    """Each voxel's indices in those volumes, (voxels, 3)."""
     parts: Array
-    """Complex64, (2 or 4, voxels, functions of time): the water and the fat of each pass."""
+    """The water and the fat of each pass, complex64 (2 or 4, voxels, functions of time)."""
     in_time: CubicSpline
     """Those functions, of the time since the excitation."""
     field_components_hz: Array
-    """(6, voxels): see `field_components`."""
+    """The `field_components` at the voxels, (6, voxels)."""
     below_top_mm: Array
     in_brain: Array
     maps: CoilMaps
     combination: Array
-    """(channels, coils): whitens the noise."""
+    """The matrix that whitens the noise, (channels, coils)."""
     reach_per_mm: float
-    """Of its phase encoding."""
+    """The radius in k-space that the phase encoding covers."""
     fat_hz: float
     has_fat: bool
     delay_s: float
-    """Of its readout gradient."""
+    """The delay of the scout's readout gradient."""
 
     @property
     def signals(self) -> Array:
@@ -60,12 +63,12 @@ class ScoutedHead:
 
     @property
     def field_sign(self) -> float:
-        """Of the frequency that a higher field gives. Fat lies at a lower field than water."""
+        """The sign of the frequency that a higher field gives. Fat lies at a lower field than water."""
         return -float(np.sign(self.fat_hz)) if self.has_fat else -1.0
 
 
 def reconstruct_head(passes: Sequence[ScoutLines], combination: Array, tesla: float) -> ScoutedHead:
-    """Raises UnusableScout."""
+    """Reconstruct the head from one or two passes in the channels of `combination`. Raises UnusableScout."""
     lines = passes[0]
     echoes = reconstruct(lines, tesla, *passes[1:])
     tissue = separate(echoes)
@@ -108,7 +111,7 @@ def reconstruct_head(passes: Sequence[ScoutLines], combination: Array, tesla: fl
 
 
 def _combine_coils(images: Array, sensitivities: Array) -> Array:
-    """The least-squares object, (voxels, functions of time), from (voxels, channels, functions of time)."""
+    """Return the least-squares object, from images of (voxels, channels, functions of time)."""
     power = np.vecdot(sensitivities, sensitivities).real
     return np.asarray(np.vecmat(sensitivities, images) / power[:, None])
 
@@ -119,7 +122,7 @@ def _water_and_fat(signals: Array, to_fat: Array) -> list[Array]:
 
 
 def _brain_mask(tissue: TissueMaps, density: Array, upper: Array) -> Array:
-    """The largest connected region of water that the dark skull sets apart; in a phantom, most of it."""
+    """Return the largest region of water that the dark skull sets apart; in a phantom, most of it."""
     water = np.zeros(density.shape)
     water[tissue.body] = np.abs(tissue.water) / (np.abs(tissue.water) + np.abs(tissue.fat))
     water *= density * upper

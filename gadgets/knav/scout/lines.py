@@ -17,20 +17,22 @@ _MIN_LINES, _MIN_AGAIN = 60, 8
 
 
 class UnusableScout(Exception):
-    """The message says why."""
+    """No head can be had from a scout. The message completes "the scout cannot be used: " as a notice."""
 
 
 @dataclass(frozen=True, eq=False)
 class ScoutLines:
+    """A scout's readouts, each with its phase encoding on a Cartesian grid."""
+
     data: Array
-    """Complex64, (lines, channels, samples), in the order of acquisition."""
+    """The samples in the order of acquisition, complex64 (lines, channels, samples)."""
     steps: Array
     """Each line's phase encoding along x and y, in steps, (lines, 2)."""
     step_per_mm: Array
     k_per_mm: Array
     """What all lines have on top of their encoding, (samples, 3)."""
     time_s: Array
-    """Since the excitation, (samples,)."""
+    """The time of each sample since the excitation, (samples,)."""
     frame: Pose
 
     @property
@@ -42,17 +44,17 @@ class ScoutLines:
 
     @property
     def acquired_share(self) -> float:
-        """Of the lines that would give x and y the resolution of z."""
+        """The share that was acquired of the lines that would give x and y the resolution of z."""
         wanted = np.pi * np.abs(self.k_per_mm[:, 2]).max() ** 2 / self.step_per_mm.prod()
         return float(len(np.unique(self.steps, axis=0)) / wanted)
 
     def occurrences(self) -> list[Array]:
-        """For each phase encoding, the indices of its lines."""
+        """Return the indices of each phase encoding's lines."""
         steps, encodings = np.unique(self.steps, axis=0, return_inverse=True)
         return [np.flatnonzero(encodings == each) for each in range(len(steps))]
 
     def passes(self) -> list["ScoutLines"]:
-        """The lines, cut where they begin again: a second pass has the contrast of a host sequence."""
+        """Return the lines, cut where they begin again: a second pass has the contrast of a host sequence."""
         again = sorted(found[1] for found in self.occurrences() if len(found) == 2)
         if len(again) < _MIN_AGAIN:
             return [self]
@@ -65,7 +67,10 @@ class ScoutLines:
 
 
 def gather(readouts: Sequence[Readout], combination: Array) -> ScoutLines:
-    """`combination`: (channels, coils). A readout with NaN or no signal is left out, as if it were lost."""
+    """Put readouts on their grid, in the channels of `combination`, (channels, coils).
+
+    A readout with NaN or no signal is left out, as if it were lost. Raises UnusableScout.
+    """
     first = readouts[0]
     if any(each.data.shape != first.data.shape or not each.frame.equals(first.frame) for each in readouts):
         raise UnusableScout("its readouts differ in their samples, coils or geometry")

@@ -17,7 +17,10 @@ _NOTICED_CHANGE = 1.5e-3  # of a line's energy, from one repeat to the next: a t
 
 
 def realign(lines: ScoutLines, *, to_start: bool = False) -> tuple[ScoutLines, bool]:
-    """The lines as if the head had always been where it ended or began, and whether its motion matters."""
+    """Return the lines as if the head had always been where it ended, or with `to_start` began.
+
+    The second result says whether its motion deserves a notice.
+    """
     if not (repeats := _repeats(lines)):
         return lines, False
     encodings = np.pad(lines.steps * lines.step_per_mm, ((0, 0), (0, 1)))
@@ -35,13 +38,13 @@ def realign(lines: ScoutLines, *, to_start: bool = False) -> tuple[ScoutLines, b
 
 
 def _repeats(lines: ScoutLines) -> list[Array]:
-    """For each phase encoding that recurs, the indices of its last lines; equally many of each."""
+    """Return the indices of the last lines of each phase encoding that recurs, equally many of each."""
     repeats = [found for found in lines.occurrences() if len(found) >= _MIN_REPEATS]
     return [found[-min(map(len, repeats)) :] for found in repeats]
 
 
 def _register(lines: ScoutLines, encodings: Array, repeats: list[Array]) -> tuple[Array, Array]:
-    """Each repeat's shift from the last (mm), and the share of energy that still differs from the next."""
+    """Return each repeat's shift from the last (mm), and the share of energy that differs from the next."""
     # Cycles per mm along x, y and z, and per Hz.
     rates = np.vstack(
         [np.column_stack([lines.k_per_mm + encodings[found[0]], -lines.time_s]) for found in repeats]
@@ -56,7 +59,7 @@ def _register(lines: ScoutLines, encodings: Array, repeats: list[Array]) -> tupl
 
 
 def _shift(moved: Array, still: Array, rates: Array, start: Array) -> Array:
-    """The shift (mm) and frequency (Hz) of one signal, (channels, samples), from another."""
+    """Return the shift (mm) and frequency (Hz) of one signal, (channels, samples), from another."""
     cross = np.sum(moved * still.conj(), axis=0)
     inverse_normal = np.linalg.pinv((rates.T * np.abs(cross)) @ rates, 1e-6)
     for _ in range(8):

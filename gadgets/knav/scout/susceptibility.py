@@ -30,9 +30,9 @@ _PADDING = 10
 
 
 def field_components(tissue: TissueMaps, density: Array, axes_mm: Array, tesla: float) -> Array:
-    """(6, x, y, z) in Hz. With B0 along b in the head, its field is their sum with weights `b[i] b[j]`.
+    """Return six volumes in Hz, whose sum with weights `b[i] b[j]` is the field for B0 along b in the head.
 
-    `density`: the object's magnitude on the grid. `axes_mm`: a voxel's edges in patient axes, as columns.
+    `density` is the object's magnitude on the grid. `axes_mm` has a voxel's edges in patient axes as columns.
     """
     padded = [scipy.fft.next_fast_len(n + _PADDING, real=True) for n in tissue.body.shape]
     k = _wave_vectors(padded, axes_mm)
@@ -49,7 +49,7 @@ def field_components(tissue: TissueMaps, density: Array, axes_mm: Array, tesla: 
 
 
 def _wave_vectors(shape: list[int], axes_mm: Array) -> list[Array]:
-    """k along the patient's x, y and z (cycles/mm), on the grid of a real FFT."""
+    """Return k along the patient's x, y and z (cycles/mm), on the grid of a real FFT."""
     steps = np.ix_(scipy.fft.fftfreq(shape[0]), scipy.fft.fftfreq(shape[1]), scipy.fft.rfftfreq(shape[2]))
     return [
         np.asarray(sum(step * float(size) for step, size in zip(steps, row, strict=True)))
@@ -58,7 +58,7 @@ def _wave_vectors(shape: list[int], axes_mm: Array) -> list[Array]:
 
 
 def _prior_variance(tissue: TissueMaps, density: Array, shape: list[int], tesla: float) -> Array:
-    """Of the susceptibility (Hz²) on the padded grid: wide in dark voxels, and zero far from the body."""
+    """Return the susceptibility's variance (Hz²): wide in dark voxels, and zero far from the body."""
     inside = np.nonzero(tissue.body)
     fullness = np.zeros(shape, np.float32)
     fullness[tuple(map(slice, density.shape))] = density / np.quantile(density[inside], 0.55)
@@ -71,14 +71,14 @@ def _prior_variance(tissue: TissueMaps, density: Array, shape: list[int], tesla:
 
 
 def _shim_fields(tissue: TissueMaps, axes_mm: Array, tesla: float) -> Array:
-    """The polynomials up to second order, each at its prior size (Hz): (10, voxels of the body)."""
+    """Return the polynomials up to second order, each at its prior size (Hz): (10, voxels of the body)."""
     inside = np.nonzero(tissue.body)
     x, y, z = axes_mm @ (np.array(inside) - np.mean(inside, axis=1, keepdims=True)) / 100
     return np.asarray(_SHIM_SD * tesla * np.array([x**0, x, y, z, x * x, y * y, z * z, x * y, y * z, z * x]))
 
 
 def _invert_dipole(tissue: TissueMaps, dipole: Array, variance: Array, shims: Array) -> Array:
-    """The spectrum of the posterior mean susceptibility, by preconditioned conjugate gradients."""
+    """Return the spectrum of the posterior mean susceptibility, by preconditioned conjugate gradients."""
     padded, inside = variance.shape, np.nonzero(tissue.body)
     inverse_sd = (
         _NOISE_HZ**2 * np.median(tissue.energy) / tissue.energy + _MISFIT_HZ**2 * tissue.misfit

@@ -17,24 +17,28 @@ _LINE_SHARE, _SPLIT_RIDGE = 0.15, 1e-3  # a line's standard deviation over the c
 
 @dataclass(frozen=True, eq=False)
 class TissueMaps:
-    """`body` and `depth_mm` are on the scout's grid; the rest have a row for each voxel of `body`."""
+    """The result of the water-fat separation.
+
+    `body` and `depth_mm` are on the scout's grid, and the rest have a row for each voxel of `body`.
+    """
 
     body: Array
     depth_mm: Array
-    """Below the skin; 0 outside."""
+    """The depth below the skin, which is 0 outside."""
     coils: Array
-    """Unit vectors, (voxels, channels)."""
+    """The coils' relative sensitivities as unit vectors, (voxels, channels)."""
     water: Array
     fat: Array
-    """Complex amplitudes at the excitation, along `coils`."""
+    """The complex amplitudes of water and fat at the excitation, along `coils`."""
     frequency_hz: Array
-    """Of water, as in `exp(+2πi f t)`."""
+    """Water's frequency, as in `exp(+2πi f t)`."""
     energy: Array
     misfit: Array
     """The share of the energy that water and fat at one frequency leave unexplained."""
 
 
 def separate(echoes: Echoes) -> TissueMaps:
+    """Fit water, fat and a frequency in each voxel of the body."""
     body = echoes.body
     solid = ndimage.binary_fill_holes(body | ndimage.binary_closing(body, iterations=2))
     coils, signals = _rank_one(echoes.images[body[echoes.voxels]])
@@ -53,7 +57,7 @@ def separate(echoes: Echoes) -> TissueMaps:
 
 
 def fat_filters(echoes: Echoes, tissue: TissueMaps) -> Array:
-    """For each of `echoes.voxels`, the Wiener filter that leaves the fat in a signal: (voxels, out, in).
+    """Return the Wiener filter that leaves the fat in each of `echoes.voxels`, (voxels, out, in).
 
     It takes water and fat for two broad lines about the smoothed field map, and so needs no exact model.
     """
@@ -72,14 +76,14 @@ def fat_filters(echoes: Echoes, tissue: TissueMaps) -> Array:
 
 
 def _water_and_fat(echoes: Echoes, water_hz: Array) -> Array:
-    """Their signals at each frequency of water, in the temporal basis: (frequencies, functions, 2)."""
+    """Return both signals at each frequency of water, in the temporal basis: (frequencies, functions, 2)."""
     times_s = echoes.in_time.x
     rates = 2j * np.pi * (water_hz[:, None, None] + [0, echoes.fat_hz]) - _DECAY_PER_S
     return np.asarray(echoes.in_time(times_s).conj().T / len(times_s) @ np.exp(rates * times_s[:, None]))
 
 
 def _rank_one(voxels: Array) -> tuple[Array, Array]:
-    """Each (channels, functions of time) as a unit vector of coils times a signal, by power iteration."""
+    """Factor each (channels, functions of time) into a unit vector and a signal, by power iteration."""
     coils = voxels[np.arange(len(voxels)), :, np.abs(voxels).sum(axis=1).argmax(axis=1)]
     for _ in range(2):
         coils = np.matvec(voxels, np.vecmat(coils, voxels).conj())
@@ -88,7 +92,7 @@ def _rank_one(voxels: Array) -> tuple[Array, Array]:
 
 
 def _best_frequencies(costs: Array, energy: Array, body: Array, tried_hz: Array) -> tuple[Array, Array]:
-    """The index and the frequency of each voxel's minimum; `costs` is (frequencies, voxels)."""
+    """Return the index and the frequency of each voxel's minimum; `costs` is (frequencies, voxels)."""
     around = np.zeros((len(costs[::4]) + 1, *body.shape), np.float32)
     around[:, body] = np.vstack([costs[::4], energy])
     around = ndimage.gaussian_filter(around, (0, 1, 1, 1), truncate=2)[:, body]

@@ -29,6 +29,8 @@ _CANDIDATES, _TIED_SHARE, _MIN_SHARE = 8, 0.85, 0.3  # see `ranked_peaks`
 
 
 class RotationSearch:
+    """Correlates a navigator's magnitudes with the scout's whole shell, over all rotations at once."""
+
     def __init__(self, head: ScoutedHead, uniform: Array, times_s: Array, radius_per_mm: float) -> None:
         """`uniform` holds the weights of `uniform_coil`."""
         self._correlator, self._uniform = Correlator(BANDWIDTH), uniform
@@ -40,10 +42,10 @@ class RotationSearch:
         in_time = np.linalg.svd(powers, full_matrices=False)[0][..., :_TERMS].mT
         self._at_samples = np.array([[np.interp(times_s, some_s, row) for row in u] for u in in_time], "f")
         self._spectra = np.vstack(in_time @ powers @ analysis.T * area)
-        """For the magnitude and for its square: the u_b at the samples, and the harmonics of the T_b."""
+        """The u_b at the samples and the harmonics of the T_b, for the magnitude and for its square."""
 
     def rotations(self, observation: Observation, expected: Array) -> Iterator[Array]:
-        """Of the head, likeliest first."""
+        """Yield the head's candidate rotation matrices, likeliest first."""
         k = observation.k_per_mm @ observation.frame.rotation.T
         impulses = harmonics(k / np.linalg.norm(k, axis=1, keepdims=True), BANDWIDTH - 1)
         weights = np.vstack(
@@ -56,7 +58,7 @@ class RotationSearch:
 
 
 def uniform_coil(head: ScoutedHead) -> Array:
-    """The channels' weights whose sensitivity is nearest to 1 in the skull and 0 in the neck."""
+    """Return the channels' weights whose sensitivity is nearest to 1 in the skull and 0 in the neck."""
     sizes = np.linalg.norm(head.signals, axis=1)
     images = head.maps.at(head.indices.astype(float)) * sizes[:, None]
     gram = (images.conj().T @ images).astype(complex)
@@ -65,7 +67,7 @@ def uniform_coil(head: ScoutedHead) -> Array:
 
 
 def _sphere(head: ScoutedHead, weights: Array, k_per_mm: Array, times_s: Array) -> Array:
-    """The scout's signal in one combination of the channels, but for its phase: (times, k)."""
+    """Return the scout's signal in one combination of the channels, but for its phase: (times, k)."""
     grids = np.zeros((len(times_s), *head.density.data.shape), np.complex64)
     sensitivity = head.maps.at(head.indices.astype(float)) @ weights
     grids[:, *head.indices.T] = head.in_time(times_s) @ head.signals.T * sensitivity

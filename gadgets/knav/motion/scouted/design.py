@@ -18,10 +18,11 @@ _WORTH_SHARING = 500_000  # samples × patches × channels, at which a product t
 
 
 class DesignMatrix:
-    """Real unknowns: the head's fixed effects, the neck's, the contrast's, and then the patches'.
+    """Holds the signal's derivatives by all unknowns of the mixed model, about one state.
 
-    Each patch has a gain, a phase and a frequency. Their derivatives are products of a function of the sample
-    and one of the channel, so their normal matrix is the elementwise product of two small ones.
+    The unknowns are real: the head's fixed effects, the neck's, the contrast's, and then the patches'. Each
+    patch has a gain, a phase and a frequency. Their derivatives are products of a function of the sample and
+    one of the channel, so their normal matrix is the elementwise product of two small ones.
     """
 
     def __init__(
@@ -38,7 +39,7 @@ class DesignMatrix:
         weights = linearisation.scale * observation.coverage
         self._signals = np.multiply(linearisation.groups, weights[:, None], order="C")
         self._coils = model.grid.coils_at(patches.centres_mm, state.pose)
-        """(samples, patches) and (patches, channels)."""
+        """The patches' signals, (samples, patches), and their sensitivities, (patches, channels)."""
         self._rad_per_hz = (2 * np.pi * model.times_s).astype(np.float32)
         self._is_large = self._signals.size * self._coils.shape[1] > _WORTH_SHARING
         slopes, parts = _coil_slopes(linearisation, patches), self._signals.view(np.float32)
@@ -54,16 +55,16 @@ class DesignMatrix:
 
         share(multiply, 3, is_worth_it=self._is_large)
         self.contrast = slice(_NECK.stop, _NECK.stop + (len(model.grid.contrasts.sds) if layers else 0))
-        """Its unknowns."""
+        """The contrast's range among the unknowns."""
         self.effects = linearisation.effects(self.contrast.stop - _NECK.start)
-        """(effects, samples, channels)."""
+        """The derivatives by all but the patches' unknowns, (effects, samples, channels)."""
         self.effects[:6] += self.coil_effects
         linearisation.rigid(*self._neck(), self.effects[_NECK])
         if layers:
             layers.contrast_effects(linearisation, self.effects[self.contrast])
 
     def normal_equations(self, whitening: Array, residual: Array) -> tuple[Array, Array]:
-        """The upper triangle of Re XᴴX, and Re Xᴴr, in the whitened channels."""
+        """Return the upper triangle of Re XᴴX, and Re Xᴴr, in the whitened channels."""
         count, size = len(self.effects), len(self.effects) + 3 * len(self._coils)
         whitened, coils = np.concatenate([self.effects, residual[None]]), self._coils @ whitening
         products, adjoint = np.empty((count + 1, size)), _as_real(coils.conj().T)
@@ -86,7 +87,7 @@ class DesignMatrix:
         return normal, products[count]
 
     def signals(self, unknowns: Array) -> Array:
-        """The signal for each row of unknowns, (rows, samples, channels)."""
+        """Return the signal for each row of unknowns, (rows, samples, channels)."""
         count, shape = len(self.effects), self.effects.shape[1:]
         shared = unknowns[:, :count].astype(np.float32) @ self.effects.reshape(count, -1).view(np.float32)
         out = shared.view(np.complex64).reshape(-1, *shape)
@@ -101,7 +102,7 @@ class DesignMatrix:
         return out
 
     def _neck(self) -> tuple[Array, Array]:
-        """The signal of the neck and jaw, and its first moments."""
+        """Return the signal of the neck and jaw, and its first moments."""
         linearisation, patches = self.linearisation, self.patches
         arms_mm = (
             patches.centres_mm - linearisation.model.grid.centre_mm
@@ -113,14 +114,17 @@ class DesignMatrix:
 
 
 def _as_real(matrix: Array) -> Array:
-    """What multiplies a float32 view from the right as this does complex rows: BLAS is faster on that."""
+    """Return the real matrix that acts from the right on a float32 view as this one does on complex rows.
+
+    BLAS is faster on that.
+    """
     pairs = np.empty((len(matrix), 2, matrix.shape[1]), np.complex64)
     pairs[:, 0], pairs[:, 1] = matrix, 1j * matrix
     return pairs.view(np.float32).reshape(2 * len(matrix), -1)
 
 
 def _coil_slopes(linearisation: Linearisation, patches: Patches) -> Array:
-    """The derivatives of each patch's sensitivities by the head's pose, (6, patches, channels)."""
+    """Return the derivatives of each patch's sensitivities by the head's pose, (6, patches, channels)."""
     model, pose, axes = (
         linearisation.model,
         linearisation.state.pose,
@@ -138,7 +142,7 @@ def _coil_slopes(linearisation: Linearisation, patches: Patches) -> Array:
 
 @kernel
 def onto_patches(products: Array, signals: Array, rad_per_hz: Array, out: Array) -> None:
-    """Re Xᴴy for the patches' unknowns, from y's products with their sensitivities, (samples, patches)."""
+    """Set Re Xᴴy for the patches' unknowns, from y's products with their sensitivities."""
     count = signals.shape[1]
     gains, phases, hz = np.zeros(count, np.float32), np.zeros(count, np.float32), np.zeros(count, np.float32)
     for n in range(len(signals)):
@@ -154,7 +158,7 @@ def onto_patches(products: Array, signals: Array, rad_per_hz: Array, out: Array)
 
 @kernel
 def weigh_patches(signals: Array, rad_per_hz: Array, unknowns: Array, out: Array) -> None:
-    """The patches' signals, (samples, patches), times what their gains, phases and frequencies add."""
+    """Multiply the patches' signals, (samples, patches), by what their unknowns add to them."""
     count = signals.shape[1]
     gains, phases, hz = unknowns[:count], unknowns[count : 2 * count], unknowns[2 * count :]
     given, made = signals.view(np.float32), out.view(np.float32)
@@ -167,7 +171,7 @@ def weigh_patches(signals: Array, rad_per_hz: Array, unknowns: Array, out: Array
 
 @inlined
 def _gram(parts: Array, p: int, q: int) -> complex:
-    """Of two complex columns, from the products of their real and imaginary parts."""
+    """Return the inner product of two complex columns, from those of their real and imaginary parts."""
     return complex(
         parts[2 * p, 2 * q] + parts[2 * p + 1, 2 * q + 1], parts[2 * p, 2 * q + 1] - parts[2 * p + 1, 2 * q]
     )
@@ -175,7 +179,11 @@ def _gram(parts: Array, p: int, q: int) -> complex:
 
 @kernel
 def fill_patches(grams: Array, overlap: Array, normal: Array) -> None:
-    """The patches' corner, from their signals' products with time to the powers 0 to 2, and their coils'."""
+    """Fill the patches' corner of the normal matrix.
+
+    `grams` holds their signals' products with time to the powers 0 to 2, and `overlap` their sensitivities'
+    products.
+    """
     count, plain, linear, square = len(overlap), grams[0], grams[1], grams[2]
     gain, phase, hz = len(normal) - 3 * count, len(normal) - 2 * count, len(normal) - count
     for p in range(count):

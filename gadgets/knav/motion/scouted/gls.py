@@ -41,7 +41,7 @@ class GlsSolution:
     """The mixed-model equations of one design, solved for its own navigator: one Gauss-Newton step."""
 
     def __init__(self, design: DesignMatrix, covariance: Array | None = None) -> None:
-        """`covariance`: of an earlier residual, to whiten the channels by. By default, of its own."""
+        """The channels are whitened by an earlier residual's `covariance`, or by default by its own."""
         self.design, linearisation, patches = design, design.linearisation, design.patches
         residual = linearisation.residual
         covariance = covariance_of(residual) if covariance is None else covariance
@@ -69,10 +69,11 @@ class GlsSolution:
         self.power_ratio = float(
             np.trace(covariance).real / (np.trace(self.residual_covariance).real + 1e-30)
         )
-        """Of the residual that whitened the fit, over its own."""
+        """The power of the residual that whitened the fit, over that of its own."""
         rotation, shift = solved.diagonal()[:6].reshape(2, 3).sum(axis=1) / self.power_ratio
         self.variances = float(rotation), float(shift)
-        """Of the rotation vector and the shift, each summed over the axes, were the residual noise."""
+        """The variances of the rotation vector and the shift, each summed over the axes, if the residual were
+        noise."""
         rough = np.diff(self._residual, 6, axis=0)
         self.noise_share = float(np.median(np.vecdot(rough, rough).real)) / math.comb(12, 6)
         """Model error is smooth along the readout and noise is not, so a sixth difference leaves noise."""
@@ -80,17 +81,18 @@ class GlsSolution:
 
     @property
     def holds_contrast(self) -> bool:
+        """Whether the contrast was held, and not fitted."""
         return self.design.contrast.start == self.design.contrast.stop
 
     def model_error(self) -> Array:
-        """The residual less the steps of the state: what the model will miss in a like navigator."""
+        """Return the residual less the steps of the state: what the model will miss in a like navigator."""
         design, state_step = self.design, np.zeros(len(self.design.effects), np.float32)
         for some in (slice(len(PRIOR_SDS)), design.contrast):
             state_step[some] = self.step[some]
         return np.asarray(design.linearisation.residual - np.tensordot(state_step, design.effects, 1))
 
     def apart(self, state: HeadState) -> float:
-        """How far a state's contrast is from the fitted one: see `ContrastSpace.apart`."""
+        """Return how far a state's contrast is from the fitted one: see `ContrastSpace.apart`."""
         if self.holds_contrast:
             return 0.0 if state.contrast == self.fit.state.contrast else 1.0
         return self._contrasts.apart(self.fit.state.contrast, state.contrast)

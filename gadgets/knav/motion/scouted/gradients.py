@@ -27,7 +27,7 @@ class GradientResponse:
         """The phase that each axis gives all spins, in cycles per cycle/mm/s, as B0 eddy currents do."""
 
     def add(self, sizes: Array) -> None:
-        """Of the effects of `PlayedTrajectory.gradient_effects`."""
+        """Add a fit's sizes of the effects of `PlayedTrajectory.gradient_effects`."""
         self.delays_s, self.gains = (
             self.delays_s + _DELAY_SD_S * sizes[:3],
             self.gains + _GAIN_SD * sizes[3:6],
@@ -57,6 +57,7 @@ class PlayedTrajectory:
         self.times_s = times_s[self.kept]
 
     def is_that_of(self, navigator: Navigator) -> bool:
+        """Return whether a navigator has the same nominal trajectory and timing."""
         known = self.navigator
         return (
             navigator.since_pulse_s == known.since_pulse_s
@@ -75,7 +76,7 @@ class PlayedTrajectory:
         return k, phasor(2 * np.pi * (cycles + self._velocities @ (response.eddy_s_mm @ axes)))[:, None]
 
     def coverage(self, frame: Pose, pose: Pose) -> Array:
-        """1 for the samples that lie well within the scout's phase encoding."""
+        """Return each sample's weight, which is 1 well within the scout's phase encoding."""
         axes = self._head.density.affine[:3, :2] / self._head.density.voxel_mm[:2]
         across = np.linalg.norm(self._k_per_mm @ (frame.rotation.T @ pose.rotation @ axes), axis=1)
         return np.asarray(
@@ -92,7 +93,7 @@ class PlayedTrajectory:
         return Observation(data * receiver, k_per_mm, frame, self.coverage(frame, pose), receiver)
 
     def gradient_effects(self, linearisation: Linearisation) -> Array:
-        """The signal's derivatives by the delays, the gains and the eddy phases, (9, samples, channels)."""
+        """Return the derivatives by the delays, the gains and the eddy phases, (9, samples, channels)."""
         axes, signal = linearisation.observation.frame.rotation, linearisation.signal
         centre_mm = linearisation.state.pose.apply(linearisation.model.grid.centre_mm)
         moments = np.tensordot(axes, linearisation.moments, 1) + centre_mm[:, None, None] * signal
@@ -108,7 +109,10 @@ class PlayedTrajectory:
 def calibrate_gradients(
     trajectory: PlayedTrajectory, model: SignalModel, observation: Observation, state: HeadState
 ) -> tuple[HeadState, Observation]:
-    """Fit the response, in place, together with the state. Returns the shot on the corrected trajectory."""
+    """Fit the trajectory's response, in place, together with the state.
+
+    Return the state, and the observation on the corrected trajectory.
+    """
     data = observation.data / observation.receiver
     for _ in range(6):
         linearisation = Linearisation(model, observation, state)

@@ -25,6 +25,7 @@ class SparseRows(NamedTuple):
 
     @staticmethod
     def of(matrix: scipy.sparse.csr_array) -> "SparseRows":
+        """Take a SciPy matrix apart."""
         starts, columns = (each.astype(np.int64, copy=False) for each in (matrix.indptr, matrix.indices))
         return SparseRows(starts, columns, matrix.data)
 
@@ -56,7 +57,7 @@ class HeadGrid:
         """Where the moments look up the coil maps; None if that is at the nodes."""
         arms_mm = (self.nodes_mm - self.centre_mm).T.astype(np.float32)
         self.to_moments = SparseRows.of(scipy.sparse.vstack([to_cells * arm_mm for arm_mm in arms_mm], "csr"))
-        """From the nodes to the first moments of each cell about the centre, (3 × cells, nodes)."""
+        """The map from the nodes to each cell's first moments about the centre, (3 × cells, nodes)."""
 
         self._to_indices = np.linalg.inv(head.density.affine)[:3]
         offsets_mm = self.voxels_mm - self.centre_mm
@@ -83,7 +84,7 @@ def voxel_energies(head: ScoutedHead) -> Array:
 
 
 def trilinear_weights(indices: Array, spacing: float | Array) -> tuple[scipy.sparse.csr_array, Array]:
-    """Trilinear weights, (nodes, points), for nodes that far apart; and the nodes' own indices."""
+    """Return the trilinear weights on nodes that far apart, (nodes, points), and the nodes' indices."""
     cells, shares = np.divmod(indices / spacing, 1)
     corners = np.array(list(itertools.product((0, 1), repeat=3)))[:, None]
     weights = np.where(corners, shares, 1 - shares).prod(axis=2)
@@ -96,7 +97,7 @@ def trilinear_weights(indices: Array, spacing: float | Array) -> tuple[scipy.spa
 
 
 def _without_linear_terms(head: ScoutedHead, offsets_mm: Array) -> Array:
-    """The field's components less their mean and slope over the brain, which are fitted and not predicted."""
+    """Return the field's components less their mean and slope over the brain, which are fitted."""
     linear = np.column_stack([np.ones(len(offsets_mm)), offsets_mm])
     terms = np.linalg.lstsq(linear[head.in_brain], head.field_components_hz.T[head.in_brain])[0]
     return np.asarray((head.field_components_hz - (linear @ terms).T).astype(np.float32))

@@ -78,7 +78,7 @@ class Found(NamedTuple):
 
 
 def planar(values: Array) -> Array:
-    """From (..., samples, channels) to (..., channels, 2, samples)."""
+    """Convert complex (..., samples, channels) to planar (..., channels, 2, samples)."""
     values = np.swapaxes(values, -1, -2)
     count = values.shape[-1]
     out = aligned(*values.shape[:-1], 2, padded(count))
@@ -96,6 +96,7 @@ def quantised(values: Array) -> Quantised:
 
 @kernel
 def pack(floats: Array, out: Array, scales: Array) -> None:
+    """Fill a `Quantised`'s arrays from a float32 view, (rows, samples, 2 × channels)."""
     (rows, count, columns), target = floats.shape, out.reshape(*out.shape[:2], -1, WIDTH)
     flat, whole = floats.reshape(rows, -1), np.zeros((len(out) * WIDTH, columns), np.int16)
     integers = whole.reshape(-1)
@@ -115,7 +116,10 @@ def pack(floats: Array, out: Array, scales: Array) -> None:
 # one's sum would then round otherwise than when it has just been compiled.
 @inlined
 def gather(data: Array, kept: Array, combination: Array, factors: Array, out: Array) -> bool:
-    """The kept samples of complex (coils, samples) in channels, times planar factors. False if 0 or NaN."""
+    """Put the `kept` samples of complex (coils, samples) into channels, times planar `factors`.
+
+    Return False if they are all zero, or not finite.
+    """
     size, last = out.shape[2], len(out) - 1
     coils, total = np.zeros((len(data), 2, size), np.float32), 0.0
     for c in range(len(data)):
@@ -166,7 +170,7 @@ def correlate(estimators: Quantised, data: Array, out: Array) -> None:
 
 @inlined
 def _demodulation(rates: Array, scalars: Array, out: Array) -> None:
-    """`exp(2πi Σ scalars rates)` for the first four, times `exp(scalars[4] rates[4])`."""
+    """Set `exp(2πi Σ scalars rates)` over the first four, times `exp(scalars[4] rates[4])`."""
     f = np.float32
     x, y, z, hz, decay = f(scalars[0]), f(scalars[1]), f(scalars[2]), f(scalars[3]), f(scalars[4])
     for n in range(rates.shape[1]):
@@ -189,10 +193,10 @@ def iterate(
     step: Array,
     factor: Array,
 ) -> bool:
-    """Find each quantity's `step`, and the `factor` that takes gain and scalars out. False if they are far.
+    """Find each quantity's `step`, and the `factor` that takes the gain and the scalars out of the data.
 
-    `products`: of `correlate`, with the gain's last. `offsets`: their sums for the model's own signal,
-    which change by `per_shift`.
+    `products` are those of `correlate`, with the gain's last. `offsets` are their sums for the model's own
+    signal, which change by `per_shift`. The result is False if the scalars are far from their start.
     """
     count, sums, gain = len(step), np.empty(len(products), np.complex128), 1 + 0j
     before, now = np.zeros(5), np.zeros(5)
@@ -237,7 +241,7 @@ def iterate(
 def residual_power(
     data: Array, factor: Array, signal: Array, effects: Quantised, sizes: Array, out: Array
 ) -> None:
-    """`out[n] = Σ_c |data[c, n] factor[n] - signal[c, n] - Σ_e sizes[e] effects[e, c, n]|²`."""
+    """Set `out[n] = Σ_c |data[c, n] factor[n] - signal[c, n] - Σ_e sizes[e] effects[e, c, n]|²`."""
     size, left, at = len(out), np.empty(2 * len(data) * WIDTH, np.float32), 0
     integers = effects.integers
     for n in range(0, size, WIDTH):
@@ -259,7 +263,7 @@ def residual_power(
 
 @inlined
 def _median(values: Array) -> float:
-    """To 1%, by bisection of its logarithm."""
+    """Return the median to 1%, by bisection of its logarithm."""
     low, high = 1e-12, 1e6
     for _ in range(12):
         middle, below = np.float32((low * high) ** 0.5), 0
@@ -271,9 +275,9 @@ def _median(values: Array) -> float:
 
 @kernel
 def summary(power: Array) -> tuple[float, float]:
-    """The mean; and the most that a sample has over the mean of the median and its higher neighbour.
+    """Return the mean of a residual's power, and the ratio by which its worst sample stands out.
 
-    Its neighbours are three samples away.
+    A sample is compared with the mean of the median and its higher neighbour, three samples away.
     """
     count, usual, total, highest = len(power), _median(power), 0.0, 0.0
     for n in range(count):

@@ -22,7 +22,7 @@ class Layers:
         self._members = [np.flatnonzero(indices[:, 2] == LAYER * n) for n in range(grid.contrasts.layers)]
 
     def contrast_effects(self, linearisation: Linearisation, out: Array) -> None:
-        """In the order of a `Contrast`, (coefficients, samples, channels)."""
+        """Set the derivatives in the order of a `Contrast`, (coefficients, samples, channels)."""
         model, observation, basis = (
             linearisation.model,
             linearisation.observation,

@@ -27,9 +27,9 @@ class Observation:
     """A navigator in the scout's channels, with its samples in order of time."""
 
     data: Array
-    """(samples, channels)."""
+    """The samples, complex64 (samples, channels)."""
     k_per_mm: Array
-    """As really played, in the axes of `frame`."""
+    """The trajectory as it was really played, in the axes of `frame`, (samples, 3)."""
     frame: Pose
     coverage: Array
     """How well the scout covers each sample, 0 to 1."""
@@ -47,7 +47,7 @@ class Linearisation:
         state: HeadState,
         groups: scipy.sparse.csr_array | None = None,
     ) -> None:
-        """`groups`: as `SignalModel.expand` takes them."""
+        """`groups` are as `SignalModel.expand` takes them."""
         self.model, self.observation, self.state = model, observation, state
         self.placement = observation.frame.inverse() @ state.pose
         sums, self.groups = model.expand(observation.k_per_mm, observation.frame, state, groups)
@@ -57,10 +57,13 @@ class Linearisation:
         signal = self.predicted * weights
         self.scale = np.float32(np.sqrt(len(signal) / np.vdot(signal, signal).real))
         self.signal, self.moments = self.scale * signal, self.scale * weights * moments
-        """(samples, channels), at unit mean power per sample; and (3, samples, channels)."""
+        """The signal at unit mean power per sample, (samples, channels), and its three moments."""
 
     def shifted(self, shift_mm: Array) -> "Linearisation":
-        """For the head shifted along the frame's axes, as if the coils went with it. It has no `groups`."""
+        """Shift the head along the frame's axes, as if the coils went with it.
+
+        The result has no valid `groups`.
+        """
         moved, ramp = copy.copy(self), phase_ramp(self.observation.k_per_mm, shift_mm)
         moved.placement = Pose(translation_mm=shift_mm) @ self.placement
         moved.state = replace(self.state, pose=self.observation.frame @ moved.placement)
@@ -71,7 +74,10 @@ class Linearisation:
         return moved
 
     def effects(self, more: int = 0) -> Array:
-        """The signal's derivatives by the fixed effects, and room for `more`: (13, samples, channels)."""
+        """Return the derivatives by the 13 fixed effects, with room for `more`.
+
+        Each is (samples, channels).
+        """
         out = np.empty((len(PRIOR_SDS) + more, *self.signal.shape), np.complex64)
         times_s = self.model.times_s.astype(np.float32)[:, None]
         phase = np.complex64(2j * np.pi) * times_s
@@ -82,7 +88,7 @@ class Linearisation:
         return out
 
     def rigid(self, signal: Array, moments: Array, out: Array) -> None:
-        """A signal's derivatives by a rotation vector about the head's centre and by a shift."""
+        """Set a signal's derivatives by a rotation vector about the head's centre, and by a shift."""
         waves = (-2j * np.pi * self.observation.k_per_mm.T[:, :, None]).astype(np.complex64)
         for axis in range(3):
             np.subtract(
@@ -91,7 +97,7 @@ class Linearisation:
         np.multiply(signal, waves, out=out[SHIFT])
 
     def moved(self, step: Array) -> HeadState:
-        """The state after a step of the fixed effects, which is along the axes of the shot's frame."""
+        """Return the state after a step of the fixed effects, which is along the frame's axes."""
         frame, start, placement, rotation = (
             self.observation.frame,
             self.state,
@@ -108,8 +114,11 @@ class Linearisation:
         )
 
     def overshot(self, step: Array) -> HeadState:
-        """`moved`, on the way to a far pose. A turn is seen in the fine detail, which a poor model gets
-        wrong, so its step falls short by about the misfit."""
+        """Return `moved` with over-relaxation, on the way to a far pose.
+
+        A turn is seen in the fine detail, which a poor model gets wrong, so its step falls short by about the
+        misfit.
+        """
         power, step = float(np.vdot(self.residual, self.residual).real) / len(self.residual), step.copy()
         step[ROTATION] *= 1 + min(power / (1 + power), _OVER_RELAXATION)
         return self.moved(step)
@@ -122,7 +131,7 @@ class Linearisation:
 
     @cached_property
     def residual(self) -> Array:
-        """The shot less the model, once the state's frequency and decay and the best gain are out of it."""
+        """The data less the model, once the state's frequency and decay and the best gain are taken out."""
         rate = self.state.decay_per_s - 2j * np.pi * self.state.offset_hz
         data = (
             self.observation.data
@@ -132,12 +141,12 @@ class Linearisation:
 
 
 def covariance_of(residual: Array) -> Array:
-    """Over the channels."""
+    """Return the covariance over the channels of (samples, channels)."""
     return np.asarray(residual.conj().T @ residual / len(residual))
 
 
 def whitening_for(covariance: Array) -> Array:
-    """From the right, so that real and imaginary parts have unit variance."""
+    """Return the matrix that, from the right, gives real and imaginary parts unit variance."""
     variances, vectors = np.linalg.eigh(covariance)
     variances = variances + _DIAGONAL_LOADING * variances[len(variances) // 2] + 1e-5 / len(variances)
     return np.asarray(vectors * np.sqrt(2 / variances), np.complex64)
@@ -146,7 +155,10 @@ def whitening_for(covariance: Array) -> Array:
 def fixed_effects_step(
     linearisation: Linearisation, extra: Array | None = None, *, whiten: bool = False
 ) -> tuple[Array, float]:
-    """With no random effects: the step, then the sizes of `extra` effects; and the misfit before it."""
+    """Return a Gauss-Newton step without random effects, and the misfit before it.
+
+    The step ends with the sizes of any `extra` effects.
+    """
     effects, residual = linearisation.effects(0 if extra is None else len(extra)), linearisation.residual
     if extra is not None:
         effects[len(PRIOR_SDS) :] = extra

@@ -40,15 +40,16 @@ class SignalModel:
         self._ahead: tuple[Array, tuple[Array, Array]] | None = None
 
     def predict(self, k_per_mm: Array, frame: Pose, state: HeadState) -> Array:
-        """(samples, channels), for a trajectory in the axes of `frame`; without frequency and decay."""
+        """Return the signal without frequency and decay, (samples, channels). k is in the frame's axes."""
         return self.grouped(k_per_mm, frame, state, None)[0]
 
     def expand(
         self, k_per_mm: Array, frame: Pose, state: HeadState, groups: scipy.sparse.csr_array | None
     ) -> tuple[Array, Array]:
-        """`predict`, then its first moments about the centre along the head's axes: (4, samples, channels).
+        """Return `predict` and its first moments along the head's axes, as (4, samples, channels).
 
-        And the sums of `groups`, (sums, nodes), without coils: (samples, sums).
+        The second result is the signal without coils of each of the `groups`, (groups, nodes), as (samples,
+        groups).
         """
         if groups is None and self._ahead and np.array_equal(self._ahead[0], _key(k_per_mm, frame, state)):
             return self._ahead[1]
@@ -57,7 +58,7 @@ class SignalModel:
     def grouped(
         self, k_per_mm: Array, frame: Pose, state: HeadState, groups: scipy.sparse.csr_array | None
     ) -> tuple[Array, Array]:
-        """`expand` without the moments."""
+        """Return `expand` without the moments."""
         sums, of_groups = self._sums(k_per_mm, frame, state, 1, groups)
         return sums[0], of_groups
 
@@ -66,7 +67,7 @@ class SignalModel:
         self._ahead = _key(k_per_mm, frame, state), self.expand(k_per_mm, frame, state, None)
 
     def at_knots(self, contrast: Contrast) -> Array:
-        """The voxels' signals at each block's knots. Those of the latest contrasts are kept."""
+        """Return the voxels' signals at each block's knots. Those of the latest contrasts are kept."""
         return self._of_parts[contrast] if contrast in self._of_parts else self._of_mixture(contrast)
 
     def _sums(
@@ -90,7 +91,7 @@ class SignalModel:
         members = None if groups is None else SparseRows.of(groups)
 
         def add(block: int) -> None:
-            """A block at a time, so that the nodes stay in the cache."""
+            """Add one block, whose nodes then stay in the processor's cache."""
             nodes = self._at_nodes(block, at_knots[block], change_hz, waves[block])
             products = scratch("products", count, 2 * BLOCK, coils.shape[1])
             np.matmul(nodes.T, coils, out=products[0])
@@ -107,7 +108,7 @@ class SignalModel:
         return out.view(np.complex64), pairs.view(np.complex64).reshape(blocks * BLOCK, -1)[: len(k_per_mm)]
 
     def _at_nodes(self, block: int, at_knots: Array, change_hz: Array, waves: Array) -> Array:
-        """A block of the nodes' signals, (nodes, 2 × `BLOCK`)."""
+        """Return a block of the nodes' signals, (nodes, 2 × `BLOCK`)."""
         grid, cubics = self.grid, scratch("voxels", *at_knots.shape)
         powers = scratch("powers", 3, max(grid.head.density.data.shape), 2 * BLOCK)
         out = scratch("nodes", len(grid.nodes_mm), 2 * BLOCK)
@@ -119,7 +120,10 @@ class SignalModel:
         return out
 
     def _encoding(self, k_per_mm: Array, placement: Pose) -> Array:
-        """`exp(-2πi k·x)` of a step along each axis of the grid, and its origin: (blocks, 4, 2, `BLOCK`)."""
+        """Return `exp(-2πi k·x)` of a step along each axis of the grid, and of its origin.
+
+        The shape is (blocks, 4, 2, `BLOCK`).
+        """
         cycles = np.zeros((4, len(self._carrier)))
         cycles[:, : len(k_per_mm)] = (k_per_mm @ (placement.matrix @ self.grid.head.density.affine)[:3]).T
         cycles[3] += self._carrier
@@ -133,14 +137,14 @@ def _key(k_per_mm: Array, frame: Pose, state: HeadState) -> Array:
 
 
 def _time_interpolation(blocks_s: Array) -> tuple[Array, Array]:
-    """Each block's knots, (blocks, 4), and its samples' places from -1 to 1, (blocks, `BLOCK`)."""
+    """Return each block's knots, (blocks, 4), and its samples' positions from -1 to 1."""
     halves_s = np.ptp(blocks_s, axis=1, keepdims=True) / 2 + 1e-9
     knots_s = blocks_s[:, :1] + halves_s * (1 + KNOTS)
     return knots_s.astype(np.float32), ((blocks_s - blocks_s[:, :1]) / halves_s - 1).astype(np.float32)
 
 
 def _at_knots(head: ScoutedHead, basis: ContrastBasis, knots_s: Array, contrast: Contrast) -> Array:
-    """m at the knots, at half of fat's frequency: (blocks, real and imaginary part, 4, voxels)."""
+    """Return m at the knots, demodulated at half of fat's frequency, as planar (blocks, 2, 4, voxels)."""
     times_s = knots_s.ravel()
     functions = head.in_time(times_s) * np.exp(-1j * np.pi * head.fat_hz * times_s)[:, None]
     signals = basis.signals(contrast, functions, times_s).reshape(*knots_s.shape, -1)

@@ -32,6 +32,7 @@ class ScoutedModel:
         """The number of the navigator at which the head last jumped."""
 
     def follow(self, parts: Sequence[Readout], *, is_renewing: bool) -> Estimate | TrackingState:
+        """Fit with the cached GLS weights."""
         hit = self._fast_path.fit(parts, self._latest.fit.state, may_anchor=not is_renewing)
         if isinstance(hit, TrackingState):
             return hit
@@ -40,6 +41,7 @@ class ScoutedModel:
         return self._reference.estimate(self._latest)
 
     def locate(self, navigator: Navigator, number: int, *, has_jumped: bool) -> Estimate:
+        """Fit in full, expecting the contrast that should come next."""
         self._full_path.adapt(navigator)
         if self._fast_path.trajectory is not self._full_path.trajectory:
             self._fast_path = FastPath(self._full_path.trajectory, self._full_path.solver)
@@ -61,6 +63,7 @@ class ScoutedModel:
         return self._reference.estimate(self._latest)
 
     def after_following(self, parts: Sequence[Readout]) -> Callable[[], WeightsCache] | None:
+        """Renew the weights if they are stale, and the anchor if the head is heading away from it."""
         path, hit, prediction = self._fast_path, self._hit, self._finish(parts)
         assert hit
         path.cache = cache = path.cache.advanced(hit.number)
@@ -69,11 +72,13 @@ class ScoutedModel:
         return (lambda: path.readied(cache, prediction)) if is_off_anchor(cache, prediction) else None
 
     def after_locating(self, parts: Sequence[Readout]) -> Callable[[], WeightsCache]:
+        """Make weights from the full path's solution."""
         path, cache, located = self._fast_path, self._fast_path.cache, self._latest
         prediction = self._finish(parts)
         return lambda: path.readied(path.with_located(cache, located), prediction)
 
     def adopt(self, cache: WeightsCache) -> None:
+        """Use the renewed weights."""
         self._fast_path.cache = cache
 
     def _finish(self, parts: Sequence[Readout]) -> Prediction:

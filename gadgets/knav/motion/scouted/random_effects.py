@@ -21,16 +21,17 @@ _INSIDE = 0.85  # of the way to the sources: the neck counts as no further
 
 @dataclass(frozen=True)
 class Priors:
-    """Standard deviations, set on Bloch simulations of two heads."""
+    """The random effects' standard deviations, set on Bloch simulations of two heads."""
 
     patch_mm: float = 42.0
     weakest_patch: float = 0.02
-    """Of a strong patch's energy; weaker ones are left out."""
+    """A patch with less than this share of a strong one's energy is left out."""
     gain: tuple[float, float, float] = (0.05, 0.02, 15.0)
     phase: tuple[float, float, float] = (0.015, 0.015, 10.0)
-    """Each at rest; per mm of a patch's own displacement among the coils; and how much more the neck has."""
+    """Each holds the deviation at rest, its rise per mm of a patch's own displacement among the coils, and
+    how many times more the neck has."""
     widest_gain: float = 0.5
-    """Of either, beyond which a linear effect means nothing."""
+    """The cap on both, beyond which a linear effect means nothing."""
     harmonic_hz_per_deg: float = 0.8
     sources_mm: float = 200.0
     """Inside the brain a field's change is harmonic, so the patches around it tell it."""
@@ -42,21 +43,23 @@ class Priors:
     rest_deg: float = 0.3
     """What breathing and the like amount to."""
     neck_mm: tuple[float, float] = (160.0, 220.0)
-    """Below the top of the head: where tissue begins to move by itself, and where it fully does."""
+    """The depths below the top of the head at which tissue begins to move by itself, and fully does."""
     neck_share: float = 0.2
-    """How far it may, as a share of the head's motion."""
+    """How far that tissue may move by itself, as a share of the head's motion."""
     jaw: float = 0.15
-    """And at the least, in degrees and mm: a jaw moves while the head is still."""
+    """The least that it may, in degrees and mm, since a jaw moves while the head is still."""
 
 
 PRIORS = Priors()
 
 
 class Patches:
+    """The overlapping patches of a head, about `apart_mm` from each other, and their priors."""
+
     def __init__(self, grid: HeadGrid, apart_mm: float = PRIORS.patch_mm) -> None:
         energy = grid.node_energies
         self.membership = _membership(grid, apart_mm)
-        """(patches, nodes)."""
+        """Each node's share in each patch, (patches, nodes)."""
         weighted_mm = self.membership @ (grid.nodes_mm.T * energy).T
         self.centres_mm = np.asarray(weighted_mm.T / (self.membership @ energy)).T
         below_top_mm = grid.head.below_top_mm[0] + grid.voxels_mm[0, 2] - self.centres_mm[:, 2]
@@ -67,11 +70,11 @@ class Patches:
         self._field_precision = np.linalg.inv(
             _harmonic_covariance(patches_mm, patches_mm) + np.diag(local_hz**2)
         )
-        """Of the patches' frequencies, for a turn of 1°."""
+        """The prior precision of the patches' frequencies, for a turn of 1°."""
         brain_mm = grid.voxels_mm[grid.head.in_brain] - grid.centre_mm
         to_linear_terms = np.linalg.pinv(np.column_stack([np.ones(len(brain_mm)), brain_mm]))
         self.to_brain = to_linear_terms @ _harmonic_covariance(brain_mm, patches_mm) @ self._field_precision
-        """From the patches' frequencies to the brain's mean and slope per mm, by their harmonic part."""
+        """Maps the patches' frequencies to the brain's mean and slope per mm, by their harmonic part."""
 
     def add_priors(self, normal: Array, pose: Pose, contrast_sds: Array) -> None:
         """Add the prior precision to a normal matrix, in place. `pose` is relative to the scout."""
@@ -95,19 +98,22 @@ class Patches:
 
 
 def in_neck(below_top_mm: Array) -> Array:
-    """From 0 in the skull to 1 in the neck."""
+    """Return a weight that rises from 0 in the skull to 1 in the neck."""
     return np.asarray(np.clip((below_top_mm - PRIORS.neck_mm[0]) / np.ptp(PRIORS.neck_mm), 0, 1))
 
 
 def _membership(grid: HeadGrid, apart_mm: float) -> scipy.sparse.csr_array:
-    """Trilinear weights on a coarse grid, without the patches that hold little signal."""
+    """Return trilinear weights on a coarse grid, without the patches that hold little signal."""
     weights = trilinear_weights(grid.node_indices, apart_mm / grid.head.density.voxel_mm.mean())[0]
     strength = weights.power(2) @ grid.node_energies
     return weights[strength > PRIORS.weakest_patch * np.quantile(strength, 0.9)]
 
 
 def _harmonic_covariance(first_mm: Array, second_mm: Array) -> Array:
-    """Between points, from the head's centre, of a field whose sources lie on a sphere around it (Hz²)."""
+    """Return the covariance (Hz²) of a field whose sources lie on a sphere around the head.
+
+    The points are relative to the head's centre.
+    """
     a, b = first_mm / PRIORS.sources_mm, second_mm / PRIORS.sources_mm
     a, b = (v / np.maximum(np.linalg.norm(v, axis=1, keepdims=True) / _INSIDE, 1) for v in (a, b))
     squares = 1 - 2 * a @ b.T + np.outer(np.vecdot(a, a), np.vecdot(b, b))

@@ -20,7 +20,7 @@ _HZ_PER_MM = 42.577e-3  # of 1 µT/m
 
 @dataclass(frozen=True)
 class UncertaintyLimits:
-    """Set on the Bloch simulation of Colin27. A misfit is a share of the energy, here beyond the noise's."""
+    """These were set on the Bloch simulation of Colin27. Misfits here are beyond the noise's."""
 
     warning_misfit: float = 0.04
     """Above it there is a notice. The whole person leaves 0.005 at rest, and 0.015 at 5°."""
@@ -33,8 +33,9 @@ class UncertaintyLimits:
     """The notice blames the scout if the reference left this share of `warning_misfit`, and else the
     distance from the reference if that is beyond `far_mm`."""
     still_sigmas: float = 2.5
-    max_shots: int = 16
-    """While the head is within so many standard deviations of the reference, so many shots join its mean."""
+    max_navigators: int = 16
+    """While the head is within so many standard deviations of the reference, navigators join its mean, up to
+    this number."""
 
 
 LIMITS = UncertaintyLimits()
@@ -105,7 +106,7 @@ class ReferencePose:
         noise = self._noise * (1 + 1 / len(self._poses))
         still_mm2 = LIMITS.still_sigmas**2 * noise * (HEAD_RADIUS_MM**2 * rotation + shift)
         away_mm = rigid_distance_mm(rigid.from_pose(pose), self._rigid, self._centre_mm)
-        self._is_open = len(self._poses) < LIMITS.max_shots and away_mm**2 < still_mm2
+        self._is_open = len(self._poses) < LIMITS.max_navigators and away_mm**2 < still_mm2
         if self._is_open:
             self._poses.append(pose)
             self._set_pose(_mean(self._poses))
@@ -120,7 +121,7 @@ class ReferencePose:
         return rigid.plus((scale * x, scale * y, scale * z), measurement.applied_ut_per_m)
 
     def _model_error(self, excess: float, away_mm: float) -> float:
-        """The share of noise that would move the pose as much as the misfit's `excess` over noise does."""
+        """Return the share of noise that would move the pose as much as the `excess` misfit does."""
         # Model error that the reference had too cancels, until the head has moved a millimetre or so.
         uncancelled = max(min(1.0, 0.1 + away_mm) ** 2 * excess, excess - (self.misfit - self._noise))
         return uncancelled * (LIMITS.bias_gain * (1 + excess / LIMITS.doubling_misfit)) ** 2

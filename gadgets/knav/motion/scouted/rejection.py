@@ -21,12 +21,12 @@ from knav.motion.scouted.state import HeadState
 
 @dataclass(frozen=True)
 class ScoutRejectionLimits:
-    """Chosen on simulated heads. A misfit is the share of the energy that is left unexplained."""
+    """These were chosen on simulated heads. A misfit is the share of the energy left unexplained."""
 
     min_samples: int = 60
-    """Within the time after the pulse that the scout covers."""
+    """This many must come within the time after the pulse that the scout covers."""
     min_covered_samples: float = 15.0
-    """Within its phase encoding, each counted by its squared coverage."""
+    """This many must lie within its phase encoding, each counted by its squared coverage."""
     spike_ratio: float = 25.0
     """A sample's residual power, over the mean of its neighbours' and the median."""
     obvious_spike_ratio: float = 50.0
@@ -36,7 +36,7 @@ class ScoutRejectionLimits:
     """Below the first times the last good navigator's `_smoothness`, 60% of the energy is noise, and no pose
     could pass. That holds if the good one reaches the second, as it does not with one coil."""
     misfit: float = MATCH_MISFIT + 0.1
-    """Beyond the reference's own."""
+    """The misfit that is allowed beyond the reference's own."""
     stretches: int = 12
     stretch_power: float = 0.2
     stretch_per_median: float = 4.0
@@ -53,19 +53,19 @@ LIMITS = ScoutRejectionLimits()
 
 
 def check_times(trajectory: PlayedTrajectory) -> None:
-    """Raises UnusableNavigator."""
+    """Raise UnusableNavigator if too few samples come at times that the scout covers."""
     if len(trajectory.kept) < LIMITS.min_samples:
         raise UnusableNavigator("its samples come at other times after the pulse than the scout's")
 
 
 def check_coverage(observation: Observation) -> None:
-    """Raises UnusableNavigator."""
+    """Raise UnusableNavigator if too few samples lie within the scout's phase encoding."""
     if np.sum(observation.coverage**2) < LIMITS.min_covered_samples:
         raise UnusableNavigator("it lies beyond the scout's lines")
 
 
 def check_for_obvious_spike(fit: GlsFit) -> None:
-    """Raises UnusableNavigator."""
+    """Raise Spike if no motion could explain a sample's residual."""
     if fit.spike > LIMITS.obvious_spike_ratio:
         raise Spike
 
@@ -87,7 +87,7 @@ def checked_solution(
     last: HeadState,
     reference_misfit: float,
 ) -> GlsSolution:
-    """The full path's, if it passes. Raises UnusableNavigator."""
+    """Return the full path's solution if it passes every rule, or else raise UnusableNavigator."""
     if solution and _has_spike(solution.fit):
         raise Spike
     if not (solution and solution.fit.misfit <= LIMITS.misfit + reference_misfit):
@@ -104,13 +104,13 @@ def passes_as_sketch(solution: GlsSolution, reference_misfit: float) -> bool:
 
 
 def passes_fast_path(fit: GlsFit, expected_misfit: float) -> bool:
-    """Whether a fit with the cached weights may be answered. If not, the full path decides."""
+    """Return whether a fit with the cached weights may be answered. If not, the full path decides."""
     max_misfit = LIMITS.fast_misfit_ratio * expected_misfit + LIMITS.fast_misfit_floor
     return not (fit.misfit > max_misfit or _has_spike(fit))
 
 
 def _smoothness(samples: Array) -> float:
-    """Successive samples' squared coherence over the coils, beyond noise's. NaN if any is zero."""
+    """Return successive samples' squared coherence over the coils, beyond noise's; NaN if any is zero."""
     with np.errstate(all="ignore"):
         unit = (samples / np.linalg.norm(samples, axis=0)).T
         return float(np.mean(np.abs(np.vecdot(unit[1:], unit[:-1])) ** 2)) - 1 / len(samples)

@@ -24,12 +24,12 @@ _MAX_STEPS = 12
 
 @dataclass(frozen=True)
 class SketchSearchLimits:
-    """Chosen on simulated heads. Misfits and coherences are those of the virtual uniform coil."""
+    """These were chosen on simulated heads. Misfits and coherences are the virtual uniform coil's."""
 
     unmoved_misfit: float = 0.35
     """Below it, the last pose is fitted before any search."""
     coherence: float = 0.55
-    """Of the phase correlation, at a pose within about 8° of the head's. Such a start is fitted at once."""
+    """The phase correlation's coherence within about 8° of the pose. Such a start is fitted at once."""
     same_start_rad: float = math.radians(4)
     fallbacks: int = 3
     min_coherence: float = 0.35
@@ -38,7 +38,7 @@ class SketchSearchLimits:
     far_misfit_ratio: float = 3.0
     """A fit ends the search below the first; after a far turn, only below the second times the last one."""
     better_share: float = 0.85
-    """Of the best misfit, for a later start to replace it."""
+    """A later start replaces the best fit if it leaves less than this share of its misfit."""
     converged_mm: float = 3.0
     """A smaller step ends the fit of a start."""
 
@@ -64,7 +64,10 @@ class SketchSearch:
         last_misfit: float,
         has_jumped: bool,
     ) -> tuple[HeadState, float]:
-        """The first state that matches or else the best, with its misfit. `has_jumped`: from `last`."""
+        """Return the first state that matches or else the best, with its misfit.
+
+        If the head `has_jumped`, the `last` state is not tried first.
+        """
         best, best_misfit = last, 1.0
         far_misfit = min(LIMITS.far_misfit_ratio * last_misfit, MATCH_MISFIT)
         for start in self._starts(observation, rotations, last, has_jumped):
@@ -80,7 +83,10 @@ class SketchSearch:
     def _starts(
         self, observation: Observation, rotations: Iterable[Array], last: HeadState, has_jumped: bool
     ) -> Iterator[Linearisation]:
-        """The last state if it fits; then the candidates, shifted: at once if coherent, else the best."""
+        """Yield the last state if it fits, and then the shifted candidates.
+
+        A coherent one comes at once, and the best of the others at the end.
+        """
         if (
             not has_jumped
             and _misfit(unmoved := Linearisation(self._model, observation, last)) < LIMITS.unmoved_misfit
@@ -99,7 +105,7 @@ class SketchSearch:
         )
 
     def _candidates(self, rotations: Iterable[Array], last: HeadState) -> Iterator[HeadState]:
-        """The peaks of the correlation; and after the highest, the last state unless that was about it."""
+        """Yield the correlation's peaks, and after the highest the last state, unless those are alike."""
         centre_mm = last.pose.apply(self._model.grid.centre_mm)
         blank = HeadState(offset_hz=last.offset_hz, contrast=last.contrast)
         states = (
@@ -112,10 +118,11 @@ class SketchSearch:
         yield from states
 
     def misfit(self, observation: Observation, state: HeadState) -> float:
+        """Return the uniform coil's misfit in a state, without fitting."""
         return _misfit(Linearisation(self._model, observation, state))
 
     def _shifted(self, start: Linearisation) -> tuple[Linearisation, float]:
-        """At the peak of the phase correlation, with that peak's coherence."""
+        """Shift a start to the peak of the phase correlation, and return that peak's coherence too."""
         observation, times_s = start.observation, self._model.times_s
         predicted = start.predicted[:, 0] * phasor(2 * np.pi * start.state.offset_hz * times_s)
         cross = predicted.conj() * observation.data[:, 0]
@@ -140,7 +147,7 @@ def _gauss_newton(linearisation: Linearisation) -> tuple[HeadState, float]:
 
 
 def _misfit(linearisation: Linearisation) -> float:
-    """The share of the uniform coil's energy that the signal leaves, at its best gain."""
+    """Return the share of the uniform coil's energy that the signal leaves, at its best gain."""
     signal = linearisation.signal[:, 0].astype(complex)
     data = signal + linearisation.residual[:, 0]
     return float(

@@ -66,11 +66,12 @@ class Sketch:
     def coarse_fit(
         self, observation: Observation, last: HeadState, last_misfit: float, *, has_jumped: bool
     ) -> tuple[HeadState, float]:
+        """Find the head to about a millimetre: see `SketchSearch.coarse_fit`."""
         rotations = self._rotations(observation, last.pose.rotation)
         return self._search.coarse_fit(self._thinned(observation), rotations, last, last_misfit, has_jumped)
 
     def with_own_contrast(self, observation: Observation, state: HeadState) -> HeadState | None:
-        """The state with the parts' gains that fit best, if those and not motion explain its misfit."""
+        """Return the state with the parts' best gains, if those and not motion explain its misfit."""
         observation, basis = self._thinned(observation), self._model.grid.contrasts
         start = Linearisation(self._model, observation, state)
         states = [replace(state, contrast=contrast) for contrast in basis.each_part]
@@ -93,13 +94,15 @@ class Sketch:
         return replace(state, contrast=basis.of_gains(scale * gains))
 
     def expect(self, contrast: Contrast) -> None:
+        """Make ahead what a fit with this contrast needs. This changes no result."""
         self._model.at_knots(contrast)
 
     def misfit(self, observation: Observation, state: HeadState) -> float:
+        """Return the uniform coil's misfit in a state, without fitting."""
         return self._search.misfit(self._thinned(observation), state)
 
     def solve(self, observation: Observation, state: HeadState) -> GlsSolution:
-        """Two steps of feasible GLS, from a coarse fit."""
+        """Take two steps of feasible GLS from a coarse fit."""
         observation = self._thinned(observation)
         first = GlsSolution(DesignMatrix(self._model, self._patches[0], observation, state))
         state = first.design.linearisation.overshot(first.step)
@@ -120,7 +123,7 @@ class Sketch:
 
 
 def _channels(head: ScoutedHead, uniform: Array) -> Array:
-    """(channels, fewer): the virtual uniform coil, then those that see most skull and least neck."""
+    """Return as columns the uniform coil, and then the channels that see most skull and least neck."""
     images = head.maps.at(head.indices.astype(float)) * np.linalg.norm(head.signals, axis=1, keepdims=True)
     share = in_neck(head.below_top_mm)[:, None]
     skull, neck = ((images * weight).conj().T @ (images * weight) for weight in (1 - share, share))

@@ -18,7 +18,7 @@ from knav.scout.head import ScoutedHead
 
 # Chosen on simulated heads.
 HOPELESS_MISFIT = 0.6
-"""Above it, further steps would not help."""
+"""Above this misfit, further steps would not help."""
 _CONVERGED_MM, _MAX_STEPS = 0.15, 5
 _POWER_RATIOS = (0.8, 1.25)  # between these, the whitening has converged
 
@@ -48,7 +48,7 @@ class GlsSolver:
         *,
         hold: bool = False,
     ) -> GlsSolution:
-        """One step, whitened by the residual of an `earlier` one. `hold`: leave the contrast as it is."""
+        """Take one step, whitened by the residual of an `earlier` one. With `hold`, the contrast stays."""
         covariance = earlier.residual_covariance if earlier else None
         return GlsSolution(
             DesignMatrix(self.model, self._patches, observation, state, None if hold else self._layers),
@@ -56,7 +56,7 @@ class GlsSolver:
         )
 
     def extrapolate(self, solution: GlsSolution, observation: Observation, state: HeadState) -> GlsSolution:
-        """For a navigator with a solution's contrast and model error, in another state."""
+        """Solve for a navigator that has a solution's contrast and model error, but another state."""
         state = replace(state, contrast=solution.fit.state.contrast)
         design = DesignMatrix(self.model, self._patches, observation, state, self._layers)
         now, then = (
@@ -67,11 +67,12 @@ class GlsSolver:
         return GlsSolution(design, solution.residual_covariance)
 
     def expect(self, contrast: Contrast) -> None:
-        """Make ahead what the full path needs for it. This changes no result."""
+        """Make ahead what the full path needs for a contrast. This changes no result."""
         self.model.at_knots(contrast)
         self.sketch.expect(contrast)
 
     def refine(self, solution: GlsSolution) -> GlsSolution:
+        """Take further steps until the solution has converged, or up to their limit."""
         observation = solution.design.linearisation.observation
         for _ in range(_MAX_STEPS):
             if has_converged(solution):
@@ -81,5 +82,6 @@ class GlsSolver:
 
 
 def has_converged(solution: GlsSolution) -> bool:
+    """Return whether the step was small or hopeless, and its whitening suited its own residual."""
     fit, (low, high) = solution.fit, _POWER_RATIOS
     return (fit.away_mm < _CONVERGED_MM or fit.misfit > HOPELESS_MISFIT) and low < solution.power_ratio < high

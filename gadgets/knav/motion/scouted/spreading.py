@@ -12,17 +12,17 @@ from knav.lanes import WIDTH, load, splat, store, times
 from knav.motion.scouted.grid import SparseRows
 
 BLOCK = 64
-"""Samples over which a voxel's signal is a cubic in time."""
+"""Over this many samples, a voxel's signal is a cubic in time."""
 KNOTS = -np.cos(np.pi * (np.arange(4) + 0.5) / 4)
-"""Chebyshev points of a block, which spans -1 to 1."""
+"""The Chebyshev points of a block, which spans -1 to 1."""
 _TO_CUBIC = np.linalg.inv(np.vander(KNOTS, increasing=True)).astype(np.float32)
 
 
 @kernel
 def precess(signals: Array, times_s: Array, change_hz: Array, out: Array) -> None:
-    """The cubics through signals at the `KNOTS`, times `exp(2πi change_hz times_s)`.
+    """Set the cubics through the signals at the `KNOTS`, times `exp(2πi change_hz times_s)`.
 
-    Both are (real and imaginary part, 4, voxels).
+    `signals` and `out` are (real and imaginary part, 4, voxels).
     """
     f = np.float32
     for j in range(len(times_s)):
@@ -54,7 +54,7 @@ def _coefficient(power: int, a: Any, b: Any, c: Any, d: Any) -> Any:
 
 @kernel
 def raise_to_powers(waves: Array, out: Array) -> None:
-    """`out[axis, i] = waves[axis] ** i`, and along the first axis times `waves[3]`."""
+    """Set `out[axis, i] = waves[axis] ** i`, which for the first axis is times `waves[3]`."""
     for axis in range(3):
         for n in range(0, BLOCK, WIDTH):
             c, s = load(waves, 2 * axis * BLOCK + n), load(waves, (2 * axis + 1) * BLOCK + n)
@@ -77,10 +77,10 @@ def _add(out: Array, node: int, n: int, weight: np.float32, a: Any, b: Any) -> N
 def spread(
     cubics: Array, elapsed: Array, powers: Array, indices: Array, spacing: int, nodes: Array, out: Array
 ) -> None:
-    """Each voxel's signal, encoded, and shared trilinearly among the nodes around it.
+    """Encode each voxel's signal, and share it trilinearly among the nodes around it.
 
-    `cubics`: (real and imaginary part, 4, voxels), the coefficients of the signals' powers of `elapsed`.
-    `indices`: of the voxels, sorted. `nodes`: a grid of their rows in `out`, -1 where there is none.
+    `cubics` holds the coefficients of the signals' powers of `elapsed`, (real and imaginary part, 4, voxels).
+    `indices` are the voxels', sorted. `nodes` is `HeadGrid.node_rows`, the nodes' rows in `out`.
     """
     for at in range(0, out.size, WIDTH):
         store(out, at, splat(0))
@@ -148,9 +148,9 @@ def collect(signals: Array, matrix: SparseRows, out: Array) -> None:
 
 @kernel
 def join_parts(products: Array, first: int, out: Array) -> None:
-    """From (sums, real and imaginary samples, complex columns) to (sums, samples from `first` on, columns).
+    """Join the products of a block's real and imaginary samples into complex samples, from `first` on.
 
-    Both are float32 views.
+    `products` is (sums, 2 × `BLOCK`, columns), and `out` (sums, samples, columns). Both are float32 views.
     """
     for index in range(len(out)):
         for n in range(min(BLOCK, out.shape[1] - first)):

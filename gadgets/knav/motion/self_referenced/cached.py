@@ -13,10 +13,12 @@ from knav.stream import Readout
 
 
 class CachedModel:
+    """A `LinearModel` that is applied to raw parts like those that it was made from."""
+
     def __init__(
         self, model: LinearModel, parts: Sequence[Readout], head: Rigid, misfit: float, away_mm: float
     ) -> None:
-        """`head`: where the reference's frame had moved to, by `away_mm`, when `parts` gave the model."""
+        """`head` is where the reference's frame had then moved to, which is `away_mm` from its origin."""
         self.model, self.head, self.misfit, self.away_mm = model, head, misfit, away_mm
         self.parts, self._samples = parts, sum(part.data.shape[1] for part in parts)
         self._scale = 1 / max(float(np.abs(part.data[:, ::16]).max()) for part in parts)
@@ -27,7 +29,10 @@ class CachedModel:
         ]
 
     def fit(self, parts: Sequence[Readout], start: RegistrationState) -> tuple[LinearFit | None, bool]:
-        """Also whether a sample is far higher than it was: the model's few channels can miss a spike."""
+        """Return the fit, and whether a sample is far higher than it was.
+
+        The model's few channels can miss such a spike.
+        """
         done, may_hold_spike = 0, False
         channels = np.empty((len(self.model.combination), 2 * self._samples), np.float32)
         for part, limits in zip(parts, self._max_powers, strict=True):

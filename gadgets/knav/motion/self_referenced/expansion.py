@@ -27,15 +27,18 @@ _GAP_PROBE_RAD = 0.15  # how far from the samples they are looked for
 
 @dataclass(frozen=True, eq=False)
 class Expansion:
+    """A navigator's spherical-harmonic coefficients, and what the fit shows of its noise and gaps."""
+
     coefficients: Array
-    """Complex, (harmonics, channels)."""
+    """The complex coefficients, (harmonics, channels)."""
     residuals: Array
     """The power that the fit leaves of each sample."""
     noise: float
     is_truncated: bool
     """Whether the highest degree still holds signal."""
     coverage: Array
-    """On the grid of `synthesize`: near 1 where the samples pin the signal down, near 0 in their gaps."""
+    """A map on the grid of `synthesize`: near 1 where the samples pin the signal down, and near 0 in their
+    gaps."""
     marks: Array
     """Spline knots of the samples' time and radius, less their means, (n, n, 2)."""
     phase_step_rad: float
@@ -45,6 +48,7 @@ class Expansion:
 
 
 def expand(navigator: Navigator, degree: int) -> Expansion:
+    """Expand a navigator in the real spherical harmonics up to a degree."""
     sampling, ell = navigator.sampling, degrees(degree)
     scale = np.linalg.norm(navigator.data) / np.sqrt(2 * navigator.data.size)
     values = (navigator.data / scale).astype(np.complex64).view(np.float32)
@@ -82,7 +86,7 @@ def expand(navigator: Navigator, degree: int) -> Expansion:
 
 
 def _standard_spectrum(degree: int) -> Array:
-    """A typical head's power per coefficient of each degree."""
+    """Return a typical head's power per coefficient of each degree."""
     share = np.arange(degree + 1) / degree
     power = 1 / (1 + (share / 0.15) ** 2) / (1 + (share / 0.65) ** 12)
     return np.asarray(power * (4 * np.pi / power[degrees(degree)].sum()))
@@ -104,7 +108,7 @@ class _RidgeFit:
         """How far the samples, and not the penalty, decide each coefficient."""
 
     def coverage_tables(self, sampling: ShellSampling) -> Tables:
-        """Where the fit goes wrong for random heads of this spectrum, and the other tables of `Expansion`."""
+        """Return an `Expansion`'s coverage, marks and gap share, from fits of random heads."""
         random, basis = np.random.default_rng(0), self._basis
         heads = (random.normal(size=(len(basis), _PROBES)) * np.sqrt(self._power[:, None])).astype(
             basis.dtype
@@ -156,7 +160,7 @@ def _fit_by_parts(basis: Array, inverse: Array, values: Array, second: Array | N
 
 
 def _evidence(basis: Array, values: Array, fit: Array, determined: Array) -> tuple[Array, Array, float]:
-    """What a fit leaves of each sample, and what it says of each degree's power and of the noise."""
+    """Return each sample's residual power, and the evidence updates of each degree's power and the noise."""
     ell = degrees(int(np.sqrt(len(basis))) - 1)
     residuals = np.mean((values - basis.T @ fit) ** 2, axis=1)
     power = np.bincount(ell, np.mean(fit**2, axis=1)) / np.maximum(np.bincount(ell, determined), 1e-9)

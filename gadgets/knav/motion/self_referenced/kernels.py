@@ -88,9 +88,9 @@ class ResidualScales(NamedTuple):
 
 @brief_kernel
 def combine(combination: Array, data: Array, scale: float, limits: Array, start: int, out: Array) -> bool:
-    """Complex `combination @ data` into the float32 view `out`, from sample `start` on.
+    """Put the complex `combination @ data` into the float32 view `out`, from sample `start` on.
 
-    Returns whether any `Σ_c |scale · data[c, n]|²` is above `limits[n]`. A row holds `WIDTH` floats or more.
+    Return whether any `Σ_c |scale · data[c, n]|²` is above `limits[n]`. A row holds `WIDTH` floats or more.
     """
     floats, last, factor = data.view(np.float32), len(combination) - 1, splat(scale)
     size, rows, is_high = floats.shape[1], np.empty((2, 2, WIDTH), np.float32), False
@@ -125,7 +125,7 @@ def combine(combination: Array, data: Array, scale: float, limits: Array, start:
 
 @kernel
 def correlate(jacobian: Array, data: Array, out: Array) -> None:
-    """`out[j, :, n] = Σ_k conj(jacobian[j, k, n]) data[k, n]`, as a real row and an imaginary one."""
+    """Set `out[j, :, n] = Σ_k conj(jacobian[j, k, n]) data[k, n]`, as a real row and an imaginary one."""
     for j in range(len(jacobian)):
         real, imaginary = out[j, 0], out[j, 1]
         for n in range(len(real)):
@@ -178,7 +178,7 @@ def demodulate(
 def residual(
     jacobian: Array, data: Array, factor: Array, weight: Array, gain: Array, turn: Array, out: Array
 ) -> None:
-    """`out[n] = weight[1] Σ_k |data·factor·gain - weight[0] (J[0] + Σ_j turn[j] J[1 + j])|²`."""
+    """Set `out[n] = weight[1] Σ_k |data·factor·gain - weight[0] (J[0] + Σ_j turn[j] J[1 + j])|²`."""
     t0, t1, t2, g, h = np.float32(turn[0]), np.float32(turn[1]), np.float32(turn[2]), gain[0], gain[1]
     for n in range(len(out)):
         out[n] = 0.0
@@ -334,7 +334,7 @@ def fit(data: Array, start: Scalars, cached: tuple[Any, Any]) -> Found | None:
 
 @brief_kernel
 def moments(jacobian: Array, last: Array, order: Array, out: Array) -> None:
-    """`out[p, k, i, j] = Σ_n orderᵖ[n] a_i[k, n] a_j[k, n]`, where a is `jacobian` and then `last`."""
+    """Set `out[p, k, i, j] = Σ_n orderᵖ[n] a_i[k, n] a_j[k, n]`, where a is `jacobian` and then `last`."""
     size = len(jacobian) + 1
     for k in range(len(last)):
         for i in range(size):

@@ -33,9 +33,11 @@ _SQUARES_TO_MM = np.repeat([HEAD_RADIUS_MM**2, 1.0], 3)
 
 @dataclass(frozen=True, eq=False)
 class LinearFit:
+    """The state that a navigator shows, and the figures by which the fit is judged."""
+
     state: RegistrationState
     turned_rad: float
-    """From the linearisation."""
+    """The angle from the linearisation."""
     misfit: float
     """The share of the weighted channels' energy that is left unexplained."""
     peak_ratio: float
@@ -43,9 +45,9 @@ class LinearFit:
     stretch_misfit: float
     """The misfit of the worst 16th of the samples."""
     intra_shot_motion: Array
-    """Rotation vector and shift from the first sample to the last, (6,)."""
+    """The rotation vector and the shift from the first sample to the last, (6,)."""
     variances: tuple[float, float]
-    """Of the rotation vector and of the isocentre's shift, each summed over the axes."""
+    """The variances of the rotation vector and of the isocentre's shift, each summed over the axes."""
     noise_mm: float
     """The pose's standard deviation from noise, as a distance."""
     off_resonant: bool
@@ -56,13 +58,13 @@ class LinearFit:
 
 
 def length_mm(motion: Array) -> float:
-    """A rotation vector and a shift, (6,), as a distance."""
+    """Return the size of a rotation vector and a shift, (6,), as a distance."""
     x, y, z, *shift = motion.tolist()
     return math.hypot(HEAD_RADIUS_MM * math.hypot(x, y, z), *shift)
 
 
 class LinearModel:
-    """Costly to make from one navigator; then cheap to fit to any other on the same trajectory."""
+    """It is costly to make from one navigator, and then cheap to fit to any other on its trajectory."""
 
     def __init__(
         self,
@@ -89,9 +91,9 @@ class LinearModel:
         """The share of the energy that is left unexplained, over all coils alike."""
         self._residual_and_data = mixing.residual, regression.data
         self.channels = canonical_channels(mixing.residual_gram, data_gram, exponent).T.astype(np.complex64)
-        """(channels of the fit, channels of the navigator)."""
+        """The canonical channels, (channels of the fit, channels of the navigator)."""
         self.combination = np.ascontiguousarray(self.channels @ navigator.combination.T, np.complex64)
-        """(channels of the fit, coils)."""
+        """The same in terms of the coils, (channels of the fit, coils)."""
 
         jacobian = jacobian_of(regression, self.channels, self._sampling)
         energy, self._scales = kernels.residual_scales(jacobian.view(np.float32)[0], regression.coverage)
@@ -125,7 +127,7 @@ class LinearModel:
         self._energy, self._cached = energy, unnamed((system, self._scales))
 
     def total_peak_ratio(self) -> float:
-        """As `LinearFit.peak_ratio`, over all coils: the channels of the fit would steer round a spike."""
+        """Return `LinearFit.peak_ratio` over all coils, since the fit's channels steer round a spike."""
         residual, data = (array.view(np.float32) for array in self._residual_and_data)
         return kernels.total_peak_ratio(residual, data, self._scales.effective_samples)
 
@@ -196,8 +198,7 @@ class _NormalEquations:
 
 
 def _intra_shot_system(moments: Array, inverse: Array) -> tuple[Array, Array]:
-    """For a pose that changes steadily along the shot: its coupling to the constant model, and the inverse
-    of its Schur complement."""
+    """Return a constant velocity's coupling to the parameters, and its inverse Schur complement."""
     coupling = moments[1, 1:-1, :-1]
     cross = coupling[:, 1:]
     complement = moments[2, 1:-1, 1:-1] - cross @ inverse @ cross
@@ -205,7 +206,7 @@ def _intra_shot_system(moments: Array, inverse: Array) -> tuple[Array, Array]:
 
 
 def _pseudo_inverse(normal: Array) -> Array:
-    """The inverse for the parameters that the data determine; zero for the rest."""
+    """Return the inverse for the parameters that the data determine; zero for the rest."""
     diagonal = np.diag(normal)
     scale = np.where(diagonal > 0, 1 / np.sqrt(np.maximum(diagonal, 1e-300)), 0)
     values, vectors = np.linalg.eigh(normal * scale * scale[:, None])

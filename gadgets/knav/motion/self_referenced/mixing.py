@@ -20,7 +20,7 @@ class Span(NamedTuple):
     """The space of signals that some M can give."""
 
     regressors: Array
-    """Complex64, (samples, columns)."""
+    """The signals that M mixes, complex64 (samples, columns)."""
     adjoint: Array
     inverse_gram: Array
 
@@ -31,16 +31,18 @@ class Span(NamedTuple):
 
 
 class Mixing(NamedTuple):
+    """The result of a regression."""
+
     span: Span
     matrix: Array
-    """M, (columns, channels)."""
+    """The matrix M, (columns, channels)."""
     residual: Array
-    """(samples, channels)."""
+    """What M leaves of the data, (samples, channels)."""
     residual_gram: Array
 
 
 def fit_mixing(regressors: Array, data: Array) -> Mixing:
-    """The least-squares M in `data ≈ regressors @ M`."""
+    """Return the least-squares M in `data ≈ regressors @ M`."""
     adjoint = regressors.conj().T
     inverse = np.linalg.inv(loaded(products := gram(regressors), 1e-7 * _mean_diagonal(products)))
     matrix = (inverse @ (adjoint @ data)).astype(np.complex64)
@@ -49,7 +51,7 @@ def fit_mixing(regressors: Array, data: Array) -> Mixing:
 
 
 def canonical_channels(residual_gram: Array, data_gram: Array, exponent: float) -> Array:
-    """The combinations to fit, one a column, each with the weight `misfit ** -exponent` on its power.
+    """Return the combinations to fit, one a column, each with the weight `misfit ** -exponent` on its power.
 
     They solve `residual_gram w = misfit · data_gram w`, so a misfit is 1 less a squared canonical
     correlation. An exponent of 0 gives the principal components instead, in which all coils count equally.
@@ -64,7 +66,7 @@ def canonical_channels(residual_gram: Array, data_gram: Array, exponent: float) 
 
 
 def canonical_misfit(residual_gram: Array, data_gram: Array) -> float:
-    """The geometric mean of the three best canonical channels' misfits."""
+    """Return the geometric mean of the three best canonical channels' misfits."""
     misfits = scipy.linalg.eigvalsh(*_pencil(residual_gram, data_gram), check_finite=False)[:3]
     return float(np.cbrt(np.abs(misfits).prod()))
 

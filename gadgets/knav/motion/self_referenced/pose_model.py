@@ -30,21 +30,22 @@ from knav.stream import Readout
 
 
 class Misfits(NamedTuple):
-    """Shares of the energy that a fit leaves unexplained."""
+    """The shares of the energy that a fit leaves unexplained."""
 
     total: float
-    """Over all coils alike."""
+    """The share over all coils alike."""
     canonical: float
-    """In the weighted channels of the fit."""
+    """The share in the weighted channels of the fit."""
 
 
 @dataclass(frozen=True)
 class RegistrationLimits:
-    """When each path gives way to the next. Chosen on simulated heads."""
+    """The thresholds at which each path gives way to the next, chosen on simulated heads."""
 
     renew_mm: float = 0.5
     reach_mm: float = 1.1
-    """From the cached model: past the first it is renewed after the answer, and past the second unused."""
+    """Beyond the first from the cached model, that is renewed after the answer. Beyond the second it is not
+    used."""
     misfit_ratio: float = 1.5
     misfit_floor: float = 2e-3
     """The fast path answers up to the first times the cached model's own misfit, plus the second."""
@@ -54,18 +55,18 @@ class RegistrationLimits:
     last_resort_misfit: float = 0.75
     """The last pose is tried first up to this rise of the total misfit, and last up to this misfit."""
     coherence_share: float = 0.7
-    """Of the most coherent candidate so far, for another to be fitted."""
+    """A candidate is fitted if it has this share of the best coherence so far."""
     array_allowance: tuple[float, float] = (0.05, 0.003)
     single_allowance: tuple[float, float] = (0.002, 0.002)
     """A fit ends the search up to twice the recent median of its `Misfits`, plus this. Under an array true
     motion raises the misfit too, as the coils do not move with the head."""
     max_total_misfit: float = 0.3
     max_canonical_misfit: float = 0.01
-    """But never above these, with three times the noise on top of the second."""
+    """Those limits are capped at these, with three times the noise on top of the second."""
     unturned_total_misfit: float = 0.4
     """The total misfit that a searched pose may have where it is too little turned to be a false match."""
     better_share: float = 0.8
-    """Of the product of the best fit's two misfits, for a later fit to replace it."""
+    """A later fit replaces the best if the product of its two misfits is below this share of the best's."""
     off_resonant_models: int = 3
     """After so many in a row, off-resonance is assumed for the rest of the scan."""
 
@@ -113,6 +114,7 @@ class SelfReferencedModel:
         self._off_resonant_models = 0
 
     def follow(self, parts: Sequence[Readout], *, is_renewing: bool) -> Estimate | TrackingState:
+        """Fit with the cached linear model, if the head is within its reach."""
         cached = self._cached
         if cached is None or not same_acquisition(parts, cached.parts):
             return TrackingState.MISSED
@@ -132,6 +134,7 @@ class SelfReferencedModel:
         return self._accept(head, fit, cached.model)
 
     def locate(self, navigator: Navigator, number: int = 0, *, has_jumped: bool = False) -> Estimate:
+        """Fit in full, and apply every rule of rejection."""
         self._rules.check_trajectory(navigator)
         combined, frame = navigator.combined(self._reference.channels), rigid.from_pose(navigator.frame)
         refined = self._best_fit(combined, has_jumped)
@@ -150,6 +153,7 @@ class SelfReferencedModel:
         return estimate
 
     def after_following(self, parts: Sequence[Readout]) -> Callable[[], Renewed] | None:
+        """Linearise about the latest navigator if the head has drifted from the cached model."""
         if self._drift_mm <= LIMITS.renew_mm:
             return None
         reference, state, head = self._reference, self._state, self._head
@@ -162,11 +166,13 @@ class SelfReferencedModel:
         return relinearise
 
     def after_locating(self, parts: Sequence[Readout]) -> Callable[[], Renewed]:
+        """Prepare the full path's last linearisation for the fast path."""
         assert self._located
         navigator, (model, fit) = self._located
         return partial(_renewed, self._reference, parts, navigator, self._head, model, fit.misfit)
 
     def adopt(self, cache: Renewed) -> None:
+        """Use the renewed model, and learn from it what misfit is usual."""
         model, misfit, self._cached = cache
         self._misfits.append(Misfits(model.total_misfit, misfit))
         # Far from the reference the coils' own misfit would hide off-resonance again, so it is remembered.
@@ -204,7 +210,7 @@ class SelfReferencedModel:
     def _starts(
         self, navigator: Navigator, coarse: Navigator, has_jumped: bool
     ) -> Iterator[RegistrationState | None]:
-        """From the last pose if the head is near it; from the global search; from the last pose after all."""
+        """Yield the last pose if the head is near it, then the search's, then the last after all."""
         expected, max_misfit = (
             self._expected(rigid.from_pose(navigator.frame)),
             self._misfits[-1].total + LIMITS.near_misfit,
@@ -220,7 +226,7 @@ class SelfReferencedModel:
             yield coarse_fit(self._reference, coarse, expected, LIMITS.last_resort_misfit)
 
     def _expected(self, frame: Rigid) -> RegistrationState:
-        """The last state, as a navigator in this frame would see it."""
+        """Return the last state, as a navigator in this frame would see it."""
         return RegistrationState(
             rigid.to_pose(rigid.composed(rigid.inverse(frame), self._head)),
             self._state.decay_per_s,
@@ -248,7 +254,7 @@ class SelfReferencedModel:
             away_mm = max(away_mm, self._cached.away_mm)
         return Diagnostics(
             canonical_misfit=fit.misfit,
-            # A cached model sees only its few channels, and knows the rest from the shot it was made of.
+            # A cached model sees only its few channels, and knows the rest from its own navigator.
             total_misfit=model.total_misfit + max(fit.misfit - model.misfit, 0.0),
             motion_mm=length_mm(fit.intra_shot_motion),
             noise_mm=fit.noise_mm,

@@ -32,12 +32,14 @@ class Prediction(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Reference:
+    """A reference navigator, interpolated so that it can be evaluated at any rotation."""
+
     navigator: Navigator
     """The samples, in the channels of `signal` and a frame whose origin is the centre of the head."""
     channels: Array
-    """(coils, channels): whitens the noise, and drops combinations that hold nothing else."""
+    """The matrix that whitens the noise and drops combinations that hold nothing else, (coils, channels)."""
     signal: SphereSpline
-    """Complex, a channel each."""
+    """The complex signal of each channel."""
     auxiliary: SphereSpline
     """Four channels: the coverage (near 1 where the samples pin the signal down, near 0 in their gaps), the
     root-sum-of-squares magnitude, and the time and radius of the samples there, less their means."""
@@ -48,7 +50,7 @@ class Reference:
     phase_step_rad: float
     """By how much the second of two parts was turned to continue the first."""
     spikes: int
-    """Samples that were left out."""
+    """The number of samples that were left out as spikes."""
     off_resonant: bool = False
     """Whether navigators have shown that the head's field varies from coil to coil."""
 
@@ -80,7 +82,7 @@ def coverage_and_lag(
 
 
 def build_reference(navigator: Navigator, whitening: Array) -> Reference:
-    """Expand a navigator in spherical harmonics. `whitening`: (coils, coils), from the left."""
+    """Expand a navigator in spherical harmonics. `whitening` is (coils, coils), from the left."""
     navigator = navigator.combined(whitening.T)
     # Demodulating at the head's own centre gives the lowest degree.
     navigator = navigator.centred_on(find_centre(navigator))
@@ -119,7 +121,7 @@ def _without_spikes(navigator: Navigator, expansion: Expansion) -> tuple[Navigat
 
 
 def _principal_components(navigator: Navigator, noise_share: float) -> Array:
-    """Coil compression: the combinations that stand above the noise, strongest first, one a column."""
+    """Return the coil combinations that stand above the noise as columns, strongest first."""
     energies, vectors = np.linalg.eigh(navigator.data.conj().T.astype(complex) @ navigator.data)
     above_noise = np.sum(energies > max(2 * noise_share, 1e-5) * energies.mean())
     return np.asarray(vectors[:, ::-1][:, : np.clip(above_noise, 1, _MAX_CHANNELS)])
@@ -136,7 +138,7 @@ def _expand(navigator: Navigator) -> Expansion:
 
 
 def average(navigators: Sequence[Navigator]) -> Navigator:
-    """The mean of navigators, at the gain and phase of the first; other trajectories are appended."""
+    """Return the mean of navigators, at the gain and phase of the first; other trajectories are appended."""
     first = navigators[0]
     tree = KDTree(first.sampling.k_per_mm)
     same, blocks, samplings = [first.data], [], [first.sampling]
@@ -169,7 +171,7 @@ def average(navigators: Sequence[Navigator]) -> Navigator:
 
 
 def find_centre(navigator: Navigator) -> Array:
-    """The centre of the signal's energy in the navigator's frame (mm), from the phase between neighbours."""
+    """Return the centre of the signal's energy in the frame (mm), from the phase between neighbours."""
     k, data = navigator.sampling.k_per_mm, navigator.data
     # Neighbours along one turn of a dense trajectory are not enough, so pair with points a step aside.
     aside = np.random.default_rng(0).normal(size=k.shape) * 0.6 / 1000

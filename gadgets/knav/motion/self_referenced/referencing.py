@@ -18,7 +18,7 @@ from knav.stream import Notice, Result, SavedReference
 
 @dataclass(frozen=True)
 class ReferenceLimits:
-    """Chosen on simulated heads."""
+    """What a reference must meet. The limits were chosen on simulated heads."""
 
     noise_share: float = 0.5
     gap_share: float = 0.15
@@ -36,6 +36,8 @@ LIMITS = ReferenceLimits()
 
 
 class SelfReferencing(Referencing):
+    """Averages the reference navigators of a still head, and expands them in spherical harmonics."""
+
     def __init__(self, count: int, max_motion_mm: float) -> None:
         super().__init__(count)
         self._max_motion_mm = max_motion_mm
@@ -43,6 +45,7 @@ class SelfReferencing(Referencing):
     def resume(
         self, saved: SavedReference, navigator: Navigator
     ) -> Generator[Result, None, Tracker[Renewed]]:
+        """Raise InputError, since only a scout could fill the saved reference's gaps."""
         raise InputError("motion.reference_file is from a scan with a scout, and this scan has none")
 
     def _make_tracker(self, whitening: Array) -> Generator[Result, None, Tracker[Renewed] | None]:
@@ -82,11 +85,12 @@ class SelfReferencing(Referencing):
 
 
 def restore(saved: SavedReference) -> Reference:
-    """The reference of the scan that saved it."""
+    """Return the reference of the scan that saved it."""
     return build_reference(as_navigator(saved), saved.whitening)
 
 
 def is_too_sparse(reference: Reference) -> bool:
+    """Return whether a reference's samples leave the signal between them undetermined."""
     sampling = reference.navigator.sampling
     harmonics = (2 * np.pi * sampling.radius_per_mm * HEAD_RADIUS_MM) ** 2
     is_aliased = harmonics > LIMITS.aliased_harmonics * len(sampling.time_s)

@@ -18,7 +18,7 @@ _COIL_MISFIT = 1e-5  # per mm² from the reference: more than fixed coils leave 
 
 @dataclass(frozen=True)
 class FitLimits:
-    """Chosen on simulated heads."""
+    """When the steps of a local fit end. The limits were chosen on simulated heads."""
 
     max_exponent: float = 4.0
     exponent_mm: float = 0.3
@@ -29,9 +29,10 @@ class FitLimits:
     final_step_mm: float = 0.03
     final_step_per_mm: float = 0.02
     max_final_step_mm: float = 0.25
-    """And the fit on all samples: the first, plus the second per mm from the reference, up to the third."""
+    """The fit on all samples ends below the first, plus the second per mm from the reference, up to the
+    third."""
     lost_misfit: float = 0.7
-    """Over all coils, as a share of the energy that is not noise: a start that leaves more is given up."""
+    """A start is given up if it leaves more of the energy that is not noise, over all coils."""
 
 
 LIMITS = FitLimits()
@@ -47,9 +48,10 @@ class Refined(NamedTuple):
 def linearise(
     reference: Reference, navigator: Navigator, state: RegistrationState, *, converged: bool = True
 ) -> LinearModel:
-    """At rest there is no bias, and weighting by noise alone is best; it sharpens as the head moves away.
+    """Make the linear model about a state, with weights that suit its distance from the reference.
 
-    Only near a `converged` pose does the misfit tell anything about off-resonance.
+    At rest there is no bias, and weighting by noise alone is best; it sharpens as the head moves away. Only
+    near a `converged` pose does the misfit tell anything about off-resonance.
     """
     away_mm = _away_mm(reference, navigator, state)
     away = (away_mm / LIMITS.exponent_mm) ** 2
@@ -61,7 +63,7 @@ def linearise(
 def coarse_fit(
     reference: Reference, coarse: Navigator, state: RegistrationState, max_misfit: float
 ) -> RegistrationState | None:
-    """From a few degrees off to about one; None if the misfit over all coils reaches `max_misfit`.
+    """Fit from a few degrees off to about one. Return None if the total misfit reaches `max_misfit`.
 
     All coils count equally, so that one which sees only a still neck cannot hold the fit back.
     """
@@ -79,7 +81,7 @@ def coarse_fit(
 def refine(
     reference: Reference, navigator: Navigator, coarse: Navigator, state: RegistrationState
 ) -> Refined | None:
-    """From about a degree off to the end: on the `coarse` samples while the steps are large, then on all."""
+    """Fit from about a degree off: on the `coarse` samples while the steps are large, and then on all."""
     final_mm = LIMITS.final_step_mm + LIMITS.final_step_per_mm * _away_mm(reference, navigator, state)
     max_misfit = LIMITS.lost_misfit + 0.3 * reference.noise_share
     for samples, last_step_mm in (

@@ -25,7 +25,7 @@ class Regression:
     """A navigator against the reference in one state. Rows are samples, weighted by √coverage."""
 
     rotated: SplineSamples
-    """s_ref(Rᵀk), with its gradient on the sphere."""
+    """The rotated reference s_ref(Rᵀk), with its gradient on the sphere."""
     coverage: Array
     modulation: Array
     """The two exponentials of the model, and the weight."""
@@ -35,9 +35,9 @@ class Regression:
     data_gram: Array
     mixing: Mixing
     static_span: Span | None = None
-    """If M varies with time: the span of one that does not."""
+    """If M varies with time, this is the span of one that does not."""
     common_hz: float = 0.0
-    """And the frequency that was added to the state's."""
+    """The frequency that was then added to the state's."""
 
 
 def regress(reference: Reference, navigator: Navigator, state: RegistrationState) -> Regression:
@@ -71,7 +71,7 @@ def modulation_and_lag(scalars: Array, rates: Array, coverage: Array, lag_s: Arr
 def try_off_resonance(
     static: Regression, sampling: ShellSampling, is_known: bool, rigid_misfit: float
 ) -> Regression:
-    """With an M that varies along the readout, if that fits clearly better or `is_known` to be needed.
+    """Fit an M that varies along the readout, and keep it if it is clearly better or `is_known` to be needed.
 
     Each coil sees other tissue, at another frequency.
     """
@@ -102,7 +102,7 @@ def try_off_resonance(
 
 
 def _common_frequency(fitted: Array, data: Array, rate: Array) -> float:
-    """The slope (Hz) of the phase between a fit and its data; `rate` is the phase per Hz."""
+    """Return the slope (Hz) of the phase between a fit and its data; `rate` is the phase per Hz."""
     products, power = np.vecdot(fitted, data), np.vecdot(fitted, fitted).real
     rate, hz = rate - power @ rate / power.sum(), 0.0
     for _ in range(3):
@@ -111,7 +111,7 @@ def _common_frequency(fitted: Array, data: Array, rate: Array) -> float:
 
 
 def jacobian_of(regression: Regression, channels: Array, sampling: ShellSampling) -> Array:
-    """The model, then its derivatives less what M could absorb of them: (10, channels, samples)."""
+    """Return the model, then its derivatives less what M could absorb of them: (10, channels, samples)."""
     rotated, span = regression.rotated, regression.mixing.span
     mixing = channels @ regression.mixing.matrix.T
     rows = np.empty((1 + PARAMETERS, len(mixing), len(regression.data)), np.complex64)

@@ -24,18 +24,18 @@ from knav.motion.self_referenced.search import ReferenceSearch
 
 @dataclass(frozen=True)
 class ReferenceRejectionLimits:
-    """Chosen on simulated heads. A misfit is the share of the energy that is left unexplained."""
+    """These were chosen on simulated heads. A misfit is the share of the energy left unexplained."""
 
     radius_error: float = RADIUS_TOLERANCE / 2
-    """Relative to the radius of the reference's sphere."""
+    """How far a navigator's radius may be from the reference's, as a share of that."""
     peak_ratio: float = 40.0
     total_peak_ratio: float = 20.0
     """A spike's residual power over a usual sample's: in the fit's channels, and over all coils."""
     misfit: float = 0.3
-    """Beyond the reference's noise."""
+    """The misfit that is allowed beyond the reference's noise."""
     stretch_misfit: float = 0.15
     stretch_per_misfit: float = 3.0
-    """The worst 16th of the samples may have the first, plus the second times the whole shot's misfit."""
+    """The worst 16th of the samples may have the first, plus the second times the whole misfit."""
     motion_per_noise: float = 12.0
     motion_per_mm: float = 0.04
     off_resonant_motion_per_mm: float = 0.15
@@ -55,20 +55,22 @@ LIMITS = ReferenceRejectionLimits()
 
 
 class RejectionRules:
+    """Applies the rules to a scan's navigators in order. `max_motion_mm` is allowed during one."""
+
     def __init__(self, reference: Reference, max_motion_mm: float) -> None:
         self._reference, self._max_motion_mm = reference, max_motion_mm
         self._origin = rigid.from_pose(reference.navigator.frame)
         self._last_rejection: tuple[Array, Rigid] | None = None
-        """The intra-shot motion and the pose of a rejected shot, until one shows no such motion."""
+        """The motion during a rejected navigator, and its pose, until one shows no such motion."""
 
     def check_trajectory(self, navigator: Navigator) -> None:
-        """Before the fit. Raises UnusableNavigator."""
+        """Raise UnusableNavigator if a navigator's shell is not the reference's."""
         ratio = navigator.sampling.radius_per_mm / self._reference.navigator.sampling.radius_per_mm
         if abs(ratio - 1) > LIMITS.radius_error:
             raise UnusableNavigator("its sphere has another radius than the reference's")
 
     def checked(self, refined: Refined | None, frame: Rigid) -> Refined:
-        """The full path's fit, if it passes. Raises UnusableNavigator."""
+        """Return the full path's fit if it passes every rule, or else raise UnusableNavigator."""
         if refined is None:
             raise Mismatch("reference")
         model, fit = refined
@@ -80,7 +82,7 @@ class RejectionRules:
         return refined
 
     def fault(self, fit: LinearFit, head: Rigid) -> UnusableNavigator | None:
-        """The first rule that a fit breaks. The fast path leaves such a navigator to the full one."""
+        """Return the first rule that a fit breaks. The fast path leaves such a navigator to the full one."""
         if fit.peak_ratio > LIMITS.peak_ratio:
             return Spike()
         if fit.misfit > LIMITS.misfit + self._reference.noise_share:

@@ -28,8 +28,11 @@ def find_repair(
     reach_rad: float,
     misfit: float,
 ) -> str | None:
-    """The repair, in words, after which a navigator fits within `reach_rad` of the `last` placement and
-    leaves less than `misfit` over all coils. The navigator is in the coils' own channels."""
+    """Return in words the repair, if any, after which a navigator fits near the `last` placement.
+
+    It must then be within `reach_rad` of that, and leave less than `misfit` over all coils. The navigator is
+    in the coils' own channels.
+    """
     starts = []
     for swap, ordered in _orders(navigator):
         # Conjugation changes no magnitude, so one search for the rotation serves all.

@@ -33,7 +33,7 @@ class ReferenceSearch:
     def candidates(
         self, navigator: Navigator, coarse: Navigator, expected: Pose
     ) -> Iterator[tuple[Pose, float]]:
-        """Placements to try, likeliest first, each with its coherence (0 to 1), worked out as they are taken.
+        """Yield placements to try, likeliest first, each with its coherence (0 to 1).
 
         A head is nearly an ellipsoid, so its magnitudes match at half turns too. The phase tells them apart.
         `coarse` is the navigator, thinned.
@@ -44,12 +44,12 @@ class ReferenceSearch:
             yield Pose(rotation, shift), coherence
 
     def rotations(self, navigator: Navigator, expected: Array) -> Iterator[Array]:
-        """The peaks of the magnitudes' correlation over all rotations, on its grid, likeliest first."""
+        """Yield the peaks of the magnitudes' correlation over all rotations, likeliest first."""
         grid = self._correlator.correlate(self._expand(navigator), self._spectrum)
         return ranked_peaks(grid, _CANDIDATES, expected, _TIED_SHARE, _MIN_SHARE)
 
     def shift(self, navigator: Navigator, rotation: Array, centre_mm: Array) -> tuple[Array, float]:
-        """The cross-power peak over all shifts, which no phase wrap misleads, and its height (0 to 1)."""
+        """Return the peak of the phase correlation over all shifts, and its coherence (0 to 1)."""
         model, coverage, _ = self._reference.predict(navigator.sampling, rotation)
         cross = (
             np.vecdot(model.values, navigator.data)
@@ -59,7 +59,7 @@ class ReferenceSearch:
         return centre_mm + shift_mm, coherence
 
     def _expand(self, navigator: Navigator) -> Array:
-        """The harmonics of the magnitude, whitened by degree so that no bright spot or shading dominates."""
+        """Return the magnitude's harmonics, whitened by degree so that no bright spot dominates."""
         if not np.array_equal(self._analysis[0], navigator.sampling.k_per_mm):
             directions = navigator.sampling.directions
             self._analysis = (
@@ -79,7 +79,7 @@ class ReferenceSearch:
 
 
 def areas(directions: Array) -> Array:
-    """The solid angle that each sample stands for; a gap wider than a coarse samples counts for none."""
+    """Return the solid angle that each sample stands for. A wide gap counts for no sample."""
     count = 12 * len(directions)
     reach = 1.5 * np.sqrt(4 * np.pi / len(directions))
     nearest = KDTree(directions).query(fibonacci_lattice(count), distance_upper_bound=reach)[1]

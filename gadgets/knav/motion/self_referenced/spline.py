@@ -36,22 +36,24 @@ _UNROTATED = np.eye(3)
 
 @dataclass(frozen=True, eq=False)
 class SplineSamples:
-    """A spline's channels at some directions. Turning the function by a small rotation vector ω
-    changes it by `Σ_j (ω · axes[j]) slopes[j]`."""
+    """A spline's channels at some directions.
+
+    Turning the function by a small rotation vector ω changes it by `Σ_j (ω · axes[j]) slopes[j]`.
+    """
 
     values: Array
-    """(points, channels)."""
+    """The values, (points, channels)."""
     slopes: Array
-    """(2, points, channels)."""
+    """The derivatives down θ and around φ, (2, points, channels)."""
     axes: Array
-    """(2, points, 3)."""
+    """The axes of rotation that go with those, (2, points, 3)."""
 
 
 class SphereSpline:
-    """Real or complex channels on the sphere."""
+    """Interpolates real or complex channels on the sphere."""
 
     def __init__(self, knots: Array) -> None:
-        """`knots`: spline coefficients, (n, n, channels), on θ and φ from 0 to 2π."""
+        """`knots` holds the spline's coefficients on θ and φ from 0 to 2π, (n, n, channels)."""
         size = len(knots)
         self._dtype = np.complex64 if np.iscomplexobj(knots) else np.float32
         padded = knots[np.arange(-2, size // 2 + 4)][:, np.arange(-2, size + 4) % size]
@@ -61,7 +63,7 @@ class SphereSpline:
 
     @staticmethod
     def knots_through(grid: Array) -> Array:
-        """The knots of the spline that passes through the values of `synthesize`."""
+        """Return the knots of the spline that passes through the values of `synthesize`."""
         prefilter, real = _prefilter(len(grid)), np.ascontiguousarray(grid).view(np.float32)
         return np.asarray(
             (prefilter @ (prefilter @ real.reshape(len(grid), -1)).reshape(real.shape)).view(grid.dtype)
@@ -82,7 +84,7 @@ class SphereSpline:
 
 @cache
 def _prefilter(size: int) -> Array:
-    """The matrix that takes periodic values to the knots of the spline through them."""
+    """Return the matrix that takes periodic values to the knots of the spline through them."""
     angle = 2 * np.pi * np.fft.fftfreq(size)
     response = (66 + 52 * np.cos(angle) + 2 * np.cos(2 * angle)) / 120
     matrix = scipy.linalg.circulant(np.fft.ifft(1 / response).real)
@@ -90,7 +92,7 @@ def _prefilter(size: int) -> Array:
 
 
 def synthesize(coefficients: Array, *, as_knots: bool = False) -> Array:
-    """Expansions, ((degree + 1)², channels), on a twice oversampled grid: (n, n, channels).
+    """Evaluate expansions, ((degree + 1)², channels), on a twice oversampled grid: (n, n, channels).
 
     `as_knots` gives `SphereSpline.knots_through` of that, for less work.
     """

@@ -28,27 +28,27 @@ class ModelErrorLimits:
     """
 
     over_rest: float = 1.25
-    """A misfit, over what it was at rest."""
+    """A misfit may be this many times what it was at rest."""
     canonical_floor: float = 4e-4
     """What the expansion leaves even without noise."""
     canonical_per_mm2: float = 1.5e-5
-    """From fixed coils, with 16 channels or more; fewer leave more, in proportion."""
+    """What fixed coils leave with 16 channels or more. Fewer leave more, in proportion."""
     total_floor: float = 1e-3
     total_per_mm2: float = 8e-3
-    """Over all coils. A still neck comes near it; fixed coils alone leave a tenth."""
+    """These two are over all coils. A still neck comes near them, and fixed coils alone leave a tenth."""
     motion_floor_mm: float = 0.04
     motion_over_noise: float = 12.0
     motion_per_mm: float = 0.03
-    """Apparent intra-shot motion: its early and late samples disagree on the pose."""
+    """These three bound apparent motion during a navigator, whose early and late samples disagree."""
     rest_mm: float = 0.15
-    """Nearer to the reference, a shot shows noise alone."""
+    """Nearer than this to the reference, a navigator shows noise alone."""
     onset: tuple[float, float] = (0.9, 1.2)
     """Between these multiples of what an ideal head may show, the widening goes from none to all."""
     evidence_ratio: float = 1.15
     """Misfit above this multiple adds up as evidence; a sum of 1 gives the notice, and lasts."""
     max_evidence: float = 3.0
     forgetting: float = 0.02
-    """Evidence lost by each shot that fits well away from the reference."""
+    """The evidence that is lost at each navigator that fits well away from the reference."""
     arc_per_misfit: float = 2.0
     shift_per_misfit: float = 0.5
     """RMS errors, over the distance √misfit / 2πk whose phase would leave as much."""
@@ -78,48 +78,48 @@ class ModelError:
         channels = reference.channels.shape[1]
         self._mm_per_rad = 1 / (2 * math.pi * reference.navigator.sampling.radius_per_mm)
         self._canonical_per_mm2 = LIMITS.canonical_per_mm2 * max(1.0, 16 / channels)
-        # Until a shot at rest tells better: reference and shot each hold noise, of which an array sheds some.
+        # Until a navigator at rest shows it: both navigators hold noise, of which an array sheds some.
         self._canonical_at_rest = min(2.1, 1.3 + 6 / channels) * reference.noise_share
         self._total_at_rest = 2 * reference.noise_share
         self._evidence = 0.0
 
-    def assess(self, shot: Diagnostics) -> tuple[float, float, str | None]:
-        """The variances to add to each axis of the rotation vector and of the shift, and a notice."""
-        misfit = max(self._misfit_ratio(shot), LIMITS.onset[1] * shot.off_resonant)
-        self._learn(shot, misfit)
-        # A head may really move within a shot, so that widens this shot's uncertainty but is no evidence.
-        motion = shot.motion_mm / (
+    def assess(self, fit: Diagnostics) -> tuple[float, float, str | None]:
+        """Return the variances to add to each axis of the rotation vector and of the shift, and a notice."""
+        misfit = max(self._misfit_ratio(fit), LIMITS.onset[1] * fit.off_resonant)
+        self._learn(fit, misfit)
+        # A head may really move during a navigator, so that widens its uncertainty but is no evidence.
+        motion = fit.motion_mm / (
             LIMITS.motion_floor_mm
-            + LIMITS.motion_over_noise * shot.noise_mm
-            + LIMITS.motion_per_mm * shot.away_mm
+            + LIMITS.motion_over_noise * fit.noise_mm
+            + LIMITS.motion_per_mm * fit.away_mm
         )
         low, high = LIMITS.onset
         weight = min(max((max(misfit, motion) - low) / (high - low), self._evidence), 1.0)
-        return *self._variances(shot, weight), MISFIT if self._evidence >= 1 else None
+        return *self._variances(fit, weight), MISFIT if self._evidence >= 1 else None
 
-    def _learn(self, shot: Diagnostics, misfit_ratio: float) -> None:
+    def _learn(self, fit: Diagnostics, misfit_ratio: float) -> None:
         """Update the misfits at rest, and the evidence of model error."""
-        if shot.away_mm < LIMITS.rest_mm:
-            self._canonical_at_rest = min(self._canonical_at_rest, LIMITS.over_rest * shot.canonical_misfit)
-            self._total_at_rest = min(self._total_at_rest, shot.total_misfit)
+        if fit.away_mm < LIMITS.rest_mm:
+            self._canonical_at_rest = min(self._canonical_at_rest, LIMITS.over_rest * fit.canonical_misfit)
+            self._total_at_rest = min(self._total_at_rest, fit.total_misfit)
         if misfit_ratio > LIMITS.evidence_ratio:
             gained = min(misfit_ratio - LIMITS.evidence_ratio, 1.0)
             self._evidence = min(self._evidence + gained, LIMITS.max_evidence)
-        elif shot.away_mm > LIMITS.rest_mm and misfit_ratio < LIMITS.onset[0]:
+        elif fit.away_mm > LIMITS.rest_mm and misfit_ratio < LIMITS.onset[0]:
             self._evidence = max(self._evidence - LIMITS.forgetting, 0.0)
 
-    def _variances(self, shot: Diagnostics, weight: float) -> tuple[float, float]:
-        misfit_mm = self._mm_per_rad * math.sqrt(max(shot.total_misfit - self._total_at_rest, 0.0))
-        motion_mm = max(shot.motion_mm - LIMITS.motion_floor_mm, 0.0)
+    def _variances(self, fit: Diagnostics, weight: float) -> tuple[float, float]:
+        misfit_mm = self._mm_per_rad * math.sqrt(max(fit.total_misfit - self._total_at_rest, 0.0))
+        motion_mm = max(fit.motion_mm - LIMITS.motion_floor_mm, 0.0)
         arc_mm = math.hypot(LIMITS.arc_per_misfit * misfit_mm, LIMITS.arc_per_motion * motion_mm)
         shift_mm = math.hypot(LIMITS.shift_per_misfit * misfit_mm, LIMITS.shift_per_motion * motion_mm)
         return (weight * arc_mm / HEAD_RADIUS_MM) ** 2 / 3, (weight * shift_mm) ** 2 / 3
 
-    def _misfit_ratio(self, shot: Diagnostics) -> float:
-        """The misfit over what noise and fixed coils explain: in the best channels, or over all coils."""
-        squared = shot.away_mm**2
+    def _misfit_ratio(self, fit: Diagnostics) -> float:
+        """Return the misfit over what noise and fixed coils explain, in the best channels or in all."""
+        squared = fit.away_mm**2
         canonical = self._canonical_at_rest + LIMITS.canonical_floor + self._canonical_per_mm2 * squared
         total = LIMITS.over_rest * self._total_at_rest + LIMITS.total_floor
         return max(
-            shot.canonical_misfit / canonical, shot.total_misfit / (total + LIMITS.total_per_mm2 * squared)
+            fit.canonical_misfit / canonical, fit.total_misfit / (total + LIMITS.total_per_mm2 * squared)
         )
