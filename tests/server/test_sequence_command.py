@@ -124,6 +124,7 @@ def test_a_sites_limit_weakens_the_gradients_or_refuses(run):
     assert 75 < percents(printed)[1] <= 85
     assert percents(printed)[0] == pytest.approx(pypulseqs_percent("a.seq", "weak.asc"), abs=1)
     assert "540-640 Hz, 1030-1250 Hz" in printed
+    assert re.search(r"^Vendor: +Siemens", printed, re.M)
     with pytest.raises(
         InputError, match=r"reaches \d+% of the limit of hopeless.asc .* --max-pns-percent is 85"
     ):

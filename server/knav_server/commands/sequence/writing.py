@@ -194,7 +194,7 @@ def _interpreter(built: BuiltSequence) -> dict[str, str]:
         if built.request.vendor == "siemens"
         else "GE; a TRID for each segment. The interpreter adds about 117 µs to each TR"
     )
-    return {"Format": version, "VendorChoice": vendor}
+    return {"Format": version, "Vendor": vendor}
 
 
 def _sampled_ms(readout: Block) -> float:
