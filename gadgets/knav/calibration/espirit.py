@@ -67,5 +67,7 @@ def _to_image(spectrum: Array, shape: Sequence[int]) -> Array:
         size = spectrum.shape[axis]
         cycles = np.outer(np.arange(count) - count // 2, np.arange(size) - size // 2) / count
         waves = np.exp(2j * np.pi * cycles).astype(np.complex64)
-        spectrum = np.moveaxis(np.tensordot(waves, spectrum, (1, axis)), 0, axis)
-    return np.ascontiguousarray(spectrum)
+        # `tensordot` would clear its large result while it holds the interpreter lock.
+        before, after = spectrum.shape[:axis], spectrum.shape[axis + 1 :]
+        spectrum = (waves @ spectrum.reshape(*before, size, -1)).reshape(*before, count, *after)
+    return spectrum
