@@ -35,12 +35,12 @@ _VECTOR, _INDEX = ir.VectorType(ir.FloatType(), WIDTH), ir.IntType(32)
 _LINE_BYTES = 64
 
 
-class _Lanes(types.Type):  # type: ignore[misc]
+class _VectorType(types.Type):  # type: ignore[misc]
     pass
 
 
-_LANES = _Lanes("lanes")
-register_model(_Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+_VECTOR_TYPE = _VectorType("simd_vector")
+register_model(_VectorType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
 
 
 def padded(count: int) -> int:
@@ -70,14 +70,14 @@ def _load(_: Any, array: Any, index: Any) -> Any:
         loaded = builder.load(_pointer(context, builder, array, *values), align=1)
         return loaded if array.dtype == types.float32 else builder.sitofp(loaded, _VECTOR)
 
-    return (_LANES(array, types.intp), build) if _holds(array, types.float32, types.int16) else None
+    return (_VECTOR_TYPE(array, types.intp), build) if _holds(array, types.float32, types.int16) else None
 
 
 def _store(_: Any, array: Any, index: Any, value: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
         builder.store(values[2], _pointer(context, builder, array, *values[:2]), align=1)
 
-    return (types.void(array, types.intp, _LANES), build) if _holds(array, types.float32) else None
+    return (types.void(array, types.intp, _VECTOR_TYPE), build) if _holds(array, types.float32) else None
 
 
 def _splat(_: Any, number: Any) -> Any:
@@ -85,7 +85,7 @@ def _splat(_: Any, number: Any) -> Any:
         first = builder.insert_element(ir.Constant(_VECTOR, None), values[0], _INDEX(0))
         return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(_INDEX, WIDTH), None))
 
-    return _LANES(types.float32), build
+    return _VECTOR_TYPE(types.float32), build
 
 
 load: Callable[[Array, int], Any] = intrinsic(_load)
@@ -96,8 +96,8 @@ splat: Callable[[Any], Any] = intrinsic(_splat)
 
 
 def _define(operation: Callable[..., Any], instruction: str) -> None:
-    type_callable(operation)(lambda _: lambda a, b: _LANES if a == b == _LANES else None)
-    lower_builtin(operation, _Lanes, _Lanes)(
+    type_callable(operation)(lambda _: lambda a, b: _VECTOR_TYPE if a == b == _VECTOR_TYPE else None)
+    lower_builtin(operation, _VectorType, _VectorType)(
         lambda context, builder, signature, values: getattr(builder, instruction)(*values, flags=["contract"])
     )
 

@@ -16,7 +16,7 @@ from knav.motion.scouted.gls import GlsSolution
 from knav.motion.scouted.grid import HeadGrid
 from knav.motion.scouted.layers import Layers
 from knav.motion.scouted.linearisation import Linearisation, Observation
-from knav.motion.scouted.model import SignalModel
+from knav.motion.scouted.model import ScoutSignalModel
 from knav.motion.scouted.pose_model import ScoutedModel
 from knav.motion.scouted.random_effects import Patches
 from knav.motion.scouted.state import HeadState
@@ -133,7 +133,7 @@ def test_the_columns_are_the_fft_of_the_lines_of_which_a_repeated_one_counts_las
 def test_the_fast_model_equals_its_slow_twin(lines):
     head, event = surveyed(lines)[0].head, events("navigator")[0]
     state = HeadState(pose((4, -3, 2), (3, 1, -4)), np.array([0.05, 0.0, -0.08]))
-    model, k = SignalModel(HeadGrid(head), event.times_s), event.k_per_m / 1000
+    model, k = ScoutSignalModel(HeadGrid(head), event.times_s), event.k_per_m / 1000
     points, b = state.pose.apply(model.grid.voxels_mm), state.pose.rotation[2]
     change = np.array([b[i] * b[j] - (i == 2) for i, j in PAIRS]) @ head.field_components_hz
     linear = np.column_stack([np.ones(len(points)), points])
@@ -150,7 +150,7 @@ def test_the_fast_model_equals_its_slow_twin(lines):
 
 def test_cached_weights_give_what_fresh_ones_do(scout):
     event, head = events("navigator")[0], pose((0.8, -0.5, 0.6), (0.7, 0.4, -0.9))
-    model, k = SignalModel(HeadGrid(scout.head), event.times_s), event.k_per_m / 1000
+    model, k = ScoutSignalModel(HeadGrid(scout.head), event.times_s), event.k_per_m / 1000
     still, moved = (
         Observation(shot(at).data.T, k, FRAME, np.ones(len(k), np.float32)) for at in (STILL, head)
     )
@@ -169,7 +169,7 @@ def test_cached_weights_give_what_fresh_ones_do(scout):
 
 def test_the_factored_normal_equations_are_those_of_the_dense_design(scout):
     event, head = events("navigator")[0], pose((2, -1, 3), (1, 2, -1))
-    model, random = SignalModel(HeadGrid(scout.head), event.times_s), np.random.default_rng(2)
+    model, random = ScoutSignalModel(HeadGrid(scout.head), event.times_s), np.random.default_rng(2)
     moved = Observation(
         shot(head).data.T, event.k_per_m / 1000, FRAME, np.ones(len(event.times_s), np.float32)
     )
@@ -186,7 +186,7 @@ def test_the_factored_normal_equations_are_those_of_the_dense_design(scout):
 @pytest.mark.parametrize("effect", range(6))
 def test_the_derivatives_by_the_pose_are_the_models_own_differences(scout, effect):
     event, state = events("navigator")[0], HeadState(pose((2, -1, 3), (1, 2, -1)))
-    model, k = SignalModel(HeadGrid(scout.head), event.times_s), event.k_per_m / 1000
+    model, k = ScoutSignalModel(HeadGrid(scout.head), event.times_s), event.k_per_m / 1000
     design = DesignMatrix(
         model, Patches(model.grid), Observation(shot().data.T, k, FRAME, np.ones(len(k), np.float32)), state
     )
@@ -248,7 +248,7 @@ def test_a_second_pass_is_told_by_its_lines_and_a_doubled_readout_is_none(lines,
 def test_the_derivatives_by_the_contrast_are_the_models_own_differences(request, passes):
     event, random = events("navigator")[0], np.random.default_rng(4)
     model, k = (
-        SignalModel(HeadGrid(request.getfixturevalue(passes).head), event.times_s),
+        ScoutSignalModel(HeadGrid(request.getfixturevalue(passes).head), event.times_s),
         event.k_per_m / 1000,
     )
     mixed = model.grid.contrasts.coefficients(()) + 0.1 * random.normal(size=len(model.grid.contrasts.sds))
@@ -284,8 +284,8 @@ def test_a_planned_navigator_changes_no_pose_and_saves_work_in_its_own_geometry(
     scout, frame, saved, monkeypatch
 ):
     shots, found = [shot(head, frame=frame) for head in (STILL, pose((0.3, 0, 0.2), (0, 0.4, 0)))], []
-    sums, calls = SignalModel._sums, []
-    monkeypatch.setattr(SignalModel, "_sums", lambda *given: calls.append(given) or sums(*given))
+    sums, calls = ScoutSignalModel._sums, []
+    monkeypatch.setattr(ScoutSignalModel, "_sums", lambda *given: calls.append(given) or sums(*given))
     for plan in ((), (shot(),)):
         gadget = MotionGadget()
         gadget.on_result(scout)
@@ -299,7 +299,7 @@ def test_a_planned_navigator_changes_no_pose_and_saves_work_in_its_own_geometry(
 
 def test_a_shifted_linearisation_is_a_fresh_one_where_the_coils_are_uniform(scout):
     event, state = events("navigator")[0], HeadState(pose((2, -1, 3), (1, 2, -1)))
-    model = SignalModel(
+    model = ScoutSignalModel(
         HeadGrid(replace(scout.head, maps=CoilMaps(np.ones_like(scout.head.maps.table)))), event.times_s
     )
     given = Observation(shot().data.T, event.k_per_m / 1000, FRAME, np.ones(len(event.times_s), np.float32))

@@ -26,7 +26,7 @@ class Spike(UnusableNavigator):
         super().__init__("it holds a spike")
 
 
-class Mismatch(UnusableNavigator):
+class NoMatch(UnusableNavigator):
     """No pose makes the navigator, or a stretch of its samples, match `model`: the scout or the reference."""
 
     def __init__(self, model: str, *, is_stretch: bool = False, cause: str = "") -> None:

@@ -16,7 +16,7 @@ from scipy.spatial.distance import cdist
 
 from knav.arrays import Array, kernel
 from knav.parallel import mapped
-from knav.scout.water_fat import TissueMaps
+from knav.scout.water_fat import WaterFatMaps
 
 _SOURCES_MM, _APART_MM = 40.0, 24.0  # from the skin, and from each other
 _REACH_MM = 24.0  # further from the skin a map keeps its last value: the coil's housing is there
@@ -42,7 +42,7 @@ class CoilMaps:
         return out
 
 
-def fit_maps(tissue: TissueMaps, voxel_mm: Array) -> CoilMaps:
+def fit_maps(tissue: WaterFatMaps, voxel_mm: Array) -> CoilMaps:
     """Fit sensitivity maps to the coil images of the body's voxels."""
     outside_mm, nearest = _distances(tissue, voxel_mm)
     points = np.argwhere(tissue.body) * voxel_mm
@@ -70,7 +70,7 @@ def fit_maps(tissue: TissueMaps, voxel_mm: Array) -> CoilMaps:
     return CoilMaps(table[nearest])
 
 
-def _distances(tissue: TissueMaps, voxel_mm: Array) -> tuple[Array, tuple[Array, ...]]:
+def _distances(tissue: WaterFatMaps, voxel_mm: Array) -> tuple[Array, tuple[Array, ...]]:
     """Return the padded grid's distances from the body, and its nearest voxels within `_REACH_MM`."""
     outside_mm = ndimage.distance_transform_edt(np.pad(tissue.depth_mm, PADDING) == 0, voxel_mm)
     nearest = ndimage.distance_transform_edt(
@@ -131,13 +131,13 @@ def _alternating_least_squares(
 
 
 @kernel
-def interpolate(table: Array, places: Array, out: Array) -> None:
+def interpolate(table: Array, positions: Array, out: Array) -> None:
     """Interpolate a real table, (x, y, z, columns), trilinearly. Beyond the table its edge holds."""
     f, (nx, ny, nz, columns) = np.float32, table.shape
-    for p in range(len(places)):
+    for p in range(len(positions)):
         # In this order of the arguments, NaN becomes 0.
-        x, y = min(nx - 1.001, max(0.0, places[p, 0])), min(ny - 1.001, max(0.0, places[p, 1]))
-        z = min(nz - 1.001, max(0.0, places[p, 2]))
+        x, y = min(nx - 1.001, max(0.0, positions[p, 0])), min(ny - 1.001, max(0.0, positions[p, 1]))
+        z = min(nz - 1.001, max(0.0, positions[p, 2]))
         i, j, k = int(x), int(y), int(z)
         u, v, w = f(x - i), f(y - j), f(z - k)
         for c in range(columns):

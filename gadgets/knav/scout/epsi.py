@@ -72,18 +72,18 @@ def reconstruct(lines: ScoutLines, tesla: float, second: ScoutLines | None = Non
         - shape // 2
     )
     x, y, z = (voxel_mm[axis] * (first[axis] + np.arange(shape[axis])) for axis in range(3))
-    places = np.stack(np.meshgrid(x, y, indexing="ij"), axis=-1).reshape(-1, 2)
-    columns, power = (each.reshape(len(places), *each.shape[2:]) for each in (columns, power))
-    # The column at each place. They are too large to be moved there.
-    order = np.roll(np.arange(len(places)).reshape(counts), -first[:2].astype(int), axis=(0, 1)).ravel()
+    positions = np.stack(np.meshgrid(x, y, indexing="ij"), axis=-1).reshape(-1, 2)
+    columns, power = (each.reshape(len(positions), *each.shape[2:]) for each in (columns, power))
+    # The column at each position. They are too large to be moved there.
+    order = np.roll(np.arange(len(positions)).reshape(counts), -first[:2].astype(int), axis=(0, 1)).ravel()
 
-    fat_hz, delays = _calibrate(lines, z, tesla, *_strongest(columns, power[order], order, places))
+    fat_hz, delays = _calibrate(lines, z, tesla, *_strongest(columns, power[order], order, positions))
     model = _Column(lines, z, fat_hz, tesla, delays)
     inverse = np.ascontiguousarray(model.inverse(reach).T, np.complex64).reshape(columns.shape[2], len(z), -1)
-    rows, places = order.reshape(counts), places.reshape(*counts, 2)
+    rows, positions = order.reshape(counts), positions.reshape(*counts, 2)
 
     def signals(of: Array, row: int, some: Array | slice) -> Array:
-        return np.asarray(of[rows[row, some]] * model.phase_correction(places[row, some])[:, None])
+        return np.asarray(of[rows[row, some]] * model.phase_correction(positions[row, some])[:, None])
 
     body, voxels, images = _images(partial(signals, columns), len(rows), inverse)
     others = _columns(second, counts, reach).reshape(columns.shape) if second else None
@@ -138,20 +138,20 @@ def _solved(signals: Array, inverse: Array) -> Array:
 
 
 def _calibrate(
-    lines: ScoutLines, z_mm: Array, tesla: float, signals: Array, places_mm: Array
+    lines: ScoutLines, z_mm: Array, tesla: float, signals: Array, positions_mm: Array
 ) -> tuple[float, Array]:
     """Return fat's signed frequency and the delays of `_Column`, by maximum likelihood on some columns."""
     fat_hz, delays = FAT_HZ_PER_TESLA * tesla, np.zeros(4)
 
     def tried(hz: float) -> tuple[float, float, _Column]:
         model = _Column(lines, z_mm, hz, tesla, delays)
-        return model.negative_log_likelihood(signals, places_mm), hz, model
+        return model.negative_log_likelihood(signals, positions_mm), hz, model
 
     for _ in range(3):
         _, fat_hz, model = min(mapped(tried, (fat_hz, -fat_hz)), key=lambda each: each[0])
-        first = model.step(signals, places_mm)
+        first = model.step(signals, positions_mm)
         delays = delays + first
-        delays = delays + _Column(lines, z_mm, fat_hz, tesla, delays).step(signals, places_mm)
+        delays = delays + _Column(lines, z_mm, fat_hz, tesla, delays).step(signals, positions_mm)
         if np.abs(first[:3]).max() < _SETTLED_S:
             break
     return fat_hz, delays
@@ -207,12 +207,12 @@ def _centre_mm(lines: ScoutLines, power: Array, voxel_mm: Array) -> Array:
     return np.asarray(np.r_[centre, -np.angle(forth + back.conj()) / np.abs(steps).max()] / (2 * np.pi))
 
 
-def _strongest(columns: Array, power: Array, order: Array, places_mm: Array) -> tuple[Array, Array]:
+def _strongest(columns: Array, power: Array, order: Array, positions_mm: Array) -> tuple[Array, Array]:
     """Return a channel from each of many bright columns, at unit power, and where those columns are."""
     bright = np.flatnonzero(power.sum(axis=1) > 0.1 * np.quantile(power.sum(axis=1), 0.9))
     bright = bright[:: 1 + len(bright) // _CALIBRATION_COLUMNS]
     signals = columns[order[bright], power[bright].argmax(axis=1)].astype(complex)
-    return signals / np.sqrt(np.mean(np.abs(signals) ** 2, axis=1, keepdims=True)), places_mm[bright]
+    return signals / np.sqrt(np.mean(np.abs(signals) ** 2, axis=1, keepdims=True)), positions_mm[bright]
 
 
 class _Column:
@@ -238,24 +238,24 @@ class _Column:
         )
         self._factor = scipy.linalg.cho_factor(covariance, lower=True, check_finite=False)
 
-    def phase_correction(self, places_mm: Array) -> Array:
-        """Return the factors that take out what the readout plays along x and y, (places, samples)."""
-        cycles = places_mm @ self._across.T - self._delays[3] * self._speed
+    def phase_correction(self, positions_mm: Array) -> Array:
+        """Return the factors that take out what the readout plays along x and y, (columns, samples)."""
+        cycles = positions_mm @ self._across.T - self._delays[3] * self._speed
         return phasor(2 * np.pi * cycles)
 
-    def negative_log_likelihood(self, signals: Array, places_mm: Array) -> float:
+    def negative_log_likelihood(self, signals: Array, positions_mm: Array) -> float:
         """Return it for signals, (columns, samples), up to a constant."""
-        aligned = (signals * self.phase_correction(places_mm)).T
+        aligned = (signals * self.phase_correction(positions_mm)).T
         return float(np.vdot(aligned, self._solve(aligned)).real)
 
-    def step(self, signals: Array, places_mm: Array) -> Array:
+    def step(self, signals: Array, positions_mm: Array) -> Array:
         """Return the Gauss-Newton step of the delays toward the greatest likelihood."""
-        aligned = (signals * self.phase_correction(places_mm)).T
+        aligned = (signals * self.phase_correction(positions_mm)).T
         weighted = self._solve(aligned)
         coefficients = self._forward.conj().T @ weighted
         fitted = self._forward @ coefficients
         along_z = self._forward @ (coefficients * np.repeat(self._z_mm, len(self._prior_sds))[:, None])
-        slopes = np.array([fitted * places_mm[:, 0], fitted * places_mm[:, 1], along_z, fitted])
+        slopes = np.array([fitted * positions_mm[:, 0], fitted * positions_mm[:, 1], along_z, fitted])
         slopes *= 2j * np.pi * self._speed[:, None]
         white = np.array(
             [scipy.linalg.solve_triangular(self._factor[0], each, lower=True) for each in slopes]

@@ -12,7 +12,7 @@ from knav.scout.coils import CoilMaps, fit_maps
 from knav.scout.epsi import reconstruct
 from knav.scout.lines import ScoutLines
 from knav.scout.susceptibility import field_components
-from knav.scout.water_fat import TissueMaps, fat_filters, separate
+from knav.scout.water_fat import WaterFatMaps, fat_filters, separate
 from knav.volume import Volume
 
 _BRAIN_HEIGHT_MM = 150.0  # below the top of the head
@@ -121,7 +121,7 @@ def _water_and_fat(signals: Array, to_fat: Array) -> list[Array]:
     return [signals - fat, fat]
 
 
-def _brain_mask(tissue: TissueMaps, density: Array, upper: Array) -> Array:
+def _brain_mask(tissue: WaterFatMaps, density: Array, upper: Array) -> Array:
     """Return the largest region of water that the dark skull sets apart; in a phantom, most of it."""
     water = np.zeros(density.shape)
     water[tissue.body] = np.abs(tissue.water) / (np.abs(tissue.water) + np.abs(tissue.fat))
@@ -137,7 +137,7 @@ def _brain_mask(tissue: TissueMaps, density: Array, upper: Array) -> Array:
     )
 
 
-def _field_map(tissue: TissueMaps) -> Array:
+def _field_map(tissue: WaterFatMaps) -> Array:
     field = np.full(tissue.body.shape, np.nan, np.float32)
     field[tissue.body] = np.where(tissue.misfit < _MAP_MISFIT, tissue.frequency_hz, np.nan)
     return field

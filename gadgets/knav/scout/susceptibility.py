@@ -15,7 +15,7 @@ import scipy.ndimage as ndimage
 from scipy.sparse.linalg import LinearOperator, cg
 
 from knav.arrays import Array
-from knav.scout.water_fat import TissueMaps
+from knav.scout.water_fat import WaterFatMaps
 
 PAIRS = list(itertools.combinations_with_replacement(range(3), 2))
 # Standard deviations, in Hz per tesla, of the susceptibility in a voxel of tissue and in a dark one, which
@@ -29,7 +29,7 @@ _FINE_GAIN, _COARSE_GAIN, _FINE_MM = 1.2, 0.85, 60.0
 _PADDING = 10
 
 
-def field_components(tissue: TissueMaps, density: Array, axes_mm: Array, tesla: float) -> Array:
+def field_components(tissue: WaterFatMaps, density: Array, axes_mm: Array, tesla: float) -> Array:
     """Return six volumes in Hz, whose sum with weights `b[i] b[j]` is the field for B0 along b in the head.
 
     `density` is the object's magnitude on the grid. `axes_mm` has a voxel's edges in patient axes as columns.
@@ -57,7 +57,7 @@ def _wave_vectors(shape: list[int], axes_mm: Array) -> list[Array]:
     ]
 
 
-def _prior_variance(tissue: TissueMaps, density: Array, shape: list[int], tesla: float) -> Array:
+def _prior_variance(tissue: WaterFatMaps, density: Array, shape: list[int], tesla: float) -> Array:
     """Return the susceptibility's variance (Hz²): wide in dark voxels, and zero far from the body."""
     inside = np.nonzero(tissue.body)
     fullness = np.zeros(shape, np.float32)
@@ -70,14 +70,14 @@ def _prior_variance(tissue: TissueMaps, density: Array, shape: list[int], tesla:
     return np.asarray(variance * tesla**2, np.float32)
 
 
-def _shim_fields(tissue: TissueMaps, axes_mm: Array, tesla: float) -> Array:
+def _shim_fields(tissue: WaterFatMaps, axes_mm: Array, tesla: float) -> Array:
     """Return the polynomials up to second order, each at its prior size (Hz): (10, voxels of the body)."""
     inside = np.nonzero(tissue.body)
     x, y, z = axes_mm @ (np.array(inside) - np.mean(inside, axis=1, keepdims=True)) / 100
     return np.asarray(_SHIM_SD * tesla * np.array([x**0, x, y, z, x * x, y * y, z * z, x * y, y * z, z * x]))
 
 
-def _invert_dipole(tissue: TissueMaps, dipole: Array, variance: Array, shims: Array) -> Array:
+def _invert_dipole(tissue: WaterFatMaps, dipole: Array, variance: Array, shims: Array) -> Array:
     """Return the spectrum of the posterior mean susceptibility, by preconditioned conjugate gradients."""
     padded, inside = variance.shape, np.nonzero(tissue.body)
     inverse_sd = (

@@ -16,7 +16,7 @@ _LINE_SHARE, _SPLIT_RIDGE = 0.15, 1e-3  # a line's standard deviation over the c
 
 
 @dataclass(frozen=True, eq=False)
-class TissueMaps:
+class WaterFatMaps:
     """The result of the water-fat separation.
 
     `body` and `depth_mm` are on the scout's grid, and the rest have a row for each voxel of `body`.
@@ -37,7 +37,7 @@ class TissueMaps:
     """The share of the energy that water and fat at one frequency leave unexplained."""
 
 
-def separate(echoes: Echoes) -> TissueMaps:
+def separate(echoes: Echoes) -> WaterFatMaps:
     """Fit water, fat and a frequency in each voxel of the body."""
     body = echoes.body
     solid = ndimage.binary_fill_holes(body | ndimage.binary_closing(body, iterations=2))
@@ -53,10 +53,10 @@ def separate(echoes: Echoes) -> TissueMaps:
     water, fat = np.einsum("vsb,vb->sv", np.linalg.pinv(models)[best], signals)
     misfit = np.maximum(costs[best, np.arange(len(best))] / energy, 0)
     depth_mm = ndimage.distance_transform_edt(solid, echoes.voxel_mm)
-    return TissueMaps(body, depth_mm, coils, water, fat, frequency_hz, energy, misfit)
+    return WaterFatMaps(body, depth_mm, coils, water, fat, frequency_hz, energy, misfit)
 
 
-def fat_filters(echoes: Echoes, tissue: TissueMaps) -> Array:
+def fat_filters(echoes: Echoes, tissue: WaterFatMaps) -> Array:
     """Return the Wiener filter that leaves the fat in each of `echoes.voxels`, (voxels, out, in).
 
     It takes water and fat for two broad lines about the smoothed field map, and so needs no exact model.

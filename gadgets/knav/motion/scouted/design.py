@@ -7,7 +7,7 @@ from knav.geometry import Pose
 from knav.lanes import times
 from knav.motion.scouted.layers import Layers
 from knav.motion.scouted.linearisation import PRIOR_SDS, Linearisation, Observation
-from knav.motion.scouted.model import SignalModel
+from knav.motion.scouted.model import ScoutSignalModel
 from knav.motion.scouted.random_effects import Patches
 from knav.motion.scouted.state import HeadState
 from knav.parallel import scratch, share
@@ -27,7 +27,7 @@ class DesignMatrix:
 
     def __init__(
         self,
-        model: SignalModel,
+        model: ScoutSignalModel,
         patches: Patches,
         observation: Observation,
         state: HeadState,
@@ -130,12 +130,12 @@ def _coil_slopes(linearisation: Linearisation, patches: Patches) -> Array:
         linearisation.state.pose,
         linearisation.observation.frame.rotation,
     )
-    places_mm, steps_mm = pose.apply(patches.centres_mm), _DIFFERENCE_MM * np.vstack([axes.T, -axes.T])
-    coils = model.grid.coils_at((places_mm + steps_mm[:, None]).reshape(-1, 3), Pose()).reshape(
-        2, 3, len(places_mm), -1
+    positions_mm, steps_mm = pose.apply(patches.centres_mm), _DIFFERENCE_MM * np.vstack([axes.T, -axes.T])
+    coils = model.grid.coils_at((positions_mm + steps_mm[:, None]).reshape(-1, 3), Pose()).reshape(
+        2, 3, len(positions_mm), -1
     )
     along = (coils[0] - coils[1]) / np.float32(2 * _DIFFERENCE_MM)
-    arms_mm = ((places_mm - pose.apply(model.grid.centre_mm)) @ axes).T.astype(np.float32)[..., None]
+    arms_mm = ((positions_mm - pose.apply(model.grid.centre_mm)) @ axes).T.astype(np.float32)[..., None]
     about = [arms_mm[axis - 2] * along[axis - 1] - arms_mm[axis - 1] * along[axis - 2] for axis in range(3)]
     return np.concatenate([about, along])
 

@@ -13,7 +13,7 @@ from knav.motion.scouted.estimator import GlsEstimator
 from knav.motion.scouted.gls import GlsFit
 from knav.motion.scouted.gradients import PlayedTrajectory
 from knav.motion.scouted.limits import LIMITS
-from knav.motion.scouted.reference import Measurement
+from knav.motion.scouted.reference import HeadMeasurement
 from knav.motion.scouted.rejection import check_for_obvious_noise, check_for_obvious_spike, passes_fast_path
 from knav.motion.scouted.solver import HOPELESS_MISFIT, GlsSolver, has_converged
 from knav.motion.scouted.state import HeadState
@@ -29,7 +29,7 @@ class CacheHit(NamedTuple):
     entry: CacheEntry
 
 
-class Prediction(NamedTuple):
+class NextNavigator(NamedTuple):
     """The state and the frame that the next navigator is expected to have."""
 
     state: HeadState
@@ -84,7 +84,7 @@ class FastPath:
         entry, fit = hit.entry, hit.fit
         return not entry.is_converged or _fits_worse(entry, fit) or _travelled_mm(entry, fit) > limit_mm
 
-    def with_located(self, cache: WeightsCache, located: Measurement) -> WeightsCache:
+    def with_located(self, cache: WeightsCache, located: HeadMeasurement) -> WeightsCache:
         """Add the full path's solution. If the sketch answered, the full model takes its step first."""
         solution = located.solution
         if located.sketched:
@@ -100,7 +100,7 @@ class FastPath:
         solution = self._solver.solve(observation, hit.fit.state, hit.entry.solution)
         return cache.with_solution(solution, is_converged=True)
 
-    def readied(self, cache: WeightsCache, prediction: Prediction) -> WeightsCache:
+    def readied(self, cache: WeightsCache, prediction: NextNavigator) -> WeightsCache:
         """Bring the expected entry's anchor, and if need be its weights, to the predicted state."""
         (state, frame), number = prediction, cache.expected
         assert number
@@ -146,7 +146,7 @@ class FastPath:
         return hit if passes_fast_path(hit.fit, _expected_misfit(entry, hit.fit)) else None
 
 
-def is_off_anchor(cache: WeightsCache, prediction: Prediction) -> bool:
+def is_off_anchor(cache: WeightsCache, prediction: NextNavigator) -> bool:
     """Return whether the next navigator is expected too far from its entry's anchor."""
     assert cache.expected
     return cache.entries[cache.expected].estimator.from_anchor_mm(*prediction) > LIMITS.anchor_mm

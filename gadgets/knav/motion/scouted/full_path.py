@@ -12,7 +12,7 @@ from knav.motion.scouted.gls import GlsSolution
 from knav.motion.scouted.gradients import GradientResponse, PlayedTrajectory, calibrate_gradients
 from knav.motion.scouted.limits import LIMITS
 from knav.motion.scouted.linearisation import Linearisation, Observation, fixed_effects_step
-from knav.motion.scouted.reference import Measurement
+from knav.motion.scouted.reference import HeadMeasurement
 from knav.motion.scouted.rejection import check_coverage, check_times, checked_solution, passes_as_sketch
 from knav.motion.scouted.search import LOST_MISFIT
 from knav.motion.scouted.solver import GlsSolver, ScoutTables
@@ -20,7 +20,7 @@ from knav.motion.scouted.state import HeadState
 
 
 @dataclass(frozen=True, eq=False)
-class History:
+class FitHistory:
     """What earlier navigators lead a fit to expect. The defaults are those of the first."""
 
     state: HeadState = field(default_factory=HeadState)
@@ -69,7 +69,9 @@ class FullPath:
         k_per_mm, _ = self.trajectory.played(frame)
         self.solver.model.expand_ahead(k_per_mm, frame, HeadState())
 
-    def measure(self, navigator: Navigator, history: History, *, calibrate: bool = False) -> Measurement:
+    def measure(
+        self, navigator: Navigator, history: FitHistory, *, calibrate: bool = False
+    ) -> HeadMeasurement:
         """Fit to convergence, as for the reference. With `calibrate`, fit the gradients' `response` too."""
         observation = self._observe(navigator, history)
         start, solution = self._start(observation, history), None
@@ -82,9 +84,9 @@ class FullPath:
         solution = checked_solution(
             solution, self.solver.sketch, observation, start.last, history.reference_misfit
         )
-        return Measurement(solution.fit, solution, navigator.shim_ut_per_m)
+        return HeadMeasurement(solution.fit, solution, navigator.shim_ut_per_m)
 
-    def locate(self, navigator: Navigator, history: History) -> Measurement:
+    def locate(self, navigator: Navigator, history: FitHistory) -> HeadMeasurement:
         """Fit for an answer that the scanner is waiting for, and leave the last steps to the renewal."""
         observation = self._observe(navigator, history)
         (state, last, sketched), solution = self._start(observation, history), None
@@ -93,7 +95,7 @@ class FullPath:
             and self._is_jump(sketched, history)
             and passes_as_sketch(sketched, history.reference_misfit)
         ):
-            return Measurement(sketched.fit, sketched, navigator.shim_ut_per_m, observation)
+            return HeadMeasurement(sketched.fit, sketched, navigator.shim_ut_per_m, observation)
         if state:
             # Only a host's navigators change their contrast so much that the answer must wait for it.
             holds_contrast = bool(sketched) and not self._tables.head.has_second_pass
@@ -101,20 +103,20 @@ class FullPath:
             if not solution.fit.away_mm < LIMITS.linear_mm:
                 solution = self.solver.refine(solution)
         solution = checked_solution(solution, self.solver.sketch, observation, last, history.reference_misfit)
-        return Measurement(solution.fit, solution, navigator.shim_ut_per_m)
+        return HeadMeasurement(solution.fit, solution, navigator.shim_ut_per_m)
 
     def _trajectory_of(self, navigator: Navigator) -> PlayedTrajectory:
         trajectory = PlayedTrajectory(self._tables.head, navigator, self.response)
         check_times(trajectory)
         return trajectory
 
-    def _observe(self, navigator: Navigator, history: History) -> Observation:
+    def _observe(self, navigator: Navigator, history: FitHistory) -> Observation:
         self.adapt(navigator)
         observation = self.trajectory.observe(navigator, history.state.pose)
         check_coverage(observation)
         return observation
 
-    def _start(self, observation: Observation, history: History) -> _Start:
+    def _start(self, observation: Observation, history: FitHistory) -> _Start:
         sketch, last, has_jumped = self.solver.sketch, history.state, history.has_jumped
         if self._tables.head.has_second_pass and (own := sketch.with_own_contrast(observation, last)):
             last, has_jumped = own, False
@@ -127,12 +129,12 @@ class FullPath:
         solution = sketch.solve(observation, state)
         return _Start(solution.fit.state, last, solution)
 
-    def _is_jump(self, sketched: GlsSolution, history: History) -> bool:
+    def _is_jump(self, sketched: GlsSolution, history: FitHistory) -> bool:
         frame = sketched.design.linearisation.observation.frame
         head_mm, frame_mm = self._moves_mm(sketched.fit.state, frame, history)
         return head_mm > LIMITS.jump_mm or (history.is_after_jump and frame_mm > LIMITS.jump_mm)
 
-    def _moves_mm(self, state: HeadState, frame: Pose, history: History) -> tuple[float, float]:
+    def _moves_mm(self, state: HeadState, frame: Pose, history: FitHistory) -> tuple[float, float]:
         """Return how far the head and the frame have moved since the last navigator."""
         head_mm = distance_mm(state.pose, history.state.pose, self._tables.grid.centre)
         return head_mm, distance_mm(frame, history.frame) if history.frame else 0.0

@@ -6,7 +6,7 @@ from knav.arrays import Array, phasor
 from knav.geometry import Pose
 from knav.motion.navigator import Navigator
 from knav.motion.scouted.linearisation import PRIOR_SDS, Linearisation, Observation, fixed_effects_step
-from knav.motion.scouted.model import SignalModel
+from knav.motion.scouted.model import ScoutSignalModel
 from knav.motion.scouted.state import HeadState
 from knav.scout.head import ScoutedHead
 
@@ -107,7 +107,7 @@ class PlayedTrajectory:
 
 
 def calibrate_gradients(
-    trajectory: PlayedTrajectory, model: SignalModel, observation: Observation, state: HeadState
+    trajectory: PlayedTrajectory, model: ScoutSignalModel, observation: Observation, state: HeadState
 ) -> tuple[HeadState, Observation]:
     """Fit the trajectory's response, in place, together with the state.
 

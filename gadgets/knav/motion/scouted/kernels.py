@@ -62,7 +62,7 @@ class Anchor(NamedTuple):
     """The estimators' sums for the model's own signal."""
 
 
-class Found(NamedTuple):
+class CompiledGlsFit(NamedTuple):
     """The result of `fit`. The fields are those of `HeadState` and `GlsFit`."""
 
     pose: Rigid
@@ -301,7 +301,7 @@ def fit(
     start_hz: float,
     start_decay_per_s: float,
     cached: tuple[Any, Any],
-) -> Found | None:
+) -> CompiledGlsFit | None:
     """Fit a navigator as `GlsEstimator.fit` describes. `cached` holds the `unnamed` weights and anchor."""
     weights, anchor = Weights(*cached[0]), Anchor(*cached[1])
     linearised, anchored = OperatingPoint(*weights.point), OperatingPoint(*anchor.point)
@@ -346,7 +346,7 @@ def fit(
     slope = rigid.plus(anchored.slope_hz_per_mm, rigid.rotated(frame, slope_step))
     point = OperatingPoint(rigid.composed(frame, placement), placement, slope)
     offset_hz = start_hz + step[_FREQUENCY]
-    return Found(
+    return CompiledGlsFit(
         pose=point.pose,
         slope_hz_per_mm=slope,
         offset_hz=offset_hz,

@@ -10,7 +10,7 @@ import scipy.sparse
 from knav.arrays import Array
 from knav.geometry import Pose, turn
 from knav.motion.navigator import phase_ramp
-from knav.motion.scouted.model import SignalModel
+from knav.motion.scouted.model import ScoutSignalModel
 from knav.motion.scouted.state import HeadState, largest_change_mm
 
 # The fixed effects: rotation (rad), shift (mm), frequency (Hz), decay (1/s), slope (Hz/mm), complex gain.
@@ -42,12 +42,12 @@ class Linearisation:
 
     def __init__(
         self,
-        model: SignalModel,
+        model: ScoutSignalModel,
         observation: Observation,
         state: HeadState,
         groups: scipy.sparse.csr_array | None = None,
     ) -> None:
-        """`groups` are as `SignalModel.expand` takes them."""
+        """`groups` are as `ScoutSignalModel.expand` takes them."""
         self.model, self.observation, self.state = model, observation, state
         self.placement = observation.frame.inverse() @ state.pose
         sums, self.groups = model.expand(observation.k_per_mm, observation.frame, state, groups)

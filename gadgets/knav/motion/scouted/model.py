@@ -25,7 +25,7 @@ _WORTH_SHARING = 3000  # nodes × blocks: more than a sketch has, whose answer m
 _CACHED_CONTRASTS = 12
 
 
-class SignalModel:
+class ScoutSignalModel:
     """Simulates navigators whose samples come at `times_s` after the excitation, in rising order."""
 
     def __init__(self, grid: HeadGrid, times_s: Array) -> None:

@@ -8,10 +8,10 @@ from knav.geometry import Pose, turn
 from knav.motion.distance import distance_mm
 from knav.motion.navigator import Navigator, right_handed
 from knav.motion.scouted.cache import WeightsCache
-from knav.motion.scouted.fast_path import CacheHit, FastPath, Prediction, is_off_anchor
-from knav.motion.scouted.full_path import FullPath, History
+from knav.motion.scouted.fast_path import CacheHit, FastPath, NextNavigator, is_off_anchor
+from knav.motion.scouted.full_path import FitHistory, FullPath
 from knav.motion.scouted.limits import LIMITS
-from knav.motion.scouted.reference import Measurement, ReferencePose
+from knav.motion.scouted.reference import HeadMeasurement, ReferencePose
 from knav.motion.tracker import Estimate, TrackingState
 from knav.stream import Readout
 
@@ -19,14 +19,14 @@ from knav.stream import Readout
 class ScoutedModel:
     """A `PoseModel` that fits navigators to the scout, and reports them relative to `reference`."""
 
-    def __init__(self, full_path: FullPath, reference: ReferencePose, latest: Measurement) -> None:
+    def __init__(self, full_path: FullPath, reference: ReferencePose, latest: HeadMeasurement) -> None:
         """`latest` is the last measurement that `full_path` made for the reference."""
         self._full_path, self._reference, self._latest = full_path, reference, latest
         self._fast_path = FastPath(full_path.trajectory, full_path.solver)
         self._centre = full_path.solver.model.grid.centre
         self._hit: CacheHit | None = None
         """The fast path's fit of the latest navigator, or None if that took the full path."""
-        self._previous: Prediction | None = None
+        self._previous: NextNavigator | None = None
         """The state and the frame of the last navigator that has been finished with."""
         self._jump_number = -math.inf
         """The number of the navigator at which the head last jumped."""
@@ -37,7 +37,7 @@ class ScoutedModel:
         if isinstance(hit, TrackingState):
             return hit
         self._hit = hit
-        self._latest = Measurement(hit.fit, hit.entry.estimator.solution, parts[0].shim_ut_per_m)
+        self._latest = HeadMeasurement(hit.fit, hit.entry.estimator.solution, parts[0].shim_ut_per_m)
         return self._reference.estimate(self._latest)
 
     def locate(self, navigator: Navigator, number: int, *, has_jumped: bool) -> Estimate:
@@ -48,7 +48,7 @@ class ScoutedModel:
         last, cache = self._latest.fit.state, self._fast_path.cache
         if cache.expected:
             last = replace(last, contrast=cache.entries[cache.expected].solution.fit.state.contrast)
-        history = History(
+        history = FitHistory(
             state=last,
             misfit=(self._hit.entry.solution if self._hit else self._latest).fit.misfit,
             reference_misfit=self._reference.misfit,
@@ -81,11 +81,11 @@ class ScoutedModel:
         """Use the renewed weights."""
         self._fast_path.cache = cache
 
-    def _finish(self, parts: Sequence[Readout]) -> Prediction:
+    def _finish(self, parts: Sequence[Readout]) -> NextNavigator:
         """Do what has waited for the answer, and predict the next navigator at constant velocity."""
         self._reference.join(self._latest)
         self._fast_path.remember(parts)
-        now = Prediction(self._latest.fit.state, right_handed(parts[0].frame))
+        now = NextNavigator(self._latest.fit.state, right_handed(parts[0].frame))
         before, self._previous = self._previous or now, now
         step_mm = distance_mm(now.state.pose, before.state.pose, self._centre)
         if not LIMITS.anchor_mm / 2 < step_mm < LIMITS.reach_mm:
@@ -93,7 +93,7 @@ class ScoutedModel:
         step = now.state.pose @ before.state.pose.inverse()
         # In a closed loop the frame moves on with the head.
         frame = now.frame if now.frame.equals(before.frame) else _orthonormal(step @ now.frame)
-        return Prediction(replace(now.state, pose=_orthonormal(step @ now.state.pose)), frame)
+        return NextNavigator(replace(now.state, pose=_orthonormal(step @ now.state.pose)), frame)
 
 
 def _orthonormal(pose: Pose) -> Pose:

@@ -20,7 +20,7 @@ _INSIDE = 0.85  # of the way to the sources: the neck counts as no further
 
 
 @dataclass(frozen=True)
-class Priors:
+class RandomEffectPriors:
     """The random effects' standard deviations, set on Bloch simulations of two heads."""
 
     patch_mm: float = 42.0
@@ -50,7 +50,7 @@ class Priors:
     """The least that it may, in degrees and mm, since a jaw moves while the head is still."""
 
 
-PRIORS = Priors()
+PRIORS = RandomEffectPriors()
 
 
 class Patches:

@@ -42,7 +42,7 @@ LIMITS = UncertaintyLimits()
 
 
 @dataclass(frozen=True, eq=False)
-class Measurement:
+class HeadMeasurement:
     """One navigator's fit, relative to the scout."""
 
     fit: GlsFit
@@ -66,7 +66,7 @@ class ReferencePose:
     Its own noise is in every pose, so it is the mean of the navigators before the head first moves.
     """
 
-    def __init__(self, measurements: Sequence[Measurement], pose: Pose | None = None) -> None:
+    def __init__(self, measurements: Sequence[HeadMeasurement], pose: Pose | None = None) -> None:
         """A `pose` is the reference's for good, and the measurements then give only its field."""
         first = self._first = measurements[0]
         self.misfit, self._noise = first.fit.misfit, first.solution.noise_share
@@ -77,7 +77,7 @@ class ReferencePose:
         self._poses, self._is_open = [each.fit.state.pose for each in measurements], pose is None
         self._set_pose(pose or _mean(self._poses))
 
-    def estimate(self, measurement: Measurement) -> Estimate:
+    def estimate(self, measurement: HeadMeasurement) -> Estimate:
         """Refer a measurement to the reference, and give it its uncertainty."""
         fit, pose = measurement.fit, rigid.from_pose(measurement.fit.state.pose)
         away_mm = rigid_distance_mm(pose, self._rigid, self._centre_mm)
@@ -98,7 +98,7 @@ class ReferencePose:
             shim_ut_per_m=rigid.minus(self._shim(measurement), self._shim_ut_per_m),
         )
 
-    def join(self, measurement: Measurement) -> None:
+    def join(self, measurement: HeadMeasurement) -> None:
         """After its answer, add a navigator to the mean if the head has been still so far."""
         if not self._is_open or measurement is self._first:
             return
@@ -115,7 +115,7 @@ class ReferencePose:
         self.pose, self._rigid = pose, rigid.from_pose(pose)
         self._inverse = rigid.inverse(self._rigid)
 
-    def _shim(self, measurement: Measurement) -> Vector:
+    def _shim(self, measurement: HeadMeasurement) -> Vector:
         """Return the brain's linear field terms in µT/m, with the scanner's own put back."""
         (x, y, z), scale = measurement.fit.brain_slope_hz_per_mm, self._ut_per_m_per_slope
         return rigid.plus((scale * x, scale * y, scale * z), measurement.applied_ut_per_m)

@@ -14,9 +14,9 @@ from knav.motion.navigator import Navigator, join
 from knav.motion.referencing import STILL_MM, Referencing, as_navigator, as_saved
 from knav.motion.rejection import UnusableNavigator
 from knav.motion.scouted.cache import WeightsCache
-from knav.motion.scouted.full_path import FullPath, History
+from knav.motion.scouted.full_path import FitHistory, FullPath
 from knav.motion.scouted.pose_model import ScoutedModel
-from knav.motion.scouted.reference import Measurement, ReferencePose
+from knav.motion.scouted.reference import HeadMeasurement, ReferencePose
 from knav.motion.scouted.solver import ScoutTables
 from knav.motion.tracker import Tracker, TrackingState
 from knav.scout.head import ScoutedHead
@@ -48,7 +48,7 @@ class ScoutedReferencing(Referencing):
         path, first = yield from self._calibrate(navigator)
         earlier = replace(as_navigator(saved), since_pulse_s=navigator.since_pulse_s)
         try:
-            found = path.measure(earlier, History(first.fit.state, first.fit.misfit))
+            found = path.measure(earlier, FitHistory(first.fit.state, first.fit.misfit))
         except UnusableNavigator as reason:
             raise InputError(f"motion.reference_file cannot be used with this scout: {reason}") from None
         # Each scan has its own shim and frequency, so the field's change counts from this one's start.
@@ -64,9 +64,9 @@ class ScoutedReferencing(Referencing):
             return None
         latest = first
 
-        def measure(navigator: Navigator) -> Measurement:
+        def measure(navigator: Navigator) -> HeadMeasurement:
             nonlocal latest
-            latest = path.measure(navigator, History(latest.fit.state, latest.fit.misfit))
+            latest = path.measure(navigator, FitHistory(latest.fit.state, latest.fit.misfit))
             return latest
 
         found = {0: first} | self._fit_later_ones(measure)
@@ -79,14 +79,14 @@ class ScoutedReferencing(Referencing):
         state = TrackingState.LOCATED if self._count == 1 else TrackingState.MISSED
         return Tracker(ScoutedModel(path, reference, latest), state)
 
-    def _calibrate(self, navigator: Navigator) -> Generator[Result, None, tuple[FullPath, Measurement]]:
+    def _calibrate(self, navigator: Navigator) -> Generator[Result, None, tuple[FullPath, HeadMeasurement]]:
         coils = navigator.data.shape[1], self._head.combination.shape[1]
         if coils[0] != coils[1]:
             raise InputError(
                 f"the navigators and the scout differ in their coils ({coils[0]} and {coils[1]})"
             )
         path, self._planned = self._planned or FullPath(self._tables, navigator), None
-        first = path.measure(navigator, History(), calibrate=True)
+        first = path.measure(navigator, FitHistory(), calibrate=True)
         delays, gains = (
             ", ".join(f"{v:z.1f}" for v in values)
             for values in (1e6 * path.response.delays_s, 100 * (path.response.gains - 1))

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from knav.arrays import Array
-from knav.motion.rejection import Mismatch, Spike, UnusableNavigator
+from knav.motion.rejection import NoMatch, Spike, UnusableNavigator
 from knav.motion.scouted.gls import GlsFit, GlsSolution
 from knav.motion.scouted.gradients import PlayedTrajectory
 from knav.motion.scouted.linearisation import Observation
@@ -77,7 +77,7 @@ def check_for_obvious_noise(samples: Array, last_good: Array) -> None:
     """
     usual = _smoothness(last_good)
     if usual > LIMITS.min_smoothness and _smoothness(samples) < LIMITS.obvious_noise_share * usual:
-        raise Mismatch("scout", cause="it holds little but noise")
+        raise NoMatch("scout", cause="it holds little but noise")
 
 
 def checked_solution(
@@ -93,7 +93,7 @@ def checked_solution(
     if not (solution and solution.fit.misfit <= LIMITS.misfit + reference_misfit):
         raise _mismatch(sketch, observation, last)
     if _has_bad_stretch(solution):
-        raise Mismatch("scout", is_stretch=True)
+        raise NoMatch("scout", is_stretch=True)
     return solution
 
 
@@ -133,4 +133,4 @@ def _mismatch(sketch: Sketch, observation: Observation, last: HeadState) -> Unus
     ):
         if sketch.misfit(replace(observation, data=data), last) < LIMITS.repaired_misfit:
             return UnusableNavigator(f"its samples are {cause}, and the scout's are not")
-    return Mismatch("scout")
+    return NoMatch("scout")

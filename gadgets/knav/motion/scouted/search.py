@@ -12,7 +12,7 @@ from knav.motion.distance import FAR_TURN_RAD
 from knav.motion.navigator import ShellSampling
 from knav.motion.phase_correlation import PhaseCorrelator
 from knav.motion.scouted.linearisation import Linearisation, Observation, fixed_effects_step
-from knav.motion.scouted.model import SignalModel
+from knav.motion.scouted.model import ScoutSignalModel
 from knav.motion.scouted.state import HeadState
 
 MATCH_MISFIT, LOST_MISFIT = 0.35, 0.8
@@ -53,7 +53,7 @@ class SketchSearch:
     one, since each sees mostly the scalp beneath it.
     """
 
-    def __init__(self, model: SignalModel) -> None:
+    def __init__(self, model: ScoutSignalModel) -> None:
         self._model, self._phase_correlator = model, PhaseCorrelator(_CELLS)
 
     def coarse_fit(

@@ -20,7 +20,7 @@ from knav.motion.scouted.design import DesignMatrix
 from knav.motion.scouted.gls import GlsSolution
 from knav.motion.scouted.grid import HeadGrid, voxel_energies
 from knav.motion.scouted.linearisation import Linearisation, Observation
-from knav.motion.scouted.model import SignalModel
+from knav.motion.scouted.model import ScoutSignalModel
 from knav.motion.scouted.random_effects import Patches, in_neck
 from knav.motion.scouted.search import MATCH_MISFIT, SketchSearch
 from knav.motion.scouted.spreading import BLOCK
@@ -60,7 +60,7 @@ class Sketch:
         self._rotation_search = beside(
             lambda: RotationSearch(tables.head, tables.uniform, times_s, radius_per_mm)
         )
-        self._model = SignalModel(tables.grid, times_s[self._kept])
+        self._model = ScoutSignalModel(tables.grid, times_s[self._kept])
         self._search = SketchSearch(self._model)
 
     def coarse_fit(

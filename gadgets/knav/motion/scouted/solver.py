@@ -10,7 +10,7 @@ from knav.motion.scouted.gradients import PlayedTrajectory
 from knav.motion.scouted.grid import HeadGrid
 from knav.motion.scouted.layers import Layers
 from knav.motion.scouted.linearisation import Observation
-from knav.motion.scouted.model import SignalModel
+from knav.motion.scouted.model import ScoutSignalModel
 from knav.motion.scouted.random_effects import Patches
 from knav.motion.scouted.sketch import Sketch, SketchTables
 from knav.motion.scouted.state import HeadState
@@ -36,7 +36,7 @@ class GlsSolver:
     """Holds the full signal model and its sketch for one trajectory's sample times."""
 
     def __init__(self, tables: ScoutTables, trajectory: PlayedTrajectory) -> None:
-        self.model = SignalModel(tables.grid, trajectory.times_s)
+        self.model = ScoutSignalModel(tables.grid, trajectory.times_s)
         self.sketch = Sketch(tables.sketch, trajectory.times_s, trajectory.navigator.sampling.radius_per_mm)
         self._patches, self._layers = tables.patches, tables.layers
 

@@ -1,4 +1,4 @@
-"""The compiled passes of `SignalModel.predict`, for one block of samples.
+"""The compiled passes of `ScoutSignalModel.predict`, for one block of samples.
 
 A block of complex samples is planar: its real parts, then its imaginary parts.
 """

@@ -42,7 +42,7 @@ class LinearSystem(NamedTuple):
     """Gives the motion during a navigator from the step, the ordered gradient and a 1: (6, 19)."""
 
 
-class Found(NamedTuple):
+class CompiledLinearFit(NamedTuple):
     """The result of `fit`. Most fields are those of `RegistrationState` and `LinearFit`."""
 
     placement: Rigid
@@ -292,7 +292,7 @@ def _residual_figures(
 
 
 @brief_kernel
-def fit(data: Array, start: Scalars, cached: tuple[Any, Any]) -> Found | None:
+def fit(data: Array, start: Scalars, cached: tuple[Any, Any]) -> CompiledLinearFit | None:
     """Fit as `LinearModel.fit` describes. `cached` holds the `unnamed` system and residual scales."""
     system, scales = LinearSystem(*cached[0]), ResidualScales(*cached[1])
     count = len(system.inverse)
@@ -318,7 +318,7 @@ def fit(data: Array, start: Scalars, cached: tuple[Any, Any]) -> Found | None:
     decay_per_s, x, y, z, offset_hz, phase_step_rad = change
     turn = step[0], step[1], step[2]
     turned = rigid.composed(system.placement, rigid.from_rotation_vector(turn))
-    return Found(
+    return CompiledLinearFit(
         placement=(turned[0], turned[1], turned[2], (x, y, z)),
         decay_per_s=decay_per_s,
         offset_hz=offset_hz,

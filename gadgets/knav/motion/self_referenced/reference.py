@@ -20,7 +20,7 @@ COVERAGE, MAGNITUDE, TIME, RADIUS = range(4)
 """The channels of `Reference.auxiliary`."""
 
 
-class Prediction(NamedTuple):
+class RotatedReference(NamedTuple):
     """The rotated reference at a navigator's samples."""
 
     signal: SplineSamples
@@ -54,13 +54,13 @@ class Reference:
     off_resonant: bool = False
     """Whether navigators have shown that the head's field varies from coil to coil."""
 
-    def predict(self, sampling: ShellSampling, rotation: Array) -> Prediction:
+    def predict(self, sampling: ShellSampling, rotation: Array) -> RotatedReference:
         """Evaluate the reference, rotated, at a navigator's samples."""
         known, auxiliary = self.navigator.sampling, self.auxiliary.sample(sampling.directions, rotation)
         coverage, lag_s = np.empty(len(sampling.time_s), np.float32), np.empty(len(sampling.time_s))
         given = auxiliary.values, sampling.radii_per_mm, sampling.time_s
         coverage_and_lag(*given, known.radius_per_mm, known.mean_time_s, coverage, lag_s)
-        return Prediction(self.signal.sample(sampling.directions, rotation), coverage, lag_s)
+        return RotatedReference(self.signal.sample(sampling.directions, rotation), coverage, lag_s)
 
 
 @brief_kernel
@@ -73,7 +73,7 @@ def coverage_and_lag(
     coverage: Array,
     lag_s: Array,
 ) -> None:
-    """Set those fields of a `Prediction` from the auxiliary channels. The means are the reference's."""
+    """Set those fields of a `RotatedReference` from the auxiliary channels. The means are the reference's."""
     for n in range(len(auxiliary)):
         # How the signal changes with the radius is unknown, so samples at another radius count less.
         off = (radii_per_mm[n] - mean_radius_per_mm - auxiliary[n, RADIUS]) / _OFF_SURFACE_PER_MM

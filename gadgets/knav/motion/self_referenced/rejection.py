@@ -13,7 +13,7 @@ from knav.geometry import Pose, angle_between
 from knav.motion import rigid
 from knav.motion.distance import FAR_TURN_RAD, rigid_distance_mm
 from knav.motion.navigator import RADIUS_TOLERANCE, Navigator
-from knav.motion.rejection import Mismatch, Spike, UnusableNavigator
+from knav.motion.rejection import NoMatch, Spike, UnusableNavigator
 from knav.motion.rigid import Rigid
 from knav.motion.self_referenced.linear import LinearFit, length_mm
 from knav.motion.self_referenced.reference import Reference
@@ -72,7 +72,7 @@ class RejectionRules:
     def checked(self, refined: Refined | None, frame: Rigid) -> Refined:
         """Return the full path's fit if it passes every rule, or else raise UnusableNavigator."""
         if refined is None:
-            raise Mismatch("reference")
+            raise NoMatch("reference")
         model, fit = refined
         if model.total_peak_ratio() > LIMITS.total_peak_ratio:
             raise Spike
@@ -86,9 +86,9 @@ class RejectionRules:
         if fit.peak_ratio > LIMITS.peak_ratio:
             return Spike()
         if fit.misfit > LIMITS.misfit + self._reference.noise_share:
-            return Mismatch("reference")
+            return NoMatch("reference")
         if fit.stretch_misfit > LIMITS.stretch_misfit + LIMITS.stretch_per_misfit * fit.misfit:
-            return Mismatch("reference", is_stretch=True)
+            return NoMatch("reference", is_stretch=True)
         if self._moved_during_shot(fit, head):
             return UnusableNavigator("the head moved during it (motion.max_shot_motion_mm)")
         return None
