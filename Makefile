@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile
 
-.PHONY: install demo test lint docs
+.PHONY: install demo test quick lint docs
 
 install: $(VENV)/installed
 
@@ -25,6 +25,11 @@ demo: $(VENV)/runnable
 
 test: install
 	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal
+
+# The first case of each test of the gadgets, the intake and the live server.
+quick: install
+	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal --first-cases \
+		tests/gadgets tests/server/test_intake.py tests/server/test_counters.py tests/server/test_serve.py
 
 lint: install
 	$(BIN)/ruff check .

@@ -1,102 +1,28 @@
+"""The run as a whole. The process that only hands tests to the workers imports nothing of knav."""
+
 import atexit
-import functools
-import gc
-import inspect
 import os
-import re
 import shutil
-import signal
 import tempfile
-import threading
-from pathlib import Path
-
-import numpy as np
-import pytest
-
-import knav_server.system.child  # noqa: F401  (so that its processes are forked)
-import shortcuts
-from knav import Pose, Volume
-from knav.field import ShimModel
-from knav.warm import warm_up_diffusion
-from knav_server.config import parse_config
-from knav_server.sources import sender, session, wire
-from knav_server.sources.server import Server
-from knav_server.system.runtime import prepare
-from knav_sim.heads import load_head
-from processes import PATIENCE_S, PICTURES, REAL, fork_for_knav
 
 if "KNAV_TEST_SCANS" not in os.environ:  # the workers inherit these, and so share each scan and table
     scratch = tempfile.mkdtemp(prefix="knav-tests-")
     atexit.register(shutil.rmtree, scratch, ignore_errors=True)
     os.environ |= {"KNAV_TEST_SCANS": scratch, "KNAV_CACHE": f"{scratch}/cache"}
-    # On a new machine these are compiled now, and not while a test waits for a server that needs them.
-    warm_up_diffusion()
-    ShimModel(Volume(np.ones((4, 4, 4), np.float32), np.eye(4)), [np.ones((4, 4, 4), bool)]).change_ppm(
-        Pose()
-    )
-# A shell's background job ignores Ctrl-C, and so would the processes that tests interrupt.
-signal.signal(signal.SIGINT, signal.default_int_handler)
-prepare()
-fork_for_knav()
-shortcuts.take()
 
 
-def pytest_collection_finish():
-    gc.freeze()  # each full collection would search all the libraries
+def pytest_addoption(parser):
+    parser.addoption("--first-cases", action="store_true", help="Run only the first case of each test.")
 
 
-@pytest.fixture(scope="session")
-def data():
-    folder = os.environ.get("KNAV_TEST_DATA")
-    if not folder or not Path(folder).is_dir():
-        pytest.skip("KNAV_TEST_DATA names no folder of measured data (see docs/development.md)")
-    return Path(folder)
+def pytest_configure(config):
+    if hasattr(config, "workerinput") or not config.getoption("numprocesses", None):
+        config.pluginmanager.import_plugin("testbed")
 
 
-@pytest.fixture(scope="session")
-def real_head(data):
-    return load_head(data / "head/ch2.nii.gz")
-
-
-@pytest.fixture
-def pictures(monkeypatch):
-    """The charts of reports, and plots, are drawn. Without this they are left empty."""
-    monkeypatch.setenv(PICTURES, "1")
-
-
-@pytest.fixture(autouse=True)
-def _pictures_where_they_are_named(request):
-    if re.search(r"\.png|report\.html", _source(request.function)):
-        request.getfixturevalue("pictures")
-
-
-_source = functools.cache(inspect.getsource)
-
-
-@pytest.fixture
-def real_processes(monkeypatch):
-    """The processes that knav starts are new interpreters and its own children, not forks."""
-    monkeypatch.setenv(REAL, "1")
-
-
-@pytest.fixture
-def serve(tmp_path, monkeypatch):
-    """Starts a server on loopback from TOML text; its scans go under tmp_path/live."""
-    # On a busy machine a test's own client may pause for longer than the server would wait for it.
-    monkeypatch.setattr(sender, "STALL_S", PATIENCE_S)
-    monkeypatch.setattr(wire, "SILENCE_S", PATIENCE_S)
-    monkeypatch.setattr(session, "SILENCE_S", PATIENCE_S)
-    monkeypatch.setattr("knav_server.sources.server.PATIENCE_S", PATIENCE_S)
-    running = []
-
-    def start(toml, publish=None, **options):
-        server = Server("127.0.0.1", 0, parse_config(toml, tmp_path), tmp_path / "live", publish, **options)
-        thread = threading.Thread(target=server.serve)
-        thread.start()
-        running.append((server, thread))
-        return server
-
-    yield start
-    for server, thread in running:
-        server.stop()
-        thread.join()
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("--first-cases"):
+        first = {}
+        for item in items:
+            first.setdefault(item.nodeid.partition("[")[0], item)
+        items[:] = first.values()

@@ -23,7 +23,7 @@ from unittest import mock
 
 import cloudpickle
 
-PATIENCE_S = 600
+PATIENCE_S = 60
 """The limit of every wait. It ends a test that hangs, and is no measure of speed."""
 REAL = "KNAV_TEST_REAL_PROCESSES"
 """While this environment variable is set, knav starts new interpreters, as it does for a user."""

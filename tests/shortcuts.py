@@ -1,4 +1,4 @@
-"""Work that hundreds of tests would repeat without looking at it. A new interpreter takes none of these."""
+"""What the tests change in knav to save time. A new interpreter, as of `real_processes`, has none of it."""
 
 import copy
 import functools
@@ -10,14 +10,17 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from knav.motion.self_referenced import reference
-from knav_server.monitor import report
-from processes import PICTURES
+from knav_server.monitor import remote, report
+from knav_server.system import priority
+from processes import PATIENCE_S, PICTURES
 
 
 def take():
     report._svg = _only_for_pictures(report._svg, lambda chart: "<svg></svg>")
     Figure.savefig = _only_for_pictures(Figure.savefig, _leave_empty)
     reference.expand = _once_for_each_navigator(reference.expand)
+    # On a busy machine, a test would wait ten times as long for the images and the report.
+    priority._NICENESS, remote._REPORT_PATIENCE_S = 0, PATIENCE_S
 
 
 def _only_for_pictures(draw, skip):

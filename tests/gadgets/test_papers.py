@@ -55,7 +55,8 @@ def test_skare_shifts_in_image_space_come_back_exactly():
     shifts = [(0, 0, 0), *((dx, dy, dx * dy // 5) for dx in (-5, 0, 5) for dy in (-5, 0, 5))]
     readouts = []
     for shift in shifts:
-        data = np.einsum("xyz,kx,ky,kz->k", np.roll(image, shift, (0, 1, 2)), *waves, optimize="optimal")
+        along_x = np.tensordot(waves[0], np.roll(image, shift, (0, 1, 2)), 1)
+        data = np.einsum("kyz,ky,kz->k", along_x, *waves[1:])
         readouts.append(Readout(role="navigator", data=data[None].astype(np.complex64), k_per_m=k))
     for result, shift in zip(answers(run(MotionGadget(), readouts)), shifts, strict=True):
         assert max(miss(result.pose, pose(mm=4 * np.array(shift)))) < 1e-4

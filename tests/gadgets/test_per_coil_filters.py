@@ -110,7 +110,8 @@ def test_the_solver_is_dense_algebra():
 def test_the_stated_concentration_is_that_of_the_response_and_coils_raise_it(filters):
     points = 3.5 * np.indices((31,) * 3).reshape(3, -1).T - 52.0
     points = points[np.linalg.norm(points, axis=1) < 52]
-    by_coil = np.exp(-2j * np.pi * points @ K.T / 1000) @ filters.terms[0][0].T
+    phases, weights = np.float32(2 * np.pi * points / 1000) @ np.float32(K.T), filters.terms[0][0].T
+    by_coil = np.cos(phases) @ weights - 1j * (np.sin(phases) @ weights)
     energy = np.abs(np.sum(by_coil * maps_at(OBLIQUE.apply(points)), axis=1)) ** 2
     true = energy[np.linalg.norm(OBLIQUE.apply(points) - CENTRE, axis=1) < 14].sum() / energy.sum()
     assert filters.quality.concentrations[0] == pytest.approx(true, abs=0.02)

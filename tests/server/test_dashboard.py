@@ -24,8 +24,6 @@ DRAWN = """key => { const plot = document.getElementById(key), {xaxis, yaxis} = 
     return [...plot.querySelectorAll('.scatterlayer path.js-line')].map(line => line.getAttribute('d')
         .slice(1).split('L').map(pair => pair.split(',').map(Number))
         .map(([x, y]) => [xaxis.p2d(x), yaxis.p2d(y)])) }"""
-# Reports are drawn at a low priority, so on a busy machine the server would close a scan without its own.
-WAIT_FOR_REPORTS = f"import {remote.__name__} as remote; remote._REPORT_PATIENCE_S += {PATIENCE_S}"
 
 
 def eventually(check):
@@ -47,7 +45,7 @@ def test_a_live_scan_in_chromium(tmp_path):
     acquisitions = scan(heads)
     whole, half = stream(header_xml(), acquisitions), len(stream(header_xml(), acquisitions[:36])) - 2
     with (
-        served(tmp_path, "--config", "task", "--dashboard", 0, setup=WAIT_FOR_REPORTS) as (server, port),
+        served(tmp_path, "--config", "task", "--dashboard", 0) as (server, port),
         new_page() as page,
     ):
         url, asked, faults = server.stdout.readline().split()[-1], set(), []
@@ -124,7 +122,7 @@ def test_a_live_scan_in_chromium(tmp_path):
 def test_odd_scans_get_a_report_and_scans_outlive_the_monitor(tmp_path, real_processes):
     blank, spoilt = scan([STILL] * 2), scan([STILL] * 2)
     blank[2].data[:], spoilt[2].data[0, 0] = 0, np.inf
-    with served(tmp_path, "--config", "task", setup=WAIT_FOR_REPORTS) as (server, port):
+    with served(tmp_path, "--config", "task") as (server, port):
         for items in (blank, spoilt, spoilt[:1], spoilt[2:3], []):
             exchange(port, stream(header_xml(), items))
         assert len(list(tmp_path.glob("knav-results/*/report.html"))) == 5

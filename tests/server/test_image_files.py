@@ -48,11 +48,6 @@ FILES = ["images.json", "images.nii.gz", "images_mean.nii.gz", "images_regions.n
 K = spiral(samples=1200)
 
 
-@pytest.fixture(autouse=True)
-def ordinary_priority(monkeypatch):
-    monkeypatch.setattr("knav_server.system.priority._NICENESS", 0)
-
-
 def frames(count):
     """Three interleaved slices at TR 0.3 s. The spot is brightest on the top one."""
     items = []
