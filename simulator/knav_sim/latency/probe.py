@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from knav.errors import InputError
+from knav.text import decode_text
 from knav_sim.latency.script import Script, stamp
 from knav_sim.link import connect, greeting
 from knav_sim.mrd import ismrmrd
@@ -114,7 +115,7 @@ class _Client:
             text = self._bytes(self._number(8))
             self.timings.server = json.loads(text) if text.startswith(b"{") else {}
         elif number == 5:
-            if (said := self._bytes(self._number(4)).decode(errors="replace")).startswith("ERROR"):
+            if (said := decode_text(bytes(self._bytes(self._number(4))))).startswith("ERROR"):
                 raise InputError(f"the server at {self._address} says: {said.removeprefix('ERROR').strip()}")
         elif number != 4:
             raise InputError(f"the server at {self._address} sent message {number}; answers must be images")
