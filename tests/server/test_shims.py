@@ -197,7 +197,7 @@ def test_filters_from_the_predicted_field_undo_the_simulated_one(subject, tmp_pa
 
 
 def test_a_head_with_its_own_field_is_tracked_and_motion_in_a_shot_is_still_seen(subject):
-    protocol = Protocol(coils=8, spiral=False, effects=TYPICAL, off_resonance=subject[3])
+    protocol = Protocol(coils=16, spiral=False, effects=TYPICAL, off_resonance=subject[3])
     scanner, shots = Scanner(protocol, subject[0], jumps(5, 5, 5, 0)), []
     scanner.poses[5] = pose((5, 0, 0), (0, 5, 0)).matrix @ scanner.poses[4]
 
