@@ -49,7 +49,7 @@ def fit(values: np.ndarray) -> tuple[float, float, float]:
 
 def experiment(head, seed: int = 0, cycles: int = CYCLES, coils: int = 8) -> dict[str, np.ndarray]:
     """By method, (2, frames). Gridding sums the magnitude image over the same pixels."""
-    protocol = Protocol(coils=coils, effects=EFFECTS, seed=seed)
+    protocol = Protocol(coils=coils, tr_s=TR_S, effects=EFFECTS, seed=seed)
     scanner, frames = Scanner(protocol, head, head_motion("still", cycles * FRAMES, TR_S)), []
 
     def keep(_: int, shot: list) -> list:

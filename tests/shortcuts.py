@@ -6,19 +6,30 @@ import hashlib
 import os
 import pickle
 from pathlib import Path
+from types import SimpleNamespace
 
 from matplotlib.figure import Figure
 
 from knav.motion.self_referenced import reference
+from knav_server.formats import pulseq
 from knav_server.monitor import remote, report
 from knav_server.system import priority
+from knav_sim import gradients
+from knav_sim.models import compartments
 from processes import PATIENCE_S, PICTURES
+
+_MOST_REMEMBERED = 64
 
 
 def take():
     report._svg = _only_for_pictures(report._svg, lambda chart: "<svg></svg>")
     Figure.savefig = _only_for_pictures(Figure.savefig, _leave_empty)
-    reference.expand = _once_for_each_navigator(reference.expand)
+    # Pure functions, to which many tests give the same navigator, sequence, curve or head.
+    reference.expand = _remembered(reference.expand, _of_navigator, copy.deepcopy)
+    pulseq.checked_timeline = _remembered(pulseq.checked_timeline)
+    compartments._scalp = _remembered(compartments._scalp)
+    traversal = _remembered(_attributes_of(gradients.Traversal.__init__))
+    gradients.Traversal.__init__ = lambda self, *given, **more: vars(self).update(traversal(*given, **more))
     # On a busy machine, a test would wait ten times as long for the images and the report.
     priority._NICENESS, remote._REPORT_PATIENCE_S = 0, PATIENCE_S
 
@@ -36,16 +47,29 @@ def _leave_empty(figure, path, **options):
         Path(path).write_bytes(b"")
 
 
-def _once_for_each_navigator(expand):
-    """Most streams begin with the same navigator, whose spherical harmonics take most of their time."""
+def _remembered(function, inputs=lambda *given, **more: (given, more), duplicate=lambda result: result):
+    """Like `functools.lru_cache`, but for arguments that are equal once they are pickled."""
     known = {}
 
-    def remembered(navigator, degree):
-        sampling = navigator.sampling
-        inputs = (navigator.data, sampling.k_per_mm, sampling.time_s, sampling.second, degree)
-        key = hashlib.sha256(pickle.dumps(inputs)).digest()
-        if key not in known:
-            known[key] = expand(navigator, degree)
-        return copy.deepcopy(known[key])
+    def remembered(*given, **more):
+        key = hashlib.sha256(pickle.dumps(inputs(*given, **more))).digest()
+        result = known.pop(key, None)
+        known[key] = result = function(*given, **more) if result is None else result
+        for oldest in list(known)[:-_MOST_REMEMBERED]:
+            known.pop(oldest, None)
+        return duplicate(result)
 
     return remembered
+
+
+def _of_navigator(navigator, degree):
+    sampling = navigator.sampling
+    return navigator.data, sampling.k_per_mm, sampling.time_s, sampling.second, degree
+
+
+def _attributes_of(initialise):
+    def attributes(*given, **more):
+        initialise(made := SimpleNamespace(), *given, **more)
+        return vars(made)
+
+    return attributes

@@ -36,6 +36,7 @@ shortcuts.take()
 
 def pytest_collection_finish():
     gc.freeze()  # each full collection would search all the libraries
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(scope="session")

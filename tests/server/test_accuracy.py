@@ -77,7 +77,7 @@ def few_turns():
 
 @pytest.mark.parametrize(
     ("parts", "coils"),
-    [*product([hemispheres(40, 30), hemispheres(40, 120), few_turns()], [1, 8]), (hemispheres(120, 1000), 8)],
+    [*product([hemispheres(40, 30), hemispheres(40, 120), few_turns()], [1, 8]), (hemispheres(60, 250), 8)],
 )
 def test_a_sparse_navigator_is_refused(parts, coils):
     with pytest.raises(InputError, match="too sparse"):

@@ -311,7 +311,10 @@ def test_the_measured_bold_series_follows_its_task(data, serve, tmp_path):
     assert min(found["cleaned"], found["cleaned without events"]) >= found["images"] > 0.3
 
 
-def test_one_cycle_of_lindquists_experiment():
+def test_one_cycle_of_lindquists_experiment(monkeypatch):
+    """At a third of its frame rate. The benchmark has the paper's."""
+    monkeypatch.setattr(lindquist, "TR_S", 0.2)
+    monkeypatch.setattr(lindquist, "FRAMES", 150)
     found = lindquist.experiment(builtin_head(), cycles=1, coils=1)
     assert lindquist.delay_ms(found["Prolate filters"]) == pytest.approx(300, abs=60)
 

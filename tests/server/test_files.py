@@ -269,8 +269,8 @@ def test_other_peoples_simulations_agree_with_an_iterative_reconstruction(
     angles = [np.ascontiguousarray(2 * np.pi / size * axis, float) for axis in k.T]
 
     def normal(image):
-        values = finufft.nufft2d2(*angles, image.reshape(size, size) + 0j, isign=-1)
-        return finufft.nufft2d1(*angles, values, (size, size), isign=1).ravel()
+        values = finufft.nufft2d2(*angles, image.reshape(size, size) + 0j, isign=-1, nthreads=1)
+        return finufft.nufft2d1(*angles, values, (size, size), isign=1, nthreads=1).ravel()
 
     operator = LinearOperator((size**2,) * 2, normal, dtype=complex)
     image = cg(operator, finufft.nufft2d1(*angles, samples, (size, size), isign=1).ravel(), maxiter=20)[0]

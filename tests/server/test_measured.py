@@ -33,7 +33,7 @@ def test_the_12_coil_pair_is_5_degrees_apart(data, both_ways, samples):
     for name in ("vNav_Initial.dat", "vNav_5_deg_RL.dat"):
         volumes = np.fromfile(data / "navigator" / name, np.complex64).reshape(12, 32, 32, 32).astype(complex)
         for segment, k in enumerate(hemispheres(30, samples)):
-            values = finufft.nufft3d2(*(2 * np.pi * 0.008 * k.T).copy(), volumes, isign=-1)
+            values = finufft.nufft3d2(*(2 * np.pi * 0.008 * k.T).copy(), volumes, isign=-1, nthreads=1)
             acquisitions.append(acquisition(values, k, None, [23], {"segment": segment}, sample_time_us=8))
     images, motion = both_ways("[motion]", header_xml(), acquisitions, "motion.tsv")
     turn = np.degrees(poses_of(motion)[1].rotation_vector)
