@@ -26,9 +26,9 @@ demo: $(VENV)/runnable
 test: install
 	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal
 
-# The first case of each test of the gadgets, the intake and the live server.
+# The first five tests of each file on the gadgets, the intake and the live server.
 quick: install
-	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal --first-cases \
+	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal --first 5 \
 		tests/gadgets tests/server/test_intake.py tests/server/test_counters.py tests/server/test_serve.py
 
 lint: install

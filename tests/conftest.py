@@ -12,7 +12,9 @@ if "KNAV_TEST_SCANS" not in os.environ:  # the workers inherit these, and so sha
 
 
 def pytest_addoption(parser):
-    parser.addoption("--first-cases", action="store_true", help="Run only the first case of each test.")
+    parser.addoption(
+        "--first", type=int, metavar="N", help="Run each file's first N tests, in one case each."
+    )
 
 
 def pytest_configure(config):
@@ -21,8 +23,8 @@ def pytest_configure(config):
 
 
 def pytest_collection_modifyitems(config, items):
-    if config.getoption("--first-cases"):
-        first = {}
+    if count := config.getoption("--first"):
+        files = {}
         for item in items:
-            first.setdefault(item.nodeid.partition("[")[0], item)
-        items[:] = first.values()
+            files.setdefault(item.path, {}).setdefault(item.nodeid.partition("[")[0], item)
+        items[:] = [item for tests in files.values() for item in list(tests.values())[:count]]

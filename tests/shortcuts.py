@@ -11,6 +11,7 @@ from types import SimpleNamespace
 from matplotlib.figure import Figure
 
 from knav.motion.self_referenced import reference
+from knav_server.commands.latency import measuring
 from knav_server.formats import pulseq
 from knav_server.monitor import remote, report
 from knav_server.system import priority
@@ -32,6 +33,7 @@ def take():
     gradients.Traversal.__init__ = lambda self, *given, **more: vars(self).update(traversal(*given, **more))
     # On a busy machine, a test would wait ten times as long for the images and the report.
     priority._NICENESS, remote._REPORT_PATIENCE_S = 0, PATIENCE_S
+    measuring.SETTLING_S = 0.0  # no test asserts a time
 
 
 def _only_for_pictures(draw, skip):
