@@ -32,7 +32,7 @@ def null_noise(times_s, voxels, random):
 
 
 def knav_z(data, task, tr_s, mask, voxel_mm):
-    band = glm.Band.of(len(data), tr_s, 128)
+    band = glm.CosineBand.of(len(data), tr_s, 128)
     design = glm.Design.of(band, task[:, None], np.ones(1), np.empty((len(data), 0)))
     return glm.fit(design, band.coefficients(data), mask, np.array(voxel_mm))[0]
 

@@ -21,10 +21,11 @@ from knav_server.formats import nifti
 from knav_server.system.child import child_server, knav_arguments
 from knav_server.system.runtime import prepare
 from knav_sim.epi import EpiProtocol
+from knav_sim.geometry import make_geometry
 from knav_sim.heads import load_head
 from knav_sim.link import Link
 from knav_sim.play import Pace, play
-from knav_sim.scanner import Protocol, Scanner, frame
+from knav_sim.scanner import Protocol, Scanner
 from trials import DATA
 
 TRIALS = 8
@@ -44,7 +45,7 @@ def cortex_mm(head: Volume) -> np.ndarray:
 
 def another_day(random: np.random.Generator) -> np.ndarray:
     axis, direction = (each / np.linalg.norm(each) for each in random.normal(size=(2, 3)))
-    return frame(20 * axis, 40 * direction)
+    return make_geometry(20 * axis, 40 * direction)
 
 
 def scans(path: Path, folder: Path) -> dict[str, Volume]:

@@ -97,7 +97,7 @@ def compare(script: Script, toml: str, **rows: str) -> None:
 
 def default_protocol(schedule) -> Protocol:
     protocol = Protocol(coils=COILS, effects=replace(TYPICAL, fat=1.0), sequence=schedule)
-    return replace(protocol, navigator_frame=protocol.slice_frame)
+    return replace(protocol, navigator_geometry=protocol.slice_geometry)
 
 
 @cache
@@ -147,7 +147,7 @@ def beside_plugins() -> None:
 
 def regions() -> None:
     grid = np.array([(x, y, 0, 1) for x in range(-45, 46, 10) for y in range(-45, 46, 10)])
-    places = enumerate((grid @ Protocol().slice_frame.T)[:, :3].tolist())
+    places = enumerate((grid @ Protocol().slice_geometry.T)[:, :3].tolist())
     tables = "".join(
         f'[[roi.regions]]\nname = "r{n}"\ncenter_mm = {at}\nradius_mm = 8.5\n' for n, at in places
     )
@@ -163,7 +163,7 @@ def own_sequence(folder: Path, heads: np.ndarray) -> tuple[Scanner, list]:
     scanner = Scanner(protocol, builtin_head(), heads)
     readouts = list(scanner.preamble)
     for repetition in range(len(heads)):
-        readouts += [*scanner.navigator(repetition), *scanner.spiral(repetition)]
+        readouts += [*scanner.navigator(repetition), *scanner.imaging(repetition)]
     return scanner, readouts
 
 

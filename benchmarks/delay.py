@@ -42,7 +42,7 @@ def play(address: str, sequence: Schedule, repetitions: int) -> dict[int, tuple[
     script, times = make_script(32, circling(), follow=True, sequence=sequence), {}
     with Link(address, script.xml) as link:
         link.send(0, [script.noise[2:]])
-        zero_s, counter = time.perf_counter() + script.pause_s - sequence.shots[0][0].start_s, 10_000
+        zero_s, counter = time.perf_counter() + script.pause_s - sequence.repetitions[0][0].start_s, 10_000
         for repetition in range(repetitions):
             at = repetition % len(script.navigators)
             messages = script.navigators[at] + script.spirals[at]
@@ -59,8 +59,8 @@ def play(address: str, sequence: Schedule, repetitions: int) -> dict[int, tuple[
 
 def main(repetitions: int = 500) -> None:
     whole = from_timeline(timeline_of(build(Request(repetitions=2)).sequence))
-    tr_s = whole.period_s / len(whole.shots)
-    sequence = Schedule(whole.noise, whole.shots[:1], tr_s, whole.fov_mm, whole.scout)
+    tr_s = whole.period_s / len(whole.repetitions)
+    sequence = Schedule(whole.noise, whole.repetitions[:1], tr_s, whole.fov_mm, whole.scout)
     arguments = [*knav_arguments("task"), "--publish", "tcp://127.0.0.1:*"]
     with tempfile.TemporaryDirectory() as folder, child_server(*arguments, folder=Path(folder)) as server:
         address = server.address()

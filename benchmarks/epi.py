@@ -105,7 +105,7 @@ class Run:
 
 def volume_of(scanner: Scanner, number: int, *, every_slice: bool) -> list[tuple[float, bool, bytearray]]:
     """Each message with its time within the volume, and whether it gets an answer."""
-    parts, lines = list(scanner.navigator(number)), list(scanner.spiral(number))
+    parts, lines = list(scanner.navigator(number)), list(scanner.imaging(number))
     played = [(each.end_s, each is parts[-1], each) for each in parts]
     for line in lines:
         is_last = line.acquisition.is_flag_set(ismrmrd.ACQ_LAST_IN_SLICE)

@@ -25,16 +25,17 @@ from knav_server.config import parse_config
 from knav_server.formats.girf import load_spectrum
 from knav_server.formats.mrd.header import parse_header
 from knav_server.formats.pulseq import read_sequence
-from knav_server.scan import Scan
+from knav_server.pipeline.scan import Scan
 from knav_server.system.runtime import prepare
 from knav_sim.bloch.person import Person
 from knav_sim.effects import HARDWARE
+from knav_sim.geometry import make_geometry
 from knav_sim.heads import builtin_head, load_head
 from knav_sim.motion import wander
 from knav_sim.pulseq.building import Request
 from knav_sim.pulseq.hosting.insertion import FLIP_DEG as HOSTED_FLIP_DEG
 from knav_sim.pulseq.navigator import FLIP_DEG
-from knav_sim.scanner import Played, Protocol, Scanner, frame
+from knav_sim.scanner import Played, Protocol, Scanner
 from knav_sim.schedule import Schedule, from_timeline
 from knav_sim.truth import pose_errors
 from person import COLIN, EFFECTS, RESPONSE, NavigatorsOnly, again
@@ -102,39 +103,43 @@ def written(name: str, folder: Path) -> Path:
 
 def first_free(schedule: Schedule) -> int:
     """The first navigator after the host's first readouts."""
-    return 1 + next(n for n, shot in enumerate(schedule.shots) if any(e.kind == "imaging" for e in shot))
+    return 1 + next(
+        n for n, shot in enumerate(schedule.repetitions) if any(e.kind == "imaging" for e in shot)
+    )
 
 
 def wandering(schedule: Schedule) -> np.ndarray:
     """The same path for every sequence, at the times of its navigators."""
     still = max(first_free(schedule), 4) - 1
-    times_s = np.array([schedule.time_s(n) - schedule.time_s(still) for n in range(len(schedule.shots))])
+    times_s = np.array(
+        [schedule.time_s(n) - schedule.time_s(still) for n in range(len(schedule.repetitions))]
+    )
     path = wander(2001, 5.0, np.random.default_rng(11))
     return path[np.rint(2000 * np.maximum(times_s, 0) / times_s[-1]).astype(int)]
 
 
 def recordings(setup: Setup, path: Path) -> dict[str, Recording]:
     schedule, effects = from_timeline(read_sequence(path)), replace(EFFECTS, **setup.effects)
-    geometry = frame(setup.rotation_deg, setup.centre_mm)
+    geometry = make_geometry(setup.rotation_deg, setup.centre_mm)
     protocol = Protocol(
         coils=32,
         layout="rings",
         sequence=schedule,
         bare=True,
-        navigator_frame=geometry,
-        slice_frame=geometry,
+        navigator_geometry=geometry,
+        slice_geometry=geometry,
         effects=effects,
         # The simulator sets its noise by the navigator, but a scanner's does not grow with the flip angle.
         snr=20 if setup.sequence == OWN else 20 * HOSTED_FLIP_DEG / FLIP_DEG,
         seed=3,
     )
     person = Person(load_head(setup.head) if setup.head else builtin_head(), 3.0, effects)
-    rest = np.tile(np.eye(4), (len(schedule.shots), 1, 1))
+    rest = np.tile(np.eye(4), (len(schedule.repetitions), 1, 1))
     kind = BartArray if "BART" in setup.variant else NavigatorsOnly
     scanner, made = Scanner(protocol, kind(protocol, person, list(map(load_spectrum, RESPONSE))), rest), {}
     for name, poses in {"wander": wandering(schedule), **({} if setup.variant else {"rest": rest})}.items():
         twin = again(scanner, poses)
-        shots = [[*twin.navigator(n), *twin.spiral(n)] for n in range(len(poses))]
+        shots = [[*twin.navigator(n), *twin.imaging(n)] for n in range(len(poses))]
         made[name] = Recording(twin.header_xml(), twin.preamble, shots, poses, first_free(schedule))
     return made
 

@@ -108,7 +108,7 @@ def golden_angle(repetitions: int = 200) -> None:
     """The table of filters is whole after about 90 frames."""
     fixed, golden = Protocol(), np.pi * (3 - np.sqrt(5))
     schedule = own_schedule(fixed.navigator, True, fixed.dwell_s, TR_S)
-    *navigator, frame = schedule.shots[0]
+    *navigator, frame = schedule.repetitions[0]
     shots = [[*navigator, replace(frame, k_per_m=turned(frame.k_per_m, n * golden))] for n in range(LOOP)]
     scripts = [
         make_script(32, circling(), follow=True, sequence=each)

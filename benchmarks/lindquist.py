@@ -59,7 +59,8 @@ def experiment(head, seed: int = 0, cycles: int = CYCLES, coils: int = 8) -> dic
     results = run(scanner, (PRESETS / "demo.toml").read_text(encoding="utf-8"), tamper=keep)
     k, disc = spiral(), np.argwhere(np.hypot(*(np.indices((5, 5)) - 2)) <= 8.5 / 3.75) - 2
     centres = [
-        np.linalg.solve(protocol.slice_frame, [*r.center_mm, 1])[:2] for r in load_config("demo").roi.regions
+        np.linalg.solve(protocol.slice_geometry, [*r.center_mm, 1])[:2]
+        for r in load_config("demo").roi.regions
     ]
     pixels_mm = np.concatenate([centre + 3.75 * disc for centre in centres])
     plan = finufft.Plan(3, 2, coils, eps=1e-5, isign=1, nthreads=1)

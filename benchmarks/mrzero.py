@@ -43,7 +43,7 @@ from knav_server.formats.mrd.header import parse_header
 from knav_server.formats.mrd.writing import create_file
 from knav_server.formats.raw import open_raw
 from knav_server.outlets.tables import Tables
-from knav_server.scan import Scan
+from knav_server.pipeline.scan import Scan
 from knav_server.system.runtime import prepare
 from knav_sim import mrd
 from knav_sim.bloch.anatomy import T1_S, T2_STAR_S, Anatomy, Tissue, anatomy_of

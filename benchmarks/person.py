@@ -26,11 +26,12 @@ from knav_server.sources.replay import replay
 from knav_server.system.runtime import prepare
 from knav_sim.bloch.person import Person
 from knav_sim.effects import Effects
+from knav_sim.geometry import make_geometry
 from knav_sim.heads import builtin_head, load_head
 from knav_sim.models.bloch import BlochModel
 from knav_sim.motion import about_the_neck, matrices, wander
 from knav_sim.pulseq.building import Request
-from knav_sim.scanner import Protocol, Scanner, frame
+from knav_sim.scanner import Protocol, Scanner
 from knav_sim.schedule import from_timeline
 from knav_sim.truth import pose_errors
 from trials import DATA, jumps, rms, run
@@ -112,14 +113,14 @@ def rows(setup: Setup) -> list[str]:
     with tempfile.TemporaryDirectory() as folder:
         write_sequence(Request(navigator=setup.navigator, repetitions=60), path := Path(folder, "knav.seq"))
         toml = path.with_suffix(".toml").read_text().replace('"knav.seq"', f"'{path}'")
-        geometry = frame((-14, 4, -3), (2, 8, 12))
+        geometry = make_geometry((-14, 4, -3), (2, 8, 12))
         protocol = Protocol(
             coils=setup.coils,
             layout="even" if setup.head == COLIN else "rings",
             sequence=from_timeline(read_sequence(path)),
             bare=True,
-            navigator_frame=geometry,
-            slice_frame=geometry,
+            navigator_geometry=geometry,
+            slice_geometry=geometry,
             effects=replace(EFFECTS, scout_nod_deg=setup.scout_nod_deg),
             seed=3,
         )

@@ -19,7 +19,7 @@ from knav_server.formats.mrd.header import parse_header
 from knav_server.formats.mrd.waveform import LAYOUT, RawWaveform, WaveformHead
 from knav_server.intake.readouts import Intake
 from knav_server.outlets import Outlet
-from knav_server.scan import Scan
+from knav_server.pipeline.scan import Scan
 from knav_sim.effects import TYPICAL
 from knav_sim.heads import Head, builtin_head, load_head, save_volume
 from knav_sim.motion import head_motion, matrices
@@ -166,7 +166,7 @@ def run(
         if delay and repetition >= delay:
             scanner.followed, terms = sent[repetition - delay]
             scanner.shim_ut_per_m = terms * shims
-        shot = [received(played) for played in (*scanner.navigator(repetition), *scanner.spiral(repetition))]
+        shot = [received(played) for played in (*scanner.navigator(repetition), *scanner.imaging(repetition))]
         for waveform in scanner.waveforms(repetition):
             scan.feed(RawWaveform(WaveformHead(*LAYOUT.unpack_from(waveform.to_bytes())), waveform.data))
         for acquisition in tamper(repetition, shot):

@@ -22,24 +22,25 @@ from knav_server.config import parse_config
 from knav_server.formats.girf import load_spectrum
 from knav_server.formats.mrd.header import parse_header
 from knav_server.formats.pulseq import read_sequence
-from knav_server.scan import Scan
+from knav_server.pipeline.scan import Scan
 from knav_server.system.runtime import prepare
 from knav_sim.bloch import kernels
 from knav_sim.bloch.person import SPACING_MM
 from knav_sim.effects import TYPICAL
+from knav_sim.geometry import make_geometry
 from knav_sim.heads import builtin_head, load_head
 from knav_sim.latency.probe import probe
 from knav_sim.latency.script import circling, make_script
 from knav_sim.models.bloch import BlochModel
 from knav_sim.motion import wander
 from knav_sim.pulseq.request import Request
-from knav_sim.scanner import Protocol, Scanner, frame
+from knav_sim.scanner import Protocol, Scanner
 from knav_sim.schedule import from_timeline
 from latency import REPETITIONS, TR_S, against, compare, knav, say
 from person import COLIN, EFFECTS, RESPONSE, person
 from trials import Collect, received
 
-GEOMETRY = frame((-14, 4, -3), (2, 8, 14))
+GEOMETRY = make_geometry((-14, 4, -3), (2, 8, 14))
 RADIUS_MM, CHANGE = 10.0, 0.03
 CORTEX = {
     "occipital": (8, 66, 0),
@@ -114,8 +115,8 @@ class Session:
                 coils=32,
                 layout=layout,
                 sequence=from_timeline(read_sequence(path)),
-                navigator_frame=GEOMETRY,
-                slice_frame=GEOMETRY,
+                navigator_geometry=GEOMETRY,
+                slice_geometry=GEOMETRY,
                 bare=True,
                 effects=EFFECTS,
                 responses=(),
@@ -134,7 +135,7 @@ class Session:
             self.scan.feed(received(played))
 
     def play(self, repetition: int) -> RoiResult:
-        for played in (*self.scanner.navigator(repetition), *self.scanner.spiral(repetition)):
+        for played in (*self.scanner.navigator(repetition), *self.scanner.imaging(repetition)):
             self.scan.feed(received(played))
         return next(result for result in reversed(self.outlet.results) if isinstance(result, RoiResult))
 
@@ -209,8 +210,8 @@ def speed() -> None:
             sequence=sequence,
             bare=True,
             effects=replace(TYPICAL, fat=1.0),
-            navigator_frame=GEOMETRY,
-            slice_frame=GEOMETRY,
+            navigator_geometry=GEOMETRY,
+            slice_geometry=GEOMETRY,
         )
         scanner = Scanner(protocol, load_head(COLIN) if COLIN.exists() else builtin_head(), circling()[:2])
         scan = Scan(parse_config(toml, Path()), parse_header(scanner.header_xml()), [])
@@ -219,7 +220,7 @@ def speed() -> None:
             scan.feed(acquisition)
         begun = time.perf_counter()
         scan.feed(last)
-        dummies_s = sequence.shots[0][0].start_s - sequence.scout[-1].start_s
+        dummies_s = sequence.repetitions[0][0].start_s - sequence.scout[-1].start_s
         say(
             "The scout's model and 10 regions' filters",
             1000 * (time.perf_counter() - begun),

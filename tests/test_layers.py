@@ -13,8 +13,7 @@ SERVER, GADGETS = ROOT / "server/knav_server", ROOT / "gadgets/knav"
 SERVER_LAYERS = [
     {"gadgetron", "commands", "client"},
     {"sources"},
-    {"scan"},
-    {"pipeline"},
+    {"pipeline", "transport", "results"},
     {"intake", "outlets", "monitor"},
     {"config"},
     {"stages"},
@@ -31,7 +30,7 @@ GADGET_LAYERS = [
     {"acquisition", "pulseq"},
     {"chain"},
     {"stream", "parallel"},
-    {"geometry", "volume", "lanes", "store", "settings", "text"},
+    {"geometry", "volume", "simd", "store", "settings", "text"},
     {"arrays", "errors", "flags", "progress"},
 ]
 PACKAGES = {SERVER: SERVER_LAYERS, GADGETS: GADGET_LAYERS}
@@ -102,7 +101,7 @@ def test_background_work_keeps_to_the_lanes_and_the_numerical_helper():
 
 
 def test_a_scan_names_no_gadget_and_no_particular_outlet():
-    names = imports(SERVER / "scan")
+    names = imports(SERVER / "pipeline/scan")
     assert parts_of("knav", names) == {"chain", "errors", "progress", "stream"}
     assert parts_of("knav_server.stages", names) == {"stage", "tally"}
     assert parts_of("knav_server.outlets", names) == {"Outlet", "ReadoutOutlet"}

@@ -18,9 +18,10 @@ from knav import Pose, Volume
 from knav.field import ShimModel
 from knav.warm import warm_up_diffusion
 from knav_server.config import parse_config
-from knav_server.sources import sender, session, wire
+from knav_server.sources import session
 from knav_server.sources.server import Server
 from knav_server.system.runtime import prepare
+from knav_server.transport import sender, wire
 from knav_sim.heads import load_head
 from processes import PATIENCE_S, PICTURES, REAL, fork_for_knav
 

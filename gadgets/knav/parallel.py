@@ -10,7 +10,7 @@ from typing import TypeVar
 import numpy as np
 
 from knav.arrays import Array
-from knav.lanes import aligned
+from knav.simd import aligned
 
 _Item = TypeVar("_Item")
 _Made = TypeVar("_Made")

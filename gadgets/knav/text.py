@@ -14,15 +14,16 @@ _SPACES = re.compile("[\xa0\u1680\u2000-\u200a\u202f\u205f\u3000]")
 _INVISIBLE = re.compile("[\xad\u200b\u200e\u200f\u202a-\u202e\u2060\u2066-\u2069\ufeff]")
 
 
-def decode_text(raw: bytes, *, errors: Errors = "replace") -> str:
-    """Turn bytes into text with "\\n" line ends. All text but XML, which names its encoding, is read here.
+def decode_text(raw: bytes, encoding: str = "utf-8", *, errors: Errors = "replace") -> str:
+    """Turn bytes into text with "\\n" line ends. All text is read here.
 
-    This is the decode algorithm of the WHATWG Encoding Standard: UTF-8, or UTF-16 with a byte-order mark.
-    No code page is guessed. By default its letters are replaced, which does no harm to numbers and comments.
-    Where names matter, `errors="strict"` raises an InputError instead.
+    This is the decode algorithm of the WHATWG Encoding Standard: a byte-order mark of UTF-8 or UTF-16 counts,
+    and otherwise the encoding that the format declares. No code page is guessed. By default its letters are
+    replaced, which does no harm to numbers and comments. Where names matter, `errors="strict"` raises an
+    InputError instead.
     """
     try:
-        text: str = webencodings.decode(raw, "utf-8", errors)[0]
+        text: str = webencodings.decode(raw, webencodings.lookup(encoding) or "utf-8", errors)[0]
     except UnicodeDecodeError as error:
         line = error.object.count(b"\n", 0, error.start) + 1
         raise InputError(f"line {line} is not {error.encoding.upper()}; save the file as UTF-8") from None

@@ -6,10 +6,10 @@ import numpy as np
 
 from knav.diffusion import OdfSettings, radial_table
 from knav.diffusion.incremental import IncrementalOdfs
-from knav.lanes import WIDTH
 from knav.motion.warm import warm_up_motion
 from knav.roi.kernels import add_products, combine, interleave, many_products, move, split, values
 from knav.scout.coils import interpolate
+from knav.simd import WIDTH
 
 
 @cache

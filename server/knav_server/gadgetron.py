@@ -13,10 +13,10 @@ from knav_server.monitor.remote import Monitor
 from knav_server.outlets.publisher import Publisher
 from knav_server.sources.inlet import LOOPBACK, Inlet
 from knav_server.sources.session import Session, Site
-from knav_server.sources.wire import Wire
 from knav_server.system.files import at_home
 from knav_server.system.logs import log_to_standard_error
 from knav_server.system.runtime import prepare
+from knav_server.transport.wire import Wire
 
 
 def run(connection: Connection) -> None:

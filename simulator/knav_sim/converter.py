@@ -70,7 +70,7 @@ class Converter:
             None if bare else event.k_per_m.astype(np.float32),
             scan_counter=self.counter,
             acquisition_time_stamp=round(event.start_s / TICK_S),
-            sample_time_us=1e6 * (self._schedule.shots[0][0] if bare else event).dwell_s,
+            sample_time_us=1e6 * (self._schedule.repetitions[0][0] if bare else event).dwell_s,
         )
         # A bare converter knows only the field of view, and not where the pulses put each slice.
         mrd.set_geometry(acquisition, geometry if bare else of_excited_slice(geometry, event))

@@ -12,7 +12,7 @@ import numpy as np
 from knav.arrays import Array
 from knav.errors import InputError
 from knav.pulseq.events import AdcEvent
-from knav_sim.geometry import frame
+from knav_sim.geometry import make_geometry
 from knav_sim.schedule import Schedule
 
 RAMP_US, FLAT_TOP_US, ADC_DELAY_US = 130, 260, 20
@@ -53,7 +53,7 @@ class EpiProtocol:
     """The in-plane acceleration. Above 1, an EPI reference scan of each slice comes first."""
     fov_mm: float = 224.0
     thickness_mm: float = 3.5
-    stack: Array = field(default_factory=lambda: frame((-8, 0, 0), (2, 3, 22)))
+    stack: Array = field(default_factory=lambda: make_geometry((-8, 0, 0), (2, 3, 22)))
     """The geometry of the middle of the stack."""
     gradient_delay_us: float = 2.0
     odd_phase: float = 0.3
@@ -89,7 +89,7 @@ class EpiProtocol:
             replace(self._train(index, range(centre - half, centre + half), 0.0), is_reference=True)
             for index in range(self.slices if self.acceleration > 1 else 0)
         ]
-        return replace(navigators, shots=[[*navigators.shots[0], *volume]], reference=reference)
+        return replace(navigators, repetitions=[[*navigators.repetitions[0], *volume]], reference=reference)
 
     def _train(self, index: int, lines: range, start_s: float) -> EchoTrain:
         counters = (*[self.matrix // 2] * PHASE_CORRECTION_ECHOES, *lines)

@@ -12,7 +12,7 @@ from knav.arrays import Array
 from knav.pulseq.events import AdcEvent
 
 
-def frame(rotation_deg: Sequence[float], position_mm: Sequence[float]) -> Array:
+def make_geometry(rotation_deg: Sequence[float], position_mm: Sequence[float]) -> Array:
     """Return the geometry whose axes are the patient's, turned by a rotation vector."""
     matrix = np.eye(4)
     matrix[:3, :3] = Rotation.from_rotvec(rotation_deg, degrees=True).as_matrix()

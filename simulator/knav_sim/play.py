@@ -131,7 +131,7 @@ def play(
             times_s = list(run)
             if feedback and passed:
                 feedback.apply(times_s[0])
-            emit(scanner.spiral(repetition, (times_s[0], times_s[-1])))
+            emit(scanner.imaging(repetition, (times_s[0], times_s[-1])))
         for image in scanner.images(repetition):
             if link:
                 link.send_image([image.to_bytes()])

@@ -10,7 +10,7 @@ from knav_sim.coils import HELMET_MM, TISSUE_WAVE_NUMBER_PER_M, CoilArray, Layou
 from knav_sim.diffusion import DiffusionProtocol
 from knav_sim.effects import Effects
 from knav_sim.epi import EpiProtocol
-from knav_sim.geometry import frame
+from knav_sim.geometry import make_geometry
 from knav_sim.offresonance import OffResonance
 from knav_sim.physio import Physio
 from knav_sim.schedule import Schedule, own_schedule
@@ -37,8 +37,8 @@ class Protocol:
     """A navigator's RMS sample over the RMS of the complex noise. Infinity gives no noise."""
     tr_s: float = 0.06
     dwell_s: float = 8e-6
-    navigator_frame: Array = field(default_factory=lambda: frame((17, -11, 23), (6, -9, 12)))
-    slice_frame: Array = field(default_factory=lambda: frame((-45, 0, 0), (0, 22, 43)))
+    navigator_geometry: Array = field(default_factory=lambda: make_geometry((17, -11, 23), (6, -9, 12)))
+    slice_geometry: Array = field(default_factory=lambda: make_geometry((-45, 0, 0), (0, 22, 43)))
     responses: Sequence[Response] = LINDQUIST
     effects: Effects = field(default_factory=Effects)
     physio: Physio = field(default_factory=Physio)

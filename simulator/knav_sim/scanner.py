@@ -15,7 +15,6 @@ from knav.arrays import Array
 from knav.pulseq.events import AdcEvent
 from knav_sim.converter import Converter, Played
 from knav_sim.epi import EchoTrain
-from knav_sim.geometry import frame as frame
 from knav_sim.heads import Head
 from knav_sim.models import Conditions, SignalModel
 from knav_sim.models.epi import EpiModel
@@ -48,7 +47,7 @@ class Scanner:
         """The repetitions whose navigator had a spike or lost a readout."""
         self._converter = Converter(protocol, self.model.tesla, len(poses))
         self._random = np.random.default_rng(protocol.seed)
-        self._first_echo = self._schedule.shots[0][0]
+        self._first_echo = self._schedule.repetitions[0][0]
         """The first readout after the latest excitation, from which decay and frequency offset count."""
 
         effects, times_s = protocol.effects, list(map(self.time_s, range(len(poses))))
@@ -92,12 +91,12 @@ class Scanner:
     def navigator(self, repetition: int) -> Iterator[Played]:
         """Play the segments of a repetition's navigator, if it has one."""
         if events := [event for event in self._schedule.events(repetition) if event.kind == "navigator"]:
-            conditions = self._conditions(self.protocol.navigator_frame, repetition)
+            conditions = self._conditions(self.protocol.navigator_geometry, repetition)
             gain = np.complex64(self.gains[repetition])
             signals = (signal * gain for signal in self.model.navigator(events, conditions))
             yield from self._receive(events, signals, conditions.geometry, repetition)
 
-    def spiral(self, repetition: int, span_s: tuple[float, float] = _ALWAYS) -> Iterator[Played]:
+    def imaging(self, repetition: int, span_s: tuple[float, float] = _ALWAYS) -> Iterator[Played]:
         """Play the readouts after a repetition's navigator that are excited within a span of time."""
         events = [e for e in self._imaging_events(repetition) if span_s[0] <= _excited_s(e) <= span_s[1]]
         return self._imaging(events, repetition)
@@ -112,7 +111,7 @@ class Scanner:
 
     def waveforms(self, repetition: int) -> Iterator[ismrmrd.Waveform]:
         """Give what was recorded of pulse and breathing in the TR before this one began."""
-        now_s, first_s = self.time_s(repetition), self._schedule.shots[0][0].start_s
+        now_s, first_s = self.time_s(repetition), self._schedule.repetitions[0][0].start_s
         for waveform in self.protocol.physio.waveforms(self.time_s(repetition - 1), now_s, self.counter + 1):
             waveform.time_stamp += round(first_s / TICK_S)
             yield waveform
@@ -123,7 +122,7 @@ class Scanner:
 
     def _scout(self) -> Iterator[Played]:
         """Play the scout, of which the first half may come before a nod."""
-        scout, geometry = self._schedule.scout, self.protocol.navigator_frame
+        scout, geometry = self._schedule.scout, self.protocol.navigator_geometry
         before_nod, half = nodded(-self.protocol.effects.scout_nod_deg) @ self.poses[0], len(scout) // 2
         for events, pose in ((scout[:half], before_nod), (scout[half:], self.poses[0])):
             if events:
@@ -137,7 +136,7 @@ class Scanner:
         if events:
             protocol = self.protocol
             conditions = self._conditions(
-                protocol.epi.stack if protocol.epi else protocol.slice_frame, repetition
+                protocol.epi.stack if protocol.epi else protocol.slice_geometry, repetition
             )
             pulse, breath = protocol.physio.in_brain(conditions.time_s)
             gain = 1 + protocol.effects.pulse * pulse + protocol.effects.breathing * breath

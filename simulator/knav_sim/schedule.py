@@ -22,7 +22,7 @@ class Schedule:
     """The readouts of a scan with their times, which a `Scanner` plays."""
 
     noise: list[AdcEvent]
-    shots: list[list[AdcEvent]]
+    repetitions: list[list[AdcEvent]]
     """The readouts of each repetition, which has one pose of the head. They recur after `period_s`."""
     period_s: float
     fov_mm: tuple[float, float, float]
@@ -45,25 +45,25 @@ class Schedule:
 
     def events(self, repetition: int) -> list[AdcEvent]:
         """Return a repetition's readouts. After its last repetition, the schedule begins again."""
-        turns, index = divmod(repetition, len(self.shots))
-        count = self.shots[-1][-1].repetition + 1
+        turns, index = divmod(repetition, len(self.repetitions))
+        count = self.repetitions[-1][-1].repetition + 1
         return [
             replace(
                 event,
                 start_s=event.start_s + turns * self.period_s,
                 repetition=event.repetition + turns * count,
             )
-            for event in self.shots[index]
+            for event in self.repetitions[index]
         ]
 
     def time_s(self, repetition: int) -> float:
         """Return when a repetition's first readout begins, counted from that of the first repetition."""
-        turns, index = divmod(repetition, len(self.shots))
-        return self.shots[index][0].start_s - self.shots[0][0].start_s + turns * self.period_s
+        turns, index = divmod(repetition, len(self.repetitions))
+        return self.repetitions[index][0].start_s - self.repetitions[0][0].start_s + turns * self.period_s
 
     def first(self, kind: str) -> list[AdcEvent]:
         """Return the events of a kind in the first repetition that has any."""
-        found = ([event for event in shot if event.kind == kind] for shot in self.shots)
+        found = ([event for event in events if event.kind == kind] for events in self.repetitions)
         return next(filter(None, found), [])
 
 
@@ -91,23 +91,27 @@ def from_timeline(timeline: Timeline) -> Schedule:
 
     A repetition begins at each navigator, or else at each new frame.
     """
-    shots: list[list[AdcEvent]] = []
+    repetitions: list[list[AdcEvent]] = []
     noise, scout = list[AdcEvent](), list[AdcEvent]()
     for event in timeline.events:
-        if event.kind in ("noise", "scout") and not shots:
+        if event.kind in ("noise", "scout") and not repetitions:
             (scout if event.kind == "scout" or scout else noise).append(event)
-        elif not shots or (
+        elif not repetitions or (
             not event.segment
             if event.kind == "navigator"
-            else shots[-1][-1].kind == "imaging" and event.repetition != shots[-1][-1].repetition
+            else repetitions[-1][-1].kind == "imaging" and event.repetition != repetitions[-1][-1].repetition
         ):
-            shots.append([event])
+            repetitions.append([event])
         else:
-            shots[-1].append(event)
-    if not shots:
+            repetitions[-1].append(event)
+    if not repetitions:
         raise InputError("the sequence has no readouts but noise and a scout")
-    last, starts_s = shots[-1][-1], [shot[0].start_s for shot in shots]
-    step_s = np.mean(np.diff(starts_s)) if len(shots) > 1 else last.start_s + len(last.k_per_m) * last.dwell_s
+    last, starts_s = repetitions[-1][-1], [events[0].start_s for events in repetitions]
+    step_s = (
+        np.mean(np.diff(starts_s))
+        if len(repetitions) > 1
+        else last.start_s + len(last.k_per_m) * last.dwell_s
+    )
     width, height, depth = timeline.fov_mm or _FOV_MM
     if timeline.is_volume:
         depth = (timeline.fov_mm and depth) or timeline.thickness_mm or width
@@ -117,8 +121,8 @@ def from_timeline(timeline: Timeline) -> Schedule:
         depth = min(timeline.thickness_mm or depth, _THICKEST_MM) or _FOV_MM[2]
     return Schedule(
         noise,
-        shots,
-        float(step_s) * len(shots),
+        repetitions,
+        float(step_s) * len(repetitions),
         (width, height, depth),
         scout,
         timeline.shots,

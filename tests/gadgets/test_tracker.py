@@ -9,11 +9,11 @@ from scipy.spatial.transform import Rotation
 
 from knav import Pose
 from knav.geometry import angle_between
-from knav.lanes import WIDTH
 from knav.motion import rigid
 from knav.motion.distance import distance_mm
 from knav.motion.scouted import kernels
 from knav.motion.tracker import Estimate, Tracker, TrackingState
+from knav.simd import WIDTH
 from support import PATIENCE_S, pose
 
 FOUND = Estimate(Pose(), 0.0, 1.0, 0.0, 0.0)

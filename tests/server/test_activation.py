@@ -36,7 +36,7 @@ def test_the_fit_is_generalised_least_squares_with_cosine_drift(monkeypatch):
     tasks = np.column_stack([blocks(times_s, 40), blocks(times_s, 66)])
     others = random.normal(size=(100, 3))
     data = 50 + random.normal(size=(100, 8)) + np.outer(tasks[:, 0] + others[:, 1], np.arange(8) / 4)
-    band = glm.Band.of(100, 3.0, 128)
+    band = glm.CosineBand.of(100, 3.0, 128)
     design = glm.Design.of(band, tasks, np.array([1.0, -1]), others)
     regressors = np.column_stack([tasks, others, times_s / 300])
     matrix = make_first_level_design_matrix(times_s, add_regs=regressors, high_pass=1 / 128).to_numpy()

@@ -34,7 +34,7 @@ def test_a_scanner_with_exchanged_axes_the_other_sign_and_delays(tmp_path, capsy
     effects = replace(TYPICAL, fat=1.0, delay_x_us=2.0, delay_y_us=-1.0, delay_z_us=1.0)
     sequence = from_timeline(read_sequence(tmp_path / "knav.seq"))
     protocol = Protocol(coils=8, sequence=sequence, bare=True, effects=effects, tr_s=0.2)
-    protocol = replace(protocol, navigator_frame=protocol.slice_frame)
+    protocol = replace(protocol, navigator_geometry=protocol.slice_geometry)
     scanner = Scanner(protocol, builtin_head(), head_motion("steps", 20, 0.2))
     played = [
         each.acquisition for part in (scanner.preamble, *map(scanner.navigator, range(20))) for each in part

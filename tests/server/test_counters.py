@@ -14,8 +14,8 @@ from knav_server.formats.mrd.acquisition import Acquisition
 from knav_server.formats.mrd.header import parse_header
 from knav_server.formats.raw import open_raw
 from knav_server.outlets import Outlet
-from knav_server.pipeline.timing import Timeline
-from knav_server.scan import Scan
+from knav_server.pipeline.scan import Scan
+from knav_server.pipeline.timing import StepTimes
 from knav_server.sources.replay import replay
 from knav_sim.trajectories import spiral
 from support import (
@@ -185,7 +185,7 @@ def test_time_runs_on_through_the_segments_of_one_readout(level):
     for n, item in enumerate(items):
         item.data[:] *= np.exp(2j * np.pi * 40 * 8e-6 * (400 * n + np.arange(400)))
     running = Scan(parse_config(INPUT + DISC, None), parse_header(xml(segments=3)), [kept])
-    running._put(told(STILL, hz=40), Timeline.begin())
+    running._put(told(STILL, hz=40), StepTimes.begin())
     for item in items:
         running.feed(Acquisition(item.getHead(), item.traj, item.data))
     assert gains(kept, level) == [1]

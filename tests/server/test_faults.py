@@ -12,9 +12,9 @@ from knav import InputError
 from knav_server.commands.convert import to_hdf5
 from knav_server.config import load_config
 from knav_server.outlets import recording
-from knav_server.sources import sender
 from knav_server.sources.replay import replay
 from knav_server.system import spool
+from knav_server.transport import sender
 from knav_sim.mrd import ismrmrd
 from support import (
     PATIENCE_S,

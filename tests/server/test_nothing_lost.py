@@ -15,13 +15,13 @@ import pytest
 from knav import InputError
 from knav_server.config import load_config, parse_config
 from knav_server.formats.results import text_cell
+from knav_server.results.folder import claiming
 from knav_server.sources import server
 from knav_server.sources.replay import replay
-from knav_server.sources.results_folder import claiming
 from knav_server.sources.study.run import run_study
-from knav_server.sources.wire import Wire
 from knav_server.system import progress, spool
 from knav_server.system.notices import MOST_ALIKE, NoticeFilter
+from knav_server.transport.wire import Wire
 from support import (
     PATIENCE_S,
     STILL,

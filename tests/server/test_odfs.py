@@ -17,7 +17,7 @@ from knav_server.config import PRESETS, load_config, parse_config
 from knav_server.formats.gradient_tables import load_table, write_scheme
 from knav_server.formats.mrd.header import parse_header
 from knav_server.formats.mrd.image import RawImage
-from knav_server.scan import Scan
+from knav_server.pipeline.scan import Scan
 from knav_server.sources.replay import replay
 from knav_sim.diffusion import BUNDLES, DiffusionProtocol, shares
 from knav_sim.heads import builtin_head

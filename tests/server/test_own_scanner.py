@@ -18,7 +18,7 @@ from knav_server.formats.mrd.acquisition import Acquisition
 from knav_server.formats.mrd.header import parse_header
 from knav_server.formats.pulseq import read_sequence
 from knav_server.formats.raw import open_raw
-from knav_server.scan import Scan
+from knav_server.pipeline.scan import Scan
 from knav_server.sources.replay import replay
 from knav_sim.effects import TYPICAL
 from knav_sim.mrd import ismrmrd

@@ -14,16 +14,17 @@ from knav_server.formats.mrd.header import parse_header
 from knav_server.formats.pulseq import read_sequence
 from knav_server.formats.trajectories import load_source
 from knav_server.intake.gradients import PlayedTrajectories
-from knav_server.scan import Scan
+from knav_server.pipeline.scan import Scan
 from knav_server.sources.replay import replay
 from knav_sim.bloch.person import Person
 from knav_sim.effects import Effects
+from knav_sim.geometry import make_geometry
 from knav_sim.heads import builtin_head
 from knav_sim.models.bloch import BlochModel
 from knav_sim.motion import about_the_neck, nodded
 from knav_sim.mrd import ismrmrd
 from knav_sim.pulseq.building import Request
-from knav_sim.scanner import Protocol, Scanner, frame
+from knav_sim.scanner import Protocol, Scanner
 from knav_sim.schedule import from_timeline
 from knav_sim.truth import pose_errors
 from support import exchange, notices, poses_of, stream, table
@@ -36,18 +37,18 @@ def rehearsed(folder, person, navigator):
     write_sequence(
         Request(navigator=navigator, repetitions=len(POSES), spiral_samples=1200), folder / "knav.seq"
     )
-    geometry = frame((-20, 5, 0), (0, 15, 20))
+    geometry = make_geometry((-20, 5, 0), (0, 15, 20))
     protocol = Protocol(
         sequence=from_timeline(read_sequence(folder / "knav.seq")),
         bare=True,
-        navigator_frame=geometry,
-        slice_frame=geometry,
+        navigator_geometry=geometry,
+        slice_geometry=geometry,
         effects=Effects(noise_correlation=0.3, delay_x_us=1, delay_y_us=0.5, jaw_deg=1),
     )
     scanner = Scanner(protocol, BlochModel(protocol, person), POSES)
     played = list(scanner.preamble)
     for repetition in range(len(POSES)):
-        played += [*scanner.navigator(repetition), *scanner.spiral(repetition)]
+        played += [*scanner.navigator(repetition), *scanner.imaging(repetition)]
     return scanner, played
 
 
@@ -134,7 +135,7 @@ def test_an_impulse_response_moves_the_trajectory_as_its_delays_do(tmp_path):
     for axis, us in zip("xyz", delays_us, strict=True):
         np.savez(tmp_path / f"{axis}.npz", freq=khz, GIRF_FT=np.exp(-2e-3j * np.pi * khz * us))
     head = ismrmrd.AcquisitionHeader()
-    head.read_dir[:], head.phase_dir[:], head.slice_dir[:] = frame((30, -20, 50), (0, 0, 0))[
+    head.read_dir[:], head.phase_dir[:], head.slice_dir[:] = make_geometry((30, -20, 50), (0, 0, 0))[
         :3, :3
     ].T.tolist()
 

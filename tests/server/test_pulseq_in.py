@@ -14,7 +14,7 @@ from knav_server.formats.pulseq import read_sequence
 from knav_server.formats.raw import open_raw
 from knav_server.formats.trajectories import load_source
 from knav_server.intake.attaching import Attacher
-from knav_server.scan import Scan
+from knav_server.pipeline.scan import Scan
 from lab_sequences import (
     FOV_M,
     MATRIX,

@@ -12,7 +12,7 @@ from knav_server.config import parse_config
 from knav_server.formats.mrd.acquisition import Acquisition
 from knav_server.formats.mrd.header import parse_header
 from knav_server.formats.pulseq import read_sequence
-from knav_server.scan import Scan
+from knav_server.pipeline.scan import Scan
 from lab_sequences import excite, sequence_of, spiral, spot, wait, write
 from support import STILL, acquisition, answers, header_xml
 from trials import Collect

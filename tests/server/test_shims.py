@@ -183,7 +183,7 @@ def test_filters_from_the_predicted_field_undo_the_simulated_one(subject, tmp_pa
             coils=1,
             snr=np.inf,
             tr_s=5,
-            slice_frame=frame,
+            slice_geometry=frame,
             responses=rising,
             off_resonance=off_resonance,
         )

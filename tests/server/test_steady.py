@@ -16,7 +16,7 @@ from knav_server.formats.mrd.header import parse_header
 from knav_server.formats.mrd.messages import Reader, Text
 from knav_server.formats.raw import open_raw
 from knav_server.intake import header_cache
-from knav_server.scan import Scan
+from knav_server.pipeline.scan import Scan
 from knav_sim.trajectories import hemispheres, spiral
 from support import OBLIQUE, STILL, acquisition, blobs, header_xml, pose, signal, stream
 from trials import Collect

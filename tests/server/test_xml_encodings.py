@@ -6,7 +6,6 @@ from xml.etree import ElementTree
 import h5py
 import pytest
 
-from knav import InputError
 from knav_server.config.overrides import read_request
 from knav_server.formats.mrd.header import parse_header
 from knav_server.formats.mrd.messages import Id, Text
@@ -98,6 +97,7 @@ def test_an_hdf5_file_its_corrected_copy_and_its_playback(tmp_path, serve, seen,
         ("", "utf-8"),
         ("UTF-8", "utf-8-sig"),
         ("UTF-16", "utf-16"),
+        ("UTF-16", "utf-8"),  # as .NET writes it through a string
         ("windows-1252", "cp1252"),
         ("ascii", "utf-8"),  # as the ismrmrd package writes it
     ],
@@ -113,18 +113,16 @@ def test_an_untidy_header_keeps_its_letters_and_a_tidy_one_its_text():
     assert parse_header(tidy).xml == tidy.decode()
 
 
-@pytest.mark.parametrize(
-    ("declared", "said"),
-    [
-        ("utf-8", r"line 1, column \d+; the character there is not in the declared encoding"),
-        ("", "which is UTF-8 if none is named"),
-        ("klingon", "its declared encoding cannot be read .*klingon"),
-        ("Shift_JIS", "its declared encoding cannot be read"),
-    ],
-)
-def test_a_header_that_is_not_as_it_declares_is_refused_with_the_cause(declared, said):
-    with pytest.raises(InputError, match=said):
-        parse_header(header(declared, "latin-1"))
+def test_a_multibyte_encoding():
+    assert name_in(parse_header(header("Shift_JIS", name="山田")).xml.encode()) == "山田"
+
+
+@pytest.mark.parametrize("declared", ["utf-8", "", "klingon"])
+def test_a_name_that_is_not_in_the_declared_encoding_stops_no_scan_and_is_told(tmp_path, seen, declared):
+    write_raw(tmp_path / "raw.h5", header(declared, "latin-1"), scan([STILL] * 2))
+    done = knav("replay", "raw.h5", "--config", "spy.toml", "--out", "out", cwd=tmp_path)
+    assert (done.returncode, seen()) == (0, "M\ufffdller")
+    assert "not in the encoding that it declares" in done.stdout + done.stderr
 
 
 @pytest.mark.parametrize("encoding", ["ISO-8859-1", "UTF-16"])

@@ -14,7 +14,7 @@ from knav_sim.bloch import kernels
 from knav_sim.bloch.person import Isochromats
 from knav_sim.bloch.player import Player
 from knav_sim.coils import TISSUE_WAVE_NUMBER_PER_M, CoilArray
-from knav_sim.scanner import frame
+from knav_sim.geometry import make_geometry
 
 SYSTEM = pp.Opts(max_grad=30, grad_unit="mT/m", max_slew=120, slew_unit="T/m/s")
 SPOILER = pp.make_trapezoid("z", area=600, system=SYSTEM)
@@ -70,7 +70,7 @@ def test_bent_gradients_show_a_spin_nearer_to_the_isocentre():
 def test_the_receiver_moves_the_centre_with_the_nominal_gradients():
     read = pp.make_trapezoid("x", amplitude=2e5, flat_time=2e-4, system=SYSTEM)
     blocks = [[hard(10)], [read, pp.make_adc(8, dwell=1e-5, delay=read.rise_time + 5e-5)]]
-    where = {"points_mm": [(80, 0, 0)], "frame": frame((0, 0, 0), (80, 0, 0))}
+    where = {"points_mm": [(80, 0, 0)], "frame": make_geometry((0, 0, 0), (80, 0, 0))}
     (late,), (prompt,) = (
         played(blocks, gradients=GradientSystem((), [s, 0, 0]), **where)[0] for s in (5e-6, 0)
     )

@@ -11,13 +11,14 @@ from knav import InputError
 from knav.pulseq.reading import timeline_of
 from knav_server.commands.simulate.playing import run_scanner
 from knav_sim.effects import TYPICAL, Effects, parse_effects
+from knav_sim.geometry import make_geometry
 from knav_sim.heads import builtin_head
 from knav_sim.motion import head_motion
 from knav_sim.omissions import omissions
-from knav_sim.scanner import Protocol, Scanner, frame
+from knav_sim.scanner import Protocol, Scanner
 from support import table
 
-POSES = np.array([np.eye(4), frame((0, 0, 0), (2, 0, 0)), frame((0, 0, 0), (6, 0, 0))])
+POSES = np.array([np.eye(4), make_geometry((0, 0, 0), (2, 0, 0)), make_geometry((0, 0, 0), (6, 0, 0))])
 TIME_S = np.tile(np.arange(1254) * 8e-6, 2)
 
 
@@ -42,7 +43,7 @@ def clean():
 
 @pytest.fixture(scope="module")
 def k_per_mm():
-    return np.vstack(Protocol().navigator) @ Protocol().navigator_frame[:3, :3].T / 1000
+    return np.vstack(Protocol().navigator) @ Protocol().navigator_geometry[:3, :3].T / 1000
 
 
 def test_decay_drift_and_breathing(clean):
@@ -72,7 +73,7 @@ def test_the_signal_settles_and_changes_its_contrast(clean):
 
 
 def test_a_gradient_delay_stays_in_the_scanners_axes():
-    axes, time_s = frame((20, -35, 10), (0, 0, 0))[:3, :3], np.arange(50)[:, None] * 8e-6
+    axes, time_s = make_geometry((20, -35, 10), (0, 0, 0))[:3, :3], np.arange(50)[:, None] * 8e-6
     k = time_s * [1e5, 2e5, -3e5]
     lag = (k - Effects(delay_y_us=2).delayed(k, axes, 8e-6)) @ axes.T
     np.testing.assert_allclose(lag, np.tile([0, 2e-6 * (axes @ [1e5, 2e5, -3e5])[1], 0], (50, 1)), atol=1e-12)

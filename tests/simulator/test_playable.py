@@ -12,7 +12,7 @@ from pypulseq.make_adc import calc_adc_segments
 from knav import InputError
 from knav.pulseq.events import COUNTERS
 from knav_sim.gradients import Limits
-from knav_sim.pulseq.acoustics import Band
+from knav_sim.pulseq.acoustics import ResonanceBand
 from knav_sim.pulseq.blocks import gradients_t_per_m, system_of
 from knav_sim.pulseq.building import Request, build
 from knav_sim.pulseq.navigator import navigator_blocks
@@ -59,7 +59,7 @@ def test_every_readout_can_be_played_whatever_the_options(seed):
         te_s=rng.uniform(0.004, 0.03),
         tr_s=rng.uniform(0.085, 0.12),
         limits=Limits(rng.uniform(20, 80), rng.uniform(90, 200)),
-        forbidden=(Band(1030, 1250),) * (rng.random() < 0.3),
+        forbidden=(ResonanceBand(1030, 1250),) * (rng.random() < 0.3),
         repetitions=2,
         dummies=1,
     )

@@ -14,21 +14,21 @@ from knav_server.formats.pulseq import read_sequence
 from knav_server.sources.replay import replay
 from knav_sim.coils import CoilArray
 from knav_sim.effects import Effects
-from knav_sim.geometry import transform
+from knav_sim.geometry import make_geometry, transform
 from knav_sim.heads import Head
 from knav_sim.pulseq.building import Request, build
-from knav_sim.scanner import Protocol, Scanner, frame
+from knav_sim.scanner import Protocol, Scanner
 from knav_sim.schedule import from_timeline
 from knav_sim.task import Response
 from support import table, write_raw
 
-FRAME, POSE = frame((20, -35, 10), (8, -12, 15)), frame((6, -9, 12), (7, 4, -9))
+FRAME, POSE = make_geometry((20, -35, 10), (8, -12, 15)), make_geometry((6, -9, 12), (7, 4, -9))
 SHORT = {"navigator": "hemispheres", "repetitions": 2, "dummies": 0}
 
 
 def blobs(*centres_mm, width_mm=5.0):
     """Gaussians of height 1, 2 and so on, at places in `FRAME`."""
-    affine = FRAME @ frame((0, 0, 0), (-60, -60, -60)) @ np.diag([2.0, 2, 2, 1])
+    affine = FRAME @ make_geometry((0, 0, 0), (-60, -60, -60)) @ np.diag([2.0, 2, 2, 1])
     points = 2.0 * np.moveaxis(np.indices((61, 61, 61)), 0, -1) - 60
     each = [
         n * np.exp(-0.5 * ((points - at) ** 2).sum(-1) / width_mm**2) for n, at in enumerate(centres_mm, 1)
@@ -37,7 +37,7 @@ def blobs(*centres_mm, width_mm=5.0):
 
 
 def protocol(timeline, **changes):
-    quiet = {"coils": 4, "snr": np.inf, "responses": (), "slice_frame": FRAME, "navigator_frame": FRAME}
+    quiet = {"coils": 4, "snr": np.inf, "responses": (), "slice_geometry": FRAME, "navigator_geometry": FRAME}
     return Protocol(sequence=from_timeline(timeline), **quiet | changes)
 
 
@@ -50,7 +50,7 @@ def test_a_volume_equals_the_sum_over_the_slab_under_fixed_coils():
     ball = Response("a", tuple(transform(FRAME, np.array([20, -15, 0]))), 22, peak=0.5, first_s=-5)
     played = protocol(timeline, responses=[ball])
     scanner = Scanner(played, whole, np.array([POSE]))
-    (readout,) = (each.acquisition for each in scanner.spiral(0))
+    (readout,) = (each.acquisition for each in scanner.imaging(0))
 
     inside = head.density > 1e-3
     at_rest = head.positions_mm()[inside]
@@ -64,8 +64,8 @@ def test_a_volume_equals_the_sum_over_the_slab_under_fixed_coils():
 
     (fat,) = Scanner(
         replace(played, effects=Effects(fat=1)), blobs((0, 0, 0), width_mm=2), np.eye(4)[None]
-    ).spiral(0)
-    (water,) = Scanner(played, blobs((0, 0, 0), width_mm=2), np.eye(4)[None]).spiral(0)
+    ).imaging(0)
+    (water,) = Scanner(played, blobs((0, 0, 0), width_mm=2), np.eye(4)[None]).imaging(0)
     assert np.abs(fat.acquisition.data).max() < 0.01 * np.abs(water.acquisition.data).max()
 
 
@@ -92,7 +92,7 @@ def test_a_replay_finds_each_slice_in_its_place(tmp_path, bare):
     centres = [(30, 0, -15), (-20, 25, 10), (0, -30, 35)]
     played = protocol(read_sequence(tmp_path / "a.seq"), bare=bare, coils=1)
     scanner = Scanner(played, head := blobs(*centres), np.array([np.eye(4)] * 2))
-    readouts = [*scanner.preamble, *(p for n in (0, 1) for p in (*scanner.navigator(n), *scanner.spiral(n)))]
+    readouts = [*scanner.preamble, *(p for n in (0, 1) for p in (*scanner.navigator(n), *scanner.imaging(n)))]
     write_raw(tmp_path / "a.h5", scanner.header_xml(), [each.acquisition for each in readouts])
     labels = sum(n * (blobs(at).density > 0.1) for n, at in enumerate(centres, 1)).astype(np.int16)
     nibabel.save(nibabel.Nifti1Image(labels, np.diag([-1, -1, 1, 1]) @ head.affine), tmp_path / "m.nii")

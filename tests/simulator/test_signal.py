@@ -4,13 +4,13 @@ import pytest
 
 from knav import InputError
 from knav_sim.coils import CoilArray
-from knav_sim.geometry import transform
+from knav_sim.geometry import make_geometry, transform
 from knav_sim.heads import Head, builtin_head, load_head
 from knav_sim.models.signal import SliceSignal, VolumeSignal
-from knav_sim.scanner import Protocol, Scanner, frame
+from knav_sim.scanner import Protocol, Scanner
 from knav_sim.trajectories import helix, hemispheres, spiral
 
-FRAME, POSE = frame((20, -35, 10), (8, -12, 15)), frame((6, -9, 12), (7, 4, -9))
+FRAME, POSE = make_geometry((20, -35, 10), (8, -12, 15)), make_geometry((6, -9, 12), (7, 4, -9))
 
 
 def direct_sum(points, spins, coils, k_per_m):

@@ -32,7 +32,7 @@ _POOLING_MM = 15.0
 
 
 @dataclass(frozen=True)
-class Band:
+class CosineBand:
     """The DCT coefficients from `first` up to `stop`."""
 
     frames: int
@@ -41,7 +41,7 @@ class Band:
     stop: int
 
     @classmethod
-    def of(cls, frames: int, tr_s: float, high_pass_s: float) -> "Band":
+    def of(cls, frames: int, tr_s: float, high_pass_s: float) -> "CosineBand":
         """Make the band for a series of frames. A change with a period over `high_pass_s` is drift."""
         first = int(2 * frames * tr_s / high_pass_s) + 1
         stop = max(math.ceil(2 * frames * tr_s * _TOP_HZ), first + _LEAST_COEFFICIENTS)
@@ -65,7 +65,7 @@ class Band:
 class Design:
     """The design matrix of a general linear model, in the cosine coefficients of a frequency band."""
 
-    band: Band
+    band: CosineBand
     tasks: Array
     """(coefficients, trial types)."""
     nuisance: Array
@@ -76,7 +76,7 @@ class Design:
     """The factor by which drift and confounds raise the contrast's variance, in white noise."""
 
     @classmethod
-    def of(cls, band: Band, tasks: Array, contrast: Array, confounds: Array) -> "Design":
+    def of(cls, band: CosineBand, tasks: Array, contrast: Array, confounds: Array) -> "Design":
         """Make the design from `tasks` and `confounds`, each (frames, columns). A linear trend is added."""
         others = np.column_stack([np.arange(band.frames), confounds])
         others = (others - others.mean(axis=0))[:, np.ptp(others, axis=0) > 1e-12]
@@ -143,7 +143,7 @@ def fit(design: Design, data: Array, mask: Array, voxel_mm: Array) -> tuple[Arra
     return z_of_t(t, design.freedom), effect
 
 
-def noise_spectra(band: Band) -> Iterator[Array]:
+def noise_spectra(band: CosineBand) -> Iterator[Array]:
     yield np.ones(band.stop - band.first)
     cosines = np.cos(2 * np.pi * band.frequencies_hz * band.tr_s)
     for corner_hz in _CORNERS_HZ:

@@ -4,7 +4,6 @@ import numpy as np
 
 from knav.arrays import Array, unnamed
 from knav.geometry import Pose
-from knav.lanes import WIDTH
 from knav.motion import rigid
 from knav.motion.harmonics import harmonics
 from knav.motion.phase_correlation import PhaseCorrelator
@@ -16,6 +15,7 @@ from knav.motion.self_referenced import kernels as self_referenced
 from knav.motion.self_referenced import mixing, reference, regression
 from knav.motion.self_referenced.spline import SphereSpline
 from knav.motion.so3 import BANDWIDTH, Correlator
+from knav.simd import WIDTH
 
 
 def warm_up_motion() -> None:

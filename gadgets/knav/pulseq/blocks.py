@@ -10,7 +10,7 @@ from scipy.spatial.transform import Rotation
 from knav.arrays import Array
 from knav.errors import InputError
 from knav.progress import steps
-from knav.pulseq.tables import Rows, Tables
+from knav.pulseq.tables import Rows, SequenceTables
 from knav.pulseq.waveforms import AdcWindow, Block, Carrier, Gradient, Label, Pulse
 
 _MOST_SAMPLES = 20_000_000
@@ -29,7 +29,7 @@ class _BlockExtensions(NamedTuple):
     waits: bool
 
 
-def blocks_of(tables: Tables) -> list[Block]:
+def blocks_of(tables: SequenceTables) -> list[Block]:
     """Return the sequence's blocks in order. Raises InputError, with the number of a faulty block."""
     library, known, blocks = _Library(tables), dict[tuple[float, bytes], Block](), list[Block]()
     ids = np.ascontiguousarray(tables.blocks)
@@ -73,7 +73,7 @@ def _row(rows: Rows, number: int, what: str) -> tuple[Any, ...]:
 class _Library:
     """Makes each gradient, pulse and ADC window of the tables once, as a block first needs it."""
 
-    def __init__(self, tables: Tables) -> None:
+    def __init__(self, tables: SequenceTables) -> None:
         self._tables, self._samples = tables, 0
         self._gradients: dict[int, Gradient | None] = {0: None}
         self._shape, self._envelope = cache(self._make_shape), cache(self._make_envelope)

@@ -15,7 +15,7 @@ import numpy as np
 
 from knav.pulseq import parsing
 from knav.pulseq.blocks import decompressed
-from knav.pulseq.tables import Rows, Tables, tables_of
+from knav.pulseq.tables import Rows, SequenceTables, tables_of
 from knav.text import decode_text
 
 # By the version of the toolbox that brought them. Format 1.2 has no extensions at all.
@@ -173,7 +173,7 @@ class Editor:
         stored = compress_shape(samples, force_compression=self.tables.always_compressed).data
         return self._id("[SHAPES]", (len(samples), *np.asarray(stored, float).tolist()))
 
-    def _pulse(self, new: Tables, row: tuple[Any, ...]) -> int:
+    def _pulse(self, new: SequenceTables, row: tuple[Any, ...]) -> int:
         """Add an RF pulse. One that is given by its corners is sampled, since every version can play that."""
         amplitude, magnitude, phase, timing, *rest = row
         shapes = [_samples(new, magnitude), _samples(new, phase)]
@@ -203,7 +203,7 @@ class Editor:
                 yield parsing.formatted(name, self.tables.version[1], number, row)
 
 
-def _samples(tables: Tables, number: float) -> Any:
+def _samples(tables: SequenceTables, number: float) -> Any:
     count, stored = tables.shapes[int(number)]
     return stored if len(stored) == count else decompressed(count, stored)
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from knav.arrays import Array
 from knav.errors import InputError
-from knav.pulseq.tables import Rows, Tables
+from knav.pulseq.tables import Rows, SequenceTables
 from knav.text import decode_text
 
 _LARGEST = 1e12
@@ -47,7 +47,7 @@ _FILLED = {"0": 0, "?": math.nan, "U": "u"}
 _SCALES = {"f": 1.0, "u": 1e-6, "n": 1e-9}
 
 
-def parse(content: bytes) -> Tables:
+def parse(content: bytes) -> SequenceTables:
     """Return the tables of a file's content. Raises InputError."""
     if content.startswith(b"\x01pulseq"):
         raise InputError("is a binary Pulseq file; write it as text")
@@ -60,7 +60,7 @@ def parse(content: bytes) -> Tables:
     def rows(name: str) -> Rows:
         return _rows(name, sections.get(name, ""), _layout(name, minor))
 
-    tables = Tables(
+    tables = SequenceTables(
         version=version,
         definitions=_pairs(sections.get("[DEFINITIONS]", "")),
         has_implicit_durations=minor < 4,
@@ -141,7 +141,7 @@ def _version(sections: dict[str, str]) -> tuple[int, ...]:
     return 1, int(minor), int("0" + re.split("[^0-9]", revision)[0])
 
 
-def _raster_s(tables: Tables, name: str) -> float:
+def _raster_s(tables: SequenceTables, name: str) -> float:
     try:
         (raster_s,) = map(float, tables.definitions.get(name, ()))
     except ValueError:
@@ -219,7 +219,7 @@ def _shapes(body: str) -> dict[int, tuple[int, Array]]:
     return shapes
 
 
-def _add_extensions(tables: Tables, sections: dict[str, str]) -> None:
+def _add_extensions(tables: SequenceTables, sections: dict[str, str]) -> None:
     for name in tables.definitions.get("RequiredExtensions", ()):
         if name not in (*_EXTENSIONS, *_WITHOUT_VALUES):
             raise InputError(f"requires the extension {name[:40]}, which knav does not know")

@@ -11,7 +11,7 @@ from knav.pulseq.counting import count
 from knav.pulseq.events import AdcEvent, Interpreter, find_unlabelled_scout, is_echo_train
 from knav.pulseq.pulses import with_uses
 from knav.pulseq.rotating import split_rotating
-from knav.pulseq.tables import Tables, tables_of
+from knav.pulseq.tables import SequenceTables, tables_of
 from knav.pulseq.waveforms import Shot, shots_of
 
 __all__ = ["AdcEvent", "Timeline", "checked_timeline", "is_echo_train", "timeline_of"]
@@ -38,7 +38,7 @@ class Timeline:
     notices: tuple[str, ...] = ()
 
 
-def checked_timeline(tables: Tables) -> Timeline:
+def checked_timeline(tables: SequenceTables) -> Timeline:
     """Return the timeline of a file's tables. Raises InputError unless it excites a signal and reads it."""
     timeline = _timeline(tables)
     if not timeline.events:
@@ -55,7 +55,7 @@ def timeline_of(sequence: Any) -> Timeline:
     return _timeline(tables_of(sequence))
 
 
-def _timeline(tables: Tables) -> Timeline:
+def _timeline(tables: SequenceTables) -> Timeline:
     shots, interpreter, definitions = (
         shots_of(with_uses(blocks_of(tables))),
         Interpreter(),

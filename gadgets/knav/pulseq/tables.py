@@ -12,7 +12,7 @@ Rows = dict[int, tuple[Any, ...]]
 
 
 @dataclass(eq=False)
-class Tables:
+class SequenceTables:
     """A sequence's blocks and libraries of events. A value that an older format leaves out is NaN."""
 
     version: tuple[int, ...] = (1, 5, 0)
@@ -48,7 +48,7 @@ class Tables:
     notices: list[str] = field(default_factory=list)
 
 
-def tables_of(sequence: Any) -> Tables:
+def tables_of(sequence: Any) -> SequenceTables:
     """Return the tables of a `pypulseq.Sequence`."""
     import pypulseq
 
@@ -63,7 +63,7 @@ def tables_of(sequence: Any) -> Tables:
         "TRIGGERS": sequence.trigger_library.data,
         "DELAYS": sequence.soft_delay_library.data,
     }
-    return Tables(
+    return SequenceTables(
         definitions={key: list(map(str, np.ravel(value))) for key, value in sequence.definitions.items()},
         gradient_raster_s=sequence.grad_raster_time,
         rf_raster_s=sequence.rf_raster_time,

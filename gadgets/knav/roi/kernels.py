@@ -3,7 +3,7 @@
 import numpy as np
 
 from knav.arrays import Array, kernel
-from knav.lanes import WIDTH, load, scale_of, splat, store
+from knav.simd import WIDTH, load, scale_of, splat, store
 
 FEW_REGIONS = 6
 """Up to this many, a compiled loop takes the products: BLAS would spend its time packing."""

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from knav.arrays import Array
-from knav.lanes import WIDTH, aligned, padded
 from knav.roi import kernels
 from knav.roi.coils import CoilWeights
+from knav.simd import WIDTH, aligned, padded
 
 
 def per_coil_values(weights: Array, data: Array) -> list[float]:

@@ -106,12 +106,12 @@ def _scan(work: Path, sequence: Path, duration_s: float, dashboard: int | None) 
 
 def _scanner(sequence: Path, request: Request) -> Scanner:
     """Return the default sequence on the built-in head with fat, but with its scout sent all at once."""
-    slice_frame = Protocol().slice_frame
+    slice_geometry = Protocol().slice_geometry
     protocol = Protocol(
         coils=_COILS,
         sequence=from_timeline(read_sequence(sequence)),
         bare=True,
-        navigator_frame=slice_frame,
+        navigator_geometry=slice_geometry,
         effects=replace(TYPICAL, fat=1.0),
     )
     poses = head_motion("nod", request.repetitions, request.tr_s)

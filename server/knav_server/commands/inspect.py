@@ -26,7 +26,7 @@ from knav_server.intake.attaching import Attacher
 from knav_server.intake.readouts import Intake
 from knav_server.intake.roles import Kind
 from knav_server.outlets import Outlet
-from knav_server.scan import Scan
+from knav_server.pipeline.scan import Scan
 from knav_server.system.runtime import prepare
 
 _WITH_TRAJECTORY, _LINES = (Kind.IMAGING_2D, Kind.IMAGING_3D), (Kind.CARTESIAN_LINE, Kind.EPI_LINE)

@@ -26,6 +26,8 @@ _USER_CHANGES = (
 
 def header_notices(header: Header) -> Iterator[str]:
     """What a user should know of the scan's MRD header."""
+    if "\ufffd" in header.xml:
+        yield "some letters of the MRD header are not in the encoding that it declares, and read as \ufffd"
     if any(header.table_mm):
         x, y, z = header.table_mm
         yield (

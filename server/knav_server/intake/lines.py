@@ -312,8 +312,7 @@ class _Space:
         dwell_s = readout.dwell_s or 1e-6 * given.dwell_us
         with np.errstate(invalid="ignore", over="ignore"):
             data = readout.data @ matrix
-        return replace(
-            readout,
+        return readout.but(
             data=data,
             k_per_m=k_per_m,
             dwell_s=dwell_s * regridder.stride,

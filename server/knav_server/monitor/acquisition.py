@@ -19,7 +19,7 @@ _STATED = (("TR", "TR", " ms"), ("TE", "TE", " ms"), ("flipAngle_deg", "flip ang
 
 
 @dataclass(frozen=True)
-class Acquisition:
+class AcquisitionPhrases:
     """A scan's acquisition in words. Each field is a phrase, or empty if the scan did not show it."""
 
     scanner: str
@@ -31,7 +31,7 @@ class Acquisition:
     stated: str
 
     @classmethod
-    def of(cls, history: History) -> "Acquisition":
+    def of(cls, history: History) -> "AcquisitionPhrases":
         root = ElementTree.Element("none")
         with suppress(ElementTree.ParseError, ValueError):
             root = parse_xml(history.header.xml)
@@ -50,7 +50,7 @@ class Acquisition:
 
 
 def summary(history: History) -> dict[str, str]:
-    found, b_values = Acquisition.of(history), history.b_values
+    found, b_values = AcquisitionPhrases.of(history), history.b_values
     rows = {
         "Scanner": found.scanner,
         "Patient position": history.header.patient_position[:8],

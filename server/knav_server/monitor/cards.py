@@ -6,7 +6,7 @@ import numpy as np
 
 from knav.arrays import Array
 from knav_server.monitor.history import History
-from knav_server.monitor.usable import USABLE_MM, Volumes
+from knav_server.monitor.usable import USABLE_MM, Intervals
 
 LATENCIES = {"pose": "Pose latency", "roi": "ROI latency"}
 
@@ -34,7 +34,7 @@ def cards(history: History) -> dict[str, str]:
     return found
 
 
-def _usable(volumes: Volumes | None, limit_mm: float, goal_minutes: float) -> str:
+def _usable(volumes: Intervals | None, limit_mm: float, goal_minutes: float) -> str:
     if not volumes:
         return "0.00 min\ntoo short for FD"
     left_s = volumes.seconds_to(goal_minutes, limit_mm)

@@ -23,7 +23,7 @@ from knav.stream import (
     Stimulus,
 )
 from knav_server.monitor.items import Item, Lap, Opening, Seen, Status
-from knav_server.monitor.usable import Volumes, as_volumes
+from knav_server.monitor.usable import Intervals, as_volumes
 from knav_server.stages.images.files import Overview
 from knav_server.stages.images.process import Finishing
 from knav_server.stages.motion import motion_parameters
@@ -33,7 +33,7 @@ TraceKey = tuple[str, int, int]
 """A region's name, a slice and a contrast."""
 
 
-class Log:
+class TimedRows:
     """Rows of numbers; the first column is the time."""
 
     def __init__(self, columns: int = 2) -> None:
@@ -58,16 +58,16 @@ class History:
         self.readouts: list[Readout] = []
         """The first of each role and slice, without samples."""
         self.seen: set[str] = set()
-        self.poses = Log(8)
+        self.poses = TimedRows(8)
         """Time, the six columns of motion.tsv, and 1 if rejected."""
-        self.raw: dict[TraceKey, Log] = {}
-        self.cleaned: dict[TraceKey, Log] = {}
-        self.feedback: defaultdict[str, Log] = defaultdict(Log)
-        self.flags: defaultdict[tuple[TraceKey, str], Log] = defaultdict(lambda: Log(1))
+        self.raw: dict[TraceKey, TimedRows] = {}
+        self.cleaned: dict[TraceKey, TimedRows] = {}
+        self.feedback: defaultdict[str, TimedRows] = defaultdict(TimedRows)
+        self.flags: defaultdict[tuple[TraceKey, str], TimedRows] = defaultdict(lambda: TimedRows(1))
         """The times of the flagged frames, by trace and cause."""
         self.causes: Counter[str] = Counter()
         """The number of frames with each flag, in any region."""
-        self.laps: defaultdict[str, Log] = defaultdict(Log)
+        self.laps: defaultdict[str, TimedRows] = defaultdict(TimedRows)
         self.frames = self.flagged = 0
         self.region_names: list[str] = []
         self.has_more_traces = self.is_summed = False
@@ -114,7 +114,7 @@ class History:
     def played(self, role: Role) -> list[Readout]:
         return [readout for readout in self.readouts if readout.role == role]
 
-    def volumes(self) -> Volumes | None:
+    def volumes(self) -> Intervals | None:
         return as_volumes(self.poses.rows, self.opening.config.monitor.displacement_over_s)
 
     def _keep(self, item: Item) -> None:
@@ -166,12 +166,14 @@ class History:
             if (key := _key(name, frame)) in self.raw:
                 self.flags[key, cause].add([frame.time_s])
 
-    def _extend(self, traces: dict[TraceKey, Log], frame: RoiResult, values: Mapping[str, float]) -> None:
+    def _extend(
+        self, traces: dict[TraceKey, TimedRows], frame: RoiResult, values: Mapping[str, float]
+    ) -> None:
         for name in self.opening.config.monitor.regions or values:
             key, value = _key(name, frame), values.get(name, math.nan)
             if key not in traces and math.isfinite(value):
                 if len(traces) < MOST_TRACES:
-                    traces[key] = Log()
+                    traces[key] = TimedRows()
                 else:
                     self.has_more_traces = True
             if key in traces and (math.isfinite(value) or not frame.is_summed):

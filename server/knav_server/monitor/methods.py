@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from knav import __version__
 from knav.clean.series import _DEFAULT_MEMORY_S as DEFAULT_MEMORY_S
-from knav_server.monitor.acquisition import Acquisition
+from knav_server.monitor.acquisition import AcquisitionPhrases
 from knav_server.monitor.cards import span
 from knav_server.monitor.history import History
 from knav_server.monitor.usable import USABLE_MM
@@ -32,7 +32,7 @@ _SOURCES = {
 
 def paragraph(history: History) -> str:
     """A paragraph for the methods of a paper, which is empty if nothing was processed."""
-    found = Acquisition.of(history)
+    found = AcquisitionPhrases.of(history)
     steps = [
         *_motion(history, found),
         *_anatomy(history),
@@ -59,7 +59,7 @@ def sources(text: str) -> list[str]:
     return [source for name, source in _SOURCES.items() if name in text]
 
 
-def _motion(history: History, found: Acquisition) -> Iterator[str]:
+def _motion(history: History, found: AcquisitionPhrases) -> Iterator[str]:
     config, poses = history.opening.config, history.poses.rows
     if not (config.motion and len(poses)):
         return

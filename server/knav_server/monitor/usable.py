@@ -18,7 +18,7 @@ _SHORTEST_TR_S = 0.5
 
 
 @dataclass(frozen=True)
-class Volumes:
+class Intervals:
     """A scan cut into intervals of `tr_s`. The first has no displacement, and so is left out."""
 
     tr_s: float
@@ -42,7 +42,7 @@ class Volumes:
         return lacking_s / share if share else math.inf
 
 
-def as_volumes(poses: Array, tr_s: float = 0.0) -> Volumes | None:
+def as_volumes(poses: Array, tr_s: float = 0.0) -> Intervals | None:
     """Group poses into intervals of `tr_s`, or of a usual TR for 0. Returns None until two are whole."""
     if not (step_s := usual_step_s(poses[:, 0])):
         return None
@@ -64,7 +64,7 @@ def as_volumes(poses: Array, tr_s: float = 0.0) -> Volumes | None:
     np.maximum.at(ends_s, member, poses[:, 0])
     tracked_s = tr_s * good / counts
     moved_mm = displacement_mm(means[:-1], means[1:])
-    return Volumes(tr_s, ends_s[has_pose][1:], moved_mm, tracked_s[has_pose][1:], (whole - 1) * tr_s)
+    return Intervals(tr_s, ends_s[has_pose][1:], moved_mm, tracked_s[has_pose][1:], (whole - 1) * tr_s)
 
 
 def usual_step_s(times_s: Array) -> float:

@@ -8,7 +8,7 @@ from typing import cast
 from knav.stream import Notice, PoseResult, Preview, Result
 from knav_server.monitor.items import Item, Lap, Status
 from knav_server.outlets import Outlet
-from knav_server.pipeline.timing import Backlog, Stopwatch, Timeline
+from knav_server.pipeline.timing import Backlog, StepTimes, Stopwatch
 from knav_server.stages.stage import Timed
 from knav_server.stages.tally import ANSWERS, Tally
 from knav_server.system.notices import NoticeFilter
@@ -38,7 +38,7 @@ class Dispatcher:
         self._backlogs = {answer: Backlog() for answer in ANSWERS.values()}
         self.tally, self.stopwatch = Tally(), Stopwatch()
 
-    def put(self, result: Result, times: Timeline | None = None) -> None:
+    def put(self, result: Result, times: StepTimes | None = None) -> None:
         """Dispatch a result. If the scanner waits for it, its times are added to those of its message."""
         computed_s = time.perf_counter()
         if self._feedback:
@@ -64,7 +64,7 @@ class Dispatcher:
         """Dispatch a notice."""
         self.put(Notice(text))
 
-    def end_of_work(self, times: Timeline, lane: ThreadLane | None) -> None:
+    def end_of_work(self, times: StepTimes, lane: ThreadLane | None) -> None:
         """A section, on its lane if it has one, has done all its work on a message."""
         if not times.answer:
             return

@@ -5,7 +5,7 @@ from functools import partial
 
 from knav.chain import Chain, Gadget, Item, feed
 from knav_server.pipeline.dispatch import Dispatcher
-from knav_server.pipeline.timing import Timeline
+from knav_server.pipeline.timing import StepTimes
 from knav_server.stages.stage import ClosableGadget
 from knav_server.system.thread_lane import ThreadLane
 
@@ -34,7 +34,7 @@ class Section:
         self._gadgets: list[Gadget] = []
         self._chain: Chain | None = None
 
-    def put(self, items: Iterable[Item], times: Timeline, size: int = 0) -> None:
+    def put(self, items: Iterable[Item], times: StepTimes, size: int = 0) -> None:
         """Take all that one message has led to so far, which holds `size` bytes.
 
         The items are drawn on the section's thread, so a generator may do work that belongs there.
@@ -44,7 +44,7 @@ class Section:
         else:
             self._pass_on(items, times, size)
 
-    def run(self, items: Iterable[Item], times: Timeline) -> list[Item]:
+    def run(self, items: Iterable[Item], times: StepTimes) -> list[Item]:
         """Work on the caller's thread, and return the items, each after the results that it led to."""
         chain, stream = self._chain or self._make_chain(), list[Item]()
         for item in items:
@@ -63,7 +63,7 @@ class Section:
             if isinstance(gadget, ClosableGadget):
                 gadget.close()
 
-    def _pass_on(self, items: Iterable[Item], times: Timeline, size: int) -> None:
+    def _pass_on(self, items: Iterable[Item], times: StepTimes, size: int) -> None:
         stream = self.run(items, times)
         if self._following and stream:
             self._following.put(stream, times, size)

@@ -12,7 +12,7 @@ _STEPS = ("receive", "intake", "gadget", "send", "after the answer")
 
 
 @dataclass(slots=True)
-class Timeline:
+class StepTimes:
     """When a message passed each step on the way to its answer, in seconds by `time.perf_counter`."""
 
     arrived_s: float
@@ -29,7 +29,7 @@ class Timeline:
     """The kind of that answer, `pose` or `roi`, until the stopwatch has taken these times."""
 
     @classmethod
-    def begin(cls, arrived_s: float | None = None) -> "Timeline":
+    def begin(cls, arrived_s: float | None = None) -> "StepTimes":
         """For a message that has just been received."""
         now_s = time.perf_counter()
         return cls(arrived_s or now_s, now_s, now_s)
@@ -43,7 +43,7 @@ class Stopwatch:
             lambda: deque(maxlen=_REMEMBERED)
         )
 
-    def stop(self, times: Timeline) -> None:
+    def stop(self, times: StepTimes) -> None:
         """Take the times of a message that has had its answer, once the work that follows that is done."""
         assert times.answer
         steps_s = times.arrived_s, times.received_s, times.taken_in_s, times.computed_s, times.sent_s

@@ -15,8 +15,8 @@ from knav_server.outlets import Outlet
 from knav_server.outlets.background import Log
 from knav_server.outlets.corrected import correcting
 from knav_server.outlets.tables import Tables
-from knav_server.scan import Scan
-from knav_server.sources.results_folder import claiming
+from knav_server.pipeline.scan import Scan
+from knav_server.results.folder import claiming
 from knav_server.stages.stage import ScanContext
 from knav_server.system.files import writing
 from knav_server.system.progress import ProgressLog, progress_bar

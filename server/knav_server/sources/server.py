@@ -17,9 +17,9 @@ from knav_server.monitor.remote import Monitor
 from knav_server.outlets.publisher import Publisher
 from knav_server.sources.inlet import LOOPBACK, Inlet
 from knav_server.sources.session import Session, Site
-from knav_server.sources.wire import Stopping, Wire
 from knav_server.system.files import make_folder
 from knav_server.system.runtime import prepare
+from knav_server.transport.wire import Stopping, Wire
 
 log = logging.getLogger("knav")
 MOST_CONNECTIONS = 64
@@ -85,8 +85,9 @@ class Server:
                 except TimeoutError:
                     continue
                 except OSError as error:
-                    log.info("error: cannot accept a connection: %s", error)
-                    time.sleep(0.2)
+                    if not self._stopping:
+                        log.info("error: cannot accept a connection: %s", error)
+                        time.sleep(0.2)
                     continue
                 with suppress(OSError):
                     self._admit(connection)
@@ -103,6 +104,8 @@ class Server:
     def stop(self) -> None:
         """Make `serve` return. This is safe from a signal handler or another thread."""
         self._stopping = True
+        with suppress(OSError):  # Where the system allows it, this ends the wait for a client at once.
+            self._listener.shutdown(socket.SHUT_RDWR)
 
     def _admit(self, connection: socket.socket) -> None:
         self._sessions = {thread: pair for thread, pair in self._sessions.items() if thread.is_alive()}

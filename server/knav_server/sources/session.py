@@ -39,13 +39,13 @@ from knav_server.outlets.publisher import Messages, Publisher
 from knav_server.outlets.recording import Recorder
 from knav_server.outlets.tables import Tables
 from knav_server.pipeline import order
-from knav_server.scan import Scan
-from knav_server.sources.inbox import Inbox, Received
+from knav_server.pipeline.scan import Scan
 from knav_server.sources.inlet import Inlet
-from knav_server.sources.sender import TICK_S
-from knav_server.sources.wire import SILENCE_S, Stopping, Wire
 from knav_server.stages.stage import ScanContext
 from knav_server.system.progress import ProgressLog
+from knav_server.transport.inbox import Inbox, Received
+from knav_server.transport.sender import TICK_S
+from knav_server.transport.wire import SILENCE_S, Stopping, Wire
 
 log = logging.getLogger("knav")
 GRACE_S = 2.0

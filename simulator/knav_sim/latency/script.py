@@ -58,7 +58,7 @@ def make_script(
             protocol,
             sequence=sequence,
             effects=replace(TYPICAL, fat=1.0),
-            navigator_frame=protocol.slice_frame,
+            navigator_geometry=protocol.slice_geometry,
         )
     return script_of(Scanner(protocol, builtin_head(), poses), follow=follow, advance=advance)
 
@@ -70,12 +70,12 @@ def script_of(
     sequence, poses = scanner.protocol.sequence, scanner.poses
     script = Script(scanner.header_xml(), b"".join(_messages(scanner.preamble)), [], [])
     if sequence and sequence.scout:
-        script = replace(script, pause_s=sequence.shots[0][0].start_s - sequence.scout[-1].start_s)
+        script = replace(script, pause_s=sequence.repetitions[0][0].start_s - sequence.scout[-1].start_s)
     for repetition in range(len(poses)):
         if follow:
             scanner.followed = poses[repetition - 1]
         script.navigators.append(_messages(scanner.navigator(repetition)))
-        script.spirals.append(_messages(scanner.spiral(repetition) if spirals else ()))
+        script.spirals.append(_messages(scanner.imaging(repetition) if spirals else ()))
         advance()
     return script
 

@@ -41,7 +41,7 @@ class BlochModel:
         self._player = self._relaxed_player()
         self._shots, self._next_shot = self._schedule.pulseq_shots, 0
         self._shot_indices = {id(shot): index for index, shot in enumerate(self._shots)}
-        self._first_navigator = self._schedule.first("navigator") or self._schedule.shots[0]
+        self._first_navigator = self._schedule.first("navigator") or self._schedule.repetitions[0]
 
     def isochromats(self, pose: Array, time_s: float, shim_ut_per_m: Array) -> Isochromats:
         """Return the person at a time in the scan, with the breath and the jaw as they then are."""
@@ -50,7 +50,7 @@ class BlochModel:
 
     def navigator_at_rest(self) -> Array:
         player = self._relaxed_player()
-        player.place(self.person.isochromats(np.eye(4)), self._protocol.slice_frame)
+        player.place(self.person.isochromats(np.eye(4)), self._protocol.slice_geometry)
         indices = sorted({self._shot_index(event) for event in self._first_navigator})
         return np.hstack(player.play([self._shots[index] for index in indices]))
 
@@ -73,7 +73,7 @@ class BlochModel:
 
     def _preamble(self, first_received: int, end: int, conditions: Conditions) -> Iterator[Array]:
         """Play the shots up to `end`, before the first repetition, and give the signals of the later ones."""
-        start_s = self._schedule.shots[0][0].start_s
+        start_s = self._schedule.repetitions[0][0].start_s
         while self._next_shot < end:
             first, listen = self._shots[self._next_shot], self._next_shot >= first_received
             shots = self._shots[self._next_shot : end if listen else min(end, first_received)]
@@ -93,7 +93,7 @@ class BlochModel:
             raise InputError(
                 "--bloch needs each navigator to have its own excitation, apart from other readouts"
             )
-        if events[0].shot is self._schedule.shots[0][0].shot:
+        if events[0].shot is self._schedule.repetitions[0][0].shot:
             list(self._preamble(first, first, conditions))
         # What has no readout, such as a fat saturation or a slice that is not read, still finds the old pose.
         self._player.play(self._shots[self._next_shot : first], listen=False)

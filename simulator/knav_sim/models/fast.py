@@ -43,7 +43,7 @@ class FastModel:
     def navigator_at_rest(self) -> Array:
         segments, rest = self._schedule.first("navigator"), np.eye(4)
         fat = self._fat(segments) if segments else None
-        k_per_m, geometry = self._schedule.navigator_k_per_m, self._protocol.navigator_frame
+        k_per_m, geometry = self._schedule.navigator_k_per_m, self._protocol.navigator_geometry
         return self._navigated.volume(k_per_m, geometry, rest, rest, np.inf, fat=fat)
 
     def noise_mixing(self, event: AdcEvent, of_navigator: Array) -> Array:
@@ -79,7 +79,7 @@ class FastModel:
     @cached_property
     def _imaged(self) -> Compartments:
         """The head for 3-D imaging readouts."""
-        events = itertools.chain.from_iterable(self._schedule.shots)
+        events = itertools.chain.from_iterable(self._schedule.repetitions)
         trajectories = {id(event.k_per_m): event.k_per_m for event in events if event.kind != "navigator"}
         return self._compartments(max(float(np.linalg.norm(k, axis=1).max()) for k in trajectories.values()))
 

@@ -14,7 +14,7 @@ _RESOLUTION_HZ = 2.0
 _LOWEST_PEAK_HZ = 100.0  # below lies a waveform's net area, which is no oscillation
 
 
-class Band(NamedTuple):
+class ResonanceBand(NamedTuple):
     """A range of frequencies in which a gradient coil resonates."""
 
     low_hz: float
@@ -28,7 +28,9 @@ class ResonanceError(InputError):
     """A forbidden band that the design cannot leave."""
 
 
-def band_at(bands: Sequence[Band], *frequencies_hz: float, margin: float = _MARGIN) -> Band | None:
+def band_at(
+    bands: Sequence[ResonanceBand], *frequencies_hz: float, margin: float = _MARGIN
+) -> ResonanceBand | None:
     """Return the first band that holds one of the frequencies."""
     for band in bands:
         if any(
@@ -38,7 +40,7 @@ def band_at(bands: Sequence[Band], *frequencies_hz: float, margin: float = _MARG
     return None
 
 
-def spectrum(gradients: Array, raster_s: float, bands: Sequence[Band]) -> tuple[float, float]:
+def spectrum(gradients: Array, raster_s: float, bands: Sequence[ResonanceBand]) -> tuple[float, float]:
     """Return the strongest frequency of a waveform, (steps, axes), and its energy's share in the bands."""
     size = scipy.fft.next_fast_len(max(len(gradients), round(1 / (_RESOLUTION_HZ * raster_s))))
     power = (np.abs(scipy.fft.rfft(gradients, size, axis=0)) ** 2).sum(axis=1)

@@ -12,7 +12,7 @@ from knav.arrays import Array
 from knav.errors import InputError
 from knav_sim.gradients import Limits, Traversal
 from knav_sim.pulseq import adc, blocks
-from knav_sim.pulseq.acoustics import Band, ResonanceError, band_at
+from knav_sim.pulseq.acoustics import ResonanceBand, ResonanceError, band_at
 from knav_sim.pulseq.blocks import Block, lasts_s, on_raster
 
 __all__ = ["NavigatorBlocks", "navigator_blocks"]
@@ -64,7 +64,7 @@ def navigator_blocks(
     lowest to its highest frequency. A number of samples that an interpreter cannot play becomes the nearest
     that it can, with a warning. Raises `knav.InputError` with the limit that a request breaks.
     """
-    bands = [Band(*band) for band in forbidden_hz]
+    bands = [ResonanceBand(*band) for band in forbidden_hz]
     made = precessing(system or blocks.system_of(Limits()), radius_per_m, samples, flip_deg, bands)
     if (played := made.navigator[1][0].num_samples) != samples:
         warnings.warn(f"the navigator has {played} samples, as {samples} cannot be played", stacklevel=2)
@@ -72,7 +72,7 @@ def navigator_blocks(
 
 
 def precessing(
-    system: pp.Opts, radius_per_m: float, samples: int, flip_deg: float, bands: Sequence[Band]
+    system: pp.Opts, radius_per_m: float, samples: int, flip_deg: float, bands: Sequence[ResonanceBand]
 ) -> NavigatorBlocks:
     """Design the precessing navigator and its scout, with a playable number of samples."""
     shortest_dwell_s = blocks.rounded_up(blocks.SHORTEST_DWELL_S, system.adc_raster_time)
@@ -105,14 +105,14 @@ def precessing(
 
 
 def _readout(
-    radius_per_m: float, samples: int, dwell_s: float, system: pp.Opts, bands: Sequence[Band]
+    radius_per_m: float, samples: int, dwell_s: float, system: pp.Opts, bands: Sequence[ResonanceBand]
 ) -> Block:
     """Return a great circle whose plane precesses once about z. So each direction is met early and late."""
     limits, raster_s = blocks.limits_of(system), system.grad_raster_time
     steps = round(samples * dwell_s / raster_s) + 2
     turns = 1.02 * _SAMPLING_S / (2 * np.pi) * math.sqrt(limits.acceleration / radius_per_m)
     nyquist_speed = 1 / (_HEAD_M * dwell_s)
-    met: dict[Band, None] = {}
+    met: dict[ResonanceBand, None] = {}
     while True:
         k = radius_per_m * _precessing(np.linspace(0, 1, steps + 1), turns)
         speed, acceleration = (
@@ -204,7 +204,7 @@ def _scout(
 
 
 def _echo_train(
-    reach_per_m: float, covers_s: float, system: pp.Opts, bands: Sequence[Band]
+    reach_per_m: float, covers_s: float, system: pp.Opts, bands: Sequence[ResonanceBand]
 ) -> tuple[Block, float]:
     """Return the readout, with an echo more than `covers_s` takes, and the kz at which it ends."""
     limits = blocks.limits_of(system)
@@ -212,7 +212,7 @@ def _echo_train(
     passage = Traversal(line, limits, 1 / (_SCOUT_LENGTH_M * _SCOUT_DWELL_S), stop=True)
     if (echo_s := on_raster(passage.duration_s, system)) > _LONGEST_ECHO_S:
         raise InputError(f"within {limits} the scout's echoes are too far apart to tell fat from water")
-    met: dict[Band, None] = {}
+    met: dict[ResonanceBand, None] = {}
     while band := band_at(bands, 0.5 / echo_s):
         met[band] = None
         if (echo_s := echo_s + system.grad_raster_time) > _LONGEST_ECHO_S:

@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 from knav.arrays import Array
 from knav_sim.gradients import Limits
-from knav_sim.pulseq.acoustics import Band
+from knav_sim.pulseq.acoustics import ResonanceBand
 from knav_sim.pulseq.blocks import Vendor
 
 Shape = Literal["precessing", "hemispheres"]
@@ -53,7 +53,7 @@ class Request:
     timing_s: dict[str, float] | None = None
     """The rasters and dead times that replace the vendor's, by PyPulseq's names."""
     format_141: bool = False
-    forbidden: tuple[Band, ...] = ()
+    forbidden: tuple[ResonanceBand, ...] = ()
 
     @property
     def positions_mm(self) -> list[float]:

@@ -4,13 +4,13 @@ import numpy as np
 
 from knav.arrays import Array, inlined, kernel
 from knav.geometry import Pose
-from knav.lanes import times
 from knav.motion.scouted.layers import Layers
 from knav.motion.scouted.linearisation import PRIOR_SDS, Linearisation, Observation
 from knav.motion.scouted.model import ScoutSignalModel
 from knav.motion.scouted.random_effects import Patches
 from knav.motion.scouted.state import HeadState
 from knav.parallel import scratch, share
+from knav.simd import times
 
 _NECK = slice(len(PRIOR_SDS), len(PRIOR_SDS) + 6)
 _DIFFERENCE_MM = 4.0  # the step of the central difference of a coil map

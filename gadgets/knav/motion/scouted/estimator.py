@@ -7,13 +7,13 @@ import numpy as np
 
 from knav.arrays import Array, unnamed
 from knav.geometry import Pose
-from knav.lanes import padded
 from knav.motion import rigid
 from knav.motion.navigator import phase_ramp
 from knav.motion.scouted import kernels
 from knav.motion.scouted.gls import GlsFit, GlsSolution
 from knav.motion.scouted.linearisation import ESTIMATED, ROTATION, SLOPE
 from knav.motion.scouted.state import HeadState, largest_change_mm
+from knav.simd import padded
 
 
 class GlsEstimator:

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from knav.arrays import Array, brief_kernel, inlined, kernel
-from knav.lanes import WIDTH, aligned, exponential, load, padded, scale_of, splat, store, times
 from knav.motion import rigid
 from knav.motion.rigid import Rigid, Vector
 from knav.motion.scouted.state import OperatingPoint, largest_change_mm
+from knav.simd import WIDTH, aligned, exponential, load, padded, scale_of, splat, store, times
 
 # Where each quantity begins among the cached weights. Up to the slope they are the fixed effects of
 # `linearisation.py`. The last are what the patches add to the brain's frequency and slope.

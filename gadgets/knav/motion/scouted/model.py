@@ -12,7 +12,6 @@ import scipy.sparse
 
 from knav.arrays import Array, phasor
 from knav.geometry import Pose
-from knav.lanes import aligned
 from knav.motion.scouted import spreading
 from knav.motion.scouted.contrast import Contrast, ContrastBasis
 from knav.motion.scouted.grid import HeadGrid, SparseRows
@@ -20,6 +19,7 @@ from knav.motion.scouted.spreading import BLOCK, KNOTS
 from knav.motion.scouted.state import HeadState
 from knav.parallel import scratch, share
 from knav.scout.head import ScoutedHead
+from knav.simd import aligned
 
 _WORTH_SHARING = 3000  # nodes × blocks: more than a sketch has, whose answer must not hang on another core
 _CACHED_CONTRASTS = 12

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from knav.arrays import Array, inlined, kernel
-from knav.lanes import WIDTH, load, splat, store, times
 from knav.motion.scouted.grid import SparseRows
+from knav.simd import WIDTH, load, splat, store, times
 
 BLOCK = 64
 """Over this many samples, a voxel's signal is a cubic in time."""

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from knav.arrays import Array, brief_kernel, inlined, kernel
-from knav.lanes import WIDTH, exponential, load, splat, store
 from knav.motion import rigid
 from knav.motion.rigid import Rigid, Vector
+from knav.simd import WIDTH, exponential, load, splat, store
 
 MAX_EXPONENT = 8
 """Up to this size the series in `demodulate` holds."""

@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from knav.geometry import Pose, angle_between
-from knav.lanes import WIDTH
 from knav.motion import rigid
 from knav.motion.distance import FAR_TURN_RAD, HEAD_RADIUS_MM, rigid_distance_mm
 from knav.motion.navigator import Navigator, is_reusable, join, right_handed, same_acquisition
@@ -26,6 +25,7 @@ from knav.motion.self_referenced.state import RegistrationState
 from knav.motion.self_referenced.uncertainty import Diagnostics, ModelError
 from knav.motion.tracker import Estimate, TrackingState
 from knav.parallel import beside
+from knav.simd import WIDTH
 from knav.stream import Readout
 
 

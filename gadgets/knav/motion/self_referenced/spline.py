@@ -13,8 +13,8 @@ import scipy.fft
 import scipy.linalg
 
 from knav.arrays import Array, inlined, kernel
-from knav.lanes import WIDTH, load, splat, store
 from knav.motion.harmonics import harmonics, orders
+from knav.simd import WIDTH, load, splat, store
 
 # [power of the fraction, tap]: the uniform quintic B-spline.
 _SPLINE = (

@@ -13,7 +13,7 @@ from knav.errors import InputError
 from knav.volume import Volume
 from knav_server.formats import nifti
 from knav_server.formats.results import write_json
-from knav_server.sources.finished.files import read_anatomy_to_scanner, read_json
+from knav_server.results.files import read_anatomy_to_scanner, read_json
 from knav_server.system.files import make_folder
 from knav_server.system.together import written_together
 

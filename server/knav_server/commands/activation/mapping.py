@@ -18,11 +18,11 @@ from knav.volume import Volume
 from knav_server.commands.activation.files import PICTURE, Z_MAP, Activation, save
 from knav_server.commands.activation.picture import draw
 from knav_server.formats import nifti
-from knav_server.sources.finished.confounds import confounds, own_volumes
-from knav_server.sources.finished.events import task_events
-from knav_server.sources.finished.files import read_anatomy_to_scanner
-from knav_server.sources.finished.images import Bold
-from knav_server.sources.finished.scan import FinishedScan
+from knav_server.results.confounds import confounds, own_volumes
+from knav_server.results.events import task_events
+from knav_server.results.files import read_anatomy_to_scanner
+from knav_server.results.images import Bold
+from knav_server.results.scan import FinishedScan
 from knav_server.stages.motion import MOTION_COLUMNS
 from knav_server.system.memory import require_memory
 
@@ -68,7 +68,7 @@ def write_map(folder: Path, out: Path, model: Model) -> dict[str, str]:
     wanted = (*MOTION_COLUMNS * model.motion, "rejected", "filled")
     volumes = own_volumes(scan)
     others = {n: c[discard:] for n, c in (confounds(scan, volumes) if volumes else {}).items() if n in wanted}
-    band = glm.Band.of(len(times_s), bold.tr_s, model.high_pass_s)
+    band = glm.CosineBand.of(len(times_s), bold.tr_s, model.high_pass_s)
     columns = np.reshape(list(others.values()), (len(others), len(times_s))).T
     design = glm.Design.of(band, np.column_stack(list(tasks.values())), contrast, columns)
     if design.inflation > _MOST_INFLATION:
@@ -147,7 +147,7 @@ def _contrast(names: list[str], model: Model) -> tuple[Array, str]:
     return weights, f"{' + '.join(plus)} > {' + '.join(minus) or 'rest'}"
 
 
-def _in_percent(bold: Bold, head: Array, band: glm.Band, discard: int, sd_voxels: Array) -> Array:
+def _in_percent(bold: Bold, head: Array, band: glm.CosineBand, discard: int, sd_voxels: Array) -> Array:
     """The band's coefficients, (coefficients, the head's voxels), in percent of each voxel's mean."""
     require_memory(16 * band.frames * int(head.sum()), f"{bold.path}: a fit of {band.frames} volumes")
     series = np.empty((band.frames, head.sum()), np.float32)

@@ -11,8 +11,8 @@ from knav_server.commands.bids.dataset import Dataset
 from knav_server.commands.bids.naming import Labels, find_scans
 from knav_server.commands.bids.run import Choices, write_run
 from knav_server.commands.options import count, number
-from knav_server.sources.finished.images import first_volume
-from knav_server.sources.finished.scan import FinishedScan
+from knav_server.results.images import first_volume
+from knav_server.results.scan import FinishedScan
 
 EXAMPLES = (
     "knav bids results --out bids --subject 01 --task feedback",

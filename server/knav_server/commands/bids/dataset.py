@@ -18,7 +18,7 @@ from knav.arrays import Array
 from knav.errors import InputError
 from knav_server.commands.bids.naming import Found, Labels, entity
 from knav_server.formats.results import MISSING, text_cell, write_json
-from knav_server.sources.finished.files import read_json
+from knav_server.results.files import read_json
 from knav_server.system.files import PARTIAL, make_folder, write_text, writing
 
 log = logging.getLogger("knav")

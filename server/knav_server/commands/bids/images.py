@@ -11,7 +11,7 @@ from knav import __version__
 from knav_server.commands.bids.dataset import Place, write_sidecar
 from knav_server.formats import nifti
 from knav_server.formats.nifti_series import SeriesFile
-from knav_server.sources.finished.images import Bold
+from knav_server.results.images import Bold
 
 SPACE = "space-scanner"
 

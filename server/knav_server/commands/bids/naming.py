@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from knav.errors import InputError
-from knav_server.sources.finished.files import read_json
-from knav_server.sources.finished.scan import SCAN_FILES
+from knav_server.results.files import read_json
+from knav_server.results.scan import SCAN_FILES
 
 log = logging.getLogger("knav")
 _KEYS = {"subject": "sub", "session": "ses", "task": "task"}

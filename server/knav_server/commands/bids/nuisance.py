@@ -5,8 +5,8 @@ import numpy as np
 from knav.volume import Volume
 from knav_server.commands.bids.dataset import Place, timing, write_sidecar, write_table
 from knav_server.formats.realignment import fsl_parameters, spm_parameters, to_first
-from knav_server.sources.finished.confounds import confounds, mean_poses, own_volumes, volumes_every
-from knav_server.sources.finished.scan import FinishedScan
+from knav_server.results.confounds import confounds, mean_poses, own_volumes, volumes_every
+from knav_server.results.scan import FinishedScan
 from knav_server.stages.motion import MOTION_COLUMNS, MOTION_UNITS
 
 _POSE = "The mean pose in the volume: LPS, about the isocentre; rot_* is a rotation vector"

@@ -17,11 +17,11 @@ from knav_server.commands.bids.dataset import Place, timing, write_sidecar, writ
 from knav_server.commands.bids.images import write_bolds
 from knav_server.commands.bids.naming import as_label
 from knav_server.commands.bids.nuisance import write_confounds, write_realignment
-from knav_server.sources.finished.events import sent_events, task_events
-from knav_server.sources.finished.files import read_anatomy_to_scanner
-from knav_server.sources.finished.images import first_volume
-from knav_server.sources.finished.scan import FinishedScan
-from knav_server.sources.finished.series import Series
+from knav_server.results.events import sent_events, task_events
+from knav_server.results.files import read_anatomy_to_scanner
+from knav_server.results.images import first_volume
+from knav_server.results.scan import FinishedScan
+from knav_server.results.series import ResultSeries
 
 _MEASURED = ("motion", "roi")
 """The tables that are raw data too."""
@@ -105,7 +105,7 @@ def _event_columns(events: list[Event], zero_s: float) -> dict[str, Array]:
     }
 
 
-def _write_series(name: str, series: Series, zero_s: float, place: Place, kind: str) -> Iterator[str]:
+def _write_series(name: str, series: ResultSeries, zero_s: float, place: Place, kind: str) -> Iterator[str]:
     label, columns = as_label(name), dict(series.columns)
     facts: dict[str, object] = {
         column: {

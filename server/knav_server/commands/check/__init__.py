@@ -28,7 +28,7 @@ from knav_server.formats.mrd.acquisition import Acquisition
 from knav_server.formats.mrd.header import parse_header
 from knav_server.formats.raw import open_raw
 from knav_server.intake.geometry import readout_frame
-from knav_server.scan import Scan
+from knav_server.pipeline.scan import Scan
 from knav_server.stages.motion import MotionStage
 from knav_server.system.progress import progress_bar
 from knav_server.system.runtime import prepare

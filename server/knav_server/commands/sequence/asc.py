@@ -12,7 +12,7 @@ from types import SimpleNamespace
 
 from knav.errors import InputError
 from knav.text import decode_text
-from knav_sim.pulseq.acoustics import Band
+from knav_sim.pulseq.acoustics import ResonanceBand
 
 log = logging.getLogger("knav")
 _LINE = re.compile(r"\s*([\w.\[\]]+)\s*=\s*([^\s#/]*)")
@@ -30,7 +30,7 @@ class GradientHardware:
     name: str
     models: dict[str, SimpleNamespace]
     """The SAFE parameters as PyPulseq has them, by what is stimulated: `Nerve`, and perhaps `Cardiac`."""
-    resonances: tuple[Band, ...]
+    resonances: tuple[ResonanceBand, ...]
 
 
 def read_asc(path: Path) -> GradientHardware:
@@ -75,7 +75,7 @@ def read_asc(path: Path) -> GradientHardware:
     for key in filter(_RESONANCE.fullmatch, values):
         if centre_hz := number(key, may_be_zero=True):
             width_hz = number(key.replace("Frequency", "Bandwidth"))
-            bands.append(Band(centre_hz - width_hz / 2, centre_hz + width_hz / 2))
+            bands.append(ResonanceBand(centre_hz - width_hz / 2, centre_hz + width_hz / 2))
     if not has_scales:
         log.info("notice: %s has no gradient scale factors, so they are taken as 1/π, as in PyPulseq", path)
     if not bands:

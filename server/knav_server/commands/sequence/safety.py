@@ -8,7 +8,7 @@ from pypulseq.utils.safe_pns_prediction import safe_example_hw
 from knav.errors import InputError
 from knav.pulseq.reading import Timeline
 from knav_server.commands.sequence.asc import GradientHardware
-from knav_sim.pulseq.acoustics import Band, band_at, spectrum
+from knav_sim.pulseq.acoustics import ResonanceBand, band_at, spectrum
 from knav_sim.pulseq.blocks import gradients_t_per_m
 from knav_sim.pulseq.building import BuiltSequence, build
 from knav_sim.pulseq.hosting.costs import gradients_near_navigators
@@ -31,7 +31,7 @@ class Safety:
     """
 
 
-def parse_bands(texts: list[str]) -> tuple[Band, ...]:
+def parse_bands(texts: list[str]) -> tuple[ResonanceBand, ...]:
     """Parse the values of `--forbidden-hz`. Raises InputError."""
     bands = []
     for text in (part for each in texts for part in each.split(",")):
@@ -40,7 +40,7 @@ def parse_bands(texts: list[str]) -> tuple[Band, ...]:
             raise InputError(
                 f"--forbidden-hz: {text!r:.40} must be LOW-HIGH in Hz, from 10 up, such as 540-640"
             )
-        bands.append(Band(float(found[1]), float(found[2])))
+        bands.append(ResonanceBand(float(found[1]), float(found[2])))
     return tuple(bands)
 
 

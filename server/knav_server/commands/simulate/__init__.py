@@ -26,7 +26,7 @@ from knav_sim.bloch.person import Person
 from knav_sim.diffusion import DiffusionProtocol
 from knav_sim.effects import parse_effects
 from knav_sim.epi import EpiProtocol
-from knav_sim.geometry import frame
+from knav_sim.geometry import make_geometry
 from knav_sim.models.bloch import BlochModel
 from knav_sim.offresonance import OffResonance
 from knav_sim.omissions import omissions
@@ -239,17 +239,19 @@ def command(
         seed=seed,
     )
     if study:
-        protocol = replace(protocol, responses=study.responses, slice_frame=study.slice_frame)
-    protocol = replace(protocol, slice_frame=_placed(protocol.slice_frame, fov_center_mm, fov_rotation_deg))
+        protocol = replace(protocol, responses=study.responses, slice_geometry=study.slice_geometry)
+    protocol = replace(
+        protocol, slice_geometry=_placed(protocol.slice_geometry, fov_center_mm, fov_rotation_deg)
+    )
     times_s = None
     if sequence:
         if diffusion or tr_ms:
             raise InputError("--sequence has its own readouts and TR: leave out --diffusion and --tr-ms")
         schedule = from_timeline(timeline := read_sequence(sequence))
-        if (repetitions := repetitions or len(schedule.shots)) > len(schedule.shots):
-            raise InputError(f"{sequence}: has only {len(schedule.shots)} repetitions")
-        tr_s = schedule.period_s / len(schedule.shots)
-        protocol = replace(protocol, sequence=schedule, tr_s=tr_s, navigator_frame=protocol.slice_frame)
+        if (repetitions := repetitions or len(schedule.repetitions)) > len(schedule.repetitions):
+            raise InputError(f"{sequence}: has only {len(schedule.repetitions)} repetitions")
+        tr_s = schedule.period_s / len(schedule.repetitions)
+        protocol = replace(protocol, sequence=schedule, tr_s=tr_s, navigator_geometry=protocol.slice_geometry)
         times_s = np.array([schedule.time_s(number) for number in range(repetitions)])
         for text in omissions(timeline, is_bloch=bloch):
             log.info("notice: %s: %s", sequence.name, text)
@@ -268,7 +270,7 @@ def command(
         stock = EpiProtocol(
             slices=epi_slices or 36, matrix=epi_matrix or 64, acceleration=epi_acceleration or 1
         )
-        stock = replace(stock, stack=study.slice_frame) if study and stock.slices < 30 else stock
+        stock = replace(stock, stack=study.slice_geometry) if study and stock.slices < 30 else stock
         stock = replace(stock, stack=_placed(stock.stack, fov_center_mm, fov_rotation_deg))
         protocol = replace(protocol, epi=stock)
     if bloch:
@@ -309,6 +311,6 @@ def _placed(usual: Array, centre_mm: Sequence[float] | None, rotation_deg: Seque
         raise InputError(f"--fov-center-mm must be within {_FARTHEST_MM} mm of the isocentre")
     if rotation_deg and not math.hypot(*rotation_deg) <= 360:
         raise InputError("--fov-rotation-deg must be a rotation vector of at most 360°")
-    placed = frame(rotation_deg, usual[:3, 3].tolist()) if rotation_deg else usual.copy()
+    placed = make_geometry(rotation_deg, usual[:3, 3].tolist()) if rotation_deg else usual.copy()
     placed[:3, 3] = centre_mm or placed[:3, 3]
     return placed

@@ -17,11 +17,11 @@ from knav_server.stages.anatomy.spaces import located
 from knav_server.system.files import make_folder
 from knav_server.system.together import written_together
 from knav_sim import heads
-from knav_sim.geometry import frame
+from knav_sim.geometry import make_geometry
 from knav_sim.heads import Head
 from knav_sim.task import Response
 
-_TODAY = frame((7, -4, 5), (3, -5, 4))
+_TODAY = make_geometry((7, -4, 5), (3, -5, 4))
 """How the head lies, beside the way it did for its T1."""
 _LABELS = {1: (38, 10, 48), 2: (-38, 10, 48), 3: (0, 62, 20)}
 """The centres of the practice atlas's balls in the built-in head: left motor, right motor and visual."""
@@ -34,7 +34,7 @@ class Rehearsal:
 
     head: Head
     responses: list[Response]
-    slice_frame: Array
+    slice_geometry: Array
     """The geometry of an axial slice through the first responding region."""
     anatomy_to_scanner: Array | None
     """The transform from the T1's RAS coordinates to the scanner's."""
@@ -62,7 +62,7 @@ class Rehearsal:
         blocks = [(event.onset, event.duration) for event in events]
         responses = [replace(_response(name, mask), blocks=blocks) for name, mask in masks.items()]
         in_ras = nifti.LPS_TO_RAS @ to_scanner @ nifti.LPS_TO_RAS if config.anatomy else None
-        return cls(head, responses, frame((0, 0, 0), (0, 0, responses[0].center_mm[2])), in_ras)
+        return cls(head, responses, make_geometry((0, 0, 0), (0, 0, responses[0].center_mm[2])), in_ras)
 
 
 def _response(name: str, mask: Volume) -> Response:
@@ -80,7 +80,7 @@ def save_subject(folder: Path) -> dict[str, str]:
     atlas = np.zeros(head.density.shape, np.uint8)
     for label, centre_mm in _LABELS.items():
         atlas[np.linalg.norm(head.positions_mm() - centre_mm, axis=-1) <= _LABEL_MM] = label
-    like = nifti.placed(nifti.LPS_TO_RAS @ frame((0, 0, 0), _ORIGIN_MM) @ head.affine)
+    like = nifti.placed(nifti.LPS_TO_RAS @ make_geometry((0, 0, 0), _ORIGIN_MM) @ head.affine)
     make_folder(folder)
     with written_together(paths) as partial:
         for path, data in zip(partial, (head.density, atlas), strict=True):

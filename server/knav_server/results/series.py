@@ -14,7 +14,7 @@ _LEAST_FILLED = 0.5
 
 
 @dataclass(frozen=True)
-class Series:
+class ResultSeries:
     """A result table as columns over time, with one row for each moment."""
 
     times_s: Array
@@ -45,10 +45,10 @@ def on_grid(times_s: Array) -> tuple[Array, float] | None:
     return (indices, step_s) if fits else None
 
 
-def as_series(table: dict[str, Array], units: dict[str, str], description: str) -> Series:
+def as_series(table: dict[str, Array], units: dict[str, str], description: str) -> ResultSeries:
     """Make a series from all the columns of a result table."""
     columns = {name: cells for name, cells in table.items() if name not in ("scan_counter", "time_s")}
-    series = Series(table["time_s"], columns, units, description)
+    series = ResultSeries(table["time_s"], columns, units, description)
     # Only the counters have no unit in a table that has units.
     counters = [name for name in columns if name.removeprefix("idx.") in COUNTERS and name not in units]
     if counters and len(units) > 1:
@@ -58,10 +58,10 @@ def as_series(table: dict[str, Array], units: dict[str, str], description: str) 
     indices, step_s = grid
     times_s = series.times_s[0] + step_s * np.arange(indices[-1] + 1)
     filled = {name: _spread(cells, indices, len(times_s)) for name, cells in series.columns.items()}
-    return Series(times_s, filled, series.units, description, step_s, series.offsets_s)
+    return ResultSeries(times_s, filled, series.units, description, step_s, series.offsets_s)
 
 
-def _side_by_side(series: Series, counters: list[str]) -> Series:
+def _side_by_side(series: ResultSeries, counters: list[str]) -> ResultSeries:
     """A row for each volume, with the columns of each slice, contrast and so on."""
     keys = np.column_stack([series.columns[name] for name in counters]).astype(int)
     keys, firsts, kinds = np.unique(keys, axis=0, return_index=True, return_inverse=True)
@@ -89,7 +89,7 @@ def _side_by_side(series: Series, counters: list[str]) -> Series:
             columns[part] = _spread(cells[rows], volumes[rows], len(times_s))
             units[part] = series.units.get(name, "")
             offsets_s[part] = float(np.median(delays_s[kinds[rows]])) if rows.any() else 0.0
-    return Series(times_s, columns, units, series.description, offsets_s=offsets_s)
+    return ResultSeries(times_s, columns, units, series.description, offsets_s=offsets_s)
 
 
 def _spread(cells: Array, indices: Array, count: int) -> Array:

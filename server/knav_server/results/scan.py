@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from knav.errors import InputError
-from knav_server.sources.finished.files import is_own, read_columns, read_sidecar
-from knav_server.sources.finished.images import Bold
-from knav_server.sources.finished.series import Series, as_series
-from knav_server.sources.results_folder import MARK
+from knav_server.results.files import is_own, read_columns, read_sidecar
+from knav_server.results.folder import MARK
+from knav_server.results.images import Bold
+from knav_server.results.series import ResultSeries, as_series
 from knav_server.stages.images.files import IMAGE_NAMES
 from knav_server.system.files import PARTIAL
 
@@ -66,7 +66,7 @@ class FinishedScan:
             + [self.bold.start_s + self.bold.count * self.bold.tr_s if self.bold else 0]
         )
 
-    def steady(self, name: str) -> Series | None:
+    def steady(self, name: str) -> ResultSeries | None:
         """A table, if it has a constant rate."""
         return series if (series := self.series.get(name)) and series.step_s else None
 

@@ -12,7 +12,7 @@ from knav.arrays import Array
 from knav.errors import InputError
 from knav.volume import Volume
 from knav_server.formats import nifti
-from knav_server.sources.finished.series import on_grid
+from knav_server.results.series import on_grid
 
 _HEAD_LEVEL = 0.2
 """The head is brighter than this share of the mean image's 98th percentile. Chosen."""

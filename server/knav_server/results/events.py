@@ -10,7 +10,7 @@ from knav.clean import CleanSettings, Event
 from knav.errors import InputError
 from knav.text import folded
 from knav_server.formats.events import Events, load_events
-from knav_server.sources.finished.scan import FinishedScan
+from knav_server.results.scan import FinishedScan
 
 
 def task_events(scan: FinishedScan, files: Sequence[Path] = ()) -> Events:

@@ -26,7 +26,7 @@ from knav_server.outlets import Outlet, ReadoutOutlet
 from knav_server.pipeline.dispatch import Dispatcher
 from knav_server.pipeline.order import PosesFirst
 from knav_server.pipeline.section import Section
-from knav_server.pipeline.timing import Timeline
+from knav_server.pipeline.timing import StepTimes
 from knav_server.stages.stage import ScanContext, Thread
 from knav_server.stages.tally import Failure
 from knav_server.system.thread_lane import Job, Overflow, ThreadLane
@@ -98,14 +98,14 @@ class Scan:
         if monitor:
             monitor(self._intake.header)
         try:
-            self._put(self._intake.header, Timeline.begin())
+            self._put(self._intake.header, StepTimes.begin())
         except BaseException:
             self.close()
             raise
 
     def feed(self, message: Data, arrived_s: float | None = None) -> None:
         """Take the next message, whose first byte came at `arrived_s` by `time.perf_counter`."""
-        times = Timeline.begin(arrived_s)
+        times = StepTimes.begin(arrived_s)
         if isinstance(message, Cue):
             self._dispatcher.put(cue := message.result())
             self._put(cue, times)
@@ -116,7 +116,7 @@ class Scan:
             self._take_image(message, times)
         elif self._attacher:
             for attached in self._attacher.attach(self._intake.vendor.corrected(message)):
-                self._take(attached, Timeline(times.arrived_s, times.received_s, times.received_s))
+                self._take(attached, StepTimes(times.arrived_s, times.received_s, times.received_s))
             if self._attacher.kept_back is not None:
                 self.was_navigator = self._attacher.kept_back.is_volume_navigator
         else:
@@ -137,8 +137,8 @@ class Scan:
     def finish(self) -> str:
         """End the stream, wait for every gadget, and sum up. Raises InputError if nothing could be used."""
         for attached in self._attacher.finish() if self._attacher else ():
-            self._take(attached, Timeline.begin())
-        times = Timeline.begin()
+            self._take(attached, StepTimes.begin())
+        times = StepTimes.begin()
         *results, _ = self._tracking.run([END], times)
         self._signals.put(self._last_items(results), times)
         for lane in self._lanes.values():
@@ -174,10 +174,10 @@ class Scan:
             most_bytes=None if has_poses else _MOST_BYTES_WITHOUT_POSES,
         )
 
-    def _put(self, item: Item, times: Timeline, size: int = 0) -> None:
+    def _put(self, item: Item, times: StepTimes, size: int = 0) -> None:
         self._signals.put(self._tracking.run([item], times), times, size)
 
-    def _take_image(self, raw: RawImage, times: Timeline) -> None:
+    def _take_image(self, raw: RawImage, times: StepTimes) -> None:
         if not self._takes_images:
             self._intake.counts.by_kind["images"] += 1
         elif image := self._intake.image(raw):
@@ -185,7 +185,7 @@ class Scan:
                 self._clock.observe(image.time_s, times.arrived_s)
             self._put(image, times, image.data.nbytes)
 
-    def _take(self, acquisition: Acquisition, times: Timeline) -> None:
+    def _take(self, acquisition: Acquisition, times: StepTimes) -> None:
         readout = (interpreted := self._intake.interpret(acquisition)).readout
         if readout.role in ("navigator", "imaging"):
             self._clock.observe(readout.time_s + readout.dwell_s * readout.data.shape[1], times.arrived_s)
@@ -197,7 +197,7 @@ class Scan:
             outlet.take(acquisition, readout, interpreted.to_cycles_per_m)
         is_scouting = readout.role == "scout"
         if is_scouting and self._attacher and (planned := self._attacher.planned(acquisition, readout)):
-            self._put(planned, Timeline.begin())
+            self._put(planned, StepTimes.begin())
 
     def _resolved(self, results: Sequence[Item], interpreted: Interpreted) -> Iterator[Item]:
         """What follows the tracker. Regridding and ghost correction happen here, off the scan's thread."""

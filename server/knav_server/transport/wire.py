@@ -10,7 +10,7 @@ from contextlib import suppress
 
 from knav.errors import InputError
 from knav_server.formats.mrd.messages import CLOSE, Disconnected, Message, Reader
-from knav_server.sources.sender import TICK_S, Selector, Sender
+from knav_server.transport.sender import TICK_S, Selector, Sender
 
 _QUICKACK: int | None = getattr(socket, "TCP_QUICKACK", None)
 SILENCE_S = 2.0

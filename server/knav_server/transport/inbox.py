@@ -8,7 +8,7 @@ from typing import NamedTuple
 from knav.errors import InputError
 from knav_server.formats.cues import Cue
 from knav_server.formats.mrd.messages import Disconnected, Message, Query, Text, text_message
-from knav_server.sources.wire import Keep, Stopping, Wire
+from knav_server.transport.wire import Keep, Stopping, Wire
 
 
 class Received(NamedTuple):

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from knav.arrays import Array
-from knav_server.sources.finished.scan import FinishedScan
-from knav_server.sources.finished.series import window_means
+from knav_server.results.scan import FinishedScan
+from knav_server.results.series import window_means
 from knav_server.stages.motion import MOTION_COLUMNS, displacement_mm
 
 
