@@ -129,6 +129,16 @@ def at_subscriber() -> None:
     say("2 ROIs at a ZeroMQ subscriber", np.median(ours), np.median(bare), more)
 
 
+def standing_by() -> None:
+    """Every second repetition does without `knav.standby`."""
+    serve = str(Path(__file__).with_name("alternating.py")), "serve", "--port=0", "--config=demo", "--out=."
+    with tempfile.TemporaryDirectory() as name, child_server(*serve, folder=Path(name)) as server:
+        scans = [probe(server.address(), person(), SETTLING + 2 * PER_ROUND, TR_S) for _ in range(ROUNDS)]
+    for kind, work in (("pose", "Pose"), ("roi", "2 ROIs")):
+        ms = 1000 * np.array([getattr(scan, kind)[SETTLING:] for scan in scans])
+        say(f"{work}, standing by and not", np.median(ms[:, ::2]), np.median(ms[:, 1::2]))
+
+
 def beside_plugins() -> None:
     """Each takes twice as long over a repetition as the scanner does."""
     for work, statement in PLUGINS.items():
@@ -332,6 +342,7 @@ PARTS = {
     for part in (
         poses,
         at_subscriber,
+        standing_by,
         beside_plugins,
         regions,
         slowest,

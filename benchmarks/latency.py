@@ -112,7 +112,7 @@ def golden_angle(repetitions: int = 200) -> None:
     shots = [[*navigator, replace(frame, k_per_m=turned(frame.k_per_m, n * golden))] for n in range(LOOP)]
     scripts = [
         make_script(32, circling(), follow=True, sequence=each)
-        for each in (schedule, replace(schedule, shots=shots))
+        for each in (schedule, replace(schedule, repetitions=shots))
     ]
     with child_server(*FLOOR) as child:
         floor = 1000 * np.median(probe(child.address(), scripts[0], repetitions // 2, TR_S).roi)

@@ -29,7 +29,7 @@ GADGET_LAYERS = [
     {"scout", "regions"},
     {"acquisition", "pulseq"},
     {"chain"},
-    {"stream", "parallel"},
+    {"stream", "parallel", "standby"},
     {"geometry", "volume", "simd", "store", "settings", "text"},
     {"arrays", "errors", "flags", "progress"},
 ]

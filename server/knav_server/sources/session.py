@@ -13,6 +13,7 @@ from pathlib import Path
 from knav import __version__
 from knav.errors import InputError
 from knav.progress import watched_by
+from knav.standby import Standby
 from knav.stream import Header, Notice
 from knav_server.config import Config
 from knav_server.config.overrides import apply_request, is_from_gadgetron, read_request
@@ -83,6 +84,7 @@ class Session:
         self._watch: Watch | None = None
         self._outlets = ExitStack()
         self._inbox, self._progress = Inbox(wire, self._wait), ProgressLog()
+        self._standby = Standby(wire.has_data)
         self._unwanted_since_s: dict[int, float] = {}
         """For each thread, its processor time when it first worked on though nobody waited for it."""
         self._ending, self._is_over = threading.RLock(), False
@@ -188,7 +190,8 @@ class Session:
             if self._wire.stopping():
                 raise Stopping
             began_s = time.perf_counter()
-            has_come = self._wire.wait(order.SILENCE_S if scan and scan.order.is_holding else TICK_S)
+            self._wire.acknowledge()
+            has_come = self._standby.wait(order.SILENCE_S if scan and scan.order.is_holding else TICK_S)
             if scan:
                 scan.order.add_idle_time(time.perf_counter() - began_s)
             if has_come:

@@ -1,19 +1,17 @@
 """The sending half of a connection. A client that does not read never holds up the scan."""
 
 import logging
-import os
 import selectors
 import socket
 import threading
 import time
 
+from knav.standby import give_way
 from knav_server.system.spool import Spool
 from knav_server.system.thread_lane import ThreadLane
 
 log = logging.getLogger("knav")
 Selector = getattr(selectors, "PollSelector", selectors.SelectSelector)
-give_way = getattr(os, "sched_yield", lambda: None)
-"""A peer on this machine may have been woken on this core."""
 TICK_S = 0.2
 """How often a thread that waits on a socket looks up."""
 STALL_S = 10.0

@@ -66,12 +66,11 @@ class Wire:
             readable.register(self._descriptor, selectors.EVENT_READ)
         return bool(readable.select(within_s))
 
-    def wait(self, timeout_s: float) -> bool:
-        """Wait for the client's next bytes. Returns False if the time runs out first."""
-        if _QUICKACK:  # Stock clients hold data back until what they sent is acknowledged.
+    def acknowledge(self) -> None:
+        """Call this before waiting, since stock clients hold data back until theirs are acknowledged."""
+        if _QUICKACK:
             with suppress(OSError):
                 self._socket.setsockopt(socket.IPPROTO_TCP, _QUICKACK, 1)
-        return self.has_data(timeout_s)
 
     def was_reset(self) -> bool:
         """Whether the client has gone for certain. One that has only stopped sending may still listen."""
@@ -126,7 +125,8 @@ class Wire:
                 pass
             except OSError as error:
                 raise Disconnected(f"the connection broke ({error})") from None
-            while not self.wait(TICK_S):
+            self.acknowledge()
+            while not self.has_data(TICK_S):
                 waited_s += TICK_S
                 if self._silence_s is None and self.stopping():
                     raise Stopping

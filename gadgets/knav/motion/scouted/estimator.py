@@ -14,6 +14,7 @@ from knav.motion.scouted.gls import GlsFit, GlsSolution
 from knav.motion.scouted.linearisation import ESTIMATED, ROTATION, SLOPE
 from knav.motion.scouted.state import HeadState, largest_change_mm
 from knav.simd import padded
+from knav.standby import kept_warm
 
 
 class GlsEstimator:
@@ -50,6 +51,7 @@ class GlsEstimator:
         """Return the `largest_change_mm` from the anchor to a state that is seen from a frame."""
         return largest_change_mm(state.seen_from(frame), self._anchor.point, self._weights.centre_mm)
 
+    @kept_warm
     def fit(
         self, samples: Array, kept: Array, combination: Array, frame: Pose, start: HeadState
     ) -> GlsFit | None:

@@ -9,6 +9,7 @@ from knav.motion.rigid import Rigid
 from knav.motion.self_referenced import kernels
 from knav.motion.self_referenced.linear import LinearFit, LinearModel
 from knav.motion.self_referenced.state import RegistrationState
+from knav.standby import kept_warm
 from knav.stream import Readout
 
 
@@ -28,6 +29,7 @@ class CachedModel:
             1.5 * power + power.mean() * np.float32(1 + 10 * model.total_misfit) for power in powers
         ]
 
+    @kept_warm
     def fit(self, parts: Sequence[Readout], start: RegistrationState) -> tuple[LinearFit | None, bool]:
         """Return the fit, and whether a sample is far higher than it was.
 
