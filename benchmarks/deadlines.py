@@ -20,6 +20,7 @@ from pathlib import Path
 import numpy as np
 import pylsl
 
+import alternating
 import subscriber
 from browser import new_page
 from isolation import isolated
@@ -130,13 +131,16 @@ def at_subscriber() -> None:
 
 
 def standing_by() -> None:
-    """Every second repetition does without `knav.standby`."""
-    serve = str(Path(__file__).with_name("alternating.py")), "serve", "--port=0", "--config=demo", "--out=."
+    """Half of the repetitions do without `knav.standby`."""
+    serve = alternating.__file__, "serve", "--port=0", "--config=demo", "--out=."
     with tempfile.TemporaryDirectory() as name, child_server(*serve, folder=Path(name)) as server:
-        scans = [probe(server.address(), person(), SETTLING + 2 * PER_ROUND, TR_S) for _ in range(ROUNDS)]
+        scans = [probe(server.address(), person(), SETTLING + 3 * PER_ROUND, TR_S) for _ in range(ROUNDS)]
+    repetitions = np.arange(SETTLING, SETTLING + 3 * PER_ROUND)
+    counted = repetitions[repetitions % alternating.BLOCK >= alternating.SETTLING]
+    is_on = alternating.stands_by(counted)
     for kind, work in (("pose", "Pose"), ("roi", "2 ROIs")):
-        ms = 1000 * np.array([getattr(scan, kind)[SETTLING:] for scan in scans])
-        say(f"{work}, standing by and not", np.median(ms[:, ::2]), np.median(ms[:, 1::2]))
+        ms = 1000 * np.array([getattr(scan, kind) for scan in scans])[:, counted]
+        say(f"{work}, standing by and not", np.median(ms[:, is_on]), np.median(ms[:, ~is_on]))
 
 
 def beside_plugins() -> None:
