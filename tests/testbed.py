@@ -18,6 +18,7 @@ from knav import Pose, Volume
 from knav.field import ShimModel
 from knav.warm import warm_up_diffusion
 from knav_server.config import parse_config
+from knav_server.pipeline.order import PosesFirst
 from knav_server.sources import session
 from knav_server.sources.server import Server
 from knav_server.system.runtime import prepare
@@ -82,6 +83,8 @@ def serve(tmp_path, monkeypatch):
     monkeypatch.setattr(wire, "SILENCE_S", PATIENCE_S)
     monkeypatch.setattr(session, "SILENCE_S", PATIENCE_S)
     monkeypatch.setattr("knav_server.sources.server.PATIENCE_S", PATIENCE_S)
+    # Nor is such a pause to let a pose overtake the values before it. See the fixture `overtaking`.
+    monkeypatch.setattr(PosesFirst, "add_idle_time", lambda *_: None)
     running = []
 
     def start(toml, publish=None, **options):
@@ -96,3 +99,12 @@ def serve(tmp_path, monkeypatch):
         server.stop()
         thread.join(PATIENCE_S)
         assert not thread.is_alive(), "the server did not stop"
+
+
+_ADD_IDLE_TIME = PosesFirst.add_idle_time
+
+
+@pytest.fixture
+def overtaking(serve, monkeypatch):
+    """A client of `serve` that pauses is taken for a scanner, as by a user's server."""
+    monkeypatch.setattr(PosesFirst, "add_idle_time", _ADD_IDLE_TIME)

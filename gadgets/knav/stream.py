@@ -381,12 +381,12 @@ class Notice:
     """What happened and, where possible, what to do about it."""
 
 
-class Preview:
-    """Something for the operator to look at, or for knav's own later gadgets. No outlet gets it."""
+class Internal:
+    """A result for knav's own later gadgets or the monitor. No outlet or plug-in gets it."""
 
 
 @dataclass(frozen=True, eq=False)
-class Waveform(Preview):
+class Waveform(Internal):
     """Samples of a physiological recording."""
 
     kind: Literal["pulse", "ecg", "breathing", "frequency"]
@@ -397,7 +397,7 @@ class Waveform(Preview):
 
 
 @dataclass(frozen=True, eq=False)
-class Planned(Preview):
+class Planned(Internal):
     """The readouts of the first repetition's frames and navigator as they will come, without data."""
 
     frames: tuple[tuple[Readout, ...], ...]
@@ -405,7 +405,7 @@ class Planned(Preview):
 
 
 @dataclass(frozen=True, eq=False)
-class GradientDelays(Preview):
+class GradientDelays(Internal):
     """The gradient delays that a navigator shows, beyond those that the trajectories already have."""
 
     seconds: Array
@@ -430,6 +430,6 @@ Result = (
     | Notice
     | SavedReference
     | Image
-    | Preview
+    | Internal
 )
 """Anything that a gadget may give."""

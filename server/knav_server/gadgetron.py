@@ -15,7 +15,7 @@ from knav_server.sources.inlet import LOOPBACK, Inlet
 from knav_server.sources.session import Session, Site
 from knav_server.system.files import at_home
 from knav_server.system.logs import log_to_standard_error
-from knav_server.system.runtime import prepare
+from knav_server.system.runtime import prepare, prepare_to_serve
 from knav_server.transport.wire import Wire
 
 
@@ -39,6 +39,7 @@ def run(connection: Connection) -> None:
         inlet = Inlet(events or LOOPBACK, publisher) if publisher or events else None
         prepare()
         monitor.wait_until_ready()
+        prepare_to_serve()
     except Exception as error:  # to the launcher's client, an exception would look like success
         wire.send(gadgetron_error(f"knav: {error}"))
         wire.drain()
@@ -46,7 +47,7 @@ def run(connection: Connection) -> None:
         site = Site(Path(at_home(out) or "knav-results"), publisher, record == "true", monitor, inlet=inlet)
         header = Text(Id.HEADER, connection.raw_bytes.header)
         Session(wire, config, site, behind_gadgetron=True).run(header)
-    wire.flush()
+    wire.finish_sending()
     connection.socket.socket.settimeout(5)
     monitor.shut_down()
     if inlet:

@@ -9,12 +9,12 @@ import pytest
 from knav import InputError, PoseResult
 from knav.roi import RoiGadget
 from knav_server.config import parse_config
-from knav_server.pipeline.order import SILENCE_S, PosesFirst
+from knav_server.pipeline.order import PAUSE_S, PosesFirst
 from knav_server.sources.replay import replay
 from knav_server.system import thread_lane
 from knav_server.system.thread_lane import ThreadLane
 from knav_sim.mrd import ismrmrd
-from support import PATIENCE_S, STILL, header_xml, pose, scan, stream, told, wait_until
+from support import PATIENCE_S, STILL, header_xml, pose, scan, stream, table, told, wait_until
 from trials import Collect
 
 ITEMS = scan([pose((0.3 * n, 0, 0.2 * n), (0.2 * n, 0.1 * n, 0)) for n in range(5)])
@@ -73,7 +73,7 @@ def assert_live_equals_replay(folder, toml, names):
         assert (live / name).read_bytes() == (folder / "again" / name).read_bytes(), name
 
 
-def test_poses_overtake_regions_that_lag_and_every_value_stays(serve, tmp_path, held_regions):
+def test_poses_overtake_regions_that_lag_and_every_value_stays(serve, overtaking, tmp_path, held_regions):
     with scanner(serve(REGION + "[clean]", record=True).port) as (send, answers):
         for number, counter in enumerate(POSES):
             send(*ITEMS[3 * number : 3 * number + 3])
@@ -85,7 +85,7 @@ def test_poses_overtake_regions_that_lag_and_every_value_stays(serve, tmp_path, 
     assert_live_equals_replay(tmp_path, REGION + "[clean]", names)
 
 
-def test_a_plugin_holds_up_neither_poses_nor_regions_and_keeps_its_thread(serve, tmp_path):
+def test_a_plugin_holds_up_neither_poses_nor_regions_and_keeps_its_thread(serve, overtaking, tmp_path):
     with scanner(serve(toml := with_plugin(tmp_path), record=True).port) as (send, answers):
         send(*ITEMS)
         assert sorted(next(answers).user_int[0] for _ in range(10)) == sorted(POSES + FRAMES)
@@ -133,7 +133,7 @@ def test_a_plugin_that_falls_too_far_behind_a_scanner_is_given_up(serve, tmp_pat
         for number in range(12):
             send(*items[3 * number : 3 * number + 3])
             assert {next(answers).user_int[0] for _ in range(2)} == {3 * number + 2, 3 * number + 3}
-        wait_until(lambda: "[[gadgets]] was given up: it cannot keep up" in caplog.text)
+        wait_until(lambda: "[[gadgets]] and any [images] was given up: it cannot keep up" in caplog.text)
         (tmp_path / "open").touch()
         send(CLOSE)
         (error,) = answers
@@ -158,7 +158,20 @@ def test_a_pose_goes_at_once_to_a_client_that_keeps_a_scanners_pace(tr_s, idle_s
     assert [isinstance(each, PoseResult) for each in sent.results] == [True, is_real_time, not is_real_time]
 
 
-@pytest.mark.parametrize("waits_s", [[SILENCE_S], [0.001] * 31], ids=["one pause", "many short waits"])
+@pytest.mark.parametrize(("paced", "overtakers"), [(1, 0), (5, 4), (100, 19)])
+def test_a_scanner_keeps_its_precedence_while_the_server_catches_up_with_it(paced, overtakers):
+    lane, go, sent = ThreadLane("signals"), threading.Event(), Collect()
+    lane.submit(lambda: go.wait(PATIENCE_S))
+    order = PosesFirst(sent, lane)
+    for number in range(paced + 30):
+        order.add_idle_time(0.05 * (number < paced))
+        order.put(told(STILL, time_s=0.06 * number))
+    assert len(sent.results) == paced + overtakers
+    go.set()
+    lane.close()
+
+
+@pytest.mark.parametrize("waits_s", [[PAUSE_S], [0.001] * 31], ids=["one pause", "many short waits"])
 def test_poses_that_are_held_back_go_once_the_server_has_caught_up(waits_s):
     lane, go, sent = ThreadLane("signals"), threading.Event(), Collect()
     lane.submit(lambda: go.wait(PATIENCE_S))
@@ -180,3 +193,29 @@ def test_the_report_describes_the_scan_from_its_header(tmp_path):
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "2.98 T" in page
     assert "240 × 240" in page
+
+
+IMAGING_PLUGINS = """
+import knav
+
+class Profile(knav.Gadget):
+    def on_readout(self, readout):
+        if readout.role == "imaging":
+            data = abs(readout.data[:, :5, None])
+            yield knav.Image(data=data, frame=readout.frame, fov_mm=(1, 1, 1), index=readout.scan_counter)
+
+class Size(knav.Gadget):
+    def on_image(self, image):
+        yield knav.Record(topic="size", scan_counter=image.index, time_s=0, values={"n": image.data.shape[1]})
+"""
+
+
+def test_an_image_from_one_plugin_reaches_the_next(serve, tmp_path):
+    (tmp_path / "own.py").write_text(IMAGING_PLUGINS)
+    toml = '[motion]\n[[gadgets]]\nfactory = "own.py:Profile"\n[[gadgets]]\nfactory = "own.py:Size"\n'
+    with scanner(serve(toml, record=True).port) as (send, answers):
+        send(*ITEMS, CLOSE)
+        assert [answer.user_int[0] for answer in answers] == POSES
+    assert_live_equals_replay(tmp_path, toml, ["size.tsv"])
+    sizes = table(tmp_path / "again/size.tsv")
+    assert (sizes["scan_counter"].tolist(), sizes["n"].tolist()) == (FRAMES, [5] * 5)

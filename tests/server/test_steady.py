@@ -12,10 +12,12 @@ from knav import Pose, PoseResult, Readout, store
 from knav.roi.pswf import filters
 from knav.roi.pswf.solver import PswfSolver
 from knav_server.config import load_config, parse_config
+from knav_server.config.tables import InputSettings
 from knav_server.formats.mrd.header import parse_header
 from knav_server.formats.mrd.messages import Reader, Text
 from knav_server.formats.raw import open_raw
 from knav_server.intake import header_cache
+from knav_server.intake.readouts import Intake
 from knav_server.pipeline.scan import Scan
 from knav_sim.trajectories import hemispheres, spiral
 from support import OBLIQUE, STILL, acquisition, blobs, header_xml, pose, signal, stream
@@ -66,6 +68,19 @@ def test_a_readout_made_from_a_cached_header_is_the_one_made_in_full(monkeypatch
         for field in fields(Readout):
             a, b = getattr(one, field.name), getattr(other, field.name)
             np.testing.assert_array_equal(*((a.matrix, b.matrix) if isinstance(a, Pose) else (a, b)))
+
+
+def test_imaging_readouts_do_not_crowd_navigators_out_of_the_cache(monkeypatch):
+    monkeypatch.setattr(header_cache, "MOST_ENTRIES", 2)
+    lines = [acquisition(GAINS * np.ones(9), spiral(samples=9), OBLIQUE, idx={"slice": n}) for n in range(4)]
+    in_full, interpret = [], Intake._in_full
+    monkeypatch.setattr(Intake, "_in_full", lambda *given: in_full.append(given[1]) or interpret(*given))
+    intake = Intake(parse_header(header_xml()), InputSettings(tick_ms=2.5), {"navigator", "imaging"}, print)
+    navigators = [each for each in messages(3) if each.flags]
+    for message in Reader(io.BytesIO(stream(header_xml(), [*lines, *navigators])).readinto):
+        if not isinstance(message, Text):
+            intake.interpret(message)
+    assert [head.scan_counter for head in in_full if head.flags] == [1, 2]
 
 
 def test_each_slice_of_a_sequence_has_its_filters_before_its_first_frame(tmp_path, monkeypatch):

@@ -14,11 +14,12 @@ from knav.errors import InputError
 from knav.stream import Encoding, Header, Notice, PoseResult, Readout
 
 _MAX_HELD_BYTES = 1 << 30
-"""Beyond this, open frames are taken never to end. Chosen."""
+"""Beyond this, open frames are taken never to end. This is heuristic."""
 _OVERHEAD_BYTES = 2000
-"""What a readout is taken to hold beside its arrays. Chosen."""
+"""What a readout is taken to hold beside its arrays. This is heuristic."""
 _MAX_GAP = 3
-"""A segment that begins within this many sample steps of the end of another continues it. Chosen."""
+"""A segment that begins within this many sample steps of the end of another continues it. This is
+heuristic."""
 _place_of = attrgetter("partition", "interleaf", "segment")
 
 

@@ -14,10 +14,10 @@ from knav.arrays import Array
 from knav.stream import Encoding, Readout
 
 _MIN_COVERAGE = 0.75
-"""The share of an area that a fully sampled trajectory covers, at least. Chosen."""
+"""The share of an area that a fully sampled trajectory covers, at least. This is heuristic."""
 _MIN_LINES = {1: 0.95, 2: 0.7}
 """The share of their grid that fully sampled lines fill, by the number of phase-encoded axes. A frame may
-have lost a line, and elliptical scanning leaves out a volume's corners. Chosen."""
+have lost a line, and elliptical scanning leaves out a volume's corners. This is heuristic."""
 
 
 def is_undersampled(readouts: Sequence[Readout], encoding: Encoding) -> bool:

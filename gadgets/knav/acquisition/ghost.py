@@ -8,15 +8,19 @@ from scipy.optimize import minimize
 from knav.arrays import Array
 
 _MAX_SHIFT = 6
-"""The search's reach for the shift between odd and even echoes, in cycles per field of view. Chosen."""
+"""The search's reach for the shift between odd and even echoes, in cycles per field of view. This is
+heuristic."""
 _MAX_GAIN = 0.5
-"""A larger change of the logarithmic gain across the field of view is taken for noise. Chosen."""
+"""A larger change of the logarithmic gain across the field of view is taken for noise. This is heuristic."""
 _MIN_BENEFIT = 0.01
-"""A phase that lowers the image's L1 norm by a smaller share is the object's, and no ghost. Chosen."""
+"""A phase that lowers the image's L1 norm by a smaller share is the object's, and no ghost. This is
+heuristic."""
 _DARK, _BRIGHT = 0.2, 0.3
-"""Air is under this share of the pixel opposite, and that pixel over this share of tissue. Chosen."""
+"""Air is under this share of the pixel opposite, and that pixel over this share of tissue. This is
+heuristic."""
 _MIN_AIR, _MIN_DIMMING = 0.02, 0.15
-"""The share of the pixels that must be air, and that by which a correction must dim them. Chosen."""
+"""The share of the pixels that must be air, and that by which a correction must dim them. This is
+heuristic."""
 
 
 class Ghost(NamedTuple):

@@ -10,7 +10,8 @@ import numpy as np
 from knav.acquisition.ghost import Ghost, Profiles, from_image, from_phase_correction
 
 _MAX_HELD_BYTES, _OVERHEAD_BYTES = 1 << 27, 2000
-"""The most that waiting lines may hold, and what each is taken to hold beside its samples. Chosen."""
+"""The most that waiting lines may hold, and what each is taken to hold beside its samples. This is
+heuristic."""
 _Line = TypeVar("_Line")
 
 

@@ -18,11 +18,12 @@ from knav.volume import Volume
 
 _CALIBRATION = flags.PARALLEL_CALIBRATION | flags.PARALLEL_CALIBRATION_AND_IMAGING
 _MIN_CELLS = 6
-"""The fully sampled centre needs this many cells along each axis. Chosen."""
+"""The fully sampled centre needs this many cells along each axis. This is heuristic."""
 _MAX_CHANNELS = 12
 _GRID = {2: 64, 3: 32}
 _MIN_EIGENVALUE = 0.8
-"""There may be tissue above this eigenvalue. It is generous, as EPI is distorted and heads move. Chosen."""
+"""There may be tissue above this eigenvalue. It is generous, as EPI is distorted and heads move. This is
+heuristic."""
 _MAX_BYTES = 1 << 29
 
 

@@ -12,9 +12,10 @@ _KERNEL = {2: 5, 3: 4}
 _FAINTEST = 0.02
 """Singular values under this share of the largest belong to the null space."""
 _MAX_RANK = 0.75
-"""The signal space has at most this share of all dimensions, lest noise leave no null space. Chosen."""
+"""The signal space has at most this share of all dimensions, lest noise leave no null space. This is
+heuristic."""
 _PHASE_WIDTH = 0.025
-"""The object's phase is smoothed over this share of the field of view. Chosen."""
+"""The object's phase is smoothed over this share of the field of view. This is heuristic."""
 _ITERATIONS = 8
 """The power method needs few, as it starts from the low-resolution image, which is near the answer."""
 

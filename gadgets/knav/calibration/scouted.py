@@ -13,7 +13,8 @@ from knav.scout.head import ScoutedHead
 from knav.volume import Volume
 
 _FAINTEST = 0.15
-"""What has less than this share of bright tissue's signal is the ringing around the head. Chosen."""
+"""What has less than this share of bright tissue's signal is the ringing around the head. This is
+heuristic."""
 _SMOOTHING = ((0.7, 1.0), (2.0, 0.02), (5.0, 1e-3))
 """The field map's kernel is a sum of Gaussians: widths in voxels, and weights. Its tails fill the holes."""
 _HEIGHT_MM = 175.0

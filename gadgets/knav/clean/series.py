@@ -17,7 +17,7 @@ from knav.clean.spikes import LEARNING_FRAMES, SpikeFinder
 MOTION_REGRESSORS = 7
 """Three translations, three rotations and the region's through-plane shift, all in mm."""
 _DEFAULT_MEMORY_S = 120.0
-"""The time constant of forgetting, when there are events. Chosen."""
+"""The time constant of forgetting, when there are events. This is heuristic."""
 
 # Ridge penalties λ, in a regressor's unit squared times s. A regressor is half fitted once its variance,
 # integrated over time, reaches its λ, so a fit to a few frames cannot absorb the signal. All are chosen.

@@ -16,9 +16,10 @@ from knav.geometry import Pose
 from knav.stream import DiffusionResult, Header, Image, Notice, PoseResult, Readout, Record, Result
 
 _MIN_VOLUMES = 30
-"""A scan that ends with fewer is reported to have no usable peaks. Chosen."""
+"""A scan that ends with fewer is reported to have no usable peaks. This is heuristic."""
 _CLEARLY_WEIGHTED_B, _MAX_WEIGHTED_LEVEL = 500, 0.98
-"""From this b (s/mm²) on, a volume above this share of the signal at b = 0 is in the wrong row. Chosen."""
+"""From this b (s/mm²) on, a volume above this share of the signal at b = 0 is in the wrong row. This is
+heuristic."""
 _MISMATCH = "the volumes may not match the table's rows; check the table, and set diffusion.counter"
 
 

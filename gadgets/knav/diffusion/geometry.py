@@ -20,7 +20,7 @@ _MIN_POWER = 1e-10
 """The series in l ends at the last c_l above this."""
 
 _SERIES_BELOW = 0.3
-"""Where F's closed form, which cancels near 0, gives way to its series. Chosen."""
+"""Where F's closed form, which cancels near 0, gives way to its series. This is heuristic."""
 _DEGREES = np.arange(41)
 _COSINES, _WEIGHTS = legendre.leggauss(96)
 _TO_LEGENDRE = _WEIGHTS[:, None] * legendre.legvander(_COSINES, _DEGREES[-1])

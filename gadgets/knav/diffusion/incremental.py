@@ -11,9 +11,9 @@ from knav.diffusion.sphere import hemisphere
 from knav.errors import InputError
 
 _PREVIEW_DEGREE = 4
-"""The maps during a scan are made from spherical harmonics up to this degree. Chosen."""
+"""The maps during a scan are made from spherical harmonics up to this degree. This is heuristic."""
 _MAX_BYTES = 8 << 30
-"""The volumes of one scan may take this much memory. Chosen."""
+"""The volumes of one scan may take this much memory. This is heuristic."""
 
 
 class IncrementalOdfs:

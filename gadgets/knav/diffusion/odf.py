@@ -16,9 +16,9 @@ from knav.errors import InputError
 from knav.settings import Settings
 
 CHUNK_VOXELS = 2048
-"""The number that go through a matrix product at a time. Chosen."""
+"""The number that go through a matrix product at a time. This is heuristic."""
 _BASELINE_RADIUS = 1.2
-"""Volumes up to this multiple of the least |q| make the baseline. Chosen."""
+"""Volumes up to this multiple of the least |q| make the baseline. This is heuristic."""
 
 
 class OdfSettings(Settings):

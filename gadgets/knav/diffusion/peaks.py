@@ -8,7 +8,7 @@ from knav.arrays import Array, inlined, kernel
 from knav.diffusion.sphere import NEIGHBOURS
 
 _CANDIDATE_MARGIN = 0.8
-"""A maximum is refined from this share of the threshold on, since refining raises it. Chosen."""
+"""A maximum is refined from this share of the threshold on, since refining raises it. This is heuristic."""
 _MAX_REFINEMENT = 0.12
 """How far refining may move a peak, in radians: just within the ring of its neighbours."""
 

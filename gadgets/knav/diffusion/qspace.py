@@ -12,7 +12,7 @@ B0_LIMIT = 50.0
 """Up to this b in s/mm² a volume has no diffusion weighting, unless a threshold is given, as in DIPY."""
 _NOMINAL_B0_LIMIT, _NOMINAL_B0_GAP = 100.0, 5.0
 """Imaging gradients alone give up to this b. It stands for 0 if the next b is this many times higher, which
-it is not on a lattice (2) or on evenly spaced radii (4). Chosen."""
+it is not on a lattice (2) or on evenly spaced radii (4). This is heuristic."""
 MAX_VOLUMES = 25_000
 _SIX_D = 0.01506
 """Six times the diffusivity of free water in mm²/s, as in DIPY's GQI."""
@@ -21,7 +21,8 @@ _MIN_WEIGHTED_VOLUMES = 6
 LATTICE_LENGTH, _SPHERICAL_LENGTH = 1.2, 1.3
 """The default sampling lengths. The first is DIPY's; the second is chosen."""
 _MAX_GAP_PHASE = 5.2
-"""The default sampling length times the widest gap between radii stays below this, or it aliases. Chosen."""
+"""The default sampling length times the widest gap between radii stays below this, or it aliases. This is
+heuristic."""
 
 
 @dataclass(frozen=True)

@@ -13,9 +13,9 @@ from knav.diffusion.stacking import CollectedVolume, SliceLayout
 from knav.geometry import Pose
 
 _MAX_POSES = 10_000
-"""The number of navigators that are remembered. Chosen, to bound memory."""
+"""The number of navigators that are remembered. This bounds the memory."""
 _NEGLIGIBLE_VOXELS = 0.02
-"""Motion up to this share of a voxel is not resampled. Chosen."""
+"""Motion up to this share of a voxel is not resampled. This is heuristic."""
 
 
 class PoseHistory:

@@ -11,11 +11,11 @@ from knav.geometry import Pose
 from knav.stream import Image, Notice
 
 _SPACING_TOLERANCE = 0.5
-"""By how much the gaps between slices may differ, as a share of their mean. Chosen."""
+"""By how much the gaps between slices may differ, as a share of their mean. This is heuristic."""
 _LOOPS = ("average", "contrast", "phase", "repetition", "set")
 """The counters that are a scanner's loops; `user_int` may hold anything."""
 _MAX_OPEN = 4096
-"""The number of volumes whose slices may alternate. Chosen, above the length of any table."""
+"""The number of volumes whose slices may alternate. It is above the length of any table."""
 
 
 @dataclass(eq=False)

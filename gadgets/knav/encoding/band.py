@@ -15,7 +15,8 @@ COIL_BAND_PER_MM = 0.006
 """What the coils' sensitivities add to a filter's band. With less, it leaks between the voxels."""
 _BEYOND = 1.12
 _SOFTNESS = 0.2
-"""Half the width of a soft edge, over the reach. Chosen: it adds 0.015 to a 10 mm ball's concentration."""
+"""Half the width of a soft edge, over the reach. This is heuristic: it adds 0.015 to a 10 mm ball's
+concentration."""
 _STEP, _FARTHEST = 2e-3, 400.0
 """The step and the end of the kernel's table, in radians at the band's edge."""
 

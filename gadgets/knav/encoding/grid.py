@@ -12,7 +12,8 @@ from knav.stream import Encoding
 
 _MAX_VOXELS = 1 << 24
 _COARSEST, _FINEST = 0.9, 4.0
-"""The header's matrix is taken if it is between these multiples of what the data resolve. Chosen."""
+"""The header's matrix is taken if it is between these multiples of what the data resolve. This is
+heuristic."""
 
 
 @dataclass(frozen=True)

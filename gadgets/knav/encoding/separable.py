@@ -16,7 +16,7 @@ from knav.encoding.offresonance import with_field
 _SAME = 1e-3
 """Coordinates this close, in cycles/FOV, are equal."""
 _SHORTEST, _MAX_KINDS = 4, 8
-"""The fewest samples in a line, and the number of ways in which lines may be sampled. Chosen."""
+"""The fewest samples in a line, and the number of ways in which lines may be sampled. This is heuristic."""
 
 
 @dataclass(frozen=True, eq=False)

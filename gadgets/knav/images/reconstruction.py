@@ -28,7 +28,7 @@ from knav.volume import Volume
 _MAX_SERIES = 64
 _TOO_MANY_SERIES = Notice(f"images: the scan has over {_MAX_SERIES} series, and the later ones are left out")
 _HEAD_MM, _ELSEWHERE_MM = np.array([80, 80, 80, 1]), 1.0
-"""A head whose surface begins this far from its reference pose takes the grid along. Chosen."""
+"""A head whose surface begins this far from its reference pose takes the grid along. This is heuristic."""
 
 
 class _Unsolved(NamedTuple):

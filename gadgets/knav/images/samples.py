@@ -10,7 +10,8 @@ from knav.encoding.grid import ImageGrid
 from knav.geometry import Pose
 
 _MIN_TURN = 0.1
-"""Readouts that turned the head's edge by less than this share of a voxel keep their trajectory. Chosen."""
+"""Readouts that turned the head's edge by less than this share of a voxel keep their trajectory. This is
+heuristic."""
 
 
 class FrameSamples:

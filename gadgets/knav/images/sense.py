@@ -17,7 +17,7 @@ from knav.stream import Notice
 
 _MAX_KEPT_BYTES = 600 << 20
 _STALE_MM, _STALE_VOXELS = 2.0, 0.7
-"""A model is made anew once the head or the coils have moved in it by more than both. Chosen."""
+"""A model is made anew once the head or the coils have moved in it by more than both. This is heuristic."""
 _ALIASED = (
     "images: frames are undersampled, and neither a scout nor calibration lines give coil maps, so the "
     "images hold aliasing"

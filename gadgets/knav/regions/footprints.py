@@ -14,9 +14,9 @@ from knav.regions.shapes import Region
 from knav.volume import Volume
 
 _MIN_COVERAGE = 0.5
-"""The share of a pixel that a mask must cover for the pixel to belong. Chosen."""
+"""The share of a pixel that a mask must cover for the pixel to belong. This is heuristic."""
 _MAX_POINTS, _MAX_PLANES, _MAX_POINTS_ACROSS = 1 << 22, 12, 3
-"""A mask is sampled at no more points per slice, through it, and across a pixel. Chosen, to bound time."""
+"""A mask is sampled at no more points per slice, through it, and across a pixel. This bounds the time."""
 
 
 @dataclass(frozen=True, eq=False)

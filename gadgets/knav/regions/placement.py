@@ -18,9 +18,9 @@ from knav.stream import Encoding, Notice
 from knav.volume import Volume
 
 _MAX_PLAUSIBLE_HZ = 500.0
-"""Beyond this off-resonance at a region's centre, the field map's unit is in doubt. Chosen."""
+"""Beyond this off-resonance at a region's centre, the field map's unit is in doubt. This is heuristic."""
 _FAR_MM = 25.0
-"""A shape whose edge is further than this from every slice is taken to be misplaced. Chosen."""
+"""A shape whose edge is further than this from every slice is taken to be misplaced. This is heuristic."""
 _AIR, _BLUR_MM = 0.08, 8.0
 """A region is in air if, this near to it, the scout has under this share of its bright voxels' signal."""
 _CURE = (

@@ -14,7 +14,7 @@ from knav.volume import Volume
 
 _STEPS_PER_RADIUS = 4
 _MAX_POINTS = 1500
-"""A mask's voxels are pooled until they are no more. Chosen, to bound time."""
+"""A mask's voxels are pooled until they are no more. This bounds the time."""
 
 
 @dataclass(frozen=True, eq=False)

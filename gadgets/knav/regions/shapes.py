@@ -15,7 +15,7 @@ from knav.volume import Volume
 Space = Literal["scanner", "anatomy", "template"]
 _Point = Annotated[list[float], Field(min_length=3, max_length=3)]
 _MAX_LABELS = 1000
-"""A volume with more values is taken to be no label map. Chosen."""
+"""A volume with more values is taken to be no label map. This is heuristic."""
 # By the key that makes a shape: its name, and the other keys that it takes.
 _SHAPES = {
     "radius_mm": ("a disc", {"center_mm"}),

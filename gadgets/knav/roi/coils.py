@@ -14,7 +14,8 @@ _TRIAL_FRAMES = 3
 _MAX_GROWTH = 10
 """They show it by being this many times as strong."""
 _MAX_LOST = 1e-3
-"""The share of a region's signal power that compressing the coils for many regions may lose. Chosen."""
+"""The share of a region's signal power that compressing the coils for many regions may lose. This is
+heuristic."""
 
 
 class CoilWeights(NamedTuple):

@@ -8,7 +8,7 @@ import numpy as np
 
 from knav.arrays import Array
 from knav.roi.following import Motion, PlacedRegions
-from knav.stream import Preview, Readout
+from knav.stream import Internal, Readout
 
 
 class Stretch(NamedTuple):
@@ -65,7 +65,7 @@ class Filters(ABC):
         """Begin, beside the scan, what a motion near this one may need. No value may depend on it."""
         return
 
-    def preview(self, readouts: Sequence[Readout], motion: Motion) -> Preview | None:
+    def preview(self, readouts: Sequence[Readout], motion: Motion) -> Internal | None:
         """A frame with its regions, for the operator, if gridding it gives a picture."""
         return None
 

@@ -33,7 +33,7 @@ from knav.stream import (
 from knav.volume import Volume
 
 _HEAD_MM, _SAME_PLACE_MM = np.array([80, 80, 80, 1]), 0.5
-"""An alignment that moves the head's surface by less is not worth new filters. Chosen."""
+"""An alignment that moves the head's surface by less is not worth new filters. This is heuristic."""
 
 
 class RoiGadget(Gadget):

@@ -21,7 +21,8 @@ from knav.stream import Header, Notice, Readout
 from knav.volume import Volume
 
 _NEAR = 0.3
-"""Filters that were made ahead are kept if the head has used less than this share of their reach. Chosen."""
+"""Filters that were made ahead are kept if the head has used less than this share of their reach. This is
+heuristic."""
 
 
 class Planner:

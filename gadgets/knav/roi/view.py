@@ -9,11 +9,11 @@ import numpy as np
 from knav.arrays import Array
 from knav.regions.footprints import Footprint
 from knav.roi.following import Motion
-from knav.stream import Preview, Readout
+from knav.stream import Internal, Readout
 
 
 @dataclass(frozen=True, eq=False)
-class View(Preview):
+class View(Internal):
     """A frame with its regions. It holds raw readouts, so that gridding is left to whoever shows it."""
 
     readouts: Sequence[Readout]

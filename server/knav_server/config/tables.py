@@ -18,7 +18,7 @@ from knav_server.stages.neurofeedback import NeurofeedbackStage
 from knav_server.stages.plugins import PluginStage
 from knav_server.stages.roi import RoiStage
 from knav_server.stages.scout import ScoutStage
-from knav_server.stages.stage import Pipeline, Stage
+from knav_server.stages.stage import BaseConfig, Stage
 
 Units = Literal["cycles_per_m", "cycles_per_fov", "cycles_per_pixel", "rad_per_m", "rad_per_pixel", "auto"]
 
@@ -77,7 +77,7 @@ class MonitorSettings(Settings):
     regions: list[str] | None = None
 
 
-class Config(Pipeline):
+class Config(BaseConfig):
     """A field that is a `Stage` puts a gadget into the chain, and they run in this order."""
 
     version: Literal[1] = 1

@@ -1,6 +1,7 @@
 """A cache of interpreted acquisition headers, since most differ from an earlier one in a few fields only."""
 
 import struct
+from collections import Counter
 from dataclasses import dataclass
 
 from knav.arrays import Array
@@ -9,6 +10,7 @@ from knav_server.formats.mrd import ismrmrd
 from knav_server.intake.roles import Kind
 
 MOST_ENTRIES = 256
+"""The limit for each role, so that an EPI's many lines cannot crowd the navigators out."""
 _HEAD = ismrmrd.AcquisitionHeader
 _REPETITION = _HEAD.idx.offset + ismrmrd.EncodingCounters.repetition.offset
 _SHIM = _HEAD.user_float.offset + 4
@@ -40,6 +42,7 @@ class HeaderCache:
 
     def __init__(self) -> None:
         self._entries: dict[tuple[bytes, ...], tuple[bytes, CachedHeader]] = {}
+        self._counts = Counter[str]()
 
     def get(self, head: ismrmrd.AcquisitionHeader, trajectory: Array) -> CachedHeader | None:
         """The entry for this acquisition, if there is one."""
@@ -48,5 +51,7 @@ class HeaderCache:
 
     def put(self, head: ismrmrd.AcquisitionHeader, trajectory: Array, entry: CachedHeader) -> None:
         """Keep an entry, in place of any with the same fixed fields, unless the cache is full."""
-        if (key := _FIXED.unpack_from(head)) in self._entries or len(self._entries) < MOST_ENTRIES:
+        key, role = _FIXED.unpack_from(head), entry.readout.role
+        if key in self._entries or self._counts[role] < MOST_ENTRIES:
+            self._counts[role] += key not in self._entries
             self._entries[key] = trajectory.tobytes(), entry

@@ -81,7 +81,7 @@ class Lines:
                 self._faults[index] = space
             else:
                 self._spaces[index] = _Space(space, len(encodings), is_siemens, settings, notify)
-                encodings.append(_twin(encodings[index], space))
+                encodings.append(_with_trajectory(encodings[index], space))
         self.header = replace(header, encodings=tuple(encodings))
 
     def line_kind(self, kind: Kind, head: ismrmrd.AcquisitionHeader) -> Kind:
@@ -115,8 +115,11 @@ class Lines:
             yield from space.finish()
 
 
-def _twin(encoding: Encoding, space: LineSpace) -> Encoding:
-    """Its counts are the most that a frame can have, since a flag marks the last line."""
+def _with_trajectory(encoding: Encoding, space: LineSpace) -> Encoding:
+    """Return the encoding space that the gadgets see in place of one of lines, once those have a trajectory.
+
+    Its counts are the most that a frame can have, since a flag marks the last line.
+    """
     lines, partitions = (steps.last - steps.first + 1 for steps in (space.lines, space.partitions))
     return replace(
         encoding,

@@ -16,7 +16,7 @@ from knav_server.intake.units import UnitResolver
 
 _MOST_KNOWN = 256
 _NEGLIGIBLE_KZ = 1e-3
-"""As a share of the reach in the plane: the rounding of a slice's rephaser. Chosen."""
+"""As a share of the reach in the plane: the rounding of a slice's rephaser. This is heuristic."""
 _OTHER_CALIBRATION = (
     flags.PHASE_CORRECTION
     | flags.HIGH_PRIORITY_FEEDBACK

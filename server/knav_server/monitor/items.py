@@ -28,7 +28,7 @@ from knav_server.stages.images.process import Finishing
 
 _MOST_SLICES, _MOST_READOUTS = 12, 256
 _FOLLOWED_MM = 0.01
-"""A navigator this far from where the first was played has been moved by the scanner. Chosen."""
+"""A navigator this far from where the first was played has been moved by the scanner. This is heuristic."""
 
 
 @dataclass(frozen=True)

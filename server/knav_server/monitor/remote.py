@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from concurrent.futures import Future
 from functools import partial
 
+from knav.roi.view import View
 from knav_server.monitor.items import Item, Opening, Thinned
 from knav_server.system.process_lane import ProcessLane
 
@@ -80,9 +81,13 @@ class Watch:
 
     def __init__(self, monitor: Monitor, scan: int, opening: Opening, view_every_s: float) -> None:
         self._monitor, self._scan = monitor, scan
-        self.tell = Thinned(lambda item: monitor.lane.submit((scan, item)), view_every_s)
+        self.tell = Thinned(self._submit, view_every_s)
         self.tell(opening)
 
     def close(self) -> None:
         """End the scan, and wait for its report."""
         self._monitor.close(self._scan)
+
+    def _submit(self, item: Item) -> None:
+        size = sum(readout.data.nbytes for readout in item.readouts) if isinstance(item, View) else 0
+        self._monitor.lane.submit((self._scan, item), size)

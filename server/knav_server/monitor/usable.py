@@ -14,7 +14,8 @@ from knav_server.stages.motion import displacement_mm
 USABLE_MM = (0.2, 0.3, 0.4)
 _USUAL_TR_S = 2.0
 _SHORTEST_TR_S = 0.5
-"""Navigators this far apart are as slow as the volumes for which the thresholds are in use. Chosen."""
+"""Navigators this far apart are as slow as the volumes for which the thresholds are in use. This is
+heuristic."""
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from knav.errors import InputError
 from knav.geometry import Pose
 from knav_server.config import Config
 from knav_server.formats.masks import region_masks
-from knav_server.outlets.feedback import STATUS_CODES
+from knav_server.outlets.carriers.carrier import STATUS_CODES
 from knav_server.stages.motion import MOTION_COLUMNS
 from knav_server.stages.stage import Body
 

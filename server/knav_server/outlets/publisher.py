@@ -160,7 +160,7 @@ class Publisher:
 
 
 def _topics(config: Config) -> list[str]:
-    """A lab's own gadgets may add any."""
+    """Return the built-in topics that a configuration publishes. A lab's own gadgets may add others."""
     return [
         "status",
         "event",

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Sequence
 from typing import cast
 
-from knav.stream import Notice, PoseResult, Preview, Result
+from knav.stream import Internal, Notice, PoseResult, Result
 from knav_server.monitor.items import Item, Lap, Status
 from knav_server.outlets import Outlet
 from knav_server.pipeline.timing import Backlog, StepTimes, Stopwatch
@@ -21,7 +21,7 @@ class Dispatcher:
 
     :param outlets: In a live scan, none of them may block.
     :param feedback: The outlet to the scanner.
-    :param monitor: Gets the results, the previews and the answers' latencies.
+    :param monitor: Gets the results, the internal ones too, and the answers' latencies.
     :param has_input: Whether a message is waiting on the scan's connection.
     """
 
@@ -51,7 +51,7 @@ class Dispatcher:
         with self._lock:
             if isinstance(result, Notice) and not self._notices.admits(result.text):
                 return
-            if not isinstance(result, Preview):
+            if not isinstance(result, Internal):
                 for outlet in self._outlets:
                     outlet.put(result)
                 self.tally.add(result)
@@ -66,11 +66,12 @@ class Dispatcher:
 
     def end_of_work(self, times: StepTimes, lane: ThreadLane | None) -> None:
         """A section, on its lane if it has one, has done all its work on a message."""
+        # Garbage is collected after the scan's most urgent kind of answer, when the next is furthest off.
+        if times.answer == ("pose" if self.tally.counts[PoseResult] else "roi") or not self.tally.answers:
+            tidy()
         if not times.answer:
             return
         backlog = self._backlogs[times.answer]
-        if times.answer == "pose" or not self.tally.counts[PoseResult]:
-            tidy()
         self.stopwatch.stop(times)
         is_behind = bool(lane and lane.submitted > lane.done + 1) or self._has_input()
         if backlog.begins(is_behind, times.arrived_s):

@@ -8,11 +8,16 @@ from knav.stream import PoseResult, Result
 from knav_server.outlets import Outlet
 from knav_server.system.thread_lane import ThreadLane
 
-SILENCE_S = 0.01
-"""A client that sends nothing for this long may be waiting for a pose that is held back. Chosen."""
+PAUSE_S = 0.01
+"""A client that sends nothing for this long may be waiting for a pose that is held back. This is
+heuristic."""
 _IDLE_SHARE, _ENOUGH_IDLE_S = 0.5, 0.03
-"""A client keeps a scanner's pace if knav waits for it over this share of the time between two
-navigators, or for this long. Chosen."""
+"""A client keeps a scanner's pace if knav waits for it over this share of the time between two navigators, or
+for this long. This is heuristic."""
+_MOST_CREDIT = 20
+"""Each navigator at a scanner's pace makes up for a later one that is not, up to this many. So a scanner is
+not taken for a file just because knav has fallen behind it, as after a jump of the head. This is
+heuristic."""
 
 
 class PosesFirst(Outlet):
@@ -33,8 +38,9 @@ class PosesFirst(Outlet):
         self._sending = threading.Lock()
         self._previous_s: float | None = None
         self._idle_s, self._enough_idle_s = 0.0, _ENOUGH_IDLE_S
+        self._credit = 0
         self.is_real_time = True
-        """Whether the client kept a scanner's pace up to the latest navigator."""
+        """Whether the client has lately kept a scanner's pace."""
 
     @property
     def is_holding(self) -> bool:
@@ -46,7 +52,9 @@ class PosesFirst(Outlet):
             return self._send(result)
         gap_s = 0.0 if self._previous_s is None else result.time_s - self._previous_s
         self._enough_idle_s = min(_IDLE_SHARE * gap_s, _ENOUGH_IDLE_S) if gap_s > 0 else _ENOUGH_IDLE_S
-        self.is_real_time = self._idle_s >= self._enough_idle_s
+        step = 1 if self._idle_s >= self._enough_idle_s else -1
+        self._credit = min(max(self._credit + step, 0), _MOST_CREDIT)
+        self.is_real_time = self._credit > 0
         self._previous_s, self._idle_s = result.time_s, 0.0
         self._held.append(result)
         lane = None if self.is_real_time else self._lane
@@ -56,7 +64,7 @@ class PosesFirst(Outlet):
     def add_idle_time(self, idle_s: float) -> None:
         """The scan's thread has waited this long for the client, and goes on waiting or has a message."""
         self._idle_s += idle_s
-        if self._held and (idle_s >= SILENCE_S or self._idle_s >= self._enough_idle_s):
+        if self._held and (idle_s >= PAUSE_S or self._idle_s >= self._enough_idle_s):
             self.release()
 
     def release(self) -> None:

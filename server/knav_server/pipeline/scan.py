@@ -190,7 +190,7 @@ class Scan:
         if readout.role in ("navigator", "imaging"):
             self._clock.observe(readout.time_s + readout.dwell_s * readout.data.shape[1], times.arrived_s)
         times.taken_in_s = time.perf_counter()
-        *results, _ = self._tracking.run([readout], times)
+        *results, _ = self._tracking.run([readout], times)  # The readout itself has yet to be resolved.
         self.was_navigator = readout.role == "scout" or is_volume_navigator(acquisition.head)
         self._signals.put(self._resolved(results, interpreted), times, readout.data.nbytes)
         for outlet in self._readout_outlets:
@@ -200,7 +200,11 @@ class Scan:
             self._put(planned, StepTimes.begin())
 
     def _resolved(self, results: Sequence[Item], interpreted: Interpreted) -> Iterator[Item]:
-        """What follows the tracker. Regridding and ghost correction happen here, off the scan's thread."""
+        """Yield the tracker's results, and then the readout as the later gadgets need it.
+
+        This must stay a generator. The signals' thread draws its items, and so does the regridding and the
+        ghost correction, which would otherwise hold up the next pose.
+        """
         yield from results
         for readout in self._intake.resolved(interpreted):
             yield readout

@@ -24,7 +24,7 @@ class StepTimes:
     computed_s: float = 0.0
     """A gadget had given the answer."""
     sent_s: float = 0.0
-    """The answer had been written to the socket."""
+    """The answer had been written to the socket, or `PosesFirst` had kept it for its turn."""
     answer: str | None = None
     """The kind of that answer, `pose` or `roi`, until the stopwatch has taken these times."""
 

@@ -15,7 +15,7 @@ from knav_server.formats import nifti
 from knav_server.results.series import on_grid
 
 _HEAD_LEVEL = 0.2
-"""The head is brighter than this share of the mean image's 98th percentile. Chosen."""
+"""The head is brighter than this share of the mean image's 98th percentile. This is heuristic."""
 
 
 @dataclass(frozen=True)

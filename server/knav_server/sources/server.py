@@ -28,7 +28,7 @@ PATIENCE_S = 10.0
 
 
 class Server:
-    """Bound and warm once made."""
+    """Serves each MRD connection on a thread. Making a server binds its port and compiles the kernels."""
 
     def __init__(
         self,
@@ -128,7 +128,7 @@ def _handle(connection: socket.socket, wire: Wire, session: Session) -> None:
     with connection, suppress(OSError):
         session.run()
         wire.send(CLOSE)
-        wire.flush()
+        wire.finish_sending()
         if wire.has_data():  # closing over unread bytes would reset the connection, and lose the answers
             wire.discard()
     if wire.reader.started and not gc.isenabled():

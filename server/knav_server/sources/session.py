@@ -35,7 +35,7 @@ from knav_server.monitor.items import Opening, Status
 from knav_server.monitor.remote import Monitor, Watch
 from knav_server.outlets import Outlet
 from knav_server.outlets.background import Background, Guarded, Log
-from knav_server.outlets.carriers import make_feedback
+from knav_server.outlets.carriers import make_carrier
 from knav_server.outlets.publisher import Messages, Publisher
 from knav_server.outlets.recording import Recorder
 from knav_server.outlets.tables import Tables
@@ -134,13 +134,13 @@ class Session:
         while self._wire.has_data(SILENCE_S):
             if not isinstance(message := next(messages).message, Text | Query):
                 if self._xml is not None:
-                    self._record(folder := _new_folder(self._site.out), self._xml)
+                    self._open_recording(folder := _new_folder(self._site.out), self._xml)
                     self._warn(f"the refused scan is recorded in {folder}")
                 return
             if isinstance(message, Text) and message.id == Id.HEADER:
                 self._xml = message.raw
 
-    def _record(self, folder: Path | None, xml: bytes) -> None:
+    def _open_recording(self, folder: Path | None, xml: bytes) -> None:
         if folder and self._site.record:
             self._recorder = Recorder(folder / "raw.mrd", xml, self._warn)
         self._inbox.begin(self._recorder.add if self._recorder else None)
@@ -159,18 +159,18 @@ class Session:
         with self._outlets:
             try:
                 if header:
-                    self._read(header)
+                    self._apply_text(header)
                 for received in self._inbox:
                     if isinstance(message := received.message, Query):
                         self._answer_query(message)
                     elif isinstance(message, Text):
-                        self._read(message)
+                        self._apply_text(message)
                     else:
                         self._feed(message, received)
             except Disconnected:
                 self._finish_early()
                 raise
-            return None if self._header is None else (self._scan or self._start()).finish()
+            return None if self._header is None else (self._scan or self._start_scan()).finish()
 
     def _finish_early(self) -> None:
         """Answer what has come, as a replay of it would. The cause to tell is that the stream broke off."""
@@ -191,7 +191,7 @@ class Session:
                 raise Stopping
             began_s = time.perf_counter()
             self._wire.acknowledge()
-            has_come = self._standby.wait(order.SILENCE_S if scan and scan.order.is_holding else TICK_S)
+            has_come = self._standby.wait(order.PAUSE_S if scan and scan.order.is_holding else TICK_S)
             if scan:
                 scan.order.add_idle_time(time.perf_counter() - began_s)
             if has_come:
@@ -207,7 +207,8 @@ class Session:
                 kept = "; the recording has all that came" if self._recorder else ""
                 raise Abandoned(f"{cause}, so the scan ended while {what} ({done} of {total} done){kept}")
 
-    def _read(self, message: Text) -> None:
+    def _apply_text(self, message: Text) -> None:
+        """Take the header, or the client's choice of configuration. A remark in mid-scan is skipped."""
         if message.id == Id.HEADER and self._header is None:
             self._xml = message.raw
             self._header = parse_header(message.raw)
@@ -217,7 +218,7 @@ class Session:
             self._behind_gadgetron |= is_from_gadgetron(message)
             self._config = apply_request(self._config, read_request(message))
 
-    def _start(self) -> Scan:
+    def _start_scan(self) -> Scan:
         """Start the scan. This waits for the first data, since parameters may follow the header."""
         if self._header is None or self._xml is None:
             raise InputError("data came before the MRD header")
@@ -233,8 +234,8 @@ class Session:
         if self._site.inlet:
             mailbox = self._outlets.enter_context(self._site.inlet.mailbox())
             self._inbox.cues = lambda is_last: mailbox.take(self._clock, is_last=is_last)
-        folder = self._begin()
-        self._record(folder, self._xml)
+        folder = self._announce_start()
+        self._open_recording(folder, self._xml)
         if folder:
             add(Background(Tables(folder, config, header)))
         if self._behind_gadgetron and config.feedback.carrier == "fire":
@@ -243,7 +244,7 @@ class Session:
             config,
             header,
             outlets,
-            make_feedback(config.feedback, self._wire.send),
+            make_carrier(config.feedback, self._wire.send),
             monitor=self._watch.tell if self._watch else None,
             context=ScanContext(
                 folder,
@@ -257,7 +258,7 @@ class Session:
         self._outlets.callback(self._scan.close)
         return self._scan
 
-    def _begin(self) -> Path | None:
+    def _announce_start(self) -> Path | None:
         """Announce the scan, and give its folder if one can be made."""
         folder, fault = None, None
         try:
@@ -274,7 +275,7 @@ class Session:
         return folder
 
     def _feed(self, message: Data, received: Received) -> None:
-        scan = self._scan or self._start()
+        scan = self._scan or self._start_scan()
         was_waiting = not self._clock.is_settled and not self._wire.has_data()
         scan.feed(message, received.arrived_s)
         # Until a readout has been read as it came, arrival times say more of the backlog than of the clock.

@@ -16,7 +16,7 @@ from knav.text import folded
 from knav_server.formats.events import Events, load_events
 from knav_server.formats.physio import load_log
 from knav_server.stages.roi import FLAG, Cell, frame_body, frame_row
-from knav_server.stages.stage import Body, Notify, Pipeline, Row, RowMaker, Stage, blaming, without_nan
+from knav_server.stages.stage import BaseConfig, Body, Notify, Row, RowMaker, Stage, blaming, without_nan
 from knav_server.system.files import cached
 
 _DESCRIPTION = "For each row of roi.tsv: the causally cleaned signal, in percent of the baseline."
@@ -25,7 +25,7 @@ _DESCRIPTION = "For each row of roi.tsv: the causally cleaned signal, in percent
 class CleanStage(CleanSettings, Stage):
     """The `[clean]` table, which also reads the files of events and of physiology."""
 
-    def check(self, config: Pipeline) -> None:
+    def check(self, config: BaseConfig) -> None:
         if not config.table(RoiSettings):
             raise InputError("[clean] works on the values of an [roi] table, and there is none")
         with blaming("clean.events_file"):
@@ -33,13 +33,13 @@ class CleanStage(CleanSettings, Stage):
         with blaming("clean.physio_logs"):
             self._logs()
 
-    def gadget(self, config: Pipeline, header: Header, notify: Notify) -> Gadget:
+    def gadget(self, config: BaseConfig, header: Header, notify: Notify) -> Gadget:
         found = self._from_files()
         for notice in found.notices:
             notify(notice)
         return CleanGadget(self, events=found.events, logs=self._logs())
 
-    def rows(self, config: Pipeline, header: Header) -> RowMaker:
+    def rows(self, config: BaseConfig, header: Header) -> RowMaker:
         return partial(_rows, counters=declared_counters(header))
 
     def message(self, result: Result) -> tuple[str, Body] | None:

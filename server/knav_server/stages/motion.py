@@ -13,7 +13,7 @@ from knav.stream import Header, PoseResult, Result, SavedReference
 from knav_server.formats.references import load_reference, save_reference
 from knav_server.formats.results import MISSING
 from knav_server.stages.field import FieldStage
-from knav_server.stages.stage import Body, Notify, Pipeline, Row, RowMaker, Stage, Thread, blaming, when
+from knav_server.stages.stage import BaseConfig, Body, Notify, Row, RowMaker, Stage, Thread, blaming, when
 from knav_server.stages.tally import Tally
 from knav_server.system.files import cached, writing
 
@@ -44,11 +44,11 @@ class MotionStage(MotionSettings, Stage):
     roles = ("navigator",)
     thread = Thread.TRACKING
 
-    def check(self, config: Pipeline) -> None:
+    def check(self, config: BaseConfig) -> None:
         with blaming("motion.reference_file"):
             self._reference()
 
-    def gadget(self, config: Pipeline, header: Header, notify: Notify) -> Gadget:
+    def gadget(self, config: BaseConfig, header: Header, notify: Notify) -> Gadget:
         field = config.table(FieldStage)
         return MotionGadget(
             self,
@@ -57,10 +57,10 @@ class MotionStage(MotionSettings, Stage):
             linear_field=field.gadget(config, header, notify).linear_field if field else None,
         )
 
-    def rows(self, config: Pipeline, header: Header) -> RowMaker:
+    def rows(self, config: BaseConfig, header: Header) -> RowMaker:
         return _MotionRows()
 
-    def save(self, result: Result, folder: Path, config: Pipeline, header: Header) -> None:
+    def save(self, result: Result, folder: Path, config: BaseConfig, header: Header) -> None:
         if isinstance(result, SavedReference):
             with writing(folder / "reference.npz") as path:
                 save_reference(path, result)

@@ -12,7 +12,7 @@ from knav.stream import Header, Record, Result
 from knav.text import folded
 from knav_server.formats.masks import region_masks
 from knav_server.stages.clean import CleanStage
-from knav_server.stages.stage import Notify, Pipeline, Row, RowMaker, Stage, when
+from knav_server.stages.stage import BaseConfig, Notify, Row, RowMaker, Stage, when
 
 _DESCRIPTION = "The feedback signals, from the cleaned ones. A signal is n/a where it has no new value."
 
@@ -20,7 +20,7 @@ _DESCRIPTION = "The feedback signals, from the cleaned ones. A signal is n/a whe
 class NeurofeedbackStage(NeurofeedbackSettings, Stage):
     """The `[neurofeedback]` table, whose signals are checked against the regions and the events."""
 
-    def check(self, config: Pipeline) -> None:
+    def check(self, config: BaseConfig) -> None:
         if not ((roi := config.table(RoiSettings)) and (clean := config.table(CleanStage))):
             raise InputError("[neurofeedback] works on the signals of a [clean] table, and there is none")
         known = [*region_masks(roi).names, *(region.name for region in roi.regions if region.signed)]
@@ -36,12 +36,12 @@ class NeurofeedbackStage(NeurofeedbackSettings, Stage):
                     f"{', '.join(sorted(types)):.200}"
                 )
 
-    def gadget(self, config: Pipeline, header: Header, notify: Notify) -> Gadget:
+    def gadget(self, config: BaseConfig, header: Header, notify: Notify) -> Gadget:
         clean = config.table(CleanStage)
         assert clean
         return NeurofeedbackGadget(self, clean.all_events(), clean.frame_s)
 
-    def rows(self, config: Pipeline, header: Header) -> RowMaker:
+    def rows(self, config: BaseConfig, header: Header) -> RowMaker:
         units = {signal.name: signal.unit for signal in self.signals}
 
         def rows(result: Result) -> Iterator[Row]:

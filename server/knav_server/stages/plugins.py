@@ -14,8 +14,8 @@ from pydantic import Field, PrivateAttr, ValidationInfo, field_validator, model_
 
 from knav.chain import Gadget
 from knav.errors import InputError
-from knav.stream import Header, Image, Notice, Preview, Readout, Record, Result
-from knav_server.stages.stage import Notify, Pipeline, Stage, Thread
+from knav.stream import Header, Image, Internal, Notice, Readout, Record, Result
+from knav_server.stages.stage import BaseConfig, Notify, Stage, Thread
 from knav_server.stages.tally import Failure
 from knav_server.system.files import Folder
 
@@ -54,7 +54,7 @@ class PluginStage(Stage):
             raise ValueError(f"cannot use {self.factory}: {type(error).__name__}: {error}") from None
         return self
 
-    def gadget(self, config: Pipeline, header: Header, notify: Notify) -> Gadget:
+    def gadget(self, config: BaseConfig, header: Header, notify: Notify) -> Gadget:
         return _Guarded(self, taken=[name for name, table in config if isinstance(table, Stage)])
 
     def make(self) -> Gadget:
@@ -87,7 +87,7 @@ class _Guarded(Gadget):
         return self._guarded(self._gadget.on_image, image)
 
     def on_result(self, result: Result) -> Iterator[Result]:
-        return iter(()) if isinstance(result, Preview) else self._guarded(self._gadget.on_result, result)
+        return iter(()) if isinstance(result, Internal) else self._guarded(self._gadget.on_result, result)
 
     def on_close(self) -> Iterator[Result]:
         return self._guarded(self._gadget.on_close)
@@ -103,10 +103,10 @@ class _Guarded(Gadget):
             yield Failure(f"{cause}; the scan goes on without it", cause)
 
     def _checked(self, result: Result) -> Result:
-        if isinstance(result, Notice):
+        if isinstance(result, Notice | Image):
             return result
         if not isinstance(result, Record):
-            raise TypeError(f"it gave a {type(result).__name__}, where a Record or Notice is expected")
+            raise TypeError(f"it gave a {type(result).__name__}, where a Record, Notice or Image is expected")
         if result.topic in self._taken:
             raise ValueError(f"its topic {result.topic!r} is that of the [{result.topic}] table")
         values = {str(name): float(value) for name, value in result.values.items()}

@@ -14,9 +14,19 @@ from knav.volume import Volume
 from knav_server.formats.masks import field_map, region_masks
 from knav_server.stages.anatomy.spaces import check_spaces, located, space_notices
 from knav_server.stages.field import FieldStage
+from knav_server.stages.isocentre import volume_about_isocentre
 from knav_server.stages.motion import MOTION_UNITS, motion_cells, motion_parameters
-from knav_server.stages.stage import Body, Notify, Pipeline, Row, RowMaker, Stage, blaming, when, without_nan
-from knav_server.stages.table import volume_about_isocentre
+from knav_server.stages.stage import (
+    BaseConfig,
+    Body,
+    Notify,
+    Row,
+    RowMaker,
+    Stage,
+    blaming,
+    when,
+    without_nan,
+)
 from knav_server.stages.tally import Tally
 
 FLAG = "1 or 0"
@@ -31,20 +41,20 @@ class RoiStage(RoiSettings, Stage):
 
     roles = ("imaging",)
 
-    def check(self, config: Pipeline) -> None:
+    def check(self, config: BaseConfig) -> None:
         region_masks(self)
         check_spaces(config)
         with blaming("roi.field_map"):
             field_map(self.field_map)
 
-    def gadget(self, config: Pipeline, header: Header, notify: Notify) -> Gadget:
+    def gadget(self, config: BaseConfig, header: Header, notify: Notify) -> Gadget:
         for notice in space_notices(config):
             notify(notice)
         settings, volumes, field_hz = self.about_isocentre(config, header)
         return RoiGadget(settings, volumes=volumes, field_hz=field_hz, previews=True)
 
     def about_isocentre(
-        self, config: Pipeline, header: Header
+        self, config: BaseConfig, header: Header
     ) -> tuple[RoiSettings, dict[str, Volume], Volume | None]:
         """The settings, the masks and the field map, as gadgets take them."""
         field, table_mm = config.table(FieldStage), header.table_mm
@@ -56,7 +66,7 @@ class RoiStage(RoiSettings, Stage):
             )
         return *located(config, table_mm), field_hz
 
-    def rows(self, config: Pipeline, header: Header) -> RowMaker:
+    def rows(self, config: BaseConfig, header: Header) -> RowMaker:
         return _RoiRows(declared_counters(header), confounds=bool(config.table(MotionSettings)))
 
     def message(self, result: Result) -> tuple[str, Body] | None:

@@ -11,8 +11,8 @@ from knav.scout import ScoutGadget
 from knav.stream import Header, Result, ScoutResult
 from knav_server.formats import nifti
 from knav_server.formats.results import write_json
-from knav_server.stages.stage import Notify, Pipeline, Stage, Thread
-from knav_server.stages.table import affine_in_dicom
+from knav_server.stages.isocentre import affine_in_dicom
+from knav_server.stages.stage import BaseConfig, Notify, Stage, Thread
 from knav_server.system.files import writing
 
 FORMAT_VERSION = 1
@@ -28,13 +28,13 @@ class ScoutStage(Stage):
 
     thread = Thread.TRACKING
 
-    def gadget(self, config: Pipeline, header: Header, notify: Notify) -> Gadget | None:
+    def gadget(self, config: BaseConfig, header: Header, notify: Notify) -> Gadget | None:
         if not (config.table(MotionSettings) or config.table(RoiSettings) or config.table(ImagesSettings)):
             return None
         field = config.table(FieldSettings)
         return ScoutGadget(field.b0_tesla if field else None)
 
-    def save(self, result: Result, folder: Path, config: Pipeline, header: Header) -> None:
+    def save(self, result: Result, folder: Path, config: BaseConfig, header: Header) -> None:
         if not isinstance(result, ScoutResult):
             return
         like = nifti.placed(nifti.LPS_TO_RAS @ affine_in_dicom(result.density.affine, header.table_mm))

@@ -49,7 +49,7 @@ class ScanContext:
 
 
 class Thread(IntEnum):
-    """The threads of a live scan, in the order of its chain. None of them waits for a later one."""
+    """The threads of a live scan, in the order of its chain. None waits for a later one's gadgets."""
 
     TRACKING = 0
     """The scan's own thread, which reads the socket. It is for the poses, and for what they need."""
@@ -61,7 +61,7 @@ class Thread(IntEnum):
     @property
     def subject(self) -> str:
         """What the thread works on, for a message."""
-        return ("the poses", "everything but the poses", "the configuration's [[gadgets]]")[self]
+        return ("the poses", "everything but the poses", "[[gadgets]] and any [images]")[self]
 
 
 class ClosableGadget(Gadget):
@@ -89,24 +89,24 @@ class Stage(Settings):
         """Whether Cartesian and EPI lines must be given a trajectory for it."""
         return "imaging" in self.roles
 
-    def check(self, config: "Pipeline") -> None:
+    def check(self, config: "BaseConfig") -> None:
         """Read its files before any scan, and raise InputError if they or the other tables do not suit."""
 
     @abstractmethod
-    def gadget(self, config: "Pipeline", header: Header, notify: Notify) -> Gadget | None:
+    def gadget(self, config: "BaseConfig", header: Header, notify: Notify) -> Gadget | None:
         """Make its gadget for one scan, or return None if it has nothing to do."""
 
     def start(
-        self, config: "Pipeline", header: Header, notify: Notify, context: ScanContext
+        self, config: "BaseConfig", header: Header, notify: Notify, context: ScanContext
     ) -> Gadget | None:
         """Make what goes into the chain: the gadget, or a stand-in if that runs in another process."""
         return self.gadget(config, header, notify)
 
-    def rows(self, config: "Pipeline", header: Header) -> RowMaker:
+    def rows(self, config: "BaseConfig", header: Header) -> RowMaker:
         """What turns one scan's results into rows of tables."""
         return lambda _: ()
 
-    def save(self, result: Result, folder: Path, config: "Pipeline", header: Header) -> None:
+    def save(self, result: Result, folder: Path, config: "BaseConfig", header: Header) -> None:
         """Write a result that is a file of its own."""
 
     def message(self, result: Result) -> tuple[str, Body] | None:
@@ -122,7 +122,7 @@ class Stage(Settings):
         return None
 
 
-class Pipeline(Settings):
+class BaseConfig(Settings):
     """A whole configuration, as its stages see it."""
 
     def stages(self) -> list[Stage]:

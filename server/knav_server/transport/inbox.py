@@ -30,6 +30,7 @@ class Inbox:
     def __init__(self, wire: Wire, wait: Callable[[], None]) -> None:
         self._wire, self._wait = wire, wait
         self._lock = threading.RLock()
+        """It is held while the socket is read, since another thread may end a stuck scan and read on."""
         self._unrecorded: deque[list[memoryview]] = deque()
         self._keep: Keep | None = None
         self._fault: InputError | None = None

@@ -1,4 +1,4 @@
-"""The sending half of a connection. A client that does not read never holds up the scan."""
+"""The sending half of a connection. It never waits for a client that does not read."""
 
 import logging
 import selectors

@@ -44,7 +44,7 @@ class Wire:
         self.in_step = True
         """Whether the next byte begins a message."""
         self._sender = Sender(connection)
-        self.send, self.flush = self._sender.send, self._sender.close
+        self.send, self.finish_sending = self._sender.send, self._sender.close
 
     def read(self) -> Message | None:
         """The next message, or None for the close. Its bytes are in `reader.raw`."""

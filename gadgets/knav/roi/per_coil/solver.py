@@ -21,7 +21,7 @@ from knav.regions.points import RegionPoints
 _BLENDS = 0.1 * 1.5 ** np.arange(14)
 """How much of the matched filter is added under a cap below 1. It has the least noise, but aliases."""
 _REPHASED = 0.5
-"""The share of the field's phase at the echo which the target follows. Chosen: a dephased region's
+"""The share of the field's phase at the echo which the target follows. This is heuristic: a dephased region's
 value swings with the field, and following all of it moves the target out of the band."""
 _STEP_MM, _STEP_RAD = 2.0, 0.02
 """The steps of the finite differences."""

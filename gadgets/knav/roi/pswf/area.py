@@ -5,7 +5,7 @@ import numpy as np
 from knav.arrays import Array
 
 _MAX_ITERATIONS, _TOLERANCE = 200, 1e-7
-"""The search ends after so many, or at a smaller gain in concentration. Chosen."""
+"""The search ends after so many, or at a smaller gain in concentration. This is heuristic."""
 
 
 def best_area(mask: Array, cells: int) -> tuple[Array, float]:

@@ -13,9 +13,9 @@ from knav.parallel import beside
 from knav.regions.footprints import Footprint
 
 _MAX_TABLES = 8
-"""The number of angles whose filters are kept. Chosen, to bound memory."""
+"""The number of angles whose filters are kept. This bounds the memory."""
 _MAX_STEP = math.radians(1)
-"""The largest step between tabulated angles. Chosen."""
+"""The largest step between tabulated angles. This is heuristic."""
 
 
 class RotationTables:

@@ -23,21 +23,25 @@ from knav.encoding.offresonance import OffResonant, region_hz
 from knav.roi.pswf.davidson import Subspace
 
 _MIN_RIDGE = 1e-3
-"""μ/λ at r = 0. Chosen: on Lindquist's spiral, less gains hardly any concentration, and noise soars."""
+"""μ/λ at r = 0. This is heuristic: on Lindquist's spiral, less gains hardly any concentration, and noise
+soars."""
 _MAX_CONCENTRATION = 0.99
-"""Chosen: in a region much larger than the resolution, more would only narrow the response to a bump."""
+"""This is heuristic: in a region much larger than the resolution, more would only narrow the response to a
+bump."""
 _MAX_EXTRA_VARIATION = 0.1
-"""By how much the coefficient of variation of G_B may exceed gridding's, in an `even` filter. Chosen."""
+"""By how much the coefficient of variation of G_B may exceed gridding's, in an `even` filter. This is
+heuristic."""
 _LEAKAGE_WEIGHT = 10.0
-"""Chosen so that 3% of the value from around the region weighs as 1% of the energy."""
+"""It is set so that 3% of the value from around the region weighs as 1% of the energy."""
 _R_GROWTH = 1.25
-"""The factor by which r is raised at a time. Chosen."""
+"""The factor by which r is raised at a time. This is heuristic."""
 _MAX_R_FOR_NOISE, _MAX_R_FOR_VARIATION, _MAX_R_FOR_CONCENTRATION = 1e9, 1e3, 0.1
-"""Where each condition stops raising r. Chosen; the first two only ensure an end."""
+"""Where each condition stops raising r. This is heuristic; the first two only ensure an end."""
 _SETTLING_STEPS = 4
-"""Davidson steps over which the concentration must have settled. Chosen."""
+"""Davidson steps over which the concentration must have settled. This is heuristic."""
 _FIT_RIDGES, _FIT_STEPS = 0.01 * 4.0 ** np.arange(7), 12
-"""μ/λ of a weighted mask, tried in turn against the cap on noise, and the conjugate gradients. Chosen."""
+"""μ/λ of a weighted mask, tried in turn against the cap on noise, and the conjugate gradients. This is
+heuristic."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,8 +12,8 @@ from knav_server.formats import nifti
 from knav_server.formats.results import write_json
 from knav_server.stages.anatomy.files import load_model, template_warp
 from knav_server.stages.anatomy.spaces import located
-from knav_server.stages.stage import Body, Notify, Pipeline, Stage
-from knav_server.stages.table import affine_in_dicom
+from knav_server.stages.isocentre import affine_in_dicom
+from knav_server.stages.stage import BaseConfig, Body, Notify, Stage
 from knav_server.stages.tally import Failure, Tally
 from knav_server.system.files import writing
 
@@ -30,17 +30,17 @@ class AnatomyStage(AnatomySettings, Stage):
 
     roles = ("imaging",)
 
-    def check(self, config: Pipeline) -> None:
+    def check(self, config: BaseConfig) -> None:
         load_model(self.image, "anatomy.image")
         template_warp(self)
 
-    def gadget(self, config: Pipeline, header: Header, notify: Notify) -> Gadget:
+    def gadget(self, config: BaseConfig, header: Header, notify: Notify) -> Gadget:
         roi, volumes = located(config, header.table_mm) if config.table(RoiSettings) else (None, None)
         return _Guarded(
             AnatomyGadget(self, load_model(self.image, "anatomy.image"), roi, volumes), self.image
         )
 
-    def save(self, result: Result, folder: Path, config: Pipeline, header: Header) -> None:
+    def save(self, result: Result, folder: Path, config: BaseConfig, header: Header) -> None:
         if isinstance(result, AnatomyResult):
             matrix = nifti.LPS_TO_RAS @ affine_in_dicom(result.to_scanner, header.table_mm) @ nifti.LPS_TO_RAS
             facts = {"description": _DESCRIPTION, "image": self.image, "anatomy_to_scanner": matrix.tolist()}

@@ -16,8 +16,8 @@ from knav.volume import Volume
 from knav_server.formats import nifti
 from knav_server.formats.masks import region_masks
 from knav_server.stages.anatomy.files import load_model, template_warp
-from knav_server.stages.stage import Pipeline
-from knav_server.stages.table import volume_about_isocentre
+from knav_server.stages.isocentre import volume_about_isocentre
+from knav_server.stages.stage import BaseConfig
 
 _warped = lru_cache(maxsize=64)(warped)
 
@@ -27,7 +27,9 @@ def space_of(region: Region, anatomy: AnatomySettings | None) -> Space:
     return region.space or ("anatomy" if anatomy and region.mask else "scanner")
 
 
-def located(config: Pipeline, table_mm: Sequence[float] = (0, 0, 0)) -> tuple[RoiSettings, dict[str, Volume]]:
+def located(
+    config: BaseConfig, table_mm: Sequence[float] = (0, 0, 0)
+) -> tuple[RoiSettings, dict[str, Volume]]:
     """The settings and their masks. What was in a template's space is now in the anatomy's."""
     roi, anatomy = config.table(RoiSettings), config.table(AnatomySettings)
     assert roi
@@ -45,7 +47,7 @@ def located(config: Pipeline, table_mm: Sequence[float] = (0, 0, 0)) -> tuple[Ro
     return roi.model_copy(update={"regions": regions}), volumes
 
 
-def check_spaces(config: Pipeline) -> None:
+def check_spaces(config: BaseConfig) -> None:
     """Raise InputError for a region whose space is missing, contradictory or implausible."""
     roi, anatomy = config.table(RoiSettings), config.table(AnatomySettings)
     spaces: dict[str, Space] = {}
@@ -74,7 +76,7 @@ def check_spaces(config: Pipeline) -> None:
                 )
 
 
-def space_notices(config: Pipeline) -> Iterator[str]:
+def space_notices(config: BaseConfig) -> Iterator[str]:
     """The notices for regions whose space is not stated, where the default is in doubt."""
     roi, anatomy = config.table(RoiSettings), config.table(AnatomySettings)
     for name in dict.fromkeys(r.mask for r in (roi.regions if roi else ()) if r.mask and not r.space):

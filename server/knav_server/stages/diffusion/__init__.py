@@ -17,8 +17,8 @@ from knav_server.formats.gradient_tables import (
     header_table,
     load_table,
 )
-from knav_server.stages.stage import Notify, Pipeline, Row, RowMaker, Stage, when
-from knav_server.stages.table import affine_in_dicom
+from knav_server.stages.isocentre import affine_in_dicom
+from knav_server.stages.stage import BaseConfig, Notify, Row, RowMaker, Stage, when
 from knav_server.stages.tally import Tally
 
 _DESCRIPTION = "Each volume that entered the ODFs: its row of the table, and its b-vector as the head saw it."
@@ -29,11 +29,11 @@ class DiffusionStage(DiffusionSettings, Stage):
 
     takes_images = True
 
-    def check(self, config: Pipeline) -> None:
+    def check(self, config: BaseConfig) -> None:
         warm_up_diffusion()
         self._own_table()
 
-    def gadget(self, config: Pipeline, header: Header, notify: Notify) -> Gadget:
+    def gadget(self, config: BaseConfig, header: Header, notify: Notify) -> Gadget:
         """What the configuration leaves out of the table and its counter comes from the header."""
         settings: DiffusionSettings = self
         if not self.counter and (counter := header_counter(header.xml)):
@@ -54,10 +54,10 @@ class DiffusionStage(DiffusionSettings, Stage):
             notify(notice)
         return DiffusionGadget(table, settings)
 
-    def rows(self, config: Pipeline, header: Header) -> RowMaker:
+    def rows(self, config: BaseConfig, header: Header) -> RowMaker:
         return _rows
 
-    def save(self, result: Result, folder: Path, config: Pipeline, header: Header) -> None:
+    def save(self, result: Result, folder: Path, config: BaseConfig, header: Header) -> None:
         if isinstance(result, DiffusionResult) and result.whole:
             from knav_server.stages.diffusion.files import write_results  # Matplotlib is slow to import
 

@@ -12,7 +12,7 @@ from knav.stream import FieldResult, Header, Result
 from knav.volume import Volume
 from knav_server.stages.anatomy.spaces import space_of
 from knav_server.stages.field.model import head_field
-from knav_server.stages.stage import Body, Notify, Pipeline, Row, RowMaker, Stage, when
+from knav_server.stages.stage import BaseConfig, Body, Notify, Row, RowMaker, Stage, when
 
 _DESCRIPTION = (
     "The predicted change of the field from the reference pose, per navigator: its mean, and its shim terms "
@@ -23,7 +23,7 @@ _DESCRIPTION = (
 class FieldStage(FieldSettings, Stage):
     """The `[field]` table, which also reads the susceptibility map."""
 
-    def check(self, config: Pipeline) -> None:
+    def check(self, config: BaseConfig) -> None:
         roi = config.table(RoiSettings)
         if not (config.table(MotionSettings) or (self.filters and roi)):
             raise InputError(
@@ -40,14 +40,14 @@ class FieldStage(FieldSettings, Stage):
                 )
         head_field(self, roi)
 
-    def gadget(self, config: Pipeline, header: Header, notify: Notify) -> FieldGadget:
+    def gadget(self, config: BaseConfig, header: Header, notify: Notify) -> FieldGadget:
         return head_field(self, config.table(RoiSettings), header.table_mm).gadget(self.tesla(header))
 
-    def field_hz(self, config: Pipeline, header: Header) -> Volume:
+    def field_hz(self, config: BaseConfig, header: Header) -> Volume:
         """The off-resonance of the head in its reference pose."""
         return head_field(self, config.table(RoiSettings), header.table_mm).field_hz(self.tesla(header))
 
-    def rows(self, config: Pipeline, header: Header) -> RowMaker:
+    def rows(self, config: BaseConfig, header: Header) -> RowMaker:
         return _rows
 
     def message(self, result: Result) -> tuple[str, Body] | None:

@@ -18,7 +18,7 @@ from knav.volume import Volume
 from knav_server.formats import nifti
 from knav_server.formats.masks import load_mask, region_masks
 from knav_server.formats.susceptibility import load_susceptibility
-from knav_server.stages.table import volume_about_isocentre
+from knav_server.stages.isocentre import volume_about_isocentre
 
 log = logging.getLogger("knav")
 

@@ -10,9 +10,9 @@ from knav.stream import Header, Readout, Result
 from knav_server.formats.masks import field_map
 from knav_server.stages.images.files import ImageFiles
 from knav_server.stages.images.process import ImagesProcess, Written
+from knav_server.stages.isocentre import volume_about_isocentre
 from knav_server.stages.roi import RoiStage
-from knav_server.stages.stage import Notify, Pipeline, ScanContext, Stage, blaming
-from knav_server.stages.table import volume_about_isocentre
+from knav_server.stages.stage import BaseConfig, Notify, ScanContext, Stage, blaming
 from knav_server.stages.tally import Tally
 
 
@@ -24,18 +24,18 @@ class ImagesStage(ImagesSettings, Stage):
 
     roles = ("imaging",)
 
-    def check(self, config: Pipeline) -> None:
+    def check(self, config: BaseConfig) -> None:
         with blaming("images.field_map"):
             field_map(self.field_map)
 
-    def gadget(self, config: Pipeline, header: Header, notify: Notify) -> ImagesGadget:
+    def gadget(self, config: BaseConfig, header: Header, notify: Notify) -> ImagesGadget:
         roi = config.table(RoiStage)
         settings, volumes, field_hz = roi.about_isocentre(config, header) if roi else (None, None, None)
         if given := field_map(self.field_map):
             field_hz = volume_about_isocentre(given, header.table_mm)
         return ImagesGadget(self, settings, volumes, field_hz)
 
-    def start(self, config: Pipeline, header: Header, notify: Notify, context: ScanContext) -> Gadget:
+    def start(self, config: BaseConfig, header: Header, notify: Notify, context: ScanContext) -> Gadget:
         gadget = self.gadget(config, header, notify)
         if not context.folder:
             return _Counted(gadget)

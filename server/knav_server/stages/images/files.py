@@ -13,12 +13,12 @@ import numpy as np
 from knav.arrays import Array
 from knav.errors import InputError
 from knav.images.results import SeriesVolume
-from knav.stream import Header, Preview
+from knav.stream import Header, Internal
 from knav.volume import Volume
 from knav_server.formats import nifti
 from knav_server.formats.nifti_series import SeriesFile
 from knav_server.formats.results import write_json
-from knav_server.stages.table import affine_in_dicom
+from knav_server.stages.isocentre import affine_in_dicom
 from knav_server.system.files import writing
 
 FORMAT_VERSION = 1
@@ -32,7 +32,7 @@ _DESCRIPTION = (
 
 
 @dataclass(frozen=True, eq=False)
-class Overview(Preview):
+class Overview(Internal):
     """The mean so far of a series, with each region's flat indices."""
 
     name: str

@@ -17,9 +17,9 @@ from knav.stream import (
     AnatomyResult,
     GradientDelays,
     Header,
+    Internal,
     Notice,
     PoseResult,
-    Preview,
     Readout,
     Result,
     ScoutResult,
@@ -50,7 +50,7 @@ class Written(Product):
 
 
 @dataclass(frozen=True)
-class Finishing(Preview):
+class Finishing(Internal):
     """The scan is over, and this share of it has been made into images."""
 
     share: float

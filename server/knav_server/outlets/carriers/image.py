@@ -2,21 +2,21 @@
 
 import struct
 from array import array
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 
 import numpy as np
 
 from knav.stream import DiffusionResult, PoseResult, Result, RoiResult
+from knav_server.config.tables import FeedbackSettings
 from knav_server.formats.mrd import ismrmrd
 from knav_server.formats.mrd.image import RawImage
 from knav_server.formats.mrd.messages import Id
-from knav_server.outlets import Outlet
+from knav_server.outlets.carriers.carrier import STATUS_CODES, Carrier, Send, pose_to_play
 
 _POSE_SERIES, _ROI_SERIES, _GFA_SERIES, _COLOUR_SERIES = 1, 2, 3, 4
 _HEAD = ismrmrd.ImageHeader
 _COUNTERS, _COUNTERS_AT = struct.Struct("<H4xH"), 2 + _HEAD.slice.offset
 _USER, _USER_AT = struct.Struct("<HH3I20x32s"), 2 + _HEAD.image_index.offset
-STATUS_CODES = {"ok": 0, "reference": 1, "rejected": 2}
 _META = {
     series: b'<?xml version="1.0"?><ismrmrdMeta><meta><name>ImageComments</name><value>knav '
     + name
@@ -25,11 +25,11 @@ _META = {
 }
 
 
-class ImageFeedback(Outlet):
+class ImageCarrier(Carrier):
     """The `image` carrier. Each series of images may come from a thread of its own."""
 
-    def __init__(self, send: Callable[[bytes], None]) -> None:
-        self._send = send
+    def __init__(self, settings: FeedbackSettings, send: Send) -> None:
+        super().__init__(settings, send)
         self._messages: dict[int, _Message] = {}
 
     def put(self, result: Result) -> None:
@@ -38,10 +38,8 @@ class ImageFeedback(Outlet):
             ints: tuple[int, ...] = result.scan_counter, result.near_rejected, len(result.through_plane)
             self._send(message.filled(result.slice, result.repetition, ints, (), result.values.values()))
         elif isinstance(result, PoseResult):
-            message, pose = (
-                self._messages.get(_POSE_SERIES) or self._begin(_POSE_SERIES, 4, 4),
-                result.sent or result.pose,
-            )
+            message = self._messages.get(_POSE_SERIES) or self._begin(_POSE_SERIES, 4, 4)
+            pose = pose_to_play(result)
             ints = result.scan_counter, STATUS_CODES[result.status], result.limited
             figures = result.quality, result.uncertainty_deg, result.uncertainty_mm
             rows, (x, y, z) = pose.rotation.tolist(), pose.translation_mm.tolist()
