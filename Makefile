@@ -23,8 +23,9 @@ $(VENV)/installed: pyproject.toml | $(BIN)/python
 demo: $(VENV)/runnable
 	$(BIN)/knav demo
 
+# A third worker keeps two cores busy while a test waits for its server.
 test: install
-	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal
+	$(BIN)/python -m pytest --numprocesses 3 --dist worksteal
 
 # The first five tests of each file on the gadgets, the intake and the live server.
 quick: install

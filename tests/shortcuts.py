@@ -1,39 +1,43 @@
 """What the tests change in knav to save time. A new interpreter, as of `real_processes`, has none of it."""
 
-import copy
 import functools
 import hashlib
 import os
 import pickle
+import tempfile
 from pathlib import Path
 from types import SimpleNamespace
 
 from matplotlib.figure import Figure
 
+from knav import standby
 from knav.motion.self_referenced import reference
 from knav_server.commands.latency import measuring
 from knav_server.formats import pulseq
 from knav_server.monitor import remote, report
+from knav_server.stages.anatomy import files as anatomy
+from knav_server.stages.diffusion import files as diffusion
 from knav_server.system import priority
 from knav_sim import gradients
 from knav_sim.models import compartments
 from processes import PATIENCE_S, PICTURES
 
-_MOST_REMEMBERED = 64
-
 
 def take():
     report._svg = _only_for_pictures(report._svg, lambda chart: "<svg></svg>")
     Figure.savefig = _only_for_pictures(Figure.savefig, _leave_empty)
+    diffusion.draw = _only_for_pictures(diffusion.draw, lambda path, *_: path.write_bytes(b""))
     # Pure functions, to which many tests give the same navigator, sequence, curve or head.
-    reference.expand = _remembered(reference.expand, _of_navigator, copy.deepcopy)
+    reference.expand = _remembered(reference.expand, _of_navigator)
     pulseq.checked_timeline = _remembered(pulseq.checked_timeline)
+    anatomy.head_model = _remembered(anatomy.head_model, lambda image: (image.data, image.affine))
     compartments._scalp = _remembered(compartments._scalp)
     traversal = _remembered(_attributes_of(gradients.Traversal.__init__))
     gradients.Traversal.__init__ = lambda self, *given, **more: vars(self).update(traversal(*given, **more))
     # On a busy machine, a test would wait ten times as long for the images and the report.
     priority._NICENESS, remote._REPORT_PATIENCE_S = 0, PATIENCE_S
     measuring.SETTLING_S = 0.0  # no test asserts a time
+    standby._DISTURBED_S = 0.0  # polling would take the core from another test
 
 
 def _only_for_pictures(draw, skip):
@@ -49,17 +53,19 @@ def _leave_empty(figure, path, **options):
         Path(path).write_bytes(b"")
 
 
-def _remembered(function, inputs=lambda *given, **more: (given, more), duplicate=lambda result: result):
-    """Like `functools.lru_cache`, but for arguments that are equal once they are pickled."""
-    known = {}
+def _remembered(function, inputs=lambda *given, **more: (given, more)):
+    """Keep the results in files, which all processes of the run share, under a hash of the inputs."""
 
     def remembered(*given, **more):
-        key = hashlib.sha256(pickle.dumps(inputs(*given, **more))).digest()
-        result = known.pop(key, None)
-        known[key] = result = function(*given, **more) if result is None else result
-        for oldest in list(known)[:-_MOST_REMEMBERED]:
-            known.pop(oldest, None)
-        return duplicate(result)
+        folder = Path(os.environ["KNAV_TEST_SCANS"])
+        key = hashlib.sha256(pickle.dumps(inputs(*given, **more))).hexdigest()
+        if (path := folder / f"{function.__name__}-{key}").exists():
+            return pickle.loads(path.read_bytes())
+        result = function(*given, **more)
+        with tempfile.NamedTemporaryFile(dir=folder, delete=False) as file:
+            pickle.dump(result, file)
+        Path(file.name).replace(path)
+        return result
 
     return remembered
 

@@ -16,6 +16,7 @@ import knav_server.system.child  # noqa: F401  (so that its processes are forked
 import shortcuts
 from knav import Pose, Volume
 from knav.field import ShimModel
+from knav.motion import warm
 from knav.warm import warm_up_diffusion
 from knav_server.config import parse_config
 from knav_server.pipeline.order import PosesFirst
@@ -28,10 +29,20 @@ from processes import PATIENCE_S, PICTURES, REAL, fork_for_knav
 
 # A shell's background job ignores Ctrl-C, and so would the processes that tests interrupt.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+_CUBE = np.ones((4, 4, 4), np.float32)
+_WARM_UPS = [
+    warm._warm_signal_model,
+    warm._warm_regression,
+    warm._warm_scouted_fit,
+    warm_up_diffusion,
+    warm._warm_self_referenced_fit,
+    lambda: ShimModel(Volume(_CUBE, np.eye(4)), [_CUBE > 0]).change_ppm(Pose()),
+]
 # On a new machine the kernels are compiled now, and not while a test waits for a server that needs them.
+# Each worker begins elsewhere in the list, and then finds the others' work in numba's cache.
+for warm_up in np.roll(_WARM_UPS, -2 * int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:])):
+    warm_up()
 prepare()
-warm_up_diffusion()
-ShimModel(Volume(np.ones((4, 4, 4), np.float32), np.eye(4)), [np.ones((4, 4, 4), bool)]).change_ppm(Pose())
 fork_for_knav()
 shortcuts.take()
 

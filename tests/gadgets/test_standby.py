@@ -8,6 +8,11 @@ import pytest
 from knav.standby import Standby, kept_warm
 
 
+@pytest.fixture(autouse=True)
+def _polling(monkeypatch):
+    monkeypatch.setattr("knav.standby._DISTURBED_S", 0.0002)  # shortcuts.py has turned it off
+
+
 class Client:
     """Messages at given times, on a clock that runs only while the server sleeps or looks."""
 
