@@ -5,6 +5,7 @@ import hashlib
 import os
 import pickle
 import tempfile
+from contextlib import suppress
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -62,9 +63,10 @@ def _remembered(function, inputs=lambda *given, **more: (given, more)):
         if (path := folder / f"{function.__name__}-{key}").exists():
             return pickle.loads(path.read_bytes())
         result = function(*given, **more)
-        with tempfile.NamedTemporaryFile(dir=folder, delete=False) as file:
-            pickle.dump(result, file)
-        Path(file.name).replace(path)
+        with suppress(OSError):  # Some tests fill the disk.
+            with tempfile.NamedTemporaryFile(dir=folder, delete=False) as file:
+                pickle.dump(result, file)
+            Path(file.name).replace(path)
         return result
 
     return remembered
