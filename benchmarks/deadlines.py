@@ -1,6 +1,6 @@
 """The table of docs/latency.md: `python benchmarks/deadlines.py [PART ...]`. Linux, with Chromium.
 
-Run it on a quiet machine. The parts are those of `PARTS`; all by default, which takes about 40 minutes and
+Run it on a quiet machine. The parts are those of `PARTS`; all by default, which takes about 35 minutes and
 3 GB of disk. It runs in a network of its own, as Lab Streaming Layer listens on every interface.
 """
 
@@ -256,7 +256,7 @@ def with_everything(repetitions: int) -> Timings:
         return probe(address, person(), repetitions, TR_S)
 
 
-def everything_on(repetitions: int = 10_000, rounds: int = 5) -> None:
+def everything_on(repetitions: int = 5000, rounds: int = 5) -> None:
     """The scans take turns with the floor's, since a virtual machine's host has restless minutes."""
     ours, bare, count = [], [], SETTLING + repetitions // rounds
     for number in range(1, rounds + 1):
