@@ -1,4 +1,4 @@
-"""What the tests change in knav to save time. A new interpreter, as of `real_processes`, has none of it."""
+"""What the tests change in knav to save time or be steady. A new interpreter has none of it."""
 
 import functools
 import hashlib
@@ -16,12 +16,15 @@ from knav.motion.self_referenced import reference
 from knav_server.commands.latency import measuring
 from knav_server.formats import pulseq
 from knav_server.monitor import remote, report
+from knav_server.pipeline.order import PosesFirst
 from knav_server.stages.anatomy import files as anatomy
 from knav_server.stages.diffusion import files as diffusion
 from knav_server.system import priority
 from knav_sim import gradients
 from knav_sim.models import compartments
 from processes import PATIENCE_S, PICTURES
+
+ADD_IDLE_TIME = PosesFirst.add_idle_time
 
 
 def take():
@@ -39,6 +42,8 @@ def take():
     priority._NICENESS, remote._REPORT_PATIENCE_S = 0, PATIENCE_S
     measuring.SETTLING_S = 0.0  # no test asserts a time
     standby._DISTURBED_S = 0.0  # polling would take the core from another test
+    # On a busy machine any client pauses, and a pose could overtake. The fixture `overtaking` allows that.
+    PosesFirst.add_idle_time = lambda *_: None
 
 
 def _only_for_pictures(draw, skip):

@@ -94,8 +94,6 @@ def serve(tmp_path, monkeypatch):
     monkeypatch.setattr(wire, "SILENCE_S", PATIENCE_S)
     monkeypatch.setattr(session, "SILENCE_S", PATIENCE_S)
     monkeypatch.setattr("knav_server.sources.server.PATIENCE_S", PATIENCE_S)
-    # Nor is such a pause to let a pose overtake the values before it. See the fixture `overtaking`.
-    monkeypatch.setattr(PosesFirst, "add_idle_time", lambda *_: None)
     running = []
 
     def start(toml, publish=None, **options):
@@ -112,10 +110,7 @@ def serve(tmp_path, monkeypatch):
         assert not thread.is_alive(), "the server did not stop"
 
 
-_ADD_IDLE_TIME = PosesFirst.add_idle_time
-
-
 @pytest.fixture
-def overtaking(serve, monkeypatch):
+def overtaking(monkeypatch):
     """A client of `serve` that pauses is taken for a scanner, as by a user's server."""
-    monkeypatch.setattr(PosesFirst, "add_idle_time", _ADD_IDLE_TIME)
+    monkeypatch.setattr(PosesFirst, "add_idle_time", shortcuts.ADD_IDLE_TIME)

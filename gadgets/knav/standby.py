@@ -62,7 +62,7 @@ class Standby:
     def wait(self, timeout_s: float) -> bool:
         """Wait for the next message to begin. Returns False if the time runs out first."""
         _of_thread.standby, until_s = self, self._clock() + timeout_s
-        if not (self._has_data(0.0) or self._stand_by_when_due(until_s) or self._sleep(until_s)):
+        if not (self._stand_by_when_due(until_s) or self._sleep(until_s)):
             return False
         now_s = self._clock()
         if now_s - self._message_s > _PAUSE_S:

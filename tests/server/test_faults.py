@@ -184,7 +184,7 @@ def test_sigterm_closes_the_scan_in_order(tmp_path):
     ):
         client.sendall(WHOLE[: STARTS[6]])
         replies = ismrmrd.ProtocolDeserializer(back).deserialize()
-        assert sorted(next(replies).user_int[0] for _ in range(4)) == [2, 3, 5, 6]
+        assert [next(replies).user_int[0] for _ in range(4)] == [2, 3, 5, 6]
         server.send_signal(signal.SIGTERM)
         assert list(replies) == ["ERROR knav: the server is stopping"]
         assert server.wait(PATIENCE_S) == 0

@@ -17,6 +17,7 @@ from knav_sim.mrd import ismrmrd
 from support import PATIENCE_S, STILL, header_xml, pose, scan, stream, table, told, wait_until
 from trials import Collect
 
+pytestmark = pytest.mark.usefixtures("overtaking")
 ITEMS = scan([pose((0.3 * n, 0, 0.2 * n), (0.2 * n, 0.1 * n, 0)) for n in range(5)])
 POSES, FRAMES = [2, 5, 8, 11, 14], [3, 6, 9, 12, 15]
 CLOSE = b"\4\0"
@@ -73,7 +74,7 @@ def assert_live_equals_replay(folder, toml, names):
         assert (live / name).read_bytes() == (folder / "again" / name).read_bytes(), name
 
 
-def test_poses_overtake_regions_that_lag_and_every_value_stays(serve, overtaking, tmp_path, held_regions):
+def test_poses_overtake_regions_that_lag_and_every_value_stays(serve, tmp_path, held_regions):
     with scanner(serve(REGION + "[clean]", record=True).port) as (send, answers):
         for number, counter in enumerate(POSES):
             send(*ITEMS[3 * number : 3 * number + 3])
@@ -85,7 +86,7 @@ def test_poses_overtake_regions_that_lag_and_every_value_stays(serve, overtaking
     assert_live_equals_replay(tmp_path, REGION + "[clean]", names)
 
 
-def test_a_plugin_holds_up_neither_poses_nor_regions_and_keeps_its_thread(serve, overtaking, tmp_path):
+def test_a_plugin_holds_up_neither_poses_nor_regions_and_keeps_its_thread(serve, tmp_path):
     with scanner(serve(toml := with_plugin(tmp_path), record=True).port) as (send, answers):
         send(*ITEMS)
         assert sorted(next(answers).user_int[0] for _ in range(10)) == sorted(POSES + FRAMES)
@@ -127,7 +128,7 @@ def test_a_client_that_waits_for_a_value_hears_why_none_comes(serve, monkeypatch
 def test_a_plugin_that_falls_too_far_behind_a_scanner_is_given_up(serve, tmp_path, monkeypatch, caplog):
     caplog.set_level("INFO")
     monkeypatch.setattr(thread_lane, "MOST_BYTES", 200_000)
-    monkeypatch.setattr(PosesFirst, "is_real_time", property(lambda _: True, lambda *_: None), raising=False)
+    monkeypatch.setattr(PosesFirst, "is_real_time", True)
     items = scan([STILL] * 12)
     with scanner(serve(with_plugin(tmp_path)).port) as (send, answers):
         for number in range(12):

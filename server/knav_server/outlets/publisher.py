@@ -18,7 +18,6 @@ from knav_server.stages.stage import Body, when, without_nan
 log = logging.getLogger("knav")
 _ASKS_FOR_HELLO = b"\1hello"
 """A subscription to `hello`. As a client makes it last, the greeting shows that its others are in force."""
-_MORE = int(zmq.SNDMORE)
 _TOPICS = {"motion": "pose"} | {
     name: name for name in ("field", "anatomy", "roi", "clean", "neurofeedback", "diffusion")
 }
@@ -52,8 +51,7 @@ class ZeroMq:
         self.endpoint = self._socket.getsockopt_string(zmq.LAST_ENDPOINT)
 
     def send(self, topic: str, body: Body) -> None:
-        self._socket.send(topic.encode(), _MORE)
-        self._socket.send(json.dumps(body).encode())
+        self._socket.send_multipart([topic.encode(), json.dumps(body).encode()])
 
     def has_newcomer(self) -> bool:
         """Whether anyone has asked for a greeting since the last call."""

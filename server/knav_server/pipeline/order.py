@@ -39,8 +39,11 @@ class PosesFirst(Outlet):
         self._previous_s: float | None = None
         self._idle_s, self._enough_idle_s = 0.0, _ENOUGH_IDLE_S
         self._credit = 0
-        self.is_real_time = True
-        """Whether the client has lately kept a scanner's pace."""
+
+    @property
+    def is_real_time(self) -> bool:
+        """Whether the client has lately kept a scanner's pace. That is assumed until the first pose."""
+        return self._previous_s is None or self._credit > 0
 
     @property
     def is_holding(self) -> bool:
@@ -54,7 +57,6 @@ class PosesFirst(Outlet):
         self._enough_idle_s = min(_IDLE_SHARE * gap_s, _ENOUGH_IDLE_S) if gap_s > 0 else _ENOUGH_IDLE_S
         step = 1 if self._idle_s >= self._enough_idle_s else -1
         self._credit = min(max(self._credit + step, 0), _MOST_CREDIT)
-        self.is_real_time = self._credit > 0
         self._previous_s, self._idle_s = result.time_s, 0.0
         self._held.append(result)
         lane = None if self.is_real_time else self._lane
