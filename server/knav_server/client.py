@@ -1,4 +1,4 @@
-"""For stimulus programs. It imports nothing but pyzmq, and may be copied beside an experiment."""
+"""For stimulus programs. It needs only Python 3.8 and pyzmq, and may be copied beside an experiment."""
 
 from __future__ import annotations
 
@@ -18,8 +18,9 @@ import zmq
 _log = logging.getLogger("knav.client")  # with logging left alone, warnings go to standard error
 _SILENCE_S = 3.0
 """A server that has not greeted a subscriber by then is probably not there."""
-_TABLES = {"pose": "[motion]"} | {
-    name: f"[{name}]" for name in ("anatomy", "roi", "clean", "neurofeedback", "field", "diffusion")
+_TABLES = {
+    "pose": "[motion]",
+    **{name: f"[{name}]" for name in ("anatomy", "roi", "clean", "neurofeedback", "field", "diffusion")},
 }
 """What a configuration needs for each topic."""
 
@@ -91,10 +92,16 @@ class Client:
                 raise TimeoutError(f"knav has not answered in {timeout_s:g} s. {self._hint(None)}")
 
     def poll(self, timeout_s: float = 0.0) -> list[dict[str, Any]]:
-        """Take all that has come, waiting up to `timeout_s` for the first. Each message has a `topic`."""
+        """Take all that has come, waiting up to `timeout_s` for the first. Each message has a `topic`.
+
+        If a scan is running, it stops at that scan's end, so that a loop cannot run on into the next scan.
+        """
         messages: list[dict[str, Any]] = []
+        was_running = self.running
         while (message := self._receive(0.0 if messages else timeout_s)) is not None:
             messages.append(message)
+            if was_running and not self.running:
+                break
         return messages
 
     def wait(self, topic: str, timeout_s: float = 60.0) -> dict[str, Any]:

@@ -11,8 +11,10 @@ from knav_server.config.overrides import apply_request, read_request
 from knav_server.formats.mrd.messages import Id, Text, gadgetron_error
 from knav_server.monitor.remote import Monitor
 from knav_server.outlets.publisher import Publisher
+from knav_server.sources.arbiter import Arbiter
 from knav_server.sources.inlet import LOOPBACK, Inlet
-from knav_server.sources.session import Session, Site
+from knav_server.sources.session import Session
+from knav_server.sources.site import Site
 from knav_server.system.files import at_home
 from knav_server.system.logs import log_to_standard_error
 from knav_server.system.runtime import prepare, prepare_to_serve
@@ -44,7 +46,9 @@ def run(connection: Connection) -> None:
         wire.send(gadgetron_error(f"knav: {error}"))
         wire.drain()
     else:
-        site = Site(Path(at_home(out) or "knav-results"), publisher, record == "true", monitor, inlet=inlet)
+        site = Site(
+            Path(at_home(out) or "knav-results"), Arbiter(publisher, inlet), record == "true", monitor
+        )
         header = Text(Id.HEADER, connection.raw_bytes.header)
         Session(wire, config, site, behind_gadgetron=True).run(header)
     wire.finish_sending()

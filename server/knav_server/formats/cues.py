@@ -11,7 +11,7 @@ from knav.settings import Settings
 from knav.stream import Stimulus, Trigger
 from knav.text import tidy
 
-MOST_BYTES = 4096
+_MOST_BYTES = 4096
 MARK = "knav cue "
 """What an MRD text message begins with if the rest is a cue."""
 _MOST_S = 1e6
@@ -66,8 +66,8 @@ class Cue(Settings):
 
 def parse_cue(text: str | bytes) -> Cue:
     """Parse a cue's JSON. Raises InputError."""
-    if len(text) > MOST_BYTES:
-        raise InputError(f"a cue is longer than {MOST_BYTES} bytes")
+    if len(text) > _MOST_BYTES:
+        raise InputError(f"a cue has {len(text):,} bytes, and the limit is {_MOST_BYTES:,}")
     try:
         return Cue.model_validate_json(text)
     except ValidationError as error:

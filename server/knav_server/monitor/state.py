@@ -33,8 +33,11 @@ class State:
         with self._lock:
             if isinstance(item, Opening):
                 self._latest = self._open[scan] = History(item)
-            self._open[scan].take(item)
-            if self._open[scan] is self._latest:
+            # A stopping server closes a scan that has not returned, whose gadgets may then go on talking.
+            if (history := self._open.get(scan)) is None:
+                return
+            history.take(item)
+            if history is self._latest:
                 self._heard_s = time.monotonic()
 
     def close(self, scan: int) -> tuple[History, Path | None]:

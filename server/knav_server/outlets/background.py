@@ -43,6 +43,10 @@ class Background(Outlet):
         if isinstance(result, self._kind):
             self._lane.submit(partial(self._outlet.put, result))
 
+    def wait(self, timeout_s: float) -> None:
+        """Wait until the outlet has had all that was put, or the time runs out."""
+        self._lane.wait(timeout_s)
+
     def close(self) -> None:
         self._lane.close()
         self._outlet.close()

@@ -98,14 +98,14 @@ class Udp:
 
 
 class Publisher:
-    """Open for the life of the server, and shared by its scans. A slow listener delays nothing."""
+    """Open for the life of the server. Every message names its scan. A slow listener delays nothing."""
 
     def __init__(
         self, endpoint: str | None, udp: Sequence[str], config: Config, *, lsl: bool = False
     ) -> None:
         """The `config` is the server's own, which a scan may replace."""
         self._config = self._scan_config = config
-        self._is_scanning = False
+        self._running: str | None = None
         self._zeromq: ZeroMq | None = None
         self.events_endpoint = ""
         """The endpoint to which stimulus programs send. Listeners are told of it."""
@@ -126,24 +126,26 @@ class Publisher:
             self.shut_down()
             raise
 
-    def status(self, event: str, text: str, config: Config | None = None) -> None:
+    def status(self, event: str, text: str, scan: str | None = None, config: Config | None = None) -> None:
         """Publish a status message. That of a scan's start comes with its configuration."""
         if event in ("started", "ended", "error"):
-            self._is_scanning, self._scan_config = event == "started", config or self._config
-        self.send("status", {"event": event, "text": text} | (self._offer() if config else {}))
+            self._running, self._scan_config = scan if event == "started" else None, config or self._config
+        self.send("status", {"event": event, "text": text} | (self._offer() if config else {}), scan)
 
     def greet(self) -> None:
         """Tell new subscribers what they can expect. Call it often."""
         with self._lock:
             if self._channels and self._zeromq and self._zeromq.has_newcomer():
-                self._zeromq.send("status", {"event": "hello", "text": ""} | self._offer())
+                self._zeromq.send(
+                    "status", {"event": "hello", "text": "", "scan": self._running} | self._offer()
+                )
 
     def _offer(self) -> Body:
         return {
             "events_endpoint": self.events_endpoint,
             "topics": _topics(self._scan_config),
             "has_gadgets": bool(self._scan_config.gadgets),
-            "running": self._is_scanning,
+            "running": self._running is not None,
         }
 
     def shut_down(self) -> None:
@@ -151,7 +153,8 @@ class Publisher:
             while self._channels:
                 self._channels.pop().close()
 
-    def send(self, topic: str, body: Body) -> None:
+    def send(self, topic: str, body: Body, scan: str | None) -> None:
+        body = body | {"scan": scan}
         with self._lock:
             for channel in self._channels:
                 channel.send(topic, body)
@@ -170,13 +173,15 @@ def _topics(config: Config) -> list[str]:
 class Messages(Outlet):
     """One scan's results, as its stages word them."""
 
-    def __init__(self, publisher: Publisher, config: Config, zero_s: Callable[[], float | None]) -> None:
-        """The function `zero_s` gives the server's time at `time_s` 0."""
-        self._publisher, self._stages, self._zero_s = publisher, config.stages(), zero_s
+    def __init__(
+        self, publish: Callable[[str, Body], None], config: Config, zero_s: Callable[[], float | None]
+    ) -> None:
+        """The function `publish` takes a topic and a body; `zero_s` gives the server's time at `time_s` 0."""
+        self._publish, self._stages, self._zero_s = publish, config.stages(), zero_s
 
     def put(self, result: Result) -> None:
         if isinstance(result, Notice):
-            self._publisher.status("notice", result.text)
+            self._publish("status", {"event": "notice", "text": result.text})
         elif isinstance(result, Record):
             self._send(result.topic, when(result) | {"values": without_nan(result.values)})
         elif isinstance(result, Stimulus | Trigger):
@@ -189,4 +194,4 @@ class Messages(Outlet):
     def _send(self, topic: str, body: Body) -> None:
         time_s, zero_s = body.get("time_s"), self._zero_s()
         server_s = None if time_s is None or zero_s is None else zero_s + time_s
-        self._publisher.send(topic, body | {"server_s": server_s})
+        self._publish(topic, body | {"server_s": server_s})

@@ -15,8 +15,10 @@ from knav_server.config import Config
 from knav_server.formats.mrd.messages import CLOSE, text_message
 from knav_server.monitor.remote import Monitor
 from knav_server.outlets.publisher import Publisher
+from knav_server.sources.arbiter import Arbiter
 from knav_server.sources.inlet import LOOPBACK, Inlet
-from knav_server.sources.session import Session, Site
+from knav_server.sources.session import Session
+from knav_server.sources.site import Site
 from knav_server.system.files import make_folder
 from knav_server.system.runtime import prepare
 from knav_server.transport.wire import Stopping, Wire
@@ -73,13 +75,14 @@ class Server:
             prepare()
             self.dashboard_port = monitor.wait_until_ready() if monitor else 0
             self._open = stack.pop_all()
-        self._site = Site(out, self.publisher, record, monitor, reports, self.inlet)
+        self._site = Site(out, Arbiter(self.publisher, self.inlet), record, monitor, reports)
 
     def serve(self) -> bool:
         """Serve until `stop`; then end the scans that are still running. False if one would not end."""
         self._listener.settimeout(0.2)
         with self._listener:
             while not self._stopping:
+                self._site.arbiter.review()
                 try:
                     connection, _ = self._listener.accept()
                 except TimeoutError:

@@ -1,12 +1,10 @@
 """One MRD connection, from its first message to its close."""
 
-import itertools
 import json
 import logging
 import threading
 import time
 from contextlib import ExitStack, closing, suppress
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
@@ -17,6 +15,7 @@ from knav.standby import Standby
 from knav.stream import Header, Notice
 from knav_server.config import Config
 from knav_server.config.overrides import apply_request, is_from_gadgetron, read_request
+from knav_server.formats.cues import Cue
 from knav_server.formats.mrd import ismrmrd
 from knav_server.formats.mrd.acquisition import Acquisition
 from knav_server.formats.mrd.header import parse_header
@@ -31,17 +30,16 @@ from knav_server.formats.mrd.messages import (
     text_message,
 )
 from knav_server.intake.clock import ArrivalClock
-from knav_server.monitor.items import Opening, Status
-from knav_server.monitor.remote import Monitor, Watch
 from knav_server.outlets import Outlet
 from knav_server.outlets.background import Background, Guarded, Log
 from knav_server.outlets.carriers import make_carrier
-from knav_server.outlets.publisher import Messages, Publisher
+from knav_server.outlets.publisher import Messages
 from knav_server.outlets.recording import Recorder
 from knav_server.outlets.tables import Tables
 from knav_server.pipeline import order
 from knav_server.pipeline.scan import Scan
-from knav_server.sources.inlet import Inlet
+from knav_server.sources.arbiter import LiveScan
+from knav_server.sources.site import Announcer, Site
 from knav_server.stages.stage import ScanContext
 from knav_server.system.progress import ProgressLog
 from knav_server.transport.inbox import Inbox, Received
@@ -52,18 +50,6 @@ log = logging.getLogger("knav")
 GRACE_S = 2.0
 """The processor time that one piece of long work still gets when nobody waits for it."""
 _ANSWERS = {"ismrmrd::version": str(ismrmrd.__version__), "knav::version": __version__}
-
-
-@dataclass(frozen=True)
-class Site:
-    """What the scans of one server share."""
-
-    out: Path
-    publisher: Publisher | None = None
-    record: bool = False
-    monitor: Monitor | None = None
-    reports: bool = True
-    inlet: Inlet | None = None
 
 
 class Abandoned(InputError):
@@ -81,8 +67,9 @@ class Session:
         self._header: Header | None = None
         self._scan: Scan | None = None
         self._recorder: Recorder | None = None
-        self._watch: Watch | None = None
-        self._outlets = ExitStack()
+        self._announcer = Announcer(site)
+        self._outlets: list[Outlet] = []
+        self._to_close = ExitStack()
         self._inbox, self._progress = Inbox(wire, self._wait), ProgressLog()
         self._standby = Standby(wire.has_data)
         self._unwanted_since_s: dict[int, float] = {}
@@ -104,8 +91,10 @@ class Session:
             elif self._wire.reader.started or not isinstance(error, Disconnected):  # else a health check
                 self.fail(str(error))
         else:
-            if summary and not self._is_over:
-                self._announce("ended", summary)
+            with self._ending:
+                if summary and not self._is_over:
+                    self._announcer.announce("ended", summary)
+                self._end()
         finally:
             self._end()
 
@@ -117,7 +106,8 @@ class Session:
         with self._ending:
             if self._is_over:
                 return False
-            self._announce("error", text)
+            self._keep_last_cues()
+            self._announcer.announce("error", text)
             if self._behind_gadgetron:  # any text breaks a Gadgetron chain
                 self._wire.send(gadgetron_error(f"knav: {text}"))
             else:
@@ -126,6 +116,9 @@ class Session:
                 with suppress(InputError, OSError, StopIteration):
                     self._record_refused()
             self._end(drain=True)
+            for outlet in self._outlets:  # Those of a scan that does not return are never closed.
+                if isinstance(outlet, Background):
+                    outlet.wait(SILENCE_S)
             return True
 
     def _record_refused(self) -> None:
@@ -134,15 +127,15 @@ class Session:
         while self._wire.has_data(SILENCE_S):
             if not isinstance(message := next(messages).message, Text | Query):
                 if self._xml is not None:
-                    self._open_recording(folder := _new_folder(self._site.out), self._xml)
-                    self._warn(f"the refused scan is recorded in {folder}")
+                    self._open_recording(folder := self._site.new_folder(), self._xml)
+                    self._announcer.warn(f"the refused scan is recorded in {folder}")
                 return
             if isinstance(message, Text) and message.id == Id.HEADER:
                 self._xml = message.raw
 
     def _open_recording(self, folder: Path | None, xml: bytes) -> None:
         if folder and self._site.record:
-            self._recorder = Recorder(folder / "raw.mrd", xml, self._warn)
+            self._recorder = Recorder(folder / "raw.mrd", xml, self._announcer.warn)
         self._inbox.begin(self._recorder.add if self._recorder else None)
 
     def _end(self, *, drain: bool = False) -> None:
@@ -152,11 +145,11 @@ class Session:
                 self._inbox.close(drain=drain)
                 if self._recorder:
                     self._recorder.close(in_step=self._wire.in_step)
-                if self._watch:
-                    self._watch.close()
+                if self._announcer.watch:
+                    self._announcer.watch.close()
 
     def _serve(self, header: Text | None) -> str | None:
-        with self._outlets:
+        with self._to_close:
             try:
                 if header:
                     self._apply_text(header)
@@ -223,29 +216,27 @@ class Session:
         if self._header is None or self._xml is None:
             raise InputError("data came before the MRD header")
         config, header = self._config, self._header
-        outlets: list[Outlet] = []
+        live, folder = self._announcer.start(config)
 
         def add(outlet: Outlet) -> None:
-            outlets.append(self._outlets.enter_context(closing(outlet)))
+            self._outlets.append(self._to_close.enter_context(closing(outlet)))
 
-        if self._site.publisher:
-            add(Guarded(Messages(self._site.publisher, config, lambda: self._clock.zero_s)))
+        if self._site.arbiter.publisher:
+            add(Guarded(Messages(partial(self._site.arbiter.send, live), config, lambda: self._clock.zero_s)))
         add(Background(Log(), Notice))
-        if self._site.inlet:
-            mailbox = self._outlets.enter_context(self._site.inlet.mailbox())
-            self._inbox.cues = lambda is_last: mailbox.take(self._clock, is_last=is_last)
-        folder = self._announce_start()
+        self._inbox.cues = partial(self._cues, live)
         self._open_recording(folder, self._xml)
         if folder:
             add(Background(Tables(folder, config, header)))
+        self._to_close.callback(self._keep_last_cues)
         if self._behind_gadgetron and config.feedback.carrier == "fire":
             raise InputError('feedback.carrier = "fire" would break a Gadgetron chain; use "image"')
         self._scan = Scan(
             config,
             header,
-            outlets,
+            self._outlets,
             make_carrier(config.feedback, self._wire.send),
-            monitor=self._watch.tell if self._watch else None,
+            monitor=self._announcer.watch.tell if self._announcer.watch else None,
             context=ScanContext(
                 folder,
                 is_live=True,
@@ -255,29 +246,29 @@ class Session:
             ),
             clock=self._clock,
         )
-        self._outlets.callback(self._scan.close)
+        self._to_close.callback(self._scan.close)
         return self._scan
 
-    def _announce_start(self) -> Path | None:
-        """Announce the scan, and give its folder if one can be made."""
-        folder, fault = None, None
-        try:
-            folder = _new_folder(self._site.out)
-        except OSError as error:
-            fault = error.strerror
-        self._announce("started", str(folder or ""))
-        if self._site.monitor:
-            title, place = (folder.name, str(folder.resolve())) if folder else ("A scan without files", None)
-            opening = Opening.of(self._config, title, place if self._site.reports else None, live=True)
-            self._watch = self._site.monitor.open(opening)
-        if not folder:
-            self._warn(f"no folder can be made in {self._site.out} ({fault}): this scan leaves no files")
-        return folder
+    def _cues(self, live: LiveScan, is_last: bool) -> list[Cue]:
+        if is_last:
+            self._site.arbiter.close(live)
+        return live.mailbox.take(self._clock, is_last=is_last)
+
+    def _keep_last_cues(self) -> None:
+        """Save the cues that came while the scan was finishing. No frame is left for them to act on."""
+        if not (live := self._announcer.scan):
+            return
+        self._site.arbiter.take_no_more_cues(live)
+        for cue in self._inbox.last_cues():
+            for outlet in self._outlets:
+                outlet.put(cue.result())
 
     def _feed(self, message: Data, received: Received) -> None:
         scan = self._scan or self._start_scan()
         was_waiting = not self._clock.is_settled and not self._wire.has_data()
         scan.feed(message, received.arrived_s)
+        if (live := self._announcer.scan) and not isinstance(message, Cue):
+            live.hear(time.perf_counter())
         # Until a readout has been read as it came, arrival times say more of the backlog than of the clock.
         self._clock.is_settled |= was_waiting and self._clock.zero_s is not None
         if self._config.feedback.pass_imaging and isinstance(message, Acquisition) and not scan.was_navigator:
@@ -299,25 +290,3 @@ class Session:
         if query == "knav::timing":
             return json.dumps(self._scan.stopwatch.summary() if self._scan else {})
         return _ANSWERS.get(query, f"knav {__version__}")
-
-    def _warn(self, text: str) -> None:
-        self._announce("warning", text)
-
-    def _announce(self, event: str, text: str) -> None:
-        log.info("%s: %s", f"scan {event}" if event in ("started", "ended") else event, text)
-        if self._site.publisher:
-            self._site.publisher.status(event, text, self._config if event == "started" else None)
-        if self._site.monitor and event == "error" and not self._watch:
-            self._watch = self._site.monitor.open(Opening("A scan that did not start", None, live=True))
-        if self._watch:
-            self._watch.tell(Status(event, text))
-
-
-def _new_folder(out: Path) -> Path:
-    out.mkdir(parents=True, exist_ok=True)
-    name = time.strftime("scan-%Y%m%d-%H%M%S")
-    for number in itertools.count(1):
-        with suppress(FileExistsError):
-            (folder := out / f"{name}-{number:02d}").mkdir()
-            break
-    return folder

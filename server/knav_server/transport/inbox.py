@@ -56,6 +56,15 @@ class Inbox:
         is_cut_off = isinstance(self._fault, Disconnected) and not isinstance(self._fault, Stopping)
         return is_cut_off or self._wire.was_reset()
 
+    def last_cues(self) -> list[Cue]:
+        """Record and return the cues that have come since the last message. Any thread may call this."""
+        with self._lock:
+            cues = list(self.cues(True))
+            if self._wire.in_step:  # After a part of a message, they could not be read again.
+                self._unrecorded.extend(map(_as_message, cues))
+            self._record()
+        return cues
+
     def close(self, *, drain: bool = False) -> None:
         """With `drain`, the rest of the stream is read and recorded. Any thread may call this."""
         self._is_closed = True
@@ -74,10 +83,7 @@ class Inbox:
                 message = self._wire.read()
             except InputError as error:
                 self._fault, raw = error, self._wire.fragment()
-            batch = [
-                Received(cue, [memoryview(text_message(cue.text()))], reader.arrived_s)
-                for cue in self.cues(not message)
-            ]
+            batch = [Received(cue, _as_message(cue), reader.arrived_s) for cue in self.cues(not message)]
             self._unrecorded.extend(each.raw for each in batch)
             if message:
                 batch.append(Received(message, reader.raw, reader.arrived_s))
@@ -91,3 +97,7 @@ class Inbox:
                 raw = self._unrecorded.popleft()
                 if self._keep:
                     self._keep(raw)
+
+
+def _as_message(cue: Cue) -> list[memoryview]:
+    return [memoryview(text_message(cue.text()))]
