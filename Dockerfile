@@ -8,6 +8,6 @@ RUN useradd --create-home knav && install -d -o knav /results /cache
 ENV PATH=/opt/knav/bin:$PATH KNAV_CACHE=/cache/tables NUMBA_CACHE_DIR=/cache/numba
 USER knav
 WORKDIR /results
-EXPOSE 9002 5556
+EXPOSE 9002 5556 5558
 ENTRYPOINT ["knav"]
 CMD ["serve", "--host", "0.0.0.0", "--out", "/results"]

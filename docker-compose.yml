@@ -4,14 +4,15 @@
 services:
   server:
     build: .
-    command: [serve, --host, 0.0.0.0, --config, demo, --publish, "tcp://0.0.0.0:5556", --out, /results]
-    # Loopback only: MRD has no authentication. 9003 is Gadgetron's, which shares this network.
-    ports: ["127.0.0.1:9002:9002", "127.0.0.1:5556:5556", "127.0.0.1:9003:9003"]
+    command: [serve, --host, 0.0.0.0, --config, demo, --publish, "tcp://0.0.0.0:5556", --events, "tcp://0.0.0.0:5558", --out, /results]
+    # Loopback only: none of them has authentication. 9003 is Gadgetron's, which shares this network.
+    ports: ["127.0.0.1:9002:9002", "127.0.0.1:5556:5556", "127.0.0.1:5558:5558", "127.0.0.1:9003:9003"]
     volumes: ["results:/results", "cache:/cache"]
     healthcheck:
-      test: [CMD, python, -c, "import socket; socket.create_connection(('127.0.0.1', 9002), 2).close()"]
+      # The port is open while the kernels compile, but only a warm server answers an MRD close (04 00).
+      test: [CMD, python, -c, "import socket; s = socket.create_connection(('127.0.0.1', 9002), 2); s.sendall(bytes([4, 0])); assert s.recv(1) == bytes([4])"]
       interval: 10s
-      start_period: 60s
+      start_period: 180s
 
   simulator:
     build: .

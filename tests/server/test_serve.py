@@ -39,6 +39,15 @@ radius_mm = 10
 """
 HEADS = [STILL, pose((1, 2, -1), (0.5, -1, 2)), pose((40, -90, 20), (12, 3, -9))]
 XML = header_xml()
+LARGE_IMAGE = (
+    b"\xfe\3" + bytes(ismrmrd.ImageHeader(data_type=5, channels=4, matrix_size=(256,) * 3)) + bytes(8)
+)
+LARGE_WAVEFORM = b"\2\4" + struct.pack("<28xHH8x", 6000, 6000)
+
+
+def declared(**sizes):
+    """The beginning of an acquisition."""
+    return b"\xf0\3" + bytes(ismrmrd.AcquisitionHeader(**sizes))
 
 
 @pytest.fixture(scope="module")
@@ -147,10 +156,30 @@ def test_connections_without_a_scan_leave_nothing_and_block_nothing(serve, tmp_p
         (b"\xf0\x03" + acquisition(np.ones((1, 9)), flags=[54]).to_bytes(), "compressed"),
         (b"\xf0\x03" + acquisition(np.ones((1, 9)), np.full((9, 2), np.nan)).to_bytes() + b"\4\0", "NaN"),
         (b"\xf0\x03" + bytes(100), "without a close"),
-        (b"\5\0\xff\xff\xff\xff", "corrupt"),
+        (b"\5\0\xff\xff\xff\xff", "text declares 4,294,967,295 bytes, and knav's limit is 16 MiB"),
+        (declared(active_channels=1025), "1025 coils, and knav's limit is 1024"),
+        (declared(trajectory_dimensions=65), "65 trajectory dimensions, and knav's limit is 64"),
+        (
+            declared(active_channels=512, number_of_samples=40_000),
+            "163,840,000 bytes, and knav's limit is 128",
+        ),
+        (LARGE_IMAGE, "an image declares 268,435,456 bytes, and knav's limit is 128 MiB"),
+        (LARGE_WAVEFORM, "a waveform declares 144,000,000 bytes, and knav's limit is 128 MiB"),
         (message(3, XML) + b"\4\0", "second header"),
     ],
-    ids=["unknown id", "compressed", "trajectory", "cut short", "length", "header"],
+    ids=[
+        "unknown id",
+        "compressed",
+        "trajectory",
+        "cut short",
+        "length",
+        "coils",
+        "dimensions",
+        "samples",
+        "image",
+        "waveform",
+        "header",
+    ],
 )
 def test_bad_input_gets_a_text_and_a_close_and_the_next_scan_is_served(
     serve, tmp_path, acquisitions, tail, said

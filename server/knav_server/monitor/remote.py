@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from concurrent.futures import Future
 from functools import partial
 
+from knav.errors import InputError
 from knav.roi.view import View
 from knav_server.monitor.items import Item, Opening, Thinned
 from knav_server.system.process_lane import ProcessLane
@@ -37,7 +38,10 @@ class Monitor:
         self._numbers = itertools.count()
         self._has_failed = False
         work = partial(_work, dashboard)
-        self.lane = ProcessLane("monitor", work, self._on_result, self._on_fault, most_bytes=_MOST_BYTES)
+        try:
+            self.lane = ProcessLane("monitor", work, self._on_result, self._on_fault, most_bytes=_MOST_BYTES)
+        except OSError as error:
+            raise InputError(f"the process for reports cannot be started: {error.strerror}") from None
 
     def wait_until_ready(self) -> int:
         """Returns the dashboard's port."""

@@ -134,5 +134,5 @@ def _handle(connection: socket.socket, wire: Wire, session: Session) -> None:
         wire.finish_sending()
         if wire.has_data():  # closing over unread bytes would reset the connection, and lose the answers
             wire.discard()
-    if wire.reader.started and not gc.isenabled():
+    if session.has_scanned and not gc.isenabled():  # A health check must not hold up another scan.
         gc.collect()  # The scan's models may be held by cycles.

@@ -76,6 +76,11 @@ class Session:
         """For each thread, its processor time when it first worked on though nobody waited for it."""
         self._ending, self._is_over = threading.RLock(), False
 
+    @property
+    def has_scanned(self) -> bool:
+        """Whether the connection has got as far as a scan."""
+        return self._announcer.scan is not None
+
     def run(self, header: Text | None = None) -> None:
         """Serve the connection. A fault is logged and sent to the client; only the close is left to send.
 

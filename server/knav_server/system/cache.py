@@ -31,7 +31,8 @@ def _replace_writer() -> None:
     _writer = ThreadLane("cache")
 
 
-os.register_at_fork(after_in_child=_replace_writer)  # A child has no threads.
+if hasattr(os, "register_at_fork"):  # Windows cannot fork.
+    os.register_at_fork(after_in_child=_replace_writer)  # A child has no threads.
 
 
 class DiskStore:

@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import IO, Any, TypeVar, cast
 
 from knav.errors import InputError
 
@@ -103,6 +103,16 @@ def whole(path: Path) -> Iterator[Path]:
     finally:
         with suppress(OSError):
             partial.unlink(missing_ok=True)
+
+
+def remove_open(file: IO[bytes]) -> None:
+    """Remove an open file, while its lock still holds. Windows allows that only once it is closed."""
+    path = Path(file.name)
+    try:
+        path.unlink(missing_ok=True)
+    except PermissionError:
+        file.close()
+        path.unlink(missing_ok=True)
 
 
 def write_text(path: Path, text: str) -> None:

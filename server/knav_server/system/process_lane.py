@@ -4,6 +4,7 @@ It is started by `subprocess`, as `multiprocessing.Process` would import the cal
 and may not be used within a Dask worker. The two ends talk through a `multiprocessing` connection.
 """
 
+import errno
 import os
 import pickle
 import subprocess
@@ -54,6 +55,8 @@ class ProcessLane:
         may_wait: Callable[[], bool] = lambda: False,
         most_bytes: int | None = None,
     ) -> None:
+        if sys.platform == "win32":  # A child cannot inherit the connection there.
+            raise OSError(errno.ENOTSUP, "knav does not support Windows; run it in WSL 2 or Docker")
         self._name, self._on_result, self._on_fault = name, on_result, on_fault
         self._connection, theirs = Pipe()
         with theirs:

@@ -34,13 +34,18 @@ def check_layout(head: ismrmrd.AcquisitionHeader) -> None:
         raise InputError(
             f"readout {head.scan_counter} is compressed (flags 53 to 56); send it without compression"
         )
-    size = head.number_of_samples * (8 * head.active_channels + 4 * head.trajectory_dimensions)
-    if (
-        head.active_channels > _MOST_COILS
-        or head.trajectory_dimensions > _MOST_DIMENSIONS
-        or size > MOST_BYTES
-    ):
-        raise InputError(
-            f"readout {head.scan_counter} claims {head.number_of_samples} samples, {head.active_channels} "
-            f"coils and {head.trajectory_dimensions} trajectory dimensions; its header is corrupt"
-        )
+    samples, coils, dimensions = head.number_of_samples, head.active_channels, head.trajectory_dimensions
+    if coils > _MOST_COILS:
+        excess = f"{coils} coils, and knav's limit is {_MOST_COILS}"
+    elif dimensions > _MOST_DIMENSIONS:
+        excess = f"{dimensions} trajectory dimensions, and knav's limit is {_MOST_DIMENSIONS}"
+    elif (size := samples * (8 * coils + 4 * dimensions)) > MOST_BYTES:
+        excess = f"{samples} samples of {coils} coils, which is {over_limit(size, MOST_BYTES)}"
+    else:
+        return
+    raise InputError(f"readout {head.scan_counter} declares {excess}")
+
+
+def over_limit(size: int, most: int) -> str:
+    """Word a size in bytes that is too large. Whether it is true or comes from damage cannot be told."""
+    return f"{size:,} bytes, and knav's limit is {most >> 20} MiB"

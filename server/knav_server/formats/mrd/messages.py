@@ -16,7 +16,7 @@ from knav.errors import InputError
 from knav.text import decode_text
 from knav_server.formats.cues import MARK, Cue, parse_cue
 from knav_server.formats.mrd import ismrmrd
-from knav_server.formats.mrd.acquisition import MOST_BYTES, Acquisition, check_layout
+from knav_server.formats.mrd.acquisition import MOST_BYTES, Acquisition, check_layout, over_limit
 from knav_server.formats.mrd.image import PIXEL_TYPES, RawImage
 from knav_server.formats.mrd.waveform import LAYOUT, RawWaveform, WaveformHead
 
@@ -169,12 +169,12 @@ class Reader:
 
     def _text(self, length: int) -> bytes:
         if length > _LONGEST_TEXT:
-            raise WireError(f"a text message claims {length} bytes; the stream is corrupt")
+            raise WireError(f"a header or other text declares {over_limit(length, _LONGEST_TEXT)}")
         return bytes(self._bytes(length))
 
-    def _payload(self, count: int) -> Array:
+    def _payload(self, count: int, what: str) -> Array:
         if count > MOST_BYTES:
-            raise WireError(f"a message claims {count} bytes; the stream is corrupt")
+            raise WireError(f"{what} declares {over_limit(count, MOST_BYTES)}")
         self._fill(payload := np.empty(count, np.uint8))
         return payload
 
@@ -199,9 +199,10 @@ class Reader:
             raise WireError(f"an image has the unknown data type {head.data_type}")
         meta, shape = _decoded(self._text(self._number("<Q"))), (head.channels, *head.matrix_size[::-1])
         kind = PIXEL_TYPES[head.data_type]
-        return RawImage(head, meta, self._payload(math.prod(shape) * kind.itemsize).view(kind).reshape(shape))
+        pixels = self._payload(math.prod(shape) * kind.itemsize, "an image")
+        return RawImage(head, meta, pixels.view(kind).reshape(shape))
 
     def _waveform(self) -> RawWaveform:
         head = WaveformHead(*LAYOUT.unpack(self._bytes(LAYOUT.size)))
         shape = head.channels, head.number_of_samples
-        return RawWaveform(head, self._payload(4 * math.prod(shape)).view("<u4").reshape(shape))
+        return RawWaveform(head, self._payload(4 * math.prod(shape), "a waveform").view("<u4").reshape(shape))
