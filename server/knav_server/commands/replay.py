@@ -35,7 +35,7 @@ def command(
         str | None, Option(metavar="ADDRESS", help="Run a study on this Dask cluster.")
     ] = None,
 ) -> None:
-    if files[1:] or files[0].is_dir() or scheduler:
+    if files[1:] or files[0].is_dir() or scheduler or (out / "study.json").exists():
         signal.signal(signal.SIGTERM, signal.default_int_handler)
         print(
             run_study(

@@ -1,17 +1,21 @@
 """Result files: TSV tables, written row by row, each with a JSON sidecar; and what the stages save."""
 
 import errno
+import logging
 from dataclasses import replace
 from pathlib import Path
 
 from knav.stream import Header, Record, Result, Stimulus, Trigger
 from knav_server.config import Config
+from knav_server.formats import input_files
 from knav_server.formats.results import TableFile, text_cell, write_json
 from knav_server.formats.trajectories import load_source
 from knav_server.outlets import Outlet
 from knav_server.stages.stage import Row, when
-from knav_server.system.files import cached, writing
+from knav_server.system.files import Folder, cached, writing
+from knav_server.system.thread_lane import ThreadLane
 
+log = logging.getLogger("knav")
 FORMAT_VERSION = 1
 _RECORDS = "Records of a gadget named in the configuration."
 _EVENTS = "The events that the stimulus program sent, in the order in which they came. Onsets are in time_s."
@@ -19,7 +23,10 @@ _TRIGGERS = "The triggers that the stimulus program sent."
 
 
 class Tables(Outlet):
-    """A file is made at its first row, and never over an existing one."""
+    """A file is made at its first row, and never over an existing one.
+
+    The configuration's own files are copied at once, since the next run's may soon take their place.
+    """
 
     def __init__(self, folder: Path, config: Config, header: Header) -> None:
         self._folder, self._config, self._header = folder, config, header
@@ -30,6 +37,8 @@ class Tables(Outlet):
             header = replace(header, encodings=cached(load_source, config.trajectory.file).encodings)
         self._stages = config.stages()
         self._row_makers = [stage.rows(config, header) for stage in self._stages]
+        self._copying = ThreadLane("input files", on_fault=self._warn_of_copies)
+        self._copying.submit(self._keep_input_files)
 
     def put(self, result: Result) -> None:
         for stage in self._stages:
@@ -49,6 +58,18 @@ class Tables(Outlet):
     def close(self) -> None:
         for file in self._files.values():
             file.close()
+        self._copying.close()
+
+    def _keep_input_files(self) -> None:
+        """The sequence's file is as large as it is common to many scans, so it gets only a digest."""
+        folder, trajectory = Folder(Path()), self._config.trajectory
+        tables = self._config.model_dump(exclude_none=True, exclude={"gadgets": True, "clean": {"events"}})
+        Config.model_validate(tables, context=folder)
+        if folder.named:
+            input_files.keep(self._folder, folder.named, [trajectory.file] if trajectory else [])
+
+    def _warn_of_copies(self, fault: Exception) -> None:
+        log.warning("warning: not all of the configuration's files are kept in %s: %s", self._folder, fault)
 
     def _write(self, row: Row) -> None:
         with writing(self._folder / f"{row.table}.tsv") as path:

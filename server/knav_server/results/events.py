@@ -8,8 +8,10 @@ from pydantic import ValidationError
 
 from knav.clean import CleanSettings, Event
 from knav.errors import InputError
+from knav.settings import listed
 from knav.text import folded
 from knav_server.formats.events import Events, load_events
+from knav_server.formats.input_files import as_scanned
 from knav_server.results.scan import FinishedScan
 
 
@@ -51,12 +53,11 @@ def _identity(event: Event) -> tuple[object, ...]:
 
 
 def _configured_files(scan: FinishedScan, notices: list[str]) -> list[Path]:
-    names = scan.configuration.get("clean", {}).get("events_file", [])
-    paths = [Path(name) for name in ([names] if isinstance(names, str) else names)]
-    for path in paths:
-        if not path.is_file():
-            raise InputError(f"{scan.folder}: its events were in {path}, which is gone; give --events")
-        written = [(scan.folder / f"{name}.json").stat().st_mtime for name in scan.sidecars]
-        if written and path.stat().st_mtime > max(written):
-            notices.append(f"{path} is newer than the scan; if it now holds other events, give --events")
+    names = listed(scan.configuration.get("clean", {}).get("events_file"))
+    try:
+        paths = [as_scanned(scan.folder, name, notices.append) for name in names]
+    except InputError as error:
+        raise InputError(f"{error}, or give --events") from None
+    if gone := [path for path in paths if not path.is_file()]:
+        raise InputError(f"{scan.folder}: its events were in {gone[0]}, which is gone; give --events")
     return paths

@@ -6,7 +6,7 @@ import tempfile
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +21,24 @@ from knav_server.system.files import PARTIAL, Folder, make_folder
 
 FORMAT_VERSION = 1
 Row = dict[str, Any]
+
+
+class ScanRecord(NamedTuple):
+    """A scan's `scan.json`."""
+
+    row: Row
+    file: Path
+    edition: list[object]
+    """As `Job.edition` was; empty if the file could not be read."""
+
+
+def read_record(folder: Path) -> ScanRecord | None:
+    """The record in a scan's folder, if it has a sound one."""
+    with suppress(OSError, ValueError, KeyError, TypeError, RecursionError):
+        record = json.loads((folder / "scan.json").read_text(encoding="utf-8"))
+        if {"status", "message"} <= (row := dict(record["row"])).keys():
+            return ScanRecord(row, Path(row["file"]), list(record["edition"] or ()))
+    return None
 
 
 @dataclass(frozen=True)
@@ -47,10 +65,10 @@ class Job:
         return [status.st_size, status.st_mtime_ns, self.inputs, self.group, self.corrected]
 
     def finished(self) -> Row | None:
-        with suppress(OSError, ValueError, KeyError, TypeError):
-            record = json.loads((self.folder / "scan.json").read_text(encoding="utf-8"))
-            if record["edition"] == self.edition() and record["row"]["status"] == "ok":
-                return dict(record["row"]) | {"file": str(self.path)}
+        with suppress(OSError):
+            record = read_record(self.folder)
+            if record and record.edition == self.edition() and record.row["status"] == "ok":
+                return record.row | {"scan": self.name, "file": str(self.path)}
         return None
 
     def failed(self, cause: str) -> Row:

@@ -5,16 +5,15 @@ import json
 import logging
 import os
 import shutil
-from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import closing
 from pathlib import Path
 
 from knav.errors import InputError
 from knav_server.config import Config, validate
-from knav_server.formats.raw import SUFFIXES
 from knav_server.formats.results import write_json
-from knav_server.sources.study.job import FORMAT_VERSION, Job
+from knav_server.sources.study.job import FORMAT_VERSION, Job, Row, ScanRecord, read_record
+from knav_server.sources.study.naming import name_files
 from knav_server.sources.study.runners import locally, on_cluster
 from knav_server.sources.study.summary import write_summary
 from knav_server.system.files import PARTIAL, Folder, make_folder, writing
@@ -44,9 +43,10 @@ def run_study(
     digest = hashlib.sha256(json.dumps(settings, sort_keys=True).encode())
     for name in sorted(named.named):
         digest.update(Path(name).read_bytes())
+    records = _records(out)
     jobs = [
         Job(name, path, out, tables, digest.hexdigest()[:16], group, corrected.name if corrected else None)
-        for name, path in _named(paths, out, named.named).items()
+        for name, path in name_files(paths, out, named.named, records).items()
     ]
     _claim(out, settings, jobs)
 
@@ -58,10 +58,14 @@ def run_study(
     with closing(results), progress_bar("Replaying", len(left)) as advance, writing(out):
         for row in results:
             rows[row["scan"]] = row
+            if not (record := out / row["scan"] / "scan.json").exists():  # Its workers died.
+                make_folder(record.parent)
+                write_json(record, FORMAT_VERSION, {"edition": None, "row": row})
             advance()
     for stale in out.glob(f"{PARTIAL}*"):
         shutil.rmtree(stale, ignore_errors=True)
-    write_summary(out, [rows[job.name] for job in jobs])
+    rows |= _other_rows(records, jobs)
+    write_summary(out, sorted(rows.values(), key=lambda row: Path(row["file"])))
     failed = [rows[job.name]["message"] for job in jobs if rows[job.name]["status"] != "ok"]
     summary = f"{len(jobs) - len(failed)} of {len(jobs)} scans are done; see {out / 'study.html'}"
     if failed:
@@ -71,33 +75,30 @@ def run_study(
     return summary
 
 
-def _named(paths: Sequence[Path], out: Path, inputs: set[str]) -> dict[str, Path]:
-    """Name each file by its path below the common folder, with its suffix only if that is needed."""
-    paths, files = [Path(os.path.abspath(path)) for path in paths], set()  # noqa: PTH100, links keep their names
-    for path in paths:
-        found = [path]
-        if path.is_dir():
-            found = [
-                each for each in path.rglob("*") if each.suffix.lower() in SUFFIXES and not each.is_dir()
-            ]
-            found = [
-                each for each in found if not each.name.startswith(".") and str(each.resolve()) not in inputs
-            ]
-            if not (found := [each for each in found if not _is_result(each, out)]):
-                raise InputError(f"{path}: holds no raw files ({', '.join(SUFFIXES)})")
-        files.update(found)
-    root = os.path.commonpath([path if path.is_dir() else path.parent for path in paths])
-    stems = {path: path.relative_to(root).with_suffix("") for path in sorted(files)}
-    uses = Counter([*stems.values(), *{parent for stem in stems.values() for parent in stem.parents}])
+def _records(out: Path) -> dict[str, ScanRecord]:
+    """The scans that the study holds, by name. One that failed counts only while its file is there."""
+    names = (path.parent.relative_to(out).as_posix() for path in sorted(out.rglob("scan.json")))
     return {
-        (stem if uses[stem] == 1 else path.relative_to(root)).as_posix(): path for path, stem in stems.items()
+        name: record
+        for name in names
+        if PARTIAL not in name and (record := read_record(out / name))
+        if record.row["status"] == "ok" or os.path.lexists(record.file)
     }
 
 
-def _is_result(path: Path, out: Path) -> bool:
-    return ((path.parent / "scan.json").exists() and out in path.resolve().parents) or any(
-        part.startswith(PARTIAL) for part in path.parts
-    )
+def _other_rows(records: Mapping[str, ScanRecord], jobs: list[Job]) -> dict[str, Row]:
+    """The rows of the scans that were not given this time."""
+    given = {job.name for job in jobs}
+    others = {name: record for name, record in records.items() if name not in given}
+    if others:
+        log.info("notice: the summary keeps %d other scan(s) of the study", len(others))
+    if stale := [name for name, r in others.items() if r.edition and r.edition[2:3] != [jobs[0].inputs]]:
+        log.info(
+            "notice: the configuration's files have changed since %d of them were replayed, such as %s",
+            len(stale),
+            stale[0],
+        )
+    return {name: record.row | {"scan": name} for name, record in others.items()}
 
 
 def _settings_as_stored(out: Path, settings: dict[str, object]) -> dict[str, object]:
