@@ -45,8 +45,27 @@ def invoke(*words):
     make_app(words[0])(list(map(str, words)), standalone_mode=False)
 
 
-def results(folder, toml="", *, images=(), tr_s=2.0, start_s=0.0, items=(), affine=GRID, table_mm=(0, 0, 0)):
-    """`images`: series, each (x, y, z, frames), with slices spread over half a TR. `items`: other results."""
+def export(out, *words, subject="01", task="t"):
+    invoke("bids", *words, "--out", out, "--subject", subject, "--task", task)
+    return out
+
+
+def results(
+    folder,
+    toml="",
+    *,
+    images=(),
+    tr_s=2.0,
+    start_s=0.0,
+    ticks=None,
+    items=(),
+    affine=GRID,
+    table_mm=(0, 0, 0),
+):
+    """`images`: series, each (x, y, z, frames), with slices spread over half a TR. `items`: other results.
+
+    `ticks` are the frames' times in TRs, by default 0, 1, 2 and so on.
+    """
     folder.mkdir(parents=True)
     config, header = parse_config(f"{_ALWAYS}{toml}", folder.parent), Header(table_mm=tuple(table_mm))
     with closing(Tables(folder, config, header)) as tables:
@@ -64,8 +83,8 @@ def results(folder, toml="", *, images=(), tr_s=2.0, start_s=0.0, items=(), affi
             slices=list(range(depth)),
             counters={"contrast": number},
         )
-        for frame in range(data.shape[3]):
-            times_s = start_s + tr_s * (frame + np.arange(depth) / depth / 2)
+        for frame, tick in enumerate(ticks or range(data.shape[3])):
+            times_s = start_s + tr_s * (tick + np.arange(depth) / depth / 2)
             volume = data[..., frame].astype(np.float32)
             written.add(SeriesVolume.of(layout, volume, times_s, frame))
     written.finish(None)

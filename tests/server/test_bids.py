@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 from nilearn.glm.first_level import compute_regressor, first_level_from_bids
 
-from exports import GRID, bids_errors, invoke, results
+from exports import GRID, bids_errors, export, invoke, results
 from knav import RoiResult, Stimulus, Trigger
 from knav.errors import InputError
 from knav_server.formats.nifti import LPS_TO_RAS
@@ -20,11 +20,6 @@ from support import ROOT, STILL, pose, told
 RELEASED = ROOT / "tests/released/0.1.0"
 STEM = "sub-01_task-t_run-01"
 BLOCKS = "[clean]\nstart_s = 1\nevents = [{onset = 14, duration = 16}, {onset = 54, duration = 16}]\n"
-
-
-def export(out, *words):
-    invoke("bids", *words, "--out", out, "--subject", "01", "--task", "t")
-    return out
 
 
 def derived(out, ending):
@@ -213,9 +208,9 @@ def test_sent_events_join_the_configured_ones_on_the_images_clock(tmp_path):
 
 def name_t1(scan, t1, matrix=STILL.matrix):
     for path in scan.glob("*.json"):
-        facts = json.loads(path.read_text())
-        facts["configuration"]["anatomy"] = {"image": str(t1)}
-        path.write_text(json.dumps(facts))
+        if "configuration" in (facts := json.loads(path.read_text())):
+            facts["configuration"]["anatomy"] = {"image": str(t1)}
+            path.write_text(json.dumps(facts))
     (scan / "anatomy.json").write_text(json.dumps({"anatomy_to_scanner": matrix.tolist(), "image": str(t1)}))
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from knav.arrays import Array
 from knav.geometry import Pose
+from knav.images.timing import FrameTiming
 from knav.stream import Image
 from knav.volume import Volume
 
@@ -47,6 +48,8 @@ class SeriesVolume(Image):
     """That of its last readout."""
     methods: frozenset[str] = frozenset()
     """Which of `maps`, `field` and `realigned` went into it."""
+    timing: FrameTiming | None = None
+    """That of its first slice, up to the end of its last; None if it did not come."""
     regions: dict[str, Array] = field(default_factory=dict)
     """The flat indices of each region's voxels, in C order. Only a series' first volume has them."""
 
@@ -61,6 +64,7 @@ class SeriesVolume(Image):
         average: int = 0,
         scan_counter: int = 0,
         methods: frozenset[str] = frozenset(),
+        timing: FrameTiming | None = None,
     ) -> Self:
         """A volume whose geometry and counters follow from its layout."""
         grid, start_s = Volume(data, layout.affine), float(np.fmin.reduce(times_s))
@@ -81,6 +85,7 @@ class SeriesVolume(Image):
             times_s=times_s,
             scan_counter=scan_counter,
             methods=methods,
+            timing=timing,
         )
 
     @property

@@ -1,7 +1,7 @@
 """Slices into volumes: which belong together in time, which stack in space, and where the head was."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.ndimage import map_coordinates, spline_filter
@@ -10,6 +10,7 @@ from knav.arrays import Array
 from knav.encoding.grid import ImageGrid
 from knav.geometry import Pose
 from knav.images.results import SeriesLayout, SeriesVolume
+from knav.images.timing import FrameTiming
 from knav.stream import Notice
 from knav.volume import Volume
 
@@ -38,6 +39,7 @@ class SliceImage:
     time_s: float
     scan_counter: int
     methods: frozenset[str]
+    timing: FrameTiming | None = None
 
 
 _TimePoint = dict[int, SliceImage]
@@ -160,6 +162,7 @@ def _volume(layout: SeriesLayout, images: _TimePoint) -> SeriesVolume:
     came = [image for image in stack if image]
     blank = np.full_like(came[0].data, np.nan)
     data = np.concatenate([image.data if image else blank for image in stack], axis=2)
+    timings = sorted((image.timing for image in came if image.timing), key=lambda timing: timing.start_s)
     return SeriesVolume.of(
         layout,
         _realigned(Volume(data, layout.affine), stack),
@@ -168,6 +171,7 @@ def _volume(layout: SeriesLayout, images: _TimePoint) -> SeriesVolume:
         average=came[0].average,
         scan_counter=max(image.scan_counter for image in came),
         methods=frozenset().union(*(image.methods for image in came)),
+        timing=replace(timings[0], end_s=max(timing.end_s for timing in timings)) if timings else None,
     )
 
 

@@ -17,15 +17,17 @@ class Volumes:
     ends_s: Array
     """When each one's last slice was acquired."""
     step_s: float
+    """The TR, or else the shortest time between two."""
     start_s: float
+    is_steady: bool = True
+    """Whether they come at a constant rate."""
 
 
 def own_volumes(scan: FinishedScan) -> Volumes | None:
     """The scan's volumes: those of its images, or else the frames of its regions or of diffusion."""
     if bold := scan.bold:
-        return Volumes(
-            bold.start_s + bold.span_s + bold.tr_s * np.arange(bold.count), bold.tr_s, bold.start_s
-        )
+        ends_s = bold.starts_s + bold.lead_s + bold.span_s
+        return Volumes(ends_s, bold.step_s, bold.starts_s[0], is_steady=bool(bold.tr_s))
     if (frames := scan.steady("roi") or scan.steady("diffusion")) and frames.step_s:
         ends_s = frames.times_s + max(frames.offsets_s.values(), default=0)
         return Volumes(ends_s, frames.step_s, frames.times_s[0])

@@ -23,7 +23,8 @@ def claiming(out: Path, needed: str | None) -> Iterator[None]:
     make_folder(out)
     mark = out / MARK
     found = _results(out)
-    if found and (not mark.exists() or needed in [str(path.resolve()) for path in found]):
+    is_a_replays = mark.exists() and not mark.stat().st_size  # A live scan's mark has text.
+    if found and (not is_a_replays or needed in [str(path.resolve()) for path in found]):
         raise InputError(f"{out} already holds results ({found[0].name}); choose another --out")
     with writing(out):
         file = mark.open("ab")

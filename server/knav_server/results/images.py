@@ -1,4 +1,4 @@
-"""A series of `[images]` as volumes at a constant TR."""
+"""A series of `[images]` as volumes in time."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -12,41 +12,61 @@ from knav.arrays import Array
 from knav.errors import InputError
 from knav.volume import Volume
 from knav_server.formats import nifti
-from knav_server.results.series import on_grid
+from knav_server.stages.images.timing import constant_step_s
 
 _HEAD_LEVEL = 0.2
 """The head is brighter than this share of the mean image's 98th percentile. This is heuristic."""
+_LEAST_PRESENT = 0.5
+"""A series gets no more filled volumes than it has of its own."""
 
 
 @dataclass(frozen=True)
 class Bold:
-    """One series of a finished scan's images, placed on a regular grid of times."""
+    """One series of a finished scan's images, as the volumes of a run."""
 
     path: Path
     facts: dict[str, Any]
     """The content of its sidecar."""
-    tr_s: float
-    indices: Array
-    """The index of each frame among the volumes, which include those that were lost."""
-    start_s: float
-    off_s: float = 0.0
-    """The farthest that a frame is from its place on the grid, if the frames have no constant TR."""
+    frames: Array
+    """For each volume, its frame in the file, or -1 if it was lost."""
+    starts_s: Array
+    """When each volume's acquisition began."""
+    tr_s: float | None
+    """None if the volumes come at no constant rate."""
+    lead_s: float
+    """The time from a volume's start to the centre of k-space in its first slice."""
 
     @classmethod
     def of(cls, path: Path, facts: dict[str, Any]) -> "Bold":
-        times_s, tr_s = np.array(facts["time_s"], float), facts["RepetitionTime"]
-        known = np.isfinite(times_s)
-        times_s = np.interp(np.arange(len(times_s)), np.flatnonzero(known), times_s[known])
-        if grid := on_grid(times_s):
-            return cls(path, facts, tr_s or grid[1], grid[0], times_s[0])
-        if not (tr_s := tr_s or float(np.ptp(times_s)) / (len(times_s) - 1)) > 0:
-            raise InputError(f"{path}: its frames have no times")
-        off_s = np.abs(times_s - times_s[0] - tr_s * np.arange(len(times_s))).max()
-        return cls(path, facts, tr_s, np.arange(len(times_s)), times_s[0], off_s)
+        """A volume counts as lost only if both the repetition counter and the clock have skipped it."""
+        centres_s, starts_s = (
+            np.array(facts.get(key, facts["time_s"]), float) for key in ("time_s", "start_s")
+        )
+        came = np.flatnonzero(np.isfinite(starts_s))
+        starts_s, lead_s = starts_s[came], float(np.median((centres_s - starts_s)[came]))
+        # A damaged volume may have lost its first readouts, and with them its time.
+        if (is_timed := ~np.isin(came, facts["frames_with_nan"])).sum() < 2:
+            is_timed[:] = True
+        steps = np.maximum(np.diff(np.array(facts["repetition"], int)[came]), 1)
+        for indices in (np.arange(len(came)), np.append(0, np.cumsum(steps // np.gcd.reduce(steps)))):
+            step_s = constant_step_s(starts_s[is_timed], indices[is_timed])
+            if step_s and len(came) >= _LEAST_PRESENT * indices[-1]:
+                tr_s, frames = facts["RepetitionTime"] or round(step_s, 7), np.full(indices[-1] + 1, -1)
+                frames[indices] = came
+                first_s = (starts_s - tr_s * indices)[is_timed][0]
+                return cls(path, facts, frames, first_s + tr_s * np.arange(len(frames)), tr_s, lead_s)
+        if not (np.diff(starts_s) > 0).all():
+            raise InputError(f"{path}: the times of its frames do not rise, so they are no time series")
+        return cls(path, facts, came, starts_s, None, lead_s)
 
     @property
     def count(self) -> int:
-        return int(self.indices[-1]) + 1
+        return len(self.frames)
+
+    @property
+    def step_s(self) -> float:
+        """The TR, or else the shortest time between two volumes."""
+        return self.tr_s or float(np.diff(self.starts_s).min())
 
     @property
     def span_s(self) -> float:
@@ -54,18 +74,22 @@ class Bold:
         return float(max(self.facts.get("SliceTiming", [0])))
 
     @property
+    def middle_s(self) -> float:
+        """The time from a volume's start to the moment that it stands for."""
+        return self.lead_s + self.span_s / 2
+
+    @property
     def filled(self) -> list[int]:
         """The volumes that were lost, in whole or in part."""
-        sound = np.delete(self.indices, self.facts["frames_with_nan"])
-        return list(map(int, np.setdiff1d(np.arange(self.count), sound)))
+        return list(map(int, np.flatnonzero(np.isin(self.frames, [-1, *self.facts["frames_with_nan"]]))))
 
     def beside(self, ending: str) -> Path:
         return self.path.with_name(self.path.name.replace(".nii", f"_{ending}.nii"))
 
     def open(self) -> nifti.Image:
         image = nifti.open_image(self.path)
-        if image.shape[3:] != (len(self.indices),):
-            raise InputError(f"{self.path}: has not the {len(self.indices)} frames that its sidecar lists")
+        if image.shape[3:] != ((frames := len(self.facts["time_s"])),):
+            raise InputError(f"{self.path}: has not the {frames} frames that its sidecar lists")
         return image
 
     def mean(self) -> Array:
@@ -81,14 +105,15 @@ class Bold:
 
     def volumes(self) -> Iterator[Array]:
         """What was lost is replaced by the mean image, so that the TR holds and nothing is NaN."""
-        proxy, mean, present = self.open().dataobj, self.mean(), set(self.indices.tolist())
+        proxy, mean = self.open().dataobj, self.mean()
+        size = mean.size * proxy.dtype.itemsize
         with nifti.reading(self.path), ImageOpener(str(self.path)) as file:
-            file.seek(proxy.offset)
-            for index in range(self.count):
-                if index not in present:
+            for frame in self.frames.tolist():
+                if frame < 0:
                     yield mean
                     continue
-                raw = np.frombuffer(file.read(mean.size * proxy.dtype.itemsize), proxy.dtype)
+                file.seek(proxy.offset + frame * size)
+                raw = np.frombuffer(file.read(size), proxy.dtype)
                 volume = raw.reshape(mean.shape, order="F") * proxy.slope + proxy.inter
                 yield np.where(np.isfinite(volume), volume, mean).astype(np.float32)
 

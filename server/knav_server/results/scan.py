@@ -7,11 +7,10 @@ import numpy as np
 
 from knav.errors import InputError
 from knav_server.results.files import is_own, read_columns, read_sidecar
-from knav_server.results.folder import MARK
 from knav_server.results.images import Bold
 from knav_server.results.series import ResultSeries, as_series
+from knav_server.results.unfinished import require_finished
 from knav_server.stages.images.files import IMAGE_NAMES
-from knav_server.system.files import PARTIAL
 
 SCAN_FILES = ("motion.tsv", "roi.tsv", "diffusion.tsv", "images.nii.gz")
 """A folder with any of these is a scan's."""
@@ -24,8 +23,7 @@ class FinishedScan:
 
     def __init__(self, folder: Path, tr_s: float | None = None) -> None:
         self.folder, self.notices = folder, list[str]()
-        if (folder / MARK).exists() or any(folder.glob(f"{PARTIAL}images*")):
-            raise InputError(f"{folder}: its scan or replay is still running, or did not finish")
+        require_finished(folder)
         paths = [p for p in folder.glob("*.tsv") if p.name in SCAN_FILES or is_own(p.with_suffix(".json"))]
         self.sidecars = {path.stem: read_sidecar(path.with_suffix(".json")) for path in sorted(paths)}
         self.tables = {path.stem: table for path in sorted(paths) if (table := read_columns(path))}
@@ -59,11 +57,11 @@ class FinishedScan:
                 f"{folder}: its tables or sidecars are not as knav wrote them ({error!r})"
             ) from None
         self.bold = self.bolds[0] if self.bolds else None
-        self.zero_s = self.bold.start_s if self.bold else 0.0
-        """When the run begins, for BIDS."""
+        self.zero_s = float(self.bold.starts_s[0]) if self.bold else 0.0
+        """When the run begins, for BIDS: at the first readout of its first volume."""
         self.end_s = max(
             [series.times_s[-1] + (series.step_s or 0) for series in self.series.values()]
-            + [self.bold.start_s + self.bold.count * self.bold.tr_s if self.bold else 0]
+            + [self.bold.starts_s[-1] + self.bold.step_s if self.bold else 0]
         )
 
     def steady(self, name: str) -> ResultSeries | None:
@@ -87,15 +85,20 @@ class FinishedScan:
             raise InputError(f"{self.folder}: the scan had neither time stamps nor a rising scan_counter")
         self.notices.append(f"the scan had no time stamps, so its frames are taken to be {tr_s:g} s apart")
         readout_s = tr_s * (len(counters) - 1) / np.ptp(counters)
-        for table in [*self.tables.values(), *frames]:
+        for table in self.tables.values():
             if "scan_counter" in table:
-                table["time_s"] = (np.array(table["scan_counter"]) - counters[0]) * readout_s
+                table["time_s"] = (table["scan_counter"] - counters[0]) * readout_s
+        for facts in frames:
+            first_s = (facts["scan_counter"][0] - counters[0]) * readout_s
+            facts["time_s"] = facts["start_s"] = first_s + tr_s * np.arange(len(facts["time_s"]))
+            facts["duration_s"] = None
 
 
 def _doubts(bold: Bold) -> list[str]:
     causes = []
-    if bold.off_s:
-        causes.append(f"has no constant TR: at {bold.tr_s:.4g} s, frames are up to {bold.off_s:.3g} s off")
+    if not bold.tr_s:
+        apart = f"{bold.step_s:.4g} to {np.diff(bold.starts_s).max():.4g} s apart"
+        causes.append(f"has no constant TR: its volumes are {apart}, and each keeps its own time")
     if bold.filled:
         causes.append(f"has {len(bold.filled)} lost or damaged volume(s), filled with the mean image")
     if bold.facts.get("cut_short"):

@@ -6,9 +6,8 @@ import numpy as np
 
 from knav.acquisition.frames import COUNTERS
 from knav.arrays import Array
+from knav_server.stages.images.timing import constant_step_s
 
-_MOST_OFF_GRID = 0.3
-"""A row's time may be this share of a step from its place at a constant rate."""
 _LEAST_FILLED = 0.5
 """The share of a constant rate's rows that a table must have."""
 
@@ -28,7 +27,7 @@ class ResultSeries:
     """For the columns of each slice, how long after the row's time they were acquired."""
 
 
-def on_grid(times_s: Array) -> tuple[Array, float] | None:
+def _on_grid(times_s: Array) -> tuple[Array, float] | None:
     """Fit a constant rate to times, and return each one's index and the step, or None if none fits.
 
     The indices skip lost rows.
@@ -39,10 +38,8 @@ def on_grid(times_s: Array) -> tuple[Array, float] | None:
     usual_s = np.quantile(steps_s, 0.5, method="lower")
     usual_s = steps_s[np.abs(steps_s - usual_s) <= 0.5 * usual_s].mean()  # time stamps are coarse
     indices = np.append(0, np.cumsum(np.maximum(np.rint(steps_s / usual_s), 1))).astype(int)
-    step_s = float((times_s[-1] - times_s[0]) / indices[-1])
-    off_s = np.abs(times_s - times_s[0] - step_s * indices).max()
-    fits = off_s <= _MOST_OFF_GRID * step_s and len(indices) >= _LEAST_FILLED * indices[-1]
-    return (indices, step_s) if fits else None
+    step_s = constant_step_s(times_s, indices)
+    return (indices, step_s) if step_s and len(indices) >= _LEAST_FILLED * indices[-1] else None
 
 
 def as_series(table: dict[str, Array], units: dict[str, str], description: str) -> ResultSeries:
@@ -53,7 +50,7 @@ def as_series(table: dict[str, Array], units: dict[str, str], description: str) 
     counters = [name for name in columns if name.removeprefix("idx.") in COUNTERS and name not in units]
     if counters and len(units) > 1:
         series = _side_by_side(series, counters)
-    if not (grid := on_grid(series.times_s)):
+    if not (grid := _on_grid(series.times_s)):
         return series
     indices, step_s = grid
     times_s = series.times_s[0] + step_s * np.arange(indices[-1] + 1)

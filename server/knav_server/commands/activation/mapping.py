@@ -62,13 +62,19 @@ def write_map(folder: Path, out: Path, model: Model) -> dict[str, str]:
     )
     if discard >= bold.count:
         raise InputError(f"{folder}: has only {bold.count} volumes, and {discard} are to be discarded")
-    times_s = bold.start_s + bold.span_s / 2 + bold.tr_s * np.arange(discard, bold.count)
+    times_s = bold.starts_s[discard:] + bold.middle_s
     tasks = _responses(scan, times_s, model.events)
     contrast, title = _contrast(list(tasks), model)
     wanted = (*MOTION_COLUMNS * model.motion, "rejected", "filled")
     volumes = own_volumes(scan)
     others = {n: c[discard:] for n, c in (confounds(scan, volumes) if volumes else {}).items() if n in wanted}
-    band = glm.CosineBand.of(len(times_s), bold.tr_s, model.high_pass_s)
+    if not bold.tr_s:
+        log.info(
+            "notice: the models of drift and noise take the volumes as evenly spaced, so z is approximate"
+        )
+    band = glm.CosineBand.of(
+        len(times_s), bold.tr_s or float(np.diff(bold.starts_s).mean()), model.high_pass_s
+    )
     columns = np.reshape(list(others.values()), (len(others), len(times_s))).T
     design = glm.Design.of(band, np.column_stack(list(tasks.values())), contrast, columns)
     if design.inflation > _MOST_INFLATION:

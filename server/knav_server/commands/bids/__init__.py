@@ -9,6 +9,7 @@ from typer import Argument, Option
 from knav.errors import InputError
 from knav_server.commands.bids.dataset import Dataset
 from knav_server.commands.bids.naming import Labels, find_scans
+from knav_server.commands.bids.records import Records
 from knav_server.commands.bids.run import Choices, write_run
 from knav_server.commands.options import count, number
 from knav_server.results.images import first_volume
@@ -53,12 +54,13 @@ def command(
     t1: Annotated[bool, Option("--t1", help="Copy the T1 of [anatomy] too. It shows the face.")] = False,
 ) -> None:
     dataset, faults = Dataset(out), []
-    scans = dataset.with_subjects(find_scans(folders, Labels(subject, session, task, run), out))
+    scans = find_scans(folders, Labels(subject, session, task), out)
+    scans = Records(out).plan(scans, run, is_singled_out=folders == [scans[0].folder])
     choices = Choices(tr_s, first_volume(like) if like else None, events or (), t1)
     for found in scans:
         try:
             scan = FinishedScan(found.folder, tr_s)
-            with dataset.adding(found.labels, found.digest) as place:
+            with dataset.adding(found) as place:
                 place.notices.extend(write_run(scan, place, choices))
         except InputError as error:
             faults.append(error)

@@ -2,9 +2,7 @@
 
 import filecmp
 import gzip
-import itertools
 import json
-import logging
 import math
 import shutil
 import tempfile
@@ -21,10 +19,9 @@ from knav_server.formats.results import MISSING, text_cell, write_json
 from knav_server.results.files import read_json
 from knav_server.system.files import PARTIAL, make_folder, write_text, writing
 
-log = logging.getLogger("knav")
 FORMAT_VERSION = 1
 DERIVATIVES = Path("derivatives/knav")
-_RECORD = "desc-export_knav.json"
+RECORD = "desc-export_knav.json"
 _BIDS_VERSION = "1.10.0"
 _NOT_YET_BIDS = ("*_timeseries.*", "*_motion.par", "rp_*.txt", "*_knav.json", "*_xfm.*", "*_dwimap.*", "dwi")
 _README = """\
@@ -33,7 +30,7 @@ Real-time fMRI scans, exported by knav {version} with `knav bids`.
 sub-*/            The images, the events, and the head's pose and each region's signal as recordings.
 derivatives/knav/ Confounds, motion for FSL and SPM, cleaned signals, feedback, and each run's settings.
 
-Times count from each run's first volume. knav defaces no image.
+Times count from the start of each run's first volume. knav defaces no image.
 Describe the study here, and add its authors and licence to dataset_description.json.
 """
 
@@ -46,7 +43,7 @@ class Place:
     staging: Path
     labels: Labels
     record: dict[str, object] = field(default_factory=dict)
-    """What the run's record says, beside its digest."""
+    """What the run's record says, beside its digests."""
     notices: list[str] = field(default_factory=list)
 
     @property
@@ -77,33 +74,15 @@ class Dataset:
                 f"{root}: is not empty, and has no dataset_description.json; choose another --out"
             )
 
-    def with_subjects(self, scans: list[Found]) -> list[Found]:
-        """Numbers those of a study that have no label. Their files' names may be the subjects' own."""
-        if not any(scan.unnamed for scan in scans):
-            return scans
-        log.info("notice: each file or folder of the study is taken for a subject; --subject makes them one")
-        records = (self._root / DERIVATIVES).rglob(f"*_{_RECORD}")
-        known = {read_json(path).get("digest"): entity("sub", path.name) for path in records}
-        names = {scan.unnamed: known[scan.digest] for scan in scans if scan.digest in known}
-        taken = {*known.values(), *(scan.labels.subject for scan in scans)}
-        taken |= {entity("sub", path.name) for path in self._root.glob("sub-*")}
-        free = (label for number in itertools.count(1) if (label := f"{number:02}") not in taken)
-        for scan in scans:
-            if scan.unnamed and scan.unnamed not in names:
-                names[scan.unnamed] = next(free)
-        return [
-            replace(scan, labels=replace(scan.labels, subject=names[scan.unnamed])) if scan.unnamed else scan
-            for scan in scans
-        ]
-
     @contextmanager
-    def adding(self, labels: Labels, digest: str) -> Iterator[Place]:
+    def adding(self, scan: Found) -> Iterator[Place]:
         """A scan that is there already keeps its run and its files, and gets those that it lacks."""
-        earlier = self._holding(labels, digest)
+        labels, earlier = scan.labels, scan.is_exported
+        digests = {"digest": scan.digest, "content_digest": scan.content_digest}
         make_folder(self._root)
         with writing(self._root), tempfile.TemporaryDirectory(prefix=PARTIAL, dir=self._root) as staging:
-            yield (place := Place(self._root, Path(staging), earlier or self._with_run(labels)))
-            write_json(place.derived(_RECORD), FORMAT_VERSION, {"digest": digest, **place.record})
+            yield (place := Place(self._root, Path(staging), labels if earlier else self._with_run(labels)))
+            write_json(place.derived(RECORD), FORMAT_VERSION, digests | place.record)
             files = sorted(path.relative_to(staging) for path in Path(staging).rglob("*") if path.is_file())
             taken = [name for name in files if (self._root / name).exists()]
             if taken and not earlier:
@@ -113,26 +92,18 @@ class Dataset:
             place.notices.extend(
                 f"{name.name} is kept, but would now be different; delete it to have it written again"
                 for name in taken
-                if not filecmp.cmp(staging / name, self._root / name, shallow=False)
+                if not name.name.endswith(RECORD)
+                and not filecmp.cmp(staging / name, self._root / name, shallow=False)
             )
             subject = labels.folders[0]
             participants = self._participants_with(subject) if Path(staging, subject).exists() else None
             self._describe()
             # The record goes first, so that the next export completes an interrupted one.
-            for name in sorted(set(files) - set(taken), key=lambda name: not name.name.endswith(_RECORD)):
+            for name in sorted(set(files) - set(taken), key=lambda name: not name.name.endswith(RECORD)):
                 (self._root / name).parent.mkdir(parents=True, exist_ok=True)
                 shutil.move(staging / name, self._root / name)
             if participants:
                 write_text(self._root / "participants.tsv", participants)
-
-    def _holding(self, labels: Labels, digest: str) -> Labels | None:
-        """The run of this subject, session and task as which a scan was exported before."""
-        folder = self._root.joinpath(DERIVATIVES, *labels.folders, "func")
-        for path in sorted(folder.glob(f"*_task-{labels.task}_run-[0-9]*_{_RECORD}")):
-            run = int(entity("run", path.name) or 0)
-            if read_json(path).get("digest") == digest and labels.run in (None, run):
-                return replace(labels, run=run)
-        return None
 
     def _with_run(self, labels: Labels) -> Labels:
         subject = self._root / labels.folders[0]

@@ -3,6 +3,7 @@
 import os
 import shutil
 from dataclasses import replace
+from pathlib import Path
 
 import nibabel
 import numpy as np
@@ -14,23 +15,62 @@ from knav_server.formats.nifti_series import SeriesFile
 from knav_server.results.images import Bold
 
 SPACE = "space-scanner"
+_KEPT = ("EchoTime", "PhaseEncodingDirection", "EffectiveEchoSpacing", "TotalReadoutTime", "SliceThickness")
+"""The fields of a series' sidecar that BIDS takes as they are."""
 
 
 def write_bolds(bolds: list[Bold], place: Place) -> None:
-    """The first is the run's own. Other echoes, sets and stacks get `acq-series2` and so on."""
-    for bold in bolds[1:]:
-        number = bold.path.name.removesuffix(".nii.gz").partition("_")[2] or "1"
-        _write_raw(bold, replace(place, labels=replace(place.labels, acquisition=f"series{number}")))
-    bold = bolds[0]
-    facts, common = _write_raw(bold, place), {"SpatialReference": "orig"}
+    """The first acquisition is the run's own. Other sets and stacks get `acq-series2` and so on."""
+    for later, echoes in enumerate(_by_acquisition(bolds)):
+        number = echoes[0].path.name.removesuffix(".nii.gz").partition("_")[2] or "1"
+        own = replace(place, labels=replace(place.labels, acquisition=f"series{number}" if later else None))
+        # BIDS allows no events of its own beside the run's.
+        if delay_s := round(echoes[0].starts_s[0] - bolds[0].starts_s[0], 3):
+            place.notices.append(
+                f"acq-series{number} begins at {delay_s:g} s on the axis of the run's onsets; subtract that "
+                "from them for its analysis"
+            )
+        for index, bold in enumerate(sorted(echoes, key=lambda echo: echo.facts.get("EchoTime", 0)), 1):
+            raw = own.raw("func", f"echo-{index}_bold.nii.gz" if echoes[1:] else "bold.nii.gz")
+            facts = _write_raw(bold, raw, place)
+            if bold is bolds[0]:
+                _write_derived(bold, raw, facts, place)
+    if any(bold.facts["counters"].get("contrast") and "EchoTime" not in bold.facts for bold in bolds):
+        place.notices.append(
+            "its contrasts have no known echo times, which BIDS demands of echo-N, so they are acq-seriesN"
+        )
 
+
+def _by_acquisition(bolds: list[Bold]) -> list[list[Bold]]:
+    """Put together the series that differ only in their contrast counter and their echo time."""
+    groups: list[list[Bold]] = []
+    for bold in bolds:
+        echoes = next((group for group in groups if all(_are_echoes(bold, other) for other in group)), None)
+        if echoes is None:
+            groups.append(echoes := [])
+        echoes.append(bold)
+    return groups
+
+
+def _are_echoes(first: Bold, second: Bold) -> bool:
+    one, other = first.facts, second.facts
+    return (
+        len({one.get("EchoTime"), other.get("EchoTime")} - {None}) == 2
+        and one["counters"] | {"contrast": 0} == other["counters"] | {"contrast": 0}
+        and one["slices"] == other["slices"]
+        and np.allclose(first.open().affine, second.open().affine, atol=1e-3)
+    )
+
+
+def _write_derived(bold: Bold, raw: Path, facts: dict[str, object], place: Place) -> None:
+    common = {"SpatialReference": "orig"}
     # nilearn looks for the images among the derivatives.
-    raw, derived = place.raw("func", "bold.nii.gz"), place.derived(f"{SPACE}_desc-preproc_bold.nii.gz")
+    derived = place.derived(f"{SPACE}_desc-preproc_bold.nii.gz")
     try:
         os.link(raw, derived)
     except OSError:
         shutil.copyfile(raw, derived)
-    middle_s = bold.span_s / 2 if "SliceTiming" in facts else 0.0
+    middle_s = round(bold.middle_s if "SliceTiming" in facts else bold.lead_s, 6)
     facts |= {"SkullStripped": False, "SliceTimingCorrected": False, "StartTime": middle_s}
     write_sidecar(place.derived(f"{SPACE}_desc-preproc_bold.json"), facts | common)
 
@@ -45,9 +85,9 @@ def write_bolds(bolds: list[Bold], place: Place) -> None:
         write_sidecar(place.derived(f"{SPACE}_desc-regions_probseg.json"), about | common)
 
 
-def _write_raw(bold: Bold, place: Place) -> dict[str, object]:
+def _write_raw(bold: Bold, path: Path, place: Place) -> dict[str, object]:
     """Write the series, and return its sidecar. Every volume is read, so a damaged file does not pass."""
-    file = SeriesFile(place.raw("func", "bold.nii.gz"), bold.open().affine, "knav images")
+    file = SeriesFile(path, bold.open().affine, "knav images")
     try:
         for volume in bold.volumes():
             file.add(volume)
@@ -57,13 +97,23 @@ def _write_raw(bold: Bold, place: Place) -> dict[str, object]:
     steps += ["corrected with a field map"] * bold.facts["field_map_corrected"]
     facts = {
         "TaskName": place.labels.task,
-        "RepetitionTime": bold.tr_s,
-        **({"SliceTiming": bold.facts["SliceTiming"]} if 0 < bold.span_s < bold.tr_s else {}),
-        "SliceThickness": bold.facts["SliceThickness"],
+        **_timing(bold),
+        **{key: bold.facts[key] for key in _KEPT if key in bold.facts},
         "CoilCombinationMethod": bold.facts["coil_combination"],
         "Description": ", ".join([f"Magnitudes reconstructed from k-space by knav {__version__}", *steps]),
         "IsmrmrdCounters": bold.facts["counters"],
         "VolumesFilledWithMean": bold.filled,
     }
-    write_sidecar(place.raw("func", "bold.json"), facts)
+    write_sidecar(path.with_name(path.name.replace(".nii.gz", ".json")), facts)
     return facts
+
+
+def _timing(bold: Bold) -> dict[str, object]:
+    """BIDS takes either a TR, or each volume's onset with its duration or the times of its slices."""
+    slices = {"SliceTiming": bold.facts["SliceTiming"]} if 0 < bold.span_s < bold.step_s else {}
+    if bold.tr_s:
+        return {"RepetitionTime": bold.tr_s, **slices}
+    onsets = {"VolumeTiming": (bold.starts_s - bold.starts_s[0]).round(6).tolist()}
+    if duration_s := bold.facts.get("duration_s"):
+        return onsets | slices | {"FrameAcquisitionDuration": duration_s}
+    return onsets | {"SliceTiming": bold.facts.get("SliceTiming", [0.0] * bold.open().shape[2])}

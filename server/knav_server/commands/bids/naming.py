@@ -6,12 +6,13 @@ import os
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 from knav.errors import InputError
 from knav_server.results.files import read_json
 from knav_server.results.scan import SCAN_FILES
+from knav_server.system.files import PARTIAL
 
 log = logging.getLogger("knav")
 _KEYS = {"subject": "sub", "session": "ses", "task": "task"}
@@ -45,8 +46,12 @@ class Found:
     labels: Labels
     digest: str
     """Tells this scan from others."""
+    content_digest: str
+    """The same without the folder's name, which a copy need not share."""
     unnamed: Path | None
     """The file or folder that stands for a subject, in a study whose paths name none."""
+    is_exported: bool = False
+    """Whether the dataset has it under these labels already."""
 
 
 def as_label(text: str) -> str:
@@ -80,20 +85,16 @@ def find_scans(folders: Sequence[Path], given: Labels, out: Path) -> list[Found]
                     raise InputError(f"{folder}: its path has no {_KEYS[name]}-LABEL, so give --{name}")
             in_path = entity("run", path) or ""
             labels = Labels(subject, session, task, int(in_path) if in_path.isdigit() else None)
-            if given.run:
-                alike = [
-                    s for s in scans if (replace(s.labels, run=labels.run), s.unnamed) == (labels, unnamed)
-                ]
-                labels = replace(labels, run=given.run + len(alike))
-            scans.append(Found(folder, labels, _digest(folder), unnamed))
+            digests = _digest(folder, folder.resolve().name), _digest(folder, "")
+            scans.append(Found(folder, labels, *digests, unnamed))
     return scans
 
 
-def _digest(folder: Path) -> str:
-    digest = hashlib.sha256(os.fsencode(folder.resolve().name))
-    for name in SCAN_FILES:
+def _digest(folder: Path, name: str) -> str:
+    digest = hashlib.sha256(os.fsencode(name))
+    for file in SCAN_FILES:
         with suppress(OSError):  # reading the scan will tell
-            digest.update((folder / name.replace(".nii", "_mean.nii")).read_bytes())
+            digest.update((folder / file.replace(".nii", "_mean.nii")).read_bytes())
     return digest.hexdigest()[:16]
 
 
@@ -109,7 +110,7 @@ def _scans_in(folder: Path, out: Path) -> Iterator[Path]:
     record = read_json(folder / "scan.json") if (folder / "scan.json").exists() else {}
     if isinstance(row := record.get("row"), dict) and row.get("status") != "ok":
         log.info("notice: %s: its replay failed, so it is left out", folder)
-    elif any((folder / name).exists() for name in SCAN_FILES):
+    elif any((folder / name).exists() for name in SCAN_FILES) or any(folder.glob(f"{PARTIAL}images*")):
         yield folder
     elif record or (folder / "report.html").exists():
         log.info("notice: %s: has no time series, so it is left out", folder)

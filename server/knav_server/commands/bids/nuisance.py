@@ -23,16 +23,14 @@ def write_confounds(scan: FinishedScan, place: Place, tr_s: float | None) -> Non
     if volumes and (columns := confounds(scan, volumes)):
         facts = {name: {"Description": _COLUMNS[name][0], "Units": _COLUMNS[name][1]} for name in columns}
         write_table(place.derived("desc-confounds_timeseries.tsv"), columns)
-        write_sidecar(
-            place.derived("desc-confounds_timeseries.json"),
-            facts | timing(volumes.step_s, volumes.start_s - scan.zero_s),
-        )
+        rate = timing(volumes.step_s, volumes.start_s - scan.zero_s) if volumes.is_steady else {}
+        write_sidecar(place.derived("desc-confounds_timeseries.json"), facts | rate)
 
 
 def write_realignment(scan: FinishedScan, place: Place, tr_s: float | None, like: Volume | None) -> None:
     """A chosen TR is in the files' names, so that a run can have several."""
     volumes = own_volumes(scan)
-    if not volumes or (tr_s and not np.isclose(tr_s, volumes.step_s, rtol=1e-4)):
+    if not volumes or (tr_s and not (volumes.is_steady and np.isclose(tr_s, volumes.step_s, rtol=1e-4))):
         volumes = volumes_every(scan, tr_s)
     table_mm = np.array(scan.sidecars["motion"].get("table_mm", (0, 0, 0)), float)
     transforms = to_first(mean_poses(scan, volumes), table_mm)

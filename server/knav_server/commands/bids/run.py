@@ -17,6 +17,7 @@ from knav_server.commands.bids.dataset import Place, timing, write_sidecar, writ
 from knav_server.commands.bids.images import write_bolds
 from knav_server.commands.bids.naming import as_label
 from knav_server.commands.bids.nuisance import write_confounds, write_realignment
+from knav_server.formats.input_files import as_scanned
 from knav_server.results.events import sent_events, task_events
 from knav_server.results.files import read_anatomy_to_scanner
 from knav_server.results.images import first_volume
@@ -72,7 +73,7 @@ def write_run(scan: FinishedScan, place: Place, choices: Choices) -> list[str]:
     if (anatomy_to_scanner := read_anatomy_to_scanner(scan.folder / "anatomy.json")) is not None:
         write_transform(anatomy_to_scanner, place)
     if choices.t1 and (t1 := scan.configuration.get("anatomy", {}).get("image")):
-        facts = {"Sources": [f"bids:raw:{write_t1(Path(t1), place)}"]}
+        facts = {"Sources": [f"bids:raw:{write_t1(as_scanned(scan.folder, t1, notices.append), place)}"]}
         if anatomy_to_scanner is not None:
             write_sidecar(place.derived("from-T1w_to-scanner_mode-image_xfm.json"), facts)
     elif choices.t1:

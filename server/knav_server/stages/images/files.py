@@ -1,9 +1,7 @@
 """The files of `[images]`: for each series its volumes, their mean, its regions and a sidecar."""
 
-import math
 import re
 from array import array
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -18,6 +16,7 @@ from knav.volume import Volume
 from knav_server.formats import nifti
 from knav_server.formats.nifti_series import SeriesFile
 from knav_server.formats.results import write_json
+from knav_server.stages.images.timing import SeriesTiming
 from knav_server.stages.isocentre import affine_in_dicom
 from knav_server.system.files import writing
 
@@ -27,7 +26,7 @@ _MAX_SHOWN = 4
 _DESCRIPTION = (
     "Magnitudes, (read, phase, slice, frame): each voxel's share of the raw signal. A frame's time is that "
     "of its earliest slice, on the clock of time_s in the tables; a slice's is that of its readout nearest "
-    "to k = 0."
+    "to k = 0. start_s is the time of a frame's first readout."
 )
 
 
@@ -48,6 +47,8 @@ class ImageFiles:
     def __init__(self, folder: Path, header: Header, configuration: dict[str, Any]) -> None:
         self.folder, self._header, self._configuration = folder, header, configuration
         self._series: dict[int, _SeriesFiles] = {}
+        self.field_sign = -1.0
+        """The sign of the frequency that a higher field gives. A scout may show that it is the other."""
 
     @property
     def volumes(self) -> int:
@@ -73,9 +74,10 @@ class ImageFiles:
     def finish(self, cut_short: str | None) -> list[str]:
         """Close the files, and give a line about each series. A fault is raised only after the rest."""
         lines, faults = [], []
+        facts = {"cut_short": cut_short, "configuration": self._configuration}
         for series in self._series.values():
             try:
-                lines += series.finish({"cut_short": cut_short, "configuration": self._configuration})
+                lines += series.finish(facts, self.field_sign)
             except InputError as error:
                 faults.append(error)
         if faults:
@@ -87,11 +89,10 @@ class _SeriesFiles:
     def __init__(self, folder: Path, name: str, first: SeriesVolume, header: Header) -> None:
         self._folder, self.name, self.layout, self.regions = folder, name, first.layout, first.regions
         self._affine = nifti.LPS_TO_RAS @ affine_in_dicom(first.layout.affine, header.table_mm)
-        self._stated_s = _stated_tr_s(header)
+        self._timing = SeriesTiming(header, first)
         self.file = SeriesFile(folder / f"{name}.nii.gz", self._affine, "knav images")
         self._total, self.counts = np.zeros(first.data.shape), np.zeros(first.data.shape[2], int)
-        self._times_s, self._repetitions, self._counters = array("d"), array("q"), array("q")
-        self._offsets_s, self._timed = np.zeros(len(first.times_s)), 0
+        self._repetitions, self._counters = array("q"), array("q")
         self._damaged: list[int] = []
         self.methods: set[str] = set()
 
@@ -103,41 +104,34 @@ class _SeriesFiles:
         self.counts += sound
         self._damaged += [index] * (not sound.all())
         self.methods |= volume.methods
-        self._times_s.append(start_s := np.fmin.reduce(volume.times_s))
+        self._timing.add(volume, is_whole=bool(sound.all()))
         self._repetitions.append(volume.repetition)
         self._counters.append(volume.scan_counter)
-        if np.isfinite(volume.times_s).all():
-            self._offsets_s, self._timed = self._offsets_s + volume.times_s - start_s, self._timed + 1
         return index
 
     def mean(self) -> Array:
         return np.asarray(self._total / np.maximum(self.counts, 1), np.float32)
 
-    def finish(self, facts: dict[str, Any]) -> list[str]:
-        tr_s = _tr_s(np.array(self._times_s), self._stated_s)
+    def finish(self, facts: dict[str, Any], field_sign: float) -> list[str]:
         with writing(self._folder / f"{self.name}.nii.gz") as path:
-            self.file.finish(tr_s)
+            self.file.finish(self._timing.tr_s())
         if not self.file.count:
             return []
         with writing(self._folder / f"{self.name}.json") as sidecar:
-            write_json(sidecar, FORMAT_VERSION, self._facts(tr_s) | facts)
+            write_json(sidecar, FORMAT_VERSION, self._facts(field_sign) | facts)
         like = nifti.placed(self._affine)
         nifti.save_like(self._folder / f"{self.name}_mean.nii.gz", self.mean(), like, "knav mean image")
         if self.regions:
             with writing(self._folder / f"{self.name}_regions.nii.gz") as masks:
                 self._write_regions(masks)
         size = " × ".join(map(str, self.layout.shape))
-        step = f", TR {tr_s:.4g} s" if tr_s else ", with no time stamps to give a TR" * (self.file.count > 1)
-        return [f"{path.name}: {self.file.count} frame(s) of {size}{step}"]
+        return [f"{path.name}: {self.file.count} frame(s) of {size}{self._timing.describe()}"]
 
-    def _facts(self, tr_s: float | None) -> dict[str, Any]:
+    def _facts(self, field_sign: float) -> dict[str, Any]:
         """The names in capitals are those of BIDS."""
-        timing = (self._offsets_s / self._timed).round(5).tolist() if self._timed else []
         return {
             "description": _DESCRIPTION,
             "units": {"images": "arbitrary", "time_s": "s", "SliceThickness": "mm"},
-            "RepetitionTime": tr_s,
-            **({"SliceTiming": timing} if any(timing) else {}),
             "SliceThickness": self.layout.thickness_mm,
             "slices": self.layout.slices,
             "counters": self.layout.counters,
@@ -146,7 +140,7 @@ class _SeriesFiles:
             "realigned": "realigned" in self.methods,
             "regions": list(self.regions),
             "frames_with_nan": self._damaged,
-            "time_s": [round(time_s, 6) if math.isfinite(time_s) else None for time_s in self._times_s],
+            **self._timing.facts(field_sign, is_distorted="field" not in self.methods),
             "repetition": self._repetitions.tolist(),
             "scan_counter": self._counters.tolist(),
         }
@@ -163,22 +157,3 @@ class _SeriesFiles:
             raise
         finally:
             file.finish()
-
-
-def _stated_tr_s(header: Header) -> float | None:
-    with suppress(ValueError):
-        if (found := re.search(r"<(?:\w+:)?TR>([^<]+)<", header.xml)) and 0 < float(found[1]) < 1e6:
-            return round(float(found[1]) / 1000, 9)
-    return None
-
-
-def _tr_s(times_s: Array, stated_s: float | None) -> float | None:
-    """The mean of the ordinary steps, as stamps are coarse. Or the header's, if it agrees or is alone."""
-    steps_s = np.diff(times_s)
-    if not len(steps_s := steps_s[steps_s > 0]):
-        return stated_s
-    usual_s = np.quantile(steps_s, 0.5, method="lower")
-    steps_s = steps_s[np.abs(steps_s - usual_s) <= max(0.003, 0.1 * usual_s)]
-    if stated_s and abs(steps_s.mean() - stated_s) <= 0.003 / len(steps_s):
-        return stated_s
-    return round(float(steps_s.mean()), 7)

@@ -102,6 +102,8 @@ class ImagesProcess(ClosableGadget):
         return self._submit(header)
 
     def on_result(self, result: Result) -> Iterable[Result]:
+        if isinstance(result, ScoutResult):
+            self._files.field_sign = result.head.field_sign
         return self._submit(result) if isinstance(result, _PASSED_ON) else ()
 
     def on_readout(self, readout: Readout) -> Iterable[Result]:
