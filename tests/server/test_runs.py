@@ -73,6 +73,10 @@ class Scanner:
     def end(self, last=CLOSE):
         self.socket.sendall(last)
         self.socket.shutdown(socket.SHUT_WR)
+        return self.rest()
+
+    def rest(self):
+        """What the server sends until it has finished the scan."""
         return self._back.read()
 
 
@@ -267,7 +271,7 @@ def test_an_event_after_the_scanners_close_is_kept_with_its_scan(room, tmp_path,
     here.send("now", here.new_program())
     assert here.send("next run's", here.new_program(), time_s=1)["scan"] is None
     (tmp_path / "open").touch()
-    wait_until(lambda: (folder / "raw.mrd").read_bytes().endswith(CLOSE))
+    scanner.rest()
     here.scanner(1).play(2).end()
     assert here.events() == [["early", "late", "now"], ["next run's"]]
     replay(folder / "raw.mrd", parse_config(toml, tmp_path), tmp_path / "again")
@@ -287,7 +291,7 @@ def test_a_scan_that_begins_while_the_last_is_finishing_has_the_listeners_at_onc
         messages = here.client.poll(PATIENCE_S) or pytest.fail("the first scan's end was missed")
     assert messages[-1]["event"] == "ended"
     (tmp_path / "open").touch()
-    first.end(b"")
+    first.rest()
     assert here.heard() == [(2, "started"), (2, 0), (2, 1)]
     second.end()
     assert here.events() == [["first"], ["second"]]
@@ -338,7 +342,7 @@ def test_scans_that_outlast_the_stop_each_get_their_report_and_events(tmp_path):
         program.send_json({"kind": "event", "trial_type": "late"})
         program.recv()
         process.send_signal(signal.SIGTERM)
-        assert all(b"the scan has not ended" in scanner.end(b"") for scanner in scanners)
+        assert all(b"the scan has not ended" in scanner.rest() for scanner in scanners)
         assert process.wait(PATIENCE_S) == 1
     assert "Traceback" not in (tmp_path / "log").read_text()
     folders = sorted(tmp_path.glob("knav-results/*"))
