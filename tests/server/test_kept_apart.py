@@ -3,10 +3,12 @@
 import json
 import logging
 import shutil
+from pathlib import Path
 
 import nibabel
 import numpy as np
 import pandas as pd
+import psutil
 import pytest
 
 from exports import export, invoke, results
@@ -84,6 +86,29 @@ def test_a_changed_file_without_an_intact_copy_is_refused(first_run, tmp_path):
     (index := first_run / "input-files.json").write_text(json.dumps({"format_version": 2}))
     with pytest.raises(InputError, match=f"{index.name}.*newer knav"):
         export(tmp_path / "bids", first_run)
+
+
+def test_an_empty_file_takes_the_place_of_no_scans_events(first_run, tmp_path, caplog):
+    (empty := tmp_path / "empty.txt").touch()
+    with pytest.raises(InputError, match=r"empty\.txt: holds no events"):
+        export(tmp_path / "bids", first_run, "--events", empty)
+    export(tmp_path / "bids", first_run, "--events", empty, "--events", tmp_path / "events.tsv")
+    assert "empty.txt: holds no events" in caplog.text
+
+
+def test_a_replays_mark_goes_where_no_open_file_can_be_deleted(tmp_path, monkeypatch):
+    """That is so on Windows."""
+    unlink = Path.unlink
+
+    def unless_open(path, missing_ok=False):
+        if str(path.resolve()) in [file.path for file in psutil.Process().open_files()]:
+            raise PermissionError
+        unlink(path, missing_ok)
+
+    monkeypatch.setattr(Path, "unlink", unless_open)
+    with claiming(tmp_path, None):
+        assert (tmp_path / "INCOMPLETE").exists()
+    assert not (tmp_path / "INCOMPLETE").exists()
 
 
 def test_a_scan_of_an_earlier_version_opens_with_a_notice(first_run, tmp_path, caplog):

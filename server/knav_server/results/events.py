@@ -29,7 +29,9 @@ def task_events(scan: FinishedScan, files: Sequence[Path] = ()) -> Events:
     for path in files or _configured_files(scan, notices):
         found = load_events(path)
         planned += found.events
-        notices += found.notices
+        notices += found.notices if found.events else [f"{path}: holds no events"]
+    if files and not planned:
+        raise InputError(f"--events {files[0]}: holds no events")
     planned = settings.tasks(planned)
     known = set(map(_identity, planned))
     sent = [event for event in sent if _identity(event) not in known]

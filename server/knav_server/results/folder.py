@@ -8,7 +8,7 @@ from typing import BinaryIO
 
 from knav.errors import InputError
 from knav_server.stages.images.files import IMAGE_NAMES
-from knav_server.system.files import make_folder, writing
+from knav_server.system.files import make_folder, remove_open, writing
 
 MARK = "INCOMPLETE"
 _ALWAYS_RESULTS = ("motion.tsv", "roi.tsv", "reference.npz", "diffusion.tsv", "images.nii.gz")
@@ -37,9 +37,9 @@ def claiming(out: Path, needed: str | None) -> Iterator[None]:
             yield
         except BaseException:
             if not _results(out):
-                mark.unlink(missing_ok=True)
+                remove_open(file)
             raise
-        mark.unlink(missing_ok=True)
+        remove_open(file)
 
 
 def _results(out: Path) -> list[Path]:
