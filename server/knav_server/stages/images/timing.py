@@ -78,7 +78,7 @@ class SeriesTiming:
         return {
             "RepetitionTime": self.tr_s(),
             **({"SliceTiming": slices_s} if any(slices_s) else {}),
-            **({"EchoTime": round(echo_s, 6)} if (echo_s := self._echo_s()) else {}),
+            **({"EchoTime": round(echo_s, 5)} if (echo_s := self._echo_s()) else {}),
             **(self._phase_encoding(field_sign) if is_distorted else {}),
             "duration_s": round(whole.end_s - whole.start_s, 6) if whole else None,
             "start_s": _listed(self._starts_s),
