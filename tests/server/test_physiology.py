@@ -1,5 +1,8 @@
 """Pulse and breathing: their removal, Siemens logs, and MRD waveforms."""
 
+import logging
+import struct
+
 import numpy as np
 import pytest
 
@@ -10,7 +13,9 @@ from knav.clean.references import Recordings
 from knav.errors import InputError
 from knav.stream import Waveform
 from knav_server.config import parse_config
+from knav_server.formats.mrd.waveform import RawWaveform
 from knav_server.formats.physio import load_log
+from knav_server.formats.raw import all_data, open_raw
 from knav_server.sources.replay import replay
 from knav_sim.physio import Physio
 from knav_sim.task import Response
@@ -156,3 +161,184 @@ def test_a_damaged_log_is_refused(tmp_path, change, cause):
     path.write_text(change(path.read_text()))
     with pytest.raises(InputError, match=f"clean.physio_logs .*a.puls: .*{cause}"):
         parse_config(f'{REGION}physio_logs = ["a.puls"]', tmp_path)
+
+
+BELT = np.rint(2000 + 900 * np.sin(np.arange(2000) / 170))
+HARDWARE = "5002 uiHwRevisionPeru/ucHWRevLevel: 15, uiPartNbrPeruPub: 0 6002"
+
+
+@pytest.fixture
+def said(caplog):
+    with caplog.at_level(logging.INFO, "knav"):
+        yield caplog
+
+
+def current_log(path, version, rows, lead, span_ms):
+    """A log of VE or XA that stops at 10 s. `rows` has a column for each channel."""
+    words = [f"{value:.0f}" + " 5000" * (n % 401 == 7) for n, value in enumerate(rows.ravel())]
+    words.insert(len(words) // 2, "5002 cushionGain 4 6002")
+    path.write_text(
+        f"1 2 20 2 5002 LOGVERSION_{version} 6002 {'1500 ' * lead}{HARDWARE} {' '.join(words)} 5003\r\n"
+        f"ECG  Freq Per: 0 0\r\nLogStartMDHTime: {10_000 - span_ms}\r\nLogStopMDHTime: 10000\r\n6003"
+    )
+    return path
+
+
+@pytest.mark.parametrize(("lead", "span_ms"), [(200, 5500), (1000, 5500), (203, 5000), (0, 5000)])
+@pytest.mark.parametrize("channel", [0, 2])
+def test_the_five_channels_of_xa_are_told_apart(tmp_path, said, lead, span_ms, channel):
+    rows = np.tile([2048.0, *[1 << 26] * 4], (len(BELT), 1))
+    rows[:, channel] += BELT - 2048
+    found = load_log(current_log(tmp_path / "a.RESP", "RESP   3", rows, lead, span_ms))
+    assert found[:3] == ("breathing", 5.0, 0.0025)
+    assert np.array_equal(found.values, rows[:, channel])
+    assert ("the first that varies is used: BioMatrix 2" in said.text) == (channel == 2)
+
+
+def test_a_log_of_ve_is_what_it_declares(tmp_path):
+    found = load_log(current_log(tmp_path / "renamed.txt", "PULS   1", BELT, 200, 5500))
+    assert found[:3] == ("pulse", 5.0, 0.0025)
+    assert np.array_equal(found.values, BELT)
+    with pytest.raises(InputError, match="do not fill its 5 channels"):
+        load_log(current_log(tmp_path / "a.resp", "RESP   3", BELT[:-1], 0, 1000))
+
+
+def tick_log(signal="RESP", first=34_559_000, lost=()):
+    """CMRR's table, which by default runs across midnight."""
+    rows = [
+        f"{(first + 8 * n) % 34_560_000:13d} {signal:>8} {value:6.0f} {f' {signal}_TRIGGER' * (n % 90 == 3)}"
+        for n, value in enumerate(BELT)
+        if n not in lost
+    ]
+    head = f"LogVersion  = EJA_1\nLogDataType = {signal}\nSampleTime  = 8\n\n"
+    return head + "ACQ_TIME_TICS  CHANNEL  VALUE  SIGNAL\n\n" + "\n".join(rows) + "\n\nUUID = 0-0\n"
+
+
+@pytest.mark.parametrize(
+    ("text", "kind", "notice"),
+    [
+        (tick_log(), "breathing", ""),
+        (tick_log("PULS", lost=[5, 900, 901]), "pulse", ""),
+        (tick_log(lost=range(502, 562)), "breathing", "has no samples for 1.2 s"),
+        (tick_log() + "34559000 RESP2 7\n34559008 RESP2 9\n", "breathing", "that varies is used: RESP"),
+        (
+            "Time_tics PULS Signal\n"
+            + "".join(f"{34_559_000 + 8 * n} {v:.0f} 0\n" for n, v in enumerate(BELT)),
+            "pulse",
+            "",
+        ),
+    ],
+    ids=["whole", "lost samples", "gap", "two channels", "AdvPhysio"],
+)
+def test_a_log_with_ticks_is_evenly_spaced_on_the_readouts_clock(tmp_path, said, text, kind, notice):
+    (path := tmp_path / "Physio.log").write_text(text)
+    found = load_log(path)
+    assert found[:3] == (kind, 86_397.5, 0.02)
+    np.testing.assert_allclose(found.values, BELT, atol=2)
+    assert notice in said.text if notice else not said.text
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("\n", "is empty"),
+        (tick_log("ECG"), "is a log of ECG"),
+        ("LogDataType = ACQUISITION_INFO\n", "is a log of ACQUISITION_INFO"),
+        ("1 2 5002 LOGVERSION_EXT 1 6002 0 1 5003", "is a log of EXT"),
+        (tick_log(lost=range(2000)), "holds no samples"),
+        (tick_log() + "14399200  RE", "line 2009 is no time, channel and value"),
+        (tick_log(first=9000) + tick_log(first=0), "its times run backwards"),
+        ("\0" * 128 + "DICM", "is DICOM; extract"),
+        ("0.1\n0.2\n", "must be a Siemens log that ends in .puls or .resp, or"),
+    ],
+    ids=lambda value: value[:20],
+)
+def test_other_logs_are_refused_by_name(tmp_path, text, cause):
+    (path := tmp_path / "Physio.log").write_text(text)
+    with pytest.raises(InputError, match=cause):
+        load_log(path)
+
+
+def pmu_packet(software, ticks, signals):
+    """100 ms of each signal, by twixtools' names."""
+    pmu = pytest.importorskip("twixtools.pmu")
+    if software == "XA61":
+        body = struct.pack("<HBBIQQIIQ", 1, 40, 0, 0, 2500 * ticks, 0, 100_000, 0, 0)
+        for name, values in signals.items():
+            code, count = pmu.pmu_magic_VA61[name.replace("RESP", "RESP CUSH")], len(values)
+            body += struct.pack("<BBHHHIIddd", code, 4, 4, 4 * count, count, 100_000 // count, 0, 0, 2, -1)
+            body += (values / 4096).astype("<f4").tobytes() + bytes(4)
+        return body
+    codes, is_xa = (pmu.pmu_magic_VA, 1) if software == "XA30" else (pmu.pmu_magic, 0)
+    body = struct.pack("<4I", 0, ticks, 0, 1000 + (is_xa << 24))
+    for name, values in signals.items():
+        triggers = (1 - is_xa) * (values % 7 == 0) << 17
+        body += (
+            struct.pack("<II", codes[name], 1000 // len(values)) + (values + triggers).astype("<u4").tobytes()
+        )
+    return body + struct.pack("<I", codes["END"])
+
+
+def write_dat(path, software, packets):
+    """A Siemens file in which each SYNCDATA packet, a name and a body, is followed by a readout."""
+    header = pytest.importorskip("twixtools.mdh_def").Scan_header
+    protocol = (
+        "### ASCCONV BEGIN ###\nsRXSPEC.alDwellTime[0] = 5000\nsKSpace.lBaseResolution = 8\n"
+        "sTXSPEC.asNucleusInfo[0].lFrequency = 123000000\n"
+        + "".join(
+            f"sSliceArray.asSlice[0].d{key} = 200.0\n" for key in ("ReadoutFOV", "PhaseFOV", "Thickness")
+        )
+        + "### ASCCONV END ###\n"
+    )
+    buffers = {"Dicom": f'<ParamString."SoftwareVersions"> {{ "syngo MR {software}" }}', "MeasYaps": protocol}
+    body = b"".join(f"{n}\0".encode() + struct.pack("<I", len(t)) + t.encode() for n, t in buffers.items())
+    body = struct.pack("<II", 8 + len(body), 2) + body
+    for name, packet in packets:
+        packet = struct.pack("<I52s4x", len(packet), name) + packet + bytes(12)
+        body += bytes(header(EvalInfoMask=1 << 5, FlagsAndDMALength=192 + len(packet))) + packet
+        body += bytes(header(SamplesInScan=8, UsedChannels=1)) + bytes(32 + 64)
+    body += bytes(header(EvalInfoMask=1))
+    path.write_bytes(struct.pack("<4I2Q", 0, 1, 0, 0, 160, len(body)).ljust(160, b"\0") + body)
+    return path
+
+
+@pytest.mark.parametrize(
+    ("software", "peer"), [("E11", "PMUblock"), ("XA30", "PMUblockVA"), ("XA61", "PMUblockVA61")]
+)
+def test_the_syncdata_of_a_dat_file_become_waveforms_and_the_rest_gets_a_notice(
+    tmp_path, said, software, peer
+):
+    belt, pulse = BELT.astype(int)[:150:10].reshape(3, 5), np.arange(60).reshape(3, 20) ** 2
+    bodies = [
+        pmu_packet(
+            software,
+            9000 + 40 * n,
+            {"ECG1": pulse[n], "PULS": pulse[n], "RESP": belt[n], "EXT1": np.ones(5, int)},
+        )
+        for n in range(3)
+    ]
+    others = [(b"PMULearnPhase", bodies[2]), (b"Trajectory", bytes(9)), (b"PMUData", bodies[0][:-30])]
+    path = write_dat(tmp_path / "a.dat", software, [*((b"PMUData", body) for body in bodies), *others])
+    with open_raw(path) as file:
+        items = list(all_data(file, images=False))
+    assert [isinstance(item, RawWaveform) for item in items] == [True, True, False] * 3 + [False] * 3
+    blocks = [getattr(pytest.importorskip("twixtools.pmu"), peer)(body) for body in bodies]
+    for number, name, step_us in (
+        (1, "PULS", 5000),
+        (2, "RESP CUSH" if software == "XA61" else "RESP", 20_000),
+    ):
+        found = [item for item in items if isinstance(item, RawWaveform) and item.head.waveform_id == number]
+        assert [item.head.time_stamp for item in found] == [block.get_timestamp(name)[0] for block in blocks]
+        assert {item.head.sample_time_us for item in found} == {step_us}
+        ours, theirs = (
+            np.hstack([item.data[0] for item in found]),
+            np.hstack([b.signal[name] for b in blocks]),
+        )
+        np.testing.assert_allclose(
+            (ours - ours.min()) / np.ptp(ours), (theirs - theirs.min()) / np.ptp(theirs), atol=1e-6
+        )
+    assert [message.rpartition("a.dat: ")[2] for message in said.messages] == [
+        "1 SYNCDATA packet(s) named 'Trajectory' are not used",
+        "1 SYNCDATA packet(s) that are damaged or of an unknown layout are not used",
+        "of the PMU's signals in its SYNCDATA, these are not used: ECG",
+    ]

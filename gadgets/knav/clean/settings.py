@@ -46,7 +46,7 @@ class CleanSettings(Settings):
     physiology: bool = True
     """Whether pulse and breathing are removed, where they show in a region's signal."""
     physio_logs: FileNames | None = None
-    """Siemens' `.puls` and `.resp` logs of the scan. The server reads them."""
+    """The scan's logs of pulse and breathing, as Siemens or CMRR writes them. The server reads them."""
     memory_s: PositiveFloat | None = None
     """The time constant with which the fit and baseline forget, in s: 120 with events, else unlimited."""
     spike_sd: float = Field(default=5.0, ge=0)

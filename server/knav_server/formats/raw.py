@@ -58,7 +58,7 @@ def all_data(file: RawFile, *, images: bool) -> Iterator[Data]:
         data = (message for message in file.messages() if isinstance(message, Data))
         return (each for each in data if images or not isinstance(each, RawImage))
     items = file.with_images() if images else iter(file)
-    return file.with_waveforms(items) if isinstance(file, Hdf5File) else items
+    return file.with_waveforms(items) if isinstance(file, Hdf5File | TwixFile) else items
 
 
 def _opened(path: Path, group: str | None, images: bool) -> RawFile:

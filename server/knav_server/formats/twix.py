@@ -8,7 +8,7 @@ import ctypes
 import logging
 import re
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +20,10 @@ from knav.errors import InputError
 from knav.text import decode_text
 from knav_server.formats.mrd import ismrmrd
 from knav_server.formats.mrd.acquisition import Acquisition, check_layout
-from knav_server.formats.twix_header import COUNTERS, header_xml
+from knav_server.formats.mrd.image import RawImage
+from knav_server.formats.mrd.waveform import RawWaveform
+from knav_server.formats.syncdata import SyncData
+from knav_server.formats.twix_header import COUNTERS, header_xml, software_version
 
 log = logging.getLogger("knav")
 _FLAGS = {
@@ -80,6 +83,7 @@ class TwixFile:
             buffers = _buffers(self._read(start, length))
             protocol = twixprot.parse_buffer(_checked(buffers["MeasYaps"]))
             self._dwell_us = protocol["sRXSPEC"]["alDwellTime"][0] / 1000
+            self._sync_data = SyncData(software_version(buffers))
             self._blocks = list(self._walk(start + length))
             if not self._blocks:
                 raise InputError("it has no readouts")
@@ -95,6 +99,15 @@ class TwixFile:
 
     def with_images(self) -> Iterator[Acquisition]:
         return iter(self)
+
+    def with_waveforms(
+        self, items: Iterable[Acquisition | RawImage]
+    ) -> Iterator[Acquisition | RawImage | RawWaveform]:
+        """Put the PMU's pulse and breathing among the readouts, where the file has them."""
+        waveforms = self._sync_data.waveforms(self._path)
+        for count, item in enumerate(items):
+            yield from waveforms.get(count, ())
+            yield item
 
     def __iter__(self) -> Iterator[Acquisition]:
         for mdh, start in self._blocks:
@@ -124,8 +137,8 @@ class TwixFile:
         return first, skipped, mdh.UsedChannels * (skipped + 8 * mdh.SamplesInScan)
 
     def _walk(self, start: int) -> Iterator[tuple[Any, int]]:
-        """Give each whole readout's header, and where it starts."""
-        least = ctypes.sizeof(self._layout)
+        """Give each whole readout's header, and where it starts. SYNCDATA are collected on the way."""
+        least, readouts = ctypes.sizeof(self._layout), 0
         while start + least <= self._size:
             mdh = self._layout.from_buffer_copy(self._read(start, least))
             if mdh.EvalInfoMask & _ACQEND:
@@ -134,8 +147,13 @@ class TwixFile:
             length = first + size if is_readout else mdh.FlagsAndDMALength & _DMA_LENGTH
             if length < least or (is_readout and not size):
                 raise InputError(f"it is damaged at byte {start}")
-            if is_readout and start + length <= self._size:
+            if start + length > self._size:
+                break
+            if is_readout:
                 yield mdh, start
+                readouts += 1
+            else:
+                self._sync_data.add(self._read(start + least, length - least), readouts)
             start += length
         log.info("notice: %s was cut short; its complete readouts are read", self._path)
 

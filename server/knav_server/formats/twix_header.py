@@ -60,6 +60,12 @@ class _Protocol:
         return float(self.text("Meas", name) or 0)
 
 
+def software_version(buffers: dict[str, str]) -> str:
+    """Return the scanner's software, such as "syngo MR XA30", or nothing if the protocol does not say."""
+    found = re.search(r'<ParamString\."SoftwareVersions">\s*{\s*"([^"]*)', buffers.get("Dicom", ""))
+    return found[1] if found else ""
+
+
 def header_xml(ascconv: dict[str, Any], buffers: dict[str, str], mdhs: list[Any]) -> str:
     """Return an MRD header from the ASCCONV protocol, the XProtocol buffers and the readouts' headers."""
     protocol = _Protocol(ascconv, buffers)
