@@ -19,7 +19,7 @@ from knav.roi import Region, RoiGadget, RoiSettings
 from knav_server.commands.simulate.rehearsal import save_subject
 from knav_server.config import parse_config
 from knav_server.formats.nifti import LPS_TO_RAS
-from knav_server.formats.transforms import load_transform
+from knav_server.formats.transforms import composed, load_step
 from knav_server.sources.replay import replay
 from knav_server.stages.anatomy.spaces import located, space_notices
 from knav_sim.heads import builtin_head
@@ -100,7 +100,7 @@ def test_a_field_of_ants_is_in_lps_and_a_mask_is_warped_as_its_points_are(tmp_pa
     affine = pose((0, 0, 30), (-20, -50, -40)).matrix @ np.diag([4, 4, 4, 1])
     nibabel.Nifti1Image(moves.astype(np.float32), affine).to_filename(tmp_path / "1Warp.nii.gz")
     warp, voxel_mm = (
-        load_transform([tmp_path / "1Warp.nii.gz"], None, None),
+        composed([load_step(tmp_path / "1Warp.nii.gz")], None, None),
         (LPS_TO_RAS @ affine @ [9, 8, 7, 1])[None, :3],
     )
     np.testing.assert_allclose(warp.apply(voxel_mm) - voxel_mm, moves[9, 8, 7], atol=1e-4)
@@ -131,6 +131,21 @@ def test_a_field_of_ants_is_in_lps_and_a_mask_is_warped_as_its_points_are(tmp_pa
 def test_what_would_misplace_a_region_is_refused(subject, toml, cause):
     with pytest.raises(InputError, match=cause):
         parse_config(toml, subject)
+
+
+@pytest.mark.parametrize("stored", [np.int16, np.uint8])
+def test_an_atlas_and_a_map_that_were_stored_with_scaling_keep_their_labels_and_zeros(tmp_path, stored):
+    labels = np.resize([0.0, 2, 17, 53, 18, 0, 201], (6, 7, 8))
+    weights = np.resize([0, -0.31, 0.77, 1.5, 0], (6, 7, 8))
+    for name, values in (("atlas.Nii.Gz", labels), ("map.NII", weights)):
+        nibabel.Nifti1Image(values, np.eye(4), dtype=stored).to_filename(tmp_path / name.lower())
+        assert not np.array_equal(nibabel.load(tmp_path / name.lower()).get_fdata(), values)
+        (tmp_path / name.lower()).rename(tmp_path / name)
+    regions = region(mask="atlas.Nii.Gz", labels=[17]) + region("w", mask="map.NII", signed=True)
+    atlas, found = located(parse_config(regions, tmp_path))[1].values()
+    assert np.array_equal(atlas.data, labels)
+    assert np.array_equal(found.data == 0, weights == 0)
+    np.testing.assert_allclose(found.data, weights, atol=0.004)
 
 
 def test_a_point_without_a_space_beside_an_anatomy_is_told(subject):

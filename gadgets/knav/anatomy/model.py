@@ -63,6 +63,8 @@ class HeadModel:
     image: Volume
     """The head, on a 2 mm grid along the patient's axes."""
     litres: float
+    brain: Volume
+    """A rough mask of the brain, on the grid of `image`. It is the whole head if no brain stands out."""
 
 
 def head_model(image: Volume) -> HeadModel:
@@ -99,7 +101,9 @@ def head_model(image: Volume) -> HeadModel:
             blur_mm,
         )
 
-    return HeadModel(at(FINE_MM, 3.0, 6.0), at(COARSE_MM, 5.0, 16.0), cap_mm, grid, float(litres))
+    fine, coarse = at(FINE_MM, 3.0, 6.0), at(COARSE_MM, 5.0, 16.0)
+    mask = Volume(brain if brain.any() else head, grid.affine)
+    return HeadModel(fine, coarse, cap_mm, grid, float(litres), mask)
 
 
 def foreground(data: Array) -> Array:

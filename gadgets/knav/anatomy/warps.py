@@ -1,7 +1,7 @@
 """Maps between two images' coordinates (LPS, mm), as registration tools give them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import reduce
 from typing import Protocol
 
@@ -42,18 +42,32 @@ class Affine:
         return Affine(np.linalg.inv(self.matrix))
 
 
+def fitted_affine(points_mm: Array, targets_mm: Array) -> Affine:
+    """The affine map that takes points, (n, 3), nearest to their targets, by least squares."""
+    rows = np.linalg.lstsq(np.insert(points_mm, 3, 1, axis=1), targets_mm.astype(float))[0].T
+    return Affine(np.vstack([rows, [0, 0, 0, 1]]))
+
+
 @dataclass(frozen=True, eq=False)
 class DisplacementField:
-    """The map x + d(x). Beyond its grid, the displacement at the edge goes on."""
+    """The map L x + d(x). Beyond its grid, the displacement at the edge goes on, or splines fade out."""
 
     displacement_mm: Array
     """The displacement d, (3, x, y, z)."""
     affine: Array
+    linear: Array = field(default_factory=lambda: np.eye(4))
+    """The affine part L, 4 × 4. With it apart, a map that turns the head far can still be inverted."""
+    order: int = 1
+    """The degree of the B-splines whose coefficients the grid holds. With 1, those are the values."""
 
     def apply(self, points_mm: Array) -> Array:
         at = Affine(self.affine).inverse().apply(points_mm).T
-        moves = [map_coordinates(along, at, float, 1, "nearest") for along in self.displacement_mm]
-        return np.asarray(points_mm + np.column_stack(moves))
+        mode = "nearest" if self.order == 1 else "grid-constant"
+        moves = [
+            map_coordinates(along, at, float, self.order, mode, prefilter=False)
+            for along in self.displacement_mm
+        ]
+        return np.asarray(Affine(self.linear).apply(points_mm) + np.column_stack(moves))
 
     def inverse(self) -> Warp:
         return _Inverted(self)
@@ -66,10 +80,11 @@ class _Inverted:
     field: DisplacementField
 
     def apply(self, points_mm: Array) -> Array:
-        found, unsettled = points_mm.astype(float), np.arange(len(points_mm))
+        back = np.linalg.inv(self.field.linear)
+        found, unsettled = Affine(back).apply(points_mm), np.arange(len(points_mm))
         for _ in range(_ITERATIONS):
             miss_mm = self.field.apply(found[unsettled]) - points_mm[unsettled]
-            found[unsettled] -= _DAMPING * miss_mm
+            found[unsettled] -= _DAMPING * miss_mm @ back[:3, :3].T
             if not len(unsettled := unsettled[np.abs(miss_mm).max(axis=1) > _SETTLED_MM]):
                 break
         return found

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from knav.arrays import Array
 from knav.errors import InputError
 from knav.regions.settings import MAX_REGIONS
 from knav.regions.shapes import expand
@@ -48,9 +49,19 @@ def field_map(name: str | None) -> Volume | None:
 
 
 def _mask(path: Path) -> Volume:
-    volume = nifti.read_volume(path, nifti.require_placed(path, nifti.open_image(path)))
+    volume = nifti.read_volume(path, image := nifti.require_placed(path, nifti.open_image(path)))
     np.nan_to_num(volume.data, copy=False, posinf=0, neginf=0)  # SPM writes NaN outside the brain
+    if image.get_data_dtype().kind in "iu" and (image.dataobj.slope, image.dataobj.inter) != (1, 0):
+        _undo_quantisation(volume.data, abs(float(image.dataobj.slope)))
     return volume
+
+
+def _undo_quantisation(data: Array, step: float) -> None:
+    """Restore the zeros of values that were stored as scaled integers, and the labels if all are labels."""
+    error = step / 2 + 2 * np.finfo(np.float32).eps * np.abs(data).max()  # the scaling is in float32
+    data[np.abs(data) <= error] = 0
+    if error < 0.5 and np.abs(data - (whole := np.rint(data))).max() <= error:
+        data[:] = whole
 
 
 def _field_map(path: Path) -> Volume:

@@ -40,7 +40,7 @@ def reading(path: Path) -> Iterator[None]:
 def open_image(path: Path) -> Image:
     """Open an image and check its header. The voxels stay on disk."""
     with reading(path):
-        image: Image = nibabel.load(path, mmap=False)
+        image: Image = _load(path)
         if isinstance(image, nibabel.MGHImage):
             image = _as_nifti(image)
     if not hasattr(image.header, "get_sform"):
@@ -50,6 +50,18 @@ def open_image(path: Path) -> Image:
     if not (np.isfinite(image.affine).all() and np.linalg.det(image.affine[:3, :3])):
         raise InputError(f"{path}: its affine is singular or holds NaN")
     return image
+
+
+def _load(path: Path) -> Image:
+    """Open a file by its own name. `nibabel.load` looks for another if the suffix is in mixed case."""
+    if path.name.lower().endswith((".nii", ".nii.gz")):
+        kinds: list[Image] = [nibabel.Nifti1Image, nibabel.Nifti2Image]
+        with ImageOpener(str(path)) as file:
+            start = file.read(540)
+        for kind in kinds:
+            if kind.header_class.may_contain_header(start):
+                return kind.from_file_map(kind.make_file_map({"image": str(path)}), mmap=False)
+    return nibabel.load(path, mmap=False)
 
 
 def _as_nifti(mgh: Image) -> Image:

@@ -10,7 +10,7 @@ from knav.roi import RoiSettings
 from knav.stream import AnatomyResult, Header, Readout, Result
 from knav_server.formats import nifti
 from knav_server.formats.results import write_json
-from knav_server.stages.anatomy.files import load_model, template_warp
+from knav_server.stages.anatomy.files import load_model, template_map
 from knav_server.stages.anatomy.spaces import located
 from knav_server.stages.isocentre import affine_in_dicom
 from knav_server.stages.stage import BaseConfig, Body, Notify, Stage
@@ -32,7 +32,7 @@ class AnatomyStage(AnatomySettings, Stage):
 
     def check(self, config: BaseConfig) -> None:
         load_model(self.image, "anatomy.image")
-        template_warp(self)
+        template_map(self)
 
     def gadget(self, config: BaseConfig, header: Header, notify: Notify) -> Gadget:
         roi, volumes = located(config, header.table_mm) if config.table(RoiSettings) else (None, None)

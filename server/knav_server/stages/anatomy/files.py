@@ -1,22 +1,30 @@
 """The files of an `[anatomy]` table. What is made from them is kept until they change."""
 
 import logging
-import re
 from functools import lru_cache
 from pathlib import Path
+from typing import NamedTuple
 
+from knav.anatomy.landing import Landing
 from knav.anatomy.model import HeadModel, head_model
-from knav.anatomy.settings import AnatomySettings
+from knav.anatomy.settings import AnatomySettings, TransformStep
 from knav.anatomy.template import from_template
 from knav.anatomy.warps import Warp
 from knav.errors import InputError
-from knav.settings import listed
 from knav_server.formats import nifti
-from knav_server.formats.transforms import load_transform
+from knav_server.formats.transforms.step import Moving
+from knav_server.stages.anatomy.registration import Registration, doubts, load_steps
 from knav_server.stages.stage import blaming
 from knav_server.system.files import cached, edition
 
 log = logging.getLogger("knav")
+
+
+class TemplateMap(NamedTuple):
+    """The map from the template's coordinates to those of the subject's image, and the doubts about it."""
+
+    warp: Warp
+    notices: list[str]
 
 
 def load_model(name: str, key: str) -> HeadModel:
@@ -25,15 +33,17 @@ def load_model(name: str, key: str) -> HeadModel:
         return cached(_model, name)
 
 
-def template_warp(settings: AnatomySettings) -> Warp | None:
-    """The map from the template's coordinates to those of the subject's image, if there is a template."""
+def template_map(settings: AnatomySettings) -> TemplateMap | None:
+    """The checked map from the template to the subject's image, if there is a template."""
     key = "from_template" if settings.from_template else "to_template"
-    names = tuple(listed(getattr(settings, key)))
-    if not (names or settings.template):
+    value = settings.from_template or settings.to_template or []
+    given = tuple(value) if isinstance(value, list) else (value,)
+    if not (given or settings.template):
         return None
+    names = [each if isinstance(each, str) else each.file for each in given]
     with blaming("[anatomy]"):
         editions = tuple(edition(name) for name in (settings.image, settings.template, *names) if name)
-    return _warp(settings.image, settings.template, key, names, editions)
+    return _template_map(settings.image, settings.template, key, given, editions)
 
 
 def _model(path: Path) -> HeadModel:
@@ -45,18 +55,27 @@ def _model(path: Path) -> HeadModel:
 
 
 @lru_cache(maxsize=2)
-def _warp(image: str, template: str | None, key: str, names: tuple[str, ...], _: object) -> Warp:
-    if template and not names:
+def _template_map(
+    image: str, template: str | None, key: str, given: tuple[str | TransformStep, ...], _: object
+) -> TemplateMap:
+    subject = load_model(image, "anatomy.image")
+    if template and not given:
         log.info(
             "notice: anatomy.image is registered to the template by an affine transform, which can be 5 mm "
             "off; give anatomy.from_template if you have a nonlinear one"
         )
-        return from_template(load_model(image, "anatomy.image"), load_model(template, "anatomy.template"))
-    paths, own, other = list(map(Path, names)), Path(image), Path(template) if template else None
-    is_from = key == "from_template"
+        return TemplateMap(from_template(subject, load_model(template, "anatomy.template")), [])
+    head, notices = None, []
+    if template:
+        try:
+            head = load_model(template, "anatomy.template")
+        except InputError as error:  # FSL's transforms need only its grid
+            with blaming("anatomy.template"):
+                nifti.open_image(Path(template))
+            notices.append(f"{error}. So it does not serve to check anatomy.{key}")
+    moving: Moving = "template" if key == "from_template" else "subject"
     with blaming(f"anatomy.{key}"):
-        for path in paths:  # as fMRIPrep and FEAT name them
-            if re.search("from-T1w|highres2" if is_from else "to-T1w|2highres", path.name):
-                right = "to_template" if is_from else "from_template"
-                raise InputError(f"{path}: goes the other way, by its name; give it as anatomy.{right}")
-        return load_transform(paths, other, own).inverse() if is_from else load_transform(paths, own, other)
+        found = Registration(
+            load_steps(given, moving), moving, Path(image), Path(template) if template else None
+        )
+        return TemplateMap(found.from_template(), [*notices, *doubts(found, Landing(subject, head))])

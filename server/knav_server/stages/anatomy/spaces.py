@@ -15,7 +15,7 @@ from knav.roi import Region, RoiSettings
 from knav.volume import Volume
 from knav_server.formats import nifti
 from knav_server.formats.masks import region_masks
-from knav_server.stages.anatomy.files import load_model, template_warp
+from knav_server.stages.anatomy.files import load_model, template_map
 from knav_server.stages.isocentre import volume_about_isocentre
 from knav_server.stages.stage import BaseConfig
 
@@ -77,8 +77,10 @@ def check_spaces(config: BaseConfig) -> None:
 
 
 def space_notices(config: BaseConfig) -> Iterator[str]:
-    """The notices for regions whose space is not stated, where the default is in doubt."""
+    """The notices on the template's transform, and on regions whose default space is in doubt."""
     roi, anatomy = config.table(RoiSettings), config.table(AnatomySettings)
+    if found := anatomy and template_map(anatomy):
+        yield from found.notices
     for name in dict.fromkeys(r.mask for r in (roi.regions if roi else ()) if r.mask and not r.space):
         if not anatomy and nifti.is_in_template_space(nifti.open_image(Path(name))):
             yield f"{name} says that it is in a template's space, but it is placed as if in the scanner's"
@@ -93,12 +95,12 @@ def space_notices(config: BaseConfig) -> Iterator[str]:
 
 
 def _from_template(region: Region, anatomy: AnatomySettings | None) -> Warp:
-    if not (warp := anatomy and template_warp(anatomy)):
+    if not (found := anatomy and template_map(anatomy)):
         raise InputError(
             f"region {region.name!r} is in a template's space: set anatomy.from_template or "
             "anatomy.to_template to the subject's transform, or anatomy.template to the template's image"
         )
-    return warp
+    return found.warp
 
 
 def _in_anatomy(region: Region, warp: Warp | None) -> Region:
