@@ -220,6 +220,7 @@ def tick_log(signal="RESP", first=34_559_000, lost=()):
         (tick_log(), "breathing", ""),
         (tick_log("PULS", lost=[5, 900, 901]), "pulse", ""),
         (tick_log(lost=range(502, 562)), "breathing", "has no samples for 1.2 s"),
+        (tick_log() + "14399200  RE", "breathing", "was cut short"),
         (tick_log() + "34559000 RESP2 7\n34559008 RESP2 9\n", "breathing", "that varies is used: RESP"),
         (
             "Time_tics PULS Signal\n"
@@ -228,7 +229,7 @@ def tick_log(signal="RESP", first=34_559_000, lost=()):
             "",
         ),
     ],
-    ids=["whole", "lost samples", "gap", "two channels", "AdvPhysio"],
+    ids=["whole", "lost samples", "gap", "cut", "two channels", "AdvPhysio"],
 )
 def test_a_log_with_ticks_is_evenly_spaced_on_the_readouts_clock(tmp_path, said, text, kind, notice):
     (path := tmp_path / "Physio.log").write_text(text)
@@ -246,7 +247,7 @@ def test_a_log_with_ticks_is_evenly_spaced_on_the_readouts_clock(tmp_path, said,
         ("LogDataType = ACQUISITION_INFO\n", "is a log of ACQUISITION_INFO"),
         ("1 2 5002 LOGVERSION_EXT 1 6002 0 1 5003", "is a log of EXT"),
         (tick_log(lost=range(2000)), "holds no samples"),
-        (tick_log() + "14399200  RE", "line 2009 is no time, channel and value"),
+        (tick_log() + "14399200  RE\n", "line 2009 is no time, channel and value"),
         (tick_log(first=9000) + tick_log(first=0), "its times run backwards"),
         ("\0" * 128 + "DICM", "is DICOM; extract"),
         ("0.1\n0.2\n", "must be a Siemens log that ends in .puls or .resp, or"),

@@ -131,11 +131,14 @@ def _from_table(path: Path, text: str) -> PhysioLog:
     row = re.compile(
         r"\s*([0-9]{1,10})\s+(?:([A-Za-z]\w*)\s+)?(-?[0-9]{1,10}(?:\.[0-9]*)?)(\s+[A-Za-z0-9_\s]*)?"
     )
-    for count, line in enumerate(re.sub(r"#.*", "", text).split("\n"), 1):
+    lines = re.sub(r"#.*", "", text).split("\n")
+    for count, line in enumerate(lines, 1):
         if found := row.fullmatch(line):
             rows.setdefault((found[2] or signal).upper(), []).append((int(found[1]), float(found[3])))
         elif line.strip() and "=" not in line and "time_tics" not in line.lower():
-            raise InputError(f"line {count} is no time, channel and value: {line.strip()!r:.60}")
+            if count < len(lines):
+                raise InputError(f"line {count} is no time, channel and value: {line.strip()!r:.60}")
+            log.info("notice: %s was cut short; its complete lines are read", path)
     if not rows:
         raise InputError("holds no samples")
     tables = {name: np.array(rows[name]).T for name in sorted(rows, key=lambda name: name != signal)}

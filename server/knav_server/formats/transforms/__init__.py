@@ -31,6 +31,7 @@ _UNREAD_SUFFIXES = {
 }
 
 
+@np.errstate(all="ignore")  # what overflows is refused as infinite
 def load_step(path: Path) -> Step:
     """Read one file of a registration. Raises InputError for one that is not understood."""
     name = path.name.lower()

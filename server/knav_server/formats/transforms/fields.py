@@ -136,7 +136,8 @@ def _trend(vectors: Array, grid: Array) -> Array:
 
 def _holds_positions(vectors: Array, grid: Array) -> bool:
     """Return whether the vectors grow along every direction. Displacements do not along a rotation's axis."""
-    return bool(np.linalg.svdvals(_trend(vectors, grid)[:3, :3]).min() > 0.5)
+    slopes = _trend(vectors, grid)[:3, :3]
+    return bool(np.isfinite(slopes).all() and np.linalg.svdvals(slopes).min() > 0.5)
 
 
 def _of_positions(positions_mm: Array, grid: Array) -> Warp:

@@ -78,8 +78,7 @@ def from_hdf5(path: Path) -> Warp:
 @contextmanager
 def _damage() -> Iterator[None]:
     try:
-        with np.errstate(all="raise", under="ignore"):
-            yield
+        yield
     except InputError:
         raise
     except Exception as error:  # h5py and SciPy raise many kinds

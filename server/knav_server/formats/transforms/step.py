@@ -46,11 +46,12 @@ def checked_affine(matrix: Array) -> Affine:
 
 def checked_vectors(vectors: Array) -> Array:
     """Return a field's vectors, if they are finite and not all zero."""
+    vectors = np.ascontiguousarray(vectors, np.float32)
     if not np.isfinite(vectors).all():
         raise InputError("holds NaN or infinity")
     if not vectors.any():
         raise InputError("is an empty field: every displacement is zero")
-    return np.ascontiguousarray(vectors, np.float32)
+    return vectors
 
 
 def numbers(words: Iterable[str]) -> Array:
