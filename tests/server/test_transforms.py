@@ -341,12 +341,12 @@ def subject(tmp_path_factory):
 
 
 def inverted(name):
-    return {"file": name, "invert": True}
+    return f"[{name},1]"
 
 
 def configured(folder, template, **keys):
     keys |= {"image": "subject.nii"} | ({"template": template} if template else {})
-    table = "".join(f"{key} = {json.dumps(value).replace(':', ' =')}\n" for key, value in keys.items())
+    table = "".join(f"{key} = {json.dumps(value)}\n" for key, value in keys.items())
     return parse_config(f"[anatomy]\n{table}", folder)
 
 
@@ -356,6 +356,7 @@ def configured(folder, template, **keys):
         {"to_template": [WARP, AFFINE]},
         {"from_template": [inverted(AFFINE), INVERSE_WARP]},
         {"from_template": [inverted(AFFINE), inverted(WARP)]},
+        {"to_template": [WARP, f"[ {AFFINE}, 0 ]"]},
         {"to_template": "y_T1.nii"},
         {"from_template": inverted("y_T1.nii")},
     ],
@@ -376,7 +377,7 @@ def test_a_registration_serves_in_either_direction_without_a_notice(subject, key
         (None, {"from_template": "y_T1.nii"}, "the other way, by its header; give it as anatomy.to_template"),
         (None, {"from_template": [WARP, AFFINE]}, "mm from the subject's.* give it as anatomy.to_template"),
         (None, {"to_template": "folded.nii"}, "folds the brain"),
-        ("template.nii", {"from_template": ["renamed.mat", "back.nii.gz"]}, '"renamed.mat", invert = true'),
+        ("template.nii", {"from_template": ["renamed.mat", "back.nii.gz"]}, r"as ..renamed\.mat,1"),
         ("template.nii", {"to_template": "another.mat"}, "brain 19 mm from the subject's; check that it is"),
     ],
 )

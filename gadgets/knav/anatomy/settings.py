@@ -1,24 +1,35 @@
 """The `[anatomy]` table."""
 
-from typing import Annotated, Self
+import re
+from typing import Annotated, NamedTuple, Self
 
-from pydantic import Discriminator, Field, Tag, model_validator
+from pydantic import AfterValidator, Discriminator, Field, Tag, TypeAdapter, ValidationInfo, model_validator
 
 from knav.settings import FileName, Settings
 
-
-class TransformStep(Settings):
-    """A transform's file, with the direction in which it is applied."""
-
-    file: FileName
-    invert: bool
-    """Whether its inverse is applied, as with `[file,1]` in antsApplyTransforms."""
+_FILE_NAME = TypeAdapter[str](FileName)
 
 
-_Step = Annotated[
-    Annotated[FileName, Tag("<one>")] | Annotated[TransformStep, Tag("<many>")],
-    Discriminator(lambda value: "<many>" if isinstance(value, dict | TransformStep) else "<one>"),
-]
+class TransformStep(NamedTuple):
+    """A transform as antsApplyTransforms takes it: `file`, or `[file,1]` for its inverse."""
+
+    file: str
+    invert: bool | None
+    """None if the step does not say."""
+
+    @classmethod
+    def parse(cls, text: str) -> Self:
+        found = re.fullmatch(r"\[\s*(.*\S)\s*,\s*([01])\s*\]", text)
+        return cls(found[1], found[2] == "1") if found else cls(text, None)
+
+
+def _located(text: str, info: ValidationInfo) -> str:
+    file, invert = TransformStep.parse(text)
+    file = _FILE_NAME.validate_python(file, context=info.context)
+    return file if invert is None else f"[{file},{invert:d}]"
+
+
+_Step = Annotated[str, AfterValidator(_located)]
 _Steps = Annotated[
     Annotated[_Step, Tag("<one>")]
     | Annotated[list[_Step], Field(min_length=1, max_length=256), Tag("<many>")],

@@ -11,6 +11,7 @@ from knav.anatomy.settings import AnatomySettings, TransformStep
 from knav.anatomy.template import from_template
 from knav.anatomy.warps import Warp
 from knav.errors import InputError
+from knav.settings import listed
 from knav_server.formats import nifti
 from knav_server.formats.transforms.step import Moving
 from knav_server.stages.anatomy.registration import Registration, doubts, load_steps
@@ -36,11 +37,10 @@ def load_model(name: str, key: str) -> HeadModel:
 def template_map(settings: AnatomySettings) -> TemplateMap | None:
     """The checked map from the template to the subject's image, if there is a template."""
     key = "from_template" if settings.from_template else "to_template"
-    value = settings.from_template or settings.to_template or []
-    given = tuple(value) if isinstance(value, list) else (value,)
+    given = tuple(map(TransformStep.parse, listed(getattr(settings, key))))
     if not (given or settings.template):
         return None
-    names = [each if isinstance(each, str) else each.file for each in given]
+    names = [each.file for each in given]
     with blaming("[anatomy]"):
         editions = tuple(edition(name) for name in (settings.image, settings.template, *names) if name)
     return _template_map(settings.image, settings.template, key, given, editions)
@@ -56,7 +56,7 @@ def _model(path: Path) -> HeadModel:
 
 @lru_cache(maxsize=2)
 def _template_map(
-    image: str, template: str | None, key: str, given: tuple[str | TransformStep, ...], _: object
+    image: str, template: str | None, key: str, given: tuple[TransformStep, ...], _: object
 ) -> TemplateMap:
     subject = load_model(image, "anatomy.image")
     if template and not given:

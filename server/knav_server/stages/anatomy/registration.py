@@ -40,19 +40,14 @@ class Registration:
         return composed(self.steps, self.template, self.image).inverse()
 
 
-def load_steps(given: Sequence[str | TransformStep], moving: Moving) -> list[Step]:
+def load_steps(given: Sequence[TransformStep], moving: Moving) -> list[Step]:
     """Read the steps, and refuse those whose names or headers say that they are misused."""
-    steps = [
-        load_step(Path(each))
-        if isinstance(each, str)
-        else load_step(Path(each.file))._replace(is_inverted=each.invert)
-        for each in given
-    ]
+    steps = [load_step(Path(file))._replace(is_inverted=bool(invert)) for file, invert in given]
     for step in steps:
         _check_direction(step, moving)
     if any(map(_is_inverse_warp, steps)) and not any(step.is_inverted for step in steps):
         for each, step in zip(given, steps, strict=True):
-            if isinstance(each, str) and isinstance(step.warp, Affine) and not _is_named_inverse(step):
+            if each.invert is None and isinstance(step.warp, Affine) and not _is_named_inverse(step):
                 raise InputError(
                     f"{step.path}: ANTs writes only the forward affine, so beside an InverseWarp it must be "
                     f"inverted; give it as {_inverted(step)}"
@@ -105,12 +100,16 @@ def _alternatives(given: Registration) -> Iterator[tuple[str, Registration]]:
                 step._replace(is_inverted=not step.is_inverted),
                 *given.steps[at + 1 :],
             ]
-            remedy = f"do not invert {step.path.name}" if step.is_inverted else f"give {_inverted(step)}"
+            remedy = (
+                f"do not invert {step.path.name}"
+                if step.is_inverted
+                else f"invert a step, as {_inverted(step)}"
+            )
             yield remedy, replace(given, steps=steps)
 
 
 def _inverted(step: Step) -> str:
-    return f'{{ file = "{step.path.name}", invert = true }}'
+    return f'"[{step.path.name},1]"'
 
 
 def _is_inverse_warp(step: Step) -> bool:
