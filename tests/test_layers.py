@@ -25,7 +25,7 @@ GADGET_LAYERS = [
     {"anatomy", "neurofeedback", "activation"},
     {"motion", "roi", "images", "clean", "field", "diffusion"},
     {"encoding"},
-    {"calibration"},
+    {"calibration", "checks"},
     {"scout", "regions"},
     {"acquisition", "pulseq"},
     {"chain"},

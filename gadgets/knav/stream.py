@@ -28,6 +28,8 @@ class Encoding:
     """The encoded field of view along read, phase and slice, in mm."""
     matrix: tuple[int, int, int] | None = None
     """The encoded matrix along read, phase and slice."""
+    recon: tuple[tuple[float, ...], tuple[float, ...]] | None = None
+    """The field of view in mm and the matrix of the `reconSpace`, with 0 for what it leaves out."""
     interleaves: int | None = None
     """The number of readouts in a frame."""
     segments: int | None = None
@@ -74,6 +76,8 @@ class Header:
     """The `systemVendor`."""
     patient_position: str = ""
     """The `patientPosition`, such as `HFS`."""
+    tr_s: float | None = None
+    """The first `TR` of the `sequenceParameters`, in s; None without one, or with a Pulseq file."""
 
     def encoding(self, index: int) -> Encoding:
         """The encoding space that a readout names; an empty one if the header lacks it."""
@@ -128,6 +132,8 @@ class Readout:
     """The time from the excitation's centre to the first sample, in s. A scouted scan needs it."""
     shim_ut_per_m: tuple[float, float, float] = (0.0, 0.0, 0.0)
     """The linear field terms that the scanner says it subtracts, in µT/m along the patient's axes."""
+    receiver_fault: bool = False
+    """Whether a coil has failed, the coil count has changed or the receiver clipped."""
 
     def but(self, **changes: object) -> "Readout":
         """A copy with some fields changed. It is several times faster than `dataclasses.replace`."""
@@ -269,6 +275,8 @@ class RoiResult:
     """The regions of which some pixel is further out than `roi.max_through_plane_mm`."""
     near_rejected: bool = False
     """Whether a navigator was rejected just before, so that the pose may be stale."""
+    receiver_fault: bool = False
+    """Whether a coil had failed, the coil count had changed or the receiver clipped: the values are off."""
     is_summed: bool = False
     """Whether each value is a region's sum over all its slices, which only the last of them gives."""
     navigator: PoseResult | None = None

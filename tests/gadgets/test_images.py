@@ -75,7 +75,7 @@ def test_interleaved_slices_are_sorted_and_placed(frame, declared):
     volumes, said = made([*slices(frame), *slices(frame, repetition=1)], slices=declared)
     assert [volume.layout.slices for volume in volumes] == [[4, 0, 2, 1, 3]] * 2
     assert max(map(error, volumes)) < 0.03
-    assert not said
+    assert ("idx.slice" in said) == bool(said) == (declared != 5)
 
 
 def test_lines_and_a_slab_have_the_scale_and_the_place_of_the_spiral():

@@ -16,7 +16,7 @@ GOLDEN = Path(__file__).parent
 # SSE, AVX, AVX2 and AVX-512. A scout's model is in single precision, so those scans round more coarsely.
 TOLERANCES = {
     # what it applies to: (with a scout, without one)
-    "^(scan_counter|time_s|slice)$|_(rejected|through_plane)$": (0, 0),
+    "^(scan_counter|time_s|slice|receiver_fault)$|_(rejected|through_plane)$": (0, 0),
     "^trans_|_through_plane_mm$|^uncertainty_": (2e-4, 1e-5),  # mm or degrees
     "^rot_": (5e-6, 2e-7),  # radians
     "^framewise_displacement$": (6e-4, 2e-5),  # mm

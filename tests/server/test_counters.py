@@ -117,6 +117,7 @@ def test_alternating_counters_keep_their_own_frames(counter, flag, level):
             gain=1 + n,
             repetition=repetition,
             flags=[flag] * bool(flag and step == 3),
+            frame=pose(mm=(0, 0, 0.1 * n * (counter == "slice"))),
             **{counter: (n,) if counter == "user" else n},
         )
         for repetition in range(2)

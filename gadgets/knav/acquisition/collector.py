@@ -8,7 +8,7 @@ from operator import attrgetter
 import numpy as np
 
 from knav import flags
-from knav.acquisition.coverage import falls_short_of_matrix
+from knav.acquisition.coverage import falls_short_of_matrix, is_part_of_image
 from knav.acquisition.frames import Frame, Key, PosedReadout, frame_key
 from knav.errors import InputError
 from knav.stream import Encoding, Header, Notice, PoseResult, Readout
@@ -20,6 +20,7 @@ _OVERHEAD_BYTES = 2000
 _MAX_GAP = 3
 """A segment that begins within this many sample steps of the end of another continues it. This is
 heuristic."""
+EARLY_FLAGS = "last-in-slice flags come before the last readout of a frame, and are not used"
 _place_of = attrgetter("partition", "interleaf", "segment")
 
 
@@ -36,6 +37,11 @@ class _OpenFrame:
     @property
     def first(self) -> Readout:
         return self.arrived[0].readout
+
+    @property
+    def is_part_of_image(self) -> bool:
+        """Whether its trajectories bear out that more readouts belong to it."""
+        return is_part_of_image([part.readout for part in self.arrived], self.encoding, self.expected)
 
     def add(self, part: PosedReadout) -> None:
         self.arrived.append(part)
@@ -78,6 +84,9 @@ class FrameCollector:
 
     A frame ends at a flag, at the expected number of readouts, or when the next one begins. An imaging
     readout that fits no frame is left out, with a notice at the end.
+
+    Some sequences flag every interleaf or partition. So an encoding space's flags are given up once a
+    flagged frame that was only part of an image has gone on.
     """
 
     def __init__(self, header: Header, count: int | None) -> None:
@@ -89,6 +98,10 @@ class FrameCollector:
         self._open: dict[Key, _OpenFrame] = {}
         self._ended: dict[Key, _OpenFrame] = {}
         """Each slice's latest frame in this repetition, which a further segment might still follow."""
+        self._flagged: dict[Key, _OpenFrame] = {}
+        """The frames of this repetition whose latest readout had a flag, though more were expected."""
+        self._trusts_flags: dict[int, bool] = {}
+        """Whether the flags of an encoding space end its frames, once that is known."""
         self._repetition: int | None = None
         self._counts_repetitions = False
         self._held_bytes = self._left_out = 0
@@ -121,9 +134,12 @@ class FrameCollector:
                 yield from self._end_all()
             self._counts_repetitions, self._repetition = self._repetition is not None, readout.repetition
             self._ended.clear()
+            self._flagged.clear()
         if not self._open:
             self._held_bytes = 0
         key = frame_key(readout)
+        if flagged := self._flagged.pop(key, None):
+            yield from self._after_early_flag(key, flagged, readout)
         if key in self._open:
             if twin := self._open[key].twin_of(readout):
                 yield self._repeated(key, twin)
@@ -141,7 +157,7 @@ class FrameCollector:
             count = len(frame.arrived)
             raise InputError(f"a frame does not end: {count} readouts so far; set roi.interleaves")
         frame.expected = self._count or self._expected(frame)
-        if readout.flags & flags.ENDS_FRAME:
+        if readout.flags & flags.ENDS_FRAME and self._ends_at_flag(key, frame):
             yield from self._end_at_flag(key, readout)
         elif len(frame.arrived) >= frame.expected:
             self._complete.add(readout.encoding)
@@ -165,6 +181,8 @@ class FrameCollector:
     def _end(self, key: Key, *, late: bool = False) -> Frame:
         frame = self._ended[key[:2]] = self._open.pop(key)
         index = frame.first.encoding
+        if late and key in self._flagged:
+            self._trusts_flags[index] = True
         self._segments[index] = max(self._segments.get(index, 1), frame.segments)
         return Frame(
             frame.in_order(), frame.encoding, arrived=frame.arrived, expected=frame.expected, ended_late=late
@@ -173,6 +191,30 @@ class FrameCollector:
     def _end_all(self) -> Iterator[Frame]:
         for key in list(self._open):
             yield self._end(key, late=True)
+
+    def _ends_at_flag(self, key: Key, frame: _OpenFrame) -> bool:
+        """A flag is doubted only on a first interleaf or partition that is no image by itself."""
+        if len(frame.arrived) >= frame.expected or frame.encoding.has_lines:
+            return True
+        if (is_trusted := self._trusts_flags.get(frame.first.encoding)) is not None:
+            return is_trusted
+        self._flagged[key], last = frame, frame.arrived[-1].readout
+        is_first_plane = (frame.encoding.partitions or 1) > 1 and last.partition == frame.first.partition
+        return not (is_first_plane or (len(frame.arrived) == 1 and frame.is_part_of_image))
+
+    def _after_early_flag(self, key: Key, flagged: _OpenFrame, readout: Readout) -> Iterator[Notice]:
+        """The readout that follows a doubtful flag shows whether that flag ended its frame."""
+        is_open = key in self._open
+        is_trusted = bool(flagged.twin_of(readout)) or not (is_open or flagged.is_part_of_image)
+        if not self._trusts_flags.setdefault(readout.encoding, is_trusted):
+            if is_open:
+                yield Notice(EARLY_FLAGS)
+                return
+            frame = self._open[key] = _OpenFrame(flagged.encoding)
+            for part in flagged.arrived:
+                frame.add(part)
+            counter = flagged.arrived[-1].readout.scan_counter
+            yield Notice(f"{EARLY_FLAGS} from now on; the answer to readout {counter} is of part of a frame")
 
     def _end_at_flag(self, key: Key, readout: Readout) -> Iterator[Frame]:
         """Some writers flag only the last echo of the last interleaf, and others each echo."""

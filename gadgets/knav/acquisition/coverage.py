@@ -15,6 +15,10 @@ from knav.stream import Encoding, Readout
 
 _MIN_COVERAGE = 0.75
 """The share of an area that a fully sampled trajectory covers, at least. This is heuristic."""
+_MAX_COVERAGE = 4.0
+"""The readouts of one image cover it fewer times than this; radial ones twice. This is heuristic."""
+_FLAT = 1e-3
+"""An extent under this share of the largest is none. This is heuristic."""
 _MIN_LINES = {1: 0.95, 2: 0.7}
 """The share of their grid that fully sampled lines fill, by the number of phase-encoded axes. A frame may
 have lost a line, and elliptical scanning leaves out a volume's corners. This is heuristic."""
@@ -28,13 +32,23 @@ def is_undersampled(readouts: Sequence[Readout], encoding: Encoding) -> bool:
         return bool(len(steps) < _MIN_LINES[places.shape[1]] * (np.ptp(steps, axis=0) + 1).prod())
     if encoding.acceleration > 1 or not encoding.fov_mm:
         return encoding.acceleration > 1
-    axes = max(readout.k_per_m.shape[1] for readout in readouts)
-    paths = _paths(readouts, encoding.fov_mm[:axes])
-    try:
-        spanned = float(ConvexHull(np.vstack(paths)).volume)
-    except (QhullError, ValueError):  # the samples lie on a line, or those of a slab in a plane
+    return 0 < _coverage(readouts, encoding.fov_mm) < _MIN_COVERAGE
+
+
+def is_part_of_image(readouts: Sequence[Readout], encoding: Encoding, expected: int) -> bool:
+    """Whether they are too few for an image, and the `expected` number of such readouts would make one."""
+    if encoding.acceleration > 1 or not encoding.fov_mm:
         return False
-    return _length(paths) < _MIN_COVERAGE * spanned
+    coverage = _coverage(readouts, encoding.fov_mm)
+    return coverage < _MIN_COVERAGE and coverage * expected / len(readouts) < _MAX_COVERAGE
+
+
+def dimensions(readouts: Sequence[Readout]) -> int:
+    """The number of directions in which their samples extend: 1 for a line, 2 for a plane."""
+    axes = max(readout.k_per_m.shape[1] for readout in readouts)
+    k_per_m = np.vstack([with_axes(each.k_per_m[:: 1 + len(each.k_per_m) // 64], axes) for each in readouts])
+    extents = np.linalg.svd(k_per_m - k_per_m.mean(axis=0), compute_uv=False)
+    return int(np.sum(extents > _FLAT * extents[0]))
 
 
 def falls_short_of_matrix(readouts: Sequence[Readout], encoding: Encoding) -> bool:
@@ -48,6 +62,17 @@ def falls_short_of_matrix(readouts: Sequence[Readout], encoding: Encoding) -> bo
 def with_axes(k: Array, axes: int) -> Array:
     """A trajectory with this many columns. A stack's plane at kz = 0 may come without the third."""
     return k[:, :axes] if k.shape[1] >= axes else np.pad(k, ((0, 0), (0, axes - k.shape[1])))
+
+
+def _coverage(readouts: Sequence[Readout], fov_mm: Sequence[float]) -> float:
+    """The share that they fill of what they span. It is 0 for a line, and for a plane of a slab."""
+    axes = max(readout.k_per_m.shape[1] for readout in readouts)
+    paths = _paths(readouts, fov_mm[:axes])
+    try:
+        spanned = float(ConvexHull(np.vstack(paths)).volume) if dimensions(readouts) == axes else math.inf
+    except (QhullError, ValueError):  # the field of view has no depth
+        return 0.0
+    return _length(paths) / spanned
 
 
 def _paths(readouts: Sequence[Readout], fov_mm: Sequence[float]) -> list[Array]:

@@ -104,6 +104,11 @@ class Frame:
         """Whether it is encoded in three dimensions."""
         return any(readout.k_per_m.shape[1] == 3 for readout in self.readouts)
 
+    @property
+    def has_receiver_fault(self) -> bool:
+        """Whether a coil was faulty, or the receiver clipped, in any of its readouts."""
+        return any(part.readout.receiver_fault for part in self.arrived)
+
     @cached_property
     def is_undersampled(self) -> bool:
         """Whether it aliases without coil sensitivities."""

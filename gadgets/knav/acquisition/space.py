@@ -80,18 +80,30 @@ class LineSpace:
     """The echo train length."""
     echo_times_s: tuple[float, ...] = ()
     has_separate_reference: bool = False
-    doubt: str = ""
+    shown_rows: int = 0
+    """The number of rows that the header's `reconSpace` has across `fov_mm`."""
+    echo: tuple[int, int] = (0, 0)
+    """A number of samples, and the one of them at k = 0, where the signal overrules `center_sample`."""
+    doubts: tuple[str, ...] = ()
     """What the operator should know before trusting its lines."""
 
     @property
     def is_volume(self) -> bool:
         return self.partitions.last > self.partitions.first
 
+    @property
+    def resolved_rows(self) -> int:
+        """The number of rows that its lines resolve."""
+        return 2 * max(self.lines.centre - self.lines.first, self.lines.last + 1 - self.lines.centre)
+
+    def oversampling(self, samples: int) -> int:
+        """Some headers give the matrix and field of view without the oversampling that the samples have."""
+        return max(1, round((self.samples or samples) / self.encoded_columns))
+
     def uniform(self, samples: int, centre: int, *, reverse: bool) -> Sampling:
         """The sampling under a constant gradient. `centre` counts from the negative end, also if reversed."""
-        # Some headers give the matrix and field of view without the oversampling that the samples have.
-        oversampling = max(1, round((self.samples or samples) / self.encoded_columns))
-        step = 1000 / (self.encoded_fov_mm * oversampling)
+        step = 1000 / (self.encoded_fov_mm * self.oversampling(samples))
+        centre = self.echo[1] if samples == self.echo[0] else centre
         k_per_m = step * (np.arange(samples) - (centre if 0 < centre < samples else samples // 2))
         return Sampling(k_per_m[::-1], -step) if reverse else Sampling(k_per_m, step)
 

@@ -169,7 +169,7 @@ class CleanGadget(Gadget):
         motion_mm[:, :3] = self._pose.translation_mm
         motion_mm[:, 3:6] = _HEAD_RADIUS_MM * self._pose.rotation_vector
         motion_mm[:, 6] = [frame.through_plane_mm.get(name, 0.0) for name in names]
-        values = np.array(list(frame.values.values()))
+        values = np.full(len(names), np.nan) if frame.receiver_fault else np.array([*frame.values.values()])
         recorded = self._recordings.regressors(frame.time_s) if self._recordings else None
         spikes = series.add(time_s, values, motion_mm, trusted=not frame.near_rejected, recorded=recorded)
         percent = dict(zip(names, series.percent.tolist(), strict=True))

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from knav.acquisition.collector import FrameCollector
 from knav.acquisition.frames import Frame
 from knav.chain import Gadget
+from knav.checks.frames import FrameChecks
 from knav.images.reconstruction import Reconstruction
 from knav.images.settings import ImagesSettings
 from knav.regions.settings import RoiSettings
@@ -34,7 +35,7 @@ class ImagesGadget(Gadget):
 
     def on_header(self, header: Header) -> Iterable[Result]:
         """Keep the header, for each encoding space's field of view, matrix and counts."""
-        self._frames = FrameCollector(header, self._interleaves)
+        self._frames, self._checks = FrameCollector(header, self._interleaves), FrameChecks(header)
         return ()
 
     def on_result(self, result: Result) -> Iterable[Result]:
@@ -52,8 +53,13 @@ class ImagesGadget(Gadget):
     def on_close(self) -> Iterator[Result]:
         """Give the volumes that still wait."""
         yield from self._reconstruct(self._frames.close())
+        yield from self._checks.close()
         yield from self._reconstruction.close()
 
     def _reconstruct(self, ended: Iterable[Frame | Notice]) -> Iterator[Result]:
         for frame in ended:
-            yield from [frame] if isinstance(frame, Notice) else self._reconstruction.add_frame(frame)
+            if isinstance(frame, Notice):
+                yield frame
+            else:
+                yield from self._checks.add(frame)
+                yield from self._reconstruction.add_frame(frame)

@@ -8,6 +8,7 @@ from pydantic import Field, PositiveFloat
 
 from knav.acquisition.noise import NoiseModel
 from knav.chain import Gadget
+from knav.checks.following import FollowingCheck
 from knav.errors import InputError
 from knav.geometry import Pose
 from knav.motion.divergence import LoopGuard
@@ -83,7 +84,7 @@ class MotionGadget(Gadget):
     ) -> None:
         self._settings = settings or MotionSettings()
         self._steering = Steering(steering or SteeringSettings())
-        self._guard = LoopGuard()
+        self._guard, self._following = LoopGuard(), FollowingCheck("the navigators")
         self._saved, self._linear_field = reference, linear_field
         self._header = Header()
         self._noise = NoiseModel()
@@ -132,6 +133,9 @@ class MotionGadget(Gadget):
             )
         for parts in self._parts.add(readout, count):
             yield from self._answer(parts, count)
+            for part in parts:
+                yield from self._following.add(part.encoding, part.frame)
+            self._following.add_pose(self._steering.sent or self._estimate.pose)
 
     def on_close(self) -> Iterator[Result]:
         """Answer any navigator that is still incomplete, and say so if no reference was made."""

@@ -54,7 +54,8 @@ def check_part_count(parts: Sequence[Readout], count: int) -> None:
     """Raise UnusableNavigator unless all `count` parts have come. This precedes both paths."""
     if len(parts) < count:
         raise UnusableNavigator(
-            f"only {len(parts)} of its {count} parts came (motion.segments sets the number)"
+            f"only {len(parts)} of its {count} parts came with the same counters (motion.segments sets the "
+            "number)"
         )
 
 

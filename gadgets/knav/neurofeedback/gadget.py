@@ -79,7 +79,9 @@ class _Trace:
         own = sum(weight * _percent(clean, name) for name, weight in weights.items())
         own -= _percent(clean, signal.control) if signal.control else 0
         other = _percent(clean, signal.correlate_with) if signal.correlate_with else 0
-        is_sound = math.isfinite(own + other) and not clean.frame.near_rejected
+        is_sound = math.isfinite(own + other) and not (
+            clean.frame.near_rejected or clean.frame.receiver_fault
+        )
         if (sums := self._window.add(time_s, moments(own, other) if is_sound else None)) is None:
             return math.nan
         if math.isnan(value := correlation(sums) if signal.correlate_with else mean(sums)):

@@ -1,21 +1,22 @@
 """The ROI gadget: imaging readouts in, one value per region and frame out."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Generator, Iterable, Iterator, Mapping
 
 import numpy as np
 
 from knav.acquisition.collector import FrameCollector
-from knav.acquisition.frames import Frame
+from knav.acquisition.frames import Frame, Key, frame_key
 from knav.arrays import Array
 from knav.calibration.calibration import Calibration
 from knav.chain import Gadget
+from knav.checks.frames import FrameChecks
 from knav.errors import InputError
 from knav.regions.settings import RoiSettings
 from knav.regions.shapes import expand
 from knav.regions.spaces import in_scanner, into_scanner
 from knav.roi.lookahead import Lookahead
-from knav.roi.notices import FrameChecks
+from knav.roi.notices import ValueNotices
 from knav.roi.planning import Planner
 from knav.roi.runtime import FilterRuntime, Measurement
 from knav.roi.sums import SliceSums
@@ -65,6 +66,7 @@ class RoiGadget(Gadget):
         self._calibration = Calibration(
             field_hz, uses_scout_field=settings.uses_scout_field, per_coil=settings.per_coil
         )
+        self._needs_anatomy = any(region.space == "anatomy" for region in settings.regions)
         self._to_scanner: Array | None = None
         """The alignment of the anatomical image with which the regions were placed."""
         self._start(Header())
@@ -83,6 +85,7 @@ class RoiGadget(Gadget):
         elif isinstance(result, AnatomyResult) and self._moves_regions(result.to_scanner):
             self._to_scanner = result.to_scanner
             self._place_anew()
+            return self._catch_up()
         elif isinstance(result, GradientDelays):
             self._planner.renew_delay()
         elif isinstance(result, Planned):
@@ -99,6 +102,7 @@ class RoiGadget(Gadget):
     def on_close(self) -> Iterator[Result]:
         """Answer the frames that are still open, and report regions that were on no slice."""
         yield from self._answer(self._frames.close())
+        yield from self._checks.close()
         if any(sums.lacks_slices for sums in self._sums.values()):
             yield Notice(
                 "the first volume had fewer slices than the header, so its sums over slices are missing; "
@@ -108,10 +112,13 @@ class RoiGadget(Gadget):
 
     def _start(self, header: Header) -> None:
         self._header, self._frames = header, FrameCollector(header, self._settings.interleaves)
+        self._checks = FrameChecks(header)
+        self._unaligned: dict[Key, Frame] = {}
+        """The latest frame of each slice and echo, for as long as regions wait for the anatomical image."""
         self._place_anew()
 
     def _moves_regions(self, to_scanner: Array) -> bool:
-        if not any(region.space == "anatomy" for region in self._settings.regions):
+        if not self._needs_anatomy:
             return False
         if self._to_scanner is None:
             return True
@@ -123,7 +130,7 @@ class RoiGadget(Gadget):
         if self._to_scanner is not None:
             settings, volumes = into_scanner(self._settings, self._volumes, self._to_scanner)
         self._planner, self._lookahead = Planner(settings, volumes, self._calibration), Lookahead()
-        self._checks = FrameChecks(self._header, settings)
+        self._notices = ValueNotices(settings)
         self._runtimes: dict[tuple[int, int], FilterRuntime] = {}
         self._sums = {
             index: SliceSums(encoding.slices)
@@ -131,22 +138,33 @@ class RoiGadget(Gadget):
             if settings.sums_slices(encoding)
         }
 
+    def _catch_up(self) -> Iterator[Notice]:
+        """Measure the frames again that came before the alignment, so that their volume's sums are whole."""
+        frames, self._unaligned = self._unaligned, {}
+        for frame in frames.values():
+            runtime = yield from self._runtime(frame)
+            self._result(frame, runtime.measure(frame))
+
+    def _runtime(self, frame: Frame) -> Generator[Notice, None, FilterRuntime]:
+        if not (runtime := self._runtimes.get(key := (frame.last.encoding, frame.last.slice))):
+            runtime = self._runtimes[key] = yield from self._planner.runtime(frame)
+        return runtime
+
     def _answer(self, ended: Iterable[Frame | Notice]) -> Iterator[Result]:
         for frame in ended:
             if isinstance(frame, Notice):
                 yield frame
                 continue
-            last = frame.last
-            if not (runtime := self._runtimes.get(key := (last.encoding, last.slice))):
-                runtime = self._runtimes[key] = yield from self._planner.runtime(frame)
+            runtime = yield from self._runtime(frame)
             measurement = runtime.measure(frame)
             yield self._result(frame, measurement)
             yield from self._after_answer(frame, runtime, measurement)
 
     def _result(self, frame: Frame, measurement: Measurement) -> RoiResult:
         last, values, flagged = frame.last, measurement.values, measurement.displacement.flagged
+        is_faulty = frame.has_receiver_fault
         if sums := self._sums.get(last.encoding):
-            values, flagged = sums.add(last, values, flagged)
+            values, flagged, is_faulty = sums.add(last, values, flagged, is_faulty=is_faulty)
         within_s = self._settings.near_rejected_s
         return RoiResult(
             scan_counter=last.scan_counter,
@@ -161,6 +179,7 @@ class RoiGadget(Gadget):
             through_plane_mm=measurement.displacement.through_plane_mm,
             through_plane=flagged,
             near_rejected=any(part.follows_rejection(within_s) for part in frame.parts),
+            receiver_fault=is_faulty,
             is_summed=bool(sums),
             navigator=self._frames.navigator,
         )
@@ -169,7 +188,10 @@ class RoiGadget(Gadget):
         self, frame: Frame, runtime: FilterRuntime, measurement: Measurement
     ) -> Iterator[Result]:
         """The answer has gone, so none of this delays it."""
-        yield from self._checks.notices(frame, runtime, measurement)
+        yield from self._checks.add(frame)
+        yield from self._notices.notices(frame, runtime, measurement)
+        if self._needs_anatomy and self._to_scanner is None:
+            self._unaligned[frame_key(frame.first)] = frame
         if filters := measurement.filters:
             motion = measurement.displacement.stretches[-1].motion
             if self._frames.navigator and self._settings.follow_pose:

@@ -80,7 +80,7 @@ class Planner:
             designer = yield from self._per_coil(frame, maps)
         else:
             designer = yield from self._pswf(frame, maps, self.placer)
-        yield from encoding_notices(frame.encoding, unfolds=bool(maps.coils))
+        yield from encoding_notices(frame, unfolds=bool(maps.coils))
         return FilterRuntime(designer, settings, noise)
 
     def _maps(self, frame: Frame) -> FrameMaps:

@@ -14,6 +14,7 @@ class _Volume:
     slices: set[int] = field(default_factory=set)
     parts: dict[str, list[float]] = field(default_factory=dict)
     flagged: set[str] = field(default_factory=set)
+    is_faulty: bool = False
 
 
 class SliceSums:
@@ -36,9 +37,12 @@ class SliceSums:
         return 0 < len(self._names) < self._declared
 
     def add(
-        self, readout: Readout, values: Mapping[str, float], flagged: tuple[str, ...]
-    ) -> tuple[dict[str, float], tuple[str, ...]]:
-        """Take the regions' values on one slice, and give the sums that are now whole, with their flags."""
+        self, readout: Readout, values: Mapping[str, float], flagged: tuple[str, ...], *, is_faulty: bool
+    ) -> tuple[dict[str, float], tuple[str, ...], bool]:
+        """Take the regions' values on one slice, and give the sums that are now whole, with their flags.
+
+        A receiver's fault holds for the rest of the volume.
+        """
         key = frame_key(readout)[2:]
         volume = self._volumes.get(key)
         if not volume or readout.slice in volume.slices or readout.repetition != volume.repetition:
@@ -50,10 +54,11 @@ class SliceSums:
             self._spans |= {name: self._spans.get(name, 0) + 1 for name in values}
         volume.slices.add(readout.slice)
         volume.flagged.update(flagged)
+        volume.is_faulty |= is_faulty
         for name, value in values.items():
             volume.parts.setdefault(name, []).append(value)
         if len(self._names) < self._count:
-            return {}, ()
+            return {}, (), volume.is_faulty
         whole = [name for name, parts in volume.parts.items() if len(parts) == self._spans[name]]
         sums = {name: sum(volume.parts.pop(name)) for name in whole}
-        return sums, tuple(name for name in whole if name in volume.flagged)
+        return sums, tuple(name for name in whole if name in volume.flagged), volume.is_faulty

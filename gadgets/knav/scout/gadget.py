@@ -10,7 +10,7 @@ from knav.chain import Gadget
 from knav.errors import InputError
 from knav.flags import LAST_IN_SLICE
 from knav.scout.head import reconstruct_head
-from knav.scout.lines import UnusableScout, gather
+from knav.scout.lines import MIN_LINES, UnusableScout, gather
 from knav.scout.realignment import realign
 from knav.stream import Header, Notice, Readout, Result, ScoutResult
 
@@ -36,6 +36,8 @@ class ScoutGadget(Gadget):
         self._tesla, self._noise = b0_tesla, NoiseModel()
         self._readouts: list[Readout] = []
         self._is_over = False
+        self._trusts_flags = True
+        """Pulseq's interpreter may flag every line as the last in its slice."""
 
     def on_header(self, header: Header) -> Iterable[Result]:
         """Take the field strength from the header, unless one was given."""
@@ -52,7 +54,10 @@ class ScoutGadget(Gadget):
                 raise InputError(
                     f"the scout has over {_MAX_SAMPLES} samples a coil; a pass needs about 500,000"
                 )
-            return self._finish() if readout.flags & LAST_IN_SLICE else ()
+            if not readout.flags & LAST_IN_SLICE:
+                return ()
+            self._trusts_flags &= len(self._readouts) >= MIN_LINES
+            return self._finish() if self._trusts_flags else ()
         if readout.role == "noise":
             self._noise.add(readout.data)
         return () if self._is_over or readout.role in ("noise", "other") else self._finish()

@@ -13,7 +13,7 @@ from knav.stream import Readout
 
 _OFF_GRID = 0.15  # of a step
 _FINEST_STEP_PER_M = 1.0  # a field of view of a metre
-_MIN_LINES, _MIN_AGAIN = 60, 8
+MIN_LINES, _MIN_AGAIN = 60, 8
 
 
 class UnusableScout(Exception):
@@ -78,7 +78,7 @@ def gather(readouts: Sequence[Readout], combination: Array) -> ScoutLines:
         raise UnusableScout("its readouts have no sample_time_us")
     sizes = [float(np.abs(each.data).max(initial=0)) for each in readouts]
     sound = [each for each, size in zip(readouts, sizes, strict=True) if 0 < size < math.inf]
-    if len(sound) < _MIN_LINES:
+    if len(sound) < MIN_LINES:
         raise UnusableScout(f"it has only {len(sound)} sound readouts")
     k = np.array([each.k_per_m for each in sound], float)
     encodings = (k - k[0])[:, :, :2].mean(axis=1)

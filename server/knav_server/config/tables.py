@@ -57,6 +57,8 @@ class InputSettings(Settings):
     tick_ms: PositiveFloat = 2.5
     navigator_dwell_us: PositiveFloat | None = None
     fov_mm: list[PositiveFloat] | None = Field(default=None, min_length=2, max_length=3)
+    k_center: Literal["header", "signal"] | None = None
+    ramp_columns: Annotated[int, Field(ge=2, le=4096)] | None = None
 
 
 class FeedbackSettings(SteeringSettings):

@@ -231,5 +231,7 @@ def _slice_fov_mm(timeline: Timeline, imaging: list[AdcEvent]) -> tuple[float, f
 def _matrix(imaging: list[AdcEvent], fov_mm: tuple[float, ...]) -> tuple[int, int, int]:
     """Return the matrix size that a volume's readouts resolve."""
     reach = np.max([np.abs(k).max(axis=0) for k in {id(e.k_per_m): e.k_per_m for e in imaging}.values()], 0)
-    x, y, z = (max(2, round(2 * k * mm / 1000)) for k, mm in zip(reach, fov_mm, strict=True))
+    steps = (2 * k * mm / 1000 for k, mm in zip(reach, fov_mm, strict=True))
+    # An even number of samples about k = 0 lie half a step off the grid, and span one step fewer.
+    x, y, z = (max(2, round(count) + int(abs(count % 2 - 1) < 0.05)) for count in steps)
     return x, y, z

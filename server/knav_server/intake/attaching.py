@@ -18,23 +18,21 @@ from knav_server.formats.mrd.acquisition import Acquisition
 from knav_server.formats.trajectories import LABEL_COUNTERS, ExpectedReadout, load_source
 from knav_server.intake.geometry import readout_frame
 from knav_server.intake.gradients import PlayedTrajectories
+from knav_server.intake.matching import Matcher
 from knav_server.intake.placing import SlicePositioner, axes_of
 from knav_server.intake.runs import RepeatedRuns
 from knav_server.system.files import cached
 
 _ADJUSTMENTS = flags.NOISE_MEASUREMENT | flags.DUMMY_SCAN | flags.SURFACE_COIL_CORRECTION
 """What a scanner may measure by itself, outside the sequence."""
-_MOST_LOST, _MOST_PLANNED = 64, 4096
+_MOST_PLANNED = 4096
 
 
 class Attacher:
-    """Gives each acquisition of a stream what a trajectory file says of it.
-
-    Readouts are matched in order, and checked by their samples, counters and time stamps.
-    """
+    """Gives each acquisition of a stream what a trajectory file says of it."""
 
     def __init__(self, settings: TrajectorySettings, tick_ms: float, notify: Callable[[str], None]) -> None:
-        self._settings, self._tick_s, self._notify = settings, tick_ms / 1000, notify
+        self._settings, self._notify = settings, notify
         self._source = cached(load_source, settings.file)
         self._runs = RepeatedRuns(self._source, repeat=settings.repeat)
         self._positioner = SlicePositioner(self._source, axes_matrix(settings.axes), notify)
@@ -42,12 +40,15 @@ class Attacher:
         self._unlabelled = [name for label, name in LABEL_COUNTERS.items() if label not in labels]
         self.kept_back: ExpectedReadout | None = None
         """The row of the latest acquisition, if nothing has come of that yet."""
-        self._next = 0
+        self._matcher = Matcher(self._source, self._runs, tick_ms, notify)
         self._pieces: list[Acquisition] = []
         self._gradients = PlayedTrajectories(settings, self._source)
-        self._counter: int | None = None
-        self._timed: tuple[int, float, tuple[int, int]] | None = None
-        """The latest readout's time stamp, its time in the sequence, and its stretch of fixed timing."""
+        self.has_times = self._source.timeline is not None
+        """Whether it gives each readout the time since its pulse, in `user_float[0]`."""
+
+    @property
+    def _next(self) -> int:
+        return self._matcher.index
 
     def header(self, header: Header) -> Header:
         own, encodings, timeline = header.encoding(0), list[Encoding](), self._source.timeline
@@ -79,7 +80,7 @@ class Attacher:
                     matrix=given.matrix or (None if given.fov_mm else own.matrix),
                 )
             )
-        return replace(header, encodings=tuple(encodings))
+        return replace(header, encodings=tuple(encodings), tr_s=None if timeline else header.tr_s)
 
     def _along_readout(self, given: Encoding, own: Encoding, thickness_mm: float) -> Encoding:
         """Return a sequence's encoding space, to which the stream's header adds what it lacks."""
@@ -100,13 +101,17 @@ class Attacher:
         """
         head, count = acquisition.head, acquisition.head.number_of_samples
         self.kept_back = None
-        if not self._pieces:
-            if head.flags & _ADJUSTMENTS and not self._is_in_sequence(head):
-                self._counter = head.scan_counter
-                yield acquisition
-                return
-            self._find(head)
-        self._counter, row = head.scan_counter, self._runs.row(self._next)
+        if not self._pieces and head.flags & _ADJUSTMENTS and not self._is_in_sequence(head):
+            self._matcher.latest = acquisition
+            yield acquisition
+            return
+        is_doubled = self._matcher.is_doubled(acquisition, is_piece=bool(self._pieces))
+        if not (is_doubled or self._pieces):
+            self._matcher.find(head)
+        self._matcher.latest = acquisition
+        if is_doubled:
+            return
+        row = self._runs.row(self._next)
         self._pieces.append(acquisition)
         expected = len(row.trajectory) or count
         if not count or expected % count or acquisition.data.shape != self._pieces[0].data.shape:
@@ -114,7 +119,7 @@ class Attacher:
         ready = []
         if len(self._pieces) * count == expected:
             joined = self._joined(self._pieces, row)
-            self._pieces, self._next = [], self._next + 1
+            self._pieces, self._matcher.index = [], self._next + 1
             ready = list(self._positioner.place(joined, row.event))
         self.kept_back = None if ready else row
         yield from ready
@@ -187,42 +192,6 @@ class Attacher:
         row = self._runs.row(self._next)
         return bool(row.flags & _ADJUSTMENTS) and len(row.trajectory) in (0, head.number_of_samples)
 
-    def _find(self, head: ismrmrd.AcquisitionHeader) -> None:
-        """Step over the rows that the stream lacks."""
-        runs, rows, scout_ends = self._runs, self._source.rows, self._source.scout_ends
-        if (row := runs.row(self._next)).is_noise and len(row.trajectory) not in (0, head.number_of_samples):
-            self._notify(f"the stream lacks noise readouts of {self._source.name}")
-            ahead = range(self._next, self._next + len(rows))
-            self._next = next((n for n in ahead if runs.has(n) and not runs.row(n).is_noise), self._next)
-        left = max(scout_ends - self._next, 0)
-        if left and runs.has(scout_ends):
-            here, after = (len(runs.row(n).trajectory) for n in (self._next, scout_ends))
-            if runs.row(self._next).is_scout and head.number_of_samples == after != here:
-                # A scout cut short, as its gadget will say. The stream goes on, and its times start anew.
-                self._next, self._timed = scout_ends, None
-                return
-        # Counters also skip where a scanner puts in physiological data, so they only say where to look.
-        gap = 0 if self._counter is None else min(head.scan_counter - self._counter - 1, _MOST_LOST + left)
-        if gap <= 0:
-            return
-        ahead = range(self._next, self._next + gap + 1)
-        if fitting := [
-            n for n in ahead if runs.has(n) and len(runs.row(n).trajectory) == head.number_of_samples
-        ]:
-            # Without times to decide by, the counter is believed.
-            best = min(reversed(fitting), key=lambda n: abs(self._late_s(head, n) or 0))
-            if best > self._next:
-                self._notify("readouts were lost: scan_counter skips, and so does the sequence")
-            self._next = best
-
-    def _late_s(self, head: ismrmrd.AcquisitionHeader, index: int) -> float | None:
-        """Return how much longer the stream took than the sequence since the latest readout, if both say."""
-        start_s = self._runs.start_s(index)
-        if self._timed is None or start_s is None or not head.acquisition_time_stamp:
-            return None
-        stamp, then_s, _ = self._timed
-        return float((head.acquisition_time_stamp - stamp) * self._tick_s - (start_s - then_s))
-
     def _disagreement(self, head: ismrmrd.AcquisitionHeader, expected: int) -> str:
         first = self._pieces[0].head
         return (
@@ -236,10 +205,10 @@ class Attacher:
         first = pieces[0]
         head, name = ismrmrd.AcquisitionHeader.from_buffer_copy(first.head), self._source.name
         data = first.data if len(pieces) == 1 else np.hstack([piece.data for piece in pieces])
-        self._keep_time(head, row)
+        self._matcher.keep_time(head, row)
         self._label(head, row, pieces)
         head.sample_time_us = self._settings.dwell_us or row.dwell_us or head.sample_time_us
-        head.user_float[0] = row.user_float or head.user_float[0]
+        head.user_float[0] = row.user_float if self.has_times else row.user_float or head.user_float[0]
         if not self._gradients.knows(row):
             if row.trajectory.size and not head.sample_time_us:
                 self._notify(
@@ -267,19 +236,6 @@ class Attacher:
         self._positioner.move(moved, event, is_at_slice=True)
         centre_m = axes_of(moved)[: errors_per_m.shape[1]] @ moved.position / 1000
         return phasor(2 * np.pi * errors_per_m @ centre_m)
-
-    def _keep_time(self, head: ismrmrd.AcquisitionHeader, row: ExpectedReadout) -> None:
-        if (start_s := self._runs.start_s(self._next)) is None:
-            return
-        late_s, timing_section = self._late_s(head, self._next), self._runs.timing_section(self._next)
-        is_fixed = self._timed and timing_section == self._timed[2] and not row.is_noise
-        if is_fixed and late_s and abs(late_s) > 2 * self._tick_s + 1e-3:
-            self._notify(
-                f"the time stamps do not keep to the timing of {self._source.name}: check that it was "
-                "played, and input.tick_ms"
-            )
-        self._timed = None if row.is_noise else (head.acquisition_time_stamp, start_s, timing_section)
-        head.acquisition_time_stamp = head.acquisition_time_stamp or round(start_s / self._tick_s)
 
     def _label(
         self, head: ismrmrd.AcquisitionHeader, row: ExpectedReadout, pieces: list[Acquisition]

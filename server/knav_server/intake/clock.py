@@ -21,8 +21,14 @@ def could_be_date(stamp: int, tick_ms: float) -> bool:
     return stamp in _DATES and stamp * tick_ms > _DAY_MS
 
 
+def ticks_between(earlier: int, later: int, tick_ms: float) -> int:
+    """The ticks from one time stamp to another, across the wrap of 32 bits and across midnight."""
+    step = (later - earlier + 2**31) % 2**32 - 2**31
+    return step + round(_DAY_MS / tick_ms) if -_DAY_MS <= step * tick_ms < -0.9 * _DAY_MS else step
+
+
 class Clock:
-    """Seconds since the first time stamp, across the wrap of 32 bits and across midnight."""
+    """Seconds since the first time stamp."""
 
     def __init__(self, tick_ms: float) -> None:
         self._tick_ms = tick_ms
@@ -30,9 +36,7 @@ class Clock:
         self._ticks = 0
 
     def time_s(self, stamp: int) -> float:
-        step = (stamp - (stamp if self._last is None else self._last) + 2**31) % 2**32 - 2**31
-        if -_DAY_MS <= step * self._tick_ms < -0.9 * _DAY_MS:
-            step += round(_DAY_MS / self._tick_ms)
+        step = 0 if self._last is None else ticks_between(self._last, stamp, self._tick_ms)
         self._last, self._ticks = stamp, self._ticks + step
         return self.now_s
 

@@ -33,7 +33,7 @@ def with_fov(header: Header, fov_mm: list[float] | None) -> Header:
     encodings = []
     for encoding in header.encodings or (Encoding(),):
         depth = fov_mm[2] if len(fov_mm) == 3 else (encoding.fov_mm or (0.0,) * 3)[2]
-        encodings.append(replace(encoding, fov_mm=(fov_mm[0], fov_mm[1], depth)))
+        encodings.append(replace(encoding, fov_mm=(fov_mm[0], fov_mm[1], depth), recon=None))
     return replace(header, encodings=tuple(encodings))
 
 

@@ -1,5 +1,6 @@
 """Cartesian and EPI lines that carry no trajectory, turned into readouts that do."""
 
+import math
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
@@ -8,10 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from knav import flags
+from knav.acquisition.collector import EARLY_FLAGS
 from knav.acquisition.frames import Key, frame_key
 from knav.acquisition.ghost import Ghost, Profiles
 from knav.acquisition.ghost_correction import GhostCorrector
-from knav.acquisition.line_counting import LineCounter
+from knav.acquisition.line_counting import EndFlags, LineCounter
 from knav.acquisition.regridding import Regridder
 from knav.acquisition.space import LineSpace
 from knav.arrays import Array
@@ -19,7 +21,9 @@ from knav.errors import InputError
 from knav.stream import Encoding, Header, Readout
 from knav_server.config.tables import InputSettings
 from knav_server.formats.mrd import ismrmrd
-from knav_server.formats.mrd.lines import MOST_COLUMNS, line_spaces
+from knav_server.formats.mrd.lines import GUESSED, MOST_COLUMNS, line_spaces
+from knav_server.intake import vendors
+from knav_server.intake.centring import CentreFinder, HeldLine
 from knav_server.intake.geometry import readout_frame
 from knav_server.intake.roles import Kind
 
@@ -72,7 +76,6 @@ class Lines:
     """
 
     def __init__(self, header: Header, settings: InputSettings, notify: Callable[[str], None]) -> None:
-        is_siemens = "SIEMENS" in header.vendor.upper()
         self._faults: dict[int, str] = {}
         self._spaces: dict[int, _Space] = {}
         encodings = list(header.encodings)
@@ -80,7 +83,8 @@ class Lines:
             if isinstance(space, str):
                 self._faults[index] = space
             else:
-                self._spaces[index] = _Space(space, len(encodings), is_siemens, settings, notify)
+                space = vendors.corrected_space(space, header, settings)
+                self._spaces[index] = _Space(space, len(encodings), header, settings, notify)
                 encodings.append(_with_trajectory(encodings[index], space))
         self.header = replace(header, encodings=tuple(encodings))
 
@@ -125,6 +129,7 @@ def _with_trajectory(encoding: Encoding, space: LineSpace) -> Encoding:
         encoding,
         fov_mm=space.fov_mm,
         matrix=space.matrix,
+        recon=None,
         interleaves=lines,
         partitions=partitions,
         segments=1,
@@ -140,11 +145,15 @@ class _Space:
         self,
         given: LineSpace,
         twin: int,
-        is_siemens: bool,
+        header: Header,
         settings: InputSettings,
         notify: Callable[[str], None],
     ) -> None:
-        self.given, self._twin, self._is_siemens, self._notify = given, twin, is_siemens, notify
+        self.given, self._twin, self._notify = given, twin, notify
+        self._header, self._settings = header, settings
+        self._is_siemens = "SIEMENS" in header.vendor.upper()
+        self._finder = CentreFinder(given) if vendors.finds_centre(header, settings) else None
+        self._flags = EndFlags()
         self._corrector = GhostCorrector(self._image_profiles)
         self._phase_correction: dict[int, deque[_Line]] = defaultdict(
             lambda: deque(maxlen=_MAX_PHASE_CORRECTION_LINES)
@@ -159,14 +168,43 @@ class _Space:
         self._trajectories: dict[tuple[Regridder, tuple[int, int]], Array] = {}
         self._first_reference: _Line | None = None
         self._reference_is_epi: bool | None = None if given.is_epi else False
-        self._sign, self._doubt = 1 if settings.conjugate else -1, given.doubt
-        if is_siemens and "conjugate" not in settings.model_fields_set:
-            self._doubt = self._doubt or _SIEMENS_SIGN
+        self._sign, self._has_begun = 1 if settings.conjugate else -1, False
 
     def add(self, readout: Readout, kind: Kind, head: ismrmrd.AcquisitionHeader) -> Iterator[Readout]:
-        if self._doubt:
-            self._notify(self._doubt)
-            self._doubt = ""
+        if not self._finder:
+            yield from self._add(readout, kind, head)
+        elif self._finder.add(HeldLine(readout, kind, head)):
+            yield from self._centred()
+
+    def finish(self) -> Iterator[Readout]:
+        yield from self._centred()
+        yield from self._corrected(self._corrector.release_all())
+
+    def _centred(self) -> Iterator[Readout]:
+        """Find the centre of k-space, and pass on the lines that waited for it."""
+        finder, self._finder = self._finder, None
+        if finder:
+            for text in finder.find():
+                self._notify(text)
+            self.given = finder.space
+            for line in finder.held:
+                yield from self._add(*line)
+
+    def _doubts(self) -> Iterator[str]:
+        yield from self.given.doubts
+        yield from vendors.resolution_notices(self.given, self._header, self._settings)
+        if (
+            self._is_siemens
+            and GUESSED not in self.given.doubts
+            and "conjugate" not in self._settings.model_fields_set
+        ):
+            yield _SIEMENS_SIGN
+
+    def _add(self, readout: Readout, kind: Kind, head: ismrmrd.AcquisitionHeader) -> Iterator[Readout]:
+        if not self._has_begun:
+            self._has_begun = True
+            for text in self._doubts():
+                self._notify(text)
         if readout.role != "imaging":
             readout = replace(readout, frame=readout_frame(head))
         line = _Line(readout, _Layout(head.number_of_samples, head.center_sample, head.discard_pre))
@@ -176,7 +214,7 @@ class _Space:
         idx, given = head.idx, self.given
         place = idx.kspace_encode_step_1, idx.kspace_encode_step_2
         # Siemens' header has the centre of the full matrix, from which partial Fourier moves the counter.
-        stated = idx.user[5:7] if self._is_siemens else (0, 0)
+        stated = idx.user[5:7] if self._is_siemens and self._settings.k_center != "signal" else (0, 0)
         centre = stated[0] or given.lines.centre, stated[1] or given.partitions.centre
         line = line._replace(steps=(place[0] - centre[0], place[1] - centre[1]))
         counter = self._frames.get(key := frame_key(readout))
@@ -188,15 +226,17 @@ class _Space:
                 return
             readout = replace(readout, role="imaging")  # it is embedded in the frame
         elif not counter or place == counter.first:
-            if key in self._frames:  # the frame before it had no last line
+            if unended := self._frames.get(key):  # the frame before it had no last line
+                self._flags.note_end(unended)
                 yield from self._corrected(self._corrector.release(readout.slice))
             counter = self._frames[key] = LineCounter(given, place, readout.repetition)
-        is_last, bits = counter.ends_at(place, centre[0]), readout.flags
-        if given.is_volume and not counter.has_partitions:
-            bits &= ~flags.LAST_IN_SLICE  # some sequences flag every partition
-        if is_last := is_last or bool(bits & flags.ENDS_FRAME):
-            bits |= flags.LAST_IN_SLICE
-            del self._frames[key]
+        if counter.has_early_flag and not self._flags.are_early:
+            self._flags.are_early = True
+            self._notify(EARLY_FLAGS)
+        is_last = counter.ends_at(place, centre[0], is_imaging=kind is not Kind.CALIBRATION_LINE)
+        if is_last := is_last or bool(readout.flags & flags.ENDS_FRAME and self._flags.ends(counter)):
+            self._flags.note_end(self._frames.pop(key))
+        bits = readout.flags | flags.LAST_IN_SLICE if is_last else readout.flags & ~flags.ENDS_FRAME
         line = line._replace(
             readout=readout if bits == readout.flags else replace(readout, flags=bits),
             echo_s=given.echo_s(readout.contrast, line.steps[0], counter.first[0] - centre[0]),
@@ -205,9 +245,6 @@ class _Space:
         yield from self._pass(line)
         if is_last:
             yield from self._corrected(self._corrector.release(readout.slice))
-
-    def finish(self) -> Iterator[Readout]:
-        return self._corrected(self._corrector.release_all())
 
     def _reference(self, line: _Line) -> Iterator[Readout]:
         """EPI's reference scan may be FLASH, with the same flags; its first two lines tell."""
@@ -285,6 +322,11 @@ class _Space:
                 )
             if given.ramps and not is_flash:
                 dwell_us = given.dwell_us or 1e6 * readout.dwell_s
+                if readout.dwell_s and not math.isclose(dwell_us, 1e6 * readout.dwell_s, rel_tol=0.01):
+                    self._notify(
+                        f"the dwellTime of the header's trajectoryDescription, {dwell_us:g} µs, is used for the "
+                        f"ramps, though the lines have a sample_time_us of {1e6 * readout.dwell_s:g}"
+                    )
                 sampling = given.ramped(given.ramps, samples, dwell_us, reverse=reverse)
             else:
                 sampling = given.uniform(samples, centre, reverse=reverse)

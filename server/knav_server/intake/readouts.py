@@ -6,7 +6,10 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from knav.arrays import Array
+from knav.checks.fields import FieldChecks, Fields, amid_images, header_notices
+from knav.checks.receivers import ReceiverWatch
 from knav.errors import InputError
+from knav.flags import PARALLEL_CALIBRATION
 from knav.geometry import Pose
 from knav.stream import Header, Image, Readout, Role, Waveform
 from knav_server.config.tables import InputSettings
@@ -18,10 +21,9 @@ from knav_server.intake.clock import ReadoutClock
 from knav_server.intake.counts import BLANK, ReadoutCounts
 from knav_server.intake.geometry import frame_of, readout_frame, with_fov
 from knav_server.intake.header_cache import VARYING, CachedHeader, HeaderCache
-from knav_server.intake.header_checks import HeaderChecks, header_notices
 from knav_server.intake.images import is_magnitude, to_image
 from knav_server.intake.lines import Lines
-from knav_server.intake.roles import Classification, Classifier, Kind, NavigatorEchoes
+from knav_server.intake.roles import FLAGGED, Classification, Classifier, Kind, NavigatorEchoes
 from knav_server.intake.stacks import Stacks
 from knav_server.intake.trains import Trains
 from knav_server.intake.units import UnitResolver
@@ -51,6 +53,7 @@ class Intake:
     :param used: The roles that some gadget works on. The others need no units.
     :param notify: Takes a notice.
     :param lines: Whether a gadget needs Cartesian and EPI lines to be given a trajectory.
+    :param is_timed: Whether a Pulseq file has put each readout's time since its pulse into `user_float[0]`.
     """
 
     def __init__(
@@ -61,6 +64,7 @@ class Intake:
         notify: Callable[[str], None],
         *,
         lines: bool = False,
+        is_timed: bool = False,
     ) -> None:
         self.header = with_fov(header, settings.fov_mm)
         self.counts = ReadoutCounts()
@@ -69,10 +73,13 @@ class Intake:
         self._units = UnitResolver(self.header, settings, notify)
         self._classifier = Classifier(self.header, self._units, used, notify)
         self._clock = ReadoutClock(settings.tick_ms, notify)
-        self._checks, self._echoes = HeaderChecks(self.header, notify), NavigatorEchoes()
+        self._checks, self._echoes = FieldChecks(self.header, notify), NavigatorEchoes()
         self._stacks = Stacks()
-        self._planes = {0.0: 0}
-        """The partitions of a stack that has no counter for them, by kz."""
+        self._usual: set[Kind] = set()
+        """The kinds of readout that need no notice any more."""
+        self._receivers = ReceiverWatch(notify)
+        self._is_timed = is_timed
+        """Whether `user_float[0]` is a time, as it also is from a scout on. Else it may hold anything."""
         self.vendor = Vendor(header, settings.tick_ms, notify)
         for notice in header_notices(header):
             notify(notice)
@@ -109,12 +116,23 @@ class Intake:
             to_per_m = self._classifier.to_cycles_per_m(kind, readout.encoding)
             if self._may_cache(head, classification, readout):
                 self._cache.put(head, acquisition.trajectory, CachedHeader(kind, to_per_m, readout, geometry))
+        if kind not in self._usual:
+            self._note_kind(kind, head)
         self.counts.by_kind[kind] += 1
         return Interpreted(acquisition, kind, readout, to_per_m)
 
     def readout(self, acquisition: Acquisition) -> Readout:
         """The first step alone, for a caller that needs no lines resolved."""
         return self.interpret(acquisition).readout
+
+    def _note_kind(self, kind: Kind, head: ismrmrd.AcquisitionHeader) -> None:
+        """What belongs amid the imaging data comes before them too. Dummy scans come only before."""
+        has_images = any(each.role == "imaging" for each in self._usual)
+        is_accelerated = self.header.encoding(head.encoding_space_ref).acceleration > 1
+        if has_images and kind in FLAGGED and not (is_accelerated and head.flags & PARALLEL_CALIBRATION):
+            self._notify(amid_images(kind, head.scan_counter, head.flags))
+        if has_images or kind is not Kind.DUMMY:
+            self._usual.add(kind)
 
     def _may_cache(
         self, head: ismrmrd.AcquisitionHeader, classification: Classification, readout: Readout
@@ -156,7 +174,7 @@ class Intake:
         dwell_s = dwell_us * 1e-6 if 1e-3 < dwell_us < 1e6 else 0.0
         time_s, encoding = self._clock.now_s, self.header.encoding(head.encoding_space_ref)
         if timed:
-            self._checks.watch(head, role)
+            self._checks.watch(role, _fields(head), head.flags)
             time_s = self._clock.readout_s(
                 head.acquisition_time_stamp, idx.repetition, dwell_s * data.shape[1]
             )
@@ -167,7 +185,11 @@ class Intake:
             self._notify("input.tick_ms is not set: time stamps are read as Siemens' ticks of 2.5 ms")
         if role == "imaging" and k_per_m is not None and (encoding.partitions or 1) > 1:
             k_per_m = self._stacks.with_kz(k_per_m, idx.kspace_encode_step_2, encoding)
-        start_ms = head.user_float[0]
+        self._is_timed |= role == "scout"
+        start_ms = head.user_float[0] if self._is_timed and 0 <= head.user_float[0] < 1e3 else 0.0
+        partition = idx.kspace_encode_step_2
+        if role == "imaging" and not partition:
+            partition = self._stacks.partition_at(kz, head.encoding_space_ref, idx.slice)
         return classification, Readout(
             role=role,
             data=data.conj() if self._settings.conjugate else data,
@@ -183,15 +205,13 @@ class Intake:
             segment=max(0, idx.segment - encoding.first_segment),
             interleaf=idx.kspace_encode_step_1,
             contrast=idx.contrast,
-            partition=idx.kspace_encode_step_2 or self._planes.setdefault(kz, len(self._planes)),
+            partition=partition,
             set=idx.set,
             phase=idx.phase,
             average=idx.average,
             user=tuple(idx.user[n] for n in encoding.user_counters) if encoding.user_counters else (),
             flags=head.flags,
-            since_pulse_s=1e-3 * start_ms + 1e-6 * dwell_us * head.discard_pre
-            if 0 <= start_ms < 1e3
-            else 0.0,
+            since_pulse_s=1e-3 * start_ms + 1e-6 * dwell_us * head.discard_pre,
             shim_ut_per_m=shim,
         )
 
@@ -207,10 +227,12 @@ class Intake:
     def resolved(self, interpreted: Interpreted) -> Iterable[Readout]:
         """The second step gives what the gadgets get: lines with a trajectory, and EPI without its ghost.
 
-        An EPI's lines may wait for those that measure the ghost, and come with a later call.
+        Lines may wait for those that show the ghost or the centre of k-space, and come with a later call.
         """
         acquisition, kind, readout, to_per_m = interpreted
         head = acquisition.head
+        if readout.role in ("navigator", "imaging") and self._receivers.is_faulty(readout):
+            readout = readout.but(receiver_fault=True)
         if not self._lines:
             return (readout,)
         if self._lines.takes(kind, head):
@@ -261,3 +283,10 @@ class Intake:
             )
         self.counts.note_signal(image.data)
         return image
+
+
+def _fields(head: ismrmrd.AcquisitionHeader) -> Fields:
+    has_directions = any(head.read_dir) or any(head.phase_dir)
+    mask, user = bytes(head.channel_mask), tuple(head.idx.user[:])
+    layout = head.number_of_samples, head.center_sample, (head.discard_pre, head.discard_post)
+    return Fields(head.encoding_space_ref, head.measurement_uid, mask, user, *layout, has_directions)

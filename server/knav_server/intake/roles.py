@@ -72,6 +72,15 @@ _ROLES: dict[Kind, Role] = {
     Kind.CARTESIAN_LINE: "imaging",
     Kind.EPI_LINE: "imaging",
 }
+FLAGGED = {
+    Kind.NOISE,
+    Kind.CALIBRATION_LINE,
+    Kind.CALIBRATION,
+    Kind.PHASE_CORRECTION,
+    Kind.UNUSED_NAVIGATOR,
+    Kind.DUMMY,
+}
+"""The kinds that a flag alone keeps out of the frames."""
 
 
 class Classification(NamedTuple):
@@ -142,10 +151,10 @@ class Classifier:
         return self._imaging(bits, trajectory, index)
 
     def _imaging(self, bits: int, trajectory: Array, index: int) -> Classification:
-        # A volume's central line may run along its third axis.
+        # A volume's central line may run along its third axis. Density weights are never negative.
         matrix = self._header.encoding(index).matrix
-        columns = 3 if matrix is not None and matrix[2] > 1 else 2
-        if trajectory.shape[1] < 2 or not trajectory[:, :columns].any():
+        is_volume = (matrix is not None and matrix[2] > 1) or trajectory[:, 2:3].min(initial=0) < 0
+        if trajectory.shape[1] < 2 or not trajectory[:, : 2 + is_volume].any():
             return Classification(Kind.NO_TRAJECTORY)
         kz, negligible = 0.0, _NEGLIGIBLE_KZ * float(np.abs(trajectory[:, :2]).max())
         # The third column of a slice's readout holds density weights, or next to nothing.

@@ -1,4 +1,6 @@
-"""The kz of a stack whose trajectories have only two columns."""
+"""The kz of a stack whose trajectories have only two columns, and the partitions of one without counters."""
+
+from collections import defaultdict
 
 import numpy as np
 
@@ -14,6 +16,12 @@ class Stacks:
     def __init__(self) -> None:
         self._known: dict[tuple[int, int], tuple[Array, Array]] = {}
         self._have_kz: set[Encoding] = set()
+        self._planes: defaultdict[tuple[int, int], dict[float, int]] = defaultdict(dict)
+
+    def partition_at(self, kz: float, encoding: int, index: int) -> int:
+        """The partition of a readout whose counter is 0. If a slab's counter counts, only one kz has that."""
+        planes = self._planes[encoding, index]
+        return planes.setdefault(kz, len(planes))
 
     def with_kz(self, k_per_m: Array, partition: int, encoding: Encoding) -> Array:
         """Partitions are 1/FOV apart. Where the others have their own kz, one without lies at 0."""

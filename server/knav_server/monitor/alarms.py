@@ -22,6 +22,8 @@ def alarms(history: History, silent_s: float) -> Iterator[tuple[str, str]]:
     recent = {name for name, time_s in history.last_s.items() if time_s >= since_s}
     if silent_s > _SILENCE_S + 2 * max(gaps_s.values(), default=5.0):
         yield "NO DATA", f"no answer for {silent_s:.0f} s"
+    if "receiver_fault" in recent:
+        yield "RECEIVER FAULT", "a coil has failed or is clipping; see the notices"
     if "rejected" in recent:
         yield "TRACKING LOST", "a navigator was rejected"
     poses = history.poses.rows

@@ -72,7 +72,7 @@ class History:
         self.region_names: list[str] = []
         self.has_more_traces = self.is_summed = False
         self.last_s: dict[str, float] = {}
-        """When each of `rejected`, `limited`, `through_plane`, `backlog` and `warning` last happened."""
+        """When each cause of an alarm, such as `rejected`, `through_plane` or `backlog`, last happened."""
         self.notices: deque[str] = deque(maxlen=40)
         self.end: Status | None = None
         self.now_s = 0.0
@@ -149,12 +149,13 @@ class History:
 
     def _take_frame(self, frame: RoiResult) -> None:
         self.frames += 1
-        self.flagged += bool(frame.through_plane or frame.near_rejected)
+        self.flagged += bool(frame.through_plane or frame.near_rejected or frame.receiver_fault)
         self.region_names, self.is_summed = self.region_names or list(frame.values), frame.is_summed
-        self._note(frame.time_s, through_plane=bool(frame.through_plane))
+        self._note(frame.time_s, through_plane=bool(frame.through_plane), receiver_fault=frame.receiver_fault)
         self._extend(self.raw, frame, frame.values)
         self._flag(frame, "out of slice", frame.through_plane)
         self._flag(frame, "near a rejection", frame.values if frame.near_rejected else ())
+        self._flag(frame, "receiver fault", frame.values if frame.receiver_fault else ())
 
     def _note(self, time_s: float, **happened: bool) -> None:
         self.now_s = max(self.now_s, time_s)

@@ -23,6 +23,7 @@ class Mark(NamedTuple):
 MARKS = {
     "out of slice": Mark("#ffb3b3", False),
     "near a rejection": Mark("#c4161c", True),
+    "receiver fault": Mark("#7a1fa2", True),
     "rejected": Mark("#c4161c", True),
     "spike": Mark("#000000", True),
 }

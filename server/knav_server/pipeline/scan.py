@@ -85,7 +85,8 @@ class Scan:
         if self._readout_outlets:
             used.add("imaging")
         lines = any(stage.takes_lines for stage in self._stages)
-        self._intake = Intake(header, config.input, used, self.notify, lines=lines)
+        is_timed = bool(self._attacher and self._attacher.has_times)
+        self._intake = Intake(header, config.input, used, self.notify, lines=lines, is_timed=is_timed)
 
         def section(thread: Thread, following: Section | None = None) -> Section:
             stages = [stage for stage, its in zip(self._stages, threads, strict=True) if its == thread]

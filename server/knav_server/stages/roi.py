@@ -33,7 +33,7 @@ FLAG = "1 or 0"
 Cell = tuple[str, object, str]
 """A column's name, its value and its unit."""
 _VALUES = "Magnitude of each region's filtered, coil-combined signal, per frame."
-_CONFOUNDS = "For each row of roi.tsv: the latest pose, and the frame's flags."
+_CONFOUNDS = "For each row of roi.tsv: the latest pose, if there are poses, and the frame's flags."
 
 
 class RoiStage(RoiSettings, Stage):
@@ -67,7 +67,7 @@ class RoiStage(RoiSettings, Stage):
         return *located(config, table_mm), field_hz
 
     def rows(self, config: BaseConfig, header: Header) -> RowMaker:
-        return _RoiRows(declared_counters(header), confounds=bool(config.table(MotionSettings)))
+        return _RoiRows(declared_counters(header), has_poses=bool(config.table(MotionSettings)))
 
     def message(self, result: Result) -> tuple[str, Body] | None:
         if not isinstance(result, RoiResult):
@@ -78,14 +78,14 @@ class RoiStage(RoiSettings, Stage):
         if tally.counts[RoiResult]:
             return None
         return (
-            "[roi] needs Cartesian or EPI lines, imaging readouts that carry a trajectory in traj, or a "
-            "[trajectory] table"
+            "[roi] needs Cartesian or EPI lines that the header's encodingLimits count, imaging readouts that "
+            "carry a trajectory in traj, or a [trajectory] table"
         )
 
 
 class _RoiRows:
-    def __init__(self, counters: Sequence[str], *, confounds: bool) -> None:
-        self._counters, self._confounds = counters, confounds
+    def __init__(self, counters: Sequence[str], *, has_poses: bool) -> None:
+        self._counters, self._has_poses = counters, has_poses
         self._motion_at: dict[tuple[int, int, int], Array] = {}
         """The pose at the latest frame of each slice, contrast and set."""
 
@@ -93,11 +93,13 @@ class _RoiRows:
         if isinstance(result, RoiResult):
             cells = [(name, value, "arbitrary, as the raw data") for name, value in result.values.items()]
             yield frame_row("roi", _VALUES, result, cells, self._counters)
-            if self._confounds:
-                confounds = self._confounds_of(result)
-                yield frame_row("roi_confounds", _CONFOUNDS, result, confounds, self._counters)
+            confounds = self._motion_confounds(result) if self._has_poses else []
+            row = frame_row("roi_confounds", _CONFOUNDS, result, confounds, self._counters)
+            # A column that a release adds goes last, after the counters too.
+            row.cells["receiver_fault"], row.units["receiver_fault"] = int(result.receiver_fault), FLAG
+            yield row
 
-    def _confounds_of(self, frame: RoiResult) -> list[Cell]:
+    def _motion_confounds(self, frame: RoiResult) -> list[Cell]:
         key = (frame.slice, frame.contrast, frame.set)
         motion = motion_parameters(frame.navigator) if frame.navigator else np.zeros(6)
         before, self._motion_at[key] = self._motion_at.get(key, motion), motion
@@ -119,5 +121,5 @@ def frame_row(
 
 
 def frame_body(frame: RoiResult) -> Body:
-    names = ("repetition", *COUNTERS, "through_plane", "near_rejected")
+    names = ("repetition", *COUNTERS, "through_plane", "near_rejected", "receiver_fault")
     return when(frame) | {name: getattr(frame, name) for name in names}

@@ -31,12 +31,22 @@ def parse_header(xml: bytes | str) -> Header:
         table_mm=(_table_mm(root, "x"), _table_mm(root, "y"), _table_mm(root, "z")),
         vendor=text_at(root, "acquisitionSystemInformation/systemVendor"),
         patient_position=text_at(root, "measurementInformation/patientPosition"),
+        tr_s=positive(text_at(root, "sequenceParameters/TR")) / 1000 or None,
     )
 
 
 def text_at(element: ElementTree.Element, path: str) -> str:
     """Return the text at a path of names in any namespace, which is empty if there is none."""
     return (element.findtext("/".join("{*}" + name for name in path.split("/"))) or "").strip()
+
+
+def positive(text: str | None) -> float:
+    """Return a count or a time, or 0 for anything else: converters leave empty what the protocol lacks."""
+    try:
+        value = float(text or 0)
+    except ValueError:
+        return 0.0
+    return value if math.isfinite(value) and 0 < value < 1e7 else 0.0
 
 
 def _table_mm(root: ElementTree.Element, axis: str) -> float:
@@ -90,10 +100,15 @@ def _encoding(space: ElementTree.Element) -> Encoding:
 
     width, height, depth = (number(f"encodedSpace/fieldOfView_mm/{axis}") or 0.0 for axis in "xyz")
     columns, rows, layers = (int(number(f"encodedSpace/matrixSize/{axis}") or 0) for axis in "xyz")
+    recon_mm, recon_matrix = (
+        tuple(positive(text_at(space, f"reconSpace/{name}/{axis}")) for axis in "xyz")
+        for name in ("fieldOfView_mm", "matrixSize")
+    )
     centre = number("encodingLimits/kspace_encoding_step_2/center")
     return Encoding(
         fov_mm=(width, height, depth) if width and height else None,
         matrix=(columns, rows, layers or 1) if columns and rows else None,
+        recon=(recon_mm, recon_matrix),
         interleaves=count("kspace_encoding_step_1"),
         segments=count("segment"),
         first_segment=int(number("encodingLimits/segment/minimum") or 0),

@@ -1,13 +1,13 @@
 """The header's Cartesian and EPI encoding spaces, as the Siemens, GE and Philips converters write them."""
 
-import math
 import re
+from collections.abc import Iterator
 from xml.etree.ElementTree import Element
 
 from knav.acquisition.space import LineSpace, Steps, Trapezoid
 from knav.errors import InputError
 from knav.stream import Encoding, Header
-from knav_server.formats.mrd.header import number_at, text_at
+from knav_server.formats.mrd.header import number_at, positive, text_at
 from knav_server.formats.mrd.markup import parse_xml
 
 RAMP_TIMES = ("rampUpTime", "flatTopTime", "rampDownTime", "acqDelayTime")
@@ -15,9 +15,14 @@ EPI, UNDESCRIBED = "ConventionalEPI", "NotInProtocol"
 """These identify a `trajectoryDescription`. The second is for `.dat` files that only look Cartesian."""
 MOST_COLUMNS = 4096
 _MULTIBAND = re.compile(r"(multi_?band|mb_?|sms_?|slice_?accel[a-z]*)_?factor$", re.IGNORECASE)
-_GUESSED = (
+GUESSED = (
     "the protocol does not describe these readouts, as with Pulseq: they are taken to be Cartesian lines in "
     "the order of their counter, over its field of view; if they are not, give a trajectory.file"
+)
+_PARTITIONS_AS_SLICES = (
+    "warning: mrAcquisitionType is 3D, but the header has no partitions. GE's converter numbers them as "
+    "slices, which are then read as such: values and images are wrong unless the data have been "
+    "transformed along z"
 )
 
 
@@ -74,6 +79,9 @@ def _space(root: Element, space: Element, encoding: Encoding) -> LineSpace:
     recon, encoded = (number_at(space, f"{name}Space/fieldOfView_mm/x") for name in ("recon", "encoded"))
     share = recon / encoded if recon and encoded and encoded / 8 <= recon < encoded else 1.0
     pixels, shown = max(2, round(columns * share)), int(number_at(space, "reconSpace/matrixSize/x") or 0)
+    recon_rows, recon_height = (
+        number_at(space, f"reconSpace/{of}/y") or 0 for of in ("matrixSize", "fieldOfView_mm")
+    )
     spacing_ms = _values(root, "echo_spacing")[:1] or [0.0]
     spacing_us = told.get("echoSpacing") or 1000 * spacing_ms[0] or (ramps.length_us if ramps else 0.0)
     return LineSpace(
@@ -92,8 +100,27 @@ def _space(root: Element, space: Element, encoding: Encoding) -> LineSpace:
         echoes=int(told.get("etl", 0)),
         echo_times_s=tuple(ms / 1000 for ms in _values(root, "TE")),
         has_separate_reference=text_at(space, "parallelImaging/calibrationMode") in ("separate", "external"),
-        doubt=_GUESSED if identifier == UNDESCRIBED else "",
+        shown_rows=round(recon_rows * height / recon_height) if recon_height else 0,
+        doubts=tuple(_doubts(root, space, partitions, ramps, spacing_us)),
     )
+
+
+def _doubts(
+    root: Element, space: Element, partitions: Steps, ramps: Trapezoid | None, spacing_us: float
+) -> Iterator[str]:
+    if text_at(space, "trajectoryDescription/identifier") == UNDESCRIBED:
+        yield GUESSED
+    said = {text_at(each, "name"): text_at(each, "value") for each in root.findall("{*}userParameters/*")}
+    if said.get("mrAcquisitionType") == "3D" and partitions.last == partitions.first:
+        yield _PARTITIONS_AS_SLICES
+    told = _parameters(space.find("{*}trajectoryDescription"))
+    if told.get("rampDownTime") and not told.get("rampUpTime"):
+        yield "the header's trajectoryDescription has no rampUpTime, so lines are taken to have no ramps"
+    if ramps and ramps.length_us > 1.05 * spacing_us:
+        yield (
+            f"warning: the read gradient in the header's trajectoryDescription lasts {ramps.length_us:g} µs, "
+            f"longer than the echo spacing of {spacing_us:g} µs; if its times are wrong, so are the images"
+        )
 
 
 def _steps(space: Element, axis: int, size: int) -> Steps:
@@ -108,19 +135,10 @@ def _steps(space: Element, axis: int, size: int) -> Steps:
 
 
 def _values(root: Element, name: str) -> list[float]:
-    return [_value(each.text) for each in root.findall(f"{{*}}sequenceParameters/{{*}}{name}")]
+    return [positive(each.text) for each in root.findall(f"{{*}}sequenceParameters/{{*}}{name}")]
 
 
 def _parameters(parent: Element | None) -> dict[str, float]:
     return {
-        text_at(each, "name"): _value(text_at(each, "value")) for each in ([] if parent is None else parent)
+        text_at(each, "name"): positive(text_at(each, "value")) for each in ([] if parent is None else parent)
     }
-
-
-def _value(text: str | None) -> float:
-    """Return a count or a time, or 0 for anything else: converters leave empty what the protocol lacks."""
-    try:
-        value = float(text or 0)
-    except ValueError:
-        return 0.0
-    return value if math.isfinite(value) and 0 < value < 1e7 else 0.0

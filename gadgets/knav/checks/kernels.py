@@ -1,0 +1,122 @@
+"""The compiled work of watching the receivers, on a few samples of each coil: complex64 (coils, samples)."""
+
+import numpy as np
+
+from knav.arrays import Array, brief_kernel
+
+# All are heuristic.
+_MIN_TIES, _MIN_SPREAD = 3, 0.01
+"""This many samples at one limit are no coincidence, if they differ otherwise by this share of it."""
+_MIN_LEVELS = 256
+"""Integer data of fewer levels have ties by chance."""
+_ROUNDING, _SHOULDER = 1e-6, 2e-4
+"""Powers within the first share of the largest are equal to it. A smooth top has some within the second."""
+_MIN_CHANGE, _SPREADS = 3.0, 8
+"""A faulty coil's power has changed by this factor more than the others', and this many of their spreads."""
+_SAME_CONTRAST = 4.0
+"""A larger change of all coils' power is a new contrast, in which their shares may differ too."""
+_LOST = 1e-4
+"""No contrast leaves less than this share of the power."""
+_ADAPTATION = 0.02
+"""The weight of one readout in a baseline, which so follows the head's drift."""
+
+
+@brief_kernel
+def coil_powers(data: Array, out: Array) -> tuple[float, int]:
+    """Fill in each coil's power, and return their sum and the number of coils that are all zero."""
+    parts, total, silent = data.view(np.float32), 0.0, 0
+    for coil in range(len(parts)):
+        row, power = parts[coil], 0.0
+        for n in range(len(row)):
+            power += np.float64(row[n]) * np.float64(row[n])
+        out[coil], total, silent = power, total + power, silent + (power == 0)
+    return total, silent
+
+
+@brief_kernel
+def is_clipped(data: Array) -> bool:
+    """Whether the real and imaginary parts, or the magnitudes, stop at one limit in several samples.
+
+    Symmetry makes equal samples too, so those at a limit of one part must differ in the other.
+    """
+    # The size of a float sorts as its bits do, and the maximum of integers is vectorised.
+    bits, reaches = data.view(np.int32), np.empty(len(data), np.int32)
+    for coil in range(len(bits)):
+        row, reach = bits[coil], np.int32(0)
+        for n in range(len(row)):
+            reach = max(reach, np.int32(row[n] & 0x7FFFFFFF))
+        reaches[coil] = reach
+    sizes = reaches.view(np.float32)
+    limit = sizes.max()
+    ties, lowest, highest = 0, limit, np.float32(0)
+    for coil in range(len(data)):
+        if sizes[coil] < limit:
+            continue
+        if _has_flat_magnitude(data[coil]):
+            return True
+        for sample in data[coil]:
+            real, imaginary = abs(sample.real), abs(sample.imag)
+            if max(real, imaginary) == limit:
+                other = min(real, imaginary)
+                ties, lowest, highest = ties + 1, min(lowest, other), max(highest, other)
+    is_flat = ties >= _MIN_TIES and highest - lowest > _MIN_SPREAD * limit
+    return bool(is_flat and _MIN_LEVELS * _least_step(data.view(np.float32).ravel()) < limit)
+
+
+@brief_kernel
+def _least_step(parts: Array) -> float:
+    """The smallest difference in size among neighbours, other than 0. It is the unit of integer data."""
+    least = np.inf
+    for n in range(len(parts)):
+        for earlier in range(max(0, n - 16), n):
+            difference = abs(abs(parts[n]) - abs(parts[earlier]))
+            least = min(least, difference) if difference > 0 else least
+    return least
+
+
+@brief_kernel
+def _has_flat_magnitude(samples: Array) -> bool:
+    """Whether one coil's magnitude has a plateau at its top, with sharp edges."""
+    top, bottom = 0.0, np.inf
+    for sample in samples:
+        power = np.float64(sample.real) ** 2 + np.float64(sample.imag) ** 2
+        top, bottom = max(top, power), min(bottom, power)
+    run = longest = 0
+    for sample in samples:
+        share = (np.float64(sample.real) ** 2 + np.float64(sample.imag) ** 2) / top
+        if 1 - _SHOULDER < share < 1 - _ROUNDING:
+            return False
+        run = run + 1 if share >= 1 - _ROUNDING else 0
+        longest = max(longest, run)
+    return longest >= _MIN_TIES and bottom < 0.8 * top
+
+
+@brief_kernel
+def compare(powers: Array, baseline: Array, is_confirmed: bool, faulty: Array) -> tuple[int, bool]:
+    """Mark the coils whose power has left its baseline, unlike the others'. If none has, update the baseline.
+
+    Returns their number, and whether the baseline is now confirmed, which takes two readouts that agree.
+    """
+    changes, count = np.empty(len(powers)), 0
+    for coil in range(len(powers)):
+        if baseline[coil] > 0:  # an insertion sort, which compiles far sooner than NumPy's
+            change, at, count = powers[coil] / baseline[coil], count, count + 1
+            while at and changes[at - 1] > change:
+                changes[at], at = changes[at - 1], at - 1
+            changes[at] = change
+    # Upper quantiles stand for the sound coils, even if half of the array has been unplugged.
+    level = changes[3 * count // 4] if count else 0.0
+    is_alike, found = 1 / _SAME_CONTRAST < level < _SAME_CONTRAST, 0
+    spread = changes[13 * count // 16] / changes[5 * count // 8] if is_alike else 1.0
+    allowed = min(_MIN_CHANGE * spread**_SPREADS, 1 / _LOST)
+    for coil in range(len(powers)):
+        change = powers[coil] / baseline[coil] if baseline[coil] > 0 else level
+        is_outlier = not level / allowed < change < level * allowed
+        faulty[coil] = is_outlier if is_alike else is_confirmed and change < _LOST
+        found += faulty[coil]
+    if found:
+        return found, is_confirmed
+    weight = _ADAPTATION if is_alike else 1.0
+    for coil in range(len(powers)):
+        baseline[coil] = (1 - weight) * level * baseline[coil] + weight * powers[coil]
+    return 0, is_alike

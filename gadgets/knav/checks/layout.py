@@ -1,0 +1,136 @@
+"""Whether the slices, echoes and TR of an encoding space are those of its header."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+
+import numpy as np
+
+from knav.acquisition.frames import COUNTERS, Frame, Key, frame_key
+from knav.checks.centre import Peak, stronger_peak
+from knav.geometry import Pose, angle_between
+from knav.stream import Encoding, Notice, Readout
+
+# All are heuristic.
+_SAME_MM, _SAME_RAD = 0.05, 1e-3
+"""Slices that are nearer to each other coincide."""
+_TICKS_S, _TR_SHARE = 0.005, 0.02
+"""Times may differ from the header's by two of Siemens' ticks, and by this share."""
+_PERIODS = 3
+"""The shortest of this many is compared with the TR, since a scan may pause between frames."""
+_MAX_MULTIPLE = 8
+"""A longer frame may hold preparations that are no multiple of the TR."""
+_MAX_FRAMES = 4096
+
+
+class LayoutChecks:
+    """Takes the frames of one encoding space. Its first volume lasts until one of its frames comes again."""
+
+    def __init__(self, encoding: Encoding, tr_s: float | None) -> None:
+        self._encoding, self._tr_s = encoding, tr_s
+        self._first: dict[Key, Readout] = {}
+        """The first readout of each slice, echo and so on."""
+        self._values: defaultdict[str, set[int]] = defaultdict(set)
+        self._geometries: list[Pose] = []
+        self._peak: Peak | None = None
+        self._is_first_volume = True
+        self._timed: tuple[Key, float] | None = None
+        """The key of the scan's first frame, and when it last began."""
+        self._periods_s: list[float] = []
+        self._readouts = self._readouts_per_period = 0
+        self._repetition, self._frames, self._usual_frames = -1, 0, 0
+
+    def add(self, frame: Frame) -> Iterator[Notice]:
+        """The notices that this frame gives rise to."""
+        first = frame.first
+        if (key := frame_key(first)[:-1]) not in self._first and len(self._first) < _MAX_FRAMES:
+            self._first[key] = first
+            yield from self._new_counters(first)
+            if self._is_first_volume:
+                self._peak = stronger_peak(frame, self._peak)
+        elif self._is_first_volume:
+            yield from self._end_first_volume()
+        if first.repetition != self._repetition:
+            yield from self._end_repetition()
+            self._repetition = first.repetition
+        self._frames += 1
+        if self._tr_s and len(self._periods_s) < _PERIODS:
+            yield from self._time(key, frame)
+
+    def close(self) -> Iterator[Notice]:
+        """The notices that a short scan has not yet had."""
+        if self._is_first_volume:
+            yield from self._end_first_volume()
+        if self._frames < self._usual_frames:
+            yield from self._end_repetition()
+        if 0 < len(self._periods_s) < _PERIODS:
+            yield from self._timing_notices()
+
+    def _new_counters(self, readout: Readout) -> Iterator[Notice]:
+        if readout.slice not in self._values["slice"]:
+            if any(_coincide(readout.frame, other) for other in self._geometries[:64]):
+                yield Notice(
+                    "warning: slices that differ in idx.slice have the same position and orientation, so "
+                    "regions are placed alike on all of them, and their sums and images are wrong unless "
+                    "that is true"
+                )
+            self._geometries.append(readout.frame)
+        for name, field in COUNTERS.items():
+            values, declared = self._values[name], getattr(self._encoding, field) or 1
+            if len(values) == declared and getattr(readout, name) not in values:
+                text = f"idx.{name} has more values than the {declared} of the header's encodingLimits"
+                if declared == 1:
+                    text += f": each has its own frames, but tables have no {name} column"
+                yield Notice(
+                    text + ", so sums over slices may lack some" * (name == "slice" and declared > 1)
+                )
+            values.add(getattr(readout, name))
+
+    def _end_first_volume(self) -> Iterator[Notice]:
+        self._is_first_volume = False
+        yield from self._peak.notices if self._peak else ()
+        for name, plural in (("slice", "slices"), ("contrast", "echoes"), ("set", "sets")):
+            if (count := len(self._values[name])) < (
+                declared := getattr(self._encoding, COUNTERS[name]) or 1
+            ):
+                yield Notice(
+                    f"the header counts {declared} {plural}, but the first volume had {count}; if idx.{name} "
+                    "does not count them they are mixed, and otherwise readouts are missing or have wrong flags"
+                )
+
+    def _end_repetition(self) -> Iterator[Notice]:
+        count, self._frames = self._frames, 0
+        if self._usual_frames and count != self._usual_frames:
+            yield Notice(
+                f"repetition {self._repetition} had {count} frame(s), and the first had "
+                f"{self._usual_frames}: frames were lost or split, or idx.repetition does not count volumes"
+            )
+        self._usual_frames = self._usual_frames or count
+
+    def _time(self, key: Key, frame: Frame) -> Iterator[Notice]:
+        now_s = frame.first.time_s
+        if self._timed and key == self._timed[0]:
+            self._periods_s.append(now_s - self._timed[1])
+            self._readouts_per_period, self._readouts = max(self._readouts_per_period, self._readouts), 0
+            if len(self._periods_s) == _PERIODS:
+                yield from self._timing_notices()
+        if not self._timed or key == self._timed[0]:
+            self._timed = key, now_s
+        self._readouts += len(frame.arrived)
+
+    def _timing_notices(self) -> Iterator[Notice]:
+        """A frame takes a whole number of TRs, and about one for each readout at most."""
+        period_s, tr_s = min(self._periods_s), self._tr_s
+        if not tr_s or period_s <= 0:
+            return
+        multiple = max(1, round(period_s / tr_s))
+        is_whole = abs(period_s - multiple * tr_s) <= _TICKS_S + _TR_SHARE * period_s
+        if not (is_whole or multiple > _MAX_MULTIPLE) or multiple > 1.5 * self._readouts_per_period:
+            yield Notice(
+                f"by their time stamps frames are {period_s:.4g} s apart, which does not fit the header's TR "
+                f"of {tr_s:.4g} s; time_s follows the stamps, so check input.tick_ms"
+            )
+
+
+def _coincide(first: Pose, second: Pose) -> bool:
+    is_near = np.abs(first.translation_mm - second.translation_mm).max() < _SAME_MM
+    return bool(is_near and angle_between(first.rotation, second.rotation) < _SAME_RAD)

@@ -1,0 +1,167 @@
+"""Faults of the receivers: a coil that dies or changes its gain, a change of the coil count, and clipping."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from knav.arrays import Array
+from knav.checks import kernels
+from knav.stream import Readout
+
+# All are heuristic.
+_REACH_PER_M, _MIN_SAMPLES, _MAX_SAMPLES = 10.0, 24, 48
+"""A readout is judged by samples that are at most this much further from k = 0 than its nearest one."""
+_PLACE_PER_M = 3.0
+"""Readouts that pass k = 0 within this distance of each other should have the same power there."""
+_STRONG = 0.05
+"""Only readouts with this share of the strongest one's power are judged. Noise and motion sway the others."""
+_MAX_KNOWN, _MAX_NAMED = 4096, 8
+_CONSEQUENCES = {
+    "imaging": "frames are flagged receiver_fault while it lasts, and give no cleaned value or feedback",
+    "navigator": "navigators may be rejected, and poses are less accurate",
+}
+_WHOLE = slice(None)
+
+
+@dataclass(slots=True)
+class _Baseline:
+    """Each coil's usual power at one place in k-space, and their sum."""
+
+    powers: Array
+    total: float
+    is_confirmed: bool = False
+
+
+@dataclass
+class _Array:
+    """The receive array, as the readouts of one role and encoding space have shown it."""
+
+    powers: Array
+    """Each coil's power in the latest readout."""
+    faulty: Array
+    """Whether each coil was faulty in the latest readout that could tell."""
+    absent: Array
+    """Whether each coil has never had a signal."""
+    absent_count: int
+    faulty_count: int = 0
+    baselines: dict[object, _Baseline] = field(default_factory=dict)
+    strongest: _Baseline | None = None
+
+
+class ReceiverWatch:
+    """Compares each coil's power near the centre of k-space with what it had in the same readout before.
+
+    It must see the samples as they came, since regridding hides the limit at which they were clipped.
+    """
+
+    def __init__(self, notify: Callable[[str], None]) -> None:
+        self._notify = notify
+        self._arrays: dict[tuple[str, int], _Array] = {}
+        self._windows: dict[int, tuple[Array, slice, object]] = {}
+        """By the identity of a trajectory: the trajectory, its window, and that window's place."""
+        self._reported: set[tuple[str, str]] = set()
+
+    def is_faulty(self, readout: Readout) -> bool:
+        """Take a navigator or imaging readout, and say whether a receiver's fault has spoilt it."""
+        role, coils = readout.role, len(readout.data)
+        if not (array := self._arrays.get((role, readout.encoding))):
+            array = _Array(np.zeros(coils), np.zeros(coils, bool), np.ones(coils, bool), coils)
+            self._arrays[role, readout.encoding] = array
+        if coils != len(array.powers):
+            self._report(readout, f"the number of coils has changed from {len(array.powers)} to {coils}")
+            return True
+        window, place = self._window(readout)
+        samples = readout.data[:, window].copy()
+        total, silent = kernels.coil_powers(samples, array.powers)
+        if not math.isfinite(total) or (role == "navigator" and not total):
+            return array.faulty_count > 0
+        key = place, readout.slice, readout.contrast, readout.set, readout.segment * (role == "navigator")
+        is_strong = self._compare(readout, array, key, total)
+        has_died = bool(total and (silent or array.absent_count) and self._has_died(readout, array, silent))
+        if is_strong and kernels.is_clipped(samples):
+            self._report(readout, "the receiver is clipping, so its gain is too high")
+            return True
+        return has_died or array.faulty_count > 0
+
+    def _compare(self, readout: Readout, array: _Array, key: object, total: float) -> bool:
+        """Judge the coils by this readout if it is strong enough for that, and say whether it is."""
+        baseline, strongest = array.baselines.get(key), array.strongest
+        if strongest and not baseline and total < _STRONG * strongest.total:
+            return False
+        if not baseline:
+            if len(array.baselines) == _MAX_KNOWN:
+                array.baselines.clear()
+                strongest = None
+            baseline = array.baselines[key] = _Baseline(array.powers.copy(), total)
+        elif strongest and max(total, baseline.total) < _STRONG * strongest.total:
+            return False
+        else:
+            before = array.faulty_count
+            array.faulty_count, baseline.is_confirmed = kernels.compare(
+                array.powers, baseline.powers, baseline.is_confirmed, array.faulty
+            )
+            if array.faulty_count > before:
+                share = math.sqrt(array.powers[array.faulty].sum() / baseline.powers[array.faulty].sum())
+                self._report_failure(readout, array.faulty, share)
+            elif not array.faulty_count:
+                baseline.total = total
+        if not strongest or baseline.total > strongest.total:
+            array.strongest = baseline
+        return True
+
+    def _has_died(self, readout: Readout, array: _Array, silent: int) -> bool:
+        """A coil that is exactly zero needs no baseline, which a scan of one frame never has."""
+        is_first, is_silent = array.absent_count == len(array.absent), array.powers == 0
+        array.absent &= is_silent
+        array.absent_count = int(array.absent.sum())
+        if is_first and silent:
+            self._notify(f"{_named(is_silent)} no signal at all in the first {readout.role} readout")
+        if silent > array.absent_count:
+            self._report_failure(readout, is_silent & ~array.absent, 0.0)
+        return silent > array.absent_count
+
+    def _window(self, readout: Readout) -> tuple[slice, object]:
+        """The samples by which to judge a readout, and a key that others at that place in k-space share."""
+        k_per_m = readout.k_per_m
+        if not k_per_m.size:
+            return _WHOLE, (readout.interleaf, readout.partition)
+        if not (known := self._windows.get(id(k_per_m))):
+            if len(self._windows) == _MAX_KNOWN // 8:
+                self._windows.clear()
+            known = self._windows[id(k_per_m)] = k_per_m, *_central_window(k_per_m)
+        return known[1], known[2]
+
+    def _report_failure(self, readout: Readout, faulty: Array, share: float) -> None:
+        fault = "died" if share < 0.2 else "changed in gain or noise"
+        self._report(readout, f"{_named(faulty)} {fault}", f": the signal is {share:.0%} of what it was")
+
+    def _report(self, readout: Readout, fault: str, detail: str = "") -> None:
+        if (readout.role, fault) not in self._reported:
+            self._reported.add((readout.role, fault))
+            where, consequence = f"readout {readout.scan_counter}", _CONSEQUENCES[readout.role]
+            self._notify(f"warning: at {where}, {fault}{detail}; {consequence}")
+
+
+def _named(coils: Array) -> str:
+    """The subject of a sentence on the marked coils, with its auxiliary verb."""
+    numbers = np.flatnonzero(coils).tolist()
+    if len(numbers) == len(coils):
+        return "every coil has"
+    names = ", ".join(map(str, numbers[:_MAX_NAMED])) + " and more" * (len(numbers) > _MAX_NAMED)
+    return (
+        f"coil {names} (counted from 0) has" if len(numbers) == 1 else f"coils {names} (counted from 0) have"
+    )
+
+
+def _central_window(k_per_m: Array) -> tuple[slice, object]:
+    """A navigator's is all of its sphere. Samples with the gradients off, at either end, are left out."""
+    radii = np.linalg.norm(k_per_m, axis=1)
+    nearest, moving = int(radii.argmin()), np.flatnonzero(np.diff(k_per_m, axis=0).any(axis=1))
+    first, last = (int(moving[0]), int(moving[-1]) + 2) if len(moving) else (0, len(radii))
+    far = np.flatnonzero(radii > radii[nearest] + _REACH_PER_M)
+    start = max(first, min(int(far[far < nearest].max(initial=-1)) + 1, nearest - _MIN_SAMPLES))
+    stop = min(last, max(int(far[far > nearest].min(initial=last)), nearest + _MIN_SAMPLES))
+    window = slice(start, stop, math.ceil((stop - start) / _MAX_SAMPLES))
+    return window, tuple(np.rint(k_per_m[nearest] / _PLACE_PER_M).tolist())
