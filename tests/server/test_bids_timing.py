@@ -195,3 +195,85 @@ def test_a_gated_regions_signal_gets_its_times_and_no_rate(tmp_path):
     out = export(tmp_path / "bids", results(tmp_path / "scan", items=items))
     assert pd.read_table(next(out.rglob("*_desc-roi_timeseries.tsv"))).time_s.tolist() == times_s
     assert not list(out.rglob("*_physio.json"))
+
+
+def test_onsets_count_from_the_first_readout_and_not_from_the_centre_of_k_space(tmp_path):
+    frames = [frame(start_s, line_s=0.1, repetition=n) for n, start_s in enumerate((0, 2, 7))]
+    out = export(tmp_path / "bids", replayed(tmp_path / "scan", header(), frames, EVENT + SPOT))
+    assert pd.read_table(next(out.rglob("*_events.tsv"))).onset.tolist() == [1]
+    ((facts, _),) = bolds(out).values()
+    assert facts["FrameAcquisitionDuration"] == pytest.approx(1.5 + SIZE * 1e-5)
+    assert json.loads(next(out.rglob("*_desc-preproc_bold.json")).read_text())["StartTime"] == 0.8
+    assert bids_errors(out) == []
+
+
+def in_a_higher_field(lines, higher_hz, *, conjugate):
+    """Single-shot EPI. A spin's phase falls as its field rises, by gradient and off-resonance alike."""
+    frames = [frame(2 * n, lines, SPACING_S, repetition=n) for n in range(2)]
+    for items in frames:
+        for rank, item in enumerate(items):
+            item.data[:] *= np.exp(-2j * np.pi * higher_hz * rank * SPACING_S)
+            item.data[:] = item.data.conj() if conjugate else item.data
+    return frames
+
+
+def shift_in_voxels(image, axis):
+    """How far a ball is from the middle. With half of the lines, it comes again half a FOV away."""
+    profile = image[..., 0, 0].sum(axis=1 - axis)
+    return np.angle(profile @ np.exp(4j * np.pi * np.arange(SIZE) / SIZE)) * SIZE / (4 * np.pi)
+
+
+@pytest.mark.parametrize("conjugate", [False, True])
+@pytest.mark.parametrize(
+    ("lines", "direction"),
+    [(range(SIZE), "j"), (range(SIZE - 1, -1, -1), "j-"), (range(2, SIZE, 2), "j")],
+    ids=["up", "down", "accelerated"],
+)
+def test_the_phase_encoding_fields_predict_the_shift_in_a_higher_field(tmp_path, lines, direction, conjugate):
+    xml = header(trajectory="epi", step=abs(lines.step), etl=len(lines))
+    frames = in_a_higher_field(lines, 125, conjugate=conjugate)
+    scan = replayed(tmp_path / "scan", xml, frames, conjugate=conjugate)
+    ((facts, data),) = bolds(export(tmp_path / "bids", scan)).values()
+    assert facts["PhaseEncodingDirection"] == direction
+    assert facts["EffectiveEchoSpacing"] == pytest.approx(SPACING_S / abs(lines.step))
+    assert facts["TotalReadoutTime"] == pytest.approx(facts["EffectiveEchoSpacing"] * (SIZE - 1))
+    predicted = 125 * facts["EffectiveEchoSpacing"] * SIZE * (-1 if "-" in direction else 1)
+    assert shift_in_voxels(data, 1) == pytest.approx(predicted, abs=0.05)
+
+
+def test_a_train_with_its_trajectory_may_be_blipped_along_the_first_axis(tmp_path):
+    steps = np.arange(SIZE) - SIZE // 2
+    k = 1000 / FOV_MM * np.array([(-x, y * (-1) ** x.item()) for x in steps for y in steps])
+    data = signal(lambda k: ball(k, OBLIQUE.translation_mm, 25), k, frame=OBLIQUE)
+    data *= np.exp(-2j * np.pi * 125 * SPACING_S * np.arange(len(k)) / SIZE)
+    fields = {"sample_time_us": 1e6 * SPACING_S / SIZE}
+    frames = [
+        [acquisition(data, k, OBLIQUE, (8,), {"repetition": n}, acquisition_time_stamp=800 * n, **fields)]
+        for n in range(2)
+    ]
+    scan = replayed(tmp_path / "scan", header(trajectory="other"), frames)
+    ((facts, image),) = bolds(export(tmp_path / "bids", scan)).values()
+    assert (facts["PhaseEncodingDirection"], facts["TotalReadoutTime"]) == ("i-", pytest.approx(0.015))
+    assert shift_in_voxels(image, 0) == pytest.approx(-2, abs=0.05)
+
+
+def test_no_polarity_is_stated_for_another_vendor_and_no_distortion_after_its_correction(tmp_path):
+    frames = in_a_higher_field(range(SIZE), 0, conjugate=False)
+    affine = nibabel.affines.from_matvec(100 * np.eye(3), [-200] * 3)
+    nibabel.save(nibabel.Nifti1Image(np.full((5, 5, 5), 30, np.float32), affine), tmp_path / "hz.nii")
+    stated = []
+    for name, vendor, toml in (("a", "Philips", ""), ("b", "SIEMENS", "field_map = 'hz.nii'")):
+        scan = replayed(tmp_path / name, header(trajectory="epi", vendor=vendor), frames, toml)
+        ((facts, _),) = bolds(export(tmp_path / f"bids-{name}", scan)).values()
+        stated.append(facts.keys() & {"PhaseEncodingDirection", "TotalReadoutTime"})
+    assert stated == [{"TotalReadoutTime"}, set()]
+
+
+def test_a_pulseq_scans_echo_time_is_its_sequences(tmp_path):
+    sequence, raw = tmp_path / "knav.seq", tmp_path / "raw.h5"
+    invoke("sequence", "--out", sequence, "--navigator", "hemispheres", "--dummies", 0, "--repetitions", 2)
+    invoke("simulate", "--sequence", sequence, "--coils", 1, "--motion", "still", "--out", raw)
+    replay(raw, parse_config("[trajectory]\nfile = 'knav.seq'\n[images]", tmp_path), tmp_path / "scan")
+    ((facts, _),) = bolds(export(tmp_path / "bids", tmp_path / "scan")).values()
+    assert facts["EchoTime"] == 0.03
+    assert "PhaseEncodingDirection" not in facts

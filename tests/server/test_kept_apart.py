@@ -3,6 +3,7 @@
 import json
 import logging
 import shutil
+import socket
 from pathlib import Path
 
 import nibabel
@@ -19,7 +20,7 @@ from knav_server.outlets.tables import Tables
 from knav_server.results.folder import claiming
 from knav_server.results.unfinished import scanning
 from knav_server.sources.study.run import run_study
-from support import STILL, header_xml, knav, pose, scan, stream, told
+from support import PATIENCE_S, STILL, exchange, header_xml, knav, pose, scan, stream, told, wait_until
 
 FIRST, SECOND = (f"onset\tduration\n{a}\t20\n{a + 40}\t20\n{a + 80}\t20\n" for a in (10, 30))
 EVENTS = '[clean]\nevents_file = "events.tsv"\n'
@@ -202,6 +203,40 @@ def test_a_running_or_failed_scan_is_refused_until_the_user_takes_its_part(tmp_p
         pass
     (folder / "INCOMPLETE").unlink()
     assert runs(export(out, folder.parent)) == {"sub-01_task-t_run-01": 1}
+
+
+def test_a_server_marks_a_scan_until_it_has_ended_well(tmp_path, serve):
+    server, whole, live = serve("[motion]"), stream(header_xml(), scan([STILL] * 3)), tmp_path / "live"
+    exchange(server.port, whole)
+    with socket.create_connection(("127.0.0.1", server.port), PATIENCE_S) as scanner:
+        scanner.sendall(whole[:-2])
+        wait_until(lambda: len(list(live.glob("*/motion.tsv"))) == 2)
+        with pytest.raises(InputError, match=r"still running.*1 of 2"):
+            export(tmp_path / "bids", live)
+    wait_until(lambda: "failed" in (max(live.iterdir()) / "INCOMPLETE").read_text())
+    with pytest.raises(InputError, match=r"The scan failed: .*1 of 2"):
+        export(tmp_path / "bids", live)
+    assert list(runs(tmp_path / "bids")) == ["sub-01_task-t_run-01"]
+
+
+def test_a_replay_from_a_sidecar_has_the_scans_own_mask(tmp_path):
+    def replayed(config, out):
+        done = knav("replay", "raw.mrd", "--config", config, "--out", out, cwd=tmp_path)
+        assert done.returncode == 0, done.stderr
+        return pd.read_table(tmp_path / out / "roi.tsv").a.tolist(), done.stderr
+
+    def save_mask(x_mm):
+        affine = nibabel.affines.from_matvec(10 * np.eye(3), [x_mm, -20, -20])
+        nibabel.save(nibabel.Nifti1Image(np.ones((4, 6, 8), np.uint8), affine), tmp_path / "mask.nii.gz")
+
+    record(tmp_path / "raw.mrd", 2)
+    (tmp_path / "my.toml").write_text('[[roi.regions]]\nname = "a"\nmask = "mask.nii.gz"\n')
+    save_mask(-30)
+    first, _ = replayed("my.toml", "first")
+    save_mask(0)
+    again, said = replayed("first/roi.json", "again")
+    assert again == first != replayed("my.toml", "other")[0]
+    assert "mask.nii.gz has changed since the scan" in said
 
 
 def test_a_killed_scan_with_nothing_but_images_is_named(tmp_path):

@@ -130,7 +130,8 @@ class LineSpace:
         if not (self.is_epi and self.echo_spacing_s):
             return echo_time_s
         count = len(self.lines.lattice(self.lines.first))
-        shots = math.ceil(count / self.echoes) if self.echoes > 1 else 1
+        # A single shot may leave out the line at the limit.
+        shots = max(1, math.ceil((count - 1) / self.echoes)) if self.echoes > 1 else 1
         per_line_s = self.echo_spacing_s / (shots * self.lines.acceleration)
         earliest_s = per_line_s * abs(first_line) + shots * self.echo_spacing_s
         return max(echo_time_s, earliest_s) + per_line_s * (line if first_line <= 0 else -line)

@@ -20,6 +20,7 @@ from knav.images.samples import FrameSamples
 from knav.images.sense import SenseModel, SenseModels
 from knav.images.settings import ImagesSettings
 from knav.images.stacking import SliceImage, SliceStacker
+from knav.images.timing import FrameTiming
 from knav.regions.settings import RoiSettings
 from knav.regions.spaces import in_scanner, into_scanner
 from knav.stream import AnatomyResult, Encoding, Notice, PoseResult, Readout, Result, ScoutResult
@@ -140,6 +141,7 @@ class Reconstruction:
             time_s=readout.time_s,
             scan_counter=frame.last.scan_counter,
             methods=frozenset(methods | ({"realigned"} if is_realigned else set())),
+            timing=FrameTiming.of(samples, grid.fov_mm),
         )
         return _Unsolved(frame, model, data, image)
 

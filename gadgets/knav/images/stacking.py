@@ -39,7 +39,7 @@ class SliceImage:
     time_s: float
     scan_counter: int
     methods: frozenset[str]
-    timing: FrameTiming | None = None
+    timing: FrameTiming
 
 
 _TimePoint = dict[int, SliceImage]
@@ -162,7 +162,7 @@ def _volume(layout: SeriesLayout, images: _TimePoint) -> SeriesVolume:
     came = [image for image in stack if image]
     blank = np.full_like(came[0].data, np.nan)
     data = np.concatenate([image.data if image else blank for image in stack], axis=2)
-    timings = sorted((image.timing for image in came if image.timing), key=lambda timing: timing.start_s)
+    timings = sorted((image.timing for image in came), key=lambda timing: timing.start_s)
     return SeriesVolume.of(
         layout,
         _realigned(Volume(data, layout.affine), stack),
@@ -171,7 +171,7 @@ def _volume(layout: SeriesLayout, images: _TimePoint) -> SeriesVolume:
         average=came[0].average,
         scan_counter=max(image.scan_counter for image in came),
         methods=frozenset().union(*(image.methods for image in came)),
-        timing=replace(timings[0], end_s=max(timing.end_s for timing in timings)) if timings else None,
+        timing=replace(timings[0], end_s=max(timing.end_s for timing in timings)),
     )
 
 

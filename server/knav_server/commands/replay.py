@@ -35,12 +35,13 @@ def command(
         str | None, Option(metavar="ADDRESS", help="Run a study on this Dask cluster.")
     ] = None,
 ) -> None:
+    settings = load_config(config, as_scanned=True)
     if files[1:] or files[0].is_dir() or scheduler or (out / "study.json").exists():
         signal.signal(signal.SIGTERM, signal.default_int_handler)
         print(
             run_study(
                 files,
-                load_config(config),
+                settings,
                 out,
                 group=group,
                 corrected=corrected,
@@ -49,4 +50,4 @@ def command(
             )
         )
     else:
-        print(f"{replay(files[0], load_config(config), out, group, corrected=corrected)}; results in {out}")
+        print(f"{replay(files[0], settings, out, group, corrected=corrected)}; results in {out}")

@@ -12,6 +12,7 @@ from knav_server.config.explaining import explain
 from knav_server.config.parsing import check_size, parse_json, parse_toml
 from knav_server.config.tables import Config, TrajectorySettings
 from knav_server.formats.girf import load_spectrum
+from knav_server.formats.input_files import ScanFolder
 from knav_server.formats.masks import region_masks
 from knav_server.formats.trajectories import load_source
 from knav_server.formats.typed import read_text
@@ -29,14 +30,18 @@ def presets() -> dict[str, Path]:
     return {path.stem: path for path in sorted(PRESETS.glob("*.toml"))}
 
 
-def load_config(file_or_preset: str) -> Config:
-    """Read a TOML file or a result's sidecar or, if there is no such file, the preset of that name."""
+def load_config(file_or_preset: str, *, as_scanned: bool = False) -> Config:
+    """Read a TOML file or a result's sidecar or, if there is no such file, the preset of that name.
+
+    With `as_scanned`, a sidecar gets the files that its scan had, and not those now at their paths.
+    """
     path = Path(at_home(file_or_preset))
     if not os.path.isfile(path):  # noqa: PTH113, as Path's raises for a name that is too long
         path = presets().get(file_or_preset.removesuffix(".toml"), path)
     try:
         if path.suffix.lower() == ".json":
-            return _from_sidecar(read_text(path, _MAX_SIDECAR_MIB, errors="strict"), path.parent)
+            folder = ScanFolder(path.parent) if as_scanned else Folder(path.parent)
+            return _from_sidecar(read_text(path, _MAX_SIDECAR_MIB, errors="strict"), folder)
         return parse_config(read_text(path, _MAX_TOML_MIB, errors="strict"), path.parent)
     except OSError as error:
         cause = f"{error.strerror}, and no preset has that name (presets: {', '.join(presets())})"
@@ -50,11 +55,11 @@ def parse_config(text: str, folder: Path) -> Config:
     return validate(parse_toml(text), Folder(folder))
 
 
-def _from_sidecar(text: str, folder: Path) -> Config:
+def _from_sidecar(text: str, folder: Folder) -> Config:
     sidecar = parse_json(text)
     if not (isinstance(sidecar, dict) and isinstance(sidecar.get("configuration"), dict)):
         raise InputError("is not the JSON sidecar of a knav result")
-    return validate(sidecar["configuration"], Folder(folder))
+    return validate(sidecar["configuration"], folder)
 
 
 def validate(tables: dict[str, Any], folder: Folder) -> Config:

@@ -38,6 +38,7 @@ from knav_server.outlets.recording import Recorder
 from knav_server.outlets.tables import Tables
 from knav_server.pipeline import order
 from knav_server.pipeline.scan import Scan
+from knav_server.results.unfinished import scanning
 from knav_server.sources.arbiter import LiveScan
 from knav_server.sources.site import Announcer, Site
 from knav_server.stages.stage import ScanContext
@@ -232,6 +233,7 @@ class Session:
         self._inbox.cues = partial(self._cues, live)
         self._open_recording(folder, self._xml)
         if folder:
+            self._to_close.enter_context(scanning(folder))
             add(Background(Tables(folder, config, header)))
         self._to_close.callback(self._keep_last_cues)
         if self._behind_gadgetron and config.feedback.carrier == "fire":
