@@ -16,6 +16,7 @@ import pytest
 from knav import InputError
 from knav_server import client
 from knav_server.config import load_config
+from knav_server.results.folder import claiming
 from knav_server.sources.server import Server
 from knav_server.system import cache, process_lane
 from knav_server.system.files import remove_open
@@ -91,6 +92,15 @@ def test_windows_has_it_closed_first(tmp_path, open_files_stay):
     with (tmp_path / "mark").open("ab") as file:
         remove_open(file)
         assert (file.closed, list(tmp_path.iterdir())) == (True, [])
+
+
+def test_a_replay_leaves_no_mark_on_windows(tmp_path, open_files_stay):
+    with pytest.raises(InputError, match="refused"), claiming(tmp_path, None):
+        raise InputError("refused")
+    assert not list(tmp_path.iterdir())
+    with claiming(tmp_path, None):
+        (tmp_path / "motion.tsv").touch()
+    assert [path.name for path in tmp_path.iterdir()] == ["motion.tsv"]
 
 
 def test_the_cache_needs_no_fork(monkeypatch, tmp_path):

@@ -44,7 +44,8 @@ class GuardedFile(io.FileIO):
             for row in range(0, len(block) - size + 1, size):
                 for at in offsets:
                     if (length := struct.unpack_from("<I", block, row + at)[0]) > MOST_BYTES // 4:
-                        raise InputError(f"is damaged: an element of {dataset.name} claims {length} values")
+                        limit = f"knav's limit is {MOST_BYTES >> 20} MiB"
+                        raise InputError(f"an element of {dataset.name} claims {length} values, and {limit}")
 
     def _stored_rows(self, dataset: h5py.Dataset, start: int, stop: int, row_bytes: int) -> list[bytes]:
         """Return the bytes of the chunks that hold these rows or, in a contiguous dataset, of the rows."""
