@@ -130,17 +130,26 @@ def at_subscriber() -> None:
     say("2 ROIs at a ZeroMQ subscriber", np.median(ours), np.median(bare), more)
 
 
-def standing_by() -> None:
-    """Half of the repetitions do without `knav.standby`."""
-    serve = alternating.__file__, "serve", "--port=0", "--config=demo", "--out=."
+def on_and_off(part: str, rounds: int) -> None:
+    """Half of the repetitions do without a part of `alternating.py`."""
+    serve = alternating.__file__, part, "serve", "--port=0", "--config=demo", "--out=."
     with tempfile.TemporaryDirectory() as name, child_server(*serve, folder=Path(name)) as server:
-        scans = [probe(server.address(), person(), SETTLING + 3 * PER_ROUND, TR_S) for _ in range(ROUNDS)]
+        scans = [probe(server.address(), person(), SETTLING + 3 * PER_ROUND, TR_S) for _ in range(rounds)]
     repetitions = np.arange(SETTLING, SETTLING + 3 * PER_ROUND)
     counted = repetitions[repetitions % alternating.BLOCK >= alternating.SETTLING]
-    is_on = alternating.stands_by(counted)
+    is_on = alternating.is_on(counted)
     for kind, work in (("pose", "Pose"), ("roi", "2 ROIs")):
         ms = 1000 * np.array([getattr(scan, kind) for scan in scans])[:, counted]
-        say(f"{work}, standing by and not", np.median(ms[:, is_on]), np.median(ms[:, ~is_on]))
+        each = ", ".join(f"{np.median(row[is_on]) / np.median(row[~is_on]):.3f}" for row in ms)
+        say(f"{work}, with {part} and without", np.median(ms[:, is_on]), np.median(ms[:, ~is_on]), each)
+
+
+def standing_by() -> None:
+    on_and_off("standby", ROUNDS)
+
+
+def checking() -> None:
+    on_and_off("checks", 2 * ROUNDS)
 
 
 def beside_plugins() -> None:
@@ -347,6 +356,7 @@ PARTS = {
         poses,
         at_subscriber,
         standing_by,
+        checking,
         beside_plugins,
         regions,
         slowest,

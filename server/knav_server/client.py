@@ -50,7 +50,7 @@ class Client:
         self.feedback: dict[str, float] = {}
         """The latest value of each signal of `[neurofeedback]`."""
         self.flagged: set[str] = set()
-        """The regions whose latest value is out of the plane, near a rejection, a spike, or lost."""
+        """The regions whose latest value is out of the plane, near a rejection, a spike, faulty or lost."""
         self.acquired_s: float | None = None
         """When the latest frame was acquired, on your clock."""
         if not re.fullmatch(r"(tcp|udp)://.+:\d+|ipc://.+", endpoint):
@@ -265,7 +265,8 @@ class Client:
             self.acquired_s = message.get("clock_s")
             self.values.update(values := _known(message["values"]))
             self.flagged = self.flagged - set(values) if values else set(message["values"])
-            self.flagged.update(values if message["near_rejected"] else message["through_plane"])
+            is_doubtful = message["near_rejected"] or message.get("receiver_fault")
+            self.flagged.update(values if is_doubtful else message["through_plane"])
         elif topic == "neurofeedback":
             self.feedback.update(_known(message["values"]))
         elif topic == "clean" and "spikes" in message:

@@ -198,7 +198,7 @@ def test_without_a_scout_the_first_images_serve_live_as_in_a_replay(subject, ser
     )
     assert np.linalg.norm((found - true) @ CORTEX, axis=0).max() < 2
     values = table(live / "roi.tsv")["r"].reshape(4, -1)
-    assert np.isfinite(values).sum(axis=1).tolist() == [0, 1, 1, 1]
+    assert np.isfinite(values).sum(axis=1).tolist() == [1, 1, 1, 1]
     assert 1.01 < np.nansum(values[3]) / np.nansum(values[1]) < 1.04
 
     with pytest.raises(InputError, match=r"T1.nii.gz is refused: it matches the first images at only"):

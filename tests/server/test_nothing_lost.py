@@ -55,11 +55,13 @@ class Held(knav.Gadget):
             time.sleep(0.02)
 """
 ENDLESS_DESIGN = """
+import os
 from knav.progress import steps
 from knav.roi.pswf import filters
 from knav_server.sources import server, session
 from knav_server.system import progress
 
+os.environ["KNAV_CACHE"] = "cache"  # the shared one may hold these filters already
 filters.steps = lambda what, regions: (regions[0] for _ in steps(what, range(10**9)))
 server.PATIENCE_S, session.GRACE_S, progress._LINE_EVERY_S = 600, 0, 0
 """

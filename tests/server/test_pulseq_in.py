@@ -515,3 +515,16 @@ def test_a_volumes_central_line_may_run_along_z(tmp_path):
         scan.feed(item)
     with pytest.raises(InputError, match="held 16 readouts with a 3-D trajectory"):
         scan.finish()
+
+
+def test_an_even_number_of_samples_about_the_centre_gives_as_many_voxels(tmp_path):
+    planes = [
+        [*hard(10, "excitation"), [lobe("z", z / 0.04)], *prephase(n), *line()]
+        for z in (-1, 0)
+        for n in (-6, 5)
+    ]
+    blocks = [block for plane in planes for block in plane]
+    assert load_source(write(tmp_path, blocks, FOV=[FOV_M, FOV_M, 0.04])).encodings[0].matrix[:2] == (
+        MATRIX,
+        MATRIX,
+    )

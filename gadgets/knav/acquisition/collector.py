@@ -38,10 +38,10 @@ class _OpenFrame:
     def first(self) -> Readout:
         return self.arrived[0].readout
 
-    @property
-    def is_part_of_image(self) -> bool:
+    def is_part_of_image(self, *, goes_on: bool) -> bool:
         """Whether its trajectories bear out that more readouts belong to it."""
-        return is_part_of_image([part.readout for part in self.arrived], self.encoding, self.expected)
+        readouts = [part.readout for part in self.arrived]
+        return is_part_of_image(readouts, self.encoding, self.expected, goes_on=goes_on)
 
     def add(self, part: PosedReadout) -> None:
         self.arrived.append(part)
@@ -200,12 +200,12 @@ class FrameCollector:
             return is_trusted
         self._flagged[key], last = frame, frame.arrived[-1].readout
         is_first_plane = (frame.encoding.partitions or 1) > 1 and last.partition == frame.first.partition
-        return not (is_first_plane or (len(frame.arrived) == 1 and frame.is_part_of_image))
+        return not (is_first_plane or (len(frame.arrived) == 1 and frame.is_part_of_image(goes_on=False)))
 
     def _after_early_flag(self, key: Key, flagged: _OpenFrame, readout: Readout) -> Iterator[Notice]:
         """The readout that follows a doubtful flag shows whether that flag ended its frame."""
         is_open = key in self._open
-        is_trusted = bool(flagged.twin_of(readout)) or not (is_open or flagged.is_part_of_image)
+        is_trusted = bool(flagged.twin_of(readout)) or not (is_open or flagged.is_part_of_image(goes_on=True))
         if not self._trusts_flags.setdefault(readout.encoding, is_trusted):
             if is_open:
                 yield Notice(EARLY_FLAGS)

@@ -15,8 +15,8 @@ from knav.stream import Encoding, Readout
 
 _MIN_COVERAGE = 0.75
 """The share of an area that a fully sampled trajectory covers, at least. This is heuristic."""
-_MAX_COVERAGE = 4.0
-"""The readouts of one image cover it fewer times than this; radial ones twice. This is heuristic."""
+_FULL_COVERAGE, _MAX_COVERAGE = 0.95, 4.0
+"""The readouts of one image usually cover it between so many times; radial ones twice. This is heuristic."""
 _FLAT = 1e-3
 """An extent under this share of the largest is none. This is heuristic."""
 _MIN_LINES = {1: 0.95, 2: 0.7}
@@ -35,12 +35,17 @@ def is_undersampled(readouts: Sequence[Readout], encoding: Encoding) -> bool:
     return 0 < _coverage(readouts, encoding.fov_mm) < _MIN_COVERAGE
 
 
-def is_part_of_image(readouts: Sequence[Readout], encoding: Encoding, expected: int) -> bool:
-    """Whether they are too few for an image, and the `expected` number of such readouts would make one."""
+def is_part_of_image(
+    readouts: Sequence[Readout], encoding: Encoding, expected: int, *, goes_on: bool
+) -> bool:
+    """Whether they are too few for an image, and the `expected` number of such readouts would make one.
+
+    If a further one has come, which `goes_on` says, smaller gaps are evidence enough.
+    """
     if encoding.acceleration > 1 or not encoding.fov_mm:
         return False
-    coverage = _coverage(readouts, encoding.fov_mm)
-    return coverage < _MIN_COVERAGE and coverage * expected / len(readouts) < _MAX_COVERAGE
+    coverage, least = _coverage(readouts, encoding.fov_mm), _FULL_COVERAGE if goes_on else _MIN_COVERAGE
+    return coverage < least and coverage * expected / len(readouts) < _MAX_COVERAGE
 
 
 def dimensions(readouts: Sequence[Readout]) -> int:

@@ -46,9 +46,9 @@ def _field_of_view_notices(encoding: Encoding) -> Iterator[str]:
         is_wider = encoded_mm > 1.05 * recon_mm and zoom > _MAX_ZOOM * min(zooms[:2]) > 0
         if steps > 1 and (is_wider or 0 < encoded_mm < 0.98 * recon_mm):
             yield (
-                f"along {axis} the header's encodedSpace has a field of view of {encoded_mm:g} mm and a matrix "
-                f"of {steps}, and its reconSpace {recon_mm:g} mm and {pixels:g}; the first is used, and "
-                "input.fov_mm replaces it"
+                f"along {axis} the header's encodedSpace has a field of view of {encoded_mm:g} mm and a "
+                f"matrix of {steps}, and its reconSpace {recon_mm:g} mm and {pixels:g}; the first is used, "
+                "and input.fov_mm replaces it"
             )
 
 

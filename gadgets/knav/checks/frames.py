@@ -93,8 +93,8 @@ def _coverage_notices(frame: Frame) -> Iterator[Notice]:
         ):
             if span > (declared or 1):
                 yield Notice(
-                    f"a frame spans {span} steps of idx.kspace_encode_step_{axis}, more than the {declared} of "
-                    "the header's encodingLimits; each line is placed by its counter"
+                    f"a frame spans {span} steps of idx.kspace_encode_step_{axis}, more than the {declared} "
+                    "of the header's encodingLimits; each line is placed by its counter"
                 )
             elif span <= _MIN_SPAN * (declared or 1):
                 yield Notice(
@@ -115,8 +115,8 @@ def _coverage_notices(frame: Frame) -> Iterator[Notice]:
         radii = [np.linalg.norm(with_axes(each.k_per_m, axes) * scale, axis=1) for each in frame.readouts]
         if (hole := min(min(each[0], each[-1]) for each in radii)) == min(map(np.min, radii)) > _MAX_HOLE:
             yield Notice(
-                f"a frame comes no nearer to the centre of k-space than {hole:.1f} cycles per field of view, so "
-                "its values lack the strongest signal; check traj and discard_pre"
+                f"a frame comes no nearer to the centre of k-space than {hole:.1f} cycles per field of view, "
+                "so its values lack the strongest signal; check traj and discard_pre"
             )
 
 

@@ -79,7 +79,7 @@ class LayoutChecks:
             if len(values) == declared and getattr(readout, name) not in values:
                 text = f"idx.{name} has more values than the {declared} of the header's encodingLimits"
                 if declared == 1:
-                    text += f": each has its own frames, but tables have no {name} column"
+                    text += f": each has its own frames, but roi.tsv has no {name} column"
                 yield Notice(
                     text + ", so sums over slices may lack some" * (name == "slice" and declared > 1)
                 )
@@ -94,7 +94,7 @@ class LayoutChecks:
             ):
                 yield Notice(
                     f"the header counts {declared} {plural}, but the first volume had {count}; if idx.{name} "
-                    "does not count them they are mixed, and otherwise readouts are missing or have wrong flags"
+                    "does not count them they are mixed, and otherwise readouts are lost or have wrong flags"
                 )
 
     def _end_repetition(self) -> Iterator[Notice]:

@@ -129,6 +129,7 @@ class Reconstruction:
             model = self._models.model(samples, k_per_m, grid, notices)
             methods |= {"maps"} if model.maps.coils else set()
             methods |= {"field"} if model.maps.field_map else set()
+        methods |= {"receiver_fault"} if frame.has_receiver_fault else set()
         is_realigned = bool(samples.central.navigator and settings.realign)
         image = SliceImage(
             data=np.full(grid.volume_shape, np.nan, np.float32),

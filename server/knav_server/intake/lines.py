@@ -324,8 +324,8 @@ class _Space:
                 dwell_us = given.dwell_us or 1e6 * readout.dwell_s
                 if readout.dwell_s and not math.isclose(dwell_us, 1e6 * readout.dwell_s, rel_tol=0.01):
                     self._notify(
-                        f"the dwellTime of the header's trajectoryDescription, {dwell_us:g} µs, is used for the "
-                        f"ramps, though the lines have a sample_time_us of {1e6 * readout.dwell_s:g}"
+                        f"the dwellTime of the header's trajectoryDescription, {dwell_us:g} µs, is used for "
+                        f"the ramps, though the lines have a sample_time_us of {1e6 * readout.dwell_s:g}"
                     )
                 sampling = given.ramped(given.ramps, samples, dwell_us, reverse=reverse)
             else:

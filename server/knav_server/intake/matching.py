@@ -44,7 +44,7 @@ class Matcher:
             self._has_stamps and head.acquisition_time_stamp == latest.head.acquisition_time_stamp
         )
         if not (self.index and runs.has(self.index)) or is_piece:
-            is_doubled = is_simultaneous or is_piece
+            is_doubled = (is_simultaneous or is_piece) and bytes(head.idx) == bytes(latest.head.idx)
         else:
             # Only data without noise are the same in two readouts that were both played.
             before, row = (runs.row(n).trajectory for n in (self.index - 1, self.index))

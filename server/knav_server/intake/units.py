@@ -67,8 +67,13 @@ class UnitResolver:
         return k_per_m if is_on_sphere(k_per_m) else None
 
     def of_volume(self, trajectory: Array, index: int) -> Array:
-        """An imaging readout with kz, whose unit is that of its first two columns."""
-        self.in_cycles_per_m(trajectory[:, :2], index)
+        """An imaging readout with kz, whose unit is that of its first two columns.
+
+        A line along z through the middle of k-space has too little in those to settle it.
+        """
+        reach = np.abs(trajectory).max(axis=0)
+        if not reach[:2].max() < 0.2 * reach[2] or self.of_volumes(index) is None:
+            self.in_cycles_per_m(trajectory[:, :2], index)
         if (factor := self.of_volumes(index)) is None:
             raise InputError(
                 f"the unit of kz needs the depth of encoding space {index}, which the header lacks"

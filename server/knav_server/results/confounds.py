@@ -69,4 +69,11 @@ def confounds(scan: FinishedScan, volumes: Volumes) -> dict[str, Array]:
         columns["offset_hz"], columns["rejected"] = means.T
     if scan.bold:
         columns["filled"] = np.isin(np.arange(scan.bold.count), scan.bold.filled).astype(float)
+        faulty = scan.bold.facts.get("frames_with_receiver_fault", [])
+        columns["receiver_fault"] = np.isin(scan.bold.frames, faulty).astype(float)
+    elif "receiver_fault" in (frames := scan.tables.get("roi_confounds", {})):
+        flagged = frames["receiver_fault"][:, None]
+        columns["receiver_fault"] = window_means(frames["time_s"], flagged, volumes.ends_s, volumes.step_s)[
+            :, 0
+        ]
     return {name: cells for name, cells in columns.items() if name in MOTION_COLUMNS or np.ptp(cells) > 1e-9}

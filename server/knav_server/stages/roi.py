@@ -78,8 +78,8 @@ class RoiStage(RoiSettings, Stage):
         if tally.counts[RoiResult]:
             return None
         return (
-            "[roi] needs Cartesian or EPI lines that the header's encodingLimits count, imaging readouts that "
-            "carry a trajectory in traj, or a [trajectory] table"
+            "[roi] needs Cartesian or EPI lines that the header's encodingLimits count, imaging readouts "
+            "that carry a trajectory in traj, or a [trajectory] table"
         )
 
 

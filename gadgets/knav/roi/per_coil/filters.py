@@ -101,7 +101,7 @@ class PerCoilDesigner:
         if depth_mm and np.ptp(k_per_mm[:, 2]) * depth_mm < 0.5:
             raise InputError(
                 "a frame of a 3-D readout keeps to one plane of k-space; set roi.interleaves to the number "
-                "of readouts in a volume"
+                "of readouts in a volume, and check their counters and flags"
             )
 
 

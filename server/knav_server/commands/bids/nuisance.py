@@ -14,6 +14,7 @@ _COLUMNS = {name: (_POSE, MOTION_UNITS[name]) for name in MOTION_COLUMNS} | {
     "framewise_displacement": ("From the volume before, with rotations on a 50 mm radius", "mm"),
     "offset_hz": ("The navigators' frequency offset", "Hz"),
     "rejected": ("The share of the volume's navigators that were rejected", "1"),
+    "receiver_fault": ("Above 0 for a volume with a failed coil, other coils or clipping", "1"),
     "filled": ("1 for a volume that was lost in whole or in part, and filled with the mean image", "1"),
 }
 

@@ -94,6 +94,7 @@ class _SeriesFiles:
         self._total, self.counts = np.zeros(first.data.shape), np.zeros(first.data.shape[2], int)
         self._repetitions, self._counters = array("q"), array("q")
         self._damaged: list[int] = []
+        self._faulty: list[int] = []
         self.methods: set[str] = set()
 
     def add(self, volume: SeriesVolume) -> int:
@@ -103,6 +104,7 @@ class _SeriesFiles:
         np.add(self._total, volume.data, out=self._total, where=sound)
         self.counts += sound
         self._damaged += [index] * (not sound.all())
+        self._faulty += [index] * ("receiver_fault" in volume.methods)
         self.methods |= volume.methods
         self._timing.add(volume, is_whole=bool(sound.all()))
         self._repetitions.append(volume.repetition)
@@ -140,6 +142,7 @@ class _SeriesFiles:
             "realigned": "realigned" in self.methods,
             "regions": list(self.regions),
             "frames_with_nan": self._damaged,
+            "frames_with_receiver_fault": self._faulty,
             **self._timing.facts(field_sign, is_distorted="field" not in self.methods),
             "repetition": self._repetitions.tolist(),
             "scan_counter": self._counters.tolist(),
