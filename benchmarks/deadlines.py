@@ -149,7 +149,7 @@ def standing_by() -> None:
 
 
 def checking() -> None:
-    on_and_off("checks", 2 * ROUNDS)
+    on_and_off("checks", 4 * ROUNDS)
 
 
 def beside_plugins() -> None:

@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 
-from knav.checks.kernels import coil_powers, compare, is_clipped
+from knav.checks.kernels import compare, survey
 from knav.diffusion import OdfSettings, radial_table
 from knav.diffusion.incremental import IncrementalOdfs
 from knav.motion.warm import warm_up_motion
@@ -30,8 +30,7 @@ def warm_up() -> None:
     interleave(zeros(2, 2), many := np.zeros((1, 1, WIDTH), np.int16), zeros(2))
     many_products(one, many, signals)
     combine(signals, signals, np.zeros(2))
-    coil_powers(one, np.zeros(1))
-    is_clipped(one)
+    survey(one, 0, 1, 1, np.zeros(1))
     compare(np.ones(1), np.ones(1), False, np.zeros(1, bool))
 
 

@@ -9,7 +9,7 @@ from nitransforms.io import fsl, itk
 from scipy.ndimage import gaussian_filter
 
 from exports import invoke
-from knav import Readout, Volume
+from knav import AnatomyResult, Encoding, Header, Readout, Volume
 from knav.anatomy.alignment import align
 from knav.anatomy.gadget import DOUBTFUL_MATCH
 from knav.anatomy.model import head_model
@@ -24,7 +24,7 @@ from knav_server.sources.replay import replay
 from knav_server.stages.anatomy.spaces import located, space_notices
 from knav_sim.heads import builtin_head
 from knav_sim.trajectories import spiral
-from support import answers, blobs, pose, run, signal, table
+from support import answers, blobs, notices, pose, run, signal, table
 
 ANOTHER_DAY = pose((12, -12, 10.5), (-20, 28, 20)).matrix
 TO_TEMPLATE = pose((6, -3, 4), (2, -9, 5)).matrix @ np.diag([1.1, 1.05, 0.95, 1])
@@ -209,6 +209,27 @@ def test_without_a_scout_the_first_images_serve_live_as_in_a_replay(subject, ser
             quiet=True,
         )
     assert len(table(tmp_path / "no/motion.tsv")["time_s"]) == 4
+
+
+def test_a_scan_of_one_volume_has_the_sum_of_a_region_that_waited_for_the_anatomy():
+    def sums(space):
+        ball = Region(name="r", center_mm=[0.0, 0, 0], radius_mm=12, space=space)
+        gadget, results = RoiGadget(RoiSettings(regions=[ball], matrix=24, sum_slices=True)), []
+        results += gadget.on_header(Header(encodings=(Encoding(fov_mm=(240, 240, 10), slices=4),)))
+        for index in range(4):
+            frame, k = pose(mm=(0, 0, 10 * index - 10)), spiral(240, 24, 900)
+            if index == 3:
+                aligned = {"match": 1.0, "is_doubtful": False, "aligned_to": "the first images"}
+                results += gadget.on_result(AnatomyResult(image=None, to_scanner=np.eye(4), **aligned))
+            readout = Readout(
+                role="imaging", data=signal(blobs, k, frame=frame), k_per_m=k, frame=frame, slice=index
+            )
+            results += gadget.on_readout(readout)
+        results += gadget.on_close()
+        assert "fewer slices" not in notices(results)
+        return answers(results)[-1].values["r"]
+
+    assert sums("anatomy") == pytest.approx(sums("scanner"))
 
 
 @pytest.mark.parametrize("slices", [1, None])

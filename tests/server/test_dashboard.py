@@ -11,7 +11,7 @@ import psutil
 import pytest
 
 from browser import CHROMIUM, new_page
-from knav import PoseResult, RoiResult
+from knav import Notice, PoseResult, RoiResult
 from knav.clean import Event
 from knav_server.monitor import figures, remote
 from knav_server.monitor.alarms import alarms
@@ -159,6 +159,9 @@ CALM = [item for t in np.arange(100) / 10 for item in (navigator(t), Lap("pose",
         ([RoiResult(scan_counter=0, time_s=10, values={"a": 1}, through_plane=("a",))], 0, ["OUT OF SLICE"]),
         ([Lap("pose", 10, 0.15), Status("backlog", "")], 0, ["BEHIND", "LATE"]),
         ([Status("warning", "the disk is full")], 0, ["WARNING"]),
+        ([Notice("warning: the slices coincide")], 0, ["WARNING"]),
+        ([Notice("the unit is not set")], 0, []),
+        ([RoiResult(scan_counter=0, time_s=10, values={"a": 1}, receiver_fault=True)], 0, ["RECEIVER FAULT"]),
         ([Status("ended", "")], 99, []),
     ],
 )

@@ -172,11 +172,11 @@ def test_the_kernels_equal_their_plain_twins(seed):
     data = noisy(np.zeros((coils, 48)), seed) * (random.random((coils, 1)) > 0.1)
     data = clipped_parts(data, random.uniform(3, 8)).astype("c8")
     powers = np.empty(coils)
-    total, silent = kernels.coil_powers(data, powers)
+    total, silent, is_clipped = kernels.survey(np.repeat(data, 2, axis=1), 1, 96, 2, powers)
     np.testing.assert_allclose(powers, (np.abs(data.astype(complex)) ** 2).sum(axis=1))
     assert (total, silent) == (pytest.approx(powers.sum()), np.sum(powers == 0))
     larger = np.maximum(np.abs(data.real), np.abs(data.imag))
-    assert kernels.is_clipped(data) == (np.sum(larger == larger.max()) >= 3 and larger.max() > 0)
+    assert is_clipped == (np.sum(larger == larger.max()) >= 3 and larger.max() > 0)
 
     baseline, faulty = random.uniform(80, 100, coils), np.empty(coils, bool)
     changes = powers / baseline

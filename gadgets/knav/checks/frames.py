@@ -46,7 +46,7 @@ class FrameChecks:
         before, self._latest[key] = self._latest.get(key := (last.encoding, last.slice)), last
         if before:
             yield from _boundary_notices(frame, before)
-        if count > 1 or (before and before.frame is not last.frame):
+        if count > 1 or (before and before.frame is not last.frame and not frame.arrived[0].navigator):
             yield from _geometry_notices(frame, before)
         for readout, navigator, _ in frame.arrived:
             if navigator:

@@ -1,4 +1,4 @@
-"""The compiled work of watching the receivers, on a few samples of each coil: complex64 (coils, samples)."""
+"""The compiled work of watching the receivers, whose data are complex64, (coils, samples)."""
 
 import numpy as np
 
@@ -22,19 +22,26 @@ _ADAPTATION = 0.02
 
 
 @brief_kernel
-def coil_powers(data: Array, out: Array) -> tuple[float, int]:
-    """Fill in each coil's power, and return their sum and the number of coils that are all zero."""
-    parts, total, silent = data.view(np.float32), 0.0, 0
-    for coil in range(len(parts)):
-        row, power = parts[coil], 0.0
+def survey(data: Array, start: int, stop: int, step: int, powers: Array) -> tuple[float, int, bool]:
+    """Fill in each coil's power over a range of samples.
+
+    Returns their sum, the number of coils that are all zero there, and whether those samples are clipped.
+    """
+    count = len(range(start, min(stop, data.shape[1]), step))
+    samples, total, silent = np.empty((len(data), count), np.complex64), 0.0, 0
+    for coil in range(len(data)):
+        source, row, power = data[coil], samples[coil], 0.0
         for n in range(len(row)):
-            power += np.float64(row[n]) * np.float64(row[n])
-        out[coil], total, silent = power, total + power, silent + (power == 0)
-    return total, silent
+            row[n] = source[start + n * step]
+        parts = row.view(np.float32)
+        for n in range(len(parts)):
+            power += np.float64(parts[n]) * np.float64(parts[n])
+        powers[coil], total, silent = power, total + power, silent + (power == 0)
+    return total, silent, total > 0 and _is_clipped(samples)
 
 
 @brief_kernel
-def is_clipped(data: Array) -> bool:
+def _is_clipped(data: Array) -> bool:
     """Whether the real and imaginary parts, or the magnitudes, stop at one limit in several samples.
 
     Symmetry makes equal samples too, so those at a limit of one part must differ in the other.

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,18 +12,27 @@ from knav.checks import kernels
 from knav.stream import Readout
 
 # All are heuristic.
-_REACH_PER_M, _MIN_SAMPLES, _MAX_SAMPLES = 10.0, 24, 48
+_REACH_PER_M, _MIN_SAMPLES, _MAX_SAMPLES = 10.0, 16, 32
 """A readout is judged by samples that are at most this much further from k = 0 than its nearest one."""
 _PLACE_PER_M = 3.0
 """Readouts that pass k = 0 within this distance of each other should have the same power there."""
 _STRONG = 0.05
 """Only readouts with this share of the strongest one's power are judged. Noise and motion sway the others."""
-_MAX_KNOWN, _MAX_NAMED = 4096, 8
+_MAX_BASELINES, _MAX_WINDOWS, _MAX_NAMED = 4096, 512, 8
 _CONSEQUENCES = {
     "imaging": "frames are flagged receiver_fault while it lasts, and give no cleaned value or feedback",
     "navigator": "navigators may be rejected, and poses are less accurate",
 }
-_WHOLE = slice(None)
+
+
+class _Window(NamedTuple):
+    """The samples by which to judge the readouts that have a trajectory."""
+
+    k_per_m: Array
+    samples: tuple[int, int, int]
+    """Their start, stop and step."""
+    place: object
+    """A key that the other readouts at that place in k-space share."""
 
 
 @dataclass(slots=True)
@@ -59,8 +69,8 @@ class ReceiverWatch:
     def __init__(self, notify: Callable[[str], None]) -> None:
         self._notify = notify
         self._arrays: dict[tuple[str, int], _Array] = {}
-        self._windows: dict[int, tuple[Array, slice, object]] = {}
-        """By the identity of a trajectory: the trajectory, its window, and that window's place."""
+        self._windows: dict[int, _Window] = {}
+        """By the identity of their trajectories."""
         self._reported: set[tuple[str, str]] = set()
 
     def is_faulty(self, readout: Readout) -> bool:
@@ -72,15 +82,15 @@ class ReceiverWatch:
         if coils != len(array.powers):
             self._report(readout, f"the number of coils has changed from {len(array.powers)} to {coils}")
             return True
-        window, place = self._window(readout)
-        samples = readout.data[:, window].copy()
-        total, silent = kernels.coil_powers(samples, array.powers)
+        _, (start, stop, step), place = self._windows.get(id(readout.k_per_m)) or self._window(readout)
+        data = np.ascontiguousarray(readout.data)
+        total, silent, is_clipped = kernels.survey(data, start, stop, step, array.powers)
         if not math.isfinite(total) or (role == "navigator" and not total):
             return array.faulty_count > 0
         key = place, readout.slice, readout.contrast, readout.set, readout.segment * (role == "navigator")
         is_strong = self._compare(readout, array, key, total)
         has_died = bool(total and (silent or array.absent_count) and self._has_died(readout, array, silent))
-        if is_strong and kernels.is_clipped(samples):
+        if is_strong and is_clipped:
             self._report(readout, "the receiver is clipping, so its gain is too high")
             return True
         return has_died or array.faulty_count > 0
@@ -91,7 +101,7 @@ class ReceiverWatch:
         if strongest and not baseline and total < _STRONG * strongest.total:
             return False
         if not baseline:
-            if len(array.baselines) == _MAX_KNOWN:
+            if len(array.baselines) == _MAX_BASELINES:
                 array.baselines.clear()
                 strongest = None
             baseline = array.baselines[key] = _Baseline(array.powers.copy(), total)
@@ -122,16 +132,14 @@ class ReceiverWatch:
             self._report_failure(readout, is_silent & ~array.absent, 0.0)
         return silent > array.absent_count
 
-    def _window(self, readout: Readout) -> tuple[slice, object]:
-        """The samples by which to judge a readout, and a key that others at that place in k-space share."""
+    def _window(self, readout: Readout) -> _Window:
+        """Make the window of a readout whose trajectory is new. A line without one is judged whole."""
         k_per_m = readout.k_per_m
         if not k_per_m.size:
-            return _WHOLE, (readout.interleaf, readout.partition)
-        if not (known := self._windows.get(id(k_per_m))):
-            if len(self._windows) == _MAX_KNOWN // 8:
-                self._windows.clear()
-            known = self._windows[id(k_per_m)] = k_per_m, *_central_window(k_per_m)
-        return known[1], known[2]
+            return _Window(k_per_m, (0, len(k_per_m), 1), (readout.interleaf, readout.partition))
+        if len(self._windows) == _MAX_WINDOWS:
+            self._windows.clear()
+        return self._windows.setdefault(id(k_per_m), _central_window(k_per_m))
 
     def _report_failure(self, readout: Readout, faulty: Array, share: float) -> None:
         fault = "died" if share < 0.2 else "changed in gain or noise"
@@ -155,7 +163,7 @@ def _named(coils: Array) -> str:
     )
 
 
-def _central_window(k_per_m: Array) -> tuple[slice, object]:
+def _central_window(k_per_m: Array) -> _Window:
     """A navigator's is all of its sphere. Samples with the gradients off, at either end, are left out."""
     radii = np.linalg.norm(k_per_m, axis=1)
     nearest, moving = int(radii.argmin()), np.flatnonzero(np.diff(k_per_m, axis=0).any(axis=1))
@@ -163,5 +171,5 @@ def _central_window(k_per_m: Array) -> tuple[slice, object]:
     far = np.flatnonzero(radii > radii[nearest] + _REACH_PER_M)
     start = max(first, min(int(far[far < nearest].max(initial=-1)) + 1, nearest - _MIN_SAMPLES))
     stop = min(last, max(int(far[far > nearest].min(initial=last)), nearest + _MIN_SAMPLES))
-    window = slice(start, stop, math.ceil((stop - start) / _MAX_SAMPLES))
-    return window, tuple(np.rint(k_per_m[nearest] / _PLACE_PER_M).tolist())
+    place = tuple(np.rint(k_per_m[nearest] / _PLACE_PER_M).tolist())
+    return _Window(k_per_m, (start, stop, math.ceil((stop - start) / _MAX_SAMPLES)), place)

@@ -105,6 +105,7 @@ class History:
                         self.feedback[name].add([item.time_s, value])
             case Notice():
                 self.notices.append(item.text)
+                self._note(self.now_s, warning=item.text.startswith("warning:"))
                 self.seen.update(source for source, text in REMOVALS.items() if item.text.endswith(text))
             case Status():
                 self._take_status(item)
