@@ -34,6 +34,22 @@ class SeriesLayout:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
+class MotionCorrection:
+    """What the poses did to a 3-D Cartesian image. Its arrays by line are in the order of acquisition."""
+
+    uncorrected: Array
+    """The magnitudes without the poses: float32, on the same grid and in the same units."""
+    is_applied: bool
+    """False if the head was still, or the poses fit the data worse than none. The images then agree."""
+    steps: Array
+    """Each line's place along the two phase-encoded axes, in cycles/FOV, (lines, 2)."""
+    displacement_mm: Array
+    """How far the head's surface was from where it was at the centre of k-space, (lines,)."""
+    weights: Array
+    """Each line's weight, from 0 to 1. It is low where the pose is in doubt."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class SeriesVolume(Image):
     """All slices of one time point as one `Image`. A slice that was lost or damaged is NaN.
 
@@ -52,6 +68,8 @@ class SeriesVolume(Image):
     """That of its first slice, up to the end of its last; None if it did not come."""
     regions: dict[str, Array] = field(default_factory=dict)
     """The flat indices of each region's voxels, in C order. Only a series' first volume has them."""
+    correction: MotionCorrection | None = None
+    """Only a slab of Cartesian lines that came with poses has one."""
 
     @classmethod
     def of(
