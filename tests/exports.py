@@ -5,13 +5,14 @@ import os
 import subprocess
 import tempfile
 from contextlib import closing
+from dataclasses import replace
 from importlib.resources import files
 
 import numpy as np
 import pytest
 
 from knav import Header
-from knav.images.results import SeriesLayout, SeriesVolume
+from knav.images.results import MotionCorrection, SeriesLayout, SeriesVolume
 from knav_server.commands import make_app
 from knav_server.config import parse_config
 from knav_server.outlets.tables import Tables
@@ -50,6 +51,43 @@ def export(out, *words, subject="01", task="t"):
     return out
 
 
+def correction(uncorrected, *, is_applied=True):
+    """Every second of 16 × 8 lines. Those with steps from (4, 0) up moved by 2 mm, and one has no weight."""
+    steps = np.mgrid[-8:8:2, -4:4].reshape(2, -1).T
+    return MotionCorrection(
+        uncorrected=uncorrected.astype(np.float32),
+        is_applied=is_applied,
+        steps=steps,
+        displacement_mm=2.0 * (steps >= (4, 0)).all(axis=1),
+        weights=np.minimum(np.arange(len(steps)), 1.0),
+    )
+
+
+def slab(data, corrected=None, *, number=0, repetition=0, affine=GRID):
+    """The volume of a 3-D scan, with a `MotionCorrection` or none."""
+    layout = SeriesLayout(
+        number=number,
+        shape=data.shape,
+        affine=affine,
+        axes=STILL,
+        thickness_mm=8.0,
+        slices=[0],
+        counters={"contrast": number},
+    )
+    volume = SeriesVolume.of(layout, data.astype(np.float32), np.array([1.0 + repetition]), repetition)
+    return replace(volume, correction=corrected)
+
+
+def written(folder, volumes, xml=""):
+    """Write these volumes, and return their `ImageFiles`."""
+    folder.mkdir(parents=True, exist_ok=True)
+    images = ImageFiles(folder, Header(xml=xml), {})
+    for volume in volumes:
+        images.add(volume)
+    images.finish(None)
+    return images
+
+
 def results(
     folder,
     toml="",
@@ -71,7 +109,7 @@ def results(
     with closing(Tables(folder, config, header)) as tables:
         for item in items:
             tables.put(item)
-    written = ImageFiles(folder, header, config.in_force())
+    series = ImageFiles(folder, header, config.in_force())
     for number, data in enumerate(images):
         depth = data.shape[2]
         layout = SeriesLayout(
@@ -86,6 +124,6 @@ def results(
         for frame, tick in enumerate(ticks or range(data.shape[3])):
             times_s = start_s + tr_s * (tick + np.arange(depth) / depth / 2)
             volume = data[..., frame].astype(np.float32)
-            written.add(SeriesVolume.of(layout, volume, times_s, frame))
-    written.finish(None)
+            series.add(SeriesVolume.of(layout, volume, times_s, frame))
+    series.finish(None)
     return folder

@@ -11,14 +11,17 @@ import nibabel
 import numpy as np
 import psutil
 import pytest
+from scipy.ndimage import gaussian_filter
 
-from knav import InputError, Volume
+from exports import correction, slab, written
+from knav import Header, InputError, Volume
+from knav.images.sharpness import average_edge_strength
 from knav_server.config import parse_config
 from knav_server.formats.nifti_series import SeriesFile
 from knav_server.monitor.preview import preview
 from knav_server.sources.replay import replay
 from knav_server.stages.images import process
-from knav_server.stages.images.files import Overview
+from knav_server.stages.images.files import IMAGE_NAMES, ImageFiles, Overview
 from knav_sim.trajectories import spiral
 from support import (
     OBLIQUE,
@@ -183,3 +186,89 @@ def test_the_three_planes_show_a_left_front_top_region_there_however_the_grid_li
         corners = np.array(re.findall(r"(-?[\d.]+),(-?[\d.]+)", figure.split("<path")[1]), float)
         assert (corners.min(axis=0) + corners.max(axis=0)) / 2 == pytest.approx(centre)
         assert "a&lt;" in figure
+
+
+def head(noise=0.0):
+    """Nested ellipsoids with the contrasts of scalp, skull, grey and white matter."""
+    radius = np.linalg.norm((np.indices((48, 56, 44)).T - (23, 29, 21)) / (19, 23, 18), axis=-1).T
+    image = np.array([0.3, 0.8, 0.5, 0.1, 1, 0])[np.digitize(radius, [0.2, 0.5, 0.7, 0.85, 1])]
+    return np.abs(image + np.random.default_rng(0).normal(0, noise, image.shape)).astype(np.float32)
+
+
+@pytest.mark.parametrize("noise", [0, 0.04])
+def test_edge_strength_ranks_a_blurred_or_ghosted_head_below_a_sharp_one(noise):
+    sharp, jitter = head(noise), np.random.default_rng(1).normal(0, 0.5, (56, 44))
+    spoilt = [
+        gaussian_filter(sharp, 0.5),
+        0.85 * sharp + 0.15 * np.roll(sharp, 28, axis=1),
+        np.abs(np.fft.ifftn(np.fft.fftn(sharp) * np.exp(1j * jitter))),
+    ]
+    best = average_edge_strength(sharp)
+    assert all(average_edge_strength(image) < 0.95 * best for image in spoilt)
+    assert average_edge_strength(1e-6 * sharp) == pytest.approx(best, rel=1e-3)
+    assert best == pytest.approx(average_edge_strength(head()), rel=0.1)
+
+
+def test_a_step_from_black_to_white_has_an_edge_strength_of_a_half():
+    step = np.zeros((20, 20, 20), np.float32)
+    assert average_edge_strength(step) is None
+    assert average_edge_strength(step + np.nan) is None
+    step[10:] = 7
+    assert average_edge_strength(step) == pytest.approx(0.5)
+
+
+def voxels(path):
+    """Reading it as one gzip stream checks its CRC."""
+    return np.asarray(nibabel.Nifti1Image.from_bytes(gzip.decompress(path.read_bytes())).dataobj)
+
+
+def test_the_uncorrected_image_lies_beside_each_corrected_one_and_the_sidecar_compares_them(tmp_path):
+    sharp, blurred = head(), gaussian_filter(head(), 1)
+    corrections = [correction(blurred), correction(sharp, is_applied=False), None]
+    written(tmp_path, [slab(sharp, each, number=number) for number, each in enumerate(corrections)])
+    expected = {f"images{n}": sharp[..., None] for n in ("", "_2", "_3", "_2_uncorrected")}
+    expected |= {f"images{n}_mean": sharp for n in ("", "_2", "_3")}
+    expected["images_uncorrected"] = blurred[..., None]
+    assert {path.name for path in tmp_path.glob("*.gz")} == {f"{name}.nii.gz" for name in expected}
+    assert all(IMAGE_NAMES.fullmatch(path.name) for path in tmp_path.iterdir())
+    for name, data in expected.items():
+        np.testing.assert_array_equal(voxels(path := tmp_path / f"{name}.nii.gz"), data, strict=True)
+        np.testing.assert_array_equal(nibabel.load(path).affine, nibabel.load(tmp_path / FILES[1]).affine)
+    moved, still, plain = (json.loads(path.read_text()) for path in sorted(tmp_path.glob("*.json")))
+    lines = {"lines": 64, "mean_weight": 0.9844, "mean_displacement_mm": 0.25, "max_displacement_mm": 2}
+    assert moved["motion_correction"] == [{"frame": 0, "applied": True, **lines}]
+    assert (still["motion_correction"][0]["applied"], plain["motion_correction"]) == (False, [])
+    best, worse = (round(average_edge_strength(image), 5) for image in (sharp, blurred))
+    assert moved["average_edge_strength"] == {"image": best, "uncorrected": worse}
+    assert still["average_edge_strength"] == {"image": best, "uncorrected": best}
+    assert plain["average_edge_strength"] == {"image": best}
+
+
+def test_the_uncorrected_series_keeps_in_step_when_only_some_frames_are_corrected(tmp_path):
+    ones = np.ones((3, 3, 2))
+    volumes = [
+        slab(np.nan * ones),
+        slab(2 * ones, correction(7 * ones), repetition=1),
+        slab(4 * ones, repetition=2),
+    ]
+    (overview,) = written(tmp_path, volumes).overviews(is_final=True)
+    np.testing.assert_array_equal(voxels(tmp_path / "images_uncorrected.nii.gz")[0, 0, 0], [np.nan, 7, 4])
+    np.testing.assert_array_equal(voxels(tmp_path / "images_mean.nii.gz"), 3 * ones)
+    assert [each["frame"] for each in sidecar(tmp_path)["motion_correction"]] == [1]
+    assert not overview.structural
+
+
+def test_a_disk_without_room_for_the_uncorrected_image_keeps_the_corrected_one(tmp_path, monkeypatch):
+    write, files = SeriesFile._write, ImageFiles(tmp_path, Header(), {})
+
+    def until_full(file, offset, data):
+        if "uncorrected" in file._path.name:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        write(file, offset, data)
+
+    monkeypatch.setattr(SeriesFile, "_write", until_full)
+    with pytest.raises(InputError, match=r"images_uncorrected\.nii\.gz: cannot be written"):
+        files.add(slab(head(), correction(head() / 2)))
+    files.finish("the disk is full")
+    assert sorted(path.name for path in tmp_path.iterdir()) == FILES[:3]
+    np.testing.assert_array_equal(voxels(tmp_path / "images.nii.gz")[..., 0], head())

@@ -7,8 +7,10 @@ import re
 
 import numpy as np
 import pytest
+from matplotlib import colormaps
 from PIL import Image
 
+from exports import correction, slab, written
 from knav import PoseResult, RoiResult
 from knav.stream import CleanResult, DiffusionResult, Readout
 from knav.volume import Volume
@@ -235,3 +237,55 @@ def test_a_studys_bars_are_to_scale(tmp_path):
     assert re.findall("<h2>(.*?)<", page) == ["Mean FD (mm)", "Temporal SNR"]
     assert "poses of 2 s intervals" in page
     assert not re.search("<a>|<r>|<why>", page)
+
+
+def cube(level=1.0):
+    return np.pad(np.full((10, 10, 10), level), 5)
+
+
+def structural_report(folder, corrected, items=(), toml="[images]"):
+    overviews = written(folder, [slab(cube(), corrected, affine=np.eye(4))]).overviews(is_final=True)
+    made = history([*items, *overviews], toml, folder)
+    write_report(made, folder)
+    return made, (folder / "report.html").read_text(encoding="utf-8")
+
+
+def test_a_structural_report_has_both_images_and_the_motion_over_k_space_but_no_usable_minutes(tmp_path):
+    blurred = (cube(0.5) + np.roll(cube(0.5), 2, axis=(0, 1, 2))) / 2
+    poses = navigators(np.zeros(200))
+    made, page = structural_report(tmp_path, correction(blurred), poses, "[motion]\n[images]")
+    assert "usable" in str(cards(history(poses, folder=tmp_path))).lower()
+    assert not re.search("usable|Dosenbach", page, re.IGNORECASE)
+    assert not any(chart.levels for chart in figures.charts(made))
+    planes = ("axial", "coronal", "sagittal")
+    captions = [f"images, {which}corrected\n{plane}" for which in ("", "un") for plane in planes]
+    assert re.findall("<figcaption>(.*?)<", page, re.DOTALL) == [*captions, "displacement (mm)", "weight"]
+    *images, moved, _, weights, _ = pixels(page)
+    assert [image[10, 10] for image in images] == [255] * 3 + [127] * 3
+    # The first axis runs to the right, and the second up. A skipped column is like one beside it.
+    is_yellow = (moved == colormaps["viridis"](1.0, bytes=True)[:3]).all(axis=-1)
+    assert is_yellow.shape == (8, 15)
+    assert is_yellow[:4, 12:].all()
+    assert not is_yellow[4:].any()
+    assert not is_yellow[:, :11].any()
+    assert weights[-1, 0].sum() < weights[0, 0].sum() == weights[-1, -1].sum()
+    shown, sharpness = cards(made), made.structural.sharpness
+    assert shown["Displacement"] == "0.25 mm\nmean of the lines\nat most 2.00 mm"
+    assert shown["Sharpness"].startswith(f"{sharpness['image']:.3f}")
+    assert shown["Sharpness, uncorrected"].startswith(f"{sharpness['uncorrected']:.3f}\n+")
+    assert "(aligned SENSE; Cordero-Grande et al. 2016)" in page
+    assert "IEEE Trans Comput Imaging 2016" in page
+
+
+@pytest.mark.parametrize(("corrected", "maps"), [(None, 0), (correction(cube(), is_applied=False), 2)])
+def test_a_still_structural_scan_has_one_image_and_claims_no_correction(tmp_path, corrected, maps):
+    made, page = structural_report(tmp_path, corrected)
+    assert page.count("<figure") == 3 + maps
+    assert "aligned SENSE" not in page
+    assert "Sharpness, uncorrected" not in page
+    assert f"edge strength (after Aksoy et al. 2012) was {cards(made)['Sharpness'][:5]}." in page
+
+
+def test_the_first_volume_of_a_running_scan_is_not_taken_for_a_structural_image(tmp_path):
+    running = written(tmp_path, [slab(cube())]).overviews()
+    assert "Usable < 0.2 mm" in cards(history([*navigators(np.zeros(9)), *running], folder=tmp_path))

@@ -9,6 +9,7 @@ from zlib's deflate blocks. The `gzip` module offers two other ways, and each lo
 It also takes 13 ms for a volume of 64 × 64 × 36 at its fastest level, against 4.5 ms here for the same size.
 """
 
+import shutil
 import struct
 import zlib
 from contextlib import suppress
@@ -54,11 +55,28 @@ class SeriesFile:
         self._end, self._crc = self._end + len(packed), zlib.crc32(raw, self._crc)
         self._latest, self.count = volume, self.count + 1
 
-    def finish(self, step_s: float | None = None) -> None:
-        """Write the header. `step_s` is the TR if the fourth axis is time, or 0 if that is not known."""
+    def copy(self, path: Path, description: str) -> "SeriesFile":
+        """Begin another series with the volumes so far, which are not compressed again."""
+        other = SeriesFile(path, self._affine, description)
+        try:
+            shutil.copyfile(self._partial, other._partial)
+        except OSError:
+            other.finish()
+            raise
+        other._end, other._latest, other._crc, other.count = self._end, self._latest, self._crc, self.count
+        return other
+
+    def finish(self, step_s: float | None = None, *, as_volume: bool = False) -> None:
+        """Write the header. `step_s` is the TR if the fourth axis is time, or 0 if that is not known.
+
+        `as_volume` makes a 3-D image of a series of one.
+        """
         try:
             if self.count:
-                head, size = self._header(step_s), self.count * self._latest.nbytes
+                head, size = (
+                    self._header(step_s, () if as_volume else (self.count,)),
+                    self.count * self._latest.nbytes,
+                )
                 crc = self._crc ^ _after_zeros(zlib.crc32(head), size) ^ _after_zeros(0, size)
                 self._write(0, _GZIP_HEADER + _STORED_BLOCK + head)
                 self._write(self._end, _LAST_BLOCK + struct.pack("<II", crc, (_OFFSET + size) % 2**32))
@@ -70,11 +88,11 @@ class SeriesFile:
                 self._file.close()
                 self._partial.unlink(missing_ok=True)
 
-    def _header(self, step_s: float | None) -> bytes:
+    def _header(self, step_s: float | None, frames: tuple[int, ...]) -> bytes:
         kind: Image = nibabel.Nifti2Header if self.count > 32767 else nibabel.Nifti1Header
         header = kind(endianness="<")
         header.set_data_dtype(self._latest.dtype)
-        header.set_data_shape((*self._latest.shape, self.count))
+        header.set_data_shape((*self._latest.shape, *frames))
         header.set_qform(self._affine, "scanner")
         header.set_sform(self._affine, "scanner")
         header.set_xyzt_units("mm", "sec" if step_s else None)

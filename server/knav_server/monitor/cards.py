@@ -7,13 +7,16 @@ import numpy as np
 from knav.arrays import Array
 from knav_server.monitor.history import History
 from knav_server.monitor.usable import USABLE_MM, Intervals
+from knav_server.stages.images.files import Structural
 
 LATENCIES = {"pose": "Pose latency", "roi": "ROI latency"}
 
 
 def cards(history: History) -> dict[str, str]:
     found, poses = {"Time": f"{clock(history.now_s)}\nmin:s"}, history.poses.rows
-    if len(poses):
+    if history.structural:
+        found |= _structural(history.structural)
+    elif len(poses):
         volumes, goal_minutes = history.volumes(), history.opening.config.monitor.goal_minutes
         for limit in USABLE_MM:
             found[f"Usable < {limit} mm"] = _usable(volumes, limit, goal_minutes)
@@ -22,6 +25,7 @@ def cards(history: History) -> dict[str, str]:
             if volumes
             else "n/a\ntoo short for FD"
         )
+    if len(poses):
         found["Navigators rejected"] = f"{poses[:, 7].sum():.0f} of {len(poses)}"
     if history.frames:
         causes = (f"\n{count} {cause}" for cause, count in history.causes.items() if count)
@@ -31,6 +35,21 @@ def cards(history: History) -> dict[str, str]:
     for kind, laps in history.laps.items():
         median_ms, slow_ms = np.percentile(laps.rows[:, 1], [50, 99])
         found[f"{LATENCIES[kind]}, p50"] = f"{median_ms:.2f} ms\np99 {slow_ms:.1f} ms"
+    return found
+
+
+def _structural(image: Structural) -> dict[str, str]:
+    found, correction = {}, image.correction
+    sharpness, before = image.sharpness["image"], image.sharpness.get("uncorrected")
+    if correction:
+        found["Motion correction"] = "applied\naligned SENSE" if correction.is_applied else "not applied"
+        moved_mm = correction.displacement_mm
+        found["Displacement"] = (
+            f"{moved_mm.mean():.2f} mm\nmean of the lines\nat most {moved_mm.max():.2f} mm"
+        )
+    found["Sharpness"] = f"{sharpness:.3f}\naverage edge strength" if sharpness else "n/a\nno edges"
+    if correction and correction.is_applied and sharpness and before:
+        found["Sharpness, uncorrected"] = f"{before:.3f}\n{sharpness / before - 1:+.0%} by the correction"
     return found
 
 

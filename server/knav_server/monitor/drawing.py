@@ -60,19 +60,23 @@ def loops(mask: Array) -> list[Array]:
     return [np.array(line) - 1 for line in lines]
 
 
+def png(image: Array) -> str:
+    """A data URL of an image, which is (right, down) or (right, down, RGB), with 1 for white."""
+    levels = 255 * np.clip(np.nan_to_num(image, posinf=0), 0, 1)
+    Image.fromarray(levels.swapaxes(0, 1).astype(np.uint8)).save(file := io.BytesIO(), "png")
+    return f"data:image/png;base64,{base64.b64encode(file.getvalue()).decode()}"
+
+
 def figure(image: Array, steps_mm: Array, outlines: Sequence[Outline], caption: str) -> str:
-    """Draw an HTML figure. The `image` is (right, down) or (right, down, RGB), with 1 for white.
+    """Draw an HTML figure of an image such as `png` takes.
 
     `steps_mm`: a pixel's step in each of those directions, in patient coordinates, (2, 3).
     """
-    levels = 255 * np.clip(np.nan_to_num(image, posinf=0), 0, 1)
-    Image.fromarray(levels.swapaxes(0, 1).astype(np.uint8)).save(png := io.BytesIO(), "png")
     pixel_mm, shape = np.linalg.norm(steps_mm, axis=1), np.array(image.shape[:2])
     width, height = pixel_mm * shape
     side = max(width, height)
-    source = f"data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}"
     size = f'x="{-width / 2:.1f}" y="{-height / 2:.1f}" width="{width:.1f}" height="{height:.1f}"'
-    parts = [f'<image {size} preserveAspectRatio="none" href="{source}"/>']
+    parts = [f'<image {size} preserveAspectRatio="none" href="{png(image)}"/>']
     labels: list[_Label] = []
     for name, lines, is_region in outlines:
         loops_mm = [(loop - (shape - 1) / 2) * pixel_mm for loop in lines]
@@ -103,9 +107,10 @@ def panel(title: str, content: str, caption: str, style: str = "") -> str:
     )
 
 
-def gallery(title: str, figures: str, caption: str) -> str:
+def gallery(title: str, figures: str, caption: str, style: str = "") -> str:
+    """A panel of figures. Without a style, it is as wide as their number needs."""
     count = figures.count("<figure")
-    style = "broad" if count > 5 else "double" if count > 2 else ""
+    style = style or ("broad" if count > 5 else "double" if count > 2 else "")
     return panel(title, f'<div class="gallery">{figures}</div>', caption, style)
 
 

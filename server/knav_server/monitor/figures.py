@@ -81,7 +81,8 @@ def _displacement(history: History) -> Chart:
         caption += f" Time is usable while FD {name} is under a dotted line: 0.2, 0.3 or 0.4 mm."
     for rows in curves.values():
         rows[:, 1] = np.maximum(rows[:, 1], _LEAST_FD_MM)
-    return Chart("displacement", "Framewise displacement", "mm", curves, caption, USABLE_MM, logarithmic=True)
+    levels = () if history.structural else USABLE_MM
+    return Chart("displacement", "Framewise displacement", "mm", curves, caption, levels, logarithmic=True)
 
 
 def _regions(history: History, curves: dict[str, Array]) -> Chart:

@@ -24,7 +24,7 @@ from knav.stream import (
 )
 from knav_server.monitor.items import Item, Lap, Opening, Seen, Status
 from knav_server.monitor.usable import Intervals, as_volumes
-from knav_server.stages.images.files import Overview
+from knav_server.stages.images.files import Overview, Structural
 from knav_server.stages.images.process import Finishing
 from knav_server.stages.motion import motion_parameters
 
@@ -76,8 +76,8 @@ class History:
         self.notices: deque[str] = deque(maxlen=40)
         self.end: Status | None = None
         self.now_s = 0.0
-        self.finishing: float | None = None
-        """The share of the scan that has been made into images, once the scan is over."""
+        self.finishing: str | None = None
+        """How far the images have come, once the scan is over."""
         self.views: dict[int, View] = {}
         self.overviews: dict[str, Overview] = {}
         self.anatomy: AnatomyResult | None = None
@@ -115,7 +115,15 @@ class History:
     def played(self, role: Role) -> list[Readout]:
         return [readout for readout in self.readouts if readout.role == role]
 
+    @property
+    def structural(self) -> Structural | None:
+        """That of the first series, once the scan has turned out to be a structural one."""
+        return next((overview.structural for overview in self.overviews.values()), None)
+
     def volumes(self) -> Intervals | None:
+        """The intervals of fMRI's usable minutes, which a structural scan has none of."""
+        if self.structural:
+            return None
         return as_volumes(self.poses.rows, self.opening.config.monitor.displacement_over_s)
 
     def _keep(self, item: Item) -> None:
@@ -124,6 +132,7 @@ class History:
                 self.views[item.readouts[0].slice] = item
             case Overview():
                 self.overviews[item.name] = item
+                self._note(item.structural.end_s if item.structural else 0.0)
             case AnatomyResult():
                 self.anatomy = item
             case Stimulus():
@@ -132,7 +141,7 @@ class History:
             case DiffusionResult():
                 self.diffusion = item
             case Finishing():
-                self.finishing = item.share
+                self.finishing = item.text
             case Header():
                 self.header = item
             case Readout():

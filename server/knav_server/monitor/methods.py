@@ -11,8 +11,14 @@ from knav_server.monitor.usable import USABLE_MM
 
 _MOST_NAMED = 8
 _SOURCES = {
+    "Aksoy et al. 2012": "Aksoy M, Forman C, Straka M, Çukur T, Hornegger J, Bammer R. Hybrid prospective "
+    "and retrospective head motion correction to mitigate cross-calibration errors. "
+    "Magn Reson Med 2012;67(5):1237-1251.",
     "Baete et al. 2016": "Baete SH, Yutzy S, Boada FE. Radial q-space sampling for DSI. "
     "Magn Reson Med 2016;76(3):769-780.",
+    "Cordero-Grande et al. 2016": "Cordero-Grande L, Teixeira RPAG, Hughes EJ, Hutter J, Price AN, "
+    "Hajnal JV. Sensitivity encoding for aligned multishot magnetic resonance reconstruction. "
+    "IEEE Trans Comput Imaging 2016;2(3):266-280.",
     "Dosenbach et al. 2017": "Dosenbach NUF, Koller JM, Earl EA, et al. Real-time motion analytics during "
     "brain MRI improve data quality and reduce costs. NeuroImage 2017;161:80-93.",
     "Lindquist et al. 2006": "Lindquist MA, Zhang C-H, Glover G, Shepp L, Yang QX. A generalization of the "
@@ -169,8 +175,21 @@ def _images(history: History) -> Iterator[str]:
         f"Images were reconstructed by Tikhonov-regularised least squares{f' with {model}' * bool(model)}"
         f"{', and coils were combined by root sum of squares' * (not coils)}."
     )
-    if "realigned" in done:
+    structural = history.structural
+    if "aligned" in done:
+        yield (
+            "Head motion was corrected retrospectively, with each readout's rigid pose in the encoding model "
+            "(aligned SENSE; Cordero-Grande et al. 2016)."
+        )
+    elif structural and structural.correction:
+        yield "No retrospective motion correction was applied."
+    elif "realigned" in done:
         yield "They were realigned to the reference pose with the navigators' poses."
+    if structural and (sharpness := structural.sharpness["image"]):
+        before = structural.sharpness.get("uncorrected") if "aligned" in done else None
+        without = f", and {before:.3f} without the correction" if before else ""
+        which = " of the first series" * (len(history.overviews) > 1)
+        yield f"The average edge strength (after Aksoy et al. 2012){which} was {sharpness:.3f}{without}."
 
 
 def _diffusion(history: History) -> Iterator[str]:

@@ -1,9 +1,11 @@
 """A scan's panels of images, as HTML."""
 
+from collections.abc import Iterator
 from weakref import WeakKeyDictionary
 
 from knav_server.monitor.drawing import gallery
 from knav_server.monitor.history import History
+from knav_server.monitor.kspace import motion_maps
 from knav_server.monitor.preview import Shown, preview
 
 _SIDES = "Letters mark the patient's sides."
@@ -11,8 +13,10 @@ _DRAWN: WeakKeyDictionary[object, str] = WeakKeyDictionary()
 
 
 def pictures(history: History) -> list[str]:
-    panels = []
-    if history.overviews:
+    panels: list[str] = []
+    if history.structural:
+        panels += _structural(history)
+    elif history.overviews:
         figures = "".join(_drawn(shown) for _, shown in sorted(history.overviews.items()))
         count = " and ".join(str(shown.frames) for _, shown in sorted(history.overviews.items()))
         caption = (
@@ -37,6 +41,25 @@ def pictures(history: History) -> list[str]:
         )
         panels.append(gallery(f"Diffusion maps from {maps.volumes} volumes", _drawn(maps), caption))
     return panels
+
+
+def _structural(history: History) -> Iterator[str]:
+    for name, shown in sorted(history.overviews.items()):
+        correction, caption = shown.structural and shown.structural.correction, "The image"
+        if correction and correction.is_applied:
+            caption = "The image with and without motion correction, on the same grey scale"
+        elif correction:
+            caption = "The uncorrected image, as the head was still or the poses fit the data worse than none"
+        caption += f", in the planes of its own grid. {_SIDES}"
+        yield gallery(f"Structural image: {name}.nii.gz", _drawn(shown), caption, "broad detail")
+    if history.structural and (correction := history.structural.correction):
+        caption = (
+            "For each line, how far the head's surface was from where it was at the centre of k-space, which "
+            "is the cross. Motion near the centre does most harm. A line whose pose is in doubt has a weight "
+            "below 1. A skipped line has its neighbour's colour."
+        )
+        maps = motion_maps(correction)
+        yield gallery("Motion over k-space", maps, caption, "double" * (maps.count("<figure") > 1))
 
 
 def _drawn(shown: Shown) -> str:

@@ -73,7 +73,14 @@ def _series(overview: Overview) -> Iterator[str]:
         name: np.transpose(np.unravel_index(flat, overview.mean.data.shape))
         for name, flat in list(overview.regions.items())[:_MAX_OUTLINED]
     }
-    return _planes(overview.name, overview.mean, voxels)
+    mean, correction = overview.mean, overview.structural and overview.structural.correction
+    level = white(mean.data[::2, ::2, ::2] if overview.structural else mean.data)
+    if correction and correction.is_applied:
+        yield from _planes(f"{overview.name}, corrected", mean, voxels, level)
+        uncorrected = Volume(correction.uncorrected, mean.affine)
+        yield from _planes(f"{overview.name}, uncorrected", uncorrected, voxels, level)
+    else:
+        yield from _planes(overview.name, mean, voxels, level)
 
 
 def _anatomy(anatomy: AnatomyResult) -> Iterator[str]:
@@ -85,14 +92,14 @@ def _anatomy(anatomy: AnatomyResult) -> Iterator[str]:
         )
         near = low + np.indices(high - low).reshape(3, -1).T
         voxels[name] = near[mask.nearest(image.positions_mm(near))]
-    return _planes("anatomy", image, voxels)
+    return _planes("anatomy", image, voxels, white(image.data))
 
 
-def _planes(title: str, volume: Volume, voxels: Mapping[str, Array]) -> Iterator[str]:
-    """The grid's own planes through each of the first regions, which are given as indices."""
+def _planes(title: str, volume: Volume, voxels: Mapping[str, Array], level: float) -> Iterator[str]:
+    """The grid's own planes through each of the first regions, given as indices. `level` is white."""
     data, voxels = volume.data, {name: each for name, each in voxels.items() if len(each)}
     centres = {f" through {name}": middle(each) for name, each in list(voxels.items())[:_MAX_CUTS]}
-    level, drawn = white(data), set()
+    drawn = set()
     for through, centre in (centres or {"": np.array(data.shape) // 2}).items():
         for cut in _cuts(volume.affine, data.shape):
             if (cut.normal, index := centre[cut.normal]) in drawn:

@@ -41,7 +41,11 @@ def write_report(history: History, folder: Path) -> None:
     body = [
         f'<p class="{"failed" if end and end.event == "error" else "outcome"}">{html.escape(outcome)}</p>',
         card_list(numbers),
-        chart_grid(sorted(charts, key=lambda chart: chart.key == "latency"), pictures(history)),
+        chart_grid(
+            sorted(charts, key=lambda chart: chart.key == "latency"),
+            pictures(history),
+            panels_first=bool(history.structural),
+        ),
         _TOP,
     ]
     if history.notices:
@@ -74,9 +78,9 @@ def card_list(cards: Mapping[str, str]) -> str:
     return f"<dl>{''.join(cells)}</dl>"
 
 
-def chart_grid(charts: Iterable[Chart], panels: Iterable[str] = ()) -> str:
+def chart_grid(charts: Iterable[Chart], panels: Iterable[str] = (), *, panels_first: bool = False) -> str:
     drawn = (panel(f"{chart.title} ({chart.unit})", _svg(chart), chart.caption) for chart in charts)
-    return f"<main>{''.join(drawn)}{''.join(panels)}</main>"
+    return f"<main>{''.join([*panels, *drawn] if panels_first else [*drawn, *panels])}</main>"
 
 
 def _prose(title: str, content: str) -> str:

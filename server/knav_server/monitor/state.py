@@ -73,13 +73,16 @@ class State:
     def _banner(self, history: History | None) -> dict[str, str]:
         if history is None:
             return {"kind": "idle", "word": "WAITING", "cause": "for a scan"}
-        if raised := list(alarms(history, time.monotonic() - self._heard_s)):
+        raised = list(alarms(history, time.monotonic() - self._heard_s))
+        if history.finishing and not history.end:
+            # The scan's clock stands still, so the alarms of its last seconds would hide this for minutes.
+            cause = " · ".join([history.finishing, *(word for word, _ in raised)])
+            return {"kind": "alarm" if raised else "idle", "word": "FINISHING", "cause": cause}
+        if raised:
             (word, cause), *others = raised
             return {"kind": "alarm", "word": word, "cause": " · ".join([cause, *(w for w, _ in others)])}
         if history.end:
             return {"kind": "idle", "word": "FINISHED", "cause": history.end.text}
-        if history.finishing is not None:
-            return {"kind": "idle", "word": "FINISHING", "cause": f"{history.finishing:.0%} of the images"}
         return {"kind": "ok", "word": "OK", "cause": "scanning"}
 
 

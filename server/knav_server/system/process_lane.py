@@ -21,6 +21,7 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from knav.errors import InputError
+from knav.progress import Watcher, watched_by
 from knav_server.system.spool import Spool
 from knav_server.system.thread_lane import Overflow, ThreadLane
 
@@ -42,6 +43,7 @@ class ProcessLane:
     :param work: What the process does.
     :param on_result: Gets each result, on a thread of the lane's.
     :param on_fault: Is told, once, why the work has failed: by an InputError, unless knav is at fault.
+    :param on_progress: Gets what the work tells `knav.progress.report`, on the same thread as the results.
     """
 
     def __init__(
@@ -51,6 +53,7 @@ class ProcessLane:
         on_result: Callable[[Any], None],
         on_fault: Callable[[Exception], None],
         *,
+        on_progress: Watcher = lambda *_: None,
         spool: Path | None = None,
         may_wait: Callable[[], bool] = lambda: False,
         most_bytes: int | None = None,
@@ -58,6 +61,7 @@ class ProcessLane:
         if sys.platform == "win32":  # A child cannot inherit the connection there.
             raise OSError(errno.ENOTSUP, "knav does not support Windows; run it in WSL 2 or Docker")
         self._name, self._on_result, self._on_fault = name, on_result, on_fault
+        self._on_progress = on_progress
         self._connection, theirs = Pipe()
         with theirs:
             self._process = start_process(theirs)
@@ -66,6 +70,8 @@ class ProcessLane:
         """The number of items that the lane has taken."""
         self.done = 0
         """The number of them that the work is known to have dealt with."""
+        self.is_in_long_work = False
+        """Whether the last that was heard of the work is a report of its progress."""
         self._has_failed = threading.Lock()
         self._outgoing = ThreadLane(
             name, on_fault=self._cannot_send, may_wait=may_wait, most_bytes=most_bytes
@@ -107,10 +113,13 @@ class ProcessLane:
                 self._on_result(content)
             elif kind == "done":
                 self.done = content
+            elif kind == "progress":
+                self._on_progress(*content)
             elif kind == "fault":
                 raise InputError(content)
             else:
                 return
+            self.is_in_long_work = kind == "progress"
 
     def _cannot_send(self, fault: Exception) -> None:
         if isinstance(fault, Overflow):
@@ -133,7 +142,7 @@ def start_process(connection: Connection) -> subprocess.Popen[bytes]:
         stdout=subprocess.DEVNULL,
         pass_fds=[connection.fileno()],
         process_group=0,
-        env=os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"},
+        env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
     )
 
 
@@ -190,11 +199,13 @@ def serve(connection: Connection) -> None:
         connection.send((kind, content))
 
     work, folder = connection.recv()
-    threadpool_limits(1)
+    # BLAS would round by its number of threads. The second core is for `knav.parallel` and the transforms.
+    threadpool_limits(1, "blas")
     messages = _spooled(_messages(connection), folder) if folder else _messages(connection)
     try:
-        for result in work(_counted(messages, say)):
-            say("result", result)
+        with watched_by(lambda *step: say("progress", step)):
+            for result in work(_counted(messages, say)):
+                say("result", result)
     except InputError as error:
         say("fault", str(error))
     except (MemoryError, OSError) as error:

@@ -1,8 +1,13 @@
-"""The files of `[images]`: for each series its volumes, their mean, its regions and a sidecar."""
+"""The files of `[images]`: for each series its volumes, their mean, its regions and a sidecar.
+
+A series that came with a `MotionCorrection` also gets its uncorrected volumes.
+"""
 
 import re
 from array import array
+from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +15,8 @@ import numpy as np
 
 from knav.arrays import Array
 from knav.errors import InputError
-from knav.images.results import SeriesVolume
+from knav.images.results import MotionCorrection, SeriesVolume
+from knav.images.sharpness import average_edge_strength
 from knav.stream import Header, Internal
 from knav.volume import Volume
 from knav_server.formats import nifti
@@ -21,13 +27,24 @@ from knav_server.stages.isocentre import affine_in_dicom
 from knav_server.system.files import writing
 
 FORMAT_VERSION = 1
-IMAGE_NAMES = re.compile(r"images(_\d+)?(\.json|(_mean|_regions)?\.nii\.gz)")
+IMAGE_NAMES = re.compile(r"images(_\d+)?(\.json|(_mean|_regions|_uncorrected)?\.nii\.gz)")
 _MAX_SHOWN = 4
 _DESCRIPTION = (
     "Magnitudes, (read, phase, slice, frame): each voxel's share of the raw signal. A frame's time is that "
     "of its earliest slice, on the clock of time_s in the tables; a slice's is that of its readout nearest "
     "to k = 0. start_s is the time of a frame's first readout."
 )
+
+
+@dataclass(frozen=True, eq=False)
+class Structural:
+    """What is told of an image of a structural scan, which has a single 3-D volume in each series."""
+
+    sharpness: dict[str, float | None]
+    """The average edge strength of the `image` and, with a correction, of the `uncorrected` one."""
+    correction: MotionCorrection | None
+    end_s: float
+    """When its acquisition ended, or 0 if that is not known."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +56,8 @@ class Overview(Internal):
     regions: dict[str, Array]
     frames: int
     methods: frozenset[str] = frozenset()
+    """Those of its volumes, and `aligned` if a motion correction was applied to any."""
+    structural: Structural | None = None
 
 
 class ImageFiles:
@@ -63,13 +82,11 @@ class ImageFiles:
                 self._series[number] = _SeriesFiles(self.folder, name, volume, self._header)
         return self._series[number].add(volume)
 
-    def overviews(self) -> list[Overview]:
-        """The means so far of the first few series."""
+    def overviews(self, *, is_final: bool = False) -> list[Overview]:
+        """The means so far of the first few series. Only its end shows that a scan was structural."""
         shown = [series for series in self._series.values() if series.counts.any()][:_MAX_SHOWN]
-        return [
-            Overview(s.name, Volume(s.mean(), s.layout.affine), s.regions, s.file.count, frozenset(s.methods))
-            for s in shown
-        ]
+        is_structural = is_final and all(series.is_one_volume for series in self._series.values())
+        return [series.overview(is_structural=is_structural) for series in shown]
 
     def finish(self, cut_short: str | None) -> list[str]:
         """Close the files, and give a line about each series. A fault is raised only after the rest."""
@@ -91,17 +108,32 @@ class _SeriesFiles:
         self._affine = nifti.LPS_TO_RAS @ affine_in_dicom(first.layout.affine, header.table_mm)
         self._timing = SeriesTiming(header, first)
         self.file = SeriesFile(folder / f"{name}.nii.gz", self._affine, "knav images")
-        self._total, self.counts = np.zeros(first.data.shape), np.zeros(first.data.shape[2], int)
+        self._uncorrected: SeriesFile | None = None
+        """It begins, as a copy of the images, only when the two differ."""
+        self._first, self._total, self.counts = first, first.data, np.zeros(first.data.shape[2], int)
+        self._corrections: list[dict[str, Any]] = []
         self._repetitions, self._counters = array("q"), array("q")
         self._damaged: list[int] = []
         self._faulty: list[int] = []
         self.methods: set[str] = set()
 
+    @property
+    def is_one_volume(self) -> bool:
+        return self.file.count == 1 and self.layout.shape[2] > 1
+
     def add(self, volume: SeriesVolume) -> int:
         index, sound = self.file.count, np.isfinite(volume.data).all(axis=(0, 1))
-        with writing(self._folder / f"{self.name}.nii.gz"):
+        correction = volume.correction
+        with writing(self._path()):
+            if correction and correction.is_applied and not self._uncorrected:
+                self._uncorrected = self._copy_as_uncorrected()
             self.file.add(volume.data)
-        np.add(self._total, volume.data, out=self._total, where=sound)
+        if correction:
+            self._corrections.append({"frame": index, **_summary(correction)})
+            self.methods |= {"aligned"} if correction.is_applied else set()
+        # A single volume is its own mean, which saves a structural scan several copies.
+        usable = volume.data if sound.all() else np.where(sound, volume.data, 0)
+        self._total = np.add(self._total, usable, dtype=float) if index else usable
         self.counts += sound
         self._damaged += [index] * (not sound.all())
         self._faulty += [index] * ("receiver_fault" in volume.methods)
@@ -109,25 +141,62 @@ class _SeriesFiles:
         self._timing.add(volume, is_whole=bool(sound.all()))
         self._repetitions.append(volume.repetition)
         self._counters.append(volume.scan_counter)
+        if self._uncorrected:
+            with writing(self._path("_uncorrected")):
+                self._uncorrected.add(correction.uncorrected if correction else volume.data)
         return index
 
     def mean(self) -> Array:
-        return np.asarray(self._total / np.maximum(self.counts, 1), np.float32)
+        mean = self._total / np.maximum(self.counts, 1) if self.file.count > 1 else self._total
+        return np.asarray(mean, np.float32)
+
+    def overview(self, *, is_structural: bool) -> Overview:
+        first, structural = self._first, None
+        if is_structural:
+            structural = Structural(
+                self._sharpness, first.correction, first.timing.end_s if first.timing else 0
+            )
+        mean = Volume(self.mean(), self.layout.affine)
+        return Overview(self.name, mean, self.regions, self.file.count, frozenset(self.methods), structural)
 
     def finish(self, facts: dict[str, Any], field_sign: float) -> list[str]:
-        with writing(self._folder / f"{self.name}.nii.gz") as path:
-            self.file.finish(self._timing.tr_s())
-        if not self.file.count:
-            return []
-        with writing(self._folder / f"{self.name}.json") as sidecar:
-            write_json(sidecar, FORMAT_VERSION, self._facts(field_sign) | facts)
-        like = nifti.placed(self._affine)
-        nifti.save_like(self._folder / f"{self.name}_mean.nii.gz", self.mean(), like, "knav mean image")
+        tr_s, is_own_mean = self._timing.tr_s(), self.file.count == 1 and not self._damaged
+        with writing(self._path()) as path, ExitStack() as finishing:
+            # What has been written is finished even if the disk has no room for anything else.
+            for file in filter(None, (self.file, self._uncorrected)):
+                finishing.callback(file.finish, tr_s)
+            if not self.file.count:
+                return []
+            with writing(self._folder / f"{self.name}.json") as sidecar:
+                write_json(sidecar, FORMAT_VERSION, self._facts(field_sign) | facts)
+            if self._corrections and not self._uncorrected:
+                self._copy_as_uncorrected().finish(tr_s)
+            if is_own_mean:
+                self.file.copy(self._path("_mean"), "knav mean image").finish(as_volume=True)
+        if not is_own_mean:
+            nifti.save_like(self._path("_mean"), self.mean(), nifti.placed(self._affine), "knav mean image")
         if self.regions:
-            with writing(self._folder / f"{self.name}_regions.nii.gz") as masks:
+            with writing(self._path("_regions")) as masks:
                 self._write_regions(masks)
         size = " × ".join(map(str, self.layout.shape))
         return [f"{path.name}: {self.file.count} frame(s) of {size}{self._timing.describe()}"]
+
+    def _path(self, ending: str = "") -> Path:
+        return self._folder / f"{self.name}{ending}.nii.gz"
+
+    def _copy_as_uncorrected(self) -> SeriesFile:
+        return self.file.copy(self._path("_uncorrected"), "knav uncorrected images")
+
+    @cached_property
+    def _sharpness(self) -> dict[str, float | None]:
+        """That of the first volume."""
+        found = {"image": average_edge_strength(self._first.data)}
+        if correction := self._first.correction:
+            is_other = correction.is_applied
+            found["uncorrected"] = (
+                average_edge_strength(correction.uncorrected) if is_other else found["image"]
+            )
+        return {name: value and round(value, 5) for name, value in found.items()}
 
     def _facts(self, field_sign: float) -> dict[str, Any]:
         """The names in capitals are those of BIDS."""
@@ -140,6 +209,8 @@ class _SeriesFiles:
             "coil_combination": "maps" if "maps" in self.methods else "root sum of squares",
             "field_map_corrected": "field" in self.methods,
             "realigned": "realigned" in self.methods,
+            "motion_correction": self._corrections,
+            **({"average_edge_strength": self._sharpness} if self.is_one_volume else {}),
             "regions": list(self.regions),
             "frames_with_nan": self._damaged,
             "frames_with_receiver_fault": self._faulty,
@@ -160,3 +231,13 @@ class _SeriesFiles:
             raise
         finally:
             file.finish()
+
+
+def _summary(correction: MotionCorrection) -> dict[str, Any]:
+    return {
+        "applied": bool(correction.is_applied),
+        "lines": len(correction.weights),
+        "mean_weight": round(float(correction.weights.mean()), 4),
+        "mean_displacement_mm": round(float(correction.displacement_mm.mean()), 3),
+        "max_displacement_mm": round(float(correction.displacement_mm.max()), 3),
+    }

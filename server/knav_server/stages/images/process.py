@@ -31,6 +31,7 @@ from knav_server.stages.tally import Failure, Product
 from knav_server.system.files import PARTIAL
 from knav_server.system.priority import lower_priority
 from knav_server.system.process_lane import ProcessLane
+from knav_server.system.progress import ProgressLog
 
 log = logging.getLogger("knav")
 SPOOL = f"{PARTIAL}images"
@@ -51,9 +52,10 @@ class Written(Product):
 
 @dataclass(frozen=True)
 class Finishing(Internal):
-    """The scan is over, and this share of it has been made into images."""
+    """The scan is over, and its images are still being made."""
 
-    share: float
+    text: str
+    """How far they have come."""
 
 
 def run(gadget: Gadget, items: Iterator[Item]) -> Iterator[Result]:
@@ -81,6 +83,8 @@ class ImagesProcess(ClosableGadget):
         self._failure: str | None = None
         """Why the images end before the scan does."""
         self._preview_due_s = 0.0
+        self._progress = ProgressLog()
+        """Shows the solver's steps from the lane's thread, as the chain's may be waiting for the process."""
         self._spool, self._lane = files.folder / SPOOL, None
         try:
             self._spool.mkdir(exist_ok=True)
@@ -89,6 +93,7 @@ class ImagesProcess(ClosableGadget):
                 partial(run, gadget),
                 self._take,
                 self._on_fault,
+                on_progress=self._progress,
                 spool=self._spool if context.is_live else None,
                 may_wait=lambda: not context.is_live,
                 most_bytes=None if context.is_live else _REPLAY_AHEAD_BYTES,
@@ -143,8 +148,13 @@ class ImagesProcess(ClosableGadget):
                 if time.monotonic() > give_up_s:
                     self._fail("the scan was stopped before they were finished")
                     break
-                report("making images of the remaining readouts", lane.done - first, lane.submitted - first)
-                yield Finishing(lane.done / max(lane.submitted, 1))
+                if lane.is_in_long_work:
+                    yield Finishing(self._progress.text)
+                else:
+                    report(
+                        "making images of the remaining readouts", lane.done - first, lane.submitted - first
+                    )
+                    yield Finishing(f"{lane.done / max(lane.submitted, 1):.0%} of the images")
             lane.close()
             self._lane = None
             self._finish_files()
@@ -177,12 +187,12 @@ class ImagesProcess(ClosableGadget):
             )
 
     def _finish_files(self) -> None:
-        self._results.extend(self._files.overviews())
+        self._results.extend(overviews := self._files.overviews(is_final=True))
         try:
             lines = self._files.finish(self._failure)
         except InputError as error:
             return self._fail(str(error))
         if lines:
             self._results.append(Written("; ".join(lines), self._files.volumes))
-            if not self._files.overviews():
+            if not overviews:
                 self._fail("no frame could be used")
