@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 from nilearn.glm.first_level import compute_regressor, first_level_from_bids
 
-from exports import GRID, bids_errors, export, invoke, results
+from exports import GRID, bids_errors, correction, export, invoke, results, slab, written
 from knav import RoiResult, Stimulus, Trigger
 from knav.errors import InputError
 from knav_server.formats.nifti import LPS_TO_RAS
@@ -280,3 +280,80 @@ def test_a_damaged_scan_is_named_and_the_others_are_exported(tmp_path, name, dam
 def test_bad_options_are_refused(tmp_path, words, cause):
     with pytest.raises(InputError, match=cause):
         invoke("bids", RELEASED / "live", "--out", tmp_path / "bids", *words)
+
+
+def anat(out, subject="01"):
+    return sorted(path.name for path in (out / f"sub-{subject}/anat").iterdir() if path.suffix != ".json")
+
+
+def structural(folder, seed=0):
+    """A corrected slab with its navigators' poses."""
+    results(folder, items=poses(wander(9), 0.5))
+    written(folder, [slab(noise(6, 5, 4, seed=seed), correction(noise(6, 5, 4, seed=9)))])
+    return folder
+
+
+def test_structural_scans_are_anatomy_that_the_validator_passes(tmp_path):
+    out, moved, echoes = tmp_path / "bids", structural(tmp_path / "moved"), tmp_path / "sub-01_MEGRE"
+    written(echoes, [slab(noise(6, 5, 4) + n, number=n) for n in range(2)], "<TE>9</TE><TE>4</TE>")
+    bold = results(tmp_path / "bold", images=[noise(6, 5, 3, 4)])
+    export(out, moved, bold, "--suffix", "T1w")
+    invoke("bids", structural(tmp_path / "other", 1), "--out", out, "--subject", "01", "--suffix", "T2w")
+    invoke("bids", echoes, "--out", out)
+    assert anat(out) == [
+        *(f"sub-01_rec-{rec}corrected_run-01_{name}.nii.gz" for rec in ("", "un") for name in ("T1w", "T2w")),
+        *(f"sub-01_run-01_echo-{echo}_MEGRE.nii.gz" for echo in (1, 2)),
+    ]
+    assert (out / f"sub-01/func/{STEM}_bold.nii.gz").exists()
+    for name, data, is_corrected in (
+        ("rec-corrected_run-01_T1w", noise(6, 5, 4), True),
+        ("rec-uncorrected_run-01_T1w", noise(6, 5, 4, seed=9), False),
+        ("run-01_echo-1_MEGRE", noise(6, 5, 4) + 1, False),
+    ):
+        image = nibabel.load(out / f"sub-01/anat/sub-01_{name}.nii.gz")
+        facts = json.loads((out / f"sub-01/anat/sub-01_{name}.json").read_text())
+        np.testing.assert_array_equal(image.get_fdata(), data.astype(np.float32))
+        np.testing.assert_allclose(image.affine, LPS_TO_RAS @ GRID, atol=1e-4)
+        assert (facts["RetrospectiveMotionCorrection"], facts["MRAcquisitionType"]) == (is_corrected, "3D")
+    assert facts["EchoTime"] == 0.004
+    derivatives = out / "derivatives/knav"
+    motion = pd.read_table(derivatives / "sub-01/anat/sub-01_run-01_mod-T1w_desc-motion_timeseries.tsv")
+    np.testing.assert_allclose(motion.trans_x, pd.read_table(moved / "motion.tsv").trans_x)
+    assert not bids_errors(out)
+    assert not bids_errors(derivatives)
+
+
+def test_anatomy_is_exported_once_and_takes_the_next_free_run(tmp_path, caplog):
+    caplog.set_level(logging.INFO)
+    out, scan = tmp_path / "bids", structural(tmp_path / "scans/a")
+    export(out, scan)
+    assert "--suffix exports a structural scan as anatomy" in caplog.text
+    assert not (out / "sub-01/anat").exists()
+    before = contents(export(out, scan.parent, "--suffix", "T1w"))
+    assert contents(export(out, scan.parent, "--suffix", "T1w")) == before
+    structural(tmp_path / "scans/b", 1)
+    export(out, scan.parent, "--suffix", "T1w")
+    assert [name for name in anat(out) if "rec-corrected" in name] == [
+        f"sub-01_rec-corrected_run-0{run}_T1w.nii.gz" for run in (1, 2)
+    ]
+    assert "--suffix T1w is given to 2 structural scans" in caplog.text
+    assert "warning" not in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("volumes", "words", "message"),
+    [
+        ([noise(6, 5, 4)], [], r"is a structural scan, so give --suffix \(T1w, "),
+        ([noise(6, 5, 4)], ["--task", "t"], "no time series; --suffix exports"),
+        ([noise(6, 5, 4)], ["--suffix", "t1"], "--suffix 't1': must be one of T1w, "),
+        ([noise(6, 5, 4)], ["--suffix", "MEGRE"], "not one of several echoes"),
+        ([noise(6, 5, 4) * np.nan], ["--suffix", "T1w"], "are NaN"),
+        ([noise(6, 5, 4)] * 2, ["--suffix", "T1w"], "is no structural scan"),
+        ([noise(6, 5, 1)], ["--suffix", "T1w"], "is no structural scan"),
+    ],
+)
+def test_a_suffix_is_never_guessed_and_must_suit_the_scan(tmp_path, volumes, words, message):
+    written(tmp_path / "scan", [slab(data, repetition=index) for index, data in enumerate(volumes)])
+    with pytest.raises(InputError, match=message):
+        invoke("bids", tmp_path / "scan", "--out", tmp_path / "bids", "--subject", "01", *words)
+    assert not list(tmp_path.glob("bids/sub-*"))

@@ -1,4 +1,4 @@
-"""A series of `[images]` as volumes in time."""
+"""The series of `[images]`: volumes in time, or the single volumes of a structural scan."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -12,6 +12,8 @@ from knav.arrays import Array
 from knav.errors import InputError
 from knav.volume import Volume
 from knav_server.formats import nifti
+from knav_server.results.files import read_sidecar
+from knav_server.stages.images.files import IMAGE_NAMES
 from knav_server.stages.images.timing import constant_step_s
 
 _HEAD_LEVEL = 0.2
@@ -21,12 +23,51 @@ _LEAST_PRESENT = 0.5
 
 
 @dataclass(frozen=True)
-class Bold:
-    """One series of a finished scan's images, as the volumes of a run."""
+class ImageSeries:
+    """One series of a finished scan's images."""
 
     path: Path
     facts: dict[str, Any]
     """The content of its sidecar."""
+
+    @property
+    def number(self) -> int:
+        """It counts from 1, as in the names of the files."""
+        return int(self.path.name.removesuffix(".nii.gz").partition("_")[2] or 1)
+
+    def beside(self, ending: str) -> Path:
+        return self.path.with_name(self.path.name.replace(".nii", f"_{ending}.nii"))
+
+    def open(self) -> nifti.Image:
+        image = nifti.open_image(self.path)
+        if image.shape[3:] != ((frames := len(self.facts["time_s"])),):
+            raise InputError(f"{self.path}: has not the {frames} frames that its sidecar lists")
+        return image
+
+
+def image_series(folder: Path) -> list[ImageSeries]:
+    """A scan's series, in the order of their numbers."""
+    found = [
+        ImageSeries(path, read_sidecar(folder / sidecar))
+        for path in folder.glob("images*.nii.gz")
+        if IMAGE_NAMES.fullmatch(sidecar := path.name.replace(".nii.gz", ".json"))
+    ]
+    return sorted(found, key=lambda series: series.number)
+
+
+def is_structural(folder: Path) -> bool:
+    """Whether a scan has images, and each series is a single 3-D volume. A damaged scan is not."""
+    try:
+        shapes = [nifti.open_image(series.path).shape for series in image_series(folder)]
+    except InputError:
+        return False
+    return bool(shapes) and all(shape[3:] == (1,) and shape[2] > 1 for shape in shapes)
+
+
+@dataclass(frozen=True)
+class Bold(ImageSeries):
+    """A series as the volumes of a run."""
+
     frames: Array
     """For each volume, its frame in the file, or -1 if it was lost."""
     starts_s: Array
@@ -82,15 +123,6 @@ class Bold:
     def filled(self) -> list[int]:
         """The volumes that were lost, in whole or in part."""
         return list(map(int, np.flatnonzero(np.isin(self.frames, [-1, *self.facts["frames_with_nan"]]))))
-
-    def beside(self, ending: str) -> Path:
-        return self.path.with_name(self.path.name.replace(".nii", f"_{ending}.nii"))
-
-    def open(self) -> nifti.Image:
-        image = nifti.open_image(self.path)
-        if image.shape[3:] != ((frames := len(self.facts["time_s"])),):
-            raise InputError(f"{self.path}: has not the {frames} frames that its sidecar lists")
-        return image
 
     def mean(self) -> Array:
         mean = first_volume(self.beside("mean")).data.astype(np.float32)

@@ -7,10 +7,9 @@ import numpy as np
 
 from knav.errors import InputError
 from knav_server.results.files import is_own, read_columns, read_sidecar
-from knav_server.results.images import Bold
+from knav_server.results.images import Bold, image_series
 from knav_server.results.series import ResultSeries, as_series
 from knav_server.results.unfinished import require_finished
-from knav_server.stages.images.files import IMAGE_NAMES
 
 SCAN_FILES = ("motion.tsv", "roi.tsv", "diffusion.tsv", "images.nii.gz")
 """A folder with any of these is a scan's."""
@@ -27,11 +26,8 @@ class FinishedScan:
         paths = [p for p in folder.glob("*.tsv") if p.name in SCAN_FILES or is_own(p.with_suffix(".json"))]
         self.sidecars = {path.stem: read_sidecar(path.with_suffix(".json")) for path in sorted(paths)}
         self.tables = {path.stem: table for path in sorted(paths) if (table := read_columns(path))}
-        images = {
-            name: read_sidecar(folder / f"{name}.json")
-            for path in sorted(folder.glob("images*.nii.gz"))
-            if IMAGE_NAMES.fullmatch((name := path.name.removesuffix(".nii.gz")) + ".json")
-        }
+        self.images = image_series(folder)
+        images = {series.path.name.removesuffix(".nii.gz"): series.facts for series in self.images}
         if not (facts := [*self.sidecars.values(), *images.values()]):
             below = sorted(path.parent for name in SCAN_FILES for path in folder.glob(f"*/{name}"))
             hint = f"; give one scan's folder, such as {below[-1]}" if below else ""
@@ -48,7 +44,10 @@ class FinishedScan:
                 for name, table in self.tables.items()
                 if name not in SENT
             }
-            self.notices += [f"{n}.nii.gz has one frame, so it is left out" for n in names if n not in frames]
+            if frames:
+                self.notices += [
+                    f"{n}.nii.gz has one frame, so it is left out" for n in names if n not in frames
+                ]
             self.notices += [notice for bold in self.bolds for notice in _doubts(bold)]
         except InputError:
             raise

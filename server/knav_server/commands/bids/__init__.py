@@ -8,7 +8,7 @@ from typer import Argument, Option
 
 from knav.errors import InputError
 from knav_server.commands.bids.dataset import Dataset
-from knav_server.commands.bids.naming import Labels, find_scans
+from knav_server.commands.bids.naming import SUFFIXES, Labels, find_scans
 from knav_server.commands.bids.records import Records
 from knav_server.commands.bids.run import Choices, write_run
 from knav_server.commands.options import count, number
@@ -18,6 +18,7 @@ from knav_server.results.scan import FinishedScan
 EXAMPLES = (
     "knav bids results --out bids --subject 01 --task feedback",
     "knav bids knav-results --out bids --subject 02 --session pre --task feedback --tr-s 2",
+    "knav bids mprage --out bids --subject 01 --suffix T1w",
     "knav bids study --out bids --task rest",
 )
 log = logging.getLogger("knav")
@@ -38,6 +39,14 @@ def command(
     task: Annotated[
         str | None, Option(metavar="LABEL", help="Default: the task- in each scan's path.")
     ] = None,
+    suffix: Annotated[
+        str | None,
+        Option(
+            metavar="NAME",
+            help=f"Export structural scans as this anatomy: {', '.join(SUFFIXES)}. "
+            "Default: the end of each folder's name.",
+        ),
+    ] = None,
     run: Annotated[
         int | None, count("The first scan's run. Default: the run- in its path, or the next free one.")
     ] = None,
@@ -54,7 +63,7 @@ def command(
     t1: Annotated[bool, Option("--t1", help="Copy the T1 of [anatomy] too. It shows the face.")] = False,
 ) -> None:
     dataset, faults = Dataset(out), []
-    scans = find_scans(folders, Labels(subject, session, task), out)
+    scans = find_scans(folders, Labels(subject, session, task, suffix=suffix), out)
     scans = Records(out).plan(scans, run, is_singled_out=folders == [scans[0].folder])
     choices = Choices(tr_s, first_volume(like) if like else None, events or (), t1)
     for found in scans:

@@ -53,7 +53,8 @@ class Place:
     def raw(self, kind: str, ending: str) -> Path:
         return self.made(Path(*self.labels.folders, kind, f"{self.stem}_{ending}"))
 
-    def derived(self, ending: str, prefix: str = "", kind: str = "func") -> Path:
+    def derived(self, ending: str, prefix: str = "", kind: str | None = None) -> Path:
+        kind = kind or self.labels.datatype
         return self.made(DERIVATIVES.joinpath(*self.labels.folders, kind, f"{prefix}{self.stem}_{ending}"))
 
     def made(self, relative: Path) -> Path:
@@ -114,10 +115,11 @@ class Dataset:
         if inner and any(inner) != bool(labels.session):
             advice = "has no sessions, so leave out" if labels.session else "has sessions, so give"
             raise InputError(f"{subject}: {advice} --session")
+        pattern = f"anat/*[_-]{labels.suffix}[._]*" if labels.suffix else f"*/*_task-{labels.task}_*"
         names = [
             path.name
             for root in (self._root, self._root / DERIVATIVES)
-            for path in root.joinpath(*labels.folders).glob(f"*/*_task-{labels.task}_*")
+            for path in root.joinpath(*labels.folders).glob(pattern)
         ]
         taken = {int(run) for name in names if (run := entity("run", name) or "1").isdigit()}
         if labels.run in taken:

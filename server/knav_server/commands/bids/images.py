@@ -4,6 +4,7 @@ import os
 import shutil
 from dataclasses import replace
 from pathlib import Path
+from typing import TypeVar
 
 import nibabel
 import numpy as np
@@ -12,17 +13,18 @@ from knav import __version__
 from knav_server.commands.bids.dataset import Place, write_sidecar
 from knav_server.formats import nifti
 from knav_server.formats.nifti_series import SeriesFile
-from knav_server.results.images import Bold
+from knav_server.results.images import Bold, ImageSeries
 
 SPACE = "space-scanner"
 _KEPT = ("EchoTime", "PhaseEncodingDirection", "EffectiveEchoSpacing", "TotalReadoutTime", "SliceThickness")
 """The fields of a series' sidecar that BIDS takes as they are."""
+_Series = TypeVar("_Series", bound=ImageSeries)
 
 
 def write_bolds(bolds: list[Bold], place: Place) -> None:
     """The first acquisition is the run's own. Other sets and stacks get `acq-series2` and so on."""
-    for later, echoes in enumerate(_by_acquisition(bolds)):
-        number = echoes[0].path.name.removesuffix(".nii.gz").partition("_")[2] or "1"
+    for later, echoes in enumerate(by_acquisition(bolds)):
+        number = echoes[0].number
         own = replace(place, labels=replace(place.labels, acquisition=f"series{number}" if later else None))
         # BIDS allows no events of its own beside the run's.
         if delay_s := round(echoes[0].starts_s[0] - bolds[0].starts_s[0], 3):
@@ -30,7 +32,7 @@ def write_bolds(bolds: list[Bold], place: Place) -> None:
                 f"acq-series{number} begins at {delay_s:g} s on the axis of the run's onsets; subtract that "
                 "from them for its analysis"
             )
-        for index, bold in enumerate(sorted(echoes, key=lambda echo: echo.facts.get("EchoTime", 0)), 1):
+        for index, bold in enumerate(by_echo_time(echoes), 1):
             raw = own.raw("func", f"echo-{index}_bold.nii.gz" if echoes[1:] else "bold.nii.gz")
             facts = _write_raw(bold, raw, place)
             if bold is bolds[0]:
@@ -41,18 +43,30 @@ def write_bolds(bolds: list[Bold], place: Place) -> None:
         )
 
 
-def _by_acquisition(bolds: list[Bold]) -> list[list[Bold]]:
+def by_acquisition(series: list[_Series]) -> list[list[_Series]]:
     """Put together the series that differ only in their contrast counter and their echo time."""
-    groups: list[list[Bold]] = []
-    for bold in bolds:
-        echoes = next((group for group in groups if all(_are_echoes(bold, other) for other in group)), None)
+    groups: list[list[_Series]] = []
+    for each in series:
+        echoes = next((group for group in groups if all(_are_echoes(each, other) for other in group)), None)
         if echoes is None:
             groups.append(echoes := [])
-        echoes.append(bold)
+        echoes.append(each)
     return groups
 
 
-def _are_echoes(first: Bold, second: Bold) -> bool:
+def by_echo_time(echoes: list[_Series]) -> list[_Series]:
+    return sorted(echoes, key=lambda echo: echo.facts.get("EchoTime", 0))
+
+
+def shared_facts(series: ImageSeries) -> dict[str, object]:
+    """The fields that the sidecars of functional and structural images both have."""
+    return {
+        **{key: series.facts[key] for key in _KEPT if key in series.facts},
+        "CoilCombinationMethod": series.facts["coil_combination"],
+    }
+
+
+def _are_echoes(first: ImageSeries, second: ImageSeries) -> bool:
     one, other = first.facts, second.facts
     return (
         len({one.get("EchoTime"), other.get("EchoTime")} - {None}) == 2
@@ -98,8 +112,7 @@ def _write_raw(bold: Bold, path: Path, place: Place) -> dict[str, object]:
     facts = {
         "TaskName": place.labels.task,
         **_timing(bold),
-        **{key: bold.facts[key] for key in _KEPT if key in bold.facts},
-        "CoilCombinationMethod": bold.facts["coil_combination"],
+        **shared_facts(bold),
         "Description": ", ".join([f"Magnitudes reconstructed from k-space by knav {__version__}", *steps]),
         "IsmrmrdCounters": bold.facts["counters"],
         "VolumesFilledWithMean": bold.filled,

@@ -11,11 +11,15 @@ from pathlib import Path
 
 from knav.errors import InputError
 from knav_server.results.files import read_json
+from knav_server.results.images import is_structural
 from knav_server.results.scan import SCAN_FILES
+from knav_server.results.unfinished import require_finished
 from knav_server.system.files import PARTIAL
 
 log = logging.getLogger("knav")
 _KEYS = {"subject": "sub", "session": "ses", "task": "task"}
+SUFFIXES = ("T1w", "T2w", "PDw", "T2starw", "FLAIR", "PDT2", "angio", "MEGRE")
+"""Those that a structural scan can get. Raw data do not tell which is right."""
 
 
 @dataclass(frozen=True)
@@ -27,13 +31,22 @@ class Labels:
     task: str | None = None
     run: int | None = None
     acquisition: str | None = None
+    suffix: str | None = None
+    """That of a scan which is exported as anatomy, and so has no task."""
 
     @property
     def folders(self) -> list[str]:
         return [f"sub-{self.subject}", *([f"ses-{self.session}"] if self.session else [])]
 
     @property
+    def datatype(self) -> str:
+        return "anat" if self.suffix else "func"
+
+    @property
     def stem(self) -> str:
+        """How the names of its files begin. Anatomy's derivatives name their image's suffix by `mod-`."""
+        if self.suffix:
+            return "_".join([*self.folders, f"run-{self.run:02}", f"mod-{self.suffix}"])
         acquisition = [f"acq-{self.acquisition}"] if self.acquisition else []
         return "_".join([*self.folders, f"task-{self.task}", *acquisition, f"run-{self.run:02}"])
 
@@ -69,6 +82,8 @@ def entity(key: str, name: str) -> str | None:
 def find_scans(folders: Sequence[Path], given: Labels, out: Path) -> list[Found]:
     """Find the scans in the order of their names, which for a server's scans is that of time."""
     options = {name: _checked(name, getattr(given, name)) for name in _KEYS}
+    if given.suffix not in (None, *SUFFIXES):
+        raise InputError(f"--suffix {given.suffix!r:.80}: must be one of {', '.join(SUFFIXES)}")
     scans: list[Found] = []
     for root in folders:
         if not root.is_dir():
@@ -80,14 +95,33 @@ def find_scans(folders: Sequence[Path], given: Labels, out: Path) -> list[Found]
             subject, session, task = (options[name] or entity(key, path) for name, key in _KEYS.items())
             in_study = (root / "study.json").exists() and folder != root
             unnamed = root / folder.relative_to(root).parts[0] if in_study and not subject else None
-            for name, label in (("subject", subject or unnamed), ("task", task)):
-                if not label:
-                    raise InputError(f"{folder}: its path has no {_KEYS[name]}-LABEL, so give --{name}")
-            in_path = entity("run", path) or ""
-            labels = Labels(subject, session, task, int(in_path) if in_path.isdigit() else None)
+            if not (subject or unnamed):
+                raise InputError(f"{folder}: its path has no sub-LABEL, so give --subject")
+            suffix, in_path = _suffix(folder, given.suffix, task), entity("run", path) or ""
+            run = int(in_path) if in_path.isdigit() else None
+            labels = Labels(subject, session, None if suffix else task, run, suffix=suffix)
             digests = _digest(folder, folder.resolve().name), _digest(folder, "")
             scans.append(Found(folder, labels, *digests, unnamed))
+    if given.suffix and (count := sum(bool(scan.labels.suffix) for scan in scans)) != 1:
+        log.info("notice: --suffix %s is given to %d structural scans", given.suffix, count)
     return scans
+
+
+def _suffix(folder: Path, given: str | None, task: str | None) -> str | None:
+    """The suffix of a structural scan, if it is given or ends the folder's name. Any other needs a task."""
+    if is_structural(folder):
+        named = re.search(rf"_({'|'.join(SUFFIXES)})(\.\w+)?$", folder.resolve().name)
+        if not (suffix := given or (named[1] if named else None)) and not task:
+            raise InputError(f"{folder}: is a structural scan, so give --suffix ({', '.join(SUFFIXES)})")
+        return suffix
+    if task:
+        return None
+    if given:
+        require_finished(folder)
+        raise InputError(
+            f"{folder}: is no structural scan with one 3-D volume in each series, so give --task"
+        )
+    raise InputError(f"{folder}: its path has no task-LABEL, so give --task")
 
 
 def _digest(folder: Path, name: str) -> str:

@@ -23,10 +23,10 @@ class Records:
         """By the scan's digest. Earlier versions of knav could export a scan as several runs."""
         self._contents: dict[str, Labels] = {}
         for path in sorted((root / DERIVATIVES).rglob(f"*_{RECORD}")):
-            subject, session, task, run = (entity(key, path.name) for key in ("sub", "ses", "task", "run"))
-            labels, record = (
-                Labels(subject, session, task, int(run) if run and run.isdigit() else None),
-                read_json(path),
+            keys, record = ("sub", "ses", "task", "run", "mod"), read_json(path)
+            subject, session, task, run, suffix = (entity(key, path.name) for key in keys)
+            labels = Labels(
+                subject, session, task, int(run) if run and run.isdigit() else None, suffix=suffix
             )
             self._runs.setdefault(str(record.get("digest")), []).append(labels)
             self._contents[str(record.get("content_digest"))] = labels
@@ -40,7 +40,8 @@ class Records:
         for scan in self._with_subjects(scans):
             kind = replace(scan.labels, run=None)
             labels = replace(kind, run=first_run + numbered[kind]) if first_run else scan.labels
-            runs = self._runs.get(scan.digest, [])
+            # A structural scan whose tables were exported as a run is still to be exported as anatomy.
+            runs = [run for run in self._runs.get(scan.digest, []) if run.suffix or not labels.suffix]
             own = next((run for run in runs if labels in (run, replace(run, run=None))), None)
             if runs and not (own or is_singled_out):
                 log.info("notice: %s: is left out, as the dataset has it as %s", scan.folder, runs[0].stem)
@@ -51,7 +52,8 @@ class Records:
                     if not new.is_exported and new.labels.subject != runs[0].subject
                 }
                 continue
-            if not own and (twin := runs[0] if runs else self._contents.get(scan.content_digest)):
+            twin = runs[0] if runs else self._contents.get(scan.content_digest)
+            if not own and twin and twin.datatype == labels.datatype:
                 doubts[scan.folder] = (
                     f"the dataset has the same results as {twin.stem}; one of the two may be wrong"
                 )

@@ -17,10 +17,11 @@ from knav_server.commands.bids.dataset import Place, timing, write_sidecar, writ
 from knav_server.commands.bids.images import write_bolds
 from knav_server.commands.bids.naming import as_label
 from knav_server.commands.bids.nuisance import write_confounds, write_realignment
+from knav_server.commands.bids.structural import write_structurals
 from knav_server.formats.input_files import as_scanned
 from knav_server.results.events import sent_events, task_events
 from knav_server.results.files import read_anatomy_to_scanner
-from knav_server.results.images import first_volume
+from knav_server.results.images import first_volume, is_structural
 from knav_server.results.scan import FinishedScan
 from knav_server.results.series import ResultSeries
 
@@ -51,11 +52,17 @@ class Choices:
 
 def write_run(scan: FinishedScan, place: Place, choices: Choices) -> list[str]:
     """Write one run's files, and return notices about them. Raises OSError."""
+    place.record.update(zero_time_s=round(scan.zero_s, 6), configuration=_without_paths(scan.configuration))
+    if place.labels.suffix:
+        return _write_anatomy(scan, place, choices)
+    hint = "; --suffix exports a structural scan as anatomy" * is_structural(scan.folder)
     if not (scan.bold or scan.series):
-        raise InputError(f"{scan.folder}: holds no time series")
+        raise InputError(f"{scan.folder}: holds no time series{hint}")
     notices, kind = list(scan.notices), "func" if scan.bold else "beh"
     if scan.bold:
         write_bolds(scan.bolds, place)
+    elif scan.images:
+        notices.append(f"its images have one frame, so they are left out{hint}")
     notices += _write_events(scan, place, kind, choices.events)
     for name, series in scan.series.items():
         notices += _write_series(name, series, scan.zero_s, place, kind)
@@ -78,7 +85,16 @@ def write_run(scan: FinishedScan, place: Place, choices: Choices) -> list[str]:
             write_sidecar(place.derived("from-T1w_to-scanner_mode-image_xfm.json"), facts)
     elif choices.t1:
         notices.append("had no [anatomy], so there is no T1 to copy")
-    place.record.update(zero_time_s=round(scan.zero_s, 6), configuration=_without_paths(scan.configuration))
+    return notices
+
+
+def _write_anatomy(scan: FinishedScan, place: Place, choices: Choices) -> list[str]:
+    write_structurals(scan.images, place)
+    notices = list(scan.notices)
+    for name, series in scan.series.items():
+        notices += _write_series(name, series, scan.zero_s, place, "anat")
+    if choices.t1 or choices.events or choices.like:
+        notices.append("is exported as anatomy, to which --t1, --events and --like do not apply")
     return notices
 
 
@@ -128,7 +144,7 @@ def _write_series(name: str, series: ResultSeries, zero_s: float, place: Place, 
         )
     write_table(path, columns)
     write_sidecar(path.with_suffix(".json"), facts)
-    if name in _MEASURED and series.step_s:
+    if name in _MEASURED and series.step_s and place.labels.task:  # BIDS allows no recording without a task.
         if name == "motion":  # a recording holds only numbers
             codes = {status: float(code) for code, status in enumerate(_STATUSES)}
             columns["status"] = np.array([codes.get(status, np.nan) for status in columns["status"]])
