@@ -174,6 +174,32 @@ class Image:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
+class ShotResult:
+    """How much motion has harmed a shot: the imaging readouts between two navigators of a longer frame."""
+
+    scan_counter: int
+    """The scan counter of its last readout."""
+    time_s: float
+    """The time of its last readout, in s."""
+    first_scan_counter: int
+    """The scan counter of its first readout."""
+    counters: Mapping[str, tuple[int, int]]
+    """The least and the greatest `repetition`, `slice`, `line` and `partition` among its readouts."""
+    motion_mm: float
+    """How far the head's surface moved across it, beyond what the scanner followed."""
+    motion_voxels: float
+    """The same in voxels."""
+    near_rejected: bool
+    """Whether the navigator before or after it was rejected."""
+    k_distance: float
+    """How near it comes to the centre of k-space, from 0 there to 1 at the edge; 0 if that is not known."""
+    score: float
+    """The motion in voxels, at least 1 beside a rejected navigator, weighted for its place in k-space."""
+    reacquire: bool
+    """Whether it is worth taking again."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class PoseResult:
     """The answer to one navigator. A rejected one holds the last good pose."""
 
@@ -201,6 +227,8 @@ class PoseResult:
     """The change of the linear field terms, in µT/m: measured with a scout, else predicted, else 0."""
     field_is_measured: bool = False
     """Whether `field_ut_per_m` was measured."""
+    worst_shot: ShotResult | None = None
+    """Of the shots scored before this navigator, the worst that is still worth taking again."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -426,6 +454,7 @@ class GradientDelays(Internal):
 
 Result = (
     PoseResult
+    | ShotResult
     | ScoutResult
     | AnatomyResult
     | FieldResult

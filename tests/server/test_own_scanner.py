@@ -78,7 +78,9 @@ def test_the_first_scan_page(tmp_path, monkeypatch, capsys):
     with open_raw(tmp_path / "rehearsal.h5") as file:
         assert not any(item.head.flags or item.trajectory.size or any(bytes(item.head.idx)) for item in file)
     with open_raw(tmp_path / "corrected.h5") as file:
-        assert [item.trajectory.shape[1] for item in file] == [0] * 8 + [2] * len(truth["time_s"])
+        assert [item.trajectory.shape[1] for item in file] == [0] * 8 + [3] * 1071 + [2] * len(
+            truth["time_s"]
+        )
     assert (tmp_path / "rehearsal/scout.nii.gz").exists()
 
 

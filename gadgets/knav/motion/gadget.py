@@ -1,12 +1,13 @@
 """The motion gadget: navigator parts in, one pose per navigator out."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
 from pydantic import Field, PositiveFloat
 
 from knav.acquisition.noise import NoiseModel
+from knav.acquisition.space import LineSpace
 from knav.chain import Gadget
 from knav.checks.following import FollowingCheck
 from knav.errors import InputError
@@ -26,6 +27,7 @@ from knav.motion.rejection import (
 from knav.motion.scouted.referencing import ScoutedReferencing
 from knav.motion.self_referenced.pose_model import SelfReferencedModel
 from knav.motion.self_referenced.referencing import SelfReferencing, is_too_sparse, restore
+from knav.motion.shots import ShotScorer
 from knav.motion.steering import Steering, SteeringSettings
 from knav.motion.tracker import Estimate, Tracker
 from knav.settings import Settings
@@ -67,11 +69,14 @@ class MotionGadget(Gadget):
     it, which also measures the linear field terms. Otherwise they are registered to the reference navigator.
     Noise readouts, if any, prewhiten the coils. The hooks raise `InputError` if the scan can give no pose.
 
+    Where frames span several navigators, a `ShotResult` for the readouts before each follows its pose.
+
     :param settings: How navigators are read and the reference is made.
     :param steering: Smoothing, prediction and limits for `PoseResult.sent`; none by default.
     :param reference: The reference of an earlier scan with the same coils, for poses relative to that.
     :param linear_field: Predicts the change of the linear field terms (µT/m) from a pose, as the method of
         that name of a `FieldGadget` does. It is not used where a scout lets them be measured.
+    :param line_spaces: The Cartesian encoding spaces by index, which place readouts without a trajectory.
     """
 
     def __init__(
@@ -81,12 +86,14 @@ class MotionGadget(Gadget):
         steering: SteeringSettings | None = None,
         reference: SavedReference | None = None,
         linear_field: Callable[[Pose], tuple[float, float, float]] | None = None,
+        line_spaces: Mapping[int, LineSpace] | None = None,
     ) -> None:
         self._settings = settings or MotionSettings()
         self._steering = Steering(steering or SteeringSettings())
         self._guard, self._following = LoopGuard(), FollowingCheck("the navigators")
         self._saved, self._linear_field = reference, linear_field
-        self._header = Header()
+        self._header, self._line_spaces = Header(), line_spaces or {}
+        self._shots = ShotScorer(self._header, self._line_spaces)
         self._noise = NoiseModel()
         self._parts = PartCollector()
         self._discarded = 0
@@ -103,7 +110,7 @@ class MotionGadget(Gadget):
 
     def on_header(self, header: Header) -> Iterable[Result]:
         """Restore the saved reference, if there is one, and give it as a result."""
-        self._header = header
+        self._header, self._shots = header, ShotScorer(header, self._line_spaces)
         if self._saved is None:
             return ()
         if not is_too_sparse(reference := restore(self._saved)):
@@ -124,6 +131,8 @@ class MotionGadget(Gadget):
         """Answer a navigator at its last part, and learn the coils' noise from noise readouts."""
         if readout.role == "noise":
             self._noise.add(readout.data)
+        elif readout.role == "imaging":
+            yield from self._shots.add_readout(readout)
         if readout.role != "navigator":
             return
         count = self._part_count(readout)
@@ -132,7 +141,7 @@ class MotionGadget(Gadget):
                 "navigator readouts differ in idx.segment, but motion.segments = 1 takes each as a whole"
             )
         for parts in self._parts.add(readout, count):
-            yield from self._answer(parts, count)
+            yield from self._answer_and_score(parts, count)
             for part in parts:
                 yield from self._following.add(part.encoding, part.frame)
             self._following.add_pose(self._steering.sent or self._estimate.pose)
@@ -140,7 +149,8 @@ class MotionGadget(Gadget):
     def on_close(self) -> Iterator[Result]:
         """Answer any navigator that is still incomplete, and say so if no reference was made."""
         for parts in self._parts.flush():
-            yield from self._answer(parts, self._part_count(parts[0]))
+            yield from self._answer_and_score(parts, self._part_count(parts[0]))
+        yield from self._shots.close()
         if self._tracker is None:
             self._referencing.give_up()
             if self._discarded or self._referencing.navigators:
@@ -156,6 +166,13 @@ class MotionGadget(Gadget):
                 f"{count} part(s); set motion.segments to the number of parts"
             )
         return count
+
+    def _answer_and_score(self, parts: list[Readout], count: int) -> Iterator[Result]:
+        """The shot before a navigator is scored only once the pose has gone out."""
+        for result in self._answer(parts, count):
+            yield result
+            if isinstance(result, PoseResult):
+                yield from self._shots.add_pose(result, parts[-1].frame)
 
     def _answer(self, parts: list[Readout], count: int) -> Iterator[Result]:
         """A scan's navigators are first discarded, then go into the reference, and then are tracked."""
@@ -239,4 +256,5 @@ class MotionGadget(Gadget):
             limited=self._steering.limited,
             field_ut_per_m=field,
             field_is_measured=estimate.shim_ut_per_m is not None,
+            worst_shot=self._shots.worst,
         )

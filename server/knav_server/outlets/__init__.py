@@ -6,7 +6,7 @@ A source makes the outlets of its scan: `sources.session` for a live one, and `s
 from abc import ABC, abstractmethod
 
 from knav.arrays import Array
-from knav.stream import Readout, Result
+from knav.stream import Header, Readout, Result
 from knav_server.formats.mrd.acquisition import Acquisition
 
 
@@ -22,8 +22,16 @@ class Outlet(ABC):
 
 
 class ReadoutOutlet(Outlet):
-    """An outlet that also gets each readout, after the results that it led to."""
+    """A replay's outlet that also gets each readout: as it came, and again as the gadgets get it."""
+
+    @abstractmethod
+    def begin(self, header: Header) -> None:
+        """Take the header as the gadgets get it."""
 
     @abstractmethod
     def take(self, acquisition: Acquisition, readout: Readout, to_per_m: Array | None) -> None:
-        """Take a readout. `to_per_m` converts each column of an imaging trajectory to cycles/m."""
+        """Take a readout as it came. `to_per_m` converts each column of an imaging trajectory to cycles/m."""
+
+    @abstractmethod
+    def take_resolved(self, readout: Readout) -> None:
+        """Take it again, perhaps after later ones. A line now has a trajectory, and EPI has no ghost."""

@@ -167,6 +167,7 @@ def _topics(config: Config) -> list[str]:
         "event",
         "trigger",
         *(topic for name, topic in _TOPICS.items() if getattr(config, name)),
+        *(["shot"] if config.motion else []),
     ]
 
 

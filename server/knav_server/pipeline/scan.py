@@ -13,6 +13,7 @@ from knav.stream import Header
 from knav_server.config.tables import Config
 from knav_server.formats.cues import Cue
 from knav_server.formats.mrd.acquisition import Acquisition
+from knav_server.formats.mrd.describing import states_times
 from knav_server.formats.mrd.image import RawImage
 from knav_server.formats.mrd.messages import Data
 from knav_server.formats.mrd.waveform import RawWaveform
@@ -82,11 +83,14 @@ class Scan:
             self._attacher = Attacher(config.trajectory, config.input.tick_ms, self.notify)
             header = self._attacher.header(header)
         used = {role for stage in self._stages for role in stage.roles}
-        if self._readout_outlets:
+        # Shots are scored by their place in k-space, which a sequence's file gives in a known unit.
+        if self._readout_outlets or (has_poses and self._attacher and self._attacher.has_times):
             used.add("imaging")
-        lines = any(stage.takes_lines for stage in self._stages)
-        is_timed = bool(self._attacher and self._attacher.has_times)
+        lines = bool(self._readout_outlets) or any(stage.takes_lines for stage in self._stages)
+        is_timed = self._attacher.has_times if self._attacher else states_times(header)
         self._intake = Intake(header, config.input, used, self.notify, lines=lines, is_timed=is_timed)
+        for outlet in self._readout_outlets:
+            outlet.begin(self._intake.header)
 
         def section(thread: Thread, following: Section | None = None) -> Section:
             stages = [stage for stage, its in zip(self._stages, threads, strict=True) if its == thread]
@@ -193,9 +197,9 @@ class Scan:
         times.taken_in_s = time.perf_counter()
         *results, _ = self._tracking.run([readout], times)  # The readout itself has yet to be resolved.
         self.was_navigator = readout.role == "scout" or is_volume_navigator(acquisition.head)
-        self._signals.put(self._resolved(results, interpreted), times, readout.data.nbytes)
         for outlet in self._readout_outlets:
             outlet.take(acquisition, readout, interpreted.to_cycles_per_m)
+        self._signals.put(self._resolved(results, interpreted), times, readout.data.nbytes)
         is_scouting = readout.role == "scout"
         if is_scouting and self._attacher and (planned := self._attacher.planned(acquisition, readout)):
             self._put(planned, StepTimes.begin())
@@ -209,11 +213,16 @@ class Scan:
         yield from results
         for readout in self._intake.resolved(interpreted):
             yield readout
+            for outlet in self._readout_outlets:
+                outlet.take_resolved(readout)
             if self._monitor:
                 self._monitor(readout)
 
     def _last_items(self, results: Sequence[Item]) -> Iterator[Item]:
-        yield from self._intake.finish()
+        for readout in self._intake.finish():
+            yield readout
+            for outlet in self._readout_outlets:
+                outlet.take_resolved(readout)
         yield from results
         yield END
 

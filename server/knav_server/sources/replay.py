@@ -8,12 +8,13 @@ from knav.progress import watched_by
 from knav_server.config import Config
 from knav_server.formats.mrd.header import parse_header
 from knav_server.formats.raw import RawFile, all_data, open_raw
+from knav_server.intake.units import to_cycles_per_m
 from knav_server.monitor.history import History
 from knav_server.monitor.items import Opening, Status, Thinned
 from knav_server.monitor.report import write_report
 from knav_server.outlets import Outlet
 from knav_server.outlets.background import Log
-from knav_server.outlets.corrected import correcting
+from knav_server.outlets.corrected import configuration_of, correcting
 from knav_server.outlets.tables import Tables
 from knav_server.pipeline.scan import Scan
 from knav_server.results.folder import claiming
@@ -61,9 +62,7 @@ def _play(
         outlets: list[Outlet] = [stack.enter_context(closing(Tables(out, config, header))), Log()]
         corrector = None
         if corrected:
-            corrector = stack.enter_context(
-                correcting(corrected, header.xml, conjugate=config.input.conjugate)
-            )
+            corrector = stack.enter_context(correcting(corrected, config, to_cycles_per_m))
             outlets.append(corrector)
         advance = stack.enter_context(progress_bar("Replaying", file.count, hidden=quiet))
         scan = Scan(config, header, outlets, monitor=Thinned(history.take), context=ScanContext(out))
@@ -74,4 +73,6 @@ def _play(
         summary = scan.finish()
         if corrector and corrector.without_trajectory:
             scan.notify("readouts without a trajectory are corrected only in their position and directions")
-    return f"{summary}, {corrector.count} readouts corrected" if corrector else summary
+    if not (corrector and corrected):
+        return summary
+    return f"{summary}, {corrector.count} readouts corrected (replay with {configuration_of(corrected).name})"

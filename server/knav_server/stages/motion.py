@@ -1,4 +1,4 @@
-"""`[motion]`: poses, and the saved reference."""
+"""`[motion]`: poses, the shots between them, and the saved reference."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -9,7 +9,8 @@ from knav.arrays import Array
 from knav.chain import Gadget
 from knav.motion import MotionGadget, MotionSettings, SteeringSettings
 from knav.settings import FileName
-from knav.stream import Header, PoseResult, Result, SavedReference
+from knav.stream import Header, PoseResult, Result, SavedReference, ShotResult
+from knav_server.formats.mrd.lines import line_spaces
 from knav_server.formats.references import load_reference, save_reference
 from knav_server.formats.results import MISSING
 from knav_server.stages.field import FieldStage
@@ -33,6 +34,18 @@ _DESCRIPTION = (
     "about the isocentre; rot_* is the rotation vector of R. shim_* is the measured change of the field's "
     "slope over the brain, and n/a without a scout."
 )
+_SHOT_UNITS = {
+    "motion_mm": "mm",
+    "motion_voxels": "voxels",
+    "near_rejected": "1 or 0",
+    "k_distance": "0 at the centre of k-space, 1 at its edge",
+    "score": "voxels, weighted",
+    "reacquire": "1 or 0",
+}
+_SHOTS = (
+    "Motion across each shot: the imaging readouts between two navigators, from first_scan_counter to "
+    "scan_counter. line and partition are idx.kspace_encode_step_1 and _2."
+)
 _PUBLISHED = ("status", *_FIT_UNITS, "limited", "field_ut_per_m")
 
 
@@ -55,6 +68,7 @@ class MotionStage(MotionSettings, Stage):
             steering=config.table(SteeringSettings),
             reference=self._reference(),
             linear_field=field.gadget(config, header, notify).linear_field if field else None,
+            line_spaces={n: space for n, space in line_spaces(header).items() if not isinstance(space, str)},
         )
 
     def rows(self, config: BaseConfig, header: Header) -> RowMaker:
@@ -66,6 +80,8 @@ class MotionStage(MotionSettings, Stage):
                 save_reference(path, result)
 
     def message(self, result: Result) -> tuple[str, Body] | None:
+        if isinstance(result, ShotResult):
+            return "shot", _shot_cells(result)
         if not isinstance(result, PoseResult):
             return None
         return "pose", {
@@ -94,6 +110,16 @@ class _MotionRows:
             terms = result.field_ut_per_m if result.field_is_measured else (MISSING,) * 3
             cells |= dict(zip(_SHIM_UNITS, terms, strict=True))
             yield Row("motion", cells, MOTION_UNITS | _FIT_UNITS | _SHIM_UNITS, _DESCRIPTION)
+        elif isinstance(result, ShotResult):
+            cells = {name: int(n) if isinstance(n, bool) else n for name, n in _shot_cells(result).items()}
+            yield Row("shots", cells, _SHOT_UNITS, _SHOTS)
+
+
+def _shot_cells(shot: ShotResult) -> Body:
+    cells = when(shot) | {"first_scan_counter": shot.first_scan_counter}
+    for name, (least, most) in shot.counters.items():
+        cells |= {f"{name}_min": least, f"{name}_max": most}
+    return cells | {name: getattr(shot, name) for name in _SHOT_UNITS}
 
 
 def motion_parameters(result: PoseResult) -> Array:

@@ -54,13 +54,23 @@ class _Dataset(ismrmrd.Dataset):  # type: ignore[misc]
         super().__init__(file, "dataset", mode="w")
 
     def append_acquisition(self, acquisition: ismrmrd.Acquisition) -> None:
-        head = np.frombuffer(bytes(acquisition.getHead()), ismrmrd.hdf5.acquisition_header_dtype)[0]
+        head = np.frombuffer(bytearray(acquisition.getHead()), ismrmrd.hdf5.acquisition_header_dtype)[0]
         trajectory, data = (each.flatten().view(np.float32) for each in (acquisition.traj, acquisition.data))
         self._batch.append((head, trajectory, data))
         self._batch_bytes += head.nbytes + trajectory.nbytes + data.nbytes
         if self._batch_bytes >= _BATCH_BYTES:
             self._write_batch()
             self._target.check()
+
+    def add_flags(self, number: int, bits: int) -> None:
+        """Set flags of an acquisition that has been appended, which is counted from 0."""
+        stored = self._dataset.get("data", ())
+        if number >= len(stored):
+            self._batch[number - len(stored)][0]["flags"] |= np.uint64(bits)
+        else:
+            records = stored[number : number + 1]
+            records["head"]["flags"] |= np.uint64(bits)
+            stored[number : number + 1] = records
 
     def close(self) -> None:
         try:

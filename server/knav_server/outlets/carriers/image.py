@@ -16,7 +16,7 @@ from knav_server.outlets.carriers.carrier import STATUS_CODES, Carrier, Send, po
 _POSE_SERIES, _ROI_SERIES, _GFA_SERIES, _COLOUR_SERIES = 1, 2, 3, 4
 _HEAD = ismrmrd.ImageHeader
 _COUNTERS, _COUNTERS_AT = struct.Struct("<H4xH"), 2 + _HEAD.slice.offset
-_USER, _USER_AT = struct.Struct("<HH4I16x32s"), 2 + _HEAD.image_index.offset
+_USER, _USER_AT = struct.Struct("<HH5I12x32s"), 2 + _HEAD.image_index.offset
 _META = {
     series: b'<?xml version="1.0"?><ismrmrdMeta><meta><name>ImageComments</name><value>knav '
     + name
@@ -36,12 +36,16 @@ class ImageCarrier(Carrier):
         if type(result) is RoiResult:
             message = self._messages.get(_ROI_SERIES) or self._begin(_ROI_SERIES, len(result.values), 1)
             ints = result.scan_counter, result.near_rejected, len(result.through_plane), result.receiver_fault
-            self._send(message.filled(result.slice, result.repetition, ints, (), result.values.values()))
+            pixels: Iterable[float] = result.values.values()
+            self._send(message.filled(result.slice, result.repetition, (*ints, 0), (), pixels))
         elif isinstance(result, PoseResult):
             message = self._messages.get(_POSE_SERIES) or self._begin(_POSE_SERIES, 4, 4)
-            pose = pose_to_play(result)
-            codes = result.scan_counter, STATUS_CODES[result.status], result.limited, 0
-            figures = result.quality, result.uncertainty_deg, result.uncertainty_mm
+            pose, shot = pose_to_play(result), result.worst_shot
+            first, last, score = (
+                (shot.first_scan_counter, shot.scan_counter, shot.score) if shot else (0, 0, 0.0)
+            )
+            codes = result.scan_counter, STATUS_CODES[result.status], result.limited, first, last
+            figures = result.quality, result.uncertainty_deg, result.uncertainty_mm, score
             rows, (x, y, z) = pose.rotation.tolist(), pose.translation_mm.tolist()
             pixels = *rows[0], x, *rows[1], y, *rows[2], z, 0, 0, 0, 1
             self._send(
