@@ -19,7 +19,7 @@ from mutations import expected, outcome, sound
 from spots import DISC, K, fed, line, shot, xml
 from stock import Stock, element
 from stock_results import image_error, processed, toml_of
-from support import OBLIQUE, STILL, acquisition, header_xml, notices, pose, run, scan
+from support import OBLIQUE, STILL, acquisition, ball, header_xml, notices, pose, run, scan
 
 GE = Stock(vendor="GE MEDICAL SYSTEMS", corrections=0, turned_round=True, ramp_us=0, oversampling=1)
 PHILIPS = Stock(epi=False, vendor="PHILIPS", flags_last=False)
@@ -101,6 +101,34 @@ def test_an_asymmetric_echo_is_found_where_center_sample_is_the_middle():
     found = processed(stock, items)
     np.testing.assert_allclose(found.values("spot"), told_truly(stock).values("spot"), rtol=1e-5)
     assert "asymmetric echo" in found.said
+
+
+@pytest.mark.parametrize("vendor", ["GE", "OTHER"])
+def test_a_spike_is_not_the_centre(vendor):
+    stock = replace(GE, vendor=vendor, epi=False)
+    items = stock.acquisitions()
+    items[3].data[:, 5] = 2 * max(np.abs(item.data).max() for item in items)
+    found = processed(stock, items)
+    assert found.values("spot")[1] == pytest.approx(told_truly(stock).values("spot")[1], rel=0.01)
+    assert "centre of k-space" not in found.said
+
+
+@pytest.mark.parametrize("off", [1, 2, 3])
+def test_partial_fourier_is_found_along_the_partitions(off):
+    count, side = 12 - 2 * off, np.arange(-6, 6) / 240
+    text = header_xml((240, 240, 240), (12, 12, count), 1, 12).replace("other", "cartesian")
+    steps = element("kspace_encoding_step_2", {"minimum": 0, "maximum": count - 1, "center": count // 2})
+    text = text.replace("</encodingLimits>", steps + "</encodingLimits>")
+    settings = InputSettings(k_center="signal")
+    intake, found = Intake(parse_header(text), settings, {"imaging"}, lambda _: None, lines=True), []
+    for y, z in np.ndindex(12, count):
+        k = np.stack(np.broadcast_arrays(side, side[y], side[z + 2 * off]), axis=1)
+        idx = {"kspace_encode_step_1": y, "kspace_encode_step_2": z}
+        item = acquisition(ball(k, np.zeros(3), 70)[None], idx=idx)
+        found += intake.resolved(intake.interpret(Acquisition(item.getHead(), item.traj, item.data)))
+    np.testing.assert_allclose(
+        [each.k_per_m[0, 2] for each in found[:count]], 1000 * side[2 * off :], atol=1e-6
+    )
 
 
 def test_an_empty_first_slice_does_not_decide_the_centre():
@@ -200,6 +228,16 @@ def test_a_flag_amid_the_interleaves_costs_one_answer_which_is_retracted():
     assert any("is of part of a frame" in text for text in found.said)
 
 
+def test_so_does_a_flag_late_among_the_lines():
+    found = changed(
+        "Cartesian",
+        lambda head, _: setattr(head, "flags", head.flags | 128 * (head.idx.kspace_encode_step_1 == 11)),
+    )
+    np.testing.assert_allclose(found.values[-2:], expected("Cartesian").values[-2:], rtol=0.01)
+    assert any("flags come before" in text for text in found.said)
+    assert not any("tick_ms" in text for text in found.said)
+
+
 def test_a_flag_still_ends_a_frame_that_the_header_overstates():
     stock = with_header(replace(PHILIPS, vendor="OTHER", flags_last=True), maximum=(31, 40))
     found = processed(stock)
@@ -229,7 +267,9 @@ def test_a_counter_that_stays_at_0_is_named(counter, said):
     )
 
 
-@pytest.mark.parametrize(("factor", "is_named"), [(1, False), (2.5, True), (2500, True), (0.4, True)])
+@pytest.mark.parametrize(
+    ("factor", "is_named"), [(1, False), (2, True), (2.5, True), (2500, True), (0.4, True)]
+)
 def test_time_stamps_that_do_not_fit_the_tr_are_named(factor, is_named):
     def change(head, _):
         head.acquisition_time_stamp = round(factor * head.acquisition_time_stamp)

@@ -60,7 +60,12 @@ def test_lost_readouts_shift_no_others(scouted, whole, lost, at_midnight):
 def test_a_doubled_readout_is_left_out(scouted, whole, doubled):
     found, said = attached(scouted, sorted([*range(len(whole)), doubled % len(whole)]))
     assert found == whole
-    assert said == f"readout {doubled % len(whole) + 2} is a copy of the one before it, and is left out"
+    assert said == f"readout {doubled % len(whole) + 2} is a copy of an earlier one, and is left out"
+
+
+def test_so_are_a_navigator_and_its_spiral_that_come_again(scouted, whole):
+    order = [*range(len(whole) - 10), *range(len(whole) - 12, len(whole))]
+    assert attached(scouted, order)[0] == whole
 
 
 @pytest.mark.parametrize("midnight", [300, -20])

@@ -120,6 +120,32 @@ def test_so_it_is_in_lines_and_their_images_and_export(name, epi, tmp_path):
         assert table(confounds)["receiver_fault"].tolist() == [0, 0, 0, 1]
 
 
+@pytest.mark.parametrize("reference", ["separate", "flash"])
+@pytest.mark.parametrize("is_dead", [True, False])
+def test_a_coil_that_dies_after_the_reference_scan_is_named(reference, is_dead, tmp_path):
+    stock = Stock(coils=8, acceleration=2, reference=reference, repetitions=3)
+    for n, item in enumerate(items := stock.acquisitions()):
+        item.data[6] *= item.is_flag_set(20) or not is_dead
+        item.data[:] = noisy(item.data, n)
+    said, flagged = replayed(tmp_path, stock.xml(), items, TOML.format(stock.point_mm(SPOT_MM).tolist()))
+    assert ("coil 6 (counted from 0) has died" in said, flagged.tolist()) == (is_dead, [is_dead] * 3)
+
+
+def test_so_is_one_that_dies_after_the_scout():
+    watch, k = ReceiverWatch((said := []).append), np.pad(K, ((0, 0), (0, 1)))
+    watch.add_calibration(Readout(role="scout", data=noisy(SOUND, 0), k_per_m=k))
+    dead = [Readout(role="navigator", data=scaled([6], 0)(0.3 * SOUND, n), k_per_m=k) for n in range(3)]
+    assert [watch.is_faulty(each) for each in dead] == [True] * 3
+    assert "coil 6 (counted from 0) has died" in said[0]
+
+
+def test_a_single_clipped_sample_is_found_by_its_recurring():
+    frames = [noisy(SOUND, n, 30) for n in range(8)]
+    for data in frames[2:]:
+        data[0, 0] = 2e4 + 1j * data[0, 0].imag
+    assert faults(frames)[0] == [False] * 4 + [True] * 4
+
+
 def test_the_scanner_is_told_too(serve):
     port = serve(TOML.format([*SPOT_MM, 0]), reports=False).port
     answers = decoded(exchange_bytes(port, stream(header_xml(), spirals(FAULTS["dead"][0], [2], count=4))))
@@ -137,6 +163,9 @@ HARMLESS = {
     "the approach to steady state": [noisy(SOUND * (0.1 + 0.9 * 0.4**n), n) for n in range(8)],
     "a first frame of noise": [noisy(SOUND * (n > 0), n) for n in range(4)],
     "a spike on all coils": [noisy(SOUND * (1 + 999 * (n == 2)), n) for n in range(6)],
+    "a spike on one coil at first": [
+        noisy(SOUND + 9e5 * (n == 0) * np.outer(np.arange(8) == 2, np.arange(1200) == 0), n) for n in range(4)
+    ],
     "a drift towards one side": [
         noisy(SOUND * np.geomspace(0.99, 1.01, 8)[:, None] ** n, n) for n in range(150)
     ],
@@ -172,11 +201,12 @@ def test_the_kernels_equal_their_plain_twins(seed):
     data = noisy(np.zeros((coils, 48)), seed) * (random.random((coils, 1)) > 0.1)
     data = clipped_parts(data, random.uniform(3, 8)).astype("c8")
     powers = np.empty(coils)
-    total, silent, is_clipped = kernels.survey(np.repeat(data, 2, axis=1), 1, 96, 2, powers)
-    np.testing.assert_allclose(powers, (np.abs(data.astype(complex)) ** 2).sum(axis=1))
+    total, silent, (limit, _, ties) = kernels.survey(np.repeat(data, 2, axis=1), 1, 96, 2, powers)
+    squares = np.abs(data.astype(complex)) ** 2
+    np.testing.assert_allclose(powers, squares.sum(axis=1) - squares.max(axis=1), rtol=1e-5)
     assert (total, silent) == (pytest.approx(powers.sum()), np.sum(powers == 0))
     larger = np.maximum(np.abs(data.real), np.abs(data.imag))
-    assert is_clipped == (np.sum(larger == larger.max()) >= 3 and larger.max() > 0)
+    assert (limit, ties) == (larger.max(), np.sum(larger == larger.max()))
 
     baseline, faulty = random.uniform(80, 100, coils), np.empty(coils, bool)
     changes = powers / baseline

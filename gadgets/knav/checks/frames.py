@@ -150,7 +150,7 @@ def _geometry_notices(frame: Frame, before: Readout | None) -> Iterator[Notice]:
             step_mm = (now.translation_mm - previous.translation_mm) @ now.rotation[:, 2]
             if 0 < _MIN_SLICE_STEP * thickness_mm < abs(step_mm):
                 yield Notice(
-                    f"the position of slice {readout.slice} jumps by its thickness or more, which is read as "
-                    "following the head; different slices must differ in idx.slice"
+                    f"warning: the position of slice {readout.slice} jumps by its thickness or more, which "
+                    "is read as following the head; different slices must differ in idx.slice"
                 )
         previous = now

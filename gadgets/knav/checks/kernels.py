@@ -5,10 +5,8 @@ import numpy as np
 from knav.arrays import Array, brief_kernel
 
 # All are heuristic.
-_MIN_TIES, _MIN_SPREAD = 3, 0.01
+MIN_TIES, _MIN_SPREAD = 3, 0.01
 """This many samples at one limit are no coincidence, if they differ otherwise by this share of it."""
-_MIN_LEVELS = 256
-"""Integer data of fewer levels have ties by chance."""
 _ROUNDING, _SHOULDER = 1e-6, 2e-4
 """Powers within the first share of the largest are equal to it. A smooth top has some within the second."""
 _MIN_CHANGE, _SPREADS = 3.0, 8
@@ -22,29 +20,32 @@ _ADAPTATION = 0.02
 
 
 @brief_kernel
-def survey(data: Array, start: int, stop: int, step: int, powers: Array) -> tuple[float, int, bool]:
-    """Fill in each coil's power over a range of samples.
+def survey(
+    data: Array, start: int, stop: int, step: int, powers: Array
+) -> tuple[float, int, tuple[float, float, int]]:
+    """Fill in each coil's power over a range of samples, without its largest, which may be a spike.
 
-    Returns their sum, the number of coils that are all zero there, and whether those samples are clipped.
+    Returns their sum, the number of coils that are all zero there, and what `_extreme` does.
     """
     count = len(range(start, min(stop, data.shape[1]), step))
     samples, total, silent = np.empty((len(data), count), np.complex64), 0.0, 0
     for coil in range(len(data)):
-        source, row, power = data[coil], samples[coil], 0.0
-        for n in range(len(row)):
-            row[n] = source[start + n * step]
-        parts = row.view(np.float32)
-        for n in range(len(parts)):
-            power += np.float64(parts[n]) * np.float64(parts[n])
-        powers[coil], total, silent = power, total + power, silent + (power == 0)
-    return total, silent, total > 0 and _is_clipped(samples)
+        source, row, power, largest = data[coil], samples[coil], 0.0, 0.0
+        for n in range(count):
+            row[n] = sample = source[start + n * step]
+            square = np.float64(sample.real) ** 2 + np.float64(sample.imag) ** 2
+            power, largest = power + square, max(largest, square)
+        powers[coil] = power - (1 - _ROUNDING) * largest
+        total, silent = total + powers[coil], silent + (power == 0)
+    return total, silent, _extreme(samples) if total > 0 else (0.0, 0.0, 0)
 
 
 @brief_kernel
-def _is_clipped(data: Array) -> bool:
-    """Whether the real and imaginary parts, or the magnitudes, stop at one limit in several samples.
+def _extreme(data: Array) -> tuple[float, float, int]:
+    """The largest real or imaginary part, the other part of its sample, and how many samples stop there.
 
-    Symmetry makes equal samples too, so those at a limit of one part must differ in the other.
+    A flat magnitude counts as `MIN_TIES`. Symmetry makes equal samples too, so those that count as
+    several must differ in their other part.
     """
     # The size of a float sorts as its bits do, and the maximum of integers is vectorised.
     bits, reaches = data.view(np.int32), np.empty(len(data), np.int32)
@@ -60,25 +61,13 @@ def _is_clipped(data: Array) -> bool:
         if sizes[coil] < limit:
             continue
         if _has_flat_magnitude(data[coil]):
-            return True
+            return np.float64(limit), 0.0, MIN_TIES
         for sample in data[coil]:
             real, imaginary = abs(sample.real), abs(sample.imag)
             if max(real, imaginary) == limit:
                 other = min(real, imaginary)
                 ties, lowest, highest = ties + 1, min(lowest, other), max(highest, other)
-    is_flat = ties >= _MIN_TIES and highest - lowest > _MIN_SPREAD * limit
-    return bool(is_flat and _MIN_LEVELS * _least_step(data.view(np.float32).ravel()) < limit)
-
-
-@brief_kernel
-def _least_step(parts: Array) -> float:
-    """The smallest difference in size among neighbours, other than 0. It is the unit of integer data."""
-    least = np.inf
-    for n in range(len(parts)):
-        for earlier in range(max(0, n - 16), n):
-            difference = abs(abs(parts[n]) - abs(parts[earlier]))
-            least = min(least, difference) if difference > 0 else least
-    return least
+    return np.float64(limit), np.float64(lowest), ties if highest - lowest > _MIN_SPREAD * limit else 1
 
 
 @brief_kernel
@@ -95,7 +84,7 @@ def _has_flat_magnitude(samples: Array) -> bool:
             return False
         run = run + 1 if share >= 1 - _ROUNDING else 0
         longest = max(longest, run)
-    return longest >= _MIN_TIES and bottom < 0.8 * top
+    return longest >= MIN_TIES and bottom < 0.8 * top
 
 
 @brief_kernel

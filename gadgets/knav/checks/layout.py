@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,6 +23,15 @@ _MAX_MULTIPLE = 8
 _MAX_FRAMES = 4096
 
 
+class _Period(NamedTuple):
+    """The time from a frame until it comes again, and what came in between."""
+
+    length_s: float
+    readouts: int
+    frames_s: list[float]
+    """How long each frame lasted."""
+
+
 class LayoutChecks:
     """Takes the frames of one encoding space. Its first volume lasts until one of its frames comes again."""
 
@@ -33,10 +43,10 @@ class LayoutChecks:
         self._geometries: list[Pose] = []
         self._peak: Peak | None = None
         self._is_first_volume = True
-        self._timed: tuple[Key, float] | None = None
-        """The key of the scan's first frame, and when it last began."""
-        self._periods_s: list[float] = []
-        self._readouts = self._readouts_per_period = 0
+        self._timed: tuple[Key, float, int] | None = None
+        """The key of the scan's first frame, when it last began, and its number of readouts then."""
+        self._periods: list[_Period] = []
+        self._readouts, self._frames_s = 0, list[float]()
         self._repetition, self._frames, self._usual_frames = -1, 0, 0
 
     def add(self, frame: Frame) -> Iterator[Notice]:
@@ -53,7 +63,7 @@ class LayoutChecks:
             yield from self._end_repetition()
             self._repetition = first.repetition
         self._frames += 1
-        if self._tr_s and len(self._periods_s) < _PERIODS:
+        if self._tr_s and len(self._periods) < _PERIODS:
             yield from self._time(key, frame)
 
     def close(self) -> Iterator[Notice]:
@@ -62,7 +72,7 @@ class LayoutChecks:
             yield from self._end_first_volume()
         if self._frames < self._usual_frames:
             yield from self._end_repetition()
-        if 0 < len(self._periods_s) < _PERIODS:
+        if 0 < len(self._periods) < _PERIODS:
             yield from self._timing_notices()
 
     def _new_counters(self, readout: Readout) -> Iterator[Notice]:
@@ -107,24 +117,33 @@ class LayoutChecks:
         self._usual_frames = self._usual_frames or count
 
     def _time(self, key: Key, frame: Frame) -> Iterator[Notice]:
+        """Frames that are cut short, or that should have been other slices, say nothing of the TR."""
         now_s = frame.first.time_s
         if self._timed and key == self._timed[0]:
-            self._periods_s.append(now_s - self._timed[1])
-            self._readouts_per_period, self._readouts = max(self._readouts_per_period, self._readouts), 0
-            if len(self._periods_s) == _PERIODS:
+            is_whole = self._timed[2] == len(frame.arrived) > frame.expected / 8
+            if is_whole and len(self._frames_s) >= (self._encoding.slices or 1):
+                self._periods.append(_Period(now_s - self._timed[1], self._readouts, self._frames_s))
+            self._readouts, self._frames_s = 0, []
+            if len(self._periods) == _PERIODS:
                 yield from self._timing_notices()
         if not self._timed or key == self._timed[0]:
-            self._timed = key, now_s
-        self._readouts += len(frame.arrived)
+            self._timed = key, now_s, len(frame.arrived)
+        if len(self._frames_s) < _MAX_FRAMES:
+            self._readouts += len(frame.arrived)
+            self._frames_s.append(frame.last.time_s - now_s)
 
     def _timing_notices(self) -> Iterator[Notice]:
-        """A frame takes a whole number of TRs, and about one for each readout at most."""
-        period_s, tr_s = min(self._periods_s), self._tr_s
+        """A volume takes a whole number of TRs: of single shots one, or one for each."""
+        (period_s, readouts, frames_s), tr_s = min(self._periods), self._tr_s
         if not tr_s or period_s <= 0:
             return
         multiple = max(1, round(period_s / tr_s))
-        is_whole = abs(period_s - multiple * tr_s) <= _TICKS_S + _TR_SHARE * period_s
-        if not (is_whole or multiple > _MAX_MULTIPLE) or multiple > 1.5 * self._readouts_per_period:
+        fits = abs(period_s - multiple * tr_s) <= _TICKS_S + _TR_SHARE * period_s
+        if max(frames_s) < tr_s - _TICKS_S:
+            fits &= multiple in (1, len(frames_s), len(self._values["slice"]))
+        else:
+            fits = (fits or multiple > _MAX_MULTIPLE) and multiple <= 1.5 * readouts
+        if not fits:
             yield Notice(
                 f"by their time stamps frames are {period_s:.4g} s apart, which does not fit the header's TR "
                 f"of {tr_s:.4g} s; time_s follows the stamps, so check input.tick_ms"

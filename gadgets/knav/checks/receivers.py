@@ -9,6 +9,7 @@ import numpy as np
 
 from knav.arrays import Array
 from knav.checks import kernels
+from knav.checks.clipping import Clipping
 from knav.stream import Readout
 
 # All are heuristic.
@@ -18,6 +19,8 @@ _PLACE_PER_M = 3.0
 """Readouts that pass k = 0 within this distance of each other should have the same power there."""
 _STRONG = 0.05
 """Only readouts with this share of the strongest one's power are judged. Noise and motion sway the others."""
+_LOST_SHARE = 0.02
+"""No other contrast or trajectory leaves a coil less of the share that it had in the calibration."""
 _MAX_BASELINES, _MAX_WINDOWS, _MAX_NAMED = 4096, 512, 8
 _CONSEQUENCES = {
     "imaging": "frames are flagged receiver_fault while it lasts, and give no cleaned value or feedback",
@@ -58,6 +61,7 @@ class _Array:
     faulty_count: int = 0
     baselines: dict[object, _Baseline] = field(default_factory=dict)
     strongest: _Baseline | None = None
+    clipping: Clipping = field(default_factory=Clipping)
 
 
 class ReceiverWatch:
@@ -71,7 +75,18 @@ class ReceiverWatch:
         self._arrays: dict[tuple[str, int], _Array] = {}
         self._windows: dict[int, _Window] = {}
         """By the identity of their trajectories."""
+        self._calibrations: dict[tuple[int | None, int], Array] = {}
+        """The coils' powers in the strongest calibration readout of each slice, or with None of the scout."""
         self._reported: set[tuple[str, str]] = set()
+
+    def add_calibration(self, readout: Readout) -> None:
+        """Take a readout of the scout or a calibration line, whose coil maps hold only while the coils do."""
+        _, samples, _ = self._windows.get(id(readout.k_per_m)) or self._window(readout)
+        powers = np.empty(len(readout.data))
+        total, *_ = kernels.survey(np.ascontiguousarray(readout.data), *samples, powers)
+        scope = None if readout.role == "scout" else readout.slice, len(powers)
+        if math.inf > total > self._calibrations.get(scope, powers[:0]).sum():
+            self._calibrations[scope] = powers
 
     def is_faulty(self, readout: Readout) -> bool:
         """Take a navigator or imaging readout, and say whether a receiver's fault has spoilt it."""
@@ -84,13 +99,13 @@ class ReceiverWatch:
             return True
         _, (start, stop, step), place = self._windows.get(id(readout.k_per_m)) or self._window(readout)
         data = np.ascontiguousarray(readout.data)
-        total, silent, is_clipped = kernels.survey(data, start, stop, step, array.powers)
+        total, silent, extreme = kernels.survey(data, start, stop, step, array.powers)
         if not math.isfinite(total) or (role == "navigator" and not total):
             return array.faulty_count > 0
         key = place, readout.slice, readout.contrast, readout.set, readout.segment * (role == "navigator")
         is_strong = self._compare(readout, array, key, total)
         has_died = bool(total and (silent or array.absent_count) and self._has_died(readout, array, silent))
-        if is_strong and is_clipped:
+        if is_strong and array.clipping.add(data, *extreme):
             self._report(readout, "the receiver is clipping, so its gain is too high")
             return True
         return has_died or array.faulty_count > 0
@@ -100,14 +115,17 @@ class ReceiverWatch:
         baseline, strongest = array.baselines.get(key), array.strongest
         if strongest and not baseline and total < _STRONG * strongest.total:
             return False
+        if baseline and strongest and max(total, baseline.total) < _STRONG * strongest.total:
+            return False
+        can_tell = True
         if not baseline:
             if len(array.baselines) == _MAX_BASELINES:
                 array.baselines.clear()
                 strongest = None
-            baseline = array.baselines[key] = _Baseline(array.powers.copy(), total)
-        elif strongest and max(total, baseline.total) < _STRONG * strongest.total:
-            return False
-        else:
+            expected = self._as_calibrated(readout, array.powers)
+            baseline = array.baselines[key] = _Baseline(expected, total)
+            can_tell = not np.array_equal(expected, array.powers)
+        if can_tell:
             before = array.faulty_count
             array.faulty_count, baseline.is_confirmed = kernels.compare(
                 array.powers, baseline.powers, baseline.is_confirmed, array.faulty
@@ -120,6 +138,19 @@ class ReceiverWatch:
         if not strongest or baseline.total > strongest.total:
             array.strongest = baseline
         return True
+
+    def _as_calibrated(self, readout: Readout, powers: Array) -> Array:
+        """A first baseline: these powers, but for a coil that has lost its share since the calibration.
+
+        A scout sees the whole head, and so speaks only for navigators and 3-D readouts.
+        """
+        is_slab, coils = readout.k_per_m.shape[1] == 3, len(powers)
+        known = self._calibrations.get((readout.slice, coils)) if readout.role == "imaging" else None
+        known = self._calibrations.get((None, coils)) if known is None and is_slab else known
+        if known is None or (readout.role == "imaging" and powers.sum() < _STRONG**2 * known.sum()):
+            return powers.copy()
+        expected = known * np.median(powers[known > 0] / known[known > 0])
+        return np.where(powers < _LOST_SHARE * expected, expected, powers)
 
     def _has_died(self, readout: Readout, array: _Array, silent: int) -> bool:
         """A coil that is exactly zero needs no baseline, which a scan of one frame never has."""
@@ -142,7 +173,7 @@ class ReceiverWatch:
         return self._windows.setdefault(id(k_per_m), _central_window(k_per_m))
 
     def _report_failure(self, readout: Readout, faulty: Array, share: float) -> None:
-        fault = "died" if share < 0.2 else "changed in gain or noise"
+        fault = "died" if share < 0.2 else "changed in gain or noise, unless the head has moved far"
         self._report(readout, f"{_named(faulty)} {fault}", f": the signal is {share:.0%} of what it was")
 
     def _report(self, readout: Readout, fault: str, detail: str = "") -> None:

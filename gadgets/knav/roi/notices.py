@@ -57,7 +57,7 @@ class ValueNotices:
             yield Notice("imaging readouts have no sample_time_us, so the frequency offset stays in them")
         if count < full:
             yield Notice(f"a frame came with {count} of {full} readouts; its values are NaN; {_SHORT}")
-        elif any(map(math.isnan, measurement.values.values())):
+        elif any(map(math.isnan, measurement.values.values())) and not frame.has_receiver_fault:
             yield Notice("a frame holds NaN or infinity; its values are NaN")
         elif frame.ended_late:
             yield Notice(
@@ -82,9 +82,10 @@ def encoding_notices(frame: Frame, *, unfolds: bool) -> Iterator[Notice]:
         )
     elif not unfolds and frame.is_undersampled:
         yield Notice(
-            f"a frame of {len(frame.arrived)} readout(s) leaves gaps in k-space, and there are no coil maps, "
-            "so each value holds the signal that aliases onto its region. If the scan is not accelerated, "
-            "check the header's field of view and encodingLimits, the counters, and the last-in-slice flags"
+            f"warning: a frame of {len(frame.arrived)} readout(s) leaves gaps in k-space, and there are no "
+            "coil maps, so each value holds the signal that aliases onto its region. If the scan is not "
+            "accelerated, check the header's field of view and encodingLimits, the counters, and the "
+            "last-in-slice flags"
         )
 
 

@@ -102,13 +102,13 @@ class Attacher:
         head, count = acquisition.head, acquisition.head.number_of_samples
         self.kept_back = None
         if not self._pieces and head.flags & _ADJUSTMENTS and not self._is_in_sequence(head):
-            self._matcher.latest = acquisition
+            self._matcher.recent.append(acquisition)
             yield acquisition
             return
         is_doubled = self._matcher.is_doubled(acquisition, is_piece=bool(self._pieces))
         if not (is_doubled or self._pieces):
             self._matcher.find(head)
-        self._matcher.latest = acquisition
+        self._matcher.recent.append(acquisition)
         if is_doubled:
             return
         row = self._runs.row(self._next)

@@ -13,13 +13,14 @@ import numpy as np
 from knav import flags
 from knav.acquisition.frames import Key, frame_key
 from knav.acquisition.space import LineSpace, Steps
+from knav.arrays import Array
 from knav.checks.centre import clear_peak, sample_powers
 from knav.stream import Readout
 from knav_server.formats.mrd import ismrmrd
 from knav_server.intake.roles import Kind
 
 _MAX_SHIFT = 2
-"""A poor shim moves the peak by up to this many steps. This is heuristic."""
+"""A poor shim moves the peak by up to this many steps: along read, or phase in EPI. This is heuristic."""
 _MAX_HELD_BYTES = 1 << 30
 _SET_KEY = 'input.k_center = "header" keeps the header\'s'
 
@@ -66,8 +67,13 @@ class CentreFinder:
             return
         (readout, _, head), sample = peak
         space, idx = self.space, head.idx
-        lines = _centred(space.lines, idx.kspace_encode_step_1, space.shown_rows or space.matrix[1])
-        partitions = _centred(space.partitions, idx.kspace_encode_step_2, space.matrix[2])
+        lines = _centred(
+            space.lines,
+            idx.kspace_encode_step_1,
+            space.shown_rows or space.matrix[1],
+            _MAX_SHIFT * space.is_epi,
+        )
+        partitions = _centred(space.partitions, idx.kspace_encode_step_2, space.matrix[2], 0)
         self.space = replace(space, lines=lines, partitions=partitions)
         for name, stated, found in (
             ("line", space.lines, lines),
@@ -93,17 +99,26 @@ class CentreFinder:
         """The line and the sample at which the signal peaks, if it clearly does."""
         lines = [line for line in self.held if line.readout.role == "imaging"]
         powers = [sample_powers(line.readout.data) for line in lines]
-        if not lines or (at := clear_peak(np.concatenate(powers))) is None:
-            return None
         starts = np.cumsum([0, *map(len, powers)])
+
+        def cycles_of(indices: Array) -> Array:
+            owners = np.searchsorted(starts, indices, "right") - 1
+            across = [(lines[n].readout.interleaf, lines[n].readout.partition) for n in owners]
+            return np.column_stack([(indices - starts[owners]) / 2, across])
+
+        if not lines or (at := clear_peak(np.concatenate(powers), cycles_of)) is None:
+            return None
         index = int(np.searchsorted(starts, at, "right")) - 1
         return lines[index], at - int(starts[index])
 
 
-def _centred(steps: Steps, peak: int, size: int) -> Steps:
-    """Prefer a centre about which the steps are symmetric, or from which one side fills the matrix."""
+def _centred(steps: Steps, peak: int, size: int, shift: int) -> Steps:
+    """Prefer a centre about which the steps are symmetric, or from which one side fills the matrix.
+
+    The peak may be `shift` steps from it, and further if the centre itself was not acquired.
+    """
     first, stop = steps.first, steps.last + 1
     likely = [steps.centre, (first + stop) // 2, first + size // 2, stop - size + size // 2]
     nearest = min((each for each in likely if first <= each < stop), key=lambda each: abs(each - peak))
-    is_near = abs(nearest - peak) <= _MAX_SHIFT + steps.acceleration // 2
+    is_near = abs(nearest - peak) <= shift + steps.acceleration // 2
     return steps._replace(centre=nearest if is_near else peak) if stop - first > 1 else steps

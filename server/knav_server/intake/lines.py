@@ -218,6 +218,8 @@ class _Space:
         centre = stated[0] or given.lines.centre, stated[1] or given.partitions.centre
         line = line._replace(steps=(place[0] - centre[0], place[1] - centre[1]))
         counter = self._frames.get(key := frame_key(readout))
+        if not counter and (counter := self._flags.resumed(key, place, readout.repetition)):
+            self._frames[key] = counter
         if counter and counter.repetition != readout.repetition:
             counter = None
         if kind is Kind.CALIBRATION_LINE:
@@ -234,7 +236,7 @@ class _Space:
             self._flags.are_early = True
             self._notify(EARLY_FLAGS)
         is_last = counter.ends_at(place, centre[0], is_imaging=kind is not Kind.CALIBRATION_LINE)
-        if is_last := is_last or bool(readout.flags & flags.ENDS_FRAME and self._flags.ends(counter)):
+        if is_last := is_last or bool(readout.flags & flags.ENDS_FRAME and self._flags.ends(key, counter)):
             self._flags.note_end(self._frames.pop(key))
         bits = readout.flags | flags.LAST_IN_SLICE if is_last else readout.flags & ~flags.ENDS_FRAME
         line = line._replace(

@@ -1,5 +1,6 @@
 """Keeping a stream in step with its trajectory file, when readouts are lost or come twice."""
 
+from collections import deque
 from collections.abc import Callable
 
 import numpy as np
@@ -10,7 +11,7 @@ from knav_server.formats.trajectories import ExpectedReadout, TrajectoryFile
 from knav_server.intake.clock import ticks_between
 from knav_server.intake.runs import RepeatedRuns
 
-_MOST_LOST = 64
+_MOST_LOST, _MOST_DOUBLED = 64, 8
 _SLACK_S = 1e-3
 """Beside their rounding, time stamps may differ from the sequence's times by this much. This is heuristic."""
 
@@ -24,8 +25,8 @@ class Matcher:
         self._source, self._runs, self._tick_ms, self._notify = source, runs, tick_ms, notify
         self.index = 0
         """The place in `runs` of the readout that comes next, or whose pieces are coming."""
-        self.latest: Acquisition | None = None
-        """The acquisition before, which the caller keeps up to date."""
+        self.recent: deque[Acquisition] = deque(maxlen=_MOST_DOUBLED)
+        """The latest acquisitions, to which the caller adds."""
         self._timed: tuple[int, float, tuple[int, int]] | None = None
         """The latest readout's time stamp, its time in the sequence, and its stretch of fixed timing."""
         self._has_stamps = False
@@ -33,25 +34,26 @@ class Matcher:
         """Whether the stamps have agreed with the sequence so far, once they have been compared."""
 
     def is_doubled(self, acquisition: Acquisition, *, is_piece: bool) -> bool:
-        """Whether an acquisition repeats the one before, sample for sample, where the sequence does not."""
-        data, latest, runs = acquisition.data, self.latest, self._runs
-        if not (latest and data.size and data.shape == latest.data.shape and data[0, 0] == latest.data[0, 0]):
-            return False
-        if not np.array_equal(data, latest.data) or (data == data[:, :1]).all():
-            return False
-        head = acquisition.head
-        is_simultaneous = (
-            self._has_stamps and head.acquisition_time_stamp == latest.head.acquisition_time_stamp
+        """Whether an acquisition repeats a recent one, sample for sample, where the sequence does not."""
+        head, runs, stamp = acquisition.head, self._runs, acquisition.head.acquisition_time_stamp
+        alike = (
+            each for each in self.recent if self._has_stamps and each.head.acquisition_time_stamp == stamp
         )
-        if not (self.index and runs.has(self.index)) or is_piece:
-            is_doubled = (is_simultaneous or is_piece) and bytes(head.idx) == bytes(latest.head.idx)
+        twin = next((each for each in alike if _is_copy(acquisition, each)), None)
+        follows_twin = bool(self.recent) and _is_copy(acquisition, self.recent[-1])
+        if not (twin or follows_twin):
+            return False
+        if is_piece or not (self.index and runs.has(self.index)):
+            is_doubled = bool(twin or is_piece) and bytes(head.idx) == bytes(
+                (twin or self.recent[-1]).head.idx
+            )
         else:
             # Only data without noise are the same in two readouts that were both played.
             before, row = (runs.row(n).trajectory for n in (self.index - 1, self.index))
-            is_early = is_simultaneous and (self._late_s(head, self.index) or 0) < -self._tick_ms / 1000
-            is_doubled = is_early or not np.array_equal(before, row)
+            is_early = bool(twin) and (self._late_s(head, self.index) or 0) < -self._tick_ms / 1000
+            is_doubled = is_early or (follows_twin and not np.array_equal(before, row))
         if is_doubled:
-            self._notify(f"readout {head.scan_counter} is a copy of the one before it, and is left out")
+            self._notify(f"readout {head.scan_counter} is a copy of an earlier one, and is left out")
         return is_doubled
 
     def find(self, head: ismrmrd.AcquisitionHeader) -> None:
@@ -62,7 +64,7 @@ class Matcher:
             ahead = range(self.index, self.index + len(self._source.rows))
             self.index = next((n for n in ahead if runs.has(n) and not runs.row(n).is_noise), self.index)
         most = _MOST_LOST + max(self._source.scout_ends - self.index, 0)
-        gap = min(head.scan_counter - self.latest.head.scan_counter - 1, most) if self.latest else 0
+        gap = min(head.scan_counter - self.recent[-1].head.scan_counter - 1, most) if self.recent else 0
         # Counters also skip where a scanner puts in physiological data, so they only say where to look.
         if gap > 0 and (fitting := self._fitting(head, gap)):
             # Without times to decide by, the counter is believed.
@@ -133,3 +135,11 @@ class Matcher:
         stamp, then_s, _ = self._timed
         ticks = ticks_between(stamp, head.acquisition_time_stamp, self._tick_ms)
         return ticks * self._tick_ms / 1000 - (start_s - then_s)
+
+
+def _is_copy(first: Acquisition, second: Acquisition) -> bool:
+    """Constant samples, such as zeros, may well be the same twice."""
+    data, other = first.data, second.data
+    if not (data.size and data.shape == other.shape and data[0, 0] == other[0, 0]):
+        return False
+    return bool(np.array_equal(data, other) and not (data == data[:, :1]).all())

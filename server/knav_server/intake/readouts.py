@@ -233,6 +233,8 @@ class Intake:
         head = acquisition.head
         if readout.role in ("navigator", "imaging") and self._receivers.is_faulty(readout):
             readout = readout.but(receiver_fault=True)
+        elif kind in (Kind.SCOUT, Kind.CALIBRATION_LINE):
+            self._receivers.add_calibration(readout)
         if not self._lines:
             return (readout,)
         if self._lines.takes(kind, head):
