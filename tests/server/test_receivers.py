@@ -121,14 +121,14 @@ def test_so_it_is_in_lines_and_their_images_and_export(name, epi, tmp_path):
 
 
 @pytest.mark.parametrize("reference", ["separate", "flash"])
-@pytest.mark.parametrize("is_dead", [True, False])
-def test_a_coil_that_dies_after_the_reference_scan_is_named(reference, is_dead, tmp_path):
+@pytest.mark.parametrize("noise", [0, 1, 1e6], ids=["sound", "dead", "oscillating"])
+def test_a_coil_that_dies_after_the_reference_scan_is_named(reference, noise, tmp_path):
     stock = Stock(coils=8, acceleration=2, reference=reference, repetitions=3)
     for n, item in enumerate(items := stock.acquisitions()):
-        item.data[6] *= item.is_flag_set(20) or not is_dead
-        item.data[:] = noisy(item.data, n)
+        item.data[6] *= item.is_flag_set(20) or not noise
+        item.data[6] += noisy(0 * item.data[6], n, noise * (not item.is_flag_set(20)))
     said, flagged = replayed(tmp_path, stock.xml(), items, TOML.format(stock.point_mm(SPOT_MM).tolist()))
-    assert ("coil 6 (counted from 0) has died" in said, flagged.tolist()) == (is_dead, [is_dead] * 3)
+    assert ("coil 6 (counted from 0) has" in said, flagged.tolist()) == (noise > 0, [noise > 0] * 3)
 
 
 def test_so_is_one_that_dies_after_the_scout():

@@ -29,7 +29,7 @@ class _Period(NamedTuple):
     length_s: float
     readouts: int
     frames_s: list[float]
-    """How long each frame lasted."""
+    """How long each frame lasted, or 0 if it was a single shot."""
 
 
 class LayoutChecks:
@@ -111,10 +111,10 @@ class LayoutChecks:
         count, self._frames = self._frames, 0
         if self._usual_frames and count != self._usual_frames:
             yield Notice(
-                f"repetition {self._repetition} had {count} frame(s), and the first had "
+                f"repetition {self._repetition} had {count} frame(s), and the one before had "
                 f"{self._usual_frames}: frames were lost or split, or idx.repetition does not count volumes"
             )
-        self._usual_frames = self._usual_frames or count
+        self._usual_frames = count
 
     def _time(self, key: Key, frame: Frame) -> Iterator[Notice]:
         """Frames that are cut short, or that should have been other slices, say nothing of the TR."""
@@ -130,7 +130,12 @@ class LayoutChecks:
             self._timed = key, now_s, len(frame.arrived)
         if len(self._frames_s) < _MAX_FRAMES:
             self._readouts += len(frame.arrived)
-            self._frames_s.append(frame.last.time_s - now_s)
+            times_s = [part.readout.time_s for part in frame.arrived]
+            self._frames_s.append(frame.last.time_s - now_s if self._has_pauses(times_s) else 0.0)
+
+    def _has_pauses(self, times_s: list[float]) -> bool:
+        """A frame of several shots pauses for a good part of the TR between them."""
+        return bool(np.diff(times_s).max(initial=0) > (self._tr_s or 0) / 8)
 
     def _timing_notices(self) -> Iterator[Notice]:
         """A volume takes a whole number of TRs: of single shots one, or one for each."""

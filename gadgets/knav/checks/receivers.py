@@ -19,8 +19,8 @@ _PLACE_PER_M = 3.0
 """Readouts that pass k = 0 within this distance of each other should have the same power there."""
 _STRONG = 0.05
 """Only readouts with this share of the strongest one's power are judged. Noise and motion sway the others."""
-_LOST_SHARE = 0.02
-"""No other contrast or trajectory leaves a coil less of the share that it had in the calibration."""
+_LOST_SHARE, _NOISY = 0.02, 1000.0
+"""No other contrast or trajectory changes a coil's share of the power, since the calibration, by more."""
 _MAX_BASELINES, _MAX_WINDOWS, _MAX_NAMED = 4096, 512, 8
 _CONSEQUENCES = {
     "imaging": "frames are flagged receiver_fault while it lasts, and give no cleaned value or feedback",
@@ -140,7 +140,7 @@ class ReceiverWatch:
         return True
 
     def _as_calibrated(self, readout: Readout, powers: Array) -> Array:
-        """A first baseline: these powers, but for a coil that has lost its share since the calibration.
+        """A first baseline: these powers, but for a coil whose share has changed much since the calibration.
 
         A scout sees the whole head, and so speaks only for navigators and 3-D readouts.
         """
@@ -150,7 +150,8 @@ class ReceiverWatch:
         if known is None or (readout.role == "imaging" and powers.sum() < _STRONG**2 * known.sum()):
             return powers.copy()
         expected = known * np.median(powers[known > 0] / known[known > 0])
-        return np.where(powers < _LOST_SHARE * expected, expected, powers)
+        is_off = (powers < _LOST_SHARE * expected) | (powers > _NOISY * expected) & (known > 0)
+        return np.where(is_off, expected, powers)
 
     def _has_died(self, readout: Readout, array: _Array, silent: int) -> bool:
         """A coil that is exactly zero needs no baseline, which a scan of one frame never has."""
