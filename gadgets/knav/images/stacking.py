@@ -4,12 +4,14 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.ndimage import map_coordinates, spline_filter
+from scipy.ndimage import map_coordinates
 
 from knav.arrays import Array
 from knav.encoding.grid import ImageGrid
 from knav.geometry import Pose
+from knav.images.history import SeriesHistory
 from knav.images.results import SeriesLayout, SeriesVolume
+from knav.images.slice_to_volume import Resampled, resampled
 from knav.images.timing import FrameTiming
 from knav.stream import Notice
 from knav.volume import Volume
@@ -28,6 +30,7 @@ class SliceImage:
     """The image of one slice or slab."""
 
     data: Array
+    """The magnitudes, (x, y, z). A slice may be oversampled by a whole factor, from the same first voxel."""
     grid: ImageGrid
     planned: Pose
     """The map from its coordinates to the head in its reference pose, as the series has it."""
@@ -40,6 +43,22 @@ class SliceImage:
     scan_counter: int
     methods: frozenset[str]
     timing: FrameTiming
+
+    @property
+    def has_moved(self) -> bool:
+        """Whether it lay elsewhere in the head than planned."""
+        return bool(self.placement and self.grid.apart_mm(self.planned, self.placement) > _STILL_MM)
+
+    @property
+    def oversampling(self) -> int:
+        """How many times finer than the grid its data are, along read and phase."""
+        return len(self.data) // self.grid.shape[0]
+
+    @property
+    def in_head(self) -> Volume:
+        """Its data where they lay in the head in its reference pose."""
+        finer = np.diag([1 / self.oversampling, 1 / self.oversampling, 1, 1])
+        return Volume(self.data, (self.placement or self.planned).matrix @ self.grid.affine @ finer)
 
 
 _TimePoint = dict[int, SliceImage]
@@ -57,7 +76,7 @@ class SliceStacker:
         self._open: dict[tuple[int, int], _TimePoint] = {}
         self._first: list[_TimePoint] = []
         """The first time points, which wait until the slices are known."""
-        self._layouts: list[SeriesLayout] = []
+        self._series: list[_Series] = []
         self._known: set[int] = set()
         self._repetition: int | None = None
         self._counts_by_one = False
@@ -92,9 +111,11 @@ class SliceStacker:
         }
         self._known |= new.keys()
         for stack in _stacks(list(new.values())):
-            self._layouts.append(self._register(_layout(stack, self._counters), stack))
+            self._series.append(_Series(self._register(_layout(stack, self._counters), stack)))
         for images in time_points:
-            volumes = [_volume(s, images) for s in self._layouts if not images.keys().isdisjoint(s.slices)]
+            volumes = [
+                s.volume(images) for s in self._series if not images.keys().isdisjoint(s.layout.slices)
+            ]
             yield from self._lost_before(volumes)
             for volume in volumes:
                 yield volume
@@ -157,42 +178,54 @@ def _layout(stack: list[SliceImage], counters: dict[str, int]) -> SeriesLayout:
     )
 
 
-def _volume(layout: SeriesLayout, images: _TimePoint) -> SeriesVolume:
-    stack = [images.get(index) for index in layout.slices]
-    came = [image for image in stack if image]
-    blank = np.full_like(came[0].data, np.nan)
-    data = np.concatenate([image.data if image else blank for image in stack], axis=2)
-    timings = sorted((image.timing for image in came), key=lambda timing: timing.start_s)
-    return SeriesVolume.of(
-        layout,
-        _realigned(Volume(data, layout.affine), stack),
-        np.array([image.time_s if image else np.nan for image in stack]),
-        came[0].repetition,
-        average=came[0].average,
-        scan_counter=max(image.scan_counter for image in came),
-        methods=frozenset().union(*(image.methods for image in came)),
-        timing=replace(timings[0], end_s=max(timing.end_s for timing in timings)),
-    )
+class _Series:
+    """Makes one series' volumes in turn, with the head in its reference pose."""
 
+    def __init__(self, layout: SeriesLayout) -> None:
+        self.layout = layout
+        self._history: SeriesHistory | None = None
 
-def _realigned(volume: Volume, stack: list[SliceImage | None]) -> Array:
-    """Resample by cubic splines, each slice with the pose at its own time. The outer slices go on beyond."""
-    data = volume.data
-    moved = [
-        (n, image, image.planned @ image.placement.inverse())
-        for n, image in enumerate(stack)
-        if image and image.placement and image.grid.apart_mm(image.planned, image.placement) > _STILL_MM
-    ]
-    sound = np.asarray(np.isfinite(data).all(axis=(0, 1)))
-    if not (moved and sound.any()):
+    def volume(self, images: _TimePoint) -> SeriesVolume:
+        stack = [images.get(index) for index in self.layout.slices]
+        came = [image for image in stack if image]
+        timings = sorted((image.timing for image in came), key=lambda timing: timing.start_s)
+        is_slab = len(came[0].grid.shape) == 3
+        return SeriesVolume.of(
+            self.layout,
+            _realigned_slab(came[0], self.layout) if is_slab else self._from_slices(stack),
+            np.array([image.time_s if image else np.nan for image in stack]),
+            came[0].repetition,
+            average=came[0].average,
+            scan_counter=max(image.scan_counter for image in came),
+            methods=frozenset().union(*(image.methods for image in came)),
+            timing=replace(timings[0], end_s=max(timing.end_s for timing in timings)),
+        )
+
+    def _from_slices(self, stack: list[SliceImage | None]) -> Array:
+        """The plane of a slice that was lost or damaged is NaN, wherever the others lay."""
+        shape = self.layout.shape
+        sound = {n: image for n, image in enumerate(stack) if image and np.isfinite(image.data).all()}
+        is_lost, data = ~np.isin(np.arange(len(stack)), list(sound)), np.full(shape, np.nan, np.float32)
+        for n, image in sound.items():
+            data[..., n] = image.data[:: image.oversampling, :: image.oversampling, 0]
+        if not any(image.placement for image in sound.values()):
+            return data
+        if is_lost.any() or any(image.has_moved for image in sound.values()):
+            volume = resampled([image.in_head for image in sound.values()], self.layout.affine, shape)
+        else:
+            volume = Resampled(data, np.zeros(shape, np.complex64), np.zeros(shape, np.float32))
+        if len(stack) > 1:
+            self._history = self._history or SeriesHistory(shape)
+        data = self._history.corrected(volume) if self._history else volume.values
+        data[..., is_lost] = np.nan
         return data
-    nearest = np.flatnonzero(sound)[np.abs(np.flatnonzero(sound) - np.arange(len(sound))[:, None]).argmin(1)]
-    coefficients, out = spline_filter(data[..., nearest], output=np.float32, mode="reflect"), data.copy()
-    for n, image, move in moved:
-        depth = image.data.shape[2]
-        indices = np.moveaxis(np.indices(image.data.shape), 0, -1) + np.array([0, 0, n * depth])
-        at = volume.indices(move.apply(volume.positions_mm(indices)))
-        at = np.moveaxis(np.clip(at, 0, np.array(data.shape) - 1), -1, 0)
-        values = map_coordinates(coefficients, at, mode="reflect", prefilter=False)
-        out[..., n * depth : (n + 1) * depth] = np.maximum(values, 0) if sound[n * depth] else np.nan
-    return out
+
+
+def _realigned_slab(image: SliceImage, layout: SeriesLayout) -> Array:
+    """Resample by cubic splines. The outer voxels go on beyond."""
+    data = image.data
+    if not (image.has_moved and np.isfinite(data).all()):
+        return data
+    points_mm = Volume(data, layout.affine).positions_mm(np.moveaxis(np.indices(data.shape), 0, -1))
+    at = np.clip(image.in_head.indices(points_mm), 0, np.array(data.shape) - 1)
+    return np.asarray(np.maximum(map_coordinates(data, np.moveaxis(at, -1, 0), mode="reflect"), 0))
