@@ -13,14 +13,15 @@ from knav.acquisition.frames import Frame, Key, PosedReadout, frame_key
 from knav.errors import InputError
 from knav.stream import Encoding, Header, Notice, PoseResult, Readout
 
-_MAX_HELD_BYTES = 1 << 30
-"""Beyond this, open frames are taken never to end. This is heuristic."""
+_MAX_HELD_BYTES, _MAX_SLAB_BYTES = 1 << 30, 1 << 33
+"""Beyond this, open frames are taken never to end; a slab may be larger. This is heuristic."""
 _OVERHEAD_BYTES = 2000
 """What a readout is taken to hold beside its arrays. This is heuristic."""
 _MAX_GAP = 3
 """A segment that begins within this many sample steps of the end of another continues it. This is
 heuristic."""
 EARLY_FLAGS = "last-in-slice flags come before the last readout of a frame, and are not used"
+_line_of = attrgetter("partition", "interleaf")
 _place_of = attrgetter("partition", "interleaf", "segment")
 
 
@@ -30,7 +31,8 @@ class _OpenFrame:
     def __init__(self, encoding: Encoding) -> None:
         self.encoding, self.expected = encoding, 1
         self.arrived: list[PosedReadout] = []
-        self.interleaves: dict[int, list[Readout]] = {}
+        self.interleaves: dict[tuple[int, int], list[Readout]] = {}
+        """The readouts by partition and interleaf."""
         self.segments = 1
         """The largest number of segments in which one interleaf has come."""
 
@@ -45,18 +47,18 @@ class _OpenFrame:
 
     def add(self, part: PosedReadout) -> None:
         self.arrived.append(part)
-        pieces = self.interleaves.setdefault(part.readout.interleaf, [])
+        pieces = self.interleaves.setdefault(_line_of(part.readout), [])
         pieces.append(part.readout)
         if pieces[0].segment != part.readout.segment:
             self.segments = max(self.segments, len({piece.segment for piece in pieces}))
 
     def remove(self, readout: Readout) -> None:
         self.arrived = [part for part in self.arrived if part.readout is not readout]
-        self.interleaves[readout.interleaf].remove(readout)
+        self.interleaves[_line_of(readout)].remove(readout)
 
     def twin_of(self, readout: Readout) -> Readout | None:
         """The readout held that has the same interleaf and trajectory."""
-        for held in self.interleaves.get(readout.interleaf, ()):
+        for held in self.interleaves.get(_line_of(readout), ()):
             if held.k_per_m is readout.k_per_m or np.array_equal(held.k_per_m, readout.k_per_m):
                 return held
         return None
@@ -153,7 +155,7 @@ class FrameCollector:
             frame = self._open[key] = _OpenFrame(self._header.encoding(readout.encoding))
         frame.add(PosedReadout(readout, self.navigator, self._rejected_at_s))
         self._held_bytes += readout.data.nbytes + readout.k_per_m.nbytes + _OVERHEAD_BYTES
-        if self._held_bytes > _MAX_HELD_BYTES:
+        if self._held_bytes > (_MAX_SLAB_BYTES if readout.k_per_m.shape[1] == 3 else _MAX_HELD_BYTES):
             count = len(frame.arrived)
             raise InputError(f"a frame does not end: {count} readouts so far; set roi.interleaves")
         frame.expected = self._count or self._expected(frame)
@@ -265,7 +267,7 @@ class FrameCollector:
         ended = self._ended.get(key[:2])
         if self._count or not ended or frame_key(ended.first) != key or ended.twin_of(readout):
             return False
-        pieces = ended.interleaves.get(readout.interleaf)
+        pieces = ended.interleaves.get(_line_of(readout))
         if not pieces or readout.segment <= pieces[-1].segment:
             return False
         pieces.append(readout)

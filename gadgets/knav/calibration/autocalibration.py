@@ -19,7 +19,9 @@ from knav.volume import Volume
 _CALIBRATION = flags.PARALLEL_CALIBRATION | flags.PARALLEL_CALIBRATION_AND_IMAGING
 _MIN_CELLS = 6
 """The fully sampled centre needs this many cells along each axis. This is heuristic."""
-_MAX_CHANNELS = 12
+_NEAR = 20
+"""Only samples within this many cycles/FOV of k = 0 are looked at."""
+_MAX_CHANNELS = {2: 12, 3: 16}
 _GRID = {2: 64, 3: 32}
 _MIN_EIGENVALUE = 0.8
 """There may be tissue above this eigenvalue. It is generous, as EPI is distorted and heads move. This is
@@ -73,17 +75,22 @@ def autocalibrate(
     if not (encoding.fov_mm and all(encoding.fov_mm[:axes])) or len(whitening) < 2:
         return None
     fov_mm = np.array(encoding.fov_mm[:axes])
+    if encoding.has_lines:  # Most lines of a large slab are far from the centre.
+        reach_per_m = 1000 * _NEAR / fov_mm[1:]
+        readouts = [
+            line for line in readouts if (np.abs(line.k_per_m[0, 1:]) < reach_per_m).all()
+        ] or readouts
     k = np.concatenate([readout.k_per_m for readout in readouts]) * fov_mm / 1000
     block = sampled_block(k)
     if min(map(len, block)) < _MIN_CELLS:
         return None
-    is_near = (np.abs(k) < 20).all(axis=1)
+    is_near = (np.abs(k) < _NEAR).all(axis=1)
     data = np.concatenate([readout.data for readout in readouts], axis=1)[:, is_near]
     if not (np.isfinite(data).all() and data.any()):
         return None
     centre = gridded(k[is_near], (whitening @ (data / np.abs(data).max())).astype(np.complex64), block)
     flat = centre.reshape(len(centre), -1)
-    compression = np.linalg.eigh(flat @ flat.conj().T)[1][:, ::-1][:, :_MAX_CHANNELS].conj().T
+    compression = np.linalg.eigh(flat @ flat.conj().T)[1][:, ::-1][:, : _MAX_CHANNELS[axes]].conj().T
     shape = (_GRID[axes],) * axes
     maps, eigenvalues = espirit(np.tensordot(compression, centre, 1), shape)
     # An asymmetric block has its middle off k = 0.

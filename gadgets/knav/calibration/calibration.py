@@ -75,10 +75,14 @@ class Calibration:
             return self._delays.in_plane_s(geometry)
         return self.scout.head.delay_s if self.scout else 0.0
 
-    def maps(self, frame: Frame, at: PosedReadout) -> FrameMaps:
-        """The maps for a frame, in the geometry and the pose of one of its readouts."""
-        wants_coils = (frame.is_slab or frame.is_undersampled) if self._per_coil is None else self._per_coil
-        coils = (self._from_scout(frame) or self._from_own_data(frame)) if wants_coils else None
+    def maps(self, frame: Frame, at: PosedReadout, *, wants_coils: bool = False) -> FrameMaps:
+        """The maps for a frame, in the geometry and the pose of one of its readouts.
+
+        `wants_coils` asks for coil maps as `per_coil` does, for this frame.
+        """
+        per_coil = wants_coils or self._per_coil
+        is_wanted = (frame.is_slab or frame.is_undersampled) if per_coil is None else per_coil
+        coils = (self._from_scout(frame) or self._from_own_data(frame, per_coil)) if is_wanted else None
         return FrameMaps(at.readout.frame, at.head, coils, self.field_map, self.scouted_head)
 
     def _from_scout(self, frame: Frame) -> CoilCalibration | None:
@@ -87,10 +91,10 @@ class Calibration:
         coils = from_scout(self.scout.head)
         return coils if self._uses_scout_field else replace(coils, frequency_hz=None)
 
-    def _from_own_data(self, frame: Frame) -> CoilCalibration | None:
+    def _from_own_data(self, frame: Frame, per_coil: bool | None) -> CoilCalibration | None:
         first = frame.first
         key = first.encoding, first.slice, len(first.data)
-        if key not in self._autocalibrated and (self._per_coil or self._calls_for_autocalibration(frame)):
+        if key not in self._autocalibrated and (per_coil or self._calls_for_autocalibration(frame)):
             whitening = self.noise.whitening(len(first.data))
             if coils := autocalibrate(self._lines.of(frame.readouts), frame.encoding, whitening):
                 self._autocalibrated[key] = coils

@@ -31,18 +31,18 @@ class CartesianLines:
     """Which row of `along` each line has, (lines,)."""
 
     @classmethod
-    def of(cls, k_per_fov: Array) -> "CartesianLines | None":
+    def of(cls, k_per_fov: Array, same: float = _SAME) -> "CartesianLines | None":
         """The lines of a trajectory, (samples, 2 or 3), or None if it does not consist of such."""
-        steps = np.flatnonzero(np.abs(k_per_fov[:, 1:] - k_per_fov[0, 1:]).max(axis=1) > _SAME)
+        steps = np.flatnonzero(np.abs(k_per_fov[:, 1:] - k_per_fov[0, 1:]).max(axis=1) > same)
         if not len(steps) or steps[0] < _SHORTEST or len(k_per_fov) % steps[0]:
             return None
         k = k_per_fov.reshape(-1, steps[0], k_per_fov.shape[1])
-        if np.ptp(k[..., 1:], axis=1).max() > _SAME:
+        if np.ptp(k[..., 1:], axis=1).max() > same:
             return None
         kinds, along = np.full(len(k), -1), list[Array]()
         while (kinds < 0).any() and len(along) < _MAX_KINDS:
             along.append(k[kinds.argmin(), :, 0])
-            kinds[np.abs(k[..., 0] - along[-1]).max(axis=1) <= _SAME] = len(along) - 1
+            kinds[np.abs(k[..., 0] - along[-1]).max(axis=1) <= same] = len(along) - 1
         return cls(k[:, 0, 1:], np.array(along), kinds) if (kinds >= 0).all() else None
 
     @property

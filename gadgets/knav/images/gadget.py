@@ -1,12 +1,15 @@
 """The images gadget: imaging readouts in, volumes of magnitudes out."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections import deque
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from knav.acquisition.collector import FrameCollector
 from knav.acquisition.frames import Frame
 from knav.chain import Gadget
 from knav.checks.frames import FrameChecks
+from knav.geometry import Pose
 from knav.images.reconstruction import Reconstruction
+from knav.images.retakes import Retakes
 from knav.images.settings import ImagesSettings
 from knav.regions.settings import RoiSettings
 from knav.stream import Header, Notice, PoseResult, Readout, Result
@@ -25,13 +28,17 @@ class ImagesGadget(Gadget):
         roi: RoiSettings | None = None,
         volumes: Mapping[str, Volume] | None = None,
         field_hz: Volume | None = None,
+        poses: Sequence[PoseResult] = (),
     ) -> None:
         """`roi` has the regions to place on the images, and `volumes` their masks.
 
         `field_hz` is a field map. A scout's takes its place, unless a table names a `field_map`.
+        `poses` take the place of the navigators'. Each holds from the readout with its `scan_counter` on.
         """
         self._interleaves = roi.interleaves if roi else None
-        self._reconstruction = Reconstruction(settings, roi, volumes, field_hz)
+        self._reconstruction = Reconstruction(settings, roi, volumes, field_hz, has_navigators=not poses)
+        self._retakes = Retakes()
+        self._poses, self._has_navigators = deque(poses), not poses
 
     def on_header(self, header: Header) -> Iterable[Result]:
         """Keep the header, for each encoding space's field of view, matrix and counts."""
@@ -40,24 +47,43 @@ class ImagesGadget(Gadget):
 
     def on_result(self, result: Result) -> Iterable[Result]:
         """Keep the latest pose, what a scout has shown, and where the anatomical image lies."""
-        if isinstance(result, PoseResult):
-            self._frames.add_pose(result)
-        self._reconstruction.add_result(result)
+        if not isinstance(result, PoseResult):
+            self._reconstruction.add_result(result)
+        elif self._has_navigators:
+            self._add_pose(result)
         return ()
 
     def on_readout(self, readout: Readout) -> Iterator[Result]:
         """Collect a readout, and give each volume that it completes."""
+        while self._poses and self._poses[0].scan_counter <= readout.scan_counter:
+            self._add_pose(self._poses.popleft())
+        if not (self._has_navigators or self._frames.navigator) and readout.role == "imaging":
+            self._add_pose(PoseResult(scan_counter=0, time_s=0.0, status="reference", pose=Pose()))
+            yield Notice("images: readouts before the first row of images.poses_file get the identity pose")
         self._reconstruction.add_readout(readout, self._frames.navigator)
         yield from self._reconstruct(self._frames.add(readout))
 
     def on_close(self) -> Iterator[Result]:
         """Give the volumes that still wait."""
         yield from self._reconstruct(self._frames.close())
+        yield from self._solve(self._retakes.close())
         yield from self._checks.close()
+        if self._poses:
+            yield Notice(
+                f"images: the last {len(self._poses)} row(s) of images.poses_file are past the scan's end"
+            )
         yield from self._reconstruction.close()
+
+    def _add_pose(self, result: PoseResult) -> None:
+        self._frames.add_pose(result)
+        self._reconstruction.add_result(result)
 
     def _reconstruct(self, ended: Iterable[Frame | Notice]) -> Iterator[Result]:
         for frame in ended:
+            yield from self._solve([frame] if isinstance(frame, Notice) else self._retakes.add(frame))
+
+    def _solve(self, final: Iterable[Frame | Notice]) -> Iterator[Result]:
+        for frame in final:
             if isinstance(frame, Notice):
                 yield frame
             else:

@@ -11,16 +11,20 @@ import numpy as np
 from knav.acquisition.frames import Frame, Key
 from knav.arrays import Array
 from knav.calibration.calibration import Calibration
+from knav.calibration.maps import FrameMaps
 from knav.encoding.grid import ImageGrid
 from knav.geometry import Pose
 from knav.images.queue import FrameQueue, QueuedFrame
 from knav.images.regions import placed_regions
-from knav.images.results import SeriesLayout, SeriesVolume
+from knav.images.results import MotionCorrection, SeriesLayout, SeriesVolume
 from knav.images.samples import FrameSamples
 from knav.images.sense import SenseModel, SenseModels
 from knav.images.settings import ImagesSettings
+from knav.images.slab.lines import SlabLines
+from knav.images.slab.solving import SlabSolver
 from knav.images.stacking import SliceImage, SliceStacker
 from knav.images.timing import FrameTiming
+from knav.images.trace import PoseTrace
 from knav.regions.settings import RoiSettings
 from knav.regions.spaces import in_scanner, into_scanner
 from knav.stream import AnatomyResult, Encoding, Notice, PoseResult, Readout, Result, ScoutResult
@@ -37,10 +41,10 @@ class _Unsolved(NamedTuple):
 
     frame: Frame
     model: SenseModel | None
-    """None if the frame cannot be used."""
-    data: Array
+    """None if the frame cannot be used, or has been solved."""
+    data: Array | None
     image: SliceImage
-    """Its image, which is still NaN."""
+    """Its image, which is NaN until then."""
 
 
 class Reconstruction:
@@ -55,6 +59,8 @@ class Reconstruction:
         roi: RoiSettings | None = None,
         volumes: Mapping[str, Volume] | None = None,
         field_hz: Volume | None = None,
+        *,
+        has_navigators: bool = True,
     ) -> None:
         """The arguments are those of `ImagesGadget`. Without a field map of their own, images use `roi`'s."""
         self._settings, self._roi, self._volumes = settings, roi, volumes or {}
@@ -66,7 +72,10 @@ class Reconstruction:
             from_any_centre=True,
         )
         self._models, self._queue = SenseModels(self._calibration, settings.ridge), FrameQueue()
-        self._plan = _SlicePlan(follows_head=settings.realign)
+        self._plan = _SlicePlan(follows_head=settings.realign and has_navigators)
+        self._trace = PoseTrace(interpolates=has_navigators)
+        self._corrections: dict[int, MotionCorrection] = {}
+        """Those of the slabs whose volumes have yet to be given, by their last `scan_counter`."""
         self._grids: dict[tuple[int, bool], ImageGrid] = {}
         self._stackers: dict[Key, SliceStacker] = {}
         self._regions: list[dict[str, Array]] = []
@@ -75,7 +84,9 @@ class Reconstruction:
     def add_result(self, result: Result) -> None:
         """Learn from a result of any kind."""
         self._calibration.add_result(result)
-        if isinstance(result, ScoutResult):
+        if isinstance(result, PoseResult):
+            self._trace.add(result)
+        elif isinstance(result, ScoutResult):
             self._models.clear()
         elif isinstance(result, AnatomyResult) and self._roi:
             self._placed = into_scanner(self._roi, self._volumes, result.to_scanner)
@@ -104,7 +115,9 @@ class Reconstruction:
             (self._prepare(each, notices) for each in batch), lambda each: each.model
         ):
             alike = list(group)
-            solved = model.magnitudes([each.data for each in alike]) if model else None
+            solved = (
+                model.magnitudes([each.data for each in alike if each.data is not None]) if model else None
+            )
             for index, (frame, _, _, image) in enumerate(alike):
                 if solved is not None:
                     image = replace(image, data=solved[index].reshape(image.data.shape))
@@ -113,29 +126,36 @@ class Reconstruction:
 
     def _prepare(self, queued: QueuedFrame, notices: list[Notice]) -> _Unsolved:
         settings, frame = self._settings, queued.frame
-        samples, model, methods = FrameSamples(frame), None, set()
+        samples, model, methods = FrameSamples(frame), None, set[str]()
         readout = samples.central.readout
         if (key := (readout.encoding, frame.is_slab)) not in self._grids:
             self._grids[key] = ImageGrid.of(samples.k_per_m, frame.encoding, settings.matrix)
         grid = self._grids[key]
-        with np.errstate(invalid="ignore"):
+        planned, data = self._plan.geometries[readout.encoding, readout.slice], None
+        is_realigned = bool(any(part.navigator for part in frame.parts) and settings.realign)
+        placement = samples.central.placement if is_realigned else None
+        magnitudes = None
+        if fault := _fault(queued):
+            where = f"slice {readout.slice} of repetition {readout.repetition}"
+            notices.append(Notice(f"images: {where} {fault}, and is NaN"))
+        elif slab := self._slab_lines(samples, grid):
+            maps = self._models.maps(samples, notices, wants_coils=is_realigned)
+            whitening = self._calibration.noise.whitening(len(readout.data))
+            solver = SlabSolver(slab, maps, whitening, settings.ridge)
+            magnitudes, placement = self._solve_slab(solver, frame, planned, notices, is_realigned), None
+            methods = _methods(maps)
+        else:
             data, k_per_m = samples.corrected(
                 grid, realign=settings.realign, demodulate=settings.off_resonance
             )
-        if fault := _fault(queued, data):
-            where = f"slice {readout.slice} of repetition {readout.repetition}"
-            notices.append(Notice(f"images: {where} {fault}, and is NaN"))
-        else:
             model = self._models.model(samples, k_per_m, grid, notices)
-            methods |= {"maps"} if model.maps.coils else set()
-            methods |= {"field"} if model.maps.field_map else set()
+            methods = _methods(model.maps)
         methods |= {"receiver_fault"} if frame.has_receiver_fault else set()
-        is_realigned = bool(samples.central.navigator and settings.realign)
         image = SliceImage(
-            data=np.full(grid.volume_shape, np.nan, np.float32),
+            data=np.full(grid.volume_shape, np.nan, np.float32) if magnitudes is None else magnitudes,
             grid=grid,
-            planned=self._plan.geometries[readout.encoding, readout.slice],
-            placement=samples.central.placement if is_realigned else None,
+            planned=planned,
+            placement=placement,
             slice=readout.slice,
             repetition=readout.repetition,
             average=readout.average,
@@ -145,6 +165,22 @@ class Reconstruction:
             timing=FrameTiming.of(samples, grid.fov_mm),
         )
         return _Unsolved(frame, model, data, image)
+
+    def _slab_lines(self, samples: FrameSamples, grid: ImageGrid) -> SlabLines | None:
+        """A field map distorts an echo train across its lines too, which takes the general model."""
+        slab = SlabLines.of(samples, grid)
+        return None if slab and len(slab.lines.along) > 1 and self._calibration.field_map else slab
+
+    def _solve_slab(
+        self, solver: SlabSolver, frame: Frame, planned: Pose, notices: list[Notice], has_poses: bool
+    ) -> Array:
+        if not has_poses:
+            return solver.as_acquired()
+        scout = self._calibration.scout
+        field_sign = (scout.head.field_sign if scout else -1.0) * self._settings.off_resonance
+        magnitudes, correction = solver.corrected(frame, self._trace, planned, field_sign, notices)
+        self._corrections[frame.last.scan_counter] = correction
+        return magnitudes
 
     def _stack(self, frame: Frame, image: SliceImage) -> Iterable[SeriesVolume | Notice]:
         readout, encoding = frame.first, frame.encoding
@@ -172,7 +208,15 @@ class Reconstruction:
                 yield _TOO_MANY_SERIES
             else:
                 regions, self._regions[result.series] = self._regions[result.series], {}
-                yield replace(result, regions=regions) if regions else result
+                yield replace(result, regions=regions, correction=self._correction(result))
+
+    def _correction(self, volume: SeriesVolume) -> MotionCorrection | None:
+        """A volume of several slabs has none."""
+        correction = self._corrections.pop(volume.scan_counter, None)
+        if len(volume.layout.slices) > 1:
+            self._corrections.clear()
+            return None
+        return correction
 
 
 class _SlicePlan:
@@ -201,9 +245,13 @@ class _SlicePlan:
         self.geometries[key] = self._to_reference @ self._followed.inverse() @ readout.frame
 
 
-def _fault(queued: QueuedFrame, data: Array) -> str | None:
+def _methods(maps: FrameMaps) -> set[str]:
+    return {name for name, is_used in (("maps", maps.coils), ("field", maps.field_map)) if is_used}
+
+
+def _fault(queued: QueuedFrame) -> str | None:
     if queued.is_short:
         return f"came with only {len(queued.frame.arrived)} readout(s)"
-    if not np.isfinite(data).all():
+    if not all(np.isfinite(readout.data).all() for readout in queued.frame.readouts):
         return "holds NaN or infinity"
-    return None if data.any() else "is all zero"
+    return None if any(readout.data.any() for readout in queued.frame.readouts) else "is all zero"

@@ -40,7 +40,7 @@ class MotionCorrection:
     uncorrected: Array
     """The magnitudes without the poses: float32, on the same grid and in the same units."""
     is_applied: bool
-    """False if the head was still, or the poses fit the data worse than none. The images then agree."""
+    """False if the head was still, or the poses fit the data no better than none. The images then agree."""
     steps: Array
     """Each line's place along the two phase-encoded axes, in cycles/FOV, (lines, 2)."""
     displacement_mm: Array

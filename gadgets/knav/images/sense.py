@@ -84,7 +84,7 @@ class SenseModels:
         if not trajectory:
             delay_s = self._calibration.delay_s(samples.frame.readouts[0].frame)
             trajectory = WeightedTrajectory(samples.delayed(k_per_m, delay_s), samples.times_s, grid)
-        maps, is_undersampled = self._maps(samples, notices), samples.frame.is_undersampled
+        maps, is_undersampled = self.maps(samples, notices), samples.frame.is_undersampled
         solver = solvers.for_images(
             trajectory, maps, self._ridge, is_undersampled=is_undersampled, is_lasting=is_lasting
         )
@@ -94,8 +94,9 @@ class SenseModels:
             self._kept[key] = model
         return model
 
-    def _maps(self, samples: FrameSamples, notices: list[Notice]) -> FrameMaps:
-        maps = self._calibration.maps(samples.frame, samples.central)
+    def maps(self, samples: FrameSamples, notices: list[Notice], *, wants_coils: bool = False) -> FrameMaps:
+        """The maps that a frame's model can use. With `wants_coils`, a fully sampled one calibrates itself."""
+        maps = self._calibration.maps(samples.frame, samples.central, wants_coils=wants_coils)
         if maps.field_map and not samples.central.readout.dwell_s:
             notices.append(Notice("images: readouts have no sample_time_us, so off-resonance stays in them"))
             maps = replace(maps, field_map=None)

@@ -22,6 +22,8 @@ class ImagesSettings(Settings):
     """Whether a field map, and the navigators' frequency offset, are corrected for."""
     realign: bool = True
     """Whether the images show the head in its reference pose."""
+    poses_file: FileName | None = None
+    """A table of poses from elsewhere, which the server reads. They take the place of the navigators'."""
 
     @field_validator("matrix", mode="before")
     @classmethod

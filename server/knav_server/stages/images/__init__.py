@@ -6,14 +6,16 @@ from knav.chain import Gadget
 from knav.images.gadget import ImagesGadget
 from knav.images.results import SeriesVolume
 from knav.images.settings import ImagesSettings
-from knav.stream import Header, Readout, Result
+from knav.stream import Header, PoseResult, Readout, Result
 from knav_server.formats.masks import field_map
+from knav_server.formats.poses import read_poses
 from knav_server.stages.images.files import ImageFiles
 from knav_server.stages.images.process import ImagesProcess, Written
 from knav_server.stages.isocentre import volume_about_isocentre
 from knav_server.stages.roi import RoiStage
 from knav_server.stages.stage import BaseConfig, Notify, ScanContext, Stage, blaming
 from knav_server.stages.tally import Tally
+from knav_server.system.files import cached
 
 
 class ImagesStage(ImagesSettings, Stage):
@@ -27,13 +29,19 @@ class ImagesStage(ImagesSettings, Stage):
     def check(self, config: BaseConfig) -> None:
         with blaming("images.field_map"):
             field_map(self.field_map)
+        with blaming("images.poses_file"):
+            self.poses()
+
+    def poses(self) -> list[PoseResult]:
+        """Those of the `poses_file`, if there is one."""
+        return cached(read_poses, self.poses_file) if self.poses_file else []
 
     def gadget(self, config: BaseConfig, header: Header, notify: Notify) -> ImagesGadget:
         roi = config.table(RoiStage)
         settings, volumes, field_hz = roi.about_isocentre(config, header) if roi else (None, None, None)
         if given := field_map(self.field_map):
             field_hz = volume_about_isocentre(given, header.table_mm)
-        return ImagesGadget(self, settings, volumes, field_hz)
+        return ImagesGadget(self, settings, volumes, field_hz, self.poses())
 
     def start(self, config: BaseConfig, header: Header, notify: Notify, context: ScanContext) -> Gadget:
         gadget = self.gadget(config, header, notify)
