@@ -42,14 +42,14 @@ class Layout:
         return every[(every % 2 == 0) | self.calibrates(every)]
 
     def calibrates(self, lines: np.ndarray) -> np.ndarray:
-        return (-CALIBRATION_LINES // 2 <= lines) & (lines < CALIBRATION_LINES // 2)
+        return (lines >= -CALIBRATION_LINES // 2) & (lines < CALIBRATION_LINES // 2)
 
     def axis_mm(self, axis: int) -> np.ndarray:
         return self.voxel_mm * (np.arange(self.shape[axis]) - self.shape[axis] // 2)
 
 
 def head_on_grid(data: np.ndarray, layout: Layout) -> np.ndarray:
-    """A head, from voxels of 1 mm in RAS, in LPS and with a smooth phase. It ends within the field of view."""
+    """From voxels of 1 mm in RAS to LPS, with a smooth phase. The head ends within the field of view."""
     head, depth = np.zeros(layout.fov_mm, np.float32), min(data.shape[2], layout.fov_mm[2] - 8)
     x, y = ((size - own) // 2 for size, own in zip(layout.fov_mm[:2], data.shape, strict=False))
     head[x : x + data.shape[0], y : y + data.shape[1], 4 : 4 + depth] = data[::-1, ::-1, -depth:]

@@ -23,8 +23,8 @@ _DEGREE, _SCALE_MM = 4, 100.0
 _TISSUE = 0.15
 """There is tissue where the blurred image has this share of its bright voxels' signal."""
 _POWERS = np.array([p for p in itertools.product(range(_DEGREE + 1), repeat=3) if 0 < sum(p) <= _DEGREE])
-_FULL_TRUST = 0.25
-"""The image should follow the fit with this slope at least. The dark skull and air keep it well under 1."""
+_FULL_TRUST = 0.5
+"""The image should follow the fit with this slope at least. The dark skull keeps it under 1."""
 _MAX_EXCESS = 0.5
 """Beyond the tissue, the logarithm may leave its range within the tissue by this much."""
 
@@ -70,17 +70,20 @@ def shading_of(maps: Volume, image: Volume) -> Shading:
     rows = (roots @ to_axes.T @ gradients).reshape(-1, len(_POWERS)) / _SCALE_MM
     coefficients = np.linalg.lstsq(rows, (roots @ slopes[..., None]).ravel(), rcond=1e-3)[0]
     fitted = _monomials(points_mm[is_bright] - centre_mm, _POWERS) @ coefficients
-    trust = float(np.clip(np.polyfit(fitted, np.log(levels[is_bright]), 1)[0] / _FULL_TRUST, 0, 1))
+    slope = np.polyfit(
+        _monomials(offsets_mm, _POWERS) @ coefficients, np.log(levels[tuple(inner.T)] + 1e-30), 1
+    )[0]
+    trust = float(np.clip(slope / _FULL_TRUST, 0, 1))
     limits = trust * fitted.min() - _MAX_EXCESS, trust * fitted.max() + _MAX_EXCESS
     return Shading(trust * coefficients, centre_mm, limits)
 
 
 def _local_slopes(maps: Volume, cells: Array) -> tuple[Array, Array]:
-    """The slope of the logarithm along the maps' axes, (cells, 3), and the roots of its weights, (cells, 3, 3)."""
+    """The logarithm's slope along the maps' axes, (cells, 3), and its weights' roots, (cells, 3, 3)."""
     here = maps.data[tuple(cells.T)].astype(complex)
 
     def neighbours(step: Array) -> Array:
-        """Only what differs from the maps here counts, which drops λ and any phase that the channels share."""
+        """Only what differs from the maps here counts, which drops λ and any common phase."""
         there = maps.data[tuple((cells + step).T)]
         overlap = np.vecdot(here, there)[:, None]
         return np.asarray((there - here * overlap) * np.exp(-1j * np.angle(overlap)))

@@ -178,7 +178,7 @@ class Reconstruction:
             return solver.as_acquired()
         scout = self._calibration.scout
         field_sign = (scout.head.field_sign if scout else -1.0) * self._settings.off_resonance
-        magnitudes, correction = solver.corrected(frame, self._trace, planned, field_sign, notices)
+        magnitudes, correction = solver.corrected(self._trace, planned, field_sign, notices)
         self._corrections[frame.last.scan_counter] = correction
         return magnitudes
 

@@ -32,7 +32,8 @@ class Retakes:
                 yield Notice(f"images: {repeated} line(s) came again, and replace the first")
                 return
             yield before
-        if frame.is_slab and frame.arrived[0].navigator is not frame.arrived[-1].navigator:
+        first, last = frame.arrived[0].navigator, frame.arrived[-1].navigator
+        if frame.is_slab and last and (first is not last or len(frame.arrived) < frame.expected):
             self._waiting[key] = frame
         else:
             yield frame

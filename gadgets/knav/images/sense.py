@@ -95,7 +95,7 @@ class SenseModels:
         return model
 
     def maps(self, samples: FrameSamples, notices: list[Notice], *, wants_coils: bool = False) -> FrameMaps:
-        """The maps that a frame's model can use. With `wants_coils`, a fully sampled one calibrates itself."""
+        """The maps that a frame's model can use. With `wants_coils`, any frame calibrates itself."""
         maps = self._calibration.maps(samples.frame, samples.central, wants_coils=wants_coils)
         if maps.field_map and not samples.central.readout.dwell_s:
             notices.append(Notice("images: readouts have no sample_time_us, so off-resonance stays in them"))

@@ -1,4 +1,4 @@
-"""Poses from a camera or another tool: a table with `scan_counter` and the six pose columns of `motion.tsv`."""
+"""Poses from a camera or another tool: a table with `scan_counter` and the pose columns of `motion.tsv`."""
 
 from pathlib import Path
 
@@ -27,8 +27,6 @@ def read_poses(path: Path) -> list[PoseResult]:
                 poses.append(_pose(np.array(list(map(number, cells, _COLUMNS)))))
                 if poses[1:] and poses[-1].scan_counter <= poses[-2].scan_counter:
                     raise InputError("scan_counter must rise from row to row")
-        if not poses:
-            raise InputError("has no rows")
         return poses
 
 

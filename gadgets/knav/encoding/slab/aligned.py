@@ -78,7 +78,7 @@ class SlabNufft:
         share(along, grid.shape[1])
 
     def read(self, lines: Lines) -> Array:
-        """The loaded image's samples, (lines, samples, channels). A line has one for each voxel along read."""
+        """The loaded image's samples, (lines, samples, channels). A line has one for each voxel on it."""
         out = aligned(len(lines.starts), self.shape[0], CHANNELS, dtype=np.complex64)
         kernels.interpolate(self._grid.view("f4"), *self._in_cells(lines), _table(), out.view("f4"))
         return out

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from knav.acquisition.frames import Frame
 from knav.arrays import Array, phasor
 from knav.encoding.grid import ImageGrid
 from knav.encoding.separable import CartesianLines
@@ -22,6 +23,7 @@ _ON_GRID = 0.05
 class SlabLines:
     """The lines of a frame that lie within an image's band, in the order of the frame's parts."""
 
+    frame: Frame
     readouts: list[Readout]
     parts: Array
     """Their indices among the frame's parts."""
@@ -53,12 +55,12 @@ class SlabLines:
         within = CartesianLines(
             lines.across[kept].astype(float), lines.along.astype(float), lines.kinds[kept]
         )
-        return cls([readouts[n] for n in kept], kept, within, order, lattice)
+        return cls(samples.frame, [readouts[n] for n in kept], kept, within, order, lattice)
 
     @cached_property
     def cells(self) -> Array:
         """Each line's place on the grid. An offset that all share only gives the image a phase."""
-        return np.rint(self.lines.across - self.lines.across[self.central]).astype(int)
+        return np.asarray(np.rint(self.lines.across - self.lines.across[self.central]), int)
 
     @cached_property
     def central(self) -> int:
@@ -69,7 +71,7 @@ class SlabLines:
     def timing(self) -> tuple[Array, Array]:
         """When each line passes k = 0, and the time that it takes for each cycle/FOV, with its sign.
 
-        Times count from the excitation. In an echo train, which may refocus, they count from its central echo.
+        Times count from the excitation. In an echo train, which may refocus, they count from its middle.
         """
         along, kinds = self.lines.along, self.lines.kinds
         middles = np.abs(along).argmin(axis=1)
@@ -85,7 +87,7 @@ class SlabLines:
         return np.eye(4)[:, [*self.order, 3]]
 
     def hybrid(self, combination: Array) -> Array:
-        """The data after a matrix of (channels, coils) and the transform along read: (lines, read, channels)."""
+        """Apply a matrix, (channels, coils), and the transform along read: (lines, read, channels)."""
         size, along = self.lattice.shape[0], self.lines.along
         widths = np.minimum(np.abs(np.gradient(along, axis=1)), 1) * (np.abs(along) <= size / 2 + _ON_GRID)
         waves = phasor(2 * np.pi / size * along[..., None] * (np.arange(size) - size // 2))

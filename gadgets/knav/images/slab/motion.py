@@ -23,15 +23,15 @@ class LineMotion:
 
     slab: SlabLines
     moves: Array
-    """The maps from a line's own coordinates to the grid's, (lines, 4, 4): what the scanner did not follow."""
+    """From a line's own coordinates to the grid's, (lines, 4, 4): what the scanner did not follow."""
     to_scanner: Array
     """The maps from the grid, which moves with the head, to the scanner, where the coils stay."""
     offsets_hz: Array
     """The change of frequency at the middle of the grid."""
     slopes_hz_per_mm: Array
     """(lines, 3)."""
-    cycles: Array
-    """A further phase of each line, which only the data can show."""
+    changes: Array
+    """What refinement has added, as for `adjusted`. The shifts and rotations are in `moves` already."""
     doubts_mm: Array
 
     @classmethod
@@ -50,7 +50,7 @@ class LineMotion:
         fields = sign * _HZ_PER_MM * (states.fields_ut_per_m - applied)
         slopes = np.einsum("lj,lji->li", fields, to_scanner[:, :3, :3])
         offsets_hz = abs(sign) * states.offsets_hz - slopes @ brain_mm
-        return cls(slab, moves, to_scanner, offsets_hz, slopes, np.zeros(len(moves)), states.doubts_mm)
+        return cls(slab, moves, to_scanner, offsets_hz, slopes, np.zeros((len(moves), 7)), states.doubts_mm)
 
     @cached_property
     def _turned(self) -> Lines:
@@ -81,12 +81,14 @@ class LineMotion:
             np.vecdot(k[which], self.moves[which, :3, 3]) + self.offsets_hz[which] * times_s[which]
             for k, times_s in zip(self._turned, self._times_s, strict=True)
         )
-        cycles = (start + self.cycles[which])[:, None] + np.outer(step, np.arange(self.slab.lattice.shape[0]))
+        cycles = (start + self.changes[which, 6])[:, None] + np.outer(
+            step, np.arange(self.slab.lattice.shape[0])
+        )
         return phasor(2 * np.pi * cycles)[..., None]
 
     @cached_property
     def weights(self) -> Array:
-        """Float32, (lines, samples). A doubtful pose spoils high frequencies first. Beyond the band it is 0."""
+        """Float32, (lines, samples). Doubt spoils high frequencies first. Beyond the band it is 0."""
         shape = np.array(self.slab.lattice.shape)
         k = self.lines.k(shape[0])
         is_within = (np.abs(k) <= (shape / 2 + 0.25).astype(np.float32)).all(axis=2)
@@ -106,7 +108,9 @@ class LineMotion:
             np.broadcast_to(_mean(each), each.shape) for each in (self.moves, self.to_scanner)
         )
         zeros = np.zeros(len(moves))
-        return LineMotion(self.slab, moves, to_scanner, zeros, np.zeros((len(moves), 3)), zeros, zeros)
+        return LineMotion(
+            self.slab, moves, to_scanner, zeros, np.zeros((len(moves), 3)), 0 * self.changes, zeros
+        )
 
     def adjusted(self, changes: Array) -> "LineMotion":
         """With a further shift in mm, rotation vector and phase in cycles for each line: (lines, 7)."""
@@ -115,7 +119,7 @@ class LineMotion:
             changes[:, :3],
             Rotation.from_rotvec(changes[:, 3:6]).as_matrix(),
         )
-        return replace(self, moves=further @ self.moves, cycles=self.cycles + changes[:, 6])
+        return replace(self, moves=further @ self.moves, changes=self.changes + changes)
 
 
 def _mean(maps: Array) -> Array:

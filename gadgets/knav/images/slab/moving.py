@@ -21,10 +21,10 @@ from knav.progress import report
 FIRST_STEPS, LATER_STEPS, MAX_ROUNDS = 6, 2, 4
 """The steps with the given poses, those after each refinement, and the most refinements."""
 _TOLERANCE = 2e-4
-_MIN_GAIN = 0.002
+_MIN_GAIN = 0.02
 """Poses that would explain a smaller share of the misfit are left as they are."""
 _COIL_CELLS, _FLOOR = 1.0, 0.3
-"""The preconditioner blurs the density of samples by this, as the coils do, and adds this share of its mean."""
+"""The preconditioner blurs the samples' density by this, as coils do, and adds this share of its mean."""
 _TASK = "correcting the image for motion"
 
 
@@ -58,7 +58,8 @@ def solve_moving(
         def of_block(block: slice) -> float:
             return float(power_of(residual(block))[model.weights[block] > 0].sum(dtype=float))
 
-        return sum(mapped(of_block, blocks(len(data)))) / (np.count_nonzero(model.weights) * data.shape[2])
+        used = int(np.count_nonzero(model.weights)) * data.shape[2]
+        return float(sum(mapped(of_block, blocks(len(data)))) / used)
 
     right = model.adjoint(lambda block: data[block] * motion.phasors(block).conj())
     image, _ = conjugate_gradients(normal, right, precondition, _TOLERANCE, FIRST_STEPS)

@@ -16,8 +16,10 @@ from knav.parallel import share
 # All are heuristic.
 _MIN_LINES, _MAX_SEGMENTS, _LINES_USED = 32, 256, 48
 """Shots are joined into segments of at least this many lines, of which only some are looked at."""
-_PRIOR_MM, _PRIOR_CYCLES = 0.1, 0.02
+_PRIOR_MM, _PRIOR_CYCLES = 0.1, 0.004
 """The expected error of a pose, and of the phase that the measured frequency gives."""
+_MOST = 3.0
+"""A pose changes by at most this many times that, since errors of the maps would drag it further."""
 _TRIAL_RAD = 1e-3
 """The rotation by which derivatives are taken."""
 _RELAXATION = 1.8
@@ -49,10 +51,11 @@ def refined(
         jacobian, residual = _linearised(model, motion, data, used)
         shift_mm = _PRIOR_MM + motion.doubts_mm[lines].mean()
         prior = np.array([*[shift_mm] * 3, *[shift_mm / RADIUS_MM] * 3, _PRIOR_CYCLES])
-        # Real and imaginary parts are measurements of their own, each with half the variance.
         normal, slope = (jacobian @ jacobian.T).astype(float), (jacobian @ residual).astype(float)
-        step = np.linalg.solve(normal + np.diag(misfit / 2 / prior**2), slope)
-        changes[lines], gains[index] = _RELAXATION * step, step @ slope * len(lines) / len(used)
+        penalty, so_far = np.mean(residual**2, dtype=float) / prior**2, motion.changes[lines[0]]
+        step = np.linalg.solve(normal + np.diag(penalty), slope - penalty * so_far / _RELAXATION)
+        changes[lines] = np.clip(so_far + _RELAXATION * step, -_MOST * prior, _MOST * prior) - so_far
+        gains[index] = changes[lines[0]] @ slope / _RELAXATION * len(lines) / len(used)
 
     share(refine, len(groups))
     return motion.adjusted(changes), float(gains.sum() / (misfit * data.size))

@@ -1,12 +1,12 @@
 """From a 3-D Cartesian frame to its image: as it was acquired, and with the poses if the head moved."""
 
+import math
 from functools import cached_property
 
 import numpy as np
 import scipy.fft
 from scipy.ndimage import map_coordinates
 
-from knav.acquisition.frames import Frame
 from knav.arrays import Array, phasor
 from knav.calibration.maps import FrameMaps
 from knav.calibration.shading import Shading, shading_of
@@ -32,8 +32,9 @@ _ELSEWHERE_VOXELS = 0.02, 0.25
 """A still head is moved to its reference pose if it is off by its poses' uncertainty, within these limits."""
 _REDUNDANCY = 2.0
 """With this many measurements for each voxel, the data can tell right poses from wrong ones."""
-_BETTER = 0.97
-"""Poses are used if they leave at most this share of the misfit that a still head leaves."""
+_NOISE_MM, _BETTER, _WRONG = 0.4, 0.97, 1.2
+"""Poses that vary by less than this may be noise, and must lower a still head's misfit to this share. Others
+are believed unless they raise it by this factor, since errors of the maps can hide the gain."""
 _BRAIN_MM = 125.0
 """The brain reaches this far below the top of the head."""
 _MIN_DISTORTION_VOXELS = 0.05
@@ -68,14 +69,14 @@ class SlabSolver:
         return self._finished(self._still[0])
 
     def corrected(
-        self, frame: Frame, trace: PoseTrace, planned: Pose, field_sign: float, notices: list[Notice]
+        self, trace: PoseTrace, planned: Pose, field_sign: float, notices: list[Notice]
     ) -> tuple[Array, MotionCorrection]:
         """The image of the head in its reference pose, on the grid that `planned` places there.
 
         `field_sign` is that of the frequency which a higher field gives, or 0 to leave frequencies alone.
         """
         slab, (uncorrected, misfit) = self._slab, self._still
-        states, ranks = _states(frame, slab, trace)
+        states, ranks = _states(slab, trace)
         placement = planned.matrix @ slab.permutation
         motion = LineMotion.of(slab, states, placement, self._brain_mm(), field_sign)
         at_rest, found, noise_mm = motion.at_rest(), None, states.noise_mm
@@ -85,9 +86,11 @@ class SlabSolver:
         elif has_moved:
             can_judge = self._hybrid.size > _REDUNDANCY * uncorrected.size
             found = self._moving(motion, placement, segments(states.shots, ranks) if can_judge else [])
-            if can_judge and found.misfit > _BETTER * misfit:
-                # What the poses showed was their own noise, by which their mean is uncertain too.
-                found, noise_mm = None, max(noise_mm, _rms(motion.displacements_mm(motion.moves, at_rest.moves)))
+            spread_mm = _rms(motion.displacements_mm(motion.moves, at_rest.moves))
+            may_be_noise = spread_mm < _NOISE_MM
+            if can_judge and found.misfit > (_BETTER if may_be_noise else _WRONG) * misfit:
+                # If the poses showed only their own noise, their mean is as uncertain.
+                found, noise_mm = None, max(noise_mm, spread_mm) if may_be_noise else math.inf
                 notices.append(_WORSE)
         if not found and self._has_maps and self._is_elsewhere(at_rest, noise_mm):
             found = self._moving(at_rest, placement, [])
@@ -109,7 +112,7 @@ class SlabSolver:
         if not self._maps.coils:
             return model.root_sum_of_squares(self._hybrid), 0.0
         values = self._sensitivities(lattice.points_mm @ self._to_scanner[:3, :3].T + self._to_scanner[:3, 3])
-        return model.solve(self._hybrid, SlabMaps(lattice, values, lattice.support(self._tissue)), self._ridge)
+        return model.solve(self._hybrid, SlabMaps(lattice, values, self._support(self._tissue)), self._ridge)
 
     @cached_property
     def _k_space(self) -> Array:
@@ -120,6 +123,10 @@ class SlabSolver:
         data = scipy.fft.fft(self._hybrid, axis=1, overwrite_x=True, workers=2)
         data *= phasor(2 * np.pi * (size // 2) * np.arange(size) / size)[:, None]
         return np.asarray(data)
+
+    def _support(self, tissue: Array) -> Array:
+        """Only unfolding gains from knowing where there is no tissue."""
+        return self._lattice.support(tissue | (not self._slab.frame.is_undersampled))
 
     def _sensitivities(self, points_mm: Array) -> Array:
         coils = self._maps.coils
@@ -139,7 +146,7 @@ class SlabSolver:
             return np.asarray(self._sensitivities(points_mm) * shading(points_mm)[:, None])
 
         basis, mixing = moving_basis(shaded, lattice.points_mm, tissue, motion.to_scanner, central)
-        maps = SlabMaps(lattice, basis, lattice.support(tissue))
+        maps = SlabMaps(lattice, basis, self._support(tissue))
         found = solve_moving(self._k_space, maps, mixing, motion, self._ridge, groups)
         # The image gets the shading that a still head in its reference pose would have had.
         at_rest = shading(lattice.points_mm @ placement[:3, :3].T + placement[:3, 3])
@@ -165,7 +172,8 @@ class SlabSolver:
         return any(size > limit for size, limit in zip(sizes, limits, strict=True))
 
     def _is_elsewhere(self, at_rest: LineMotion, noise_mm: float) -> bool:
-        limit_mm = np.clip(noise_mm, *np.multiply(_ELSEWHERE_VOXELS, self._lattice.voxel_mm.min()))
+        low_mm, high_mm = np.multiply(_ELSEWHERE_VOXELS, self._lattice.voxel_mm.min())
+        limit_mm = np.clip(noise_mm, low_mm, high_mm) if noise_mm < math.inf else noise_mm
         return bool(at_rest.displacements_mm(at_rest.moves[:1], np.eye(4))[0] > limit_mm)
 
     def _brain_mm(self) -> Array:
@@ -205,10 +213,10 @@ def _principal_channels(maps: Array) -> Array:
     return np.asarray(np.linalg.eigh(unit @ unit.conj().T)[1][:, -_MAX_CHANNELS:].conj().T, np.complex64)
 
 
-def _states(frame: Frame, slab: SlabLines, trace: PoseTrace) -> tuple[HeadStates, Array]:
+def _states(slab: SlabLines, trace: PoseTrace) -> tuple[HeadStates, Array]:
     """The head at each line, and each line's rank in time."""
-    order = {id(part): n for n, part in enumerate(frame.arrived)}
-    parts = [frame.parts[n] for n in slab.parts]
+    order = {id(part): n for n, part in enumerate(slab.frame.arrived)}
+    parts = [slab.frame.parts[n] for n in slab.parts]
     in_time = np.argsort([order.get(id(part), 0) for part in parts], kind="stable")
     states = trace.at([parts[n].readout for n in in_time], [parts[n].navigator for n in in_time])
     ranks = np.argsort(in_time)
