@@ -37,11 +37,12 @@ def from_scout(head: ScoutedHead) -> CoilCalibration:
             (maps.data * _harmonic_factor(maps, np.pad(tissue, PADDING))).astype(np.complex64), padded
         ),
         tissue=Volume(tissue.astype(np.float32), density.affine),
-        frequency_hz=Volume(_filled(head.frequency_hz.data, density.data**2), density.affine),
+        frequency_hz=Volume(filled_field(head.frequency_hz.data, density.data**2), density.affine),
     )
 
 
-def _filled(field_hz: Array, weights: Array) -> Array:
+def filled_field(field_hz: Array, weights: Array) -> Array:
+    """A field map, slightly smoothed with these weights, which goes on smoothly where it was NaN."""
     weights = np.isfinite(field_hz) * weights.astype(float)
     total, weight = (
         sum(share * ndimage.gaussian_filter(values, width) for width, share in _SMOOTHING)

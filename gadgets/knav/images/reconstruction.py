@@ -8,12 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from knav.acquisition.frames import Frame, Key
+from knav.acquisition.frames import Frame, Key, PosedReadout
 from knav.arrays import Array
 from knav.calibration.calibration import Calibration
 from knav.calibration.maps import FrameMaps
 from knav.encoding.grid import ImageGrid
 from knav.geometry import Pose
+from knav.images.in_plane import coil_shading, unshaded, unwarped
 from knav.images.queue import FrameQueue, QueuedFrame
 from knav.images.regions import placed_regions
 from knav.images.results import MotionCorrection, SeriesLayout, SeriesVolume
@@ -40,6 +41,7 @@ class _Unsolved(NamedTuple):
     """A frame that is ready for its model."""
 
     frame: Frame
+    central: PosedReadout
     model: SenseModel | None
     """None if the frame cannot be used, or has been solved."""
     data: Array | None
@@ -115,14 +117,24 @@ class Reconstruction:
             (self._prepare(each, notices) for each in batch), lambda each: each.model
         ):
             alike = list(group)
-            solved = (
-                model.magnitudes([each.data for each in alike if each.data is not None]) if model else None
-            )
-            for index, (frame, _, _, image) in enumerate(alike):
-                if solved is not None:
-                    image = replace(image, data=solved[index].reshape(image.data.shape))
-                yield from self._stack(frame, image)
+            images = self._solved(model, alike) if model else (each.image for each in alike)
+            for each, image in zip(alike, images, strict=True):
+                yield from self._stack(each.frame, image)
         yield from notices
+
+    def _solved(self, model: SenseModel, alike: list[_Unsolved]) -> Iterator[SliceImage]:
+        is_slice, scout = not alike[0].frame.is_slab, self._calibration.scout
+        oversample = is_slice and (model.leaves_distortion or any(each.image.placement for each in alike))
+        solved = model.magnitudes([each.data for each in alike if each.data is not None], oversample=oversample)
+        for each, data in zip(alike, solved, strict=True):
+            image = replace(each.image, data=data)
+            affine = replace(image, placement=image.placement or each.central.placement).in_head.affine
+            if model.leaves_distortion and model.maps.field_map and image.timing.blips:
+                data = unwarped(Volume(data, affine), model.maps.field_map, image.timing.blips)
+            if is_slice and scout and image.placement and not model.maps.coils:
+                head = each.central.readout.frame @ image.placement.inverse()
+                data = unshaded(Volume(data, affine), head, coil_shading(scout.head))
+            yield replace(image, data=data)
 
     def _prepare(self, queued: QueuedFrame, notices: list[Notice]) -> _Unsolved:
         settings, frame = self._settings, queued.frame
@@ -164,7 +176,7 @@ class Reconstruction:
             methods=frozenset(methods | ({"realigned"} if is_realigned else set())),
             timing=FrameTiming.of(samples, grid.fov_mm),
         )
-        return _Unsolved(frame, model, data, image)
+        return _Unsolved(frame, samples.central, model, data, image)
 
     def _slab_lines(self, samples: FrameSamples, grid: ImageGrid) -> SlabLines | None:
         """A field map distorts an echo train across its lines too, which takes the general model."""

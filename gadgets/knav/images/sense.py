@@ -12,7 +12,9 @@ from knav.calibration.maps import FrameMaps
 from knav.encoding import solvers
 from knav.encoding.grid import ImageGrid
 from knav.encoding.trajectory import WeightedTrajectory
+from knav.images.in_plane import oversampled
 from knav.images.samples import FrameSamples
+from knav.images.timing import FrameTiming
 from knav.stream import Notice
 
 _MAX_KEPT_BYTES = 600 << 20
@@ -35,21 +37,24 @@ class SenseModel:
     combination: Array
     """The matrix, complex64 (channels, coils), that whitens the noise and may compress the coils."""
     solver: solvers.ImageSolver
+    leaves_distortion: bool = False
+    """Whether the solver leaves out the field map, so that its images must be `unwarped`."""
 
-    def magnitudes(self, frames: Sequence[Array]) -> Array:
-        """From each frame's data, (coils, samples), to float32 (frames, voxels)."""
+    def magnitudes(self, frames: Sequence[Array], *, oversample: bool = False) -> Array:
+        """From each frame's data, (coils, samples), to float32 (frames, x, y, z)."""
         scales = np.array([np.abs(data[:, ::7]).max() or 1 for data in frames], np.float32)
         channels = [self.combination / scale @ data for scale, data in zip(scales, frames, strict=True)]
-        images = map(np.atleast_2d, self.solver.solve(channels))
-        sizes = np.array([np.sqrt(np.einsum("cv->v", x.real**2 + x.imag**2)) for x in images], np.float32)
-        return np.asarray(sizes * scales[:, None])
+        images = (x.reshape(-1, *self.trajectory.grid.volume_shape) for x in self.solver.solve(channels))
+        powers = (x.real**2 + x.imag**2 for x in (map(oversampled, images) if oversample else images))
+        sizes = np.array([np.sqrt(np.einsum("c...->...", power)) for power in powers], np.float32)
+        return np.asarray(sizes * scales[:, None, None, None])
 
     def still_serves(self, central: PosedReadout) -> bool:
         """Whether coils and field lie nearly as they did, for the frame with this central readout."""
         grid, moved_mm = self.trajectory.grid, 0.0
         if self.maps.coils:
             moved_mm = grid.apart_mm(self.maps.geometry, central.readout.frame)
-        if self.maps.field_map:
+        if self.maps.field_map and not self.leaves_distortion:
             moved_mm = max(moved_mm, grid.apart_mm(self.maps.placement, central.placement))
         return bool(moved_mm <= max(_STALE_MM, _STALE_VOXELS * grid.voxel_mm[0]))
 
@@ -85,10 +90,18 @@ class SenseModels:
             delay_s = self._calibration.delay_s(samples.frame.readouts[0].frame)
             trajectory = WeightedTrajectory(samples.delayed(k_per_m, delay_s), samples.times_s, grid)
         maps, is_undersampled = self.maps(samples, notices), samples.frame.is_undersampled
+        # Solved with the field, EPI rings where it is distorted, and the ringing does not move with the head.
+        leaves_distortion = bool(maps.field_map and not maps.coils and _is_single_shot_epi(samples, grid))
         solver = solvers.for_images(
-            trajectory, maps, self._ridge, is_undersampled=is_undersampled, is_lasting=is_lasting
+            trajectory,
+            replace(maps, field_map=None) if leaves_distortion else maps,
+            self._ridge,
+            is_undersampled=is_undersampled,
+            is_lasting=is_lasting,
         )
-        model = SenseModel(k_per_m, trajectory, maps, self._combination(samples, maps), solver)
+        model = SenseModel(
+            k_per_m, trajectory, maps, self._combination(samples, maps), solver, leaves_distortion
+        )
         self.prefers_batches = solver.prefers_batches
         if sum(kept.solver.size_bytes for kept in self._kept.values()) < _MAX_KEPT_BYTES:
             self._kept[key] = model
@@ -110,3 +123,8 @@ class SenseModels:
         if (coils := len(samples.frame.first.data)) not in self._whitening:
             self._whitening[coils] = self._calibration.noise.whitening(coils).astype(np.complex64)
         return self._whitening[coils]
+
+
+def _is_single_shot_epi(samples: FrameSamples, grid: ImageGrid) -> bool:
+    is_one_train = not samples.frame.is_slab and bool(np.all(np.diff(samples.times_s) > 0))
+    return is_one_train and FrameTiming.of(samples, grid.fov_mm).blips is not None
