@@ -18,6 +18,7 @@ from typing import NamedTuple
 import nibabel
 import numpy as np
 import psutil
+from matplotlib.figure import Figure
 from scipy.ndimage import binary_erosion
 from scipy.spatial.transform import Rotation
 
@@ -25,6 +26,7 @@ import hosts
 import wandering
 from knav_server.formats.raw import open_raw
 from knav_sim.motion import wander
+from slice_to_volume import epi_row
 from trials import DATA
 from wandering import Layout
 
@@ -172,13 +174,28 @@ def bloch(folder: Path) -> None:
         print(f"| Bloch {name} | {errors} | {cost} |", flush=True)
 
 
-def epi(_: Path) -> None:
-    from slice_to_volume import epi_row
-
-    epi_row(HEAD)
+def epi(folder: Path) -> None:
+    epi_row(HEAD, folder)
 
 
-PARTS = {part.__name__: part for part in (bart, still, moving, noisy, large, bloch, epi)}
+def pictures(folder: Path) -> None:
+    """Those of the manual, from the results of `moving` and `bloch`."""
+    pair = {"Uncorrected": "images_uncorrected", "Corrected": "images"}
+    navigated = {title: f"gradient-echo-wander/{name}" for title, name in pair.items()}
+    for page, columns in (
+        ("structural", {title: f"Wandering/{name}" for title, name in pair.items()}),
+        ("own-sequence", navigated | {"Still": "gradient-echo-still/images"}),
+    ):
+        figure = Figure((3.6 * len(columns), 4.4), layout="constrained")
+        for axes, (title, name) in zip(figure.subplots(1, len(columns)), columns.items(), strict=True):
+            image = np.asarray(nibabel.load(folder / f"out-{name}.nii.gz").dataobj).squeeze()
+            plane = image[..., round(0.55 * image.shape[2])].T
+            axes.imshow(plane, "gray", vmin=0, vmax=np.quantile(plane, 0.97), interpolation="lanczos")
+            axes.set(title=title, xticks=[], yticks=[])
+        figure.savefig(Path(__file__).parents[1] / f"docs/{page}.png", dpi=100)
+
+
+PARTS = {part.__name__: part for part in (bart, still, moving, noisy, large, bloch, epi, pictures)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

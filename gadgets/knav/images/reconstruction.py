@@ -17,15 +17,13 @@ from knav.geometry import Pose
 from knav.images.in_plane import coil_shading, unshaded, unwarped
 from knav.images.queue import FrameQueue, QueuedFrame
 from knav.images.regions import placed_regions
-from knav.images.results import MotionCorrection, SeriesLayout, SeriesVolume
+from knav.images.results import SeriesLayout, SeriesVolume
 from knav.images.samples import FrameSamples
 from knav.images.sense import SenseModel, SenseModels
 from knav.images.settings import ImagesSettings
-from knav.images.slab.lines import SlabLines
-from knav.images.slab.solving import SlabSolver
+from knav.images.slab.frames import Slabs
 from knav.images.stacking import SliceImage, SliceStacker
 from knav.images.timing import FrameTiming
-from knav.images.trace import PoseTrace
 from knav.regions.settings import RoiSettings
 from knav.regions.spaces import in_scanner, into_scanner
 from knav.stream import AnatomyResult, Encoding, Notice, PoseResult, Readout, Result, ScoutResult
@@ -75,9 +73,7 @@ class Reconstruction:
         )
         self._models, self._queue = SenseModels(self._calibration, settings.ridge), FrameQueue()
         self._plan = _SlicePlan(follows_head=settings.realign and has_navigators)
-        self._trace = PoseTrace(interpolates=has_navigators)
-        self._corrections: dict[int, MotionCorrection] = {}
-        """Those of the slabs whose volumes have yet to be given, by their last `scan_counter`."""
+        self._slabs = Slabs(settings, self._calibration, has_navigators=has_navigators)
         self._grids: dict[tuple[int, bool], ImageGrid] = {}
         self._stackers: dict[Key, SliceStacker] = {}
         self._regions: list[dict[str, Array]] = []
@@ -87,7 +83,7 @@ class Reconstruction:
         """Learn from a result of any kind."""
         self._calibration.add_result(result)
         if isinstance(result, PoseResult):
-            self._trace.add(result)
+            self._slabs.trace.add(result)
         elif isinstance(result, ScoutResult):
             self._models.clear()
         elif isinstance(result, AnatomyResult) and self._roi:
@@ -125,7 +121,9 @@ class Reconstruction:
     def _solved(self, model: SenseModel, alike: list[_Unsolved]) -> Iterator[SliceImage]:
         is_slice, scout = not alike[0].frame.is_slab, self._calibration.scout
         oversample = is_slice and (model.leaves_distortion or any(each.image.placement for each in alike))
-        solved = model.magnitudes([each.data for each in alike if each.data is not None], oversample=oversample)
+        solved = model.magnitudes(
+            [each.data for each in alike if each.data is not None], oversample=oversample
+        )
         for each, data in zip(alike, solved, strict=True):
             image = replace(each.image, data=data)
             affine = replace(image, placement=image.placement or each.central.placement).in_head.affine
@@ -150,11 +148,10 @@ class Reconstruction:
         if fault := _fault(queued):
             where = f"slice {readout.slice} of repetition {readout.repetition}"
             notices.append(Notice(f"images: {where} {fault}, and is NaN"))
-        elif slab := self._slab_lines(samples, grid):
+        elif slab := self._slabs.lines(samples, grid):
             maps = self._models.maps(samples, notices, wants_coils=is_realigned)
-            whitening = self._calibration.noise.whitening(len(readout.data))
-            solver = SlabSolver(slab, maps, whitening, settings.ridge)
-            magnitudes, placement = self._solve_slab(solver, frame, planned, notices, is_realigned), None
+            magnitudes = self._slabs.solve(slab, maps, planned if is_realigned else None, notices)
+            placement = None
             methods = _methods(maps)
         else:
             data, k_per_m = samples.corrected(
@@ -177,22 +174,6 @@ class Reconstruction:
             timing=FrameTiming.of(samples, grid.fov_mm),
         )
         return _Unsolved(frame, samples.central, model, data, image)
-
-    def _slab_lines(self, samples: FrameSamples, grid: ImageGrid) -> SlabLines | None:
-        """A field map distorts an echo train across its lines too, which takes the general model."""
-        slab = SlabLines.of(samples, grid)
-        return None if slab and len(slab.lines.along) > 1 and self._calibration.field_map else slab
-
-    def _solve_slab(
-        self, solver: SlabSolver, frame: Frame, planned: Pose, notices: list[Notice], has_poses: bool
-    ) -> Array:
-        if not has_poses:
-            return solver.as_acquired()
-        scout = self._calibration.scout
-        field_sign = (scout.head.field_sign if scout else -1.0) * self._settings.off_resonance
-        magnitudes, correction = solver.corrected(self._trace, planned, field_sign, notices)
-        self._corrections[frame.last.scan_counter] = correction
-        return magnitudes
 
     def _stack(self, frame: Frame, image: SliceImage) -> Iterable[SeriesVolume | Notice]:
         readout, encoding = frame.first, frame.encoding
@@ -220,15 +201,7 @@ class Reconstruction:
                 yield _TOO_MANY_SERIES
             else:
                 regions, self._regions[result.series] = self._regions[result.series], {}
-                yield replace(result, regions=regions, correction=self._correction(result))
-
-    def _correction(self, volume: SeriesVolume) -> MotionCorrection | None:
-        """A volume of several slabs has none."""
-        correction = self._corrections.pop(volume.scan_counter, None)
-        if len(volume.layout.slices) > 1:
-            self._corrections.clear()
-            return None
-        return correction
+                yield replace(result, regions=regions, correction=self._slabs.correction(result))
 
 
 class _SlicePlan:
