@@ -108,9 +108,10 @@ class SlabNufft:
         return image
 
     def _transform(self, fft: Callable[..., Array], part: Array, axis: int) -> None:
-        """SciPy works in place where it may, and then the assignment copies nothing."""
+        """SciPy works in place where it may. NumPy would still copy its result onto itself."""
         used = part[..., : self._maps.channels]
-        used[:] = fft(used, axis=axis, overwrite_x=True)
+        if not np.may_share_memory(result := fft(used, axis=axis, overwrite_x=True), used):
+            used[:] = result
 
     def _in_cells(self, lines: Lines) -> tuple[Array, Array]:
         return lines.starts * self._cells_per_cycle, lines.steps * self._cells_per_cycle
