@@ -279,18 +279,16 @@ def measured(case: Case, head_path: Path, folder: Path, **settings) -> dict[str,
     return figures
 
 
-def epi_row(head_path: Path, folder: Path | None = None) -> None:
-    """Print the held-out motion's row: the case, the result, and its peers. `folder` keeps the scans."""
-    with contextlib.nullcontext(folder) if folder else tempfile.TemporaryDirectory() as raw:
-        figures = measured(HELD_OUT, head_path, Path(raw))
+def epi_summary(head_path: Path, folder: Path) -> str:
+    """The held-out motion's result, beside its peers."""
+    figures = measured(HELD_OUT, head_path, folder)
     own, peer, true, still = (
         figures[name] for name in ("knav", "volumes, registered", "volumes, true mean poses", "still head")
     )
-    print(
-        f"| Bloch EPI, 3°: temporal SD in the cortex | {own[0]:.2f}%, {own[0] / peer[0]:.2f} of realigning "
-        f"the volumes | registered {peer[0]:.2f}%, by true poses {true[0]:.2f}%, still {still[0]:.2f}%; "
-        f"detail {own[1]:.2f} against {peer[1]:.2f}, activation kept {own[2]:.2f} against {peer[2]:.2f} |",
-        flush=True,
+    return (
+        f"Bloch EPI, 3°: the temporal SD in the cortex is {own[0]:.2f}%, which is {own[0] / peer[0]:.2f} of "
+        f"the registered volumes' {peer[0]:.2f}%. Their true poses give {true[0]:.2f}%, and a still head "
+        f"{still[0]:.2f}%. The activation kept is {own[2]:.2f} against {peer[2]:.2f}."
     )
 
 

@@ -1,6 +1,6 @@
 """Structural images of a moving head, beside BART: `python benchmarks/structural.py [--keep DIR] [PART ...]`.
 
-The parts are those of `PARTS`; all by default, which takes half an hour, 14 GB of memory and 6 GB of disk.
+The parts are those of `PARTS`; all by default, which takes half an hour, 14 GB of memory and 9 GB of disk.
 It needs `bart`, and Colin27 under KNAV_TEST_DATA. Run it on a quiet machine. CPU times and memory are those
 of whole commands, with their child processes. `--keep` reuses the simulated scans of an earlier run.
 """
@@ -26,7 +26,7 @@ import hosts
 import wandering
 from knav_server.formats.raw import open_raw
 from knav_sim.motion import wander
-from slice_to_volume import epi_row
+from slice_to_volume import epi_summary
 from trials import DATA
 from wandering import Layout
 
@@ -152,6 +152,7 @@ def noisy(folder: Path) -> None:
 
 
 def large(folder: Path) -> None:
+    row(folder, LARGE, "still", None, "Large and still")
     row(folder, LARGE, "moving", poses_of(LARGE, "moving"), "Large and wandering")
 
 
@@ -175,7 +176,7 @@ def bloch(folder: Path) -> None:
 
 
 def epi(folder: Path) -> None:
-    epi_row(HEAD, folder)
+    print(f"\n{epi_summary(HEAD, folder)}", flush=True)
 
 
 def pictures(folder: Path) -> None:
