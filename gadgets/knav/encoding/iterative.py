@@ -14,26 +14,39 @@ _CONVERGED = 1e-6
 
 
 def conjugate_gradients(
-    normal: Operator, right: Array, precondition: Operator, tolerance: float, max_steps: int
+    normal: Operator,
+    right: Array,
+    precondition: Operator,
+    tolerance: float,
+    max_steps: int,
+    is_enough: Callable[[Array], bool] = lambda _: False,
 ) -> tuple[Array, int]:
     """Solve `normal(x) = right` with SciPy, for arrays of any shape. Returns x and the number of steps.
 
-    It ends when the residual's norm is under `tolerance` times that of `right`.
+    It ends when the residual's norm is under `tolerance` times that of `right`, or when x `is_enough`.
     """
 
     def on_vectors(operator: Operator) -> LinearOperator:
         shape = right.size, right.size
         return LinearOperator(shape, lambda x: operator(x.reshape(right.shape)).ravel(), dtype=right.dtype)
 
+    def after_step(x: Array) -> None:
+        steps.append(x)
+        if is_enough(x.reshape(right.shape)):
+            raise StopIteration
+
     steps: list[Array] = []
-    x, _ = cg(
-        on_vectors(normal),
-        right.ravel(),
-        rtol=tolerance,
-        maxiter=max_steps,
-        M=on_vectors(precondition),
-        callback=steps.append,
-    )
+    try:
+        x, _ = cg(
+            on_vectors(normal),
+            right.ravel(),
+            rtol=tolerance,
+            maxiter=max_steps,
+            M=on_vectors(precondition),
+            callback=after_step,
+        )
+    except StopIteration:
+        x = steps[-1]
     return x.reshape(right.shape), len(steps)
 
 

@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import pairwise
 
 from knav.acquisition.collector import FrameCollector
 from knav.acquisition.frames import Frame
@@ -14,6 +15,9 @@ from knav.images.settings import ImagesSettings
 from knav.regions.settings import RoiSettings
 from knav.stream import Header, Notice, PoseResult, Readout, Result
 from knav.volume import Volume
+
+_LONGEST_HOLD = 5
+"""A file's last pose may hold this many times as long as any other, without a notice. This is heuristic."""
 
 
 class ImagesGadget(Gadget):
@@ -39,6 +43,7 @@ class ImagesGadget(Gadget):
         self._reconstruction = Reconstruction(settings, roi, volumes, field_hz, has_navigators=not poses)
         self._retakes = Retakes()
         self._poses, self._has_navigators = deque(poses), not poses
+        self._rows, self._last_counter = [pose.scan_counter for pose in poses], 0
 
     def on_header(self, header: Header) -> Iterable[Result]:
         """Keep the header, for each encoding space's field of view, matrix and counts."""
@@ -55,6 +60,7 @@ class ImagesGadget(Gadget):
 
     def on_readout(self, readout: Readout) -> Iterator[Result]:
         """Collect a readout, and give each volume that it completes."""
+        self._last_counter = readout.scan_counter
         while self._poses and self._poses[0].scan_counter <= readout.scan_counter:
             self._add_pose(self._poses.popleft())
         if not (self._has_navigators or self._frames.navigator) and readout.role == "imaging":
@@ -68,11 +74,21 @@ class ImagesGadget(Gadget):
         yield from self._reconstruct(self._frames.close())
         yield from self._solve(self._retakes.close())
         yield from self._checks.close()
+        yield from self._unmatched_rows()
+        yield from self._reconstruction.close()
+
+    def _unmatched_rows(self) -> Iterator[Notice]:
+        """The counters of a file may not be the scan's, or its camera may have stopped."""
+        longest = max((later - earlier for earlier, later in pairwise(self._rows)), default=0)
         if self._poses:
             yield Notice(
                 f"images: the last {len(self._poses)} row(s) of images.poses_file are past the scan's end"
             )
-        yield from self._reconstruction.close()
+        elif longest and self._last_counter - self._rows[-1] > _LONGEST_HOLD * longest:
+            yield Notice(
+                f"images: images.poses_file ends at scan_counter {self._rows[-1]}, and the scan at "
+                f"{self._last_counter}; the last pose is held, so check that the counters are the scan's"
+            )
 
     def _add_pose(self, result: PoseResult) -> None:
         self._frames.add_pose(result)

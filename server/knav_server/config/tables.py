@@ -99,3 +99,8 @@ class Config(BaseConfig):
 
     def stages(self) -> list[Stage]:
         return [ScoutStage(), *super().stages()]
+
+    @property
+    def has_poses(self) -> bool:
+        """Whether navigators or a file are to give poses."""
+        return bool(self.motion or (self.images and self.images.poses_file))

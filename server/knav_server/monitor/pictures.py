@@ -49,7 +49,7 @@ def _structural(history: History) -> Iterator[str]:
         if correction and correction.is_applied:
             caption = "The image with and without motion correction, on the same grey scale"
         elif correction:
-            caption = "The uncorrected image, as the head was still or the poses fit the data worse than none"
+            caption = "The uncorrected image, as the head was still or the poses did not improve it"
         caption += f", in the planes of its own grid. {_SIDES}"
         yield gallery(f"Structural image: {name}.nii.gz", _drawn(shown), caption, "broad detail")
     if history.structural and (correction := history.structural.correction):

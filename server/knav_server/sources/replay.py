@@ -34,8 +34,8 @@ def replay(
     quiet: bool = False,
 ) -> str:
     """Write the result files into `out`, and return a summary."""
-    if corrected and not config.motion:
-        raise InputError("--corrected needs the poses of a [motion] table")
+    if corrected and not config.has_poses:
+        raise InputError("--corrected needs the poses of a [motion] table, or of images.poses_file")
     history = History(Opening.of(config, f"Replay of {path.name}", None, live=False))
     with claiming(out, config.motion.reference_file if config.motion else None), watched_by(ProgressLog()):
         try:
@@ -71,6 +71,8 @@ def _play(
             scan.feed(data)
             advance()
         summary = scan.finish()
+        if corrector and not corrector.has_poses:
+            scan.notify("the scan had no poses, so no motion is taken out of the --corrected file")
         if corrector and corrector.without_trajectory:
             scan.notify("readouts without a trajectory are corrected only in their position and directions")
     if not (corrector and corrected):

@@ -18,11 +18,11 @@ from knav.parallel import mapped
 from knav.progress import report
 
 # All are heuristic.
-FIRST_STEPS, LATER_STEPS, MAX_ROUNDS = 6, 2, 4
-"""The steps with the given poses, those after each refinement, and the most refinements."""
-_TOLERANCE = 2e-4
+MAX_STEPS, LATER_STEPS, MAX_ROUNDS = 30, 2, 4
+"""The most steps with the given poses, the steps after each refinement, and the most refinements."""
+_USUAL_STEPS, _TOLERANCE = 6, 1e-5
 _MIN_GAIN = 0.02
-"""Poses that would explain a smaller share of the misfit are left as they are."""
+"""The solver stops at a step, or a change of the poses, that explains a smaller share of the misfit."""
 _COIL_CELLS, _FLOOR = 1.0, 0.3
 """The preconditioner blurs the samples' density by this, as coils do, and adds this share of its mean."""
 _TASK = "correcting the image for motion"
@@ -45,10 +45,11 @@ def solve_moving(
     power = maps.lattice.upsampled(power_of(at_centre))
     mu = np.float32(ridge * np.median(power[maps.support][::97]) * float(motion.weights.sum(dtype=float)))
     precondition, done = _preconditioner(motion, power, maps.support), count()
-    total = FIRST_STEPS + LATER_STEPS * MAX_ROUNDS * bool(groups)
+    later = LATER_STEPS * MAX_ROUNDS * bool(groups)
+    costs = [float(np.sum(power_of(data) * motion.weights, dtype=float))]
 
     def normal(image: Array) -> Array:
-        report(_TASK, next(done), total)
+        report(_TASK, next(done), max(_USUAL_STEPS, len(costs) + 1) + later)
         return np.asarray(model.normal(image) + mu * image)
 
     def residual(block: slice) -> Array:
@@ -61,8 +62,13 @@ def solve_moving(
         used = int(np.count_nonzero(model.weights)) * data.shape[2]
         return float(sum(mapped(of_block, blocks(len(data)))) / used)
 
+    def has_settled(image: Array) -> bool:
+        """The weighted misfit and the ridge of an iterate x add up to the data's energy less Re xᴴTᴴWs."""
+        costs.append(costs[0] - float(np.sum(image.view("f4") * right.view("f4"), dtype=float)))
+        return costs[-2] - costs[-1] < _MIN_GAIN * costs[-1]
+
     right = model.adjoint(lambda block: data[block] * motion.phasors(block).conj())
-    image, _ = conjugate_gradients(normal, right, precondition, _TOLERANCE, FIRST_STEPS)
+    image, _ = conjugate_gradients(normal, right, precondition, _TOLERANCE, MAX_STEPS, has_settled)
     for rounds_left in range(MAX_ROUNDS * bool(groups), -1, -1):
         model.nufft.load(image)
         least = misfit()

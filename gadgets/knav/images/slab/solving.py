@@ -18,6 +18,7 @@ from knav.images.slab.lines import SlabLines
 from knav.images.slab.motion import LineMotion
 from knav.images.slab.moving import Solution, solve_moving
 from knav.images.slab.refinement import segments
+from knav.images.slab.verdict import Variation, is_better
 from knav.images.trace import HeadStates, PoseTrace
 from knav.parallel import share
 from knav.stream import Notice
@@ -31,14 +32,14 @@ _STILL_VOXELS, _STILL_COILS_MM, _STILL_CYCLES = 0.06, 1.0, 0.01
 _ELSEWHERE_VOXELS = 0.02, 0.25
 """A still head is moved to its reference pose if it is off by its poses' uncertainty, within these limits."""
 _REDUNDANCY = 2.0
-"""With this many measurements for each voxel, the data can tell right poses from wrong ones."""
-_NOISE_MM, _BETTER, _WRONG = 0.4, 0.97, 1.2
-"""Poses that vary by less than this may be noise, and must lower a still head's misfit to this share. Others
-are believed unless they raise it by this factor, since errors of the maps can hide the gain."""
+"""With this many measurements for each voxel, the misfit can tell right poses from wrong ones."""
 _BRAIN_MM = 125.0
 """The brain reaches this far below the top of the head."""
 _MIN_DISTORTION_VOXELS = 0.05
-_WORSE = Notice("images: the poses fit the imaging data no better than a still head, so they are not used")
+_WORSE = Notice(
+    "images: the poses explain the imaging data no better than a still head, so they are not used; if the "
+    "head did move and they come from a file, check their axes (LPS), signs, units and scan_counter"
+)
 _NO_MAPS = Notice("images: the data give no coil maps, so the motion stays in the image")
 
 
@@ -84,16 +85,21 @@ class SlabSolver:
         if has_moved and not self._has_maps:
             notices.append(_NO_MAPS)
         elif has_moved:
-            can_judge = self._hybrid.size > _REDUNDANCY * uncorrected.size
+            can_judge = misfit > 0 and self._hybrid.size > _REDUNDANCY * uncorrected.size
             found = self._moving(motion, placement, segments(states.shots, ranks) if can_judge else [])
-            spread_mm = _rms(motion.displacements_mm(motion.moves, at_rest.moves))
-            may_be_noise = spread_mm < _NOISE_MM
-            if can_judge and found.misfit > (_BETTER if may_be_noise else _WRONG) * misfit:
+            variation = _variation(motion, at_rest, states.shots)
+            if not is_better(
+                found.image, uncorrected, found.misfit / misfit if can_judge else None, variation
+            ):
                 # If the poses showed only their own noise, their mean is as uncertain.
-                found, noise_mm = None, max(noise_mm, spread_mm) if may_be_noise else math.inf
-                notices.append(_WORSE)
+                found, noise_mm = (
+                    None,
+                    max(noise_mm, variation.spread_mm) if variation.may_be_noise else math.inf,
+                )
         if not found and self._has_maps and self._is_elsewhere(at_rest, noise_mm):
             found = self._moving(at_rest, placement, [])
+        if has_moved and self._has_maps and not found:
+            notices.append(_WORSE)
         final, in_time = found.motion if found else motion, np.argsort(ranks)
         before = self._finished(uncorrected)
         correction = MotionCorrection(
@@ -221,6 +227,12 @@ def _states(slab: SlabLines, trace: PoseTrace) -> tuple[HeadStates, Array]:
     states = trace.at([parts[n].readout for n in in_time], [parts[n].navigator for n in in_time])
     ranks = np.argsort(in_time)
     return HeadStates(*(each[ranks] for each in states[:-1]), states.noise_mm), ranks  # type: ignore[call-arg, arg-type]
+
+
+def _variation(motion: LineMotion, at_rest: LineMotion, shots: Array) -> Variation:
+    by_shot = motion.moves[np.unique(shots, return_index=True)[1]]
+    step_mm = _rms(motion.displacements_mm(by_shot[1:], by_shot[:-1])) if len(by_shot) > 1 else 0.0
+    return Variation(_rms(motion.displacements_mm(motion.moves, at_rest.moves)), step_mm)
 
 
 def _rms(values: Array) -> float:

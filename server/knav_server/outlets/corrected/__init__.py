@@ -37,6 +37,9 @@ class Corrector(ReadoutOutlet):
         self._file, self._input, self._unit_factors = file, config.input, unit_factors
         self._interleaves = config.roi.interleaves if config.roi else None
         self._units, self._is_from_sequence = self._input.trajectory_units, bool(config.trajectory)
+        self._given = deque(config.images.poses() if config.images else ())
+        """The rows of `images.poses_file` that are still to come."""
+        self._has_navigators, self.has_poses = not self._given, False
         self._pose, self._offset_hz = Pose(), 0.0
         self._first_navigator: Pose | None = None
         self._followed = Pose()
@@ -56,12 +59,14 @@ class Corrector(ReadoutOutlet):
         self._header, self._flags = header, FrameFlags(header, self._interleaves, self._file.add_flags)
 
     def put(self, result: Result) -> None:
-        if isinstance(result, PoseResult):
-            self._pose, self._offset_hz = result.pose, result.offset_hz
+        if isinstance(result, PoseResult) and self._has_navigators:
+            self._hold(result)
         elif isinstance(result, ScoutResult):
             self._scout = result
 
     def take(self, acquisition: Acquisition, readout: Readout, to_per_m: Array | None) -> None:
+        while self._given and self._given[0].scan_counter <= readout.scan_counter:
+            self._hold(self._given.popleft())
         if readout.role == "navigator":
             self._first_navigator = self._first_navigator or readout.frame
             self._followed = readout.frame @ self._first_navigator.inverse()
@@ -99,6 +104,9 @@ class Corrector(ReadoutOutlet):
             space.image_shape() for (_, is_imaging), space in self._spaces.items() if is_imaging
         }
         return f"{text}\n[images]\n" + (f"matrix = {list(shape)}\n" if shape and not others else "")
+
+    def _hold(self, result: PoseResult) -> None:
+        self._pose, self._offset_hz, self.has_poses = result.pose, result.offset_hz, True
 
     def _write(self, readout: Readout, acquisition: Acquisition, motion: Motion) -> None:
         is_imaging = readout.role == "imaging"

@@ -35,9 +35,9 @@ def run_study(
     """Replay every raw file under `paths` into `out`. Raises InputError at the end if one failed."""
     out, tables, named = out.resolve(), config.model_dump(mode="json", exclude_unset=True), Folder(Path())
     validate(tables, named)
-    if corrected and (corrected.name != str(corrected) or not config.motion):
+    if corrected and (corrected.name != str(corrected) or not config.has_poses):
         raise InputError(
-            "in a study, --corrected needs [motion], and is a name for a file in each scan's folder"
+            "in a study, --corrected needs poses, and is a name for a file in each scan's folder"
         )
     settings = _settings_as_stored(out, config.in_force())
     digest = hashlib.sha256(json.dumps(settings, sort_keys=True).encode())
