@@ -88,14 +88,11 @@ class SlabSolver:
             can_judge = misfit > 0 and self._hybrid.size > _REDUNDANCY * uncorrected.size
             found = self._moving(motion, placement, segments(states.shots, ranks) if can_judge else [])
             variation = _variation(motion, at_rest, states.shots)
-            if not is_better(
-                found.image, uncorrected, found.misfit / misfit if can_judge else None, variation
-            ):
+            relative_misfit = found.misfit / misfit if can_judge else None
+            if not is_better(found.image, uncorrected, relative_misfit, variation):
+                found = None
                 # If the poses showed only their own noise, their mean is as uncertain.
-                found, noise_mm = (
-                    None,
-                    max(noise_mm, variation.spread_mm) if variation.may_be_noise else math.inf,
-                )
+                noise_mm = max(noise_mm, variation.spread_mm) if variation.may_be_noise else math.inf
         if not found and self._has_maps and self._is_elsewhere(at_rest, noise_mm):
             found = self._moving(at_rest, placement, [])
         if has_moved and self._has_maps and not found:
