@@ -21,6 +21,7 @@ class Effects:
     frequency_hz: float = 0.0
     """The standard deviation of the frequency from shot to shot."""
     drift_hz_per_min: float = 0.0
+    """The drift of the frequency."""
     breathing_hz: float = 0.0
     """The amplitude of breathing in the frequency, at 15 breaths a minute."""
     pulse: float = 0.0
@@ -34,21 +35,23 @@ class Effects:
     settling_s: float = 0.0
     """The time constant of the approach to steady state."""
     delay_x_us: float = 0.0
+    """The delay of the scanner's x gradient."""
     delay_y_us: float = 0.0
+    """The delay of its y gradient."""
     delay_z_us: float = 0.0
-    """The three delays are of the gradients along the scanner's axes."""
+    """The delay of its z gradient."""
     neck_share: float = 0.0
     """The lowest share of the signal, which does not move with the head."""
     neck_follows: float = 0.0
     """The share of the head's motion that the neck makes."""
     fat: float = 0.0
-    """The share of the scalp's signal that is fat. A `Person` has fat of its own."""
+    """The share of the scalp's signal that is fat."""
     jaw_deg: float = 0.0
-    """How far a `Person`'s mouth opens, every 5 s."""
+    """How far the mouth opens, every 5 s."""
     neck_mm: float = 0.0
-    """If given, a `Person`'s neck and face bend over this length, right below the brain."""
+    """The length below the brain over which neck and face bend."""
     fat_peaks: float = 0.0
-    """If 1, a `Person`'s fat has six peaks and not one."""
+    """If 1, fat has six peaks and not one."""
     coil_waves: float = 0.0
     """The receive fields' wave number, as a share of that of tissue. At 0 they are quasi-static."""
     coil_loading_per_mm: float = 0.0
@@ -56,7 +59,7 @@ class Effects:
     gradient_bend: float = 0.0
     """The share by which the gradients' fields fall short, 100 mm from the isocentre."""
     flip_falloff: float = 0.0
-    """The share by which the flip angle falls, 100 mm from the isocentre, beside a `Person`'s own B1+."""
+    """The share by which the flip angle falls, 100 mm from the isocentre."""
     scout_nod_deg: float = 0.0
     """The head nods by this much halfway through the scout, into its first pose."""
     within_shot: float = 0.0
@@ -80,6 +83,7 @@ class Effects:
     vibration_mm: float = 0.0
     """The RMS shift of the field of view from shot to shot."""
     drift_mm_per_min: float = 0.0
+    """A drift of the field of view that the header does not show."""
     fov_unshifted: float = 0.0
     """The share of the field of view's offset from the isocentre that is not played."""
     axes_swapped: float = 0.0

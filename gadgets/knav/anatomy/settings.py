@@ -41,13 +41,15 @@ class AnatomySettings(Settings):
     """The `[anatomy]` table."""
 
     image: FileName
-    """The subject's own image, from any session."""
+    """The subject's own image from any session, as NIfTI or MGZ."""
     template: FileName | None = None
-    """The image of the template. Without a transform, the subject's is registered to it."""
+    """The template's image. FSL's transforms need it, and any transform is checked against it. Without a
+    transform, `image` is registered to it."""
     from_template: _Steps | None = None
-    """The transforms that bring an image of the template's onto the subject's."""
+    """The transform that resamples the template onto `image`. A list is in the order of
+    `antsApplyTransforms`, and `[file,1]` inverts a step."""
     to_template: _Steps | None = None
-    """Or those that bring the subject's onto the template."""
+    """The transform that resamples `image` onto the template, in place of `from_template`."""
     min_match: float = Field(default=0.05, ge=0, le=1)
     """An alignment that matches less is refused."""
 

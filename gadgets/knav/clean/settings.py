@@ -15,7 +15,7 @@ class Event(Settings):
     """A row of a BIDS events table."""
 
     onset: float = Field(ge=-1e6, le=1e6)
-    """The onset in seconds, from the first navigator or imaging readout plus `CleanSettings.start_s`."""
+    """The onset in seconds, from the first navigator or imaging readout plus `start_s`."""
     duration: float = Field(default=0.0, ge=0, le=1e6)
     """The duration in seconds, which is 0 for an impulse."""
     trial_type: str = "task"
@@ -28,7 +28,7 @@ class CleanSettings(Settings):
     """The `[clean]` table."""
 
     events_file: FileNames | None = None
-    """A BIDS `events.tsv`, or FSL's files. The server reads them; `CleanGadget` takes them as `events`."""
+    """A BIDS `events.tsv`, an FSL three-column file, or a list of them. `CleanGadget` takes only `events`."""
     events: list[Event] | None = Field(default=None, max_length=MAX_EVENTS)
     """The paradigm's events, in place of `events_file`."""
     rest: list[str] = Field(default=["rest", "baseline", "fixation"])
@@ -46,13 +46,15 @@ class CleanSettings(Settings):
     physiology: bool = True
     """Whether pulse and breathing are removed, where they show in a region's signal."""
     physio_logs: FileNames | None = None
-    """The scan's logs of pulse and breathing, as Siemens or CMRR writes them. The server reads them."""
+    """For a replay, the scan's logs of pulse and breathing: Siemens' `.puls` and `.resp`, or CMRR's
+    `_PULS.log` and `_RESP.log`."""
     memory_s: PositiveFloat | None = None
     """The time constant with which the fit and baseline forget, in s: 120 with events, else unlimited."""
     spike_sd: float = Field(default=5.0, ge=0)
     """The threshold for spikes, in standard deviations of the step between frames; 0 is off."""
     low_pass_hz: PositiveFloat | None = None
-    """The half-power frequency of the low-pass filter, in Hz; off by default."""
+    """The half-power frequency of an optional low-pass filter, which delays by 0.2 / `low_pass_hz`
+    seconds."""
     frame_s: PositiveFloat | None = None
     """The time between a slice's frames, in s, for a stream without time stamps."""
 

@@ -25,7 +25,8 @@ class OdfSettings(Settings):
     """How ODFs are reconstructed, and which of their peaks count."""
 
     sampling_length: float | None = Field(default=None, gt=0, le=10)
-    """R, the largest displacement that counts, over free water's; by default it suits the `QTable`."""
+    """The largest displacement that counts (R), over free water's; by default up to 1.3, as suits the table.
+    More gives sharper, noisier ODFs."""
     peaks: int = Field(default=3, ge=1, le=10)
     """The most peaks in a voxel."""
     peak_threshold: float = Field(default=0.5, ge=0, le=1)

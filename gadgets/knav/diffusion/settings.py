@@ -28,15 +28,16 @@ class DiffusionSettings(OdfSettings):
     """The `[diffusion]` table. It has the keys of `OdfSettings` too."""
 
     bvals: FileName | None = None
-    """An FSL file of b-values in s/mm², which the server reads; by default it takes the header's table."""
+    """An FSL file of b-values in s/mm²; by default the header's table, else the Pulseq file's."""
     bvecs: FileName | None = None
     """The FSL file of b-vectors that goes with `bvals`."""
     b0_threshold: float | None = Field(default=None, ge=0)
-    """The highest b that counts as 0, in s/mm². The server passes it to the `QTable`."""
+    """The highest b that counts as 0, in s/mm²; by default 50, or up to 100 if far below the rest."""
     axes: Literal["patient", "image"] | None = None
-    """Those of the b-vectors as planned: `patient` (LPS; the default) or `image` (read, phase, slice)."""
+    """The planned axes of the b-vectors: `patient` (LPS; the default) or `image` (read, phase, slice)."""
     counter: Counter | None = None
-    """The image counter that is the table's row. Without one, volumes come in the table's order."""
+    """The counter that gives a volume's row in the table; by default the header's. Without one, rows are
+    taken in order, and a lost first volume goes unnoticed."""
     slices: int | None = Field(default=None, ge=1)
     """The number of images in a volume; by default the header's, else the first volume's."""
     series: int | None = Field(default=None, ge=0)
@@ -48,7 +49,7 @@ class DiffusionSettings(OdfSettings):
     gradients_follow: bool = True
     """Whether a scanner that rotates its slices rotates the diffusion gradients too."""
     maps_every: int = Field(default=8, ge=1)
-    """The number of volumes from one `DiffusionResult` to the next."""
+    """The number of volumes from one preview of the maps to the next."""
 
     @model_validator(mode="after")
     def _whole_table(self) -> Self:

@@ -12,22 +12,24 @@ class Signal(Settings):
     """One `[[neurofeedback.signals]]` table. Its input is a region, or a weighted sum of regions."""
 
     name: str
+    """The signal's column, and its key in messages."""
     region: str | None = None
-    """A region's name. That of a `signed` mask stands for its whole pattern."""
+    """The input, as a region's name. That of a `signed` mask stands for its whole pattern."""
     weights: dict[str, float] | None = Field(default=None, min_length=1)
-    """The weight of each region, by its name."""
+    """The input as a weighted sum, in place of `region`: a table of regions' names and weights."""
     control: str | None = None
-    """A region that is subtracted."""
+    """A region that is subtracted from the input."""
     correlate_with: str | None = None
-    """A region. The value is then Pearson's r with it, and not the input's mean."""
+    """A region. The value is then the input's correlation (Pearson's r) with it, and not its mean."""
     window_s: float | None = Field(default=None, gt=0, le=3600)
-    """The value is over this much of the past."""
+    """The length of a sliding window; by default one frame. There is no value until it has been full."""
     per_block: str | None = None
     """A trial type. There is then one value for each of its events, as that ends."""
     delay_s: NonNegativeFloat | None = None
     """The start of a block that is left out, while the response rises; 4 if not set."""
     range: list[float] | Literal["auto"] | None = None
-    """The values that become 0 and 1, between which it is then kept. `auto`: the extremes so far."""
+    """Two values that become 0 and 1, beyond which the signal is clipped. A falling range rewards
+    down-regulation, and `auto` takes the extremes so far."""
 
     _heads_a_column = field_validator("name")(column_name)
 
@@ -60,6 +62,7 @@ class NeurofeedbackSettings(Settings):
     """The `[neurofeedback]` table of the configuration."""
 
     signals: list[Signal] = Field(min_length=1, max_length=256)
+    """The signals, each with a name of its own."""
 
     @field_validator("signals")
     @classmethod

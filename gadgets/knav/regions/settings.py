@@ -22,19 +22,21 @@ class RoiSettings(Settings):
     interleaves: int | None = Field(default=None, ge=1)
     """The number of readouts in a frame; by default the header's, else 1."""
     max_noise_gain: float = Field(default=1.15, ge=0.25)
-    """The cap on a filter's noise, over that of reconstructing the image and summing the region."""
+    """The cap on a filter's noise, over that of reconstructing the image and summing the region. Below 1, a
+    per-coil filter accepts aliasing for less noise."""
     per_coil: bool | None = None
     """Whether filters weigh each coil's samples by its map. By default if a frame is 3-D or undersampled."""
     sum_slices: bool | None = None
     """Whether a region has one value over all its slices. By default only on Cartesian and EPI lines."""
     field_map: FileName | None = None
-    """A NIfTI of off-resonance in Hz. The server reads it; `RoiGadget` takes it as `field_hz`."""
+    """A NIfTI of off-resonance in Hz, with NaN where there is no tissue. `RoiGadget` takes it as
+    `field_hz`."""
     scout_field: bool = True
     """Whether, without a `field_map`, a scout's is used for off-resonance correction."""
     start_ms: float = Field(default=0.0, ge=0, le=1000)
     """From the excitation to a readout's first sample, in ms; used only with a field map."""
     follow_pose: bool = True
-    """Whether the filters follow the head's in-plane motion."""
+    """Whether the filters follow the head's motion; on a slice, that within its plane."""
     follow_frequency: bool = True
     """Whether the navigator's frequency offset is demodulated."""
     max_through_plane_mm: PositiveFloat = 1.0

@@ -46,7 +46,7 @@ class Region(Settings):
     center_mm: list[float] | None = Field(default=None, min_length=3, max_length=3)
     """The centre of a disc or an ellipse, in mm."""
     radius_mm: PositiveFloat | None = None
-    """The radius of a disc, in mm."""
+    """The radius of a disc, in mm. On a 3-D readout or on summed slices it gives a ball."""
     radii_mm: list[PositiveFloat] | None = Field(default=None, min_length=2, max_length=2)
     """The two semi-axes of an ellipse, in mm."""
     angle_deg: float | None = None
@@ -54,7 +54,8 @@ class Region(Settings):
     vertices_mm: list[_Point] | None = Field(default=None, min_length=3)
     """The corners of a polygon, in mm: three or more points."""
     mask: FileName | None = None
-    """A NIfTI file or, for `RoiGadget`, a key of `volumes`. By default its non-zero voxels belong."""
+    """A NIfTI or MGZ file (for `RoiGadget`, a key of `volumes`), whose non-zero voxels belong. One with
+    several values needs one of the next five keys."""
     labels: list[int] | None = Field(default=None, min_length=1)
     """The values of `mask` that make up the region."""
     each_label: bool | None = None
@@ -68,7 +69,7 @@ class Region(Settings):
     slice: NonNegativeInt | None = None
     """The one `idx.slice` that it is limited to; on others it is NaN."""
     slices: list[NonNegativeInt] | None = Field(default=None, min_length=1)
-    """The same for several slices."""
+    """A list of slices, in place of `slice`."""
     space: Space | None = None
     """The space of its points and mask, which makes a disc a ball. Only the scanner's points are LPS."""
     anywhere: bool | None = None

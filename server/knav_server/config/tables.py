@@ -47,13 +47,23 @@ class TrajectorySettings(Settings):
     """The `[trajectory]` table: a file that gives the trajectories which the raw data lack."""
 
     file: FileNames
+    """A Pulseq file, NumPy arrays or an ISMRMRD protocol file; or a list of Pulseq files that are played in
+    turn."""
     axes: Axes = Field(default=["x", "y", "z"])
+    """The file's axes along read, phase and slice, each with an optional minus sign."""
     delays_us: list[Annotated[float, Field(ge=-100, le=100)]] = Field(
         default=[0.0] * 3, min_length=3, max_length=3
     )
+    """The gradient delays along the patient's x, y and z. With a scout, navigators calibrate their own, so
+    these serve the imaging readouts."""
     impulse_response: list[FileName] | None = Field(default=None, min_length=3, max_length=3)
+    """For a Pulseq file, the gradient impulse response (GIRF) along the patient's x, y and z: three `.mat` or
+    `.npz` files with `GIRF_FT` and `freq` (kHz or Hz). `delays_us` is added to it."""
     dwell_us: PositiveFloat | None = None
+    """The dwell time; by default the file's, else the stream's."""
     repeat: bool | Annotated[int, Field(ge=1)] | None = None
+    """`true`, the default for arrays, starts the file again whenever the stream outlasts it. A number says
+    how often the scanner plays it, which a Pulseq file with readouts under `ONCE` = 2 needs."""
 
     @property
     def files(self) -> list[str]:
@@ -69,25 +79,44 @@ class InputSettings(Settings):
     """The `[input]` table: the units and conventions of the raw data."""
 
     trajectory_units: Units = "cycles_per_m"
+    """The unit of `traj`. Per FOV it spans ±N/2, and per pixel ±0.5 or ±π, in the readout's encoding space.
+    `auto` chooses from the header's FOV and matrix, and refuses the scan unless exactly one unit fits."""
     conjugate: bool = False
+    """Whether the samples are conjugated, for a signal with `exp(+2πi k·x)` as in Siemens' own sequences."""
     tick_ms: PositiveFloat = 2.5
+    """The unit of `acquisition_time_stamp`, which scales `time_s`."""
     navigator_dwell_us: PositiveFloat | None = None
+    """The navigators' dwell time, for a converter that gives them the imaging readouts', as Siemens' does."""
     fov_mm: list[PositiveFloat] | None = Field(default=None, min_length=2, max_length=3)
+    """The FOV along read, phase and optionally slice, in place of the header's. KomaMRI's files need it."""
     k_center: Literal["header", "signal"] | None = None
+    """Where Cartesian and EPI lines take the centre of k-space from; by default the signal for GE and
+    Philips, else the header."""
     ramp_columns: Annotated[int, Field(ge=2, le=4096)] | None = None
+    """The matrix along read, without oversampling, that a ramp-sampled EPI line spans; by default the
+    header's."""
     multiband: Annotated[int, Field(ge=1, le=16)] | None = None
+    """The number of simultaneous slices; by default the header's, else what the data show. 1 takes every
+    frame as one slice."""
     image_series: Annotated[int, Field(ge=0)] | None = None
+    """The `image_series_index` of the scanner's images to use; by default the first to come."""
     mosaic_position: Literal["first", "middle"] | None = None
+    """Whether a mosaic's position is the middle of its first slice, which is the default, or of the stack."""
 
 
 class FeedbackSettings(SteeringSettings):
     """The `[feedback]` table: how answers go back to the scanner."""
 
     carrier: Literal["image", "waveform", "fire", "pulserver", "none"] = "image"
+    """The type of message in which answers go to the scanner."""
     pass_imaging: bool = False
+    """Whether all readouts but the navigators are returned too, for Gadgetron to reconstruct."""
     fire_name: str = Field(default="MyMocoFeedbackFIRE", pattern=r"^[ -~]+$")
+    """The name of the `fire` pose message."""
     fire_axes: Axes = Field(default=["x", "y", "z"])
+    """The patient axes along which that message's x, y and z point."""
     echo: EchoField | None = None
+    """For a scanner that reports the planned geometry, the field with the number of the pose it applied."""
 
     @model_validator(mode="after")
     def _has_numbers_to_echo(self) -> Self:
@@ -102,9 +131,14 @@ class MonitorSettings(Settings):
     """The `[monitor]` table: the thresholds and traces of the dashboard and the report."""
 
     alarm_mm: PositiveFloat = 1.0
+    """The framewise displacement within one second that raises the alarm."""
     displacement_over_s: float = Field(default=0.0, ge=0)
+    """The interval for framewise displacement. With 0, its trace is between consecutive navigators, and
+    usable minutes take 2 s."""
     goal_minutes: PositiveFloat = 5.0
+    """The usable minutes to which the remaining time is predicted."""
     regions: list[str] | None = None
+    """The regions to plot, up to 12; by default the first ones."""
 
 
 class Config(BaseConfig):

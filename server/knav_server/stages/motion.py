@@ -53,6 +53,8 @@ class MotionStage(MotionSettings, Stage):
     """The `[motion]` table, which may also name the saved reference of an earlier scan."""
 
     reference_file: FileName | None = None
+    """The `reference.npz` of an earlier scan with the same coils, to which poses are then relative. If that
+    scan had a scout, this one needs one too."""
 
     roles = ("navigator",)
     thread = Thread.TRACKING

@@ -24,7 +24,9 @@ class PluginStage(Stage):
     """One `[[gadgets]]` table. Its code is imported as the configuration is read, so faults show early."""
 
     factory: str
+    """What makes the gadget: `file.py:Name` or `package.module:Name`."""
     options: dict[str, Any] = Field(default_factory=dict)
+    """A table of the factory's keyword arguments."""
     _make: Callable[..., Any] = PrivateAttr()
 
     roles = ("navigator", "imaging")

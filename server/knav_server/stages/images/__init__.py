@@ -23,7 +23,7 @@ class ImagesStage(ImagesSettings, Stage):
     """The `[images]` table, which also says whether the images go back to the scanner."""
 
     send: bool = False
-    """Whether they also go back to the scanner."""
+    """Whether the images also go back to the scanner."""
 
     roles = ("imaging",)
 
