@@ -20,6 +20,7 @@ from knav_server.formats.mrd.header import parse_header
 from knav_server.formats.raw import open_raw
 from knav_server.pipeline.scan import Scan
 from knav_server.sources.replay import replay
+from knav_server.system.runtime import prepare
 from knav_sim.coils import CoilArray
 from knav_sim.geometry import make_geometry, transform
 from knav_sim.heads import Head, load_head
@@ -113,6 +114,7 @@ def row(name: str, head: Head, degrees: float, **settings) -> None:
 
 
 if __name__ == "__main__":
+    prepare(is_live=False)
     colin = load_head(Path(os.environ["KNAV_TEST_DATA"], "head/ch2.nii.gz"))
     print(
         "| Series | Error (°) | Error (mm) | Change (%) | Without `[motion]` (%) | Time (ms) | Slowest (ms) |"

@@ -22,6 +22,7 @@ from knav.flags import PARALLEL_CALIBRATION
 from knav_server.config.loading import validate
 from knav_server.formats.pulseq import read_sequence
 from knav_server.sources.replay import replay
+from knav_server.system.runtime import prepare
 from knav_sim.bloch.person import Person
 from knav_sim.converter import Played
 from knav_sim.epi import EDDY_GHOST_PER_MM, EpiProtocol
@@ -227,4 +228,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    prepare(is_live=False)
     main()

@@ -198,4 +198,5 @@ def main(others: list[Path]) -> None:
 
 
 if __name__ == "__main__":
+    prepare(is_live=False)
     main(list(map(Path, sys.argv[1:])))

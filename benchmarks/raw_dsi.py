@@ -15,6 +15,7 @@ from diffusion import misses_deg
 from knav.diffusion import QTable, radial_table
 from knav_server.config.loading import validate
 from knav_server.sources.replay import replay
+from knav_server.system.runtime import prepare
 from knav_sim.diffusion import BUNDLES, CROSSING_MM, DiffusionProtocol
 from knav_sim.epi import EpiProtocol
 from knav_sim.geometry import make_geometry, transform
@@ -59,6 +60,7 @@ def replayed(folder: Path, xml: str, played: list, **tables) -> Path:
 
 
 if __name__ == "__main__":
+    prepare(is_live=False)
     print(f"| Scan | Median error (°) | Worst (°) | Median without `[motion]` (°) |\n{'|---' * 4}|")
     for name, (epi, motion, follows) in {
         "Still": (STACK, "still", False),
