@@ -451,6 +451,8 @@ class Notice:
 
     text: str
     """What happened and, where possible, what to do about it."""
+    is_routine: bool = field(default=False, kw_only=True)
+    """Whether it only describes a sound scan, and asks for nothing. Then only `--verbose` logs it."""
 
 
 class Internal:

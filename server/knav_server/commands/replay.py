@@ -10,6 +10,8 @@ from knav_server.commands.options import ConfigOption, GroupOption, count
 from knav_server.config.loading import load_config
 from knav_server.sources.replay import replay
 from knav_server.sources.study.run import run_study
+from knav_server.system.notices import collecting
+from knav_server.system.runtime import prepare
 
 EXAMPLES = (
     "knav replay scan.h5 --config demo --out results",
@@ -35,7 +37,8 @@ def command(
         str | None, Option(metavar="ADDRESS", help="Run a study on this Dask cluster.")
     ] = None,
 ) -> None:
-    settings = load_config(config, as_scanned=True)
+    with collecting() as notices:
+        settings = load_config(config, as_scanned=True)
     if files[1:] or files[0].is_dir() or scheduler or (out / "study.json").exists():
         signal.signal(signal.SIGTERM, signal.default_int_handler)
         print(
@@ -50,4 +53,6 @@ def command(
             )
         )
     else:
-        print(f"{replay(files[0], settings, out, group, corrected=corrected)}; results in {out}")
+        prepare(is_live=False)
+        summary = replay(files[0], settings, out, group, corrected=corrected, earlier=notices)
+        print(f"{summary}; results in {out}")

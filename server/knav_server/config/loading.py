@@ -30,7 +30,7 @@ def presets() -> dict[str, Path]:
     return {path.stem: path for path in sorted(PRESETS.glob("*.toml"))}
 
 
-def load_config(file_or_preset: str, *, as_scanned: bool = False) -> Config:
+def load_config(file_or_preset: str, *, as_scanned: bool = False, needs_gadget: bool = True) -> Config:
     """Read a TOML file or a result's sidecar or, if there is no such file, the preset of that name.
 
     With `as_scanned`, a sidecar gets the files that its scan had, and not those now at their paths.
@@ -41,8 +41,10 @@ def load_config(file_or_preset: str, *, as_scanned: bool = False) -> Config:
     try:
         if path.suffix.lower() == ".json":
             folder = ScanFolder(path.parent) if as_scanned else Folder(path.parent)
-            return _from_sidecar(read_text(path, _MAX_SIDECAR_MIB, errors="strict"), folder)
-        return parse_config(read_text(path, _MAX_TOML_MIB, errors="strict"), path.parent)
+            tables = _sidecar_tables(read_text(path, _MAX_SIDECAR_MIB, errors="strict"))
+        else:
+            folder, tables = Folder(path.parent), parse_toml(read_text(path, _MAX_TOML_MIB, errors="strict"))
+        return validate(tables, folder, needs_gadget=needs_gadget)
     except OSError as error:
         cause = f"{error.strerror}, and no preset has that name (presets: {', '.join(presets())})"
         raise InputError(f"{file_or_preset}: {cause}") from None
@@ -55,21 +57,21 @@ def parse_config(text: str, folder: Path) -> Config:
     return validate(parse_toml(text), Folder(folder))
 
 
-def _from_sidecar(text: str, folder: Folder) -> Config:
+def _sidecar_tables(text: str) -> dict[str, Any]:
     sidecar = parse_json(text)
     if not (isinstance(sidecar, dict) and isinstance(sidecar.get("configuration"), dict)):
         raise InputError("is not the JSON sidecar of a knav result")
-    return validate(sidecar["configuration"], folder)
+    return dict(sidecar["configuration"])
 
 
-def validate(tables: dict[str, Any], folder: Folder) -> Config:
+def validate(tables: dict[str, Any], folder: Folder, *, needs_gadget: bool = True) -> Config:
     """Check the tables, and the files that they name."""
     check_size(tables)
     try:
         config = Config.model_validate(tables, context=folder)
     except ValidationError as error:
         raise InputError(explain(error)) from None
-    if not any(stage.roles or stage.takes_images for stage in config.stages()):
+    if needs_gadget and not any(stage.roles or stage.takes_images for stage in config.stages()):
         raise InputError("no gadget would run: add a [motion], [roi], [diffusion] or [[gadgets]] table")
     for stage in config.stages():
         stage.check(config)

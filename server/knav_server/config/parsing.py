@@ -1,10 +1,14 @@
 """TOML and JSON from anyone: tables within the limits, or one message."""
 
 import json
+import os
 import re
 import tomllib
 import unicodedata
+from collections.abc import Mapping
 from typing import Any
+
+import numpy as np
 
 from knav.errors import InputError
 from knav_server.system.files import BACKSLASH_HINT
@@ -49,6 +53,26 @@ def parse_json(text: str) -> Any:
         raise InputError(_TOO_DEEP) from None
     except ValueError:
         raise InputError(_TOO_LARGE) from None
+
+
+def as_tables(given: Mapping[str, Any]) -> dict[str, Any]:
+    """Copy a program's dictionary, with its paths, tuples and NumPy values as TOML would give them."""
+
+    def plain(value: object) -> object:
+        if isinstance(value, Mapping):
+            return dict(value)
+        if isinstance(value, np.ndarray | np.generic):
+            return value.tolist()
+        if isinstance(value, os.PathLike):
+            return os.fsdecode(value)
+        raise TypeError(f"{value!r:.80} is no number, text, path, list or dictionary")
+
+    try:
+        return dict(json.loads(json.dumps(given, default=plain)))
+    except RecursionError:
+        raise InputError(f"the configuration {_TOO_DEEP}") from None
+    except (TypeError, ValueError) as error:
+        raise InputError(f"the configuration holds what a TOML file could not: {error}") from None
 
 
 def check_size(value: object) -> None:

@@ -1,6 +1,5 @@
 """Diffusion tables: FSL's files, the MRD header's, a Pulseq sequence's, and Siemens' vector sets."""
 
-import logging
 from pathlib import Path
 
 import numpy as np
@@ -14,9 +13,9 @@ from knav.pulseq.weighting import weighting_of
 from knav_server.formats.delimited import number_rows, read_lines
 from knav_server.formats.mrd.markup import parse_xml
 from knav_server.formats.typed import naming
+from knav_server.system.notices import give_notice
 from knav_server.system.together import written_together
 
-log = logging.getLogger("knav")
 _USUAL_B0 = 15.0
 """Scanners commonly state 5 to 15 s/mm² for a volume without weighting, which deserves no notice."""
 _IVIM_B, _LEAST_SHELL_B = 200.0, 5.0
@@ -132,12 +131,11 @@ def _scaled(bvals: Array, lengths: Array, weighted: Array, source: str) -> Array
     if np.all(np.abs(given - 1) < 0.03):
         return bvals
     if np.ptp(bvals[weighted]) < 0.02 * bvals.max() and abs(given.max() - 1) < 0.03:
-        log.info(
-            "notice: %s has vectors shorter than 1 under one b-value; each b is scaled by the squared length",
-            source,
+        give_notice(
+            f"{source} has vectors shorter than 1 under one b-value; each b is scaled by the squared length"
         )
         return bvals * np.where(weighted, lengths**2, 1)
-    log.info("notice: %s has vectors that are not of length 1; only their directions are used", source)
+    give_notice(f"{source} has vectors that are not of length 1; only their directions are used")
     return bvals
 
 

@@ -5,7 +5,6 @@ A path alone does not say what a file held: labs reuse names such as `events.tsv
 
 import hashlib
 import json
-import logging
 import shutil
 from collections.abc import Callable, Collection
 from contextlib import suppress
@@ -14,8 +13,8 @@ from pathlib import Path
 from knav.errors import InputError
 from knav_server.formats.results import write_json
 from knav_server.system.files import Folder, whole
+from knav_server.system.notices import give_notice
 
-log = logging.getLogger("knav")
 FORMAT_VERSION = 1
 COPIES, INDEX = "input-files", "input-files.json"
 _MOST_COPIED_BYTES = 128 << 20
@@ -57,7 +56,7 @@ class ScanFolder(Folder):
     """The context for the configuration in a scan's sidecar, which gets the files that the scan had."""
 
     def locate(self, name: str) -> str:
-        found = as_scanned(self.path, name, lambda text: log.info("notice: %s", text))
+        found = as_scanned(self.path, name, give_notice)
         return super().locate(name if found == Path(name) else str(found.absolute()))
 
 

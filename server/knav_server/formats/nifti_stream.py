@@ -1,7 +1,6 @@
 """A NIfTI series as the images that a scanner would have sent."""
 
 import json
-import logging
 import math
 from collections.abc import Iterator
 from pathlib import Path
@@ -14,8 +13,8 @@ from knav_server.formats.mrd import ismrmrd
 from knav_server.formats.mrd.acquisition import MOST_BYTES, Acquisition
 from knav_server.formats.mrd.image import EXACT_TIME, RawImage
 from knav_server.formats.typed import naming, read_text
+from knav_server.system.notices import give_notice
 
-log = logging.getLogger("knav")
 ENDINGS = (".nii", ".nii.gz")
 _SECONDS = {8: 1.0, 16: 1e-3, 24: 1e-6}
 """By the time bits of `xyzt_units`."""
@@ -70,15 +69,13 @@ class NiftiStream:
         own_s = float(str(header["pixdim"][4])) * (unit_s or 1)
         if stated_s := _sidecar_tr_s(sidecar):
             if not math.isclose(stated_s, own_s, rel_tol=1e-3):
-                log.info(
-                    "notice: the TR of %s, %g s, replaces the %g of %s", sidecar.name, stated_s, own_s, name
-                )
+                give_notice(f"the TR of {sidecar.name}, {stated_s:g} s, replaces the {own_s:g} of {name}")
             return stated_s
         remedy = f'write {{"RepetitionTime": SECONDS}} into {sidecar.name}'
         if not 0 < own_s < _LONGEST_TR_S:
             raise InputError(f"its header gives a TR of {own_s:g}{' s' * bool(unit_s)}; {remedy}")
         if not unit_s:
-            log.info("notice: %s has no unit of time, and its TR is read as %g s; or %s", name, own_s, remedy)
+            give_notice(f"{name} has no unit of time, and its TR is read as {own_s:g} s; or {remedy}")
         return own_s
 
 

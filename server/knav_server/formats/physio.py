@@ -4,7 +4,6 @@ The scanner's own are `.puls` and `.resp` files: a row of samples, and the times
 sequences write `.log` files: a table with each sample's time, in ticks.
 """
 
-import logging
 import re
 from collections.abc import Mapping
 from pathlib import Path
@@ -16,8 +15,8 @@ from knav.arrays import Array
 from knav.errors import InputError
 from knav.text import plain_spaces
 from knav_server.formats.typed import naming, read_text
+from knav_server.system.notices import give_notice
 
-log = logging.getLogger("knav")
 Kind = Literal["pulse", "breathing"]
 _KINDS: dict[str, Kind] = {"PULS": "pulse", "RESP": "breathing"}
 _MOST_MIB, _PARAMETERS, _HIGHEST, _DAY_MS = 256, 4, 4095, 86_400_000
@@ -66,12 +65,7 @@ def _connected(path: Path, channels: Mapping[str, Array]) -> str:
     if not varying:
         raise InputError(f"every sample is {channels[first][0]:g}, so its sensor was not connected")
     if varying != [first]:
-        log.info(
-            "notice: %s: of its %d channels, the first that varies is used: %s",
-            path,
-            len(channels),
-            varying[0],
-        )
+        give_notice(f"{path}: of its {len(channels)} channels, the first that varies is used: {varying[0]}")
     return varying[0]
 
 
@@ -138,7 +132,7 @@ def _from_table(path: Path, text: str) -> PhysioLog:
         elif line.strip() and "=" not in line and "time_tics" not in line.lower():
             if count < len(lines):
                 raise InputError(f"line {count} is no time, channel and value: {line.strip()!r:.60}")
-            log.info("notice: %s was cut short; its complete lines are read", path)
+            give_notice(f"{path} was cut short; its complete lines are read")
     if not rows:
         raise InputError("holds no samples")
     tables = {name: np.array(rows[name]).T for name in sorted(rows, key=lambda name: name != signal)}
@@ -158,8 +152,6 @@ def _evenly_spaced(path: Path, times_ms: Array, values: Array) -> tuple[float, f
             f"has {len(values)} samples in {np.ptp(times_ms) / 1000:g} s, which is no PMU's rate"
         )
     if len(gaps_ms := steps_ms[steps_ms > 1000 * _GAP_S]):
-        log.info(
-            "notice: %s has no samples for %.1f s, in %d gap(s)", path, gaps_ms.sum() / 1000, len(gaps_ms)
-        )
+        give_notice(f"{path} has no samples for {gaps_ms.sum() / 1000:.1f} s, in {len(gaps_ms)} gap(s)")
     even_ms = np.arange(times_ms[0], times_ms[-1] + step_ms / 2, step_ms)
     return float(times_ms[0]) / 1000, step_ms / 1000, np.interp(even_ms, times_ms, values[kept])

@@ -1,6 +1,5 @@
 """Reading susceptibility, as a map or as tissue labels."""
 
-import logging
 import math
 from pathlib import Path
 
@@ -15,8 +14,8 @@ from knav_server.formats import nifti
 from knav_server.formats.delimited import find_table, read_lines
 from knav_server.formats.typed import Numbers, naming
 from knav_server.system.memory import require_memory
+from knav_server.system.notices import give_notice
 
-log = logging.getLogger("knav")
 _PPM_PER_UNIT = {"ppm": 1.0, "ppb": 1e-3, "si": 1e6}
 _TISSUE_PPM = 15.0
 """Air and bone, the extremes of a head, are about 12 ppm apart."""
@@ -57,10 +56,9 @@ def load_susceptibility(
     ppm -= background_ppm or 0
     corners, largest = ppm[np.ix_(*([0, -1],) * 3)], float(np.abs(ppm).max())
     if background_ppm is None and corners.all() and not np.ptp(corners) and np.ptp(ppm):
-        log.info(
-            "notice: %s is %g ppm in every corner, but 0 is taken outside it; set the background",
-            path,
-            corners.flat[0],
+        give_notice(
+            f"{path} is {corners.flat[0]:g} ppm in every corner, but 0 is taken outside it; "
+            "set the background"
         )
     if (
         not (table or unit)
@@ -68,18 +66,10 @@ def load_susceptibility(
         and volume.data.max() > 1
         and volume.data.min() >= 0
     ):
-        log.info(
-            "notice: %s holds whole numbers, which are read as ppm; labels need a table of tissues", path
-        )
+        give_notice(f"{path} holds whole numbers, which are read as ppm; labels need a table of tissues")
     if doubt := _doubt(largest, unit):
         remedy = "" if tissues or unit else ": state it with --unit or field.unit (ppm, ppb or si)"
-        log.info(
-            "notice: %s reaches %.3g ppm as read, %s; check its unit%s",
-            tissues or path,
-            largest,
-            doubt,
-            remedy,
-        )
+        give_notice(f"{tissues or path} reaches {largest:.3g} ppm as read, {doubt}; check its unit{remedy}")
     return Volume(ppm, volume.affine)
 
 

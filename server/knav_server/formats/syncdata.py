@@ -4,7 +4,6 @@ Their layout changed with XA, and again with XA61. twixtools knows all three, bu
 understand, and fails on a whole file for one packet.
 """
 
-import logging
 import re
 import struct
 from collections import Counter
@@ -16,8 +15,8 @@ import numpy as np
 
 from knav.arrays import Array
 from knav_server.formats.mrd.waveform import RawWaveform, WaveformHead
+from knav_server.system.notices import give_notice
 
-log = logging.getLogger("knav")
 _PACKET = struct.Struct("<I52s4x")
 """The size of what follows, and the name of its sender."""
 _TICK_US, _FULL_SCALE = 2500, 1 << 24
@@ -68,7 +67,7 @@ class SyncData:
     def waveforms(self, path: Path) -> dict[int, list[RawWaveform]]:
         """Return the waveforms by the number of readouts before them, with a notice on all that is left."""
         for what, count in self._unread.most_common(8):
-            log.info("notice: %s: %d SYNCDATA packet(s) %s are not used", path, count, what)
+            give_notice(f"{path}: {count} SYNCDATA packet(s) {what} are not used")
         ranges: dict[tuple[str, int], tuple[float, float]] = {}
         for _, (signal, code, _, _, values) in self._pieces:
             low, high = ranges.get((signal, code), (np.inf, -np.inf))
@@ -81,10 +80,8 @@ class SyncData:
             if (best := next((each for each in signals if each in varying), None))
         }
         if unused := sorted(varying.keys() - chosen.keys() - {"events"}):
-            log.info(
-                "notice: %s: of the PMU's signals in its SYNCDATA, these are not used: %s",
-                path,
-                ", ".join(unused),
+            give_notice(
+                f"{path}: of the PMU's signals in its SYNCDATA, these are not used: {', '.join(unused)}"
             )
         found: dict[int, list[RawWaveform]] = {}
         for readouts, piece in self._pieces:

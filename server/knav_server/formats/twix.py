@@ -5,7 +5,6 @@ as that of twixtools does not end on some damaged files, and repeats the last re
 """
 
 import ctypes
-import logging
 import re
 import struct
 from collections.abc import Iterable, Iterator
@@ -24,8 +23,8 @@ from knav_server.formats.mrd.image import RawImage
 from knav_server.formats.mrd.waveform import RawWaveform
 from knav_server.formats.syncdata import SyncData
 from knav_server.formats.twix_header import COUNTERS, header_xml, software_version
+from knav_server.system.notices import give_notice
 
-log = logging.getLogger("knav")
 _FLAGS = {
     "NOISEADJSCAN": flags.NOISE_MEASUREMENT,
     "RTFEEDBACK": flags.NAVIGATION | flags.REAL_TIME_FEEDBACK,
@@ -159,7 +158,7 @@ class TwixFile:
                 self._sync_data.add(self._read(start + least, length - least), readouts)
             start += length
         self.is_cut_short = True
-        log.info("notice: %s was cut short; its complete readouts are read", self._path)
+        give_notice(f"{self._path} was cut short; its complete readouts are read")
 
     def _head(self, mdh: Any) -> ismrmrd.AcquisitionHeader:
         head = ismrmrd.AcquisitionHeader(

@@ -30,7 +30,7 @@ from knav_server.pipeline.loop import Loop
 from knav_server.pipeline.order import PosesFirst
 from knav_server.pipeline.section import Section
 from knav_server.pipeline.timing import StepTimes
-from knav_server.stages.stage import ScanContext, Thread
+from knav_server.stages.stage import ScanContext, Stage, Thread
 from knav_server.stages.tally import Failure
 from knav_server.system.thread_lane import Job, Overflow, ThreadLane
 
@@ -50,6 +50,7 @@ class Scan:
     :param monitor: Gets what the operator is shown.
     :param context: Where the scan runs; by default offline, and without a folder.
     :param clock: Is kept in step with the arrival of the readouts.
+    :param stages: Run in place of the configuration's, and get the readouts as those would.
     """
 
     def __init__(
@@ -62,10 +63,12 @@ class Scan:
         monitor: Callable[[items.Item], None] | None = None,
         context: ScanContext | None = None,
         clock: ArrivalClock | None = None,
+        stages: Sequence[Stage] | None = None,
     ) -> None:
         context = context or ScanContext()
         self._clock, self._monitor = clock or ArrivalClock(), monitor
-        self._stages, self._takes_images = config.stages(), config.takes_images
+        self._stages, self._takes_images = stages or config.stages(), config.takes_images
+        served = [*config.stages(), *(stages or ())]
         self._is_diffusion = bool(config.diffusion)
         self._readout_outlets = [outlet for outlet in outlets if isinstance(outlet, ReadoutOutlet)]
         self.was_navigator = False
@@ -87,11 +90,11 @@ class Scan:
         if config.trajectory:
             self._attacher = Attacher(config.trajectory, config.input.tick_ms, self.notify)
             header = self._attacher.header(header)
-        used = {role for stage in self._stages for role in stage.roles}
+        used = {role for stage in served for role in stage.roles}
         # Shots are scored by their place in k-space, which a sequence's file gives in a known unit.
         if self._readout_outlets or (has_poses and self._attacher and self._attacher.has_times):
             used.add("imaging")
-        lines = bool(self._readout_outlets) or any(stage.takes_lines for stage in self._stages)
+        lines = bool(self._readout_outlets) or any(stage.takes_lines for stage in served)
         is_timed = self._attacher.has_times if self._attacher else states_times(header)
         counter = config.diffusion.raw_counter(config, header) if config.diffusion else None
         self._intake = Intake(

@@ -1,12 +1,12 @@
 """The folder of a replay's results. One that a replay did not finish may be used again."""
 
-import json
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
 from knav.errors import InputError
+from knav_server.results.files import is_own
 from knav_server.stages.images.files import IMAGE_NAMES
 from knav_server.system.files import make_folder, remove_open, writing
 
@@ -46,21 +46,14 @@ def _results(out: Path) -> list[Path]:
     """The tables and images that knav has written there, and their sidecars."""
     sidecars = [path for path in sorted(out.glob("*.json")) if _is_sidecar(path)]
     paths = [*(out / name for name in _ALWAYS_RESULTS), *(path.with_suffix(".tsv") for path in sidecars)]
-    if (out / "images.nii.gz").exists() and _is_own(out / "images.json"):
+    if (out / "images.nii.gz").exists() and is_own(out / "images.json"):
         paths += [path for path in sorted(out.iterdir()) if IMAGE_NAMES.fullmatch(path.name)]
     return [path for path in dict.fromkeys([*paths, *sidecars]) if path.exists()]
 
 
 def _is_sidecar(path: Path) -> bool:
     """One that was copied there without its table, to serve as a configuration, is the user's."""
-    return path.with_suffix(".tsv").exists() and _is_own(path)
-
-
-def _is_own(sidecar: Path) -> bool:
-    try:
-        return {"knav_version", "configuration", "units"} <= set(json.loads(sidecar.read_bytes()))
-    except (OSError, ValueError, TypeError, RecursionError):
-        return False
+    return path.with_suffix(".tsv").exists() and is_own(path)
 
 
 def _lock(file: BinaryIO, out: Path) -> None:

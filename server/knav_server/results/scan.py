@@ -1,5 +1,7 @@
-"""One scan's tables and images, on one clock."""
+"""One scan's tables and images: as they are stored, and on one clock."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -17,23 +19,48 @@ SENT = ("events", "triggers")
 """The tables of what a stimulus program sent. They are no time series."""
 
 
-class FinishedScan:
-    """Times are on the clock of `time_s`. `tr_s` serves a scan without time stamps."""
+class StoredScan:
+    """The tables, sidecars and images in the folder of a scan that ran to its end. There may be none."""
 
-    def __init__(self, folder: Path, tr_s: float | None = None) -> None:
-        self.folder, self.notices = folder, list[str]()
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
         require_finished(folder)
         paths = [p for p in folder.glob("*.tsv") if p.name in SCAN_FILES or is_own(p.with_suffix(".json"))]
         self.sidecars = {path.stem: read_sidecar(path.with_suffix(".json")) for path in sorted(paths)}
         self.tables = {path.stem: table for path in sorted(paths) if (table := read_columns(path))}
         self.images = image_series(folder)
-        images = {series.path.name.removesuffix(".nii.gz"): series.facts for series in self.images}
-        if not (facts := [*self.sidecars.values(), *images.values()]):
-            below = sorted(path.parent for name in SCAN_FILES for path in folder.glob(f"*/{name}"))
+        facts = [*self.sidecars.values(), *(series.facts for series in self.images)]
+        self.configuration: dict[str, Any] = facts[0]["configuration"] if facts else {}
+
+    def require_results(self) -> None:
+        """Raise InputError if the folder holds none."""
+        if not (self.sidecars or self.images):
+            below = sorted(path.parent for name in SCAN_FILES for path in self.folder.glob(f"*/{name}"))
             hint = f"; give one scan's folder, such as {below[-1]}" if below else ""
-            raise InputError(f"{folder}: holds no scan's results ({', '.join(SCAN_FILES)}){hint}")
-        self.configuration: dict[str, Any] = facts[0]["configuration"]
+            raise InputError(f"{self.folder}: holds no scan's results ({', '.join(SCAN_FILES)}){hint}")
+
+    @contextmanager
+    def interpreting(self) -> Iterator[None]:
+        """Within the context, a column or key that is missing or of another type is bad input."""
         try:
+            yield
+        except InputError:
+            raise
+        except (KeyError, IndexError, TypeError, ValueError) as error:
+            raise InputError(
+                f"{self.folder}: its tables or sidecars are not as knav wrote them ({error!r})"
+            ) from None
+
+
+class FinishedScan(StoredScan):
+    """Times are on the clock of `time_s`. `tr_s` serves a scan without time stamps."""
+
+    def __init__(self, folder: Path, tr_s: float | None = None) -> None:
+        super().__init__(folder)
+        self.require_results()
+        self.notices = list[str]()
+        images = {series.path.name.removesuffix(".nii.gz"): series.facts for series in self.images}
+        with self.interpreting():
             names = sorted(images, key=lambda name: -len(images[name]["time_s"]))
             frames = {name: images[name] for name in names if len(images[name]["time_s"]) > 1}
             frames = {} if "diffusion" in self.tables else frames
@@ -50,12 +77,6 @@ class FinishedScan:
                     f"{n}.nii.gz has one frame, so it is left out" for n in names if n not in frames
                 ]
             self.notices += [notice for bold in self.bolds for notice in _doubts(bold)]
-        except InputError:
-            raise
-        except (KeyError, IndexError, TypeError, ValueError) as error:
-            raise InputError(
-                f"{folder}: its tables or sidecars are not as knav wrote them ({error!r})"
-            ) from None
         self.bold = self.bolds[0] if self.bolds else None
         self.zero_s = float(self.bold.starts_s[0]) if self.bold else 0.0
         """When the run begins, for BIDS: at the first readout of its first volume."""

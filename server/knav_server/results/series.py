@@ -42,12 +42,16 @@ def _on_grid(times_s: Array) -> tuple[Array, float] | None:
     return (indices, step_s) if step_s and len(indices) >= _LEAST_FILLED * indices[-1] else None
 
 
+def counter_columns(table: dict[str, Array], units: dict[str, str]) -> list[str]:
+    """The columns for the slice, contrast and so on. Only they have no unit in a table that has units."""
+    return [name for name in table if name.removeprefix("idx.") in COUNTERS and name not in units]
+
+
 def as_series(table: dict[str, Array], units: dict[str, str], description: str) -> ResultSeries:
     """Make a series from all the columns of a result table."""
     columns = {name: cells for name, cells in table.items() if name not in ("scan_counter", "time_s")}
     series = ResultSeries(table["time_s"], columns, units, description)
-    # Only the counters have no unit in a table that has units.
-    counters = [name for name in columns if name.removeprefix("idx.") in COUNTERS and name not in units]
+    counters = counter_columns(table, units)
     if counters and len(units) > 1:
         series = _side_by_side(series, counters)
     if not (grid := _on_grid(series.times_s)):

@@ -1,12 +1,15 @@
 """The chain on a raw file."""
 
+from collections.abc import Sequence
 from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 
 from knav.errors import InputError
 from knav.progress import watched_by
+from knav.stream import Notice
 from knav_server.config import Config
 from knav_server.formats.mrd.header import parse_header
+from knav_server.formats.notices import write_notices
 from knav_server.formats.raw import RawFile, all_data, is_cut_short, open_raw
 from knav_server.intake.units import to_cycles_per_m
 from knav_server.monitor.history import History
@@ -20,8 +23,8 @@ from knav_server.pipeline.scan import Scan
 from knav_server.results.folder import claiming
 from knav_server.stages.stage import ScanContext
 from knav_server.system.files import writing
+from knav_server.system.notices import collecting
 from knav_server.system.progress import ProgressLog, progress_bar
-from knav_server.system.runtime import prepare
 
 
 def replay(
@@ -32,25 +35,34 @@ def replay(
     *,
     corrected: Path | None = None,
     quiet: bool = False,
+    report: bool = True,
+    earlier: Sequence[Notice] = (),
 ) -> str:
-    """Write the result files into `out`, and return a summary."""
+    """Write the result files into `out`, and return a summary. `library.replay` is the public form of this.
+
+    The caller has prepared its process; see `system.runtime`. A `quiet` replay draws no progress bar.
+    The `earlier` notices, such as those on the configuration, are kept with the scan's.
+    """
     if corrected and not config.has_poses:
         raise InputError("--corrected needs the poses of a [motion] table, or of images.poses_file")
     history = History(Opening.of(config, f"Replay of {path.name}", None, live=False))
     tell = Thinned(history.take)
-    with claiming(out, config.motion.reference_file if config.motion else None), watched_by(ProgressLog()):
+    reference_file = config.motion.reference_file if config.motion else None
+    with claiming(out, reference_file), watched_by(ProgressLog()), collecting(list(earlier)) as notices:
         try:
             with open_raw(path, group, images=config.takes_images) as file:
                 summary = _play(file, config, out, tell, corrected, quiet)
         except InputError as error:
             tell(Status("error", str(error)))
-            if history.laps:
+            if report and history.laps:
                 with suppress(OSError):  # the first fault is the one to tell
                     write_report(history, out)
             raise
         tell(Status("ended", summary))
-        with writing(out / "report.html"):
-            write_report(history, out)
+        write_notices(out, notices)
+        if report:
+            with writing(out / "report.html"):
+                write_report(history, out)
     return summary
 
 
@@ -58,7 +70,6 @@ def _play(
     file: RawFile, config: Config, out: Path, tell: Thinned, corrected: Path | None, quiet: bool
 ) -> str:
     header = parse_header(file.xml)
-    prepare(is_live=False)
     with ExitStack() as stack:
         outlets: list[Outlet] = [stack.enter_context(closing(Tables(out, config, header))), Log()]
         corrector = None

@@ -33,7 +33,7 @@ from knav_server.formats.mrd.messages import (
 from knav_server.intake.clock import ArrivalClock
 from knav_server.monitor.items import Seen, Status
 from knav_server.outlets import Outlet
-from knav_server.outlets.background import Background, Guarded, Log
+from knav_server.outlets.background import Background, Guarded, KeptNotices, Log
 from knav_server.outlets.carriers import make_carrier
 from knav_server.outlets.publisher import Messages
 from knav_server.outlets.recording import Recorder
@@ -237,6 +237,7 @@ class Session:
         self._open_recording(folder, self._xml)
         if folder:
             self._to_close.enter_context(scanning(folder))
+            add(KeptNotices(folder))
             tables = Tables(folder, config, header)
             add(Background(tables, warn=lambda text: self._announcer.show(Status("warning", text))))
         self._to_close.callback(self._keep_last_cues)

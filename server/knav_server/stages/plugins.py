@@ -20,14 +20,8 @@ from knav_server.stages.tally import Failure
 from knav_server.system.files import Folder
 
 
-class PluginStage(Stage):
-    """One `[[gadgets]]` table. Its code is imported as the configuration is read, so faults show early."""
-
-    factory: str
-    """What makes the gadget: `file.py:Name` or `package.module:Name`."""
-    options: dict[str, Any] = Field(default_factory=dict)
-    """A table of the factory's keyword arguments."""
-    _make: Callable[..., Any] = PrivateAttr()
+class LabStage(Stage):
+    """The place of a lab's own code in the chain, which decides what it gets."""
 
     roles = ("navigator", "imaging")
     thread = Thread.PLUGINS
@@ -36,6 +30,16 @@ class PluginStage(Stage):
     def takes_lines(self) -> bool:
         """A lab's gadget gets them as they came, unless another stage needs their trajectory."""
         return False
+
+
+class PluginStage(LabStage):
+    """One `[[gadgets]]` table. Its code is imported as the configuration is read, so faults show early."""
+
+    factory: str
+    """What makes the gadget: `file.py:Name` or `package.module:Name`."""
+    options: dict[str, Any] = Field(default_factory=dict)
+    """A table of the factory's keyword arguments."""
+    _make: Callable[..., Any] = PrivateAttr()
 
     @field_validator("factory")
     @classmethod

@@ -5,11 +5,11 @@ import re
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
-from functools import lru_cache
 from pathlib import Path
 from typing import IO, Any, TypeVar, cast
 
 from knav.errors import InputError
+from knav_server.system.notices import cache_with_notices
 
 PARTIAL = ".partial-"
 """What the name of an unfinished file or folder begins with."""
@@ -72,7 +72,7 @@ def edition(name: str) -> tuple[int, int]:
     return status.st_mtime_ns, status.st_size
 
 
-@lru_cache(maxsize=16)
+@cache_with_notices(16)
 def _load(load: Callable[..., Any], names: tuple[str, ...], _: object) -> Any:
     return load(*map(Path, names))
 

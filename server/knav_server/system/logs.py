@@ -1,7 +1,14 @@
-"""The log, on standard error."""
+"""The log, on standard error, and silence for the Python calls."""
 
 import logging
 import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
+
+_PRINTING_LOGS = ("knav", "nibabel.global")
+_is_silenced: ContextVar[bool] = ContextVar("is_silenced", default=False)
 
 
 class _StandardError(logging.Handler):
@@ -20,3 +27,23 @@ def log_to_standard_error(*, with_time: bool) -> None:
     log = logging.getLogger("knav")
     log.handlers, log.propagate = [handler], False
     log.setLevel(logging.INFO)
+
+
+def is_silenced() -> bool:
+    """Whether the caller works within `silenced`, so that a process which it starts must not print."""
+    return _is_silenced.get()
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Drop all warnings, and the log lines of this thread and of the lanes that it makes."""
+
+    def is_heard(_: logging.LogRecord) -> bool:
+        return not is_silenced()
+
+    with warnings.catch_warnings(action="ignore"), ExitStack() as stack:
+        stack.callback(_is_silenced.reset, _is_silenced.set(True))
+        for log in map(logging.getLogger, _PRINTING_LOGS):
+            log.addFilter(is_heard)
+            stack.callback(log.removeFilter, is_heard)
+        yield

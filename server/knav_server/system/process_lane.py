@@ -22,6 +22,7 @@ from threadpoolctl import threadpool_limits
 
 from knav.errors import InputError
 from knav.progress import Watcher, watched_by
+from knav_server.system.logs import is_silenced
 from knav_server.system.spool import Spool
 from knav_server.system.thread_lane import Overflow, ThreadLane
 
@@ -140,6 +141,7 @@ def start_process(connection: Connection) -> subprocess.Popen[bytes]:
         [sys.executable, "-P", "-m", __name__, str(connection.fileno())],
         stdin=subprocess.PIPE,
         stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL if is_silenced() else None,
         pass_fds=[connection.fileno()],
         process_group=0,
         env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},

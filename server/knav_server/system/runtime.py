@@ -5,13 +5,20 @@ import gc
 import logging
 import platform
 import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
 
 from numba.core import event
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController, threadpool_limits
 
 from knav.store import use_store
 from knav.warm import warm_up
 from knav_server.system.cache import DiskStore
+from knav_server.system.logs import silenced
+
+_guest = threading.RLock()
 
 
 def prepare(*, is_live: bool = True) -> None:
@@ -24,6 +31,23 @@ def prepare(*, is_live: bool = True) -> None:
     use_store(DiskStore.in_user_cache())
     if is_live:
         warm_up()
+
+
+@contextmanager
+def as_guest() -> Iterator[None]:
+    """Work in someone else's program: in silence, with the same numbers as after `prepare`, and undone after.
+
+    BLAS's threads and the warning filters belong to the whole process, so guests take turns.
+    """
+    with _guest, silenced(), _prepared_guest().limit(limits=1):
+        yield
+
+
+@cache
+def _prepared_guest() -> ThreadpoolController:
+    """Finding the libraries takes milliseconds, which is too long to do for each readout."""
+    use_store(DiskStore.in_user_cache())
+    return ThreadpoolController()
 
 
 def announce_compiling() -> None:

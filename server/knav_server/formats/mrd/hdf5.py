@@ -2,7 +2,6 @@
 
 import errno
 import heapq
-import logging
 import math
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -19,8 +18,8 @@ from knav_server.formats.mrd.acquisition import MOST_BYTES, Acquisition, check_l
 from knav_server.formats.mrd.heaps import GuardedFile
 from knav_server.formats.mrd.image import PIXEL_TYPES, RawImage
 from knav_server.formats.mrd.waveform import RawWaveform, WaveformHead
+from knav_server.system.notices import give_notice
 
-log = logging.getLogger("knav")
 _RECORDS_PER_READ = 64
 _NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
 _ESSENTIAL = ("flags", "number_of_samples", "active_channels", "trajectory_dimensions")
@@ -92,9 +91,7 @@ class Hdf5File:
                 int(stamp) for each in self._series for stamp in each["header"]["acquisition_time_stamp"]
             }
         if len(self._records) and len(stamps) == 1:
-            log.info(
-                "notice: its images are skipped: they have no time stamps to put them among its readouts"
-            )
+            give_notice("its images are skipped: they have no time stamps to put them among its readouts")
             return iter(self)
         streams: list[Iterator[Acquisition | RawImage]] = [iter(self), *map(_images, self._series)]
         return iter(heapq.merge(*streams, key=lambda item: int(item.head.acquisition_time_stamp)))

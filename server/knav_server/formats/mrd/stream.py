@@ -1,6 +1,5 @@
 """An MRD stream in a file, such as a recording."""
 
-import logging
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -9,8 +8,8 @@ from knav.errors import InputError
 from knav_server.formats.mrd.acquisition import Acquisition
 from knav_server.formats.mrd.image import RawImage
 from knav_server.formats.mrd.messages import Disconnected, Id, Message, Reader, Text, WireError
+from knav_server.system.notices import give_notice
 
-log = logging.getLogger("knav")
 RECORDING_VERSION = 1
 RECORDING_MARK = "knav recording, format version "
 
@@ -52,10 +51,10 @@ class StreamFile:
                     raise InputError("holds a second header: it is several scans joined; split it")
                 yield message
             if self._file.read(1):
-                log.info("notice: %s goes on after its close message; the rest is not read", self._path)
+                give_notice(f"{self._path} goes on after its close message; the rest is not read")
         except Disconnected:
             self.is_cut_short = True
-            log.info("notice: %s was cut short; its complete messages have been read", self._path)
+            give_notice(f"{self._path} was cut short; its complete messages have been read")
 
     def _header(self) -> bytes:
         for message in self.reader:

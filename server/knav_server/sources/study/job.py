@@ -12,12 +12,14 @@ import numpy as np
 
 from knav.errors import InputError
 from knav_server.config import validate
-from knav_server.formats.results import read_table, write_json
+from knav_server.formats.results import write_json
 from knav_server.monitor import usable
 from knav_server.monitor.cards import temporal_snr
+from knav_server.results.arrays import Poses, poses_of, signals_of
+from knav_server.results.scan import StoredScan
 from knav_server.sources.replay import replay
-from knav_server.stages.motion import MOTION_COLUMNS
 from knav_server.system.files import PARTIAL, Folder, make_folder
+from knav_server.system.runtime import prepare
 
 FORMAT_VERSION = 1
 Row = dict[str, Any]
@@ -89,6 +91,7 @@ def run_job(job: Job) -> Row:
     try:
         edition = job.edition()
         config = validate(job.configuration, Folder(Path()))
+        prepare(is_live=False)
         summary = replay(
             job.path,
             config,
@@ -121,40 +124,39 @@ def run_job(job: Job) -> Row:
 
 
 def _measures(folder: Path, over_s: float) -> Row:
-    row: Row = {}
-    if (folder / "motion.tsv").exists():
-        motion = read_table(folder / "motion.tsv")
-        poses = np.column_stack(
-            [*(motion[name] for name in ("time_s", *MOTION_COLUMNS)), motion["status"] == "rejected"]
-        )
-        moved_mm = usable.displacements(poses, over_s)
-        row |= {"duration_s": poses[-1, 0], "navigators": len(poses), "rejected": int(poses[:, 7].sum())}
-        row |= {
-            "mean_displacement_mm": moved_mm.mean(),
-            "max_shift_mm": np.linalg.norm(poses[:, 1:4], axis=1).max(),
-        }
-        row["max_rotation_deg"] = np.degrees(np.linalg.norm(poses[:, 4:7], axis=1).max())
-        for limit, minutes in zip(usable.USABLE_MM, usable.navigator_minutes(poses, moved_mm), strict=True):
-            row[f"minutes_under_{limit}_mm"] = minutes
-        if volumes := usable.as_volumes(poses, over_s):
-            row |= {"fd_interval_s": volumes.tr_s, "mean_fd_mm": volumes.displacements_mm.mean()}
-            row |= {f"usable_minutes_{limit}_mm": volumes.minutes(limit) for limit in usable.USABLE_MM}
-            row |= {f"usable_share_{limit}_mm": volumes.share(limit) for limit in usable.USABLE_MM}
-    if (folder / "roi.tsv").exists():
-        values = read_table(folder / "roi.tsv")
-        times_s, _ = values.pop("time_s"), values.pop("scan_counter")
-        slices = values.pop("slice", np.zeros(len(times_s)))
-        row |= {"duration_s": max(row.get("duration_s", 0), times_s[-1]), "frames": len(times_s)}
-        for name, signal in values.items():
-            each = [
-                temporal_snr(times_s[slices == index], signal[slices == index]) for index in np.unique(slices)
-            ]
+    scan = StoredScan(folder)
+    row = _motion_measures(poses, over_s) if (poses := poses_of(scan)) else {}
+    if roi := signals_of(scan, "roi"):
+        row |= {"duration_s": max(row.get("duration_s", 0), roi.time_s[-1]), "frames": len(roi.time_s)}
+        slices = roi.counters.get("slice", np.zeros(len(roi.time_s)))
+        for name, signal in roi.values.items():
+            each = [temporal_snr(roi.time_s[slices == n], signal[slices == n]) for n in np.unique(slices)]
             if finite := [snr for snr in each if np.isfinite(snr)]:
                 row[f"tsnr_{name}"] = np.median(finite)
-    if (folder / "roi_confounds.tsv").exists():
-        confounds = read_table(folder / "roi_confounds.tsv")
+    if confounds := scan.tables.get("roi_confounds"):
         left = [flags > 0 for name, flags in confounds.items() if name.endswith("_through_plane")]
         others = [confounds[name] > 0 for name in ("near_rejected", "receiver_fault") if name in confounds]
         row["frames_flagged"] = int(np.any(left + others, axis=0).sum())
         row["frames_out_of_slice"] = int(np.any(left, axis=0).sum())
     return {name: value if isinstance(value, int) else float(f"{value:.6g}") for name, value in row.items()}
+
+
+def _motion_measures(poses: Poses, over_s: float) -> Row:
+    is_rejected = poses.status == "rejected"
+    rows = np.column_stack([poses.time_s, poses.translation_mm, poses.rotation_rad, is_rejected])
+    moved_mm = usable.displacements(rows, over_s)
+    row: Row = {
+        "duration_s": poses.time_s[-1],
+        "navigators": len(rows),
+        "rejected": int(is_rejected.sum()),
+        "mean_displacement_mm": moved_mm.mean(),
+        "max_shift_mm": np.linalg.norm(poses.translation_mm, axis=1).max(),
+        "max_rotation_deg": np.degrees(np.linalg.norm(poses.rotation_rad, axis=1).max()),
+    }
+    for limit, minutes in zip(usable.USABLE_MM, usable.navigator_minutes(rows, moved_mm), strict=True):
+        row[f"minutes_under_{limit}_mm"] = minutes
+    if volumes := usable.as_volumes(rows, over_s):
+        row |= {"fd_interval_s": volumes.tr_s, "mean_fd_mm": volumes.displacements_mm.mean()}
+        row |= {f"usable_minutes_{limit}_mm": volumes.minutes(limit) for limit in usable.USABLE_MM}
+        row |= {f"usable_share_{limit}_mm": volumes.share(limit) for limit in usable.USABLE_MM}
+    return row

@@ -1,7 +1,5 @@
 """The files of an `[anatomy]` table. What is made from them is kept until they change."""
 
-import logging
-from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,8 +15,7 @@ from knav_server.formats.transforms.step import Moving
 from knav_server.stages.anatomy.registration import Registration, doubts, load_steps
 from knav_server.stages.stage import blaming
 from knav_server.system.files import cached, edition
-
-log = logging.getLogger("knav")
+from knav_server.system.notices import cache_with_notices, give_notice
 
 
 class TemplateMap(NamedTuple):
@@ -54,14 +51,14 @@ def _model(path: Path) -> HeadModel:
         raise InputError(f"{path}: {error}") from None
 
 
-@lru_cache(maxsize=2)
+@cache_with_notices(2)
 def _template_map(
     image: str, template: str | None, key: str, given: tuple[TransformStep, ...], _: object
 ) -> TemplateMap:
     subject = load_model(image, "anatomy.image")
     if template and not given:
-        log.info(
-            "notice: anatomy.image is registered to the template by an affine transform, which can be 5 mm "
+        give_notice(
+            "anatomy.image is registered to the template by an affine transform, which can be 5 mm "
             "off; give anatomy.from_template if you have a nonlinear one"
         )
         return TemplateMap(from_template(subject, load_model(template, "anatomy.template")), [])

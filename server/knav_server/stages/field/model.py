@@ -1,9 +1,8 @@
 """The shim model of a configuration. It takes seconds to make, so a server makes it before it listens."""
 
-import logging
 import os
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -19,8 +18,7 @@ from knav_server.formats import nifti
 from knav_server.formats.masks import load_mask, region_masks
 from knav_server.formats.susceptibility import load_susceptibility
 from knav_server.stages.isocentre import volume_about_isocentre
-
-log = logging.getLogger("knav")
+from knav_server.system.notices import cache_with_notices, give_notice
 
 
 @dataclass(frozen=True)
@@ -66,7 +64,7 @@ def head_field(
     )
 
 
-@lru_cache(maxsize=2)
+@cache_with_notices(2)
 def _made(
     settings_json: str, regions_json: tuple[str, ...], table_mm: tuple[float, ...], _: tuple[int, ...]
 ) -> HeadField:
@@ -88,7 +86,7 @@ def _made(
         )
         masks = []
     else:
-        log.info("notice: field.mask is not set, so the shims are for every voxel that is not background")
+        give_notice("field.mask is not set, so the shims are for every voxel that is not background")
         masks = [chi.data != 0]
     masks += [_on_grid(region, chi) for region in regions]
     chi = volume_about_isocentre(chi, table_mm)

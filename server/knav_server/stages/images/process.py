@@ -31,6 +31,7 @@ from knav_server.stages.images.sending import messages
 from knav_server.stages.stage import ClosableGadget, ScanContext
 from knav_server.stages.tally import Failure, Product
 from knav_server.system.files import PARTIAL
+from knav_server.system.notices import give_notice
 from knav_server.system.priority import lower_priority
 from knav_server.system.process_lane import ProcessLane
 from knav_server.system.progress import ProgressLog
@@ -140,7 +141,7 @@ class ImagesProcess(ClosableGadget):
     def close(self) -> None:
         for result in self._finish(give_up_s=time.monotonic() + WRAP_UP_S):
             if isinstance(result, Notice):
-                log.info("notice: %s", result.text)
+                give_notice(result)
 
     def _submit(self, item: Item, size: int = 0) -> Iterable[Result]:
         if self._lane and not self._failure:

@@ -1,0 +1,66 @@
+"""A raw file's readouts, through a scan's intake but past its gadgets."""
+
+from collections import deque
+from collections.abc import Generator, Iterable, Iterator
+from contextlib import closing
+from pathlib import Path
+
+from pydantic import PrivateAttr
+
+from knav.chain import Gadget
+from knav.stream import Header, Readout, Result
+from knav_server.config import Config
+from knav_server.formats.mrd.header import parse_header
+from knav_server.formats.raw import all_data, open_raw
+from knav_server.outlets.background import Log
+from knav_server.pipeline.scan import Scan
+from knav_server.stages.plugins import LabStage
+from knav_server.stages.stage import BaseConfig, Notify, Thread
+
+
+class _Tap(Gadget):
+    """Keeps what a gadget gets, until it is taken."""
+
+    def __init__(self) -> None:
+        self._items: deque[Header | Readout] = deque()
+
+    def on_header(self, header: Header) -> Iterable[Result]:
+        self._items.append(header)
+        return ()
+
+    def on_readout(self, readout: Readout) -> Iterable[Result]:
+        self._items.append(readout)
+        return ()
+
+    def take(self) -> Iterator[Header | Readout]:
+        while self._items:
+            yield self._items.popleft()
+
+
+class _TapStage(LabStage):
+    _tap: _Tap = PrivateAttr(default_factory=_Tap)
+
+    def gadget(self, config: BaseConfig, header: Header, notify: Notify) -> _Tap:
+        return self._tap
+
+    def take(self) -> Iterator[Header | Readout]:
+        return self._tap.take()
+
+
+def interpreted(path: Path, config: Config, group: str | None) -> Generator[Header | Readout, None, None]:
+    """Yield the header and then the readouts, as a gadget in `[[gadgets]]` would get them."""
+    # A scanner that only echoes its poses has a geometry that the tracker alone can tell.
+    tracking = [
+        stage for stage in config.stages() if config.feedback.echo and stage.thread == Thread.TRACKING
+    ]
+    tap = _TapStage()
+    with (
+        open_raw(path, group) as file,
+        closing(Scan(config, parse_header(file.xml), [Log()], stages=[*tracking, tap])) as scan,
+    ):
+        yield from tap.take()
+        for data in all_data(file, images=False):
+            scan.feed(data)
+            yield from tap.take()
+        scan.finish()
+        yield from tap.take()
