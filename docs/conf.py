@@ -26,9 +26,9 @@ autodoc_default_options = {"members": True, "undoc-members": True, "exclude-memb
 
 
 def append_reference(app: Sphinx, page: str, source: list[str]) -> None:
-    """Add a section per module in the table of api.md. The page holds no directive, so GitHub can show it."""
-    if page == "api":
-        for module in re.findall(r"^\| `([\w.]+)` \|", source[0], re.MULTILINE):
+    """Add a section per module in python.md's table. The page holds no directive, so GitHub can show it."""
+    if page == "python":
+        for module in re.findall(r"^\| `(knav[\w.]*)` \|", source[0], re.MULTILINE):
             source[0] += f"\n## `{module}`\n\n```{{eval-rst}}\n.. automodule:: {module}\n```\n"
 
 

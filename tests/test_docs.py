@@ -10,12 +10,13 @@ from plots import DOCS, PLOTS, first_table
 from support import ROOT
 
 
-def test_the_api_page_lists_exactly_the_public_names():
-    rows = [line.split("|") for line in first_table("api").splitlines()[2:]]
+def test_the_python_page_lists_exactly_the_public_names():
+    lines = (DOCS / "python.md").read_text(encoding="utf-8").splitlines()
+    rows = [line.split("|") for line in lines if line.startswith("| `knav")]
     listed = {row[1].strip("` "): sorted(re.findall(r"`(\w+)`", row[3])) for row in rows}
     assert listed.pop("knav_server.client") == ["Client"]  # a file to be copied, with no __all__
     packages = [f"knav.{path.parent.name}" for path in (ROOT / "gadgets/knav").glob("*/__init__.py")]
-    modules = ["knav", *packages, "knav_sim.pulseq.navigator"]
+    modules = ["knav", "knav_server", *packages, "knav_sim.pulseq.navigator"]
     exported = {name: sorted(getattr(importlib.import_module(name), "__all__", [])) for name in modules}
     assert listed == {name: names for name, names in exported.items() if names}
 

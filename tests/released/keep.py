@@ -103,9 +103,9 @@ STEPS = {
 
 
 def public_names():
-    """From the table of the API reference."""
+    """From the table of public names."""
     names = ["knav_server.gadgetron.run"]
-    for module, cell in re.findall(r"^\| `(knav[\w.]*)` \|.*\| (.*) \|$", _page("api.md"), re.MULTILINE):
+    for module, cell in re.findall(r"^\| `(knav[\w.]*)` \|.*\| (.*) \|$", _page("python.md"), re.MULTILINE):
         names += [f"{module}.{name}" for name in re.findall(r"`(\w+)`", cell)]
     return names
 
@@ -117,7 +117,7 @@ def _page(name):
 def write_inputs(work):
     for name, text in FILES.items():
         (work / name).write_text(text, encoding="utf-8")
-    (example,) = [block for block in _page("gadgets.md").split("```python\n") if "class Peak" in block]
+    (example,) = [block for block in _page("python.md").split("```python\n") if "class Peak" in block]
     (work / "peak.py").write_text(example.partition("```")[0], encoding="utf-8")
     affine = np.diag([10.0, 10, 10, 1])
     affine[:3, 3] = -95

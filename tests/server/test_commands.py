@@ -172,8 +172,8 @@ def test_replay_finds_any_group_and_names_the_slice_of_each_row(tmp_path):
 
 
 def test_the_documented_gadget_runs_from_the_configuration(tmp_path):
-    (tmp_path / "peak.py").write_text(doc_block("docs/gadgets.md", "class Peak"))
-    (tmp_path / "my.toml").write_text(doc_block("docs/gadgets.md", "factory ="))
+    (tmp_path / "peak.py").write_text(doc_block("docs/python.md", "class Peak"))
+    (tmp_path / "my.toml").write_text(doc_block("docs/python.md", "factory ="))
     acquisitions = scan([STILL, MOVED])
     replay(
         write_raw(tmp_path / "raw.h5", header_xml(), acquisitions),
