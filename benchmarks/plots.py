@@ -1,4 +1,4 @@
-"""Draw the plots of accuracy.md and latency.md from each page's first table: `python benchmarks/plots.py`.
+"""Draw the plots of validation.md and latency.md from each page's first table: `python benchmarks/plots.py`.
 
 Run it after editing one of those tables. Each PNG records the table that it shows, so a test can tell.
 """
@@ -60,7 +60,7 @@ def latency(figure: Figure, columns: Columns) -> None:
     figure.legend(loc="outside upper right", ncols=3, frameon=False)
 
 
-PLOTS = {"accuracy": accuracy, "latency": latency}
+PLOTS = {"validation": accuracy, "latency": latency}
 
 if __name__ == "__main__":
     for page, draw in PLOTS.items():

@@ -180,20 +180,15 @@ def epi(folder: Path) -> None:
 
 
 def pictures(folder: Path) -> None:
-    """Those of the manual, from the results of `moving` and `bloch`."""
+    """That of the manual, from the results of `moving`."""
     pair = {"Uncorrected": "images_uncorrected", "Corrected": "images"}
-    navigated = {title: f"gradient-echo-wander/{name}" for title, name in pair.items()}
-    for page, columns in (
-        ("structural", {title: f"Wandering/{name}" for title, name in pair.items()}),
-        ("own-sequence", navigated | {"Still": "gradient-echo-still/images"}),
-    ):
-        figure = Figure((3.6 * len(columns), 4.4), layout="constrained")
-        for axes, (title, name) in zip(figure.subplots(1, len(columns)), columns.items(), strict=True):
-            image = np.asarray(nibabel.load(folder / f"out-{name}.nii.gz").dataobj).squeeze()
-            plane = image[..., round(0.55 * image.shape[2])].T
-            axes.imshow(plane, "gray", vmin=0, vmax=np.quantile(plane, 0.97), interpolation="lanczos")
-            axes.set(title=title, xticks=[], yticks=[])
-        figure.savefig(Path(__file__).parents[1] / f"docs/{page}.png", dpi=100)
+    figure = Figure((7.2, 4.4), layout="constrained")
+    for axes, (title, name) in zip(figure.subplots(1, 2), pair.items(), strict=True):
+        image = np.asarray(nibabel.load(folder / f"out-Wandering/{name}.nii.gz").dataobj).squeeze()
+        plane = image[..., round(0.55 * image.shape[2])].T
+        axes.imshow(plane, "gray", vmin=0, vmax=np.quantile(plane, 0.97), interpolation="lanczos")
+        axes.set(title=title, xticks=[], yticks=[])
+    figure.savefig(Path(__file__).parents[1] / "docs/structural.png", dpi=100)
 
 
 PARTS = {part.__name__: part for part in (bart, still, moving, noisy, large, bloch, epi, pictures)}

@@ -2,6 +2,7 @@
 
 import importlib
 import re
+import runpy
 
 import pytest
 from PIL import Image
@@ -27,8 +28,40 @@ def test_a_plot_shows_the_table_on_its_page(page):
         assert plot.text["Description"] == first_table(page), "run python benchmarks/plots.py"
 
 
-def test_the_readme_links_to_every_page():
-    linked = set(
-        re.findall(r"^\| \[.+?\]\(docs/([\w-]+)\.md\)", (ROOT / "README.md").read_text("utf-8"), re.M)
-    )
-    assert linked == {path.stem for path in DOCS.glob("*.md")} - {"index"}
+def test_the_readme_and_the_site_list_every_page_in_one_order():
+    linked = re.findall(r"^\| \[.+?\]\(docs/([\w-]+)\.md\)", (ROOT / "README.md").read_text("utf-8"), re.M)
+    assert set(linked) == {path.stem for path in DOCS.glob("*.md")} - {"index"}
+    assert linked == re.findall(r"^[\w-]+$", (DOCS / "index.md").read_text("utf-8"), re.M)
+
+
+@pytest.mark.parametrize("page", ["configuration", "commands"])
+def test_the_reference_is_that_of_the_code(page):
+    renewed = runpy.run_path(str(DOCS / "reference.py"))["renewed"]
+    assert (DOCS / f"{page}.md").read_text("utf-8") == renewed(page), "run python docs/reference.py"
+
+
+def anchors(page):
+    """Those that a git host and MyST give the page's headings."""
+    prose = "".join(page.read_text("utf-8").split("```")[::2])
+    titles = re.findall(r"^#+ (.*)", prose, re.M)
+    return {re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles}
+
+
+def test_each_page_and_anchor_that_is_mentioned_exists():
+    folders = ("benchmarks", "clients", "config", "examples", "gadgets", "server", "simulator", "tests")
+    suffixes = {".py", ".c", ".toml", ".xml", ".html", ".js"}
+    sources = [path for name in folders for path in (ROOT / name).rglob("*") if path.suffix in suffixes]
+    mentions = [
+        (source.name, *found)
+        for source in [ROOT / "README.md", *sources, *DOCS.glob("*.md")]
+        for found in re.findall(
+            (r"\]\(" if source.parent == DOCS else "docs/") + r"([\w-]+\.(?:md|png|svg))(?:#([\w-]+))?",
+            source.read_text("utf-8", errors="replace"),
+        )
+    ]
+    assert len(mentions) > 50
+    assert not [
+        (source, name, anchor)
+        for source, name, anchor in mentions
+        if not (DOCS / name).exists() or (anchor and anchor not in anchors(DOCS / name))
+    ]

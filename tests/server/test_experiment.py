@@ -228,7 +228,7 @@ def test_the_documented_psychopy_loop_with_a_stand_in_for_psychopy(serve, monkey
     visual = types.SimpleNamespace(Window=Window, Rect=Rect)
     monkeypatch.setitem(sys.modules, "psychopy", types.SimpleNamespace(visual=visual))
     monkeypatch.setattr("knav_server.client.Client", Listener)
-    example = doc_block("docs/experiments.md", "psychopy")
+    example = doc_block("docs/neurofeedback.md", "psychopy")
     with socket.create_connection(("127.0.0.1", server.port), PATIENCE_S) as scanner:
         exec(example.replace("tcp://127.0.0.1:5556", server.publisher.endpoint), {})
     assert topics.count("clean") == len(HEADS) - 1

@@ -25,7 +25,7 @@ from knav_sim.pulseq.hosting import costs
 from knav_sim.pulseq.hosting.host import Host
 from knav_sim.pulseq.hosting.insertion import Insertion
 from lab_sequences import excite, hard, label, line, lobe, prephase, shot, sinc, wait, write
-from support import ROOT, miss, poses_of, table
+from support import doc_block, miss, poses_of, table
 
 
 @cache
@@ -51,7 +51,7 @@ def written(insertion, path):
 def test_the_guide_goes_from_a_labs_sequence_to_poses_and_images(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     hosts.save(hosts.gradient_echo((16, 16, 8)), tmp_path / "mine.seq")
-    commands = re.findall(r"^knav (.*)", (ROOT / "docs/own-sequence.md").read_text(encoding="utf-8"), re.M)
+    commands = re.findall(r"^knav (.*)", doc_block("docs/motion-correction.md", "--into mine.seq"), re.M)
     assert len(commands) == 3
     for command in commands:
         invoke(*shlex.split(command), *["--coils", 4] * command.startswith("simulate"))

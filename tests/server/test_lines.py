@@ -146,7 +146,7 @@ def test_the_simulators_epi_is_replayed_with_navigators():
 def test_the_images_page(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "epi.toml").write_text(doc_block("docs/images.md", "[images]"))
-    for line in doc_block("docs/images.md", "knav simulate").splitlines():
+    for line in doc_block("docs/images.md", "--out epi.h5").splitlines():
         invoke(*line.split()[1:])
     assert np.isfinite(table(tmp_path / "epi/roi.tsv")["motor"]).sum() == 3
     assert nibabel.load(tmp_path / "epi/images.nii.gz").shape == (64, 64, 36, 3)

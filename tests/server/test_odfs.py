@@ -67,7 +67,7 @@ def test_the_command_and_the_documented_way_into_dipy(files, tmp_path, monkeypat
     )
     np.testing.assert_allclose(nibabel.load(out / "odf.nii.gz").affine, nibabel.load(dwi).affine)
     monkeypatch.chdir(tmp_path)
-    exec(doc_block("docs/diffusion.md", "import dipy"), names := {})
+    exec(doc_block("docs/images.md", "import dipy"), names := {})
     np.testing.assert_allclose(
         names["dipy"].reconst.odf.gfa(names["odf"][mask]), loaded(out / "gfa.nii.gz")[mask], atol=1e-5
     )

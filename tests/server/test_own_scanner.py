@@ -67,12 +67,11 @@ def schedule(seq):
     return from_timeline(read_sequence(seq))
 
 
-def test_the_first_scan_page(tmp_path, monkeypatch, capsys):
+def test_the_documented_rehearsal(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    for marker in ("knav sequence --out", "--bare --out", "knav replay rehearsal.h5"):
-        for line in doc_block("docs/first-scan.md", marker).splitlines():
-            invoke(*shlex.split(line, comments=True)[1:])
-            assert "not used" not in capsys.readouterr().out
+    for line in doc_block("docs/motion-correction.md", "rehearsal.h5").splitlines():
+        invoke(*shlex.split(line, comments=True)[1:])
+        assert "not used" not in capsys.readouterr().out
     motion, truth = table(tmp_path / "rehearsal/motion.tsv"), table(tmp_path / "rehearsal.truth.tsv")
     assert max(max(miss(*pair)) for pair in zip(poses_of(motion), poses_of(truth), strict=True)) < 0.15
     with open_raw(tmp_path / "rehearsal.h5") as file:

@@ -201,7 +201,7 @@ def test_a_gadgets_topic_may_be_that_of_events(serve, tmp_path):
 def test_the_documented_request_and_bad_ones(serve, monkeypatch):
     monkeypatch.setattr(inlet, "MOST_CUES", 1)
     server = serve(ROI, events=ANYWHERE)
-    good = doc_block("docs/timing.md", '"kind"').strip()
+    good = doc_block("docs/outputs.md", '"kind"').strip()
     with zmq.Context() as context, context.socket(zmq.REQ) as program:
         program.connect(server.inlet.endpoint)
         for request, said in [

@@ -1,4 +1,4 @@
-"""docs/tutorial.md, as it is written: only its ports and its pace are changed."""
+"""The first study of docs/neurofeedback.md, as it is written: only its ports and its pace are changed."""
 
 import json
 import re
@@ -13,20 +13,20 @@ import pytest
 from exports import bids_errors, invoke
 from support import PATIENCE_S, ROOT, doc_block, served, table
 
-PAGE = "docs/tutorial.md"
+PAGE = "docs/neurofeedback.md"
 
 
 @pytest.mark.filterwarnings("ignore:.*a mask was given at masker creation")
 def test_from_a_t1_and_an_atlas_to_feedback_and_a_glm(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    lines = re.findall(r"^knav (.*)", (ROOT / PAGE).read_text(encoding="utf-8").replace("knav [", ""), re.M)
+    lines = re.findall(r"^knav (.*--.*)", (ROOT / PAGE).read_text(encoding="utf-8"), re.M)
     subject, sequence, serve, scan, export = map(shlex.split, lines)
     invoke(*subject)
     invoke(*sequence)
     (tmp_path / "study.toml").write_text(doc_block(PAGE, "[anatomy]"))
     ports = {"tcp://127.0.0.1:5556": "tcp://127.0.0.1:*", "8080": "0"}
     with served(tmp_path, *(ports.get(word, word) for word in serve[1:])) as (server, port):
-        program = doc_block(PAGE, "Client(").replace(
+        program = doc_block(PAGE, "waiting for the scan").replace(
             "tcp://127.0.0.1:5556", server.stdout.readline().split()[-1]
         )
         with subprocess.Popen([sys.executable, "-c", program], stdout=subprocess.PIPE, text=True) as display:

@@ -58,16 +58,15 @@ def said(caplog, monkeypatch):
 
 def test_the_manual_lists_every_key_and_the_limits():
     page = (ROOT / "docs/configuration.md").read_text(encoding="utf-8")
-    top, *parts = re.split(r"^## `\[+(\w+)\]+`$", page, flags=re.M)
+    top, *parts = re.split(r"^#+ `\[+([\w.]+)\]+`$", page, flags=re.M)
     sections = dict(zip(parts[::2], parts[1::2], strict=True))
-    for table, *inner in _keys(Config):
-        if inner:
-            code = " ".join(sections[table].split("\n## ")[0].split("`")[1::2])
-            assert re.search(rf"\b{inner[-1]}\b", code), (table, *inner)
+    for *table, key in _keys(Config):
+        if table:
+            assert re.search(rf"^- `{key}\b", sections[".".join(table)], re.M), (*table, key)
         else:
-            assert table in sections or f"`{table} =" in top
+            assert key in sections or f"`{key} =" in top
     for limit in (MAX_REGIONS, MAX_EVENTS, MAX_VOLUMES):
-        assert f"| {limit:,}" in page.partition("## Limits")[2]
+        assert f" {limit:,} " in top
 
 
 def test_a_tilde_is_the_home_folder(tmp_path, monkeypatch):

@@ -77,7 +77,7 @@ def test_the_slice_has_settled_at_the_first_repetition(changes, settles):
 
 def test_the_documented_blocks_are_those_of_the_file(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    exec(doc_block("docs/first-scan.md", "navigator_blocks"), names := {})
+    exec(doc_block("docs/motion-correction.md", "navigator_blocks"), names := {})
     assert names["sequence"].check_timing() == (True, [])
     theirs = read_sequence(tmp_path / "mine.seq")
     ours = timeline_of(build(Request(repetitions=1, dummies=0, navigator_only=True)).sequence)

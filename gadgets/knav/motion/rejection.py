@@ -2,7 +2,7 @@
 
 To add a rule, raise `UnusableNavigator` with the reason: here if the readouts alone decide, and otherwise in
 `scouted/rejection.py` or `self_referenced/rejection.py`. The gadget then answers `rejected` with the last
-pose, and gives the reason as a notice. The rules are listed in docs/methods.md.
+pose, and gives the reason as a notice.
 """
 
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""Taking the head's motion out of an imaging readout (docs/methods.md)."""
+"""Taking the head's motion out of an imaging readout (docs/outputs.md#corrected-raw-data)."""
 
 from typing import NamedTuple
 
