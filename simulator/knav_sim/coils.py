@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 from scipy.special import ellipe, ellipk
 
-from knav.arrays import Array, kernel
+from knav.arrays import Array, inlined, kernel
 
 HELMET_MM = (115.0, 135.0, 130.0)
 Layout = Literal["even", "rings"]
@@ -67,12 +67,15 @@ class CoilArray:
         """Return `Bx - i By` of each loop at points (n, 3), as complex64, (coils, n)."""
         out = np.ones((self.count, len(points_mm)), np.complex64)
         if self.count > 1:
-            points = np.ascontiguousarray(points_mm, np.float64)
-            _look_up(_loop_field(self.radius_mm), self.centres_mm, self.normals, points, out)
+            centres, normals, points = (
+                np.ascontiguousarray(each, np.float32)
+                for each in (self.centres_mm, self.normals, points_mm.T)
+            )
+            _look_up(_loop_field(self.radius_mm), centres, normals, points, out)
             if self._wave_number_per_mm:
                 waves, part = _wave_field(self.radius_mm, self._wave_number_per_mm), np.empty_like(out)
                 for table, unit in zip(waves, (1, 1j), strict=True):
-                    _look_up(table, self.centres_mm, self.normals, points, part)
+                    _look_up(table, centres, normals, points, part)
                     out += unit * part
         return out
 
@@ -113,22 +116,30 @@ def _wave_field(a: float, wave_number_per_mm: complex) -> tuple[Array, Array]:
 
 @kernel
 def _look_up(field: Array, centres: Array, normals: Array, points: Array, out: Array) -> None:
-    edge = len(field) - 1.001
+    """Interpolate each loop's field at points, (3, n). The geometry has its own pass, which vectorises."""
+    edge, count = np.float32(len(field) - 1.001), points.shape[1]
+    off_x, off_y = np.empty(count, np.float32), np.empty(count, np.float32)
+    off_axis, along_axis = np.empty(count, np.float32), np.empty(count, np.float32)
     for coil in range(len(centres)):
         nx, ny, nz = normals[coil, 0], normals[coil, 1], normals[coil, 2]
         cx, cy, cz = centres[coil, 0], centres[coil, 1], centres[coil, 2]
-        for i in range(len(points)):
-            x, y, z = points[i, 0] - cx, points[i, 1] - cy, points[i, 2] - cz
+        for i in range(count):
+            x, y, z = points[0, i] - cx, points[1, i] - cy, points[2, i] - cz
             along = x * nx + y * ny + z * nz
             x, y, z = x - along * nx, y - along * ny, z - along * nz
-            u, v = min(math.sqrt(x * x + y * y + z * z), edge), min(abs(along), edge)
-            row, column = int(u), int(v)
-            u, v = u - row, v - column
-            axial, radial = 0.0, 0.0
-            for a in range(2):
-                for b in range(2):
-                    weight = (u if a else 1 - u) * (v if b else 1 - v)
-                    axial += weight * field[row + a, column + b, 0]
-                    radial += weight * field[row + a, column + b, 1]
-            radial = radial if along > 0 else -radial
-            out[coil, i] = complex(axial * nx + radial * x, -(axial * ny + radial * y))
+            off_axis[i] = min(np.sqrt(x * x + y * y + z * z), edge)
+            along_axis[i] = min(abs(along), edge)
+            off_x[i], off_y[i] = x if along > 0 else -x, y if along > 0 else -y
+        for i in range(count):
+            row, column = np.uint32(off_axis[i]), np.uint32(along_axis[i])
+            u, v = off_axis[i] - np.float32(row), along_axis[i] - np.float32(column)
+            axial, radial = _bilinear(field, row, column, 0, u, v), _bilinear(field, row, column, 1, u, v)
+            out[coil, i] = complex(axial * nx + radial * off_x[i], -(axial * ny + radial * off_y[i]))
+
+
+@inlined
+def _bilinear(field: Array, row: np.uint32, column: np.uint32, part: int, u: float, v: float) -> float:
+    below, right = row + np.uint32(1), column + np.uint32(1)
+    near = field[row, column, part] + v * (field[row, right, part] - field[row, column, part])
+    far = field[below, column, part] + v * (field[below, right, part] - field[below, column, part])
+    return float(near + u * (far - near))

@@ -22,7 +22,9 @@ def make_geometry(rotation_deg: Sequence[float], position_mm: Sequence[float]) -
 
 def transform(matrix: Array, points_mm: Array) -> Array:
     """Apply a 4 × 4 matrix to points, (..., 3)."""
-    return np.asarray(points_mm @ matrix[:3, :3].T + matrix[:3, 3])
+    # NumPy is several times faster along whole coordinates than along rows of three.
+    moved = matrix[:3, :3] @ np.reshape(points_mm, (-1, 3)).T + matrix[:3, 3:]
+    return np.asarray(moved.T.reshape(np.shape(points_mm)))
 
 
 def shifted(geometry: Array, offset_mm: Sequence[float]) -> Array:

@@ -20,6 +20,8 @@ _SCALP_MM = 8.0
 
 def between(start: Array, end: Array, share: float) -> Array:
     """Return the pose a share of the way from one to another."""
+    if share in (0, 1):
+        return end if share else start
     turn = Rotation.from_matrix(end[:3, :3] @ start[:3, :3].T).as_rotvec()
     pose = start + share * (end - start)
     pose[:3, :3] = Rotation.from_rotvec(share * turn).as_matrix() @ start[:3, :3]

@@ -9,9 +9,8 @@ from functools import cached_property
 
 import finufft
 import numpy as np
-from scipy.ndimage import map_coordinates
 
-from knav.arrays import Array
+from knav.arrays import Array, kernel
 from knav.pulseq.pulses import Slab
 from knav_sim.coils import CoilArray
 from knav_sim.geometry import transform
@@ -111,8 +110,8 @@ class SliceSignal:
         )
         across = (np.arange(self._PIXELS) - self._PIXELS // 2) * self._PIXEL_MM
         through = ((np.arange(self._layers) + 0.5) / self._layers - 0.5) * thickness_mm
-        self._points = np.stack(np.meshgrid(across, across, through, indexing="ij"), -1).reshape(-1, 3)
-        self._plane = self._points[:: self._layers] * [1, 1, 0]
+        self._points = np.reshape(np.meshgrid(through, across, across, indexing="ij"), (3, -1))[[1, 2, 0]].T
+        self._plane = self._points[: self._PIXELS**2] * [1, 1, 0]
         self._voxel_mm3 = self._PIXEL_MM**2 * thickness_mm / self._layers
         self._plan = finufft.Plan(
             2, (self._PIXELS,) * 2, coils.count, eps=1e-5, isign=-1, dtype="complex64", nthreads=1
@@ -128,18 +127,36 @@ class SliceSignal:
     ) -> Array:
         """Return complex64, (coils, samples), for a trajectory (samples, 2) that is played in `geometry`."""
         to_head = np.linalg.inv(pose) @ geometry
-        voxels = transform(np.linalg.inv(self._head.affine) @ to_head, self._points)
-        density = map_coordinates(self._head.density, voxels.T, order=1)
+        voxels = transform(np.linalg.inv(self._head.affine) @ to_head, self._points).T
+        density = _trilinear(self._head.density, voxels)
         if bold:
             density *= bold(transform(to_head, self._points), self._PIXEL_MM)
         coils = self._coils.sensitivities(transform(geometry, self._plane))
         self._plan.setpts(*np.ascontiguousarray(2e-3 * np.pi * self._PIXEL_MM * k_per_m.T, np.float32))
 
         def summed(spins: Array) -> Array:
-            image = spins.reshape(-1, self._layers).sum(axis=1) * np.float32(self._voxel_mm3)
+            image = spins.reshape(self._layers, -1).sum(axis=0) * np.float32(self._voxel_mm3)
             return np.asarray(self._plan.execute((coils * image).reshape(-1, self._PIXELS, self._PIXELS)))
 
         if field is None:
             return summed(density)
-        hz = map_coordinates(field[0].density, voxels.T, order=1)
+        hz = _trilinear(field[0].density, voxels)
         return np.asarray(sum(summed(spins) * weights for spins, weights in separated(density, hz, field[1])))
+
+
+@kernel
+def _trilinear(volume: Array, voxels: Array) -> Array:
+    """Interpolate a volume at indices, (3, n). It is 0 outside. SciPy's `map_coordinates` is much slower."""
+    values = np.zeros(voxels.shape[1], np.float32)
+    columns, rows, layers = volume.shape
+    for n in range(len(values)):
+        x, y, z = voxels[0, n], voxels[1, n], voxels[2, n]
+        if 0 <= x < columns - 1 and 0 <= y < rows - 1 and 0 <= z < layers - 1:
+            i, j, k = int(x), int(y), int(z)
+            u, v, w, total = x - i, y - j, z - k, 0.0
+            for a in range(2):
+                for b in range(2):
+                    along = (1 - w) * volume[i + a, j + b, k] + w * volume[i + a, j + b, k + 1]
+                    total += (u if a else 1 - u) * (v if b else 1 - v) * along
+            values[n] = total
+    return values
