@@ -1,4 +1,4 @@
-"""Heads: a built-in one made of ellipsoids, or any NIfTI volume."""
+"""Heads: a built-in one made of ellipsoids, that one with a measured brain, or any NIfTI volume."""
 
 import zlib
 from collections.abc import Sequence
@@ -19,9 +19,10 @@ from knav.errors import InputError
 _TISSUE_PPM = -9.4
 # Added density; centre and half axes (LPS, mm); tilt as a rotation vector (degrees).
 _SINUS = (-0.50, (3, -56, -52), (17, 19, 11), (0, 12, 0))
+_SKULL = (-0.75, (0.5, 1, 10), (70, 89, 75), (8, 0, 2))
 _ELLIPSOIDS = [
     (0.90, (0, 0, 8), (76, 96, 84), (8, 0, 2)),  # scalp
-    (-0.75, (0.5, 1, 10), (70, 89, 75), (8, 0, 2)),  # skull
+    _SKULL,
     (0.45, (1, 2, 13), (65, 83, 67), (8, 1, 3)),  # grey matter
     (0.20, (30, 2, 26), (25, 62, 38), (5, -8, -4)),  # white matter
     (0.20, (-28, 5, 24), (26, 65, 36), (9, 10, 6)),
@@ -38,6 +39,10 @@ _ELLIPSOIDS = [
     (0.50, (-77, 11, -16), (5, 14, 23), (0, -6, 18)),
     (0.35, (38, -30, 38), (13, 9, 11), (0, 30, 40)),  # a lesion, on one side only
 ]
+EXAMPLE_BRAIN = Path(nibabel.__file__).parent / "tests" / "data" / "example4d.nii.gz"
+"""A measured EPI of 53 mm of a brain, which NiBabel installs as its example (MIT licence)."""
+_BRAIN_DENSITY, _SCALP_SHARE = 0.65, 0.3
+_BLEND_MM = 6.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,6 +98,27 @@ class Head:
 def builtin_head() -> Head:
     """Return an asymmetric head of ellipsoids, drawn at 2 mm with smooth edges."""
     return _drawn(_ELLIPSOIDS)
+
+
+def head_with_example_brain() -> Head:
+    """Return the built-in head with `EXAMPLE_BRAIN` across the middle of its skull, in axial slices.
+
+    The ellipsoids go on above and below it. The scalp and the face are dimmer, as with fat suppression.
+    """
+    drawn, cavity = builtin_head(), _drawn([(1.0, *_SKULL[1:])]).density
+    image = nibabel.Nifti1Image.from_filename(EXAMPLE_BRAIN)
+    measured = image.get_fdata(dtype=np.float32).mean(axis=3)
+    measured *= _BRAIN_DENSITY / np.median(measured[measured > 0])
+    # Its voxels run to the left, to the front and up.
+    affine = np.diag([*np.multiply(image.header["pixdim"][1:4], [1, -1, 1]), 1.0])
+    corners = np.argwhere(measured > _BRAIN_DENSITY / 2)
+    affine[:3, 3] = _SKULL[1] - affine[:3, :3] @ (corners.min(axis=0) + corners.max(axis=0)) / 2
+    brain = Head(measured, affine).on_grid(drawn.affine, drawn.density.shape)
+    heights_mm = drawn.affine[2, 3] + drawn.affine[2, 2] * np.arange(drawn.density.shape[2])
+    depth_mm = affine[2, 2] * (measured.shape[2] - 1) / 2 - np.abs(heights_mm - _SKULL[1][2])
+    share = np.clip(depth_mm / _BLEND_MM, 0, 1).astype(np.float32)
+    inside = share * brain + (1 - share) * drawn.density
+    return Head(cavity * inside + (1 - cavity) * _SCALP_SHARE * drawn.density, drawn.affine)
 
 
 def builtin_susceptibility() -> Head:

@@ -10,6 +10,19 @@ BUILT_IN = ("still", "calm", "nod", "random", "turn", "wander", "steps")
 PIVOT_MM = np.array([0.0, 20.0, -90.0])  # in the neck
 _STILL = 4  # repetitions before a wander begins
 _USUAL_REPETITIONS = 500
+RESTLESS_AFTER_S = 1.0
+"""How long the head of `restless` lies still at first."""
+_FIDGETS_EVERY_S, _FIDGET_S = 12.0, 0.8
+# When each move begins (s), and the rotation vector (degrees) and the shift (mm) at which it ends.
+_FIDGETS = np.array(
+    [
+        (RESTLESS_AFTER_S, 1.0, -1.0, 4.0, -4.0, -1.0, 1.0),
+        (3.3, 3.5, 0.5, 2.0, -1.5, -4.0, 2.5),
+        (5.6, -1.0, 1.5, -4.0, 4.5, 1.0, -1.0),
+        (7.9, -3.0, 0.5, -1.5, 2.0, 3.0, -2.0),
+        (10.2, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0),
+    ]
+)
 
 
 def matrices(rotations: Rotation, shifts_mm: Array) -> Array:
@@ -47,6 +60,19 @@ def nod(times_s: Array) -> Array:
     rotations = Rotation.from_rotvec(degrees, degrees=True)
     neck = np.array([0.0, 30.0, -60.0])
     return matrices(rotations, neck - rotations.apply(neck) + sway[:, 3:] * [0.8, 0.5, 0.6])
+
+
+def restless(times_s: Array) -> Array:
+    """Return the poses of a person who lies still for a second, and then moves every 2.3 s.
+
+    Each move takes 0.8 s, and ends within 5° and 5 mm of the start. The moves recur every 12 s.
+    """
+    cycle_s = times_s % _FIDGETS_EVERY_S
+    done = np.clip((cycle_s[:, None] - _FIDGETS[:, 0]) / _FIDGET_S, 0, 1)
+    # The velocity is that of a movement with the least jerk.
+    eased = done**3 * (10 - 15 * done + 6 * done**2)
+    values = eased @ np.diff(_FIDGETS[:, 1:], axis=0, prepend=0)
+    return matrices(Rotation.from_rotvec(values[:, :3], degrees=True), values[:, 3:])
 
 
 def random_poses(count: int, degrees: float, mm: float, random: np.random.Generator) -> Array:

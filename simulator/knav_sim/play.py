@@ -3,7 +3,7 @@
 import time
 from bisect import bisect_right
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from itertools import groupby
 from typing import NamedTuple
@@ -89,16 +89,19 @@ def play(
     pace: Pace | None = None,
     delay: int | None = 1,
     delay_s: float | None = None,
+    interlude: Callable[[], None] | None = None,
 ) -> Iterator[Truth]:
     """Play the scan, giving the truth after each repetition.
 
     With a link the loop is closed, unless `delay` is None: the pose from repetition n is played from
     repetition n + delay or, with `delay_s`, from the first excitation that long after its navigator. A late
     pose is played as soon after as it has come. With no pace the scanner waits for it.
+
+    With an `interlude` the preamble is sent at once, and the scan's clock starts when that call has returned.
     """
     feedback = _PoseFeedback(scanner, link, waits=not pace) if link and delay is not None else None
 
-    def emit(readouts: Iterable[Played]) -> Played | None:
+    def emit(readouts: Iterable[Played], pace: Pace | None = pace) -> Played | None:
         """Send and store readouts at their times, and return the last."""
         played = None
         for played in readouts:
@@ -112,7 +115,9 @@ def play(
                 file.append_acquisition(played.acquisition)
         return played
 
-    emit(scanner.preamble)
+    emit(scanner.preamble, None if interlude else pace)
+    if interlude:
+        interlude()
     for repetition, pose in enumerate(scanner.poses):
         if feedback:
             feedback.apply(scanner.start_s(repetition))

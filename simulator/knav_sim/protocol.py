@@ -46,6 +46,11 @@ class Protocol:
     bare: bool = False
     """Whether readouts come as from a converter: no trajectory, flags or counters, and one dwell time."""
     seed: int = 0
+    paired_noise: bool = False
+    """Whether an imaging readout's noise depends on the seed and its time alone, and not on what came before.
+
+    Scans with and without navigators or feedback can then be compared on the same noise.
+    """
 
     @cached_property
     def schedule(self) -> Schedule:

@@ -208,7 +208,10 @@ class Scanner:
     def _digitise(self, event: AdcEvent, signal: Array, geometry: Array) -> list[Played]:
         """Add the receiver's noise, and convert the samples to acquisitions."""
         *others, samples = signal.shape
-        white = self._random.standard_normal((*others, 2 * samples), np.float32).view(np.complex64)
+        random = self._random
+        if self.protocol.paired_noise and event.kind == "imaging":
+            random = np.random.default_rng([self.protocol.seed, round(1e6 * event.start_s)])
+        white = random.standard_normal((*others, 2 * samples), np.float32).view(np.complex64)
         noise = self.model.noise_mixing(event, self._noise_mixing) @ white
         data = as_received(self.protocol.effects, signal, noise, self._navigator_peak)
         return self._converter.acquisitions(event, data, geometry, self.shim_ut_per_m)

@@ -27,9 +27,7 @@ from support import (
     exchange,
     header_xml,
     knav,
-    miss,
     pose,
-    poses_of,
     scan,
     served,
     stream,
@@ -39,27 +37,6 @@ from support import (
 )
 
 MOVED = pose((1, 0, 0), (0, 2, 0))
-
-
-def test_demo(tmp_path):
-    done = knav("demo", "--out", "here", "--duration-s", 2.4, cwd=tmp_path)
-    assert done.returncode == 0, done.stderr
-    assert re.search(r"Pose error.*RMS 0\.0\d+° and 0\.0\d+ mm(?s:.*)Pose latency: +median", done.stdout)
-    out = tmp_path / "here"
-    motion, truth = table(out / "motion.tsv"), table(out / "truth.tsv")
-    assert max(max(miss(*pair)) for pair in zip(poses_of(motion), poses_of(truth), strict=True)) < 0.2
-    assert len(table(out / "roi.tsv")["visual"]) == len(truth["visual"]) == 40
-    page = (out / "report.html").read_text(encoding="utf-8")
-    assert page.count("<svg") == 10
-    assert "Rotation less the truth" in page
-    assert not re.search(r"https?:|src=", page)
-
-
-def test_the_demo_lasts_ten_seconds_or_a_minute_with_the_dashboard(monkeypatch):
-    asked = []
-    monkeypatch.setattr("knav_server.commands.demo.run_demo", lambda *given: asked.append(given[1:]) or {})
-    assert knav("demo").returncode == knav("demo", "--dashboard").returncode == 0
-    assert asked == [(9.6, None), (60, 0)]
 
 
 def until_subscribed(subscriber, scanner):

@@ -5,7 +5,7 @@ import pytest
 from knav import InputError
 from knav_sim.coils import CoilArray
 from knav_sim.geometry import make_geometry, transform
-from knav_sim.heads import Head, builtin_head, load_head
+from knav_sim.heads import Head, builtin_head, head_with_example_brain, load_head
 from knav_sim.models.signal import SliceSignal, VolumeSignal
 from knav_sim.scanner import Protocol, Scanner
 from knav_sim.trajectories import helix, hemispheres, spiral
@@ -89,3 +89,14 @@ def test_a_nifti_head_is_turned_from_ras_to_lps(tmp_path):
     nibabel.save(nibabel.Nifti1Image(np.stack([volume] * 2, -1), np.eye(4)), tmp_path / "series.nii")
     with pytest.raises(InputError, match="one 3-D volume"):
         load_head(tmp_path / "series.nii")
+
+
+def test_the_example_brain_fills_the_skull_and_leaves_the_head_its_shape():
+    drawn, head = builtin_head(), head_with_example_brain()
+    x, y, z = np.moveaxis(head.positions_mm(), -1, 0)
+    middle = (np.hypot(x / 55, y / 70) < 1) & (np.abs(z - 10) < 10)
+    assert np.mean(head.density[middle] > 0.3) > 0.95
+    assert np.mean(np.abs(head.density - drawn.density)[middle] > 1e-3) > 0.95
+    above = (np.hypot(x, y) < 30) & (np.abs(z - 50) < 10)
+    assert np.allclose(head.density[above], drawn.density[above])
+    assert not head.density[drawn.density == 0].any()

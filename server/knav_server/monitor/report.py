@@ -83,9 +83,10 @@ def page(title: str, body: Iterable[str]) -> str:
     )
 
 
-def add_to_report(folder: Path, section: str) -> None:
-    path = folder / REPORT
-    write_text(path, path.read_text(encoding="utf-8").replace(_TOP, section))
+def add_to_report(folder: Path, lead: str, section: str) -> None:
+    """Put one piece of HTML right below the report's title, and another below its charts."""
+    text = (folder / REPORT).read_text(encoding="utf-8").replace("</h1>", f"</h1>{lead}", 1)
+    write_text(folder / REPORT, text.replace(_TOP, section))
 
 
 def card_list(cards: Mapping[str, str]) -> str:

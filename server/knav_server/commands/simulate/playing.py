@@ -1,6 +1,7 @@
 """What `knav simulate` and `knav demo` do with the simulated scanner."""
 
 import logging
+from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -35,8 +36,12 @@ def run_scanner(
     delay: int | None = 1,
     delay_s: float | None = None,
     anatomy_to_scanner: Array | None = None,
+    interlude: Callable[[], None] | None = None,
 ) -> dict[str, str]:
-    """Play a simulated scan and save its truth, even if it is cut short. Returns a summary by title."""
+    """Play a simulated scan and save its truth, even if it is cut short. Returns a summary by title.
+
+    `delay`, `delay_s` and `interlude` are those of `play`.
+    """
     for path in (out, truth, truth.with_suffix(".json")):
         if path and path.exists():
             raise InputError(f"{path}: exists already")
@@ -50,7 +55,9 @@ def run_scanner(
             )
             file = stack.enter_context(create_file(out, scanner.header_xml())) if out else None
             advance = stack.enter_context(progress_bar("Scanning", len(scanner.poses)))
-            for each in play(scanner, link=link, file=file, pace=pace, delay=delay, delay_s=delay_s):
+            for each in play(
+                scanner, link=link, file=file, pace=pace, delay=delay, delay_s=delay_s, interlude=interlude
+            ):
                 truths.append(each)
                 advance()
     finally:
@@ -60,9 +67,22 @@ def run_scanner(
         log.info("notice: the scan ended %.1f s behind real pace; fewer coils cost less", pace.behind_s)
     if not link:
         return {}
-    return summarise(truths, link.poses, link.frames) | (
-        {"Diffusion maps": str(link.maps)} if link.maps else {}
-    )
+    summary = summarise(truths, link.poses, link.frames)
+    if link.maps:
+        summary["Diffusion maps"] = str(link.maps)
+    return summary | (_timeliness(pace, link, scanner) if pace else {})
+
+
+def _timeliness(pace: Pace, link: Link, scanner: Scanner) -> dict[str, str]:
+    """Say whether the scanner kept to its clock, and the server to the TR."""
+    summary = {"Pace": f"ended {1000 * pace.behind_s:.0f} ms behind the scan's clock"}
+    if trips_ms := [1000 * answer.round_trip_s for answer in (*link.poses, *link.frames)]:
+        tr_ms = 1000 * scanner.time_s(1)
+        late = sum(trip_ms > tr_ms for trip_ms in trips_ms)
+        summary["Slowest answer"] = (
+            f"{max(trips_ms):.1f} ms; {late} of {len(trips_ms)} took longer than the TR of {tr_ms:.0f} ms"
+        )
+    return summary
 
 
 def play_file(
