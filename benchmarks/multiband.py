@@ -95,7 +95,7 @@ def replayed(xml: str, played: list, centres_mm: dict, radius_mm: float = RADIUS
     notices, log = [], logging.getLogger("knav")
     handler = logging.Handler()
     handler.emit = lambda record: notices.append(record.getMessage())
-    log.addHandler(handler), log.setLevel(logging.INFO)
+    log.addHandler(handler), log.setLevel(logging.DEBUG)
     with tempfile.TemporaryDirectory() as name:
         raw, out = Path(name, "scan.mrd"), Path(name, "out")
         raw.write_bytes(greeting(xml, "") + b"".join(map(message, played)) + b"\4\0")

@@ -118,5 +118,5 @@ SCANS = {scan.__name__: scan for scan in (scouted, volume, epi, golden_angle)}
 @once
 def replayed(folder, name):
     """The results of one of `SCANS` with its own configuration, and in `log.txt` what the command said."""
-    done = run(SCANS[name](), f"replay raw.h5 --config scan.toml --out {folder}")
+    done = run(SCANS[name](), f"replay raw.h5 --config scan.toml --out {folder} --verbose")
     (folder / "log.txt").write_text(done.stderr + done.stdout.partition("; results in")[0], encoding="utf-8")

@@ -13,7 +13,7 @@ from knav_server.formats.mrd.acquisition import Acquisition
 from knav_server.formats.mrd.header import parse_header
 from knav_server.intake.readouts import Intake
 from stock import OPPOSITE_MM, SPOT_MM
-from support import notices
+from support import notices, texts_into
 
 RADIUS_MM = 11
 
@@ -40,7 +40,7 @@ def toml_of(stock, roi=""):
 def processed(stock, items=None, toml=None):
     """As a scan does, but with the images made in this process."""
     config, header, said = parse_config(toml or toml_of(stock), Path()), parse_header(stock.xml()), []
-    intake = Intake(header, config.input, {"imaging"}, said.append, lines=True)
+    intake = Intake(header, config.input, {"imaging"}, texts_into(said), lines=True)
     chain = Chain([stage.gadget(config, header, said.append) for stage in config.stages()])
     results = list(chain.on_header(intake.header))
     for item in items or stock.acquisitions():

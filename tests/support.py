@@ -21,6 +21,7 @@ from knav import Encoding, Header, Pose, PoseResult, Readout, RoiResult
 from knav.geometry import angle_between
 from knav.roi import RoiGadget
 from knav_server.commands import main
+from knav_server.system.notices import as_notice
 from knav_sim.mrd import ismrmrd
 from knav_sim.trajectories import hemispheres, spiral
 from processes import PATIENCE_S, Forked
@@ -108,6 +109,11 @@ def answers(results):
 
 def notices(results):
     return " | ".join(result.text for result in results if hasattr(result, "text"))
+
+
+def texts_into(said):
+    """A `notify` that adds each notice's text to a list."""
+    return lambda notice: said.append(as_notice(notice).text)
 
 
 def header_xml(fov=(240, 240, 10), matrix=(24, 24, 1), segments=2, interleaves=1, slices=1):

@@ -447,12 +447,20 @@ class SavedReference:
 
 @dataclass(frozen=True)
 class Notice:
-    """Something the operator should know. It is logged and published, never sent to the scanner."""
+    """Something the operator should know. It is logged, published and kept, never sent to the scanner.
+
+    knav's own code knows an event by a subclass, and never by the words.
+    """
 
     text: str
     """What happened and, where possible, what to do about it."""
     is_routine: bool = field(default=False, kw_only=True)
     """Whether it only describes a sound scan, and asks for nothing. Then only `--verbose` logs it."""
+
+
+@dataclass(frozen=True)
+class EndedEarly(Notice):
+    """The stream ended before its sequence, or its table of diffusion volumes, did."""
 
 
 class Internal:

@@ -120,4 +120,4 @@ def test_the_gadget_rejects_a_runaway_and_sends_the_pose_from_before():
             results += gadget.on_readout(replace(part, frame=sent @ OBLIQUE))
     assert [result.status for result in answers(results)] == ["reference"] + ["ok"] * 4 + ["rejected"] * 7
     assert max(*miss(answers(results)[-1].pose, head), *miss(answers(results)[-1].sent, head)) < 0.01
-    assert notices(results) == RUNAWAY
+    assert notices(results) == RUNAWAY.text

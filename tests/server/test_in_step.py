@@ -9,6 +9,7 @@ from knav_server.formats.mrd.acquisition import Acquisition
 from knav_server.formats.mrd.header import parse_header
 from knav_server.formats.raw import open_raw
 from knav_server.intake.attaching import Attacher
+from support import texts_into
 
 DAY = 86_400 * 400
 
@@ -24,7 +25,7 @@ def scouted():
 def attached(scouted, order, midnight=None, *, has_stamps=True):
     """The trajectory that each readout gets, by its number in the whole stream, and the notices."""
     settings, header, items = scouted
-    attacher, found = Attacher(settings, 2.5, (said := []).append), []
+    attacher, found = Attacher(settings, 2.5, texts_into(said := [])), []
     attacher.header(header)
     shift = 0 if midnight is None else DAY - items[midnight].head.acquisition_time_stamp
     for counter, number in enumerate(order, 1):

@@ -8,7 +8,7 @@ from knav_server.formats.mrd.header import parse_header
 from knav_server.intake.clock import Clock
 from knav_server.intake.readouts import Intake
 from knav_sim.trajectories import hemispheres, spiral
-from support import OBLIQUE, acquisition, header_xml
+from support import OBLIQUE, acquisition, header_xml, texts_into
 
 SPHERE, SPIRAL = hemispheres(40, 300)[0], spiral(240, 24, 300)
 FOV, MATRIX = np.array([240.0, 200.0, 160.0]), np.array([24, 20, 16])
@@ -23,7 +23,7 @@ FROM_CYCLES_PER_M = {
 
 def take(trajectory, *, xml=None, settings=None, said=None, **fields):
     made = acquisition(np.arange(300)[None] * (1 + 1j), trajectory, **fields)
-    header, notify = parse_header(xml or header_xml(FOV, MATRIX)), (said if said is not None else []).append
+    header, notify = parse_header(xml or header_xml(FOV, MATRIX)), texts_into([] if said is None else said)
     intake = Intake(header, InputSettings(**settings or {}), {"navigator", "imaging"}, notify)
     return intake.readout(Acquisition(made.getHead(), made.traj, made.data))
 

@@ -12,7 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from knav import InputError
+from knav import InputError, Notice
 from knav_server.config import load_config, parse_config
 from knav_server.formats.results import text_cell
 from knav_server.results.folder import claiming
@@ -275,13 +275,13 @@ def test_a_heading_is_guarded_only_against_a_formula(name, cell):
 def test_alike_notices_are_summed_up():
     notices = NoticeFilter()
     texts = [f"region 'r{n}' lies {n / 3:.1f} mm off the slice" for n in range(25)]
-    assert [text for text in [*texts, *texts, "other"] if notices.admits(text)] == [
+    assert [text for text in [*texts, *texts, "other"] if notices.admits(Notice(text))] == [
         *texts[:MOST_ALIKE],
         "other",
     ]
     (summary,) = notices.summaries()
-    assert summary.startswith("15 more of this kind (about 'r10', 'r11'")
-    assert summary.endswith(texts[-1])
+    assert summary.text.startswith("15 more of this kind (about 'r10', 'r11'")
+    assert summary.text.endswith(texts[-1])
 
 
 def test_only_long_work_shows_its_progress(monkeypatch, caplog):

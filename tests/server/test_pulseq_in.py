@@ -37,7 +37,7 @@ from lab_sequences import (
     wait,
     write,
 )
-from support import OBLIQUE, STILL, acquisition, answers, header_xml, notices, pose
+from support import OBLIQUE, STILL, acquisition, answers, header_xml, notices, pose, texts_into
 from trials import Collect
 
 HEADER = parse_header(header_xml((240, 240, 5), (12, 12, 1), segments=1))
@@ -65,7 +65,7 @@ def scanned(path, stream, region=DISC, more=""):
 
 def attached(path, stream, header=HEADER, **settings):
     """The stream's readouts as the MRD intake gets them, and the notices."""
-    attacher = Attacher(TrajectorySettings(file=str(path), **settings), 2.5, (said := []).append)
+    attacher = Attacher(TrajectorySettings(file=str(path), **settings), 2.5, texts_into(said := []))
     attacher.header(header)
     return [*(out for item in stream for out in attacher.attach(item)), *attacher.finish()], "\n".join(said)
 

@@ -42,6 +42,8 @@ def test_from_a_t1_and_an_atlas_to_feedback_and_a_glm(tmp_path, monkeypatch, cap
         assert levels[np.abs(times_s - onset_s - 9) < 1].min() > 0.5
 
     (folder,) = (tmp_path / "results").iterdir()
+    # A busy machine may fall behind, and rightly say so.
+    assert not re.findall("notice: (?!backlog).*", (tmp_path / "log").read_text(encoding="utf-8"))
     np.testing.assert_allclose(
         table(folder / "neurofeedback.tsv")["thermometer"][-100:], levels[-100:], atol=0.006
     )

@@ -97,7 +97,9 @@ class AnatomyGadget(Gadget):
                 f"gives over {DOUBTFUL_MATCH:g}. It may be someone else's, and its regions misplaced"
             )
         else:
-            yield Notice(f"anatomy.image is aligned to {target}, with a match of {found.match:.2f}")
+            yield Notice(
+                f"anatomy.image is aligned to {target}, with a match of {found.match:.2f}", is_routine=True
+            )
 
     def _result(self, to_reference: Array) -> AnatomyResult:
         assert self._found

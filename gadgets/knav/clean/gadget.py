@@ -1,7 +1,7 @@
 """The cleaning gadget: it follows each `RoiResult` with a `CleanResult`."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import compress
 
 import numpy as np
@@ -32,10 +32,18 @@ _LATE_S = 2.0
 _DAY_S, _LATE_LOG_S = 86_400, 60
 """A log may begin this long after the scan."""
 _NEWS_EVERY = 16
-REMOVALS = {
+_REMOVALS = {
     "recordings": "what recordings or the navigator's frequency predict of pulse and breathing is removed",
     "signal": "the pulse that shows in the regions' own spectra is removed",
 }
+
+
+@dataclass(frozen=True)
+class Removal(Notice):
+    """Pulse or breathing is removed from now on."""
+
+    source: str
+    """What predicts it: `recordings` or `signal`."""
 
 
 class CleanGadget(Gadget):
@@ -192,7 +200,7 @@ class CleanGadget(Gadget):
         )
         for source in sorted(series.removed - self._removed) if not series.frames % _NEWS_EVERY else ():
             self._removed.add(source)
-            yield Notice(f"from {time_s:.0f} s on, {REMOVALS[source]}")
+            yield Removal(f"from {time_s:.0f} s on, {_REMOVALS[source]}", source, is_routine=True)
 
 
 def _time_of_day(seconds: float) -> str:

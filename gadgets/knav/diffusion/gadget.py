@@ -12,7 +12,7 @@ from knav.diffusion.qspace import QTable
 from knav.diffusion.settings import DiffusionSettings
 from knav.diffusion.stacking import VolumeCollector
 from knav.geometry import Pose
-from knav.stream import DiffusionResult, Header, Image, Notice, Record, Result
+from knav.stream import DiffusionResult, EndedEarly, Header, Image, Notice, Record, Result
 from knav.volumes.realignment import PosedImagesGadget, Realigner, VolumeMotion
 from knav.volumes.stacking import CollectedVolume
 
@@ -93,7 +93,9 @@ class DiffusionGadget(PosedImagesGadget):
         if not self._scan:
             return
         if self._reached < len(self._table):
-            yield Notice(f"the stream ended after {self._reached} of {len(self._table)} diffusion volumes")
+            yield EndedEarly(
+                f"the stream ended after {self._reached} of {len(self._table)} diffusion volumes"
+            )
         if (count := len(self._scan.odfs)) < len(self._table):
             yield Notice(f"the ODFs are from {count} of the table's {len(self._table)} volumes")
             if count < min(_MIN_VOLUMES, len(self._table) / 2):

@@ -20,14 +20,22 @@ from knav.geometry import Pose
 from knav.motion import rigid
 from knav.motion.navigator import right_handed
 from knav.motion.rigid import Rigid, Vector
+from knav.stream import Notice
+
+
+class Runaway(Notice):
+    """The pose ran away as the scanner followed it."""
+
 
 _CAUSE = "check the signs and axes of the feedback (trajectory.axes, feedback.fire_axes)"
-RUNAWAY = (
+RUNAWAY = Runaway(
     "the pose ran away as the scanner followed it, so navigators are rejected and the pose from before is "
     f"held: {_CAUSE}"
 )
-RELEASED = "the pose did not depend on what the scanner followed, so the head did move: tracking goes on"
-CONTRARY = f"the geometry that the scanner reports goes against the poses sent to it: {_CAUSE}"
+RELEASED = Notice(
+    "the pose did not depend on what the scanner followed, so the head did move: tracking goes on"
+)
+CONTRARY = Notice(f"the geometry that the scanner reports goes against the poses sent to it: {_CAUSE}")
 
 
 class Criterion(NamedTuple):
@@ -136,7 +144,7 @@ class LoopGuard:
         """The pose from before the runaway, while there is one."""
         return self._hold.pose if self._hold else None
 
-    def watch(self, pose: Pose, frame: Pose, sent: Pose) -> str | None:
+    def watch(self, pose: Pose, frame: Pose, sent: Pose) -> Notice | None:
         """Take a navigator's pose and frame, and the last pose sent before it. Return any notice."""
         played = rigid.from_pose(right_handed(frame))
         self._from_first = self._from_first or rigid.inverse(played)
@@ -152,7 +160,7 @@ class LoopGuard:
         self._hold = self._detect(0) or self._detect(1)
         return RUNAWAY if self._hold else None
 
-    def review(self) -> str | None:
+    def review(self) -> Notice | None:
         """Once the navigator is answered, return any notice that changes no answer."""
         has_moved, self._has_moved = self._has_moved, False
         if (
@@ -194,7 +202,7 @@ class LoopGuard:
         misses = [_step(rigid.from_pose(sent), sample.followed) for sent in self._sent]
         return bool((np.linalg.norm(misses, axis=2) < near).all(axis=1).any())
 
-    def _test_hold(self, hold: _Hold, sample: _Sample) -> str | None:
+    def _test_hold(self, hold: _Hold, sample: _Sample) -> Notice | None:
         """Holding sends the frame back, which is an experiment: only in a wrong loop does the pose follow."""
         if hold.confirmed:
             return None

@@ -228,7 +228,7 @@ class MotionGadget(Gadget):
             if estimate.warning:
                 yield Notice(estimate.warning)
         if notice := notice or self._guard.review():
-            yield Notice(notice)
+            yield notice
         if self._steering.limited:
             yield Notice("a limit of [feedback] held back the pose sent to the scanner")
 

@@ -141,7 +141,9 @@ class Placer:
             self._placed.add(region.name)
             yield from (Notice(f"slice {index}: region {region.name!r} {text}") for text in remarks)
         if missed and not self._settings.sums_slices(encoding):
-            yield Notice(f"slice {index}: {missed} region(s) have no pixel on it, and are NaN there")
+            yield Notice(
+                f"slice {index}: {missed} region(s) have no pixel on it, and are NaN there", is_routine=True
+            )
         self._slices_seen.add(index)
         return placed
 

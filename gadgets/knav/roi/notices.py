@@ -113,7 +113,8 @@ def _separation_notices(slices: Sequence[dict[str, Separation]]) -> Iterator[Not
             "warning: "
             * (leakage > _MAX_LEAKAGE)
             + f"region {name!r} has a noise gain (g-factor) of {gain:.2f}, and by the coil maps a leakage of "
-            f"{leakage:.1%} from the slices that are excited with it"
+            f"{leakage:.1%} from the slices that are excited with it",
+            is_routine=leakage <= _MAX_LEAKAGE,
         )
 
 
@@ -123,9 +124,9 @@ def _quality_notices(quality: Quality, names: Sequence[str], frame: Frame) -> It
         f"{quality.kind} for slice {index}: concentration {concentrations.min():.3f} to "
         f"{concentrations.max():.3f}, noise up to {quality.noise_gains.max():.2f} times {quality.baseline}"
     )
-    if quality.unused_share > _MAX_UNUSED:
+    if ignores_samples := bool(quality.unused_share > _MAX_UNUSED):
         text += f"; {quality.unused_share:.0%} of the samples lie beyond {quality.band} and are not used"
-    yield Notice(text)
+    yield Notice(text, is_routine=not ignores_samples)
     for name, concentration in zip(names, concentrations, strict=True):
         if concentration < _MIN_CONCENTRATION:
             yield Notice(

@@ -17,7 +17,13 @@ from knav.stream import Header, Notice, Readout, Result, ScoutResult
 _MAX_CHANNELS, _MAX_SAMPLES = 32, 4_000_000
 _DEFAULT_TESLA = 3.0
 _COMPLETE_SHARE = 0.93  # see `ScoutLines.acquired_share`
-MOVED = (
+
+
+class ScoutMoved(Notice):
+    """The head moved during the scout."""
+
+
+_MOVED = ScoutMoved(
     "the head moved during the scout: its shift was taken out, but a turn stays in it and makes poses less "
     "accurate; start the scan again if you can"
 )
@@ -100,7 +106,7 @@ class ScoutGadget(Gadget):
                 "contrast is not the first pass's"
             )
         if any(moved):
-            yield Notice(MOVED)
+            yield _MOVED
         if head.has_fat and head.field_sign > 0:
             yield Notice(
                 "fat in the scout shows that a higher field gives a positive frequency. Where the "

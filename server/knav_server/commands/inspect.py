@@ -27,6 +27,7 @@ from knav_server.intake.readouts import Intake
 from knav_server.intake.roles import Kind
 from knav_server.outlets import Outlet
 from knav_server.pipeline.scan import Scan
+from knav_server.system.notices import as_notice
 from knav_server.system.runtime import prepare
 
 _WITH_TRAJECTORY, _LINES = (Kind.IMAGING_2D, Kind.IMAGING_3D), (Kind.CARTESIAN_LINE, Kind.EPI_LINE)
@@ -132,7 +133,7 @@ def _sampling(space: LineSpace) -> str:
 
 
 def _contents(header: Header, settings: InputSettings, acquisitions: Iterator[Acquisition]) -> Iterator[str]:
-    said: dict[str, None] = {}
+    said: dict[Notice | str, None] = {}
     settings = settings.model_copy(update={"multiband": 1})  # One line cannot show its group.
     intake = Intake(header, settings, {"navigator", "imaging"}, said.setdefault, lines=True)
     # This one settles no imaging units, so it can still name what the other refuses.
@@ -182,7 +183,7 @@ def _contents(header: Header, settings: InputSettings, acquisitions: Iterator[Ac
             normal = _triple(frames[0].rotation[:, 2], 2)
             yield f"  centre {ends} mm from the isocentre (LPS), normal {normal}"
     yield f"Duration: {max(times_s):g} s at {settings.tick_ms:g} ms a tick" if counts else "No readouts"
-    yield from (f"Notice: {text}" for text in said)
+    yield from (f"Notice: {as_notice(each).text}" for each in said)
     if refusal:
         yield f"Problem: {refusal}"
 

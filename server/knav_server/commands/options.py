@@ -40,6 +40,9 @@ ConfigOption = Annotated[
 GroupOption = Annotated[
     str | None, Option(metavar="NAME", help="The HDF5 group, if the raw file holds several scans.")
 ]
+VerboseOption = Annotated[
+    bool, Option("--verbose", help="Also print the routine notices, which the report always has.")
+]
 GradientOption = Annotated[float, number("The largest gradient amplitude.", least=0.1, most=1000)]
 SlewOption = Annotated[float, number("The largest slew rate.", least=0.1, most=5000)]
 FovOption = Annotated[float, number("The slice's field of view.", least=20, most=1000)]

@@ -6,10 +6,11 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from knav_server.commands.options import ConfigOption, GroupOption, count
+from knav_server.commands.options import ConfigOption, GroupOption, VerboseOption, count
 from knav_server.config.loading import load_config
 from knav_server.sources.replay import replay
 from knav_server.sources.study.run import run_study
+from knav_server.system.logs import log_routine_notices
 from knav_server.system.notices import collecting
 from knav_server.system.runtime import prepare
 
@@ -36,7 +37,10 @@ def command(
     scheduler: Annotated[
         str | None, Option(metavar="ADDRESS", help="Run a study on this Dask cluster.")
     ] = None,
+    verbose: VerboseOption = False,
 ) -> None:
+    if verbose:
+        log_routine_notices()
     with collecting() as notices:
         settings = load_config(config, as_scanned=True)
     if files[1:] or files[0].is_dir() or scheduler or (out / "study.json").exists():

@@ -6,9 +6,10 @@ from typing import Annotated
 
 from typer import Option
 
-from knav_server.commands.options import ConfigOption, port_number
+from knav_server.commands.options import ConfigOption, VerboseOption, port_number
 from knav_server.config.loading import load_config
 from knav_server.sources.server import Server
+from knav_server.system.logs import log_routine_notices
 from knav_server.system.runtime import announce_compiling, prepare_to_serve
 
 EXAMPLES = (
@@ -41,7 +42,10 @@ def command(
             help="Where stimulus programs send events. Default: a free port on 127.0.0.1.",
         ),
     ] = None,
+    verbose: VerboseOption = False,
 ) -> None:
+    if verbose:
+        log_routine_notices()
     announce_compiling()
     server = Server(
         host,

@@ -11,7 +11,7 @@ from knav.arrays import Array, phasor
 from knav.errors import InputError
 from knav.pulseq.counting import frame_of
 from knav.pulseq.events import AdcEvent
-from knav.stream import Encoding, Header, Planned, Readout, Role
+from knav.stream import Encoding, EndedEarly, Header, Notice, Planned, Readout, Role
 from knav_server.config.tables import TrajectorySettings, axes_matrix
 from knav_server.formats.mrd import ismrmrd
 from knav_server.formats.mrd.acquisition import Acquisition
@@ -31,7 +31,9 @@ _MOST_PLANNED = 4096
 class Attacher:
     """Gives each acquisition of a stream what a trajectory file says of it."""
 
-    def __init__(self, settings: TrajectorySettings, tick_ms: float, notify: Callable[[str], None]) -> None:
+    def __init__(
+        self, settings: TrajectorySettings, tick_ms: float, notify: Callable[[Notice | str], None]
+    ) -> None:
         self._settings, self._notify = settings, notify
         self._source = cached(load_source, *settings.files)
         self._runs = RepeatedRuns(self._source, repeat=settings.repeat)
@@ -180,10 +182,8 @@ class Attacher:
             raise InputError(self._disagreement(self._pieces[0].head, len(self._runs.row(0).trajectory)))
         yield from self._positioner.release()
         if self._next < self._runs.least:
-            self._notify(
-                f"the stream ended after {self._next} of the {self._runs.least} readouts of "
-                f"{self._source.name}"
-            )
+            played = f"{self._next} of the {self._runs.least} readouts of {self._source.name}"
+            self._notify(EndedEarly(f"the stream ended after {played}"))
 
     def _is_in_sequence(self, head: ismrmrd.AcquisitionHeader) -> bool:
         """Return whether a noise or dummy readout is the sequence's."""

@@ -11,7 +11,7 @@ from knav.checks.receivers import ReceiverWatch
 from knav.errors import InputError
 from knav.flags import PARALLEL_CALIBRATION
 from knav.geometry import Pose
-from knav.stream import Header, Image, Readout, Role, Waveform
+from knav.stream import Header, Image, Notice, Readout, Role, Waveform
 from knav_server.config.tables import InputSettings
 from knav_server.formats.mrd import ismrmrd
 from knav_server.formats.mrd.acquisition import Acquisition
@@ -37,7 +37,7 @@ from knav_server.intake.roles import (
 from knav_server.intake.stacks import Stacks
 from knav_server.intake.trains import Trains
 from knav_server.intake.units import UnitResolver
-from knav_server.intake.vendors import Vendor
+from knav_server.intake.vendors import Vendor, has_default_tick
 
 _WAVEFORMS: dict[int, Literal["ecg", "pulse", "breathing"]] = {0: "ecg", 1: "pulse", 2: "breathing"}
 _MOST_APART_S = 3600.0
@@ -73,7 +73,7 @@ class Intake:
         header: Header,
         settings: InputSettings,
         used: Collection[Role],
-        notify: Callable[[str], None],
+        notify: Callable[[Notice | str], None],
         *,
         lines: bool = False,
         is_timed: bool = False,
@@ -247,7 +247,8 @@ class Intake:
     def _note_tick(self) -> None:
         if not self._tick_is_known:
             self._tick_is_known = True
-            self._notify("input.tick_ms is not set: time stamps are read as Siemens' ticks of 2.5 ms")
+            text = "input.tick_ms is not set: time stamps are read as Siemens' ticks of 2.5 ms"
+            self._notify(Notice(text, is_routine=has_default_tick(self.header)))
 
     def _classify(self, head: ismrmrd.AcquisitionHeader, trajectory: Array, data: Array) -> Classification:
         found = self._classifier.classify(head, trajectory, data)

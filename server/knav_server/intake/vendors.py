@@ -10,6 +10,7 @@ from knav.stream import Header
 from knav_server.config.tables import InputSettings
 from knav_server.formats.mrd import ismrmrd
 from knav_server.formats.mrd.acquisition import Acquisition
+from knav_server.formats.mrd.header import SIMULATOR
 from knav_server.intake.clock import NO_TIMES, could_be_date
 
 _MIN_RESOLVED = 0.9
@@ -17,6 +18,11 @@ _MIN_RESOLVED = 0.9
 
 def is_ge(header: Header) -> bool:
     return bool(re.match(r"GE(\b|HC|MS)|GENERAL ELECTRIC", header.vendor.upper()))
+
+
+def has_default_tick(header: Header) -> bool:
+    """Whether the vendor's time stamps are known to count 2.5 ms, so that the default is no guess."""
+    return "SIEMENS" in header.vendor.upper() or header.vendor == SIMULATOR
 
 
 def finds_centre(header: Header, settings: InputSettings) -> bool:

@@ -8,12 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from knav.arrays import Array
-from knav.clean.gadget import REMOVALS
+from knav.clean.gadget import Removal
 from knav.roi.view import View
 from knav.stream import (
     AnatomyResult,
     CleanResult,
     DiffusionResult,
+    EndedEarly,
     Header,
     Notice,
     PoseResult,
@@ -23,7 +24,7 @@ from knav.stream import (
     Role,
     Stimulus,
 )
-from knav_server.formats.mrd.header import planned_repetitions
+from knav_server.formats.mrd.header import SIMULATOR, planned_repetitions
 from knav_server.monitor.items import (
     FIRST_VOLUME,
     LONGEST_BEAT_S,
@@ -43,10 +44,6 @@ from knav_server.stages.motion import motion_parameters
 MOST_TRACES = 12
 TraceKey = tuple[str, int, int]
 """A region's name, a slice and a contrast."""
-_SIMULATOR = "knav simulator"
-"""The `systemVendor` of the simulator's headers."""
-_ENDED_EARLY = "the stream ended after "
-"""How the notices begin which say that a Pulseq file, or a diffusion table, was not played to its end."""
 
 
 def clock(seconds: float) -> str:
@@ -112,6 +109,7 @@ class History:
         self.last_s: dict[str, float] = {}
         """When each cause of an alarm, such as `rejected`, `through_plane` or `backlog`, last happened."""
         self.notices: deque[str] = deque(maxlen=200)
+        self._ended_early: EndedEarly | None = None
         self.alarms: dict[str, RaisedAlarm] = {}
         self.answered_s: dict[str, float] = {}
         """The time of the latest `pose` and `roi` answer."""
@@ -158,9 +156,7 @@ class History:
                     if math.isfinite(value):
                         self.feedback[name].add([item.time_s, value])
             case Notice():
-                self.notices.append(item.text)
-                self._note(self.now_s, warning=item.text.startswith("warning:"))
-                self.seen.update(source for source, text in REMOVALS.items() if item.text.endswith(text))
+                self._take_notice(item)
             case Status():
                 self._take_status(item)
             case _:
@@ -173,14 +169,14 @@ class History:
 
     @property
     def is_simulated(self) -> bool:
-        return self.header.vendor == _SIMULATOR
+        return self.header.vendor == SIMULATOR
 
     def cut_short(self) -> str | None:
         """How it shows that a scan which is over did not run to its end, if it does."""
         if "close" not in self.seen:
             return "its stream did not come to a close"
-        if said := next((text for text in self.notices if text.startswith(_ENDED_EARLY)), None):
-            return said
+        if self._ended_early:
+            return self._ended_early.text
         # Some converters give the count in place of the highest index.
         if self.repetition is not None and self.repetition + 2 < (
             planned := planned_repetitions(self.header)
@@ -246,6 +242,14 @@ class History:
                 self.seen.add(item.what)
                 if item.what == "close":
                     self.finishing = "the last results"
+
+    def _take_notice(self, notice: Notice) -> None:
+        self.notices.append(notice.text)
+        self._note(self.now_s, warning=notice.text.startswith("warning:"))
+        if isinstance(notice, Removal):
+            self.seen.add(notice.source)
+        elif isinstance(notice, EndedEarly):
+            self._ended_early = self._ended_early or notice
 
     def _take_status(self, status: Status) -> None:
         if status.event == "warning":

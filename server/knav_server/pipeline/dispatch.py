@@ -11,7 +11,7 @@ from knav_server.outlets import Outlet
 from knav_server.pipeline.timing import Backlog, StepTimes, Stopwatch
 from knav_server.stages.stage import Timed
 from knav_server.stages.tally import ANSWERS, Tally
-from knav_server.system.notices import NoticeFilter
+from knav_server.system.notices import NoticeFilter, as_notice
 from knav_server.system.runtime import tidy
 from knav_server.system.thread_lane import ThreadLane
 
@@ -49,7 +49,7 @@ class Dispatcher:
         else:
             lap = None
         with self._lock:
-            if isinstance(result, Notice) and not self._notices.admits(result.text):
+            if isinstance(result, Notice) and not self._notices.admits(result):
                 return
             if not isinstance(result, Internal):
                 for outlet in self._outlets:
@@ -60,9 +60,9 @@ class Dispatcher:
                     self._monitor(lap)
                 self._monitor(result)
 
-    def notify(self, text: str) -> None:
+    def notify(self, notice: Notice | str) -> None:
         """Dispatch a notice."""
-        self.put(Notice(text))
+        self.put(as_notice(notice))
 
     def end_of_work(self, times: StepTimes, lane: ThreadLane | None) -> None:
         """A section, on its lane if it has one, has done all its work on a message."""
@@ -81,8 +81,8 @@ class Dispatcher:
 
     def sum_up_notices(self) -> None:
         """At the end of the scan, say how many notices were held back."""
-        for text in self._notices.summaries():
-            self.notify(text)
+        for notice in self._notices.summaries():
+            self.put(notice)
 
     def backlog_summary(self) -> str:
         """The end of the scan's last line, which is empty if no backlog was long."""

@@ -9,7 +9,7 @@ from itertools import accumulate
 from knav.chain import END, Item
 from knav.errors import InputError
 from knav.progress import report
-from knav.stream import Header
+from knav.stream import Header, Notice
 from knav_server.config.tables import Config
 from knav_server.formats.cues import Cue
 from knav_server.formats.mrd.acquisition import Acquisition
@@ -144,9 +144,9 @@ class Scan:
             self._take(message, times)
         return message
 
-    def notify(self, text: str) -> None:
+    def notify(self, notice: Notice | str) -> None:
         """Give a notice to the outlets and the monitor."""
-        self._dispatcher.notify(text)
+        self._dispatcher.notify(notice)
 
     def after_answers(self, job: Job, size: int = 0) -> None:
         """Run a job that holds `size` bytes, such as a write, after the answers to all that has come."""

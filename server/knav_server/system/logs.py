@@ -29,6 +29,11 @@ def log_to_standard_error(*, with_time: bool) -> None:
     log.setLevel(logging.INFO)
 
 
+def log_routine_notices() -> None:
+    """From now on, the log also has the notices that ask for nothing."""
+    logging.getLogger("knav").setLevel(logging.DEBUG)
+
+
 def is_silenced() -> bool:
     """Whether the caller works within `silenced`, so that a process which it starts must not print."""
     return _is_silenced.get()

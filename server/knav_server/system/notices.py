@@ -88,14 +88,14 @@ class NoticeFilter:
 
     def __init__(self) -> None:
         self._said: set[str] = set()
-        self._kinds: dict[str, _Kind] = {}
+        self._kinds: dict[tuple[str, bool], _Kind] = {}
 
-    def admits(self, text: str) -> bool:
-        if text in self._said:
+    def admits(self, notice: "Notice") -> bool:
+        if (text := notice.text) in self._said:
             return False
         if len(self._said) < _MOST_REMEMBERED:
             self._said.add(text)
-        key = _NUMBER.sub("", _NAME.sub("", text))
+        key = _NUMBER.sub("", _NAME.sub("", text)), notice.is_routine
         if key not in self._kinds and len(self._kinds) == _MOST_REMEMBERED:
             return True
         kind = self._kinds.setdefault(key, _Kind())
@@ -104,12 +104,13 @@ class NoticeFilter:
             kind.names += [name for name in _NAME.findall(text)[:1] if name not in kind.names]
         return kind.count <= MOST_ALIKE
 
-    def summaries(self) -> list[str]:
-        """A line for each kind of which some were held back."""
-        lines = []
-        for kind in self._kinds.values():
+    def summaries(self) -> list["Notice"]:
+        """A notice for each kind of which some were held back."""
+        notices = []
+        for (_, is_routine), kind in self._kinds.items():
             if kind.count > MOST_ALIKE:
                 names = ", ".join(kind.names[:_MOST_NAMED]) + ", ..." * (len(kind.names) > _MOST_NAMED)
                 about = f" (about {names})" if kind.names[1:] else ""
-                lines.append(f"{kind.count - MOST_ALIKE} more of this kind{about}, the last: {kind.latest}")
-        return lines
+                text = f"{kind.count - MOST_ALIKE} more of this kind{about}, the last: {kind.latest}"
+                notices.append(knav.Notice(text, is_routine=is_routine))
+        return notices

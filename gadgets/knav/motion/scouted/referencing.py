@@ -23,6 +23,8 @@ from knav.scout.head import ScoutedHead
 from knav.stream import GradientDelays, Notice, Readout, Result, SavedReference, ScoutResult
 from knav.volume import Volume
 
+_USUAL_DELAY_S, _USUAL_GAIN_ERROR = 1e-6, 0.02
+"""Larger errors of the gradients call for `knav check`. These are heuristic."""
 _MOVED_MM = 1.0
 """If the reference pose is further than this from the scout's, the scout's volumes are given again, moved."""
 
@@ -92,7 +94,11 @@ class ScoutedReferencing(Referencing):
             for values in (1e6 * path.response.delays_s, 100 * (path.response.gains - 1))
         )
         yield Notice(
-            f"gradients along x, y and z, as measured: delays of {delays} µs, and gains off by {gains}%"
+            f"gradients along x, y and z, as measured: delays of {delays} µs, and gains off by {gains}%",
+            is_routine=bool(
+                np.abs(path.response.delays_s).max() <= _USUAL_DELAY_S
+                and np.abs(path.response.gains - 1).max() <= _USUAL_GAIN_ERROR
+            ),
         )
         yield GradientDelays(path.response.delays_s)
         return path, first

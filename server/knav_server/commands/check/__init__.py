@@ -96,8 +96,8 @@ def command(
     else:
         verdicts += [Verdict.untested(name, "--loop") for name in closed_loop.NAMES]
 
-    for notice in (*scan.notices, *[_NO_FAT] * (scan.is_conjugate is None)):
-        log.info("notice: %s", notice)
+    for text in (*(notice.text for notice in scan.notices), *[_NO_FAT] * (scan.is_conjugate is None)):
+        log.info("notice: %s", text)
     counts = Counter(verdict.outcome for verdict in verdicts)
     print(*verdicts, sep="\n")
     print(f"\n{counts['pass']} passed, {counts['FAIL']} failed, {counts['untested']} untested.\n")

@@ -6,7 +6,7 @@ import numpy as np
 
 from knav.arrays import Array
 from knav.motion.distance import HEAD_RADIUS_MM
-from knav.motion.divergence import RUNAWAY
+from knav.motion.divergence import Runaway
 from knav_server.commands.check.tracking import TrackedScan
 from knav_server.commands.check.verdict import Verdict
 
@@ -33,9 +33,7 @@ def loop(scan: TrackedScan) -> Iterator[Verdict]:
     last = slice(-max(_LAST_POSES, round(_LAST_S / scan.step_s) if scan.step_s else 0), None)
     unrest_mm = _sizes(sent[last] - sent[-1:]).max(initial=0)
     is_lost = all(each.status == "rejected" for each in poses[last])
-    if RUNAWAY in scan.notices or (
-        followed_mm >= _LEAST_MOVE_MM and (is_lost or unrest_mm > _MOST_UNREST_MM)
-    ):
+    if scan.has(Runaway) or (followed_mm >= _LEAST_MOVE_MM and (is_lost or unrest_mm > _MOST_UNREST_MM)):
         finding = "the pose did not come to rest as the scanner followed it"
         yield from (
             Verdict(

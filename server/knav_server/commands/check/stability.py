@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from knav.arrays import Array
-from knav.scout.gadget import MOVED
+from knav.scout.gadget import ScoutMoved
 from knav.stream import PoseResult
 from knav_server.commands.check.tracking import TrackedScan
 from knav_server.commands.check.verdict import Verdict
@@ -31,7 +31,7 @@ def scout_fit(scan: TrackedScan) -> Verdict:
     if not (scan.scout and first):
         return Verdict(name, "FAIL", "it cannot be used; see the notices", advice)
     misfit = max(0.0, 1 - float(np.median([each.quality for each in first])) - scan.receivers.noise_share)
-    moved = "; it shows motion" * (MOVED in scan.notices)
+    moved = "; it shows motion" * scan.has(ScoutMoved)
     finding = f"it leaves {misfit:.1%} of a navigator unexplained (at most {_MOST_MISFIT:.0%}){moved}"
     return Verdict.of(name, finding, advice, passes=misfit <= _MOST_MISFIT and not moved)
 

@@ -30,7 +30,7 @@ class TrackedScan:
     """Whether a scout's readouts came, usable or not."""
     delays_s: Array | None = None
     receivers: ReceiverLevels = field(default_factory=ReceiverLevels)
-    notices: list[str] = field(default_factory=list)
+    notices: list[Notice] = field(default_factory=list)
 
     def take(self, item: object) -> None:
         if isinstance(item, PoseResult):
@@ -45,7 +45,11 @@ class TrackedScan:
         elif isinstance(item, ScoutResult):
             self.scout = item
         elif isinstance(item, Notice):
-            self.notices.append(item.text)
+            self.notices.append(item)
+
+    def has(self, kind: type[Notice]) -> bool:
+        """Whether the scan gave a notice of this kind."""
+        return any(isinstance(notice, kind) for notice in self.notices)
 
     @property
     def planned(self) -> Pose:

@@ -11,6 +11,8 @@ from knav.errors import InputError
 from knav.stream import Encoding, Header
 from knav_server.formats.mrd.markup import parse_xml, xml_source
 
+SIMULATOR = "knav simulator"
+"""The `systemVendor` of the simulator's headers."""
 _MOST_SPACES = 1024
 _MOST_TABLE_MM = 3000
 _MULTIBAND = re.compile(

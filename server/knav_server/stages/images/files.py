@@ -76,6 +76,11 @@ class ImageFiles:
         """The number of volumes written so far."""
         return sum(series.file.count for series in self._series.values())
 
+    @property
+    def is_steady(self) -> bool:
+        """Whether every series that has several volumes has a constant TR."""
+        return all(series.is_steady for series in self._series.values())
+
     def add(self, volume: SeriesVolume) -> int:
         """Write a volume, and give its index in its series."""
         if (number := volume.series) not in self._series:
@@ -118,6 +123,10 @@ class _SeriesFiles:
         self._damaged: list[int] = []
         self._faulty: list[int] = []
         self.methods: set[str] = set()
+
+    @property
+    def is_steady(self) -> bool:
+        return self.file.count < 2 or bool(self._timing.tr_s())
 
     @property
     def is_one_volume(self) -> bool:

@@ -210,6 +210,8 @@ class ImagesProcess(ClosableGadget):
         except InputError as error:
             return self._fail(str(error))
         if lines:
-            self._results.append(Written("; ".join(lines), self._files.volumes))
+            self._results.append(
+                Written("; ".join(lines), self._files.volumes, is_routine=self._files.is_steady)
+            )
             if not overviews:
                 self._fail("no frame could be used")
