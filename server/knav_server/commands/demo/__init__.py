@@ -49,7 +49,7 @@ def command(
         number("The length of the scan. Default: 12, or 60 with --dashboard.", least=1, most=3600),
     ] = None,
 ) -> None:
-    print("Starting the server and the simulated scanner...", file=sys.stderr)
+    print("Starting the server and the simulated scanner (the first run also compiles)...", file=sys.stderr)
 
     port = dashboard_port if dashboard or dashboard_port else None
     show(

@@ -86,7 +86,7 @@ def _draw_images(figure: Figure, comparison: Comparison) -> None:
 
 
 def _draw_signal(figure: Figure, comparison: Comparison) -> None:
-    _heading(figure, _RIGHT - 0.04, 0.393, "3  The circled region's signal shows the true response")
+    _heading(figure, _RIGHT - 0.04, 0.393, "3  The circled region's cleaned signal shows the response")
     axes = _chart(figure, (_RIGHT, 0.135, _RIGHT_WIDTH, 0.24), "change (%)")
     axes.plot(comparison.time_s, comparison.response_percent, color=_TRUTH, lw=_TRUTH_WIDTH, label="truth")
     for name, outcome, colour in (
