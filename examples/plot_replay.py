@@ -16,7 +16,7 @@ config = {
     "input": {"trajectory_units": "cycles_per_m"},
     "motion": {},
     "roi": {"regions": [{"name": "visual", "center_mm": [0, 60, 5], "radius_mm": 8.5}]},
-    "clean": {},
+    "clean": {"events": [{"onset": 0.5, "duration": 0.1, "trial_type": "flash"}]},
     "images": {},
 }
 results = replay(raw_file, config)
@@ -34,7 +34,7 @@ figure, axes = plt.subplot_mosaic(
 poses = results.poses
 axes["translation"].plot(poses.time_s, poses.translation_mm, label=["left", "posterior", "superior"])
 axes["translation"].set_ylabel("translation (mm)")
-axes["translation"].legend(ncols=3)
+axes["translation"].legend(ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
 axes["rotation"].plot(poses.time_s, np.degrees(poses.rotation_rad))
 axes["rotation"].set_ylabel("rotation (°)")
 

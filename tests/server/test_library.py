@@ -69,6 +69,7 @@ def test_a_dictionary_gives_the_poses_and_signals_and_leaves_no_files(raw, tmp_p
     np.testing.assert_equal(results.roi_clean.values, {"a": results.tables["roi_clean"]["a_percent"]})
     assert (results.roi_clean.units, list(results.feedback.values)) == ({"a": "%"}, ["bar"])
     assert results.images == ()
+    assert repr(results).startswith("<Results: 3 poses, roi: 1 × 3, roi_clean: 1 × 3, feedback: 1 × ")
     assert results.configuration["roi"]["regions"][0]["radius_mm"] == 25
 
 
@@ -175,6 +176,32 @@ def test_readouts_need_no_gadget_and_say_which_unit_was_assumed(raw, tmp_path):
     conjugate = list(read_readouts(raw, tmp_path / "my.toml"))
     assert [each.role for each in conjugate] == ["navigator", "navigator", "imaging"] * 3
     np.testing.assert_equal(conjugate[0].data, first.data.conj())
+
+
+def test_readouts_have_the_geometry_that_a_scanner_only_echoed(serve, tmp_path):
+    (tmp_path / "echo.toml").write_text(toml := '[motion]\n[feedback]\necho = "user_float[7]"')
+    options = "--echo --coils 1 --motion wander --repetitions 8 --no-pace --out own.h5"
+    scans.run(tmp_path, f"simulate --connect 127.0.0.1:{serve(toml, record=True).port} {options}")
+    (live,) = (tmp_path / "live").iterdir()
+    planned, played, recorded = (
+        np.array([readout.frame.matrix for readout in read_readouts(*arguments)])
+        for arguments in (
+            [tmp_path / "own.h5"],
+            [tmp_path / "own.h5", tmp_path / "echo.toml"],
+            [live / "raw.mrd"],
+        )
+    )
+    np.testing.assert_allclose(played, recorded, atol=1e-4)
+    assert np.abs(played - planned).max() > 0.01
+
+
+def test_a_gadget_that_gives_only_notices_gives_only_those(raw, tmp_path):
+    source = (
+        "import knav\nclass Hello(knav.Gadget):\n    def on_close(self):\n        yield knav.Notice('bye')"
+    )
+    (tmp_path / "hello.py").write_text(source)
+    results = replay(raw, {"gadgets": [{"factory": f"{tmp_path}/hello.py:Hello"}]})
+    assert (results.poses, results.tables, results.notices[-1].text) == (None, {}, "bye")
 
 
 def _cycle():

@@ -15,6 +15,7 @@ from knav.images.results import SeriesVolume
 from knav.images.settings import ImagesSettings
 from knav.images.slab import moving
 from knav.images.slab.verdict import Variation, is_better
+from knav_server import open_results
 from knav_server.config.tables import InputSettings
 from knav_server.formats.mrd.header import parse_header
 from knav_server.formats.poses import read_poses
@@ -64,6 +65,7 @@ def test_a_replay_with_a_poses_file_writes_both_images(tmp_path):
     done = knav("replay", slabs() / "moving.h5", "--config", "k.toml", "--out", "out", cwd=tmp_path)
     assert done.returncode == 0, done.stderr
     after, before = (nibabel.load(tmp_path / f"out/images{end}.nii.gz") for end in ("", "_uncorrected"))
+    np.testing.assert_equal(open_results(tmp_path / "out").images[0].uncorrected, before.get_fdata())
     assert error(after.get_fdata()[..., 0]) < 0.05 < 0.2 < error(before.get_fdata()[..., 0])
     np.testing.assert_allclose(after.affine[:3, :3], np.diag([-5, -5, 5]), atol=1e-6)
     assert json.loads((tmp_path / "out/images.json").read_text())["motion_correction"][0]["applied"]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -98,10 +98,18 @@ class Results:
     """The series of `[images]`. Most scans have one."""
     notices: tuple[Notice, ...]
     """The scan's notices, including the routine ones. Releases before 0.3.0 kept them only in the report."""
-    tables: Mapping[str, Mapping[str, Array]] = field(repr=False)
+    tables: Mapping[str, Mapping[str, Array]]
     """Every column of every table, by the file's name without `.tsv`, including your own gadgets' records."""
-    configuration: Mapping[str, Any] = field(repr=False)
+    configuration: Mapping[str, Any]
     """Every setting that was in force."""
+
+    def __repr__(self) -> str:
+        """One line, since a notebook would otherwise show every number."""
+        parts = [f"{len(self.poses.time_s)} poses"] if self.poses else []
+        signals = {"roi": self.roi, "roi_clean": self.roi_clean, "feedback": self.feedback}
+        parts += [f"{name}: {len(s.values)} × {len(s.time_s)}" for name, s in signals.items() if s]
+        parts += [f"images: {' × '.join(map(str, series.data.shape))}" for series in self.images]
+        return f"<Results: {', '.join([*parts, f'{len(self.notices)} notice(s)'])}>"
 
 
 def results_of(scan: StoredScan) -> Results:
