@@ -13,7 +13,6 @@ import time
 import timeit
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -26,7 +25,6 @@ from knav.motion.self_referenced.reference import build_reference
 from knav.motion.so3 import Correlator
 from knav.motion.tracker import Tracker
 from knav.pulseq.reading import timeline_of
-from knav.roi.pswf.angles import turned
 from knav.roi.pswf.solver import PswfSolver
 from knav_server.commands.latency.measuring import FLOOR, settling
 from knav_server.config import PRESETS, load_config
@@ -37,11 +35,11 @@ from knav_server.system.runtime import prepare
 from knav_sim.effects import TYPICAL
 from knav_sim.heads import builtin_head
 from knav_sim.latency.probe import Timings, probe
-from knav_sim.latency.script import LOOP, Script, circling, make_script, stamp
+from knav_sim.latency.script import Script, circling, make_script, stamp
 from knav_sim.mrd import ismrmrd
 from knav_sim.pulseq.building import Request, build
 from knav_sim.scanner import Protocol, Scanner
-from knav_sim.schedule import from_timeline, own_schedule
+from knav_sim.schedule import from_timeline
 from knav_sim.trajectories import spiral
 from trials import jumps, readouts, received
 
@@ -80,7 +78,7 @@ def compare(work: str, kind: str, ours: Timings, floor: Timings) -> None:
 
 
 def round_trips() -> None:
-    """Those that `deadlines.py` does not have."""
+    """Those that `speed.py` does not have."""
     sequence = from_timeline(timeline_of(build(Request(repetitions=1)).sequence))
     for name, script in (
         ("64 coils", make_script(64, circling(), follow=True)),
@@ -102,25 +100,6 @@ def stock_reader() -> None:
     floor, stock = against(FLOOR, script), against(STOCK, script)
     compare("Stock reader, no computing: navigator", "pose", stock, floor)
     compare("Stock reader, no computing: spiral", "roi", stock, floor)
-
-
-def golden_angle(repetitions: int = 200) -> None:
-    """The table of filters is whole after about 90 frames."""
-    fixed, golden = Protocol(), np.pi * (3 - np.sqrt(5))
-    schedule = own_schedule(fixed.navigator, True, fixed.dwell_s, TR_S)
-    *navigator, frame = schedule.repetitions[0]
-    shots = [[*navigator, replace(frame, k_per_m=turned(frame.k_per_m, n * golden))] for n in range(LOOP)]
-    scripts = [
-        make_script(32, circling(), follow=True, sequence=each)
-        for each in (schedule, replace(schedule, repetitions=shots))
-    ]
-    with child_server(*FLOOR) as child:
-        floor = 1000 * np.median(probe(child.address(), scripts[0], repetitions // 2, TR_S).roi)
-    with knav() as server:
-        still, rotating = (probe(server.address(), script, repetitions, TR_S).roi for script in scripts)
-    say("ROI, fixed trajectory", fixed_ms := 1000 * np.median(still[100:]), floor)
-    say("ROI, golden angle", 1000 * np.median(rotating[100:]), fixed_ms, "fixed")
-    say("ROI, golden angle, while its table fills", 1000 * np.median(rotating[10:80]), fixed_ms, "fixed")
 
 
 def start() -> None:
@@ -239,7 +218,6 @@ PARTS = {
     for part in (
         round_trips,
         stock_reader,
-        golden_angle,
         start,
         correlation,
         search,

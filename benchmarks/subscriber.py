@@ -1,4 +1,4 @@
-"""The time from a frame's first byte to its values at a ZeroMQ subscriber, for `deadlines.py`.
+"""The time from a frame's first byte to its values at a ZeroMQ subscriber, for the benchmarks of latency.
 
 Run as a script, this is the floor: the bare server, which also publishes a fixed message for each frame.
 """
