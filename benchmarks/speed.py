@@ -18,11 +18,13 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, chdir
 from dataclasses import replace
 from functools import cache
+from itertools import cycle
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pylsl
+from threadpoolctl import threadpool_limits
 
 import epi
 import subscriber
@@ -35,7 +37,7 @@ from knav_sim.epi import EpiProtocol
 from knav_sim.latency.probe import probe
 from knav_sim.latency.script import Script, circling
 from knav_sim.motion import head_motion
-from knav_sim.mrd import ismrmrd
+from knav_sim.mrd import TICK_S, ismrmrd
 from knav_sim.scanner import Protocol
 from timed import (
     COILS,
@@ -219,14 +221,23 @@ def everything_on(repetitions: int = 1000) -> Iterator[Figure]:
         yield Figure(work, steady_ms(ours.pose), steady_ms(bare.pose), percentile)
 
 
-@cache
-def nodding_file(repetitions: int) -> Path:
+def nodding_file(repetitions: int, simulated: int = 400) -> Path:
+    """The first 24 s are simulated, and then played backwards and forwards."""
     if not (path := Path("nodding", "raw.h5").resolve()).exists():
         path.parent.mkdir()
         scanner = own_sequence(path.parent, head_motion("nod", repetitions, TR_S, seed=0))
-        with create_file(path, scanner.header_xml()) as file:
-            for played in readouts_of(scanner):
+        with create_file(path, scanner.header_xml()) as file, threadpool_limits(1):
+            for played in scanner.preamble:
                 file.append_acquisition(played.acquisition)
+            counter = scanner.counter
+            loop = [[*scanner.navigator(n), *scanner.imaging(n)] for n in range(simulated)]
+            stamps = [played.acquisition.acquisition_time_stamp for played in loop[0]]
+            for repetition, readouts in zip(range(repetitions), cycle(loop + loop[-2:0:-1])):
+                for played, first_stamp in zip(readouts, stamps, strict=True):
+                    acquisition = played.acquisition
+                    acquisition.scan_counter = counter = counter + 1
+                    acquisition.acquisition_time_stamp = first_stamp + round(repetition * TR_S / TICK_S)
+                    file.append_acquisition(acquisition)
         os.sync()
     return path
 

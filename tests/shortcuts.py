@@ -15,7 +15,7 @@ from knav import standby
 from knav.motion.self_referenced import reference
 from knav_server.commands.latency import measuring
 from knav_server.formats import pulseq
-from knav_server.monitor import remote, report
+from knav_server.monitor import remote
 from knav_server.pipeline.order import PosesFirst
 from knav_server.stages.anatomy import files as anatomy
 from knav_server.stages.diffusion import files as diffusion
@@ -28,7 +28,6 @@ ADD_IDLE_TIME = PosesFirst.add_idle_time
 
 
 def take():
-    report._svg = _only_for_pictures(report._svg, lambda chart: "<svg></svg>")
     Figure.savefig = _only_for_pictures(Figure.savefig, _leave_empty)
     diffusion.draw = _only_for_pictures(diffusion.draw, lambda path, *_: path.write_bytes(b""))
     # Pure functions, to which many tests give the same navigator, sequence, curve or head.

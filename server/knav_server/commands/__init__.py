@@ -58,8 +58,11 @@ def main() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
     log_to_standard_error(with_time=chosen == "serve")
     try:
+        # The collector would search the libraries again and again: as they are imported, and at exit.
+        gc.disable()
         app = make_app(chosen)
-        gc.freeze()  # the collector would search the libraries again and again: half a second at exit alone
+        gc.freeze()
+        gc.enable()
         app(prog_name="knav")
     except InputError as error:
         print(f"knav: {error}", file=sys.stderr)

@@ -1,7 +1,6 @@
 """The motion over k-space: each line of a 3-D Cartesian image, at its place in the phase-encoded plane."""
 
 import numpy as np
-from matplotlib import colormaps
 from scipy.ndimage import distance_transform_edt
 
 from knav.arrays import Array
@@ -25,6 +24,8 @@ def motion_maps(correction: MotionCorrection) -> str:
 
 def _figure(steps: Array, values: Array, top: float, title: str, colours: str) -> str:
     """The first axis runs to the right and the second up. A line that was repeated shows its mean."""
+    from matplotlib import colormaps  # It is slow to import, and few reports need it.
+
     places = np.rint(steps).astype(int)
     low, high = places.min(axis=0), places.max(axis=0)
     at, sums, counts = tuple((places - low).T), np.zeros(high - low + 1), np.zeros(high - low + 1)

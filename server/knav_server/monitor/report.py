@@ -1,21 +1,16 @@
 """`report.html`: one self-contained page about a scan."""
 
 import html
-import io
-import threading
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 
-import matplotlib
 import numpy as np
-from matplotlib.backends.backend_svg import FigureCanvasSVG
-from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
 from knav import __version__
-from knav_server.monitor import acquisition, figures, legend, methods
+from knav_server.monitor import acquisition, figures, methods
 from knav_server.monitor.archive import REPORT
 from knav_server.monitor.cards import cards, temporal_snr
+from knav_server.monitor.charting import chart_svg
 from knav_server.monitor.drawing import panel
 from knav_server.monitor.figures import Chart
 from knav_server.monitor.history import History, clock
@@ -23,8 +18,6 @@ from knav_server.monitor.pictures import pictures
 from knav_server.system.files import write_text
 
 _STYLE = Path(__file__).with_name("page.css")
-_DRAWING = threading.Lock()  # Matplotlib's settings are global, and a cluster's workers have threads
-_MOST_MARKS = 800
 _TOP = "<!-- top -->"
 
 
@@ -95,7 +88,7 @@ def card_list(cards: Mapping[str, str]) -> str:
 
 
 def chart_grid(charts: Iterable[Chart], panels: Iterable[str] = (), *, panels_first: bool = False) -> str:
-    drawn = (panel(f"{chart.title} ({chart.unit})", _svg(chart), chart.caption) for chart in charts)
+    drawn = (panel(f"{chart.title} ({chart.unit})", chart_svg(chart), chart.caption) for chart in charts)
     return f"<main>{''.join([*panels, *drawn] if panels_first else [*drawn, *panels])}</main>"
 
 
@@ -105,42 +98,3 @@ def _prose(title: str, content: str) -> str:
 
 def _bullets(texts: Iterable[str]) -> str:
     return f"<ul>{''.join(f'<li>{html.escape(text)}</li>' for text in texts)}</ul>"
-
-
-def _svg(chart: Chart) -> str:
-    # The layout is fixed and the legend is HTML: measuring text would take most of a report's time.
-    figure = Figure(figsize=(5, 2.1))
-    axes = figure.add_axes((0.11, 0.2, 0.85, 0.77))
-    axes.spines[["top", "right"]].set_visible(False)
-    axes.set(yscale="log" if chart.logarithmic else "linear", ylim=chart.limits(chart.curves.values()))
-    for rows, colour in zip(chart.curves.values(), legend.colours(chart), strict=True):
-        few = figures.thinned(rows, 1600)
-        dotted = figures.is_lone(few) | (len(few) < 20)
-        axes.plot(*few.T, color=colour, lw=1, marker="." * bool(dotted.any()), markersize=4, markevery=dotted)
-    for cause, points in chart.marks.items():
-        colour, is_cross = legend.MARKS[cause]
-        shown, order = figures.apart(points, _MOST_MARKS), 3 if is_cross else 1
-        axes.plot(*shown.T, "x" if is_cross else "o", color=colour, markersize=4, zorder=order)
-    for level in chart.levels:
-        axes.axhline(level, color="#777", lw=0.7, linestyle=":")
-    axes.margins(x=0)
-    first_s, last_s = axes.get_xlim()
-    shades = legend.shades(chart)
-    for shade in dict.fromkeys(shades.values()):
-        spans = [(start, end - start) for start, end, kind in chart.blocks if shades[kind] == shade]
-        axes.broken_barh(spans, (0, 1), transform=axes.get_xaxis_transform(), color=shade, zorder=0)
-    axes.set_xlim(min(0, first_s), last_s)
-    if chart.logarithmic:
-        axes.yaxis.set_major_formatter("{x:g}")
-        axes.minorticks_off()
-    else:
-        axes.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
-    axes.set_xlabel("time (s)")
-    text = io.StringIO()
-    with _DRAWING, matplotlib.rc_context({"svg.fonttype": "none"}):
-        FigureCanvasSVG(figure).print_svg(text, metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))  # type: ignore[no-untyped-call]
-    svg = text.getvalue()
-    # Inline SVG needs no prologue and no namespaces.
-    svg = svg[svg.index("<svg") :].replace(' xmlns="http://www.w3.org/2000/svg"', "")
-    svg = svg.replace(' xmlns:xlink="http://www.w3.org/1999/xlink"', "")
-    return f'{svg}<p class="legend">{legend.of_chart(chart)}</p>'
