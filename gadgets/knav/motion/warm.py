@@ -42,8 +42,8 @@ def _warm_signal_model() -> None:
         _zeros(2, 4, 0), block[0], _zeros(3, 0, 0), np.zeros((0, 3), int), 2, index[None, None], block
     )
     spreading.collect(block, SparseRows(index, index, _zeros(1)), block[:0])
-    spreading.join_parts(_zeros(0, 0, 0), 0, _zeros(0, 0, 0))
     one = np.ones((1, 1), np.complex64)
+    spreading.receive(block, one, one.copy())
     design.onto_patches(one, one, _zeros(1), np.zeros(3))
     design.weigh_patches(one, _zeros(1), _zeros(3), one.copy())
     design.fill_patches(_zeros(3, 2, 2), one, np.zeros((3, 3)))

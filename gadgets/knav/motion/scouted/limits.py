@@ -11,10 +11,10 @@ class PathLimits:
     linear_mm: float = 0.7
     """Beyond the first from the anchor, that is moved after the answer, and beyond the second before it.
     A linear step misses about 5% of its length, since the field and the coils change along it."""
-    renew_mm: float = 0.75
+    renew_mm: float = 2.0
     reach_mm: float = 4.0
     """Beyond the first from the linearisation, the weights are made anew after the answer. Beyond the second,
-    the full path answers."""
+    the full path answers. The first is half of the second, so a head that keeps its speed stays in reach."""
     first_misfit: float = 0.05
     misfit_per_mm2: float = 0.001
     """The misfit to expect before any fit, and its rise with the distance from the linearisation."""

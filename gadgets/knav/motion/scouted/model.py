@@ -79,33 +79,33 @@ class ScoutSignalModel:
         groups: scipy.sparse.csr_array | None,
     ) -> tuple[Array, Array]:
         grid, blocks = self.grid, len(self._knots_s)
-        coils = grid.coils_at(grid.nodes_mm, state.pose).view(np.float32)
+        coils = grid.coils_at(grid.nodes_mm, state.pose)
         change_hz = grid.field_change_hz(state.pose, state.slope_hz_per_mm)
         at_knots = self.at_knots(state.contrast)
         waves = self._encoding(k_per_mm, frame.inverse() @ state.pose)
         cells = coils
         if count > 1 and grid.cells_mm is not None:
-            cells = grid.coils_at(grid.cells_mm, state.pose).view(np.float32)
-        out = np.empty((count, len(k_per_mm), coils.shape[1]), np.float32)
+            cells = grid.coils_at(grid.cells_mm, state.pose)
+        out = np.empty((count, len(k_per_mm), coils.shape[1]), np.complex64)
         sums = aligned(blocks, 0 if groups is None else groups.shape[0], 2 * BLOCK)
         members = None if groups is None else SparseRows.of(groups)
 
         def add(block: int) -> None:
             """Add one block, whose nodes then stay in the processor's cache."""
             nodes = self._at_nodes(block, at_knots[block], change_hz, waves[block])
-            products = scratch("products", count, 2 * BLOCK, coils.shape[1])
-            np.matmul(nodes.T, coils, out=products[0])
+            samples = slice(block * BLOCK, (block + 1) * BLOCK)
+            spreading.receive(nodes, coils, out[0, samples])
             if members:
                 spreading.collect(nodes, members, sums[block])
             if count > 1:
                 moments = scratch("moments", 3 * len(cells), 2 * BLOCK)
                 spreading.collect(nodes, grid.to_moments, moments)
-                np.matmul(moments.reshape(3, len(cells), -1).mT, cells, out=products[1:])
-            spreading.join_parts(products, block * BLOCK, out)
+                for axis, of_cells in enumerate(moments.reshape(3, len(cells), -1), 1):
+                    spreading.receive(of_cells, cells, out[axis, samples])
 
         share(add, blocks, is_worth_it=len(coils) * blocks > _WORTH_SHARING)
         pairs = np.ascontiguousarray(sums.reshape(*sums.shape[:2], 2, BLOCK).transpose(0, 3, 1, 2))
-        return out.view(np.complex64), pairs.view(np.complex64).reshape(blocks * BLOCK, -1)[: len(k_per_mm)]
+        return out, pairs.view(np.complex64).reshape(blocks * BLOCK, -1)[: len(k_per_mm)]
 
     def _at_nodes(self, block: int, at_knots: Array, change_hz: Array, waves: Array) -> Array:
         """Return a block of the nodes' signals, (nodes, 2 × `BLOCK`)."""

@@ -15,6 +15,7 @@ BLOCK = 64
 """Over this many samples, a voxel's signal is a cubic in time."""
 KNOTS = -np.cos(np.pi * (np.arange(4) + 0.5) / 4)
 """The Chebyshev points of a block, which spans -1 to 1."""
+_STRETCH = 64  # nodes, whose signals and sensitivities stay in the first cache
 _TO_CUBIC = np.linalg.inv(np.vander(KNOTS, increasing=True)).astype(np.float32)
 
 
@@ -147,16 +148,29 @@ def collect(signals: Array, matrix: SparseRows, out: Array) -> None:
 
 
 @kernel
-def join_parts(products: Array, first: int, out: Array) -> None:
-    """Join the products of a block's real and imaginary samples into complex samples, from `first` on.
+def receive(signals: Array, coils: Array, out: Array) -> None:
+    """Set `out[n, c] = Σ_v signals[v, n] coils[v, c]`, for up to a block of samples n.
 
-    `products` is (sums, 2 × `BLOCK`, columns), and `out` (sums, samples, columns). Both are float32 views.
+    `coils` and `out` are complex. BLAS would spend a third of its time on packing the signals.
     """
-    for index in range(len(out)):
-        for n in range(min(BLOCK, out.shape[1] - first)):
-            real, imaginary, row = products[index, n], products[index, BLOCK + n], out[index, first + n]
-            for c in range(len(row) // 2):
-                row[2 * c], row[2 * c + 1] = (
-                    real[2 * c] - imaginary[2 * c + 1],
-                    real[2 * c + 1] + imaginary[2 * c],
-                )
+    count, channels = coils.shape
+    sums = np.zeros((channels + 1, 2 * BLOCK), np.float32)
+    for start in range(0, count, _STRETCH):
+        for n in range(0, BLOCK, WIDTH):
+            for first in range(0, channels, 2):
+                at, second = 2 * BLOCK * first + n, min(first + 1, channels - 1)
+                a, b = load(sums, at), load(sums, at + BLOCK)
+                u, v = load(sums, at + 2 * BLOCK), load(sums, at + 3 * BLOCK)
+                for node in range(np.uint64(start), np.uint64(min(start + _STRETCH, count))):
+                    here = 2 * BLOCK * np.int64(node) + n
+                    x, y = load(signals, here), load(signals, here + BLOCK)
+                    one, other = coils[node, np.uint64(first)], coils[node, np.uint64(second)]
+                    p, q = splat(one.real), splat(one.imag)
+                    a, b = a + p * x - q * y, b + p * y + q * x
+                    p, q = splat(other.real), splat(other.imag)
+                    u, v = u + p * x - q * y, v + p * y + q * x
+                for row, part in enumerate((a, b, u, v)):
+                    store(sums, at + row * BLOCK, part)
+    for n in range(len(out)):
+        for c in range(channels):
+            out[n, c] = complex(sums[c, n], sums[c, BLOCK + n])
