@@ -9,7 +9,7 @@ from knav.diffusion import OdfSettings, radial_table
 from knav.diffusion.incremental import IncrementalOdfs
 from knav.motion.warm import warm_up_motion
 from knav.roi.kernels import add_products, combine, interleave, many_products, move, split, values
-from knav.scout.coils import interpolate
+from knav.scout.coils import interpolate, point_sources
 from knav.simd import WIDTH
 
 
@@ -23,6 +23,7 @@ def warm_up() -> None:
 
     one = np.ones((1, 1), np.complex64)
     interpolate(zeros(2, 2, 2, 2), np.zeros((1, 3)), zeros(1, 2))
+    point_sources(np.zeros((2, 3)), np.zeros((3, 2)), np.zeros((2, 2)))
     signals = np.zeros((2, 2), complex)
     move(zeros(2, 2, 2), zeros(2, 2, 2), 0.0, zeros(2, 2), np.zeros((2, 3)), zeros(2), 0.0, 0, 2, zeros(2, 4))
     add_products(zeros(2, 4), split(zeros(2, 4)), signals)

@@ -22,6 +22,7 @@ _SOURCES_MM, _APART_MM = 40.0, 24.0  # from the skin, and from each other
 _REACH_MM = 24.0  # further from the skin a map keeps its last value: the coil's housing is there
 _SMOOTH_MM, _SMOOTH_SIZE = 50.0, 0.03  # the width and the height of the smooth functions
 _RIDGE, _ROUNDS = 1e-4, 16
+_NEGLIGIBLE = 1e-3  # of the ridge: what a function may have that the chosen ones do not
 _PARTS = 16  # of the voxels, each of which fits into a core's cache
 PADDING = 6  # voxels
 
@@ -46,21 +47,23 @@ def fit_maps(tissue: WaterFatMaps, voxel_mm: Array) -> CoilMaps:
     """Fit sensitivity maps to the coil images of the body's voxels."""
     outside_mm, nearest = _distances(tissue, voxel_mm)
     points = np.argwhere(tissue.body) * voxel_mm
-    sources = thinned((np.argwhere(np.abs(outside_mm - _SOURCES_MM) < 6) - PADDING) * voxel_mm, _APART_MM)
-    centres = thinned(points, _SMOOTH_MM)
+    shell_mm = (np.argwhere(np.abs(outside_mm - _SOURCES_MM) < 6) - PADDING) * voxel_mm
+    sources, centres = np.ascontiguousarray(thinned(shell_mm, _APART_MM).T), thinned(points, _SMOOTH_MM)
 
     def basis(at_mm: Array) -> Array:
-        smooth = _SMOOTH_SIZE * np.exp(cdist(at_mm, centres, "sqeuclidean") / (-2 * _SMOOTH_MM**2))
-        return np.hstack([50 / np.sqrt(cdist(at_mm, sources, "sqeuclidean") + 25), smooth])
+        out = np.empty((len(at_mm), sources.shape[1] + len(centres)))
+        point_sources(np.ascontiguousarray(at_mm), sources, out)
+        out[:, -len(centres) :] = _SMOOTH_SIZE * _gaussians(at_mm, centres, _SMOOTH_MM)
+        return out
 
     amplitude = tissue.water + tissue.fat
-    bias = _bias_field(np.abs(amplitude), points, tissue.depth_mm[tissue.body])
     # A voxel whose water and fat cancel still tells the coils' ratios.
     size = np.sqrt(tissue.energy) * np.median(np.abs(amplitude) / np.sqrt(tissue.energy))
     images = tissue.coils * (size * np.exp(1j * np.angle(amplitude)))[:, None]
     some = np.argwhere(tissue.body).sum(axis=1) % 2 == 0  # the maps are smooth, and half the voxels tell them
+    bias = _bias_field(np.abs(amplitude[some]), points[some], tissue.depth_mm[tissue.body][some])
     weights = _alternating_least_squares(
-        basis, points[some], images[some].astype(np.complex64), (size / bias)[some]
+        basis, points[some], images[some].astype(np.complex64), size[some] / bias
     )
 
     table = np.zeros((*outside_mm.shape, images.shape[1]), np.complex64)
@@ -81,16 +84,23 @@ def _distances(tissue: WaterFatMaps, voxel_mm: Array) -> tuple[Array, tuple[Arra
 
 def thinned(points_mm: Array, apart_mm: float) -> Array:
     """Return one of the points, (points, 3), from each cube of side `apart_mm` that holds any."""
-    return np.asarray(points_mm[np.unique(points_mm // apart_mm, axis=0, return_index=True)[1]])
+    cubes = (points_mm // apart_mm).astype(int)
+    cubes -= cubes.min(axis=0)
+    numbers = np.ravel_multi_index(cubes.T, cubes.max(axis=0) + 1)
+    return np.asarray(points_mm[np.unique(numbers, return_index=True)[1]])
+
+
+def _gaussians(points_mm: Array, centres_mm: Array, width_mm: float) -> Array:
+    return np.asarray(np.exp(cdist(points_mm, centres_mm, "sqeuclidean") / (-2 * width_mm**2)))
 
 
 def _bias_field(size: Array, points_mm: Array, depth_mm: Array) -> Array:
     """Return a smooth upper envelope of the image inside the body, where voxels are full of tissue."""
     centres = thinned(points_mm, 40.0)
-    basis, prior = (np.exp(cdist(p, centres, "sqeuclidean") / (-2 * 70.0**2)) for p in (points_mm, centres))
+    basis, prior = (_gaussians(each, centres, 70.0) for each in (points_mm, centres))
     basis, prior = (
         np.column_stack([basis, np.ones(len(basis))]),
-        np.pad(prior + 1e-6 * np.eye(len(prior)), (0, 1)),
+        np.pad(0.5 * (prior + 1e-6 * np.eye(len(prior))), (0, 1)),
     )
     level, inside = np.log(size + 1e-3 * size.mean()), depth_mm >= min(13.0, np.median(depth_mm))
     weights = inside.astype(float)
@@ -111,9 +121,9 @@ def _alternating_least_squares(
     parts = np.array_split(np.arange(len(images)), _PARTS)
     weighted = mapped(lambda part: basis(points_mm[part]) * density[part, None], parts)
     gram = np.asarray(sum(mapped(lambda half: sum(rows.T @ rows for rows in weighted[half::2]), range(2))))
-    gram += _RIDGE * np.sum(density**2) / len(gram) * np.eye(len(gram))
-    whitener = scipy.linalg.solve_triangular(np.linalg.cholesky(gram), np.eye(len(gram)), lower=True).T
-    orthogonal = mapped(lambda rows: (rows @ whitener).astype(np.float32), weighted)
+    ridge = _RIDGE * np.sum(density**2) / len(gram)
+    chosen, whitener, to_weights = _reduced(gram, ridge)
+    orthogonal = mapped(lambda rows: (rows.take(chosen, axis=1) @ whitener).astype(np.float32), weighted)
     weights: Array | None = None
 
     def fit(index: int) -> Array:
@@ -127,7 +137,36 @@ def _alternating_least_squares(
 
     for _ in range(_ROUNDS):
         weights = np.sum(mapped(fit, range(_PARTS)), axis=0)
-    return np.asarray(whitener @ weights)
+    return np.asarray(to_weights @ weights)
+
+
+def _reduced(gram: Array, ridge: float) -> tuple[Array, Array, Array]:
+    """Reduce a ridge regression on the columns of A to those that matter, by pivoted Cholesky factorisation.
+
+    Within the body, half of the functions are sums of the others, to well below the ridge. The results are
+    the chosen columns and the matrices W and V. With `B = A[:, chosen] W`, the fit to y is `B Bᵀy`, and its
+    weights are `V Bᵀy`.
+    """
+    factor, order, rank, _ = scipy.linalg.lapack.dpstrf(gram, tol=_NEGLIGIBLE * ridge, lower=True)
+    order, factor = order - 1, np.tril(factor[:, :rank])
+    squares = factor.T @ factor
+    roots = np.linalg.cholesky(squares)
+    # A is U Lᵀ with orthonormal U, and the fit is U S (S + ridge)⁻¹ Uᵀy with S = LᵀL = R Rᵀ.
+    inner = np.linalg.cholesky(roots.T @ roots + ridge * np.eye(rank))
+    shrinking = scipy.linalg.solve_triangular(inner, roots.T, lower=True).T
+    whitener = scipy.linalg.solve_triangular(factor[:rank].T, shrinking)
+    to_weights = factor @ scipy.linalg.cho_solve((roots, True), shrinking)
+    return order[:rank], whitener, to_weights[np.argsort(order)]
+
+
+@kernel
+def point_sources(points_mm: Array, sources_mm: Array, out: Array) -> None:
+    """Set the first columns of `out` to the fields of the sources, (3, sources), at the points, (points, 3)."""
+    x, y, z = sources_mm[0], sources_mm[1], sources_mm[2]
+    for p in range(len(points_mm)):
+        a, b, c, row = points_mm[p, 0], points_mm[p, 1], points_mm[p, 2], out[p]
+        for s in range(len(x)):
+            row[s] = 50 / np.sqrt((x[s] - a) ** 2 + (y[s] - b) ** 2 + (z[s] - c) ** 2 + 25)
 
 
 @kernel

@@ -28,7 +28,7 @@ _LENGTH_MM = 344.0  # the field of view along z
 _NECK_MM = 35.0  # the field of view is centred this far below the signal's centre
 _TAPER = (0.85, 1.05)  # of the reach
 _CALIBRATION_COLUMNS = 160
-_SETTLED_S = 2e-7  # a smaller step of the delays is the last but one
+_SETTLED_S = 2e-7  # a smaller step of the delays is the last
 _KNOTS = 48  # in time
 _STRONGEST = 3  # functions of time, the last ones, by which the body is found
 _Signals = Callable[[int, Array | slice], Array]
@@ -149,11 +149,10 @@ def _calibrate(
 
     for _ in range(3):
         _, fat_hz, model = min(mapped(tried, (fat_hz, -fat_hz)), key=lambda each: each[0])
-        first = model.step(signals, positions_mm)
-        delays = delays + first
-        delays = delays + _Column(lines, z_mm, fat_hz, tesla, delays).step(signals, positions_mm)
-        if np.abs(first[:3]).max() < _SETTLED_S:
+        delays = delays + (step := model.step(signals, positions_mm))
+        if np.abs(step[:3]).max() < _SETTLED_S:
             break
+        delays = delays + _Column(lines, z_mm, fat_hz, tesla, delays).step(signals, positions_mm)
     return fat_hz, delays
 
 
@@ -230,12 +229,12 @@ class _Column:
         path = CubicSpline(time_s, lines.k_per_mm[:, 2])
         self._z_mm, self._kz, self._speed = z_mm, path(time_s - delays[2]), path(time_s - delays[2], 1)
         self._across, self._delays = lines.k_per_mm[:, :2] - np.outer(self._speed, delays[:2]), delays
-        waves = np.exp(-2j * np.pi * np.outer(self._kz, z_mm))
-        in_time = self.in_time(time_s) * self._prior_sds
-        self._forward = (waves[:, :, None] * in_time[:, None]).reshape(len(waves), -1)
-        covariance = (waves @ waves.conj().T) * (in_time @ in_time.conj().T) + _NOISE_SHARE * np.eye(
-            len(waves)
-        )
+        self._waves = np.exp(-2j * np.pi * np.outer(self._kz, z_mm))
+        self._functions = self.in_time(time_s) * self._prior_sds
+        self._temporal = self._functions @ self._functions.conj().T
+        """The samples' covariance is this times that of the waves along z, plus the noise's."""
+        covariance = (self._waves @ self._waves.conj().T) * self._temporal
+        covariance[np.diag_indices_from(covariance)] += _NOISE_SHARE
         self._factor = scipy.linalg.cho_factor(covariance, lower=True, check_finite=False)
 
     def phase_correction(self, positions_mm: Array) -> Array:
@@ -252,20 +251,21 @@ class _Column:
         """Return the Gauss-Newton step of the delays toward the greatest likelihood."""
         aligned = (signals * self.phase_correction(positions_mm)).T
         weighted = self._solve(aligned)
-        coefficients = self._forward.conj().T @ weighted
-        fitted = self._forward @ coefficients
-        along_z = self._forward @ (coefficients * np.repeat(self._z_mm, len(self._prior_sds))[:, None])
+        fitted = aligned - _NOISE_SHARE * weighted
+        along_z = ((self._waves * self._z_mm) @ self._waves.conj().T * self._temporal) @ weighted
         slopes = np.array([fitted * positions_mm[:, 0], fitted * positions_mm[:, 1], along_z, fitted])
         slopes *= 2j * np.pi * self._speed[:, None]
-        white = np.array(
-            [scipy.linalg.solve_triangular(self._factor[0], each, lower=True) for each in slopes]
-        )
+        # The curvature only sets the step's length, so single precision will do.
+        factor = self._factor[0].astype(np.complex64)
+        solve = partial(scipy.linalg.solve_triangular, factor, lower=True, check_finite=False)
+        white = np.array([solve(each) for each in slopes.astype(np.complex64)], complex)
         rows, gradient = white.reshape(4, -1).view(float), slopes.reshape(4, -1).conj() @ weighted.ravel()
         return np.asarray(np.linalg.solve(rows @ rows.T, gradient.real))
 
     def inverse(self, reach_per_mm: float) -> Array:
         """Return the matrix from samples to voxels and functions of time, (z × functions, samples)."""
-        coefficients = self._solve(self._forward).conj().T.reshape(len(self._z_mm), len(self._prior_sds), -1)
+        forward = (self._waves[:, :, None] * self._functions[:, None]).reshape(len(self._kz), -1)
+        coefficients = self._solve(forward).conj().T.reshape(len(self._z_mm), len(self._prior_sds), -1)
         taper = _taper(np.abs(self._kz) / reach_per_mm)
         return np.asarray((coefficients * self._prior_sds[:, None] * taper).reshape(-1, len(self._kz)))
 
