@@ -76,9 +76,9 @@ def _remembered(function, inputs=lambda *given, **more: (given, more)):
     return remembered
 
 
-def _of_navigator(navigator, degree):
+def _of_navigator(navigator, degree, *, may_step=False):
     sampling = navigator.sampling
-    return navigator.data, sampling.k_per_mm, sampling.time_s, sampling.second, degree
+    return navigator.data, sampling.k_per_mm, sampling.time_s, sampling.second, degree, may_step
 
 
 def _attributes_of(initialise):

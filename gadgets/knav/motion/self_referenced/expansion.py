@@ -47,8 +47,11 @@ class Expansion:
     """How much more the signal is in doubt around the samples than at them, over its change in 3°."""
 
 
-def expand(navigator: Navigator, degree: int) -> Expansion:
-    """Expand a navigator in the real spherical harmonics up to a degree."""
+def expand(navigator: Navigator, degree: int, *, may_step: bool = False) -> Expansion:
+    """Expand a navigator in the real spherical harmonics up to a degree.
+
+    With `may_step`, the caller takes out any phase step and asks again, so no spectrum is learnt before that.
+    """
     sampling, ell = navigator.sampling, degrees(degree)
     scale = np.linalg.norm(navigator.data) / np.sqrt(2 * navigator.data.size)
     values = (navigator.data / scale).astype(np.complex64).view(np.float32)
@@ -61,10 +64,11 @@ def expand(navigator: Navigator, degree: int) -> Expansion:
     tables = stored("expansion", [sampling.k_per_mm, sampling.time_s, degree], standard)
     fit, phase_step_rad = _fit_by_parts(basis, tables["inverse"], values, sampling.second)
     residuals, power, noise = _evidence(basis, values, fit, tables["determined"])
-    if (
-        tables["gap_share"] > _STANDARD_MAX_GAP_SHARE
-        or not _STANDARD_NOISE_RANGE[0] < noise < _STANDARD_NOISE_RANGE[1]
-    ):
+    is_standard = (
+        tables["gap_share"] <= _STANDARD_MAX_GAP_SHARE
+        and _STANDARD_NOISE_RANGE[0] < noise < _STANDARD_NOISE_RANGE[1]
+    )
+    if not is_standard and not (may_step and phase_step_rad):
         basis, values = basis.astype(float), values.astype(float)
         gram, projections = basis @ basis.T, basis @ values
         for _ in range(2):

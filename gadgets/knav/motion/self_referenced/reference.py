@@ -87,7 +87,7 @@ def build_reference(navigator: Navigator, whitening: Array) -> Reference:
     # Demodulating at the head's own centre gives the lowest degree.
     navigator = navigator.centred_on(find_centre(navigator))
     count = len(navigator.data)
-    expansion = _expand(navigator)
+    expansion = _expand(navigator, may_step=True)
     if phase_step_rad := expansion.phase_step_rad:
         navigator = navigator.stepped(phase_step_rad)
         expansion = _expand(navigator)
@@ -127,13 +127,13 @@ def _principal_components(navigator: Navigator, noise_share: float) -> Array:
     return np.asarray(vectors[:, ::-1][:, : np.clip(above_noise, 1, _MAX_CHANNELS)])
 
 
-def _expand(navigator: Navigator) -> Expansion:
+def _expand(navigator: Navigator, *, may_step: bool = False) -> Expansion:
     limit = min(_MAX_DEGREE, int(np.sqrt(len(navigator.data))))
     degree = min(_MAX_DEGREE, int(2 * np.pi * navigator.sampling.radius_per_mm * _EXTENT_MM) + 4)
-    expansion = expand(navigator, degree)
+    expansion = expand(navigator, degree, may_step=may_step)
     while expansion.is_truncated and degree < limit:
         degree = min(limit, degree + 8)
-        expansion = expand(navigator, degree)
+        expansion = expand(navigator, degree, may_step=may_step)
     return expansion
 
 
