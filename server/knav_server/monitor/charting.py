@@ -60,7 +60,9 @@ class _Axes:
     def value_ticks(self) -> Array:
         if not self._is_logarithmic:
             return round_numbers(self._low, self._high, 5)
-        return np.asarray(10 ** round_numbers(self._low, self._high, min(8, math.floor(self._high - self._low))))
+        return np.asarray(
+            10 ** round_numbers(self._low, self._high, min(8, math.floor(self._high - self._low)))
+        )
 
     def _scaled(self, values: Array) -> Array:
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -94,7 +96,9 @@ def _marks(chart: Chart, axes: _Axes, *, crosses: bool) -> Iterator[str]:
         colour, is_cross = legend.MARKS[cause]
         if is_cross == crosses:
             points = axes.points(figures.apart(rows, _MOST_MARKS))
-            yield _at_each(points, "m-2,-2l4,4m-4,0l4,-4", colour, 1) if is_cross else _dots(points, colour, 5)
+            yield (
+                _at_each(points, "m-2,-2l4,4m-4,0l4,-4", colour, 1) if is_cross else _dots(points, colour, 5)
+            )
 
 
 def _dots(points: Array, colour: str, diameter: float) -> str:

@@ -67,6 +67,7 @@ class Scan:
     ) -> None:
         context = context or ScanContext()
         self._clock, self._monitor = clock or ArrivalClock(), monitor
+        self._has_input = context.has_input
         self._stages, self._takes_images = stages or config.stages(), config.takes_images
         served = [*config.stages(), *(stages or ())]
         self._is_diffusion = bool(config.diffusion)
@@ -223,7 +224,9 @@ class Scan:
         self.was_navigator = readout.role == "scout" or is_volume_navigator(acquisition.head)
         for outlet in self._readout_outlets:
             outlet.take(acquisition, readout, interpreted.to_cycles_per_m)
-        self._signals.put(self._resolved(results, interpreted), times, readout.data.nbytes)
+        # Woken between a navigator's parts, the signals' thread would take the interpreter from the pose.
+        may_hold = readout.role == "navigator" and not results and self._has_input()
+        self._signals.put(self._resolved(results, interpreted), times, readout.data.nbytes, may_hold=may_hold)
         is_scouting = readout.role == "scout"
         if is_scouting and self._attacher and (planned := self._attacher.planned(acquisition, readout)):
             self._put(planned, StepTimes.begin())

@@ -33,16 +33,17 @@ class Section:
         self._makers = makers
         self._gadgets: list[Gadget] = []
         self._chain: Chain | None = None
+        self._held: list[tuple[Iterable[Item], StepTimes, int]] = []
 
-    def put(self, items: Iterable[Item], times: StepTimes, size: int = 0) -> None:
+    def put(self, items: Iterable[Item], times: StepTimes, size: int = 0, *, may_hold: bool = False) -> None:
         """Take all that one message has led to so far, which holds `size` bytes.
 
         The items are drawn on the section's thread, so a generator may do work that belongs there.
+        With `may_hold` they wait for the next call, so that the section's thread sleeps on until then.
         """
-        if self.lane:
-            self.lane.submit(partial(self._pass_on, items, times, size), size)
-        else:
-            self._pass_on(items, times, size)
+        self._held.append((items, times, size))
+        if not (self.lane and may_hold):
+            self._hand_over()
 
     def run(self, items: Iterable[Item], times: StepTimes) -> list[Item]:
         """Work on the caller's thread, and return the items, each after the results that it led to."""
@@ -58,10 +59,19 @@ class Section:
     def close(self) -> None:
         """Wait for the section's thread, and let its gadgets release what they hold."""
         if self.lane:
+            self._hand_over()
             self.lane.close()
         for gadget in self._gadgets:
             if isinstance(gadget, ClosableGadget):
                 gadget.close()
+
+    def _hand_over(self) -> None:
+        held, self._held = self._held, []
+        for items, times, size in held:
+            if self.lane:
+                self.lane.submit(partial(self._pass_on, items, times, size), size)
+            else:
+                self._pass_on(items, times, size)
 
     def _pass_on(self, items: Iterable[Item], times: StepTimes, size: int) -> None:
         stream = self.run(items, times)
