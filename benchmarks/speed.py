@@ -61,6 +61,7 @@ from trials import jumps
 CLONE = Path(__file__).resolve().parents[1]
 OUTLETS = ["--publish=tcp://127.0.0.1:5556", "--udp=127.0.0.1:5557", "--lsl", "--dashboard=8080", "--record"]
 TR_MS = 1000 * TR_S
+WITHOUT_POSES = re.sub(r"\[motion\][^[]*", "", DEMO)
 
 
 class Figure(NamedTuple):
@@ -93,8 +94,9 @@ def demo() -> Iterator[Figure]:
     took_s, said = knav_command("demo")
     after = resource.getrusage(resource.RUSAGE_CHILDREN)
     used_s = after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
-    behind = re.search(r"([\d.]+) s behind", said)
-    yield Figure("The demo's lag at its end, beside its scan (s)", float(behind[1]) if behind else 0.0, 9.6)
+    behind = re.search(r"([\d.]+) (m?s) behind", said)  # Earlier commits say nothing if they keep pace.
+    lag_s = float(behind[1]) / (1000 if behind[2] == "ms" else 1) if behind else 0.0
+    yield Figure("The demo's lag at its end, beside the whole command (s)", lag_s, took_s)
     yield Figure("The demo's CPU time, beside that of all cores (s)", used_s, took_s * os.cpu_count())
 
 
@@ -107,7 +109,7 @@ def first_demo() -> Iterator[Figure]:
     os.environ.pop("NUMBA_CACHE_DIR")
     os.environ |= kept
     slowest_ms = max(map(float, re.findall(r"worst ([\d.]+) ms \(start", said)))
-    yield Figure("The first demo's slowest answer, beside a TR (ms)", slowest_ms, TR_MS)
+    yield Figure("The first demo's slowest answer, beside 60 ms (ms)", slowest_ms, TR_MS)
 
 
 @cache
@@ -117,7 +119,7 @@ def four_frames_file() -> Path:
         for navigator, spiral in zip(script.navigators[:4], script.spirals, strict=False):
             for message in navigator + spiral:
                 file.append_acquisition(ismrmrd.Acquisition.from_bytes(message[2:]))
-    Path("regions.toml").write_text(re.sub(r"\[motion\][^[]*", "", DEMO), encoding="utf-8")
+    Path("regions.toml").write_text(WITHOUT_POSES, encoding="utf-8")
     return path
 
 
@@ -264,10 +266,13 @@ def first_values() -> Iterator[Figure]:
                 epi.Run(*accelerated_epi(), is_floor=False).play(server, 4).answers_ms(0, 4).max() / 1000
             )
         yield Figure("An accelerated EPI's first values, beside a volume (s)", latest_s, 2.0)
-        with knav(DEMO) as address:
+        with knav(WITHOUT_POSES) as address:
             ms = 1000 * np.array(probe(address, golden_angle(), 150, TR_S).roi)
+        with knav(DEMO) as address:
+            behind_poses_ms = 1000 * max(probe(address, golden_angle(), 10, TR_S).roi)
     os.environ["KNAV_CACHE"] = kept
     yield Figure("A golden-angle spiral's first values, beside a TR (ms)", ms.max(), TR_MS)
+    yield Figure("The same behind poses without a scout, beside a TR (ms)", behind_poses_ms, TR_MS)
     yield Figure("Its values while the table fills, beside a TR (ms)", ms[20:80], TR_MS)
     yield Figure("Its values from then on, beside a TR (ms)", ms[110:], TR_MS)
 

@@ -28,7 +28,7 @@ PATIENCE_S = 60
 REAL = "KNAV_TEST_REAL_PROCESSES"
 """While this environment variable is set, knav starts new interpreters, as it does for a user."""
 PICTURES = "KNAV_TEST_PICTURES"
-"""While this one is set, charts and plots are drawn. See the fixture `pictures`."""
+"""While this one is set, Matplotlib's plots are drawn. See the fixture `pictures`."""
 
 _get_context = multiprocessing.get_context
 _reaping = threading.Lock()  # a child's exit status can be read only once

@@ -1,11 +1,14 @@
 """What all array code uses: the alias, phasors, and the decorators for compiled kernels."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 import llvmlite.binding
 import numba
 import numpy as np
+from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 from numba.extending import register_jitable
 from numpy.typing import NDArray
 
@@ -45,10 +48,22 @@ def brief_kernel(function: _Function) -> _Function:
 
 def _compiled(function: _Function, *, nogil: bool) -> _Function:
     options = {"nogil": nogil, "fastmath": {"contract", "reassoc", "nsz", "arcp"}, "error_model": "numpy"}
-    try:
-        return cast(_Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:
-        return cast(_Function, numba.njit(**options)(function))
+    dispatcher = numba.njit(**options)(function)
+    with suppress(RuntimeError):  # No folder is writable.
+        dispatcher._cache = _KernelCache(function)
+    return cast(_Function, dispatcher)
+
+
+class _KernelCache(FunctionCache):  # type: ignore[misc]
+    """numba's own cache sets up the whole compiler before it loads anything, which takes 0.15 s.
+
+    A kernel that is compiled already needs only numba's memory manager.
+    """
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        rtsys.initialize(context)
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(signature, context)
 
 
 def inlined(function: _Function) -> _Function:

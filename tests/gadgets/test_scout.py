@@ -19,10 +19,11 @@ from knav.motion.scouted.linearisation import Linearisation, Observation
 from knav.motion.scouted.model import ScoutSignalModel
 from knav.motion.scouted.pose_model import ScoutedModel
 from knav.motion.scouted.random_effects import Patches
+from knav.motion.scouted.spreading import BLOCK, receive
 from knav.motion.scouted.state import HeadState
 from knav.pulseq.reading import timeline_of
 from knav.scout import ScoutGadget
-from knav.scout.coils import CoilMaps
+from knav.scout.coils import CoilMaps, _reduced, point_sources
 from knav.scout.epsi import _columns
 from knav.scout.lines import gather
 from knav.scout.susceptibility import PAIRS
@@ -476,3 +477,27 @@ def test_poses_count_from_the_first_navigator_or_a_saved_one_and_the_volumes_fol
     list(gadget.on_header(Header()))
     with pytest.raises(InputError, match="from a scan with a scout"):
         list(gadget.on_readout(shot()))
+
+
+@pytest.mark.parametrize(("channels", "samples"), [(1, 64), (5, 37), (32, 64)])
+def test_the_nodes_are_summed_as_a_matrix_product_sums_them(channels, samples):
+    random = np.random.default_rng(channels)
+    signals = random.standard_normal((150, 2, BLOCK), np.float32)
+    coils = random.standard_normal((150, 2 * channels), np.float32).view(np.complex64)
+    receive(signals.reshape(150, -1), coils, found := np.empty((samples, channels), np.complex64))
+    np.testing.assert_allclose(found, ((signals[:, 0] + 1j * signals[:, 1]).T @ coils)[:samples], atol=1e-4)
+
+
+def test_the_fit_on_the_sources_that_matter_equals_the_ridge_regression_on_all():
+    random = np.random.default_rng(0)
+    points, sources = random.uniform(-40, 40, (600, 3)), random.normal(size=(300, 3))
+    sources *= 120 / np.linalg.norm(sources, axis=1, keepdims=True)
+    point_sources(points, np.ascontiguousarray(sources.T), basis := np.empty((600, 300)))
+    np.testing.assert_allclose(basis, 50 / np.sqrt(((points[:, None] - sources) ** 2).sum(axis=2) + 25))
+    gram, ridge, values = basis.T @ basis, 2e-4, np.sin(points[:, 0] / 30) * points[:, 1] / 40
+    chosen, whitener, to_weights = _reduced(gram, ridge)
+    reduced = basis[:, chosen] @ whitener
+    exact = np.linalg.solve(gram + ridge * np.eye(300), basis.T @ values)
+    assert len(chosen) < 150
+    np.testing.assert_allclose(reduced @ (reduced.T @ values), basis @ exact, atol=1e-3)
+    assert np.linalg.norm(to_weights @ (reduced.T @ values) - exact) < 0.05 * np.linalg.norm(exact)

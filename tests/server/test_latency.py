@@ -131,7 +131,7 @@ def test_cold_and_cached_tables_give_the_same_bytes(tmp_path, monkeypatch):
     for name in ("cold", "cached"):
         assert knav_afresh("replay", raw, "--config", "demo", "--out", tmp_path / name).returncode == 0
     kinds = {path.name.partition("-")[0] for path in (tmp_path / "cache").iterdir()}
-    assert kinds == {"areas", "expansion", "filters", "wisdom"}
+    assert kinds == {"areas", "expansion", "filters"}
     for name in ("motion.tsv", "roi.tsv"):
         assert (tmp_path / "cold" / name).read_bytes() == (tmp_path / "cached" / name).read_bytes()
 

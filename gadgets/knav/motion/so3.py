@@ -7,55 +7,33 @@ With ZYZ Euler angles, `C = Σ conj(g_lm) e^(-imα) d^l_mn(β) e^(-inγ) f_ln`, 
 """
 
 import math
-import threading
 from collections.abc import Iterator
 from functools import cache
 
 import numpy as np
+import scipy.fft
 
 from knav.arrays import Array, kernel
 from knav.geometry import angle_between, turn
-from knav.store import Tables, stored
 
 BANDWIDTH = 32
 """The bandwidth of the search without a scout: a grid of 64³ Euler angles, 5.6° apart."""
 _PEAKS_APART_RAD = np.radians(15)
 _TOP_SHARE = 0.7  # of a peak's height
-_PLANNING = threading.Lock()
 
 
 class Correlator:
-    """Owns the FFT plan and buffers for degrees below `bandwidth`. It serves one thread at a time."""
+    """Correlates degrees below `bandwidth` in a buffer of its own, so it serves one thread at a time."""
 
     def __init__(self, bandwidth: int) -> None:
-        import pyfftw  # slow to import where Dask is installed
-
         self.bandwidth = bandwidth
-        size = 2 * bandwidth
-        self._spectrum = pyfftw.empty_aligned((size, size, bandwidth + 1), np.complex64)
-        self._grid = pyfftw.empty_aligned((bandwidth + 1, size, size), np.float32)
-        # One 3-D transform, axis by axis: β comes first, as its second half only repeats rotations.
-        half = self._spectrum[: bandwidth + 1]
-
-        def plan() -> list[pyfftw.FFTW]:
-            return [
-                pyfftw.FFTW(self._spectrum, self._spectrum, axes=(0,), direction="FFTW_BACKWARD"),
-                pyfftw.FFTW(half, self._grid, axes=(1, 2), direction="FFTW_BACKWARD"),
-            ]
-
-        def learn() -> Tables:
-            plan()
-            return {"single": np.frombuffer(pyfftw.export_wisdom()[1], np.uint8)}
-
-        with _PLANNING:
-            pyfftw.import_wisdom((b"", stored("wisdom", [bandwidth], learn)["single"].tobytes(), b""))
-            self._plans = plan()
+        self._spectrum = np.empty((2 * bandwidth, 2 * bandwidth, bandwidth + 1), np.complex64)
 
     def correlate(self, moved: Array, reference: Array) -> Array:
         """Return `∫ moved(u) reference(Rᵀu) du` from real-harmonic coefficients, each (degrees²,).
 
         With rows of such pairs, it is their sum. Element [b, a, c] belongs to `R = Rz(a·step) Ry(b·step)
-        Rz(c·step)`, step = π / bandwidth. The result is valid until the next call.
+        Rz(c·step)`, step = π / bandwidth.
         """
         band = math.isqrt(moved.shape[-1])
         cosines, sines, factors = _to_complex(band)
@@ -68,9 +46,10 @@ class Correlator:
         ).astype(np.complex64)
         self._spectrum.fill(0)
         _fill_spectrum(products.view(np.float32), *_wigner_tables(band), self._spectrum.view(np.float32))
-        for plan in self._plans:
-            plan.execute()
-        return np.asarray(self._grid)
+        # One 3-D transform, axis by axis: β comes first, as its second half only repeats rotations.
+        half = scipy.fft.ifft(self._spectrum, axis=0, norm="forward", overwrite_x=True)[: self.bandwidth + 1]
+        half = scipy.fft.ifft(half, axis=1, norm="forward", overwrite_x=True)
+        return np.asarray(scipy.fft.irfft(half, norm="forward"))
 
 
 def ranked_peaks(

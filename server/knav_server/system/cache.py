@@ -43,7 +43,7 @@ class DiskStore:
         # Tables of other code, libraries or machines could differ, if only in their rounding.
         makers = [
             platform.node(),
-            *(version(name) for name in ("numpy", "scipy", "numba", "finufft", "pyfftw")),
+            *(version(name) for name in ("numpy", "scipy", "numba", "finufft")),
         ]
         sources = (path.read_bytes() for path in sorted(Path(knav.__file__).parent.rglob("*.py")))
         self._edition = hashlib.sha256(repr(makers).encode() + b"".join(sources)).hexdigest()[:12]
