@@ -61,9 +61,9 @@ def fit_maps(tissue: WaterFatMaps, voxel_mm: Array) -> CoilMaps:
     size = np.sqrt(tissue.energy) * np.median(np.abs(amplitude) / np.sqrt(tissue.energy))
     images = tissue.coils * (size * np.exp(1j * np.angle(amplitude)))[:, None]
     some = np.argwhere(tissue.body).sum(axis=1) % 2 == 0  # the maps are smooth, and half the voxels tell them
-    bias = _bias_field(np.abs(amplitude[some]), points[some], tissue.depth_mm[tissue.body][some])
+    bias = _bias_field(np.abs(amplitude), points, tissue.depth_mm[tissue.body])
     weights = _alternating_least_squares(
-        basis, points[some], images[some].astype(np.complex64), size[some] / bias
+        basis, points[some], images[some].astype(np.complex64), (size / bias)[some]
     )
 
     table = np.zeros((*outside_mm.shape, images.shape[1]), np.complex64)
@@ -100,7 +100,7 @@ def _bias_field(size: Array, points_mm: Array, depth_mm: Array) -> Array:
     basis, prior = (_gaussians(each, centres, 70.0) for each in (points_mm, centres))
     basis, prior = (
         np.column_stack([basis, np.ones(len(basis))]),
-        np.pad(0.5 * (prior + 1e-6 * np.eye(len(prior))), (0, 1)),
+        np.pad(prior + 1e-6 * np.eye(len(prior)), (0, 1)),
     )
     level, inside = np.log(size + 1e-3 * size.mean()), depth_mm >= min(13.0, np.median(depth_mm))
     weights = inside.astype(float)
@@ -161,7 +161,7 @@ def _reduced(gram: Array, ridge: float) -> tuple[Array, Array, Array]:
 
 @kernel
 def point_sources(points_mm: Array, sources_mm: Array, out: Array) -> None:
-    """Set the first columns of `out` to the fields of the sources, (3, sources), at the points, (points, 3)."""
+    """Set the first columns of `out` to the fields of the sources, (3, sources), at the points."""
     x, y, z = sources_mm[0], sources_mm[1], sources_mm[2]
     for p in range(len(points_mm)):
         a, b, c, row = points_mm[p, 0], points_mm[p, 1], points_mm[p, 2], out[p]

@@ -76,7 +76,7 @@ def gather(readouts: Sequence[Readout], combination: Array) -> ScoutLines:
         raise UnusableScout("its readouts differ in their samples, coils or geometry")
     if not first.dwell_s:
         raise UnusableScout("its readouts have no sample_time_us")
-    sizes = [_largest_part(each.data) for each in readouts]
+    sizes = [float(np.abs(each.data).max(initial=0)) for each in readouts]
     sound = [each for each, size in zip(readouts, sizes, strict=True) if 0 < size < math.inf]
     if len(sound) < MIN_LINES:
         raise UnusableScout(f"it has only {len(sound)} sound readouts")
@@ -99,12 +99,6 @@ def gather(readouts: Sequence[Readout], combination: Array) -> ScoutLines:
         time_s=first.since_pulse_s + first.dwell_s * np.arange(k.shape[1]),
         frame=first.frame,
     )
-
-
-def _largest_part(data: Array) -> float:
-    """Return the largest real or imaginary part by size, which costs a fifth as much as the magnitude."""
-    parts = np.ascontiguousarray(data).view(data.real.dtype)
-    return float(np.maximum(parts.max(initial=0), -parts.min(initial=0)))
 
 
 def _on_grid(values: Array) -> tuple[Array, float]:

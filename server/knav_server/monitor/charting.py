@@ -60,8 +60,8 @@ class _Axes:
     def value_ticks(self) -> Array:
         if not self._is_logarithmic:
             return round_numbers(self._low, self._high, 5)
-        decades = self._high - self._low
-        return np.asarray(10 ** round_numbers(self._low, self._high, int(np.clip(decades, 1, 8))))
+        powers = np.arange(math.ceil(self._low), math.floor(self._high) + 1)
+        return np.asarray(10.0 ** powers[:: 1 + len(powers) // 8])
 
     def _scaled(self, values: Array) -> Array:
         with np.errstate(divide="ignore", invalid="ignore"):

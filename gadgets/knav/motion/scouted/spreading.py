@@ -162,7 +162,7 @@ def receive(signals: Array, coils: Array, out: Array) -> None:
                 a, b = load(sums, at), load(sums, at + BLOCK)
                 u, v = load(sums, at + 2 * BLOCK), load(sums, at + 3 * BLOCK)
                 for node in range(np.uint64(start), np.uint64(min(start + _STRETCH, count))):
-                    here = 2 * BLOCK * np.int64(node) + n
+                    here: Any = 2 * BLOCK * np.int64(node) + n
                     x, y = load(signals, here), load(signals, here + BLOCK)
                     one, other = coils[node, np.uint64(first)], coils[node, np.uint64(second)]
                     p, q = splat(one.real), splat(one.imag)
