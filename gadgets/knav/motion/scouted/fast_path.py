@@ -44,6 +44,8 @@ class FastPath:
 
     def __init__(self, trajectory: PlayedTrajectory, solver: GlsSolver) -> None:
         self.trajectory, self._solver = trajectory, solver
+        is_hosted = solver.model.grid.head.has_second_pass
+        self._renew_mm = LIMITS.hosted_renew_mm if is_hosted else LIMITS.renew_mm
         self.cache = WeightsCache()
         self._last_good: Sequence[Readout] = ()
         """The latest navigator that was answered, if the weights can serve others like it."""
@@ -80,7 +82,7 @@ class FastPath:
 
     def is_stale(self, hit: CacheHit) -> bool:
         """Return whether an entry's weights should be made anew, once the cache has advanced to it."""
-        limit_mm = LIMITS.renew_mm if self.cache.expected == hit.number else LIMITS.reach_mm
+        limit_mm = self._renew_mm if self.cache.expected == hit.number else LIMITS.reach_mm
         entry, fit = hit.entry, hit.fit
         return not entry.is_converged or _fits_worse(entry, fit) or _travelled_mm(entry, fit) > limit_mm
 
@@ -111,7 +113,7 @@ class FastPath:
         # Another contrast's weights may be a whole TR old.
         if (
             number != cache.latest
-            and entry.estimator.linearisation.distance_mm(state, frame) > LIMITS.renew_mm
+            and entry.estimator.linearisation.distance_mm(state, frame) > self._renew_mm
         ):
             data = entry.solution.design.linearisation.observation.data
             observation = self.trajectory.observation(data, frame, state.pose)

@@ -15,6 +15,8 @@ class PathLimits:
     reach_mm: float = 4.0
     """Beyond the first from the linearisation, the weights are made anew after the answer. Beyond the second,
     the full path answers. The first is half of the second, so a head that keeps its speed stays in reach."""
+    hosted_renew_mm: float = 0.75
+    """It takes the place of `renew_mm` in a lab's own sequence, whose contrast changes as the head moves."""
     first_misfit: float = 0.05
     misfit_per_mm2: float = 0.001
     """The misfit to expect before any fit, and its rise with the distance from the linearisation."""
