@@ -101,7 +101,7 @@ def row(name: str, head: Head, degrees: float, **settings) -> None:
         )
         with open_raw(path, images=True) as file:
             scan, took_ms = Scan(config, parse_header(file.xml), []), []
-            for image in list(file.with_images()):
+            for image in list(file.data()):
                 start_s = time.perf_counter()
                 scan.feed(image)
                 took_ms.append(1000 * (time.perf_counter() - start_s))

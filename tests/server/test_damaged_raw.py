@@ -12,9 +12,10 @@ import pytest
 from knav import InputError
 from knav_server.config.tables import InputSettings
 from knav_server.formats.mrd import ismrmrd
-from knav_server.formats.mrd.acquisition import MOST_BYTES
+from knav_server.formats.mrd.acquisition import MOST_BYTES, Acquisition
 from knav_server.formats.mrd.header import parse_header
 from knav_server.formats.mrd.image import RawImage
+from knav_server.formats.mrd.waveform import RawWaveform
 from knav_server.formats.raw import open_raw
 from knav_server.intake.clock import Clock
 from knav_server.intake.images import to_image
@@ -75,7 +76,8 @@ def within(most_bytes):
 def read(path):
     with open_raw(path, images=True) as file:
         intake = Intake(parse_header(file.xml), InputSettings(), {"navigator", "imaging"}, lambda _: None)
-        return [(intake.image if isinstance(i, RawImage) else intake.readout)(i) for i in file.with_images()]
+        takers = {Acquisition: intake.readout, RawImage: intake.image, RawWaveform: intake.waveform}
+        return [takers[type(item)](item) for item in file.data()]
 
 
 def survive(work, inputs):

@@ -25,8 +25,7 @@ def scouted():
 def attached(scouted, order, midnight=None, *, has_stamps=True):
     """The trajectory that each readout gets, by its number in the whole stream, and the notices."""
     settings, header, items = scouted
-    attacher, found = Attacher(settings, 2.5, texts_into(said := [])), []
-    attacher.header(header)
+    attacher, found = Attacher(header, settings, 2.5, texts_into(said := [])), []
     shift = 0 if midnight is None else DAY - items[midnight].head.acquisition_time_stamp
     for counter, number in enumerate(order, 1):
         head = type(items[number].head).from_buffer_copy(items[number].head)

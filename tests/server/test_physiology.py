@@ -15,7 +15,7 @@ from knav.stream import Waveform
 from knav_server.config import parse_config
 from knav_server.formats.mrd.waveform import RawWaveform
 from knav_server.formats.physio import load_log
-from knav_server.formats.raw import all_data, open_raw
+from knav_server.formats.raw import open_raw
 from knav_server.sources.replay import replay
 from knav_sim.physio import Physio
 from knav_sim.task import Response
@@ -321,7 +321,7 @@ def test_the_syncdata_of_a_dat_file_become_waveforms_and_the_rest_gets_a_notice(
     others = [(b"PMULearnPhase", bodies[2]), (b"Trajectory", bytes(9)), (b"PMUData", bodies[0][:-30])]
     path = write_dat(tmp_path / "a.dat", software, [*((b"PMUData", body) for body in bodies), *others])
     with open_raw(path) as file:
-        items = list(all_data(file, images=False))
+        items = list(file.data())
     assert [isinstance(item, RawWaveform) for item in items] == [True, True, False] * 3 + [False] * 3
     blocks = [getattr(pytest.importorskip("twixtools.pmu"), peer)(body) for body in bodies]
     for number, name, step_us in (

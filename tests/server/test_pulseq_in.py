@@ -65,8 +65,7 @@ def scanned(path, stream, region=DISC, more=""):
 
 def attached(path, stream, header=HEADER, **settings):
     """The stream's readouts as the MRD intake gets them, and the notices."""
-    attacher = Attacher(TrajectorySettings(file=str(path), **settings), 2.5, texts_into(said := []))
-    attacher.header(header)
+    attacher = Attacher(header, TrajectorySettings(file=str(path), **settings), 2.5, texts_into(said := []))
     return [*(out for item in stream for out in attacher.attach(item)), *attacher.finish()], "\n".join(said)
 
 

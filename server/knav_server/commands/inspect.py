@@ -26,7 +26,7 @@ from knav_server.intake.attaching import Attacher
 from knav_server.intake.readouts import Intake
 from knav_server.intake.roles import Kind
 from knav_server.outlets import Outlet
-from knav_server.pipeline.scan import Scan
+from knav_server.sources.playback import Playback
 from knav_server.system.notices import as_notice
 from knav_server.system.runtime import prepare
 
@@ -66,12 +66,12 @@ def describe(path: Path, group: str | None, config: Config | None) -> Iterator[s
     with open_raw(path, group, images=images) as file:
         header = parse_header(file.xml)
         settings = config.input if config else InputSettings(trajectory_units="auto")
-        described, acquisitions = header, iter(file)
+        acquisitions = iter(file)
         if config and config.trajectory:
-            attacher = Attacher(config.trajectory, settings.tick_ms, lambda _: None)
-            described, acquisitions = attacher.header(header), _attached(attacher, acquisitions)
-        yield from _spaces(described)
-        yield from _contents(described, settings, acquisitions)
+            attacher = Attacher(header, config.trajectory, settings.tick_ms, lambda _: None)
+            header, acquisitions = attacher.header, _attached(attacher, acquisitions)
+        yield from _spaces(header)
+        yield from _contents(header, settings, acquisitions)
     if config is None:
         yield "Add --config to try the gadgets on it."
         return
@@ -79,10 +79,7 @@ def describe(path: Path, group: str | None, config: Config | None) -> Iterator[s
     notices = _Notices()
     with open_raw(path, group, images=images) as file:
         try:
-            scan = Scan(config, header, [notices])
-            for acquisition in file.with_images() if images else file:
-                scan.feed(acquisition)
-            outcome = f"give {scan.finish()}"
+            outcome = f"give {Playback(file, config, [notices]).run()}"
         except InputError as error:
             outcome = f"stop: {error}"
     yield f"With this configuration knav would {outcome}"

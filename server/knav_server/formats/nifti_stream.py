@@ -29,6 +29,8 @@ _META = f"<ismrmrdMeta><meta><name>{EXACT_TIME}</name><value>{{}}</value></meta>
 class NiftiStream:
     """A `RawFile` with an image for each volume. The affine is taken as the scanner's RAS."""
 
+    is_cut_short = False
+
     def __init__(self, path: Path) -> None:
         self._path, self._image = path, nifti.require_placed(path, nifti.open_image(path))
         x, y, z, count, *more = [int(n) for n in self._image.shape] + [1] * 3
@@ -53,7 +55,7 @@ class NiftiStream:
     def __iter__(self) -> Iterator[Acquisition]:
         return iter(())
 
-    def with_images(self) -> Iterator[RawImage]:
+    def data(self) -> Iterator[RawImage]:
         for number, volume in enumerate(nifti.read_volumes(self._path, self._image)):
             head, meta = ismrmrd.ImageHeader.from_buffer_copy(self._head), _META.format(number * self._tr_s)
             head.repetition, head.image_index = number % 65536, (number + 1) % 65536

@@ -11,7 +11,6 @@ from knav.errors import InputError
 from knav_server.formats import dicom
 from knav_server.formats.mrd.acquisition import Acquisition
 from knav_server.formats.mrd.hdf5 import Hdf5File
-from knav_server.formats.mrd.image import RawImage
 from knav_server.formats.mrd.messages import Data
 from knav_server.formats.mrd.stream import StreamFile
 from knav_server.formats.nifti_stream import ENDINGS, NiftiStream
@@ -28,11 +27,14 @@ class RawFile(Protocol):
     """The MRD header as it is stored, in the encoding that it declares."""
     count: int | None
     """The number of its acquisitions, if that is known before they are read."""
+    is_cut_short: bool
+    """Whether it has turned out to break off, once it is read. Only some formats mark their end."""
 
-    def __iter__(self) -> Iterator[Acquisition]: ...
+    def data(self) -> Iterator[Data]:
+        """Give its readouts with all that goes with them, in the order in which a live scan gets them."""
 
-    def with_images(self) -> Iterator[Acquisition | RawImage]:
-        """Give its acquisitions and its images, in the order of their time."""
+    def __iter__(self) -> Iterator[Acquisition]:
+        """Give its readouts alone."""
 
     def close(self) -> None: ...
 
@@ -41,7 +43,7 @@ class RawFile(Protocol):
 def open_raw(path: Path, group: str | None = None, *, images: bool = False) -> Iterator[RawFile]:
     """Open a raw file read-only. Bad input within the context is reported under the file's name.
 
-    With `images`, a file that holds nothing else will do.
+    With `images`, its data include its images, and a file that holds nothing else will do.
     """
     try:
         if not path.is_file():
@@ -52,20 +54,6 @@ def open_raw(path: Path, group: str | None = None, *, images: bool = False) -> I
         raise InputError(f"{path}: {str(error).removeprefix(f'{path}: ')}") from None
     except PermissionError as error:
         raise InputError(f"{error.filename or path}: {error.strerror}") from None
-
-
-def all_data(file: RawFile, *, images: bool) -> Iterator[Data]:
-    """Give a file's readouts with all that goes with them, in the order in which a live scan gets them."""
-    if isinstance(file, StreamFile):
-        data = (message for message in file.messages() if isinstance(message, Data))
-        return (each for each in data if images or not isinstance(each, RawImage))
-    items = file.with_images() if images else iter(file)
-    return file.with_waveforms(items) if isinstance(file, Hdf5File | TwixFile) else items
-
-
-def is_cut_short(file: RawFile) -> bool:
-    """Return whether a file that has been read broke off. Only some formats mark their end."""
-    return isinstance(file, StreamFile | TwixFile) and file.is_cut_short
 
 
 def _opened(path: Path, group: str | None, images: bool) -> RawFile:
@@ -79,4 +67,4 @@ def _opened(path: Path, group: str | None, images: bool) -> RawFile:
         return Hdf5File(path, group, images=images)
     if is_twix(path):
         return TwixFile(path)
-    return StreamFile(path)
+    return StreamFile(path, images=images)

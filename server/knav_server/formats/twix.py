@@ -7,7 +7,7 @@ as that of twixtools does not end on some damaged files, and repeats the last re
 import ctypes
 import re
 import struct
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +19,6 @@ from knav.errors import InputError
 from knav.text import decode_text
 from knav_server.formats.mrd import ismrmrd
 from knav_server.formats.mrd.acquisition import Acquisition, check_layout
-from knav_server.formats.mrd.image import RawImage
 from knav_server.formats.mrd.waveform import RawWaveform
 from knav_server.formats.syncdata import SyncData
 from knav_server.formats.twix_header import COUNTERS, header_xml, software_version
@@ -99,15 +98,10 @@ class TwixFile:
     def close(self) -> None:
         self._file.close()
 
-    def with_images(self) -> Iterator[Acquisition]:
-        return iter(self)
-
-    def with_waveforms(
-        self, items: Iterable[Acquisition | RawImage]
-    ) -> Iterator[Acquisition | RawImage | RawWaveform]:
+    def data(self) -> Iterator[Acquisition | RawWaveform]:
         """Put the PMU's pulse and breathing among the readouts, where the file has them."""
         waveforms = self._sync_data.waveforms(self._path)
-        for count, item in enumerate(items):
+        for count, item in enumerate(self):
             yield from waveforms.get(count, ())
             yield item
 

@@ -21,6 +21,7 @@ from knav_server.intake.gradients import PlayedTrajectories
 from knav_server.intake.matching import Matcher
 from knav_server.intake.placing import SlicePositioner, axes_of
 from knav_server.intake.runs import RepeatedRuns
+from knav_server.intake.vendors import Vendor
 from knav_server.system.files import cached
 
 _ADJUSTMENTS = flags.NOISE_MEASUREMENT | flags.DUMMY_SCAN | flags.SURFACE_COIL_CORRECTION
@@ -32,7 +33,11 @@ class Attacher:
     """Gives each acquisition of a stream what a trajectory file says of it."""
 
     def __init__(
-        self, settings: TrajectorySettings, tick_ms: float, notify: Callable[[Notice | str], None]
+        self,
+        header: Header,
+        settings: TrajectorySettings,
+        tick_ms: float,
+        notify: Callable[[Notice | str], None],
     ) -> None:
         self._settings, self._notify = settings, notify
         self._source = cached(load_source, *settings.files)
@@ -47,12 +52,15 @@ class Attacher:
         self._gradients = PlayedTrajectories(settings, self._source)
         self.has_times = self._source.timeline is not None
         """Whether it gives each readout the time since its pulse, in `user_float[0]`."""
+        self._vendor = Vendor(header, tick_ms, notify)
+        self.header = self._described(header)
+        """The stream's header, with the file's encoding spaces."""
 
     @property
     def _next(self) -> int:
         return self._matcher.index
 
-    def header(self, header: Header) -> Header:
+    def _described(self, header: Header) -> Header:
         own, encodings, timeline = header.encoding(0), list[Encoding](), self._source.timeline
         for text in self._source.notices:
             self._notify(f"{self._source.name}: {text}")
@@ -101,6 +109,7 @@ class Attacher:
         There are none while this is only a piece of a readout (Siemens splits long ones), or awaits its
         position.
         """
+        acquisition = self._vendor.corrected(acquisition)  # Its flags and time stamp decide its place.
         head, count = acquisition.head, acquisition.head.number_of_samples
         self.kept_back = None
         if not self._pieces and head.flags & _ADJUSTMENTS and not self._is_in_sequence(head):

@@ -96,7 +96,7 @@ class Intake:
         self._receivers = ReceiverWatch(notify, is_weighted=bool(volume_counter))
         self._is_timed = is_timed
         """Whether `user_float[0]` is a time, as it also is from a scout on. Else it may hold anything."""
-        self.vendor = Vendor(header, settings.tick_ms, notify)
+        self._vendor = Vendor(header, settings.tick_ms, notify)
         for notice in header_notices(header):
             notify(notice)
         self._tick_is_known = "tick_ms" in settings.model_fields_set
@@ -114,7 +114,7 @@ class Intake:
 
     def interpret(self, acquisition: Acquisition) -> Interpreted:
         """The first step, for each acquisition in turn: its kind, units, geometry and time."""
-        head = self.vendor.corrected(acquisition).head
+        head = self._vendor.corrected(acquisition).head
         if self._volume_counter and not is_volume_navigator(head):
             head = as_repetition(head, self._volume_counter)
         counter, stamp, geometry, repetition, x, y, z = VARYING.unpack_from(head)

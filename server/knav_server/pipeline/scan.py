@@ -89,8 +89,8 @@ class Scan:
 
         self._attacher = None
         if config.trajectory:
-            self._attacher = Attacher(config.trajectory, config.input.tick_ms, self.notify)
-            header = self._attacher.header(header)
+            self._attacher = Attacher(header, config.trajectory, config.input.tick_ms, self.notify)
+            header = self._attacher.header
         used = {role for stage in served for role in stage.roles}
         # Shots are scored by their place in k-space, which a sequence's file gives in a known unit.
         if self._readout_outlets or (has_poses and self._attacher and self._attacher.has_times):
@@ -137,7 +137,7 @@ class Scan:
         elif isinstance(message, RawImage):
             self._take_image(message, times)
         elif self._attacher:
-            for attached in self._attacher.attach(self._intake.vendor.corrected(message)):
+            for attached in self._attacher.attach(message):
                 self._take(attached, StepTimes(times.arrived_s, times.received_s, times.received_s))
             if self._attacher.kept_back is not None:
                 self.was_navigator = self._attacher.kept_back.is_volume_navigator

@@ -10,10 +10,9 @@ from pydantic import PrivateAttr
 from knav.chain import Gadget
 from knav.stream import Header, Readout, Result
 from knav_server.config import Config
-from knav_server.formats.mrd.header import parse_header
-from knav_server.formats.raw import all_data, open_raw
+from knav_server.formats.raw import open_raw
 from knav_server.outlets.background import Log
-from knav_server.pipeline.scan import Scan
+from knav_server.sources.playback import Playback
 from knav_server.stages.plugins import LabStage
 from knav_server.stages.stage import BaseConfig, Notify, Thread
 
@@ -54,13 +53,10 @@ def interpreted(path: Path, config: Config, group: str | None) -> Generator[Head
         stage for stage in config.stages() if config.feedback.echo and stage.thread == Thread.TRACKING
     ]
     tap = _TapStage()
-    with (
-        open_raw(path, group) as file,
-        closing(Scan(config, parse_header(file.xml), [Log()], stages=[*tracking, tap])) as scan,
-    ):
-        yield from tap.take()
-        for data in all_data(file, images=False):
-            scan.feed(data)
+    with open_raw(path, group) as file:
+        playback = Playback(file, config, [Log()], stages=[*tracking, tap])
+        with closing(playback.scan):
             yield from tap.take()
-        scan.finish()
-        yield from tap.take()
+            for _ in playback.steps():
+                yield from tap.take()
+            yield from tap.take()

@@ -10,17 +10,17 @@ from knav.stream import Notice
 from knav_server.config import Config
 from knav_server.formats.mrd.header import parse_header
 from knav_server.formats.notices import write_notices
-from knav_server.formats.raw import RawFile, all_data, is_cut_short, open_raw
+from knav_server.formats.raw import RawFile, open_raw
 from knav_server.intake.units import to_cycles_per_m
 from knav_server.monitor.history import History
-from knav_server.monitor.items import Opening, Seen, Status, Thinned
+from knav_server.monitor.items import Opening, Status, Thinned
 from knav_server.monitor.report import write_report
 from knav_server.outlets import Outlet
 from knav_server.outlets.background import Log
 from knav_server.outlets.corrected import configuration_of, correcting
 from knav_server.outlets.tables import Tables
-from knav_server.pipeline.scan import Scan
 from knav_server.results.folder import claiming
+from knav_server.sources.playback import Playback
 from knav_server.stages.stage import ScanContext
 from knav_server.system.files import writing
 from knav_server.system.notices import collecting
@@ -77,14 +77,8 @@ def _play(
             corrector = stack.enter_context(correcting(corrected, config, to_cycles_per_m))
             outlets.append(corrector)
         advance = stack.enter_context(progress_bar("Replaying", file.count, hidden=quiet))
-        scan = Scan(config, header, outlets, monitor=tell, context=ScanContext(out))
-        stack.callback(scan.close)
-        for data in all_data(file, images=config.takes_images):
-            scan.feed(data)
-            advance()
-        if not is_cut_short(file):
-            tell(Seen("close"))
-        summary = scan.finish()
+        playback = Playback(file, config, outlets, monitor=tell, context=ScanContext(out))
+        scan, summary = playback.scan, playback.run(advance)
         if corrector and not corrector.has_poses:
             scan.notify("the scan had no poses, so no motion is taken out of the --corrected file")
         if corrector and corrector.without_trajectory:

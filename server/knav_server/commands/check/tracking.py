@@ -12,9 +12,8 @@ from knav.stream import GradientDelays, Notice, PoseResult, Readout, ScoutResult
 from knav_server.commands.check.moves import MeasuredMove, measure_moves
 from knav_server.commands.check.receivers import ReceiverLevels
 from knav_server.config.tables import Config
-from knav_server.formats.mrd.header import parse_header
 from knav_server.formats.raw import open_raw
-from knav_server.pipeline.scan import Scan
+from knav_server.sources.playback import Playback
 from knav_server.system.progress import progress_bar
 
 
@@ -81,9 +80,5 @@ def track(path: Path, group: str | None, config: Config) -> TrackedScan:
     """Track the navigators of a raw file."""
     tracked = TrackedScan()
     with open_raw(path, group) as file, progress_bar("Tracking", file.count) as advance:
-        scan = Scan(config, parse_header(file.xml), [], monitor=tracked.take)
-        for acquisition in file:
-            scan.feed(acquisition)
-            advance()
-        scan.finish()
+        Playback(file, config, [], monitor=tracked.take).run(advance)
     return tracked

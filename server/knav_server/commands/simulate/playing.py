@@ -13,7 +13,7 @@ from knav_server.formats.cues import Cue
 from knav_server.formats.mrd.acquisition import Acquisition
 from knav_server.formats.mrd.waveform import RawWaveform
 from knav_server.formats.mrd.writing import create_file
-from knav_server.formats.raw import all_data, open_raw
+from knav_server.formats.raw import open_raw
 from knav_server.intake.clock import Clock
 from knav_server.system.progress import progress_bar
 from knav_sim.link import Link
@@ -95,7 +95,7 @@ def play_file(
         Link(connect, file.xml, preset, _notice) as link,
         progress_bar("Playing", file.count) as advance,
     ):
-        for acquisition in all_data(file, images=True):
+        for acquisition in file.data():
             if isinstance(acquisition, Cue):
                 link.send_text(acquisition.text())
                 continue

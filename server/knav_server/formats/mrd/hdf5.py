@@ -28,6 +28,8 @@ _ESSENTIAL = ("flags", "number_of_samples", "active_channels", "trajectory_dimen
 class Hdf5File:
     """A `RawFile` for one scan, in the named group or the only one. Damage raises InputError."""
 
+    is_cut_short = False
+
     def __init__(self, path: Path, group_name: str | None, *, images: bool = False) -> None:
         self._opened = ExitStack()
         try:
@@ -85,7 +87,9 @@ class Hdf5File:
                     data.view(np.complex64).reshape(head.active_channels, samples),
                 )
 
-    def with_images(self) -> Iterator[Acquisition | RawImage]:
+    def _with_images(self) -> Iterator[Acquisition | RawImage]:
+        if not self._series:
+            return iter(self)
         with _damage("in its images' headers"):
             stamps = {
                 int(stamp) for each in self._series for stamp in each["header"]["acquisition_time_stamp"]
@@ -96,13 +100,11 @@ class Hdf5File:
         streams: list[Iterator[Acquisition | RawImage]] = [iter(self), *map(_images, self._series)]
         return iter(heapq.merge(*streams, key=lambda item: int(item.head.acquisition_time_stamp)))
 
-    def with_waveforms(
-        self, items: Iterator[Acquisition | RawImage]
-    ) -> Iterator[Acquisition | RawImage | RawWaveform]:
+    def data(self) -> Iterator[Acquisition | RawImage | RawWaveform]:
         """Put each waveform before the acquisition that it names, or else before the first later one."""
         waveforms = self._read_waveforms()
         waiting = next(waveforms, None)
-        for item in items:
+        for item in self._with_images():
             while waiting and isinstance(item, Acquisition):
                 own, other = waiting.head, item.head
                 is_counted = own.scan_counter and other.scan_counter

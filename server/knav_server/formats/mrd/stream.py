@@ -7,7 +7,7 @@ from pathlib import Path
 from knav.errors import InputError
 from knav_server.formats.mrd.acquisition import Acquisition
 from knav_server.formats.mrd.image import RawImage
-from knav_server.formats.mrd.messages import Disconnected, Id, Message, Reader, Text, WireError
+from knav_server.formats.mrd.messages import Data, Disconnected, Id, Message, Reader, Text, WireError
 from knav_server.system.notices import give_notice
 
 RECORDING_VERSION = 1
@@ -24,8 +24,8 @@ class StreamFile:
     is_cut_short = False
     """Whether its messages have turned out to end without a close."""
 
-    def __init__(self, path: Path) -> None:
-        self._path, self._file = path, path.open("rb")
+    def __init__(self, path: Path, *, images: bool = False) -> None:
+        self._path, self._file, self._images = path, path.open("rb"), images
         self.reader = Reader(self._file.readinto)
         try:
             self.xml = self._header()
@@ -40,8 +40,9 @@ class StreamFile:
     def __iter__(self) -> Iterator[Acquisition]:
         return (message for message in self.messages() if isinstance(message, Acquisition))
 
-    def with_images(self) -> Iterator[Acquisition | RawImage]:
-        return (message for message in self.messages() if isinstance(message, Acquisition | RawImage))
+    def data(self) -> Iterator[Data]:
+        data = (message for message in self.messages() if isinstance(message, Data))
+        return (each for each in data if self._images or not isinstance(each, RawImage))
 
     def messages(self) -> Iterator[Message]:
         """Give the messages after the header."""
