@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from pydantic import ValidationError
 
-from knav import Chain, Record, RoiResult, Stimulus
+from knav import Chain, CleanResult, Record, RoiResult, Stimulus
 from knav.clean import CleanGadget, CleanSettings, Event
 from knav.neurofeedback.gadget import NeurofeedbackGadget
 from knav.neurofeedback.settings import NeurofeedbackSettings, Signal
@@ -101,3 +101,42 @@ def test_a_signal_that_never_had_a_value_is_named():
 def test_keys_that_do_not_fit_together_are_refused(keys, cause):
     with pytest.raises(ValidationError, match=cause):
         Signal(name="s", **keys)
+
+
+def test_a_block_that_is_configured_and_also_sent_gives_one_value():
+    sent = [block.model_copy(update={"onset": block.onset + 0.5}) for block in BLOCKS]
+    keys = {"region": "a", "per_block": "tap"}
+    np.testing.assert_array_equal(signal(events=BLOCKS, sent=sent, **keys), signal(events=BLOCKS, **keys))
+
+
+@pytest.mark.parametrize(("lag_s", "is_said"), [(0.004, False), (-0.03, False), (1.5, True)])
+def test_a_sent_event_that_repeats_a_configured_one_is_modelled_once(lag_s, is_said):
+    def cleaned(sent):
+        gadget = CleanGadget(CleanSettings(events=BLOCKS[:1]))
+        stimuli = [Stimulus(time_s=onset, duration_s=10, trial_type="tap") for onset in sent]
+        frames = [
+            RoiResult(scan_counter=0, time_s=t, values={"a": 100 + x}) for t, x in zip(T, A, strict=True)
+        ]
+        found = [result for item in [*stimuli, *frames] for result in gadget.on_result(item)]
+        return [each.percent["a"] for each in found if isinstance(each, CleanResult)], notices(found)
+
+    (once, _), (twice, said), (without, _) = cleaned([36]), cleaned([12 + lag_s, 36]), cleaned([])
+    np.testing.assert_array_equal(twice, once)
+    assert not np.allclose(once, without, equal_nan=True)
+    assert ("repeats a configured one, +1.5 s" in str(said)) == is_said
+
+
+def test_regions_that_end_on_different_slices_give_one_value_a_volume():
+    settings = NeurofeedbackSettings(signals=[Signal(name="s", region="a", control="b")])
+    plain = CleanSettings(detrend=False, regress_motion=False, spike_sd=0)
+    chain, found = Chain([CleanGadget(plain), NeurofeedbackGadget(settings)]), []
+    for volume, time_s in enumerate(T):
+        a, b = 100 + A[volume], np.nan if volume == 40 else 100 + B[volume]
+        # The first volume's sums all come with its last slice.
+        for index, pair in enumerate([(np.nan, b), (a, np.nan)] if volume else [(np.nan, np.nan), (a, b)]):
+            values = dict(zip("ab", pair, strict=True))
+            counters = {"scan_counter": volume, "repetition": volume, "slice": index, "is_summed": True}
+            found += chain.on_result(RoiResult(time_s=time_s + 0.1 * index, values=values, **counters))
+    records = [each for each in found if isinstance(each, Record)]
+    assert [each.scan_counter for each in records] == [n for n in range(len(T)) if n != 40]
+    np.testing.assert_allclose([each.values["s"] for each in records], np.delete(A - B, 40), atol=1e-9)

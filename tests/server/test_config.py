@@ -26,6 +26,7 @@ def test_the_presets_and_the_documented_example_load():
     ("text", "said"),
     [
         ("[motion]\nrefrence = 2", "unknown key motion.refrence; the nearest known one is motion.reference"),
+        ('"roi.regions" = []', "the key roi.regions is one name with a dot in it"),
         ("[moton]", "nearest known one is motion"),
         ("[motion]\nmatrix = 2", "nearest known one is roi.matrix"),
         (

@@ -9,6 +9,7 @@ import numpy as np
 from knav.chain import Gadget
 from knav.clean.paradigm import MAX_CONDITIONS, Paradigm
 from knav.clean.references import Recordings
+from knav.clean.repeats import ConfiguredEvents
 from knav.clean.series import MOTION_REGRESSORS, Series
 from knav.clean.settings import CleanSettings, Event
 from knav.geometry import Pose
@@ -29,6 +30,8 @@ _HEAD_RADIUS_MM = 50.0
 """Rotations enter the GLM as arcs at this radius, as is usual for framewise displacement."""
 _LATE_S = 2.0
 """An event's response has begun by this many seconds after its onset."""
+_SAME_S = 0.1
+"""A sent event this near to the configured one that it repeats needs no notice."""
 _DAY_S, _LATE_LOG_S = 86_400, 60
 """A log may begin this long after the scan."""
 _NEWS_EVERY = 16
@@ -71,7 +74,7 @@ class CleanGadget(Gadget):
         self._tasks = self._settings.tasks(events)
         self._paradigm = Paradigm(self._tasks)
         self._names = {folded(event.trial_type): event.trial_type for event in self._tasks}
-        self._known = {_identity(event) for event in self._tasks}
+        self._configured = ConfiguredEvents(self._tasks)
         self._pose = Pose()
         self._series: dict[tuple[int, int], dict[int, Series]] = {}
         self._latest: dict[tuple[int, int], dict[str, float]] = {}
@@ -146,7 +149,13 @@ class CleanGadget(Gadget):
     def _add(self, stimulus: Stimulus) -> Iterator[Result]:
         self._paradigm.has_events = True
         every = [series for slices in self._series.values() for series in slices.values()]
-        if (event := self._settings.task(stimulus)) and _identity(event) not in self._known:
+        if (lag_s := self._configured.lag_s(stimulus.trial_type, stimulus.time_s)) is not None:
+            if abs(lag_s) > _SAME_S:
+                yield Notice(
+                    f"a sent event repeats a configured one, {lag_s:+.1f} s from its onset, and only the "
+                    "configured one counts; either configure the events or send them"
+                )
+        elif event := self._settings.task(stimulus):
             if (key := folded(event.trial_type)) not in self._names and len(self._names) == MAX_CONDITIONS:
                 yield Notice(f"trial types beyond the limit of {MAX_CONDITIONS} share the last regressor")
             name = self._names.setdefault(key, event.trial_type)
@@ -205,11 +214,6 @@ class CleanGadget(Gadget):
 
 def _time_of_day(seconds: float) -> str:
     return f"{seconds % _DAY_S // 3600:.0f}:{seconds % 3600 // 60:02.0f}:{int(seconds % 60):02d}"
-
-
-def _identity(event: Event) -> tuple[float, float, str]:
-    """An event that is both configured and sent counts once, as when a recording gets its own events.tsv."""
-    return round(event.onset, 4), round(event.duration, 4), folded(event.trial_type)
 
 
 def _pooled(names: list[str], slices: list[Series]) -> dict[str, float]:

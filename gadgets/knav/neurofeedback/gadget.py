@@ -5,10 +5,11 @@ from collections.abc import Iterator, Sequence
 
 from knav.chain import Gadget
 from knav.clean import Event
+from knav.clean.repeats import ConfiguredEvents
 from knav.neurofeedback.settings import NeurofeedbackSettings, Signal
 from knav.neurofeedback.windows import Blocks, Sliding, correlation, mean, moments
 from knav.regions.shapes import signed_parts
-from knav.stream import CleanResult, Notice, Record, Result, Stimulus
+from knav.stream import CleanResult, Notice, Record, Result, RoiResult, Stimulus
 from knav.text import folded
 
 TOPIC = "neurofeedback"
@@ -28,13 +29,15 @@ class NeurofeedbackGadget(Gadget):
         self._traces = [_Trace(signal) for signal in settings.signals]
         self._frame_s, self._frames = frame_s, dict[int, int]()
         self._kind: tuple[int, int] | None = None
+        self._configured = ConfiguredEvents(events)
         for event in events:
             for trace in self._traces:
                 trace.expect(event.trial_type, event.onset, event.duration)
 
     def on_result(self, result: Result) -> Iterator[Result]:
         if isinstance(result, Stimulus):
-            for trace in self._traces:
+            is_new = self._configured.lag_s(result.trial_type, result.time_s) is None
+            for trace in self._traces if is_new else ():
                 trace.expect(result.trial_type, result.time_s, result.duration_s)
         elif isinstance(result, CleanResult):
             frame = result.frame
@@ -44,7 +47,8 @@ class NeurofeedbackGadget(Gadget):
             count = self._frames[frame.slice] = self._frames.get(frame.slice, -1) + 1
             time_s = count * self._frame_s if self._frame_s else frame.time_s
             values = {trace.signal.name: trace.value(result, time_s) for trace in self._traces}
-            if len(self._frames) == 1 or any(trace.was_due for trace in self._traces):
+            is_only_slice = len(self._frames) == 1 and not frame.is_summed
+            if is_only_slice or any(trace.was_due for trace in self._traces):
                 yield Record(topic=TOPIC, scan_counter=frame.scan_counter, time_s=frame.time_s, values=values)
 
     def on_close(self) -> Iterator[Result]:
@@ -62,6 +66,8 @@ class _Trace:
         self._window = Blocks() if signal.per_block else Sliding(signal.window_s or 0)
         self._parts = [part for name in signal.regions for part in (name, *signed_parts(name))]
         self._extremes = math.inf, -math.inf
+        self._expected, self._arrived, self._repetition = set[str](), set[str](), 0
+        """The parts that have ever had a value, and those that have one in this repetition."""
 
     def expect(self, trial_type: str, onset_s: float, duration_s: float) -> None:
         delay_s = _DELAY_S if self.signal.delay_s is None else self.signal.delay_s
@@ -71,8 +77,7 @@ class _Trace:
 
     def value(self, clean: CleanResult, time_s: float) -> float:
         """NaN unless the frame has news of its regions."""
-        signal, raw = self.signal, clean.frame.values
-        self.was_due = any(math.isfinite(raw.get(part, math.nan)) for part in self._parts)
+        signal, self.was_due = self.signal, self._is_due(clean.frame)
         if not self.was_due:
             return math.nan
         weights = signal.weights or {str(signal.region): 1.0}
@@ -88,6 +93,16 @@ class _Trace:
             return value
         self.has_given = True
         return self._scaled(value) if signal.range else value
+
+    def _is_due(self, frame: RoiResult) -> bool:
+        """Regions that are summed over slices end on different ones, and the signal waits for the last."""
+        news = {part for part in self._parts if math.isfinite(frame.values.get(part, math.nan))}
+        if not (news and frame.is_summed):
+            return bool(news)
+        is_same_volume = frame.repetition == self._repetition and not news & self._arrived
+        self._arrived, self._repetition = news | self._arrived if is_same_volume else news, frame.repetition
+        self._expected |= news
+        return self._arrived == self._expected
 
     def _scaled(self, value: float) -> float:
         self._extremes = min(self._extremes[0], value), max(self._extremes[1], value)

@@ -33,7 +33,9 @@ def _explain(error: ErrorDetails) -> str:
                 known[:-1] == table
             )
 
-        return f"unknown key {key}; the nearest known one is {'.'.join(max(_keys(Config), key=likeness))}"
+        if (nearest := ".".join(max(_keys(Config), key=likeness))) == key:
+            return f"the key {key} is one name with a dot in it; nest its tables instead"
+        return f"unknown key {key}; the nearest known one is {nearest}"
     if error["type"] == "missing":
         return f"{key} is missing"
     if error["type"] == "value_error":

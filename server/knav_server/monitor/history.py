@@ -9,6 +9,7 @@ import numpy as np
 
 from knav.arrays import Array
 from knav.clean.gadget import Removal
+from knav.clean.repeats import ConfiguredEvents
 from knav.roi.view import View
 from knav.stream import (
     AnatomyResult,
@@ -88,6 +89,7 @@ class History:
 
     def __init__(self, opening: Opening) -> None:
         self.opening, self.header, self.tasks = opening, Header(), list(opening.tasks)
+        self._configured = ConfiguredEvents(opening.tasks)
         self.readouts: list[Readout] = []
         """The first of each role and slice, without samples."""
         self.seen: set[str] = set()
@@ -225,7 +227,8 @@ class History:
                 self.anatomy = item
                 self._number(item.regions)
             case Stimulus():
-                if (clean := self.opening.config.clean) and (event := clean.task(item)):
+                is_new = self._configured.lag_s(item.trial_type, item.time_s) is None
+                if is_new and (clean := self.opening.config.clean) and (event := clean.task(item)):
                     self.tasks.append(event)
             case DiffusionResult():
                 self.diffusion = item

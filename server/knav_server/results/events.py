@@ -7,9 +7,9 @@ from pathlib import Path
 from pydantic import ValidationError
 
 from knav.clean import CleanSettings, Event
+from knav.clean.repeats import ConfiguredEvents
 from knav.errors import InputError
 from knav.settings import listed
-from knav.text import folded
 from knav_server.formats.events import Events, load_events
 from knav_server.formats.input_files import as_scanned
 from knav_server.results.scan import FinishedScan
@@ -33,8 +33,8 @@ def task_events(scan: FinishedScan, files: Sequence[Path] = ()) -> Events:
     if files and not planned:
         raise InputError(f"--events {files[0]}: holds no events")
     planned = settings.tasks(planned)
-    known = set(map(_identity, planned))
-    sent = [event for event in sent if _identity(event) not in known]
+    configured = ConfiguredEvents(planned)
+    sent = [event for event in sent if configured.lag_s(event.trial_type, event.onset) is None]
     events = CleanSettings(rest=settings.rest).tasks(planned + sent)
     if late := sum(event.onset >= scan.end_s for event in events):
         notices.append(f"{late} event(s) after the scan's end are left out")
@@ -48,10 +48,6 @@ def sent_events(scan: FinishedScan) -> list[Event]:
     events = [Event.model_validate(dict(zip(Event.model_fields, row, strict=True))) for row in rows]
     # The table guards what a spreadsheet would run with a quote.
     return [e.model_copy(update={"trial_type": re.sub(r"^'(?=[-+=@])", "", e.trial_type)}) for e in events]
-
-
-def _identity(event: Event) -> tuple[object, ...]:
-    return round(event.onset, 4), round(event.duration, 4), folded(event.trial_type)
 
 
 def _configured_files(scan: FinishedScan, notices: list[str]) -> list[Path]:

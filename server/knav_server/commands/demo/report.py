@@ -19,6 +19,8 @@ _PICTURE_TEXT = (
 
 def add_comparison(folder: Path, comparison: Comparison, png: bytes, summary: Mapping[str, str]) -> None:
     """Add the picture, the summary and the charts against the truth to the report in this folder."""
+    # The report has the server's own latencies, and these are the scanner's.
+    summary = {title.replace("latency", "round trip"): text for title, text in summary.items()}
     source = f"data:image/png;base64,{base64.b64encode(png).decode()}"
     add_to_report(
         folder,
@@ -37,8 +39,8 @@ def _charts(comparison: Comparison) -> list[Chart]:
     errors = (comparison.measured_poses - comparison.true_poses).T
     shifts, turns = (dict(zip("xyz", part, strict=True)) for part in (errors[:3], errors[3:]))
     raw = {
-        "with knav": comparison.corrected.raw_percent,
-        "without": comparison.uncorrected.raw_percent,
+        "following the head": comparison.corrected.raw_percent,
+        "not following": comparison.uncorrected.raw_percent,
         "put into the tissue": comparison.response_percent,
     }
     return [

@@ -15,6 +15,7 @@ from knav_server.config import Config
 from knav_server.formats import nifti
 from knav_server.stages.anatomy.spaces import located
 from knav_server.system.files import make_folder
+from knav_server.system.notices import give_notice
 from knav_server.system.together import written_together
 from knav_sim import heads
 from knav_sim.geometry import make_geometry
@@ -59,6 +60,11 @@ class Rehearsal:
         if unknown := set(responding) - set(masks):
             raise InputError(f"--respond {min(unknown)}: the configuration has no such region")
         events = config.clean.task_blocks() if config.clean else []
+        if not events:
+            give_notice(
+                "the configuration has no events, and the simulated subject cannot see those that are sent: "
+                "it responds to a flash every 30 s"
+            )
         blocks = [(event.onset, event.duration) for event in events]
         responses = [replace(_response(name, mask), blocks=blocks) for name, mask in masks.items()]
         in_ras = nifti.LPS_TO_RAS @ to_scanner @ nifti.LPS_TO_RAS if config.anatomy else None
