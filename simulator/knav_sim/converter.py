@@ -47,6 +47,9 @@ class Converter:
     def header_xml(self) -> str:
         protocol = self._protocol
         header = mrd.header([], protocol.coils, protocol.tr_s, self._tesla)
+        starts_s = [events[0].start_s for events in self._schedule.repetitions if events]
+        if starts_s[2:] and np.ptp(np.diff(starts_s)) > TICK_S:
+            header.sequenceParameters.TR = []  # The time between a host's navigators is not its TR.
         if protocol.epi:
             self._describe_epi(header, protocol.epi)
         else:

@@ -27,7 +27,9 @@ def test_the_demo_shows_what_correction_gains_in_place_of_an_earlier_one(tmp_pat
     assert "filters for slice" not in done.stderr
     assert re.search(r"Pose error.*RMS 0\.0\d+° and 0\.0\d+ mm(?s:.*)Pose latency: +median", done.stdout)
     assert re.search(r"^Pace: +ended \d+ ms behind the scan's clock$", done.stdout, re.MULTILINE)
-    assert re.search(r"^Slowest answer: +[\d.]+ ms; \d+ of 80 .* TR of 120 ms$", done.stdout, re.MULTILINE)
+    assert re.search(
+        r"^Slowest answer: +[\d.]+ ms; \d+ of 80 .* repetition's 120 ms$", done.stdout, re.MULTILINE
+    )
     motion, truth = table(out / "motion.tsv"), table(out / "truth.tsv")
     assert max(max(miss(*pair)) for pair in zip(poses_of(motion), poses_of(truth), strict=True)) < 0.2
     assert np.degrees(truth["followed_rot_z"]).max() > 3

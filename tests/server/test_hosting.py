@@ -19,6 +19,7 @@ from knav.pulseq.events import COUNTERS
 from knav.pulseq.parsing import parse
 from knav.pulseq.reading import checked_timeline
 from knav_server.commands.sequence.hosted import write_hosted
+from knav_server.formats.raw import open_raw
 from knav_sim.pulseq.blocks import lasts_s
 from knav_sim.pulseq.building import Request, build
 from knav_sim.pulseq.hosting import costs
@@ -64,6 +65,8 @@ def test_the_guide_goes_from_a_labs_sequence_to_poses_and_images(tmp_path, monke
     assert max(miss(true[0], each)[0] for each in true) > 4
     assert max(max(miss(*pair)) for pair in zip(found, true, strict=True)) < 0.3
     assert nibabel.load("results/images.nii.gz").shape[1:3] == (16, 8)
+    with open_raw(tmp_path / "scan.h5") as file:  # The time between navigators is not the host's TR.
+        assert b"<TR>" not in file.xml
     assert (tmp_path / "navigated.png").stat().st_size > 10_000
     assert "[roi]" not in (tmp_path / "navigated.toml").read_text()
     with pytest.raises(InputError, match="has spherical navigators or a scout already"):

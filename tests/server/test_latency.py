@@ -39,6 +39,13 @@ def test_the_tool_reports_and_fails_on_a_missed_deadline(serve, tmp_path, deadli
     assert (tmp_path / "knav-latency/latency.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_a_sequences_own_configuration_is_refused_with_the_command_for_it(tmp_path):
+    np.save(tmp_path / "k.npy", np.ones((8, 2)))
+    (tmp_path / "my.toml").write_text("[trajectory]\nfile = 'k.npy'\n[motion]\n")
+    done = knav("latency", "--config", "my.toml", cwd=tmp_path)
+    assert (done.returncode, "knav simulate --from" in done.stderr) == (2, True)
+
+
 def test_an_answer_that_never_came_is_missed_and_the_start_is_apart():
     found = figures([0.9, 0.5, 0.1, 0.001, 0.003, np.inf, 0.011], tr_s=1, deadline_ms=10)
     assert [found[key] for key in ("count", "missed", "p50_ms", "max_ms", "start_max_ms")] == [

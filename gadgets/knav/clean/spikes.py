@@ -46,9 +46,9 @@ class SpikeFinder:
         return np.asarray(np.abs(values - middle) > self._limit(_SD_PER_MEDIAN * step, middle, step_s))
 
     def _limit(self, step_sd: Array, level: Array, since_s: Array | float) -> Array:
-        return np.asarray(
-            self._limit_sd * np.maximum(step_sd, _MIN_SD * level) + _RESPONSE_PER_S * level * since_s
-        )
+        # A series without values has the level 0, and a limit that is off is infinite.
+        spread = np.maximum(np.maximum(step_sd, _MIN_SD * level), 1e-300)
+        return np.asarray(self._limit_sd * spread + _RESPONSE_PER_S * level * since_s)
 
 
 def _median(values: Array) -> Array:

@@ -1,7 +1,6 @@
 """`knav check`: a pass or fail for each thing that knav needs of a scanner, from scans of a phantom."""
 
 import json
-import logging
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
@@ -21,9 +20,9 @@ from knav_server.commands.options import ConfigOption, GroupOption, show
 from knav_server.config.loading import load_config
 from knav_server.config.tables import Config
 from knav_server.stages.motion import MotionStage
+from knav_server.system.notices import give_notice
 from knav_server.system.runtime import prepare
 
-log = logging.getLogger("knav")
 EXAMPLES = (
     "knav check phantom.dat --config knav.toml",
     "knav check phantom.h5 --config knav.toml --moves inferior:10,right:10,left:10,anterior:15",
@@ -96,8 +95,8 @@ def command(
     else:
         verdicts += [Verdict.untested(name, "--loop") for name in closed_loop.NAMES]
 
-    for text in (*(notice.text for notice in scan.notices), *[_NO_FAT] * (scan.is_conjugate is None)):
-        log.info("notice: %s", text)
+    for notice in (*scan.notices, *[_NO_FAT] * (scan.is_conjugate is None)):
+        give_notice(notice)
     counts = Counter(verdict.outcome for verdict in verdicts)
     print(*verdicts, sep="\n")
     print(f"\n{counts['pass']} passed, {counts['FAIL']} failed, {counts['untested']} untested.\n")

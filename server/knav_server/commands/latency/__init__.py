@@ -40,7 +40,11 @@ def command(
     if connect and config:
         raise InputError("--config is for a server that knav latency starts; --connect uses the server's own")
     config = config or "demo"
-    load_config(config)
+    if load_config(config).trajectory:
+        raise InputError(
+            f"{config} has a [trajectory], but knav latency plays a sequence of its own; time yours with "
+            "knav simulate --from FILE --connect HOST:PORT"
+        )
     make_folder(out)
     config = str(Path(config).resolve()) if Path(config).is_file() else config
     timings = measure(connect, config, coils, tr_ms / 1000, duration_s, follow=follow)

@@ -74,13 +74,13 @@ def run_scanner(
 
 
 def _timeliness(pace: Pace, link: Link, scanner: Scanner) -> dict[str, str]:
-    """Say whether the scanner kept to its clock, and the server to the TR."""
+    """Say whether the scanner kept to its clock, and the server to a repetition's length."""
     summary = {"Pace": f"ended {1000 * pace.behind_s:.0f} ms behind the scan's clock"}
     if trips_ms := [1000 * answer.round_trip_s for answer in (*link.poses, *link.frames)]:
-        tr_ms = 1000 * scanner.time_s(1)
+        tr_ms = 1000 * scanner.protocol.tr_s
         late = sum(trip_ms > tr_ms for trip_ms in trips_ms)
         summary["Slowest answer"] = (
-            f"{max(trips_ms):.1f} ms; {late} of {len(trips_ms)} took longer than the TR of {tr_ms:.0f} ms"
+            f"{max(trips_ms):.1f} ms; {late} of {len(trips_ms)} were over a repetition's {tr_ms:.0f} ms"
         )
     return summary
 
