@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Literal, Self
 
 import numpy as np
 
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 Role = Literal["scout", "navigator", "imaging", "noise", "other"]
 Status = Literal["ok", "reference", "rejected"]
+_WARNING = "warning:"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -456,6 +457,19 @@ class Notice:
     """What happened and, where possible, what to do about it."""
     is_routine: bool = field(default=False, kw_only=True)
     """Whether it only describes a sound scan, and asks for nothing. Then only `--verbose` logs it."""
+
+    @classmethod
+    def warning(cls, text: str) -> Self:
+        """Make a notice that `is_warning`."""
+        return cls(f"{_WARNING} {text}")
+
+    @property
+    def is_warning(self) -> bool:
+        """Whether results are probably wrong or missing, which raises the monitor's alarm.
+
+        A subclass may always be one. Any other notice is one if its text begins with `warning:`.
+        """
+        return self.text.startswith(_WARNING)
 
 
 @dataclass(frozen=True)

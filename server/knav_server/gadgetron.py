@@ -17,6 +17,7 @@ from knav_server.sources.session import Session
 from knav_server.sources.site import Site
 from knav_server.system.files import at_home
 from knav_server.system.logs import log_to_standard_error
+from knav_server.system.notices import NoticeKeeper
 from knav_server.system.runtime import prepare, prepare_to_serve
 from knav_server.transport.wire import Wire
 
@@ -36,7 +37,8 @@ def run(connection: Connection) -> None:
         out, publish, udp, events, record = (request.pop(name, "") for name in names)
         if record not in ("", "true", "false"):
             raise InputError(f"the property record must be true or false, not {record!r}")
-        config = apply_request(load_config("motion"), request, trusted=True)
+        with NoticeKeeper().collecting() as keeper:
+            config = apply_request(load_config("motion"), request, trusted=True).with_notices(keeper.notices)
         publisher = Publisher(publish, udp.split(), config) if publish or udp else None
         inlet = Inlet(events or LOOPBACK, publisher) if publisher or events else None
         prepare()

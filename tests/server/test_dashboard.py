@@ -17,6 +17,7 @@ from knav_server.monitor import figures, remote
 from knav_server.monitor.alarms import alarms
 from knav_server.monitor.history import History
 from knav_server.monitor.items import Lap, Opening, Status
+from knav_server.stages.tally import Failure
 from support import PATIENCE_S, STILL, exchange, header_xml, pose, scan, served, stream, table, wait_until
 
 # Each line's corners on the screen, through the axes back to time and value.
@@ -158,8 +159,9 @@ CALM = [item for t in np.arange(100) / 10 for item in (navigator(t), Lap("pose",
         ([navigator(10, status="rejected", limited=True)], 0, ["TRACKING LOST", "AT LIMIT"]),
         ([RoiResult(scan_counter=0, time_s=10, values={"a": 1}, through_plane=("a",))], 0, ["OUT OF SLICE"]),
         ([Lap("pose", 10, 0.15), Status("backlog", "")], 0, ["BEHIND", "LATE"]),
-        ([Status("warning", "the disk is full")], 0, ["WARNING"]),
+        ([Notice.warning("the disk is full")], 0, ["WARNING"]),
         ([Notice("warning: the slices coincide")], 0, ["WARNING"]),
+        ([Failure("no more images are made", "their process died")], 0, ["WARNING"]),
         ([Notice("the unit is not set")], 0, []),
         ([RoiResult(scan_counter=0, time_s=10, values={"a": 1}, receiver_fault=True)], 0, ["RECEIVER FAULT"]),
         ([Status("ended", "")], 99, []),

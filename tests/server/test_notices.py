@@ -1,14 +1,16 @@
-"""Which notices reach the terminal: those that ask for action, or tell of a guess or of ignored input."""
+"""Which notices reach the terminal, and that a scan's folder and its report keep them all."""
 
 import html
 
+import nibabel
+import numpy as np
 import pytest
 
 import scans
 from knav import Notice
 from knav_server import open_results, replay
 from knav_server.system.notices import MOST_ALIKE, NoticeFilter
-from support import STILL, header_xml, scan, served, wait_until, write_raw
+from support import STILL, exchange, header_xml, knav, scan, served, stream, wait_until, write_raw
 
 
 def printed(text):
@@ -70,3 +72,46 @@ def test_routine_notices_do_not_crowd_out_others_like_them():
     assert admitted.count(False) == 2
     assert kept.admits(Notice("slice 99"))
     assert [each.is_routine for each in kept.summaries()] == [True]
+
+
+@pytest.fixture
+def doubtful(tmp_path):
+    """A configuration whose susceptibility map is ten times too strong, which its loader remarks on."""
+    ppm = np.pad(np.full((8, 8, 8), -90, np.float32), 4)
+    nibabel.save(nibabel.Nifti1Image(ppm, np.diag([8.0, 8, 8, 1])), tmp_path / "chi.nii")
+    (tmp_path / "k.toml").write_text('[motion]\n[field]\nsusceptibility = "chi.nii"\n')
+    return tmp_path / "k.toml"
+
+
+def assert_kept_once(folder, *phrases):
+    """Each phrase is in one notice, and the report has every notice once."""
+    texts = [notice.text for notice in open_results(folder).notices]
+    assert [sum(phrase in text for text in texts) for phrase in phrases] == [1] * len(phrases), texts
+    report = (folder / "report.html").read_text(encoding="utf-8")
+    assert [text for text in texts if report.count(f">{html.escape(text)}<") != 1] == []
+
+
+def test_a_replay_keeps_the_notices_of_its_configuration_and_its_file(tmp_path, doubtful):
+    (tmp_path / "cut.mrd").write_bytes(stream(header_xml(), scan([STILL] * 3))[:-20])
+    replay(tmp_path / "cut.mrd", doubtful, tmp_path / "out", report=True)
+    assert_kept_once(tmp_path / "out", "check its unit", "was cut short", "input.tick_ms")
+
+
+def test_a_live_scan_keeps_the_notices_of_its_configuration_and_its_connection(tmp_path, doubtful):
+    with served(tmp_path, "--config", doubtful, "--out", "out") as (_, port):
+        for name in ("default.xml", "motion"):
+            exchange(port, stream(header_xml(), scan([STILL] * 2), name))
+    configured, preset = sorted((tmp_path / "out").iterdir())
+    assert_kept_once(configured, "check its unit", "no preset; using --config", "input.tick_ms")
+    assert [
+        each for each in open_results(preset).notices if "chi.nii" in each.text or "preset" in each.text
+    ] == []
+
+
+def test_a_study_keeps_the_notices_of_its_configuration_with_each_scan(tmp_path, doubtful):
+    (tmp_path / "raw").mkdir()
+    replay(write_raw(tmp_path / "raw/a.h5", header_xml(), scan([STILL] * 2)), doubtful, tmp_path / "first")
+    (tmp_path / "chi.nii").unlink()
+    done = knav("replay", "raw", "--config", "first/motion.json", "--out", "study", "--jobs", 1, cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    assert_kept_once(tmp_path / "study/a", "check its unit", "the scan's own copy is used")

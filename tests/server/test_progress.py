@@ -116,7 +116,7 @@ def test_a_terminal_gets_a_second_bar_in_place_of_the_lines(monkeypatch, capsys,
 
 def test_an_alarm_does_not_hide_the_progress_of_a_scan_that_is_over():
     state = State()
-    for item in (Opening("", None, live=True), Status("warning", ""), Finishing("solving: 1 of 8")):
+    for item in (Opening("", None, live=True), Notice.warning(""), Finishing("solving: 1 of 8")):
         state.take(0, item)
     assert [state.banner()[key] for key in ("kind", "cause")] == ["alarm", "solving: 1 of 8 · WARNING"]
     state.take(0, Status("error", "it failed"))

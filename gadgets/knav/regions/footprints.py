@@ -55,17 +55,18 @@ class Grid:
         self._sampled_masks: dict[str, Array] = {}
 
     def footprint(
-        self, region: Region, volumes: Mapping[str, Volume], *, projects: bool = True
+        self, region: Region, volumes: Mapping[str, Volume], *, projects: bool = True, advice: str = ""
     ) -> tuple[Footprint, list[str]]:
         """A region's pixels, and remarks for the user: each a phrase that follows the region's name.
 
         Unless it `projects`, a disc is the slice's cut through a ball, and flat shapes keep to their slice.
+        The `advice` follows the remark that a shape is projected.
         """
         if not projects and region.mask is None:
             region = self._cut(region)
         offset, weights, remarks = np.zeros(2), None, []
         if projects and region.mask is None and (away := self.off_slice(region))[1] > 0:
-            remarks.append(f"is {away[0]:.0f} mm off the slice: projected")
+            remarks.append(f"is {away[0]:.0f} mm off the slice: projected{advice}")
         if region.mask is not None:
             on_slice = self._mask_on_slice(region, region.mask, volumes[region.mask])
             mask, weights = on_slice > 0, on_slice if region.has_weights else None

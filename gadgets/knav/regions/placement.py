@@ -151,12 +151,13 @@ class Placer:
         self, region: Region, grid: Grid, field_hz: Volume | None, encoding: Encoding
     ) -> tuple[Footprint, list[str]]:
         projects = self._settings.projects(region, encoding)
-        footprint, remarks = grid.footprint(region, self._volumes, projects=projects)
+        could_be_ball = region.radius_mm and not region.only_on and (encoding.slices or 1) > 1
+        footprint, remarks = grid.footprint(
+            region, self._volumes, projects=projects, advice=_AS_BALL if could_be_ball else ""
+        )
         if projects and not (region.mask or region.anywhere):
             away_mm = grid.off_slice(region)
             self._gaps_mm[region.name] = min(away_mm, self._gaps_mm.get(region.name, away_mm))
-        if region.radius_mm and not region.only_on and (encoding.slices or 1) > 1:
-            remarks = [text + _AS_BALL * text.endswith("projected") for text in remarks]
         if field_hz:
             footprint = replace(footprint, field_hz=grid.field_hz(field_hz, footprint.offset))
             remarks += _field_map_remarks(field_hz, grid, footprint)

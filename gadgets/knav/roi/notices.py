@@ -109,13 +109,11 @@ def _separation_notices(slices: Sequence[dict[str, Separation]]) -> Iterator[Not
         total = Separation(*np.sum([regions[name] for regions in slices if name in regions], axis=0) + 1e-300)
         found[name] = math.sqrt(total.leaked / total.own), math.sqrt(total.noise / total.noise_alone)
     for name, (leakage, gain) in sorted(found.items(), key=lambda item: item[1], reverse=True):
-        yield Notice(
-            "warning: "
-            * (leakage > _MAX_LEAKAGE)
-            + f"region {name!r} has a noise gain (g-factor) of {gain:.2f}, and by the coil maps a leakage of "
-            f"{leakage:.1%} from the slices that are excited with it",
-            is_routine=leakage <= _MAX_LEAKAGE,
+        text = (
+            f"region {name!r} has a noise gain (g-factor) of {gain:.2f}, and by the coil maps a leakage of "
+            f"{leakage:.1%} from the slices that are excited with it"
         )
+        yield Notice.warning(text) if leakage > _MAX_LEAKAGE else Notice(text, is_routine=True)
 
 
 def _quality_notices(quality: Quality, names: Sequence[str], frame: Frame) -> Iterator[Notice]:

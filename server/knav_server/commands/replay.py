@@ -11,7 +11,6 @@ from knav_server.config.loading import load_config
 from knav_server.sources.replay import replay
 from knav_server.sources.study.run import run_study
 from knav_server.system.logs import log_routine_notices
-from knav_server.system.notices import collecting
 from knav_server.system.runtime import prepare
 
 EXAMPLES = (
@@ -41,8 +40,7 @@ def command(
 ) -> None:
     if verbose:
         log_routine_notices()
-    with collecting() as notices:
-        settings = load_config(config, as_scanned=True)
+    settings = load_config(config, as_scanned=True)
     if files[1:] or files[0].is_dir() or scheduler or (out / "study.json").exists():
         signal.signal(signal.SIGTERM, signal.default_int_handler)
         print(
@@ -58,5 +56,5 @@ def command(
         )
     else:
         prepare(is_live=False)
-        summary = replay(files[0], settings, out, group, corrected=corrected, earlier=notices)
+        summary = replay(files[0], settings, out, group, corrected=corrected)
         print(f"{summary}; results in {out}")

@@ -18,6 +18,7 @@ from knav_server.formats.trajectories import load_source
 from knav_server.formats.typed import read_text
 from knav_server.stages.stage import blaming
 from knav_server.system.files import Folder, at_home, cached
+from knav_server.system.notices import NoticeKeeper
 from knav_server.system.progress import ProgressLog
 
 _INSTALLED = Path(__file__).with_name("presets")
@@ -65,7 +66,12 @@ def _sidecar_tables(text: str) -> dict[str, Any]:
 
 
 def validate(tables: dict[str, Any], folder: Folder, *, needs_gadget: bool = True) -> Config:
-    """Check the tables, and the files that they name."""
+    """Check the tables, and the files that they name. The notices on those stay with the configuration."""
+    with NoticeKeeper().collecting() as keeper:
+        return _checked(tables, folder, needs_gadget).with_notices(keeper.notices)
+
+
+def _checked(tables: dict[str, Any], folder: Folder, needs_gadget: bool) -> Config:
     check_size(tables)
     try:
         config = Config.model_validate(tables, context=folder)

@@ -1,7 +1,6 @@
 """What a client asks for: a preset, and keys to override, by name, as XML properties or as JSON."""
 
-import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -14,8 +13,8 @@ from knav_server.formats.mrd.markup import parse_xml
 from knav_server.formats.mrd.messages import Id, Text
 from knav_server.formats.typed import naming
 from knav_server.system.files import Folder
+from knav_server.system.notices import give_notice
 
-log = logging.getLogger("knav")
 _CHOOSERS = ("config", "preset")
 _EMPTY_DOCUMENT = '<?xml version="1.0"?>'
 
@@ -55,13 +54,7 @@ def is_from_gadgetron(message: Text) -> bool:
     return inner and (message.text.startswith("<?xml") or root.find("property") is not None)
 
 
-def apply_request(
-    config: Config,
-    request: Mapping[str, Any],
-    notify: Callable[[str], None] = lambda text: log.info("notice: %s", text),
-    *,
-    trusted: bool = False,
-) -> Config:
+def apply_request(config: Config, request: Mapping[str, Any], *, trusted: bool = False) -> Config:
     """Return the configuration with a client's preset and overrides.
 
     Unless it is `trusted`, a request can make the server neither read a file nor run code.
@@ -72,9 +65,9 @@ def apply_request(
         elif preset := presets().get(name.removesuffix(".toml")):
             config = load_config(str(preset))
         else:
-            notify(f"the client asked for {name!r:.60}, which is no preset; using --config")
+            give_notice(f"the client asked for {name!r:.60}, which is no preset; using --config")
     if ignored := [key for key in request if "." not in key and key not in _CHOOSERS]:
-        notify(f"the client's {', '.join(ignored):.200} ignored; knav's keys look like motion.discard")
+        give_notice(f"the client's {', '.join(ignored):.200} ignored; knav's keys look like motion.discard")
     overrides = {key: value for key, value in request.items() if "." in key}
     if not overrides:
         return config

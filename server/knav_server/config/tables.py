@@ -1,14 +1,16 @@
 """The tables of the configuration."""
 
+from collections.abc import Iterable
 from typing import Annotated, Literal, Self, get_args
 
 import numpy as np
-from pydantic import AfterValidator, Field, PositiveFloat, model_validator
+from pydantic import AfterValidator, Field, PositiveFloat, PrivateAttr, model_validator
 
 from knav.arrays import Array
 from knav.motion import SteeringSettings
 from knav.pulseq.reading import Timeline
 from knav.settings import FileName, FileNames, Settings, listed
+from knav.stream import Notice
 from knav_server.formats.trajectories import load_source
 from knav_server.stages.anatomy import AnatomyStage
 from knav_server.stages.clean import CleanStage
@@ -158,6 +160,18 @@ class Config(BaseConfig):
     images: ImagesStage | None = None
     feedback: FeedbackSettings = FeedbackSettings()
     monitor: MonitorSettings = MonitorSettings()
+    _notices: tuple[Notice, ...] = PrivateAttr(default=())
+
+    @property
+    def notices(self) -> tuple[Notice, ...]:
+        """The notices that were given as it and its files were read. Each of its scans keeps them."""
+        return self._notices
+
+    def with_notices(self, notices: Iterable[Notice]) -> Self:
+        """Return a copy that has these notices too."""
+        copy = self.model_copy()
+        copy._notices = (*notices, *self._notices)
+        return copy
 
     def stages(self) -> list[Stage]:
         stages = [ScoutStage(), *super().stages()]

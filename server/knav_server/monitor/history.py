@@ -248,15 +248,13 @@ class History:
 
     def _take_notice(self, notice: Notice) -> None:
         self.notices.append(notice.text)
-        self._note(self.now_s, warning=notice.text.startswith("warning:"))
+        self._note(self.now_s, warning=notice.is_warning)
         if isinstance(notice, Removal):
             self.seen.add(notice.source)
         elif isinstance(notice, EndedEarly):
             self._ended_early = self._ended_early or notice
 
     def _take_status(self, status: Status) -> None:
-        if status.event == "warning":
-            self.notices.append(f"warning: {status.text}")
         if status.is_end:
             self.end = status
         else:

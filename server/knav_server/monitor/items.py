@@ -76,7 +76,7 @@ class Lap(NamedTuple):
 
 
 class Status(NamedTuple):
-    """Something has happened to the scan. The event is `backlog`, `warning`, `error` or `ended`."""
+    """Something has happened to the scan. The event is `backlog`, `error` or `ended`."""
 
     event: str
     text: str

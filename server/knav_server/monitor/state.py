@@ -7,6 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from knav.stream import Notice
 from knav_server.monitor import figures, legend
 from knav_server.monitor.archive import REPORT, Archive
 from knav_server.monitor.banner import Banner, WatchedScan
@@ -62,7 +63,7 @@ class State:
             print(f"warning: {fault}", file=sys.stderr)
             with self._lock:
                 history.report_fault = fault
-                history.take(Status("warning", fault))
+                history.take(Notice.warning(fault))
             kept = report(history)
         with self._lock:
             _, word, cause = watched.banner(self._clock())

@@ -3,13 +3,11 @@
 import logging
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 
 from knav.errors import InputError
 from knav.stream import Notice, Result
-from knav_server.formats.notices import write_notices
 from knav_server.outlets import Outlet
-from knav_server.system.notices import give_notice
+from knav_server.system.notices import log_notice
 from knav_server.system.thread_lane import Overflow, ThreadLane
 
 log = logging.getLogger("knav")
@@ -74,25 +72,7 @@ class Log(Outlet):
 
     def put(self, result: Result) -> None:
         if isinstance(result, Notice):
-            give_notice(result)
-
-
-class KeptNotices(Outlet):
-    """Writes the notices into the scan's folder when it is over."""
-
-    def __init__(self, folder: Path) -> None:
-        self._folder = folder
-        self._notices: list[Notice] = []
-
-    def put(self, result: Result) -> None:
-        if isinstance(result, Notice):
-            self._notices.append(result)
-
-    def close(self) -> None:
-        try:
-            write_notices(self._folder, self._notices)
-        except InputError as error:  # They have been logged, so the scan has not failed.
-            log.info("warning: %s", error)
+            log_notice(result)
 
 
 def _log_fault(fault: Exception) -> None:

@@ -16,7 +16,7 @@ from knav_server.results.scan import StoredScan
 from knav_server.sources.readouts import interpreted
 from knav_server.sources.replay import replay as replay_into
 from knav_server.system.files import Folder, at_home
-from knav_server.system.notices import collecting
+from knav_server.system.notices import NoticeKeeper
 from knav_server.system.runtime import as_guest
 
 PathName = str | os.PathLike[str]
@@ -41,7 +41,7 @@ def replay(
     :param report: Whether `out` also gets `report.html`.
     :raises InputError: If an argument, the configuration or the file cannot be used.
     """
-    with _call() as notices, ExitStack() as stack:
+    with _call(), ExitStack() as stack:
         path, settings = _raw_file(raw, group), _config(config)
         if not isinstance(report, bool):
             raise InputError(f"report must be True or False, not {report!r:.80}")
@@ -50,7 +50,7 @@ def replay(
         if out is None:
             out = stack.enter_context(tempfile.TemporaryDirectory(prefix="knav-"))
         folder = _path(out, "out")
-        replay_into(path, settings, folder, group, quiet=True, report=report, earlier=notices)
+        replay_into(path, settings, folder, group, quiet=True, report=report)
         return results_of(StoredScan(folder))
 
 
@@ -78,9 +78,9 @@ def read_readouts(
 
     :raises InputError: If an argument, the configuration or the file cannot be used, now or while iterating.
     """
-    with _call() as notices:
+    with _call():
         path, settings = _raw_file(raw, group), _config({} if config is None else config, needs_gadget=False)
-        return Readouts(interpreted(path, settings, group), notices)
+        return Readouts(interpreted(path, settings, group), NoticeKeeper(settings.notices))
 
 
 class Readouts(Iterator[Readout]):
@@ -94,12 +94,13 @@ class Readouts(Iterator[Readout]):
     notices: list[Notice]
     """The notices on the file and its readouts so far, such as which unit was assumed."""
 
-    def __init__(self, stream: Generator[Header | Readout, None, None], notices: list[Notice]) -> None:
-        self._stream, self.notices = stream, notices
-        self.header = cast(Header, next(stream))
+    def __init__(self, stream: Generator[Header | Readout, None, None], keeper: NoticeKeeper) -> None:
+        self._stream, self._keeper, self.notices = stream, keeper, keeper.notices
+        with keeper.collecting():
+            self.header = cast(Header, next(stream))
 
     def __next__(self) -> Readout:
-        with _call(self.notices):
+        with _call(), self._keeper.collecting():
             readout = next(self._stream, None)
         if readout is None:
             raise StopIteration
@@ -117,11 +118,11 @@ class Readouts(Iterator[Readout]):
 
 
 @contextmanager
-def _call(notices: list[Notice] | None = None) -> Iterator[list[Notice]]:
-    """Work as a guest, and give the list that gets the notices. A file that cannot be used is bad input."""
-    with as_guest(), collecting(notices) as collection:
+def _call() -> Iterator[None]:
+    """Work as a guest. A file that cannot be used is bad input."""
+    with as_guest():
         try:
-            yield collection
+            yield
         except OSError as error:
             if error.filename is None:
                 raise

@@ -15,6 +15,7 @@ from knav_server.outlets.background import Log
 from knav_server.sources.playback import Playback
 from knav_server.stages.plugins import LabStage
 from knav_server.stages.stage import BaseConfig, Notify, Thread
+from knav_server.system.notices import keep_notice
 
 
 class _Tap(Gadget):
@@ -54,7 +55,7 @@ def interpreted(path: Path, config: Config, group: str | None) -> Generator[Head
     ]
     tap = _TapStage()
     with open_raw(path, group) as file:
-        playback = Playback(file, config, [Log()], stages=[*tracking, tap])
+        playback = Playback(file, config, [Log()], monitor=keep_notice, stages=[*tracking, tap])
         with closing(playback.scan):
             yield from tap.take()
             for _ in playback.steps():

@@ -1,19 +1,18 @@
 """The chain on a raw file."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 
 from knav.errors import InputError
 from knav.progress import watched_by
-from knav.stream import Notice
 from knav_server.config import Config
 from knav_server.formats.mrd.header import parse_header
 from knav_server.formats.notices import write_notices
 from knav_server.formats.raw import RawFile, open_raw
 from knav_server.intake.units import to_cycles_per_m
 from knav_server.monitor.history import History
-from knav_server.monitor.items import Opening, Status, Thinned
+from knav_server.monitor.items import Item, Opening, Seen, Status, Thinned
 from knav_server.monitor.report import write_report
 from knav_server.outlets import Outlet
 from knav_server.outlets.background import Log
@@ -23,7 +22,7 @@ from knav_server.results.folder import claiming
 from knav_server.sources.playback import Playback
 from knav_server.stages.stage import ScanContext
 from knav_server.system.files import writing
-from knav_server.system.notices import collecting
+from knav_server.system.notices import NoticeKeeper
 from knav_server.system.progress import ProgressLog, progress_bar
 
 
@@ -36,30 +35,28 @@ def replay(
     corrected: Path | None = None,
     quiet: bool = False,
     report: bool = True,
-    earlier: Sequence[Notice] = (),
 ) -> str:
     """Write the result files into `out`, and return a summary. `library.replay` is the public form of this.
 
     The caller has prepared its process; see `system.runtime`. A `quiet` replay draws no progress bar.
-    The `earlier` notices, such as those on the configuration, are kept with the scan's.
     """
     if corrected and not config.has_poses:
         raise InputError("--corrected needs the poses of a [motion] table, or of images.poses_file")
     history = History(Opening.of(config, f"Replay of {path.name}", None, live=False))
-    tell = Thinned(history.take)
+    keeper = NoticeKeeper(config.notices, Thinned(history.take))
     reference_file = config.motion.reference_file if config.motion else None
-    with claiming(out, reference_file), watched_by(ProgressLog()), collecting(list(earlier)) as notices:
+    with claiming(out, reference_file), watched_by(ProgressLog()), keeper.collecting():
         try:
             with open_raw(path, group, images=config.takes_images) as file:
-                summary = _play(file, config, out, tell, corrected, quiet)
+                summary = _play(file, config, out, keeper.tell, corrected, quiet)
         except InputError as error:
-            tell(Status("error", str(error)))
+            keeper.tell(Status("error", str(error)))
             if report and history.laps:
                 with suppress(OSError):  # the first fault is the one to tell
                     write_report(history, out)
             raise
-        tell(Status("ended", summary))
-        write_notices(out, notices)
+        keeper.tell(Status("ended", summary))
+        write_notices(out, keeper.notices)
         if report:
             with writing(out / "report.html"):
                 write_report(history, out)
@@ -67,7 +64,12 @@ def replay(
 
 
 def _play(
-    file: RawFile, config: Config, out: Path, tell: Thinned, corrected: Path | None, quiet: bool
+    file: RawFile,
+    config: Config,
+    out: Path,
+    tell: Callable[[Item], None],
+    corrected: Path | None,
+    quiet: bool,
 ) -> str:
     header = parse_header(file.xml)
     with ExitStack() as stack:

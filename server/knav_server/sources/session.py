@@ -30,10 +30,11 @@ from knav_server.formats.mrd.messages import (
     response,
     text_message,
 )
+from knav_server.formats.notices import write_notices
 from knav_server.intake.clock import ArrivalClock
-from knav_server.monitor.items import Seen, Status
+from knav_server.monitor.items import Seen
 from knav_server.outlets import Outlet
-from knav_server.outlets.background import Background, Guarded, KeptNotices, Log
+from knav_server.outlets.background import Background, Guarded, Log
 from knav_server.outlets.carriers import make_carrier
 from knav_server.outlets.publisher import Messages
 from knav_server.outlets.recording import Recorder
@@ -71,6 +72,7 @@ class Session:
         self._scan: Scan | None = None
         self._recorder: Recorder | None = None
         self._announcer = Announcer(site)
+        self._keeper = self._announcer.keeper
         self._outlets: list[Outlet] = []
         self._to_close = ExitStack()
         self._inbox, self._progress = Inbox(wire, self._wait), ProgressLog()
@@ -90,7 +92,7 @@ class Session:
         `header`: if it has been read already.
         """
         try:
-            with watched_by(self._on_long_work):
+            with watched_by(self._on_long_work), self._keeper.collecting():
                 summary = self._serve(header)
         except Exception as error:
             if not isinstance(error, InputError):
@@ -171,8 +173,11 @@ class Session:
             except Disconnected:
                 self._finish_early()
                 raise
-            self._announcer.show(Seen("close"))
-            return None if self._header is None else (self._scan or self._start_scan()).finish()
+            if self._header is None:
+                return None
+            scan = self._scan or self._start_scan()
+            self._keeper.tell(Seen("close"))
+            return scan.finish()
 
     def _finish_early(self) -> None:
         """Answer what has come, as a replay of it would. The cause to tell is that the stream broke off."""
@@ -218,7 +223,7 @@ class Session:
             raise InputError("a configuration or second header came in mid-scan")
         elif self._scan is None:
             self._behind_gadgetron |= is_from_gadgetron(message)
-            self._config = apply_request(self._config, read_request(message), self._announcer.notify)
+            self._config = apply_request(self._config, read_request(message))
 
     def _start_scan(self) -> Scan:
         """Start the scan. This waits for the first data, since parameters may follow the header."""
@@ -237,9 +242,9 @@ class Session:
         self._open_recording(folder, self._xml)
         if folder:
             self._to_close.enter_context(scanning(folder))
-            add(KeptNotices(folder))
+            self._to_close.callback(self._write_notices, folder)
             tables = Tables(folder, config, header)
-            add(Background(tables, warn=lambda text: self._announcer.show(Status("warning", text))))
+            add(Background(tables, warn=lambda text: self._keeper.tell(Notice.warning(text))))
         self._to_close.callback(self._keep_last_cues)
         if self._behind_gadgetron and config.feedback.carrier == "fire":
             raise InputError('feedback.carrier = "fire" would break a Gadgetron chain; use "image"')
@@ -248,7 +253,7 @@ class Session:
             header,
             self._outlets,
             make_carrier(config.feedback, self._wire.send),
-            monitor=self._announcer.watch.tell if self._announcer.watch else None,
+            monitor=self._keeper.tell,
             context=ScanContext(
                 folder,
                 is_live=True,
@@ -260,6 +265,12 @@ class Session:
         )
         self._to_close.callback(self._scan.close)
         return self._scan
+
+    def _write_notices(self, folder: Path) -> None:
+        try:
+            write_notices(folder, self._keeper.notices)
+        except InputError as error:  # They have been logged, so the scan has not failed.
+            log.info("warning: %s", error)
 
     def _cues(self, live: LiveScan, is_last: bool) -> list[Cue]:
         if is_last:

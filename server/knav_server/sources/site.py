@@ -3,7 +3,6 @@
 import itertools
 import logging
 import time
-from collections import deque
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,10 +12,10 @@ from knav_server.config import Config
 from knav_server.monitor.items import Item, Opening, Status
 from knav_server.monitor.remote import Monitor, Watch
 from knav_server.sources.arbiter import Arbiter, LiveScan
+from knav_server.system.notices import NoticeKeeper
 
 log = logging.getLogger("knav")
 _unsaved = itertools.count(1)
-_MOST_EARLY = 10
 
 
 @dataclass(frozen=True)
@@ -47,8 +46,8 @@ class Announcer:
         self._site = site
         self.scan: LiveScan | None = None
         self.watch: Watch | None = None
-        self._early: deque[Item] = deque(maxlen=_MOST_EARLY)
-        """What the monitor is to be told once it watches the scan."""
+        self.keeper = NoticeKeeper(monitor=self._show)
+        """Has the notices from the connection's first message on. The monitor is told all through it."""
 
     def start(self, config: Config) -> tuple[LiveScan, Path | None]:
         """Announce a scan. Returns it, and its folder if one can be made."""
@@ -61,6 +60,8 @@ class Announcer:
         name = folder.name if folder else f"unsaved-{next(_unsaved)}"
         self.scan = scan = LiveScan(name, str(folder or ""), config)
         current = site.arbiter.begin(scan)
+        for notice in config.notices:
+            self.keeper.tell(notice)
         if site.monitor:
             title, place = (name, str(folder.resolve())) if folder else ("A scan without files", None)
             self._open_watch(
@@ -75,15 +76,6 @@ class Announcer:
             )
         return scan, folder
 
-    def show(self, item: Item) -> None:
-        """Tell the monitor alone."""
-        (self.watch.tell if self.watch else self._early.append)(item)
-
-    def notify(self, text: str) -> None:
-        """Give a notice about the connection, which may come before its scan."""
-        log.info("notice: %s", text)
-        self.show(Notice(text))
-
     def warn(self, text: str) -> None:
         """Announce something that does not end the scan."""
         self.announce("warning", text)
@@ -94,11 +86,15 @@ class Announcer:
         self._site.arbiter.announce(self.scan, event, text)
         if self._site.monitor and event == "error" and not self.watch:
             self._open_watch(self._site.monitor, Opening("A scan that did not start", None, live=True))
-        self.show(Status(event, text))
+        self.keeper.tell(Notice.warning(text) if event == "warning" else Status(event, text))
         if event != "warning" and self.scan and (count := len(self.scan.mailbox.waiting)):
             self.warn(f"{count} event(s) or trigger(s) were dropped, as no readout gave the scan a clock")
 
     def _open_watch(self, monitor: Monitor, opening: Opening) -> None:
         self.watch = monitor.open(opening)
-        for item in self._early:
+        for notice in self.keeper.notices:
+            self.watch.tell(notice)
+
+    def _show(self, item: Item) -> None:
+        if self.watch:
             self.watch.tell(item)

@@ -17,6 +17,10 @@ class Failure(Notice):
 
     cause: str
 
+    @property
+    def is_warning(self) -> bool:
+        return True
+
 
 @dataclass(frozen=True)
 class Product(Notice):

@@ -1,4 +1,4 @@
-"""Giving notices, collecting them, and keeping them few enough to be read."""
+"""Giving notices, keeping those of a scan, and holding back repeats."""
 
 import logging
 import re
@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import lru_cache, wraps
-from typing import TYPE_CHECKING, Any, TypeVar, cast
+from typing import TYPE_CHECKING, Any, Self, TypeVar, cast
 
 import knav
 
@@ -17,11 +17,12 @@ if TYPE_CHECKING:
 log = logging.getLogger("knav")
 MOST_ALIKE = 10
 _MOST_REMEMBERED = 1000
+_MOST_KEPT = 10_000
 _MOST_NAMED = 30
 _NAME = re.compile(r"(?<!\w)'[^']*'")
 _NUMBER = re.compile(r"[-+]?\d[\d.]*(e[-+]?\d+)?")
 _Function = TypeVar("_Function", bound=Callable[..., Any])
-_collections: ContextVar[tuple[list["Notice"], ...]] = ContextVar("collections", default=())
+_keeper: ContextVar["NoticeKeeper | None"] = ContextVar("keeper", default=None)
 
 
 def as_notice(notice: "Notice | str") -> "Notice":
@@ -29,45 +30,73 @@ def as_notice(notice: "Notice | str") -> "Notice":
     return knav.Notice(notice) if isinstance(notice, str) else notice
 
 
-def give_notice(notice: "Notice | str") -> None:
-    """Log a notice, and add it to those that are being collected."""
-    notice = as_notice(notice)
+def log_notice(notice: "Notice") -> None:
+    """Log a notice. A routine one shows only with `--verbose`."""
     log.log(logging.DEBUG if notice.is_routine else logging.INFO, "notice: %s", notice.text)
-    _collect([notice])
 
 
-def _collect(notices: Iterable["Notice"]) -> None:
-    """Add notices to every collection that is open and lacks them."""
-    for notice in notices:
-        for collection in _collections.get():
-            if notice not in collection:
-                collection.append(notice)
+def give_notice(notice: "Notice | str") -> None:
+    """Log and keep a notice that does not come from a scan's chain, such as one on a file."""
+    log_notice(notice := as_notice(notice))
+    keep_notice(notice)
 
 
-@contextmanager
-def collecting(collection: list["Notice"] | None = None) -> Iterator[list["Notice"]]:
-    """Gives a list, by default a new one, that gets the notices given in the context and on its lanes."""
-    collection = [] if collection is None else collection
-    token = _collections.set((*_collections.get(), collection))
-    try:
-        yield collection
-    finally:
-        _collections.reset(token)
+def keep_notice(item: object) -> None:
+    """If this is a notice, hand it to the keeper that is collecting, if one is."""
+    if isinstance(item, knav.Notice) and (keeper := _keeper.get()):
+        keeper.tell(item)
+
+
+class NoticeKeeper:
+    """Keeps each notice of a scan once. It stands before the monitor, which is thus shown the same ones.
+
+    :param first: The notices to begin with, such as those of the scan's configuration.
+    :param monitor: Gets each new notice, and whatever else the keeper is told.
+    """
+
+    def __init__(
+        self, first: Iterable["Notice"] = (), monitor: Callable[[Any], None] = lambda _: None
+    ) -> None:
+        self.notices: list[Notice] = []
+        self._texts: set[str] = set()
+        self._monitor = monitor
+        for notice in first:
+            self.tell(notice)
+
+    def tell(self, item: object) -> None:
+        """Keep a notice unless it is known, and pass it or any other item on to the monitor."""
+        if isinstance(item, knav.Notice):
+            if item.text in self._texts:
+                return
+            if len(self.notices) < _MOST_KEPT:
+                self._texts.add(item.text)
+                self.notices.append(item)
+        self._monitor(item)
+
+    @contextmanager
+    def collecting(self) -> Iterator[Self]:
+        """Within the context, and on the lanes made in it, `give_notice` goes to this keeper alone."""
+        token = _keeper.set(self)
+        try:
+            yield self
+        finally:
+            _keeper.reset(token)
 
 
 def cache_with_notices(maxsize: int) -> Callable[[_Function], _Function]:
-    """Like `lru_cache`. The notices that the function gives are logged once, but collected at every call."""
+    """Like `lru_cache`. The notices that the function gives are logged once, but kept at every call."""
 
     def decorate(function: _Function) -> _Function:
         @lru_cache(maxsize)
         def with_notices(*arguments: object) -> tuple[object, list["Notice"]]:
-            with collecting() as notices:
-                return function(*arguments), notices
+            with NoticeKeeper().collecting() as keeper:
+                return function(*arguments), keeper.notices
 
         @wraps(function)
         def cached(*arguments: object) -> object:
             result, notices = with_notices(*arguments)
-            _collect(notices)
+            for notice in notices:
+                keep_notice(notice)
             return result
 
         return cast(_Function, cached)

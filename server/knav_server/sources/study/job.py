@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from knav.errors import InputError
+from knav.stream import Notice
 from knav_server.config import validate
 from knav_server.formats.results import write_json
 from knav_server.monitor import usable
@@ -56,6 +57,8 @@ class Job:
     """A digest of the configuration and of the files that it names."""
     group: str | None = None
     corrected: str | None = None
+    notices: tuple[Notice, ...] = ()
+    """Those of the configuration as the user gave it, which may have been a sidecar."""
 
     @property
     def folder(self) -> Path:
@@ -90,7 +93,7 @@ def run_job(job: Job) -> Row:
     work, edition = Path(tempfile.mkdtemp(prefix=PARTIAL, dir=job.out)) / "results", None
     try:
         edition = job.edition()
-        config = validate(job.configuration, Folder(Path()))
+        config = validate(job.configuration, Folder(Path())).with_notices(job.notices)
         prepare(is_live=False)
         summary = replay(
             job.path,

@@ -43,9 +43,9 @@ def run_study(
     digest = hashlib.sha256(json.dumps(settings, sort_keys=True).encode())
     for name in sorted(named.named):
         digest.update(Path(name).read_bytes())
-    records = _records(out)
+    inputs, records = digest.hexdigest()[:16], _records(out)
     jobs = [
-        Job(name, path, out, tables, digest.hexdigest()[:16], group, corrected.name if corrected else None)
+        Job(name, path, out, tables, inputs, group, corrected.name if corrected else None, config.notices)
         for name, path in name_files(paths, out, named.named, records).items()
     ]
     _claim(out, settings, jobs)
