@@ -197,7 +197,7 @@ def test_a_stream_dump_and_a_sidecar_as_the_configuration(tmp_path, clean):
 def test_one_of_several_groups_must_be_named(tmp_path, clean):
     write_raw(tmp_path / "raw.h5", XML, scan(HEADS[:1]), "noise")
     raw = write_raw(tmp_path / "raw.h5", XML, scan(HEADS), "run 1")
-    with pytest.raises(InputError, match="/noise, /run 1; choose one with --group"):
+    with pytest.raises(InputError, match="/noise, /run 1; choose one as the group"):
         results(tmp_path, raw)
     assert_same(results(tmp_path, raw, group="run 1"), clean)
 

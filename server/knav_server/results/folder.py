@@ -25,7 +25,7 @@ def claiming(out: Path, needed: str | None) -> Iterator[None]:
     found = _results(out)
     is_a_replays = mark.exists() and not mark.stat().st_size  # A live scan's mark has text.
     if found and (not is_a_replays or needed in [str(path.resolve()) for path in found]):
-        raise InputError(f"{out} already holds results ({found[0].name}); choose another --out")
+        raise InputError(f"{out} already holds results ({found[0].name}); choose another output folder")
     with writing(out):
         file = mark.open("ab")
     with file:
@@ -63,6 +63,6 @@ def _lock(file: BinaryIO, out: Path) -> None:
 
         fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except BlockingIOError:
-        raise InputError(f"another replay is writing into {out}; choose another --out") from None
+        raise InputError(f"another replay is writing into {out}; choose another output folder") from None
     except (ImportError, OSError):  # a system or file system without locks
         pass

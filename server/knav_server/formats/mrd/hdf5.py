@@ -156,7 +156,7 @@ class Hdf5File:
         chosen = chosen if chosen or wanted else groups
         if len(chosen) != 1:
             raise InputError(
-                f"holds its scans in {', '.join(g.name for g in groups)}; choose one with --group"
+                f"holds its scans in {', '.join(g.name for g in groups)}; choose one as the group"
             )
         if "xml" not in chosen[0]:
             raise InputError(f"has no XML header in {chosen[0].name}")
