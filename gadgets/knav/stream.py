@@ -406,6 +406,8 @@ class DiffusionResult:
     """The last result of a scan also has the model, the realigned volumes, and all their maps."""
     baseline: Array | None = None
     """The volume with the lowest b-value so far, which tells tissue from air, (read, phase, slice)."""
+    is_reconstructed: bool = False
+    """Whether the volumes are knav's own reconstructions, and so came with their poses."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -121,7 +121,7 @@ class Fed:
         return self
 
     def end(self):
-        self.tell(Seen("close"))
+        self.tell(Seen.CLOSE)
         self.tell(Status("ended", "all is done"))
         self._state.close(self._number)
 
@@ -216,7 +216,7 @@ def test_neither_a_pause_nor_poses_from_images_look_like_missing_navigators(tmp_
     fed.tell(readout("imaging", time_s=60, stamp_s=160))
     assert room.state.banner()["word"] == "OK"
     fed = room.begin(title="scan-2")
-    fed.tell(Seen("images"))
+    fed.tell(Seen.IMAGES)
     for time_s in range(0, 60, 6):
         fed.tell(PoseResult(scan_counter=0, time_s=time_s, status="ok", pose=STILL))
         assert room.state.banner()["word"] == "OK"
@@ -246,7 +246,7 @@ def test_a_monitor_that_lags_records_no_silence_and_a_closed_stream_is_not_one(t
     (room := Room(tmp_path)).begin().play(3)
     room.now_s = 20
     assert room.state.banner()["word"] == "NO DATA"
-    room.state.take(0, Seen("close"), sent_s=0.1)
+    room.state.take(0, Seen.CLOSE, sent_s=0.1)
     assert [room.state.banner()[key] for key in ("kind", "word")] == ["idle", "FINISHING"]
     assert room.state.snapshot(0)["notices"] == []
 

@@ -1,5 +1,6 @@
 """Diffusion from raw EPI: knav's own images reach the ODFs, with the table from any of its sources."""
 
+import html
 import logging
 import re
 from dataclasses import replace
@@ -119,3 +120,23 @@ def test_a_sequence_without_weighting_is_refused(tmp_path):
     config = parse_config(f'[images]\n[diffusion]\n[trajectory]\nfile = "{path.name}"', tmp_path)
     with pytest.raises(InputError, match=r"the sequence's diffusion table: .*; set diffusion\.bvals"):
         config.diffusion.gadget(config, parse_header(header_xml()), print)
+
+
+@pytest.mark.parametrize(
+    ("tables", "has_camera", "poses"),
+    [
+        ({"motion": {}}, False, "the navigators' poses"),
+        ({"motion": {}}, True, "externally measured poses"),
+        ({}, True, "externally measured poses"),
+        ({}, False, None),
+    ],
+)
+def test_the_methods_name_the_poses_that_were_used(tmp_path, tables, has_camera, poses):
+    camera = tmp_path / "camera.csv"
+    camera.write_text("scan_counter,trans_x,trans_y,trans_z,rot_x,rot_y,rot_z\n0,1,0,0,0,0,0.02\n")
+    scan = simulated(radial_table(6, 2, 4000), SMALL, "still", coils=1, navigator=hemispheres(30, 700))
+    out = replayed(tmp_path, *scan, **tables, images={"poses_file": str(camera)} if has_camera else {})
+    report = html.unescape((out / "report.html").read_text(encoding="utf-8"))
+    realigned = re.findall(r"realigned to the reference pose with ([^.]*)", report)
+    rotated = re.findall(r"With ([^.]*), each volume was realigned and each b-vector was rotated", report)
+    assert realigned == rotated == ([poses] if poses else [])

@@ -201,7 +201,7 @@ EVENTS = "events = [{ onset = 1, duration = 1, trial_type = '<i>' }]\n"
         ),
         (
             f"[motion]\n[roi]\nfollow_pose = false\n{REGION}",
-            [Seen("scout"), *TRACKED, played("navigator", pose(mm=(0, 1, 0)))],
+            [Seen.SCOUT, *TRACKED, played("navigator", pose(mm=(0, 1, 0)))],
             ["from a 3-D scout", "scout's field map", "prospective", "corrected for the frequency offset"],
             ["in-plane head motion", "denoised"],
         ),

@@ -10,7 +10,7 @@ from knav.chain import Gadget
 from knav.clean.paradigm import MAX_CONDITIONS, Paradigm
 from knav.clean.references import Recordings
 from knav.clean.repeats import ConfiguredEvents
-from knav.clean.series import MOTION_REGRESSORS, Series
+from knav.clean.series import MOTION_REGRESSORS, Predictor, Series
 from knav.clean.settings import CleanSettings, Event
 from knav.geometry import Pose
 from knav.stream import (
@@ -36,8 +36,10 @@ _DAY_S, _LATE_LOG_S = 86_400, 60
 """A log may begin this long after the scan."""
 _NEWS_EVERY = 16
 _REMOVALS = {
-    "recordings": "what recordings or the navigator's frequency predict of pulse and breathing is removed",
-    "signal": "the pulse that shows in the regions' own spectra is removed",
+    Predictor.RECORDINGS: (
+        "what recordings or the navigator's frequency predict of pulse and breathing is removed"
+    ),
+    Predictor.SIGNAL: "the pulse that shows in the regions' own spectra is removed",
 }
 
 
@@ -45,8 +47,7 @@ _REMOVALS = {
 class Removal(Notice):
     """Pulse or breathing is removed from now on."""
 
-    source: str
-    """What predicts it: `recordings` or `signal`."""
+    source: Predictor
 
 
 class CleanGadget(Gadget):
@@ -67,7 +68,7 @@ class CleanGadget(Gadget):
 
         A log's `time_s` is on the clock of `Readout.stamp_s`.
         """
-        self._logs, self._recordings, self._removed = list(logs), Recordings(), set[str]()
+        self._logs, self._recordings, self._removed = list(logs), Recordings(), set[Predictor]()
         self._settings = settings or CleanSettings()
         events = [*(self._settings.events or ()), *events]
         self._spellings = set(map(tidy, {event.trial_type for event in events}))

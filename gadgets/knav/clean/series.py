@@ -1,6 +1,7 @@
 """The cleaning of one slice's regions: despiking, regression, percent change, physiology, low-pass."""
 
 import math
+from enum import StrEnum, auto
 from typing import NamedTuple
 
 import numpy as np
@@ -16,8 +17,6 @@ from knav.clean.spikes import LEARNING_FRAMES, SpikeFinder
 
 MOTION_REGRESSORS = 7
 """Three translations, three rotations and the region's through-plane shift, all in mm."""
-_DEFAULT_MEMORY_S = 120.0
-"""The time constant of forgetting, when there are events. This is heuristic."""
 
 # Ridge penalties λ, in a regressor's unit squared times s. A regressor is half fitted once its variance,
 # integrated over time, reaches its λ, so a fit to a few frames cannot absorb the signal. All are chosen.
@@ -29,6 +28,15 @@ _RIDGE_DRIFT_WITHOUT_EVENTS = 1e5
 _RIDGE_MOTION = 0.2
 """Motion of 0.1 mm RMS is half fitted after 20 s."""
 _RIDGE_TASK = 0.003
+
+
+class Predictor(StrEnum):
+    """What predicts the pulse or breathing that is removed."""
+
+    RECORDINGS = auto()
+    """Physiological recordings, or the navigator's frequency."""
+    SIGNAL = auto()
+    """The signal's own spectrum."""
 
 
 class _Frame(NamedTuple):
@@ -58,9 +66,9 @@ class Series:
         return self._low_pass.output
 
     @property
-    def removed(self) -> set[str]:
+    def removed(self) -> set[Predictor]:
         """Which of the filters of pulse and breathing have found something."""
-        filters = {"recordings": self._referenced, "signal": self._cardiac}
+        filters = {Predictor.RECORDINGS: self._referenced, Predictor.SIGNAL: self._cardiac}
         return {name for name, each in filters.items() if each and each.is_active}
 
     def add(
@@ -90,7 +98,7 @@ class Series:
 
     def _set_up_model(self) -> None:
         settings, paradigm = self._settings, self._paradigm
-        self._memory_s = settings.memory_s or (_DEFAULT_MEMORY_S if paradigm.has_events else math.inf)
+        self._memory_s = settings.memory_in_force_s(has_events=paradigm.has_events)
         nuisances = [_RIDGE_CONSTANT]
         if settings.detrend:
             nuisances += [_RIDGE_DRIFT if paradigm.has_events else _RIDGE_DRIFT_WITHOUT_EVENTS]

@@ -1,5 +1,6 @@
 """The `[clean]` table."""
 
+import math
 from typing import Self
 
 from pydantic import Field, PositiveFloat, model_validator
@@ -9,6 +10,8 @@ from knav.stream import Stimulus
 from knav.text import folded, tidy
 
 MAX_EVENTS = 250_000
+_DEFAULT_MEMORY_S = 120.0
+"""The time constant of forgetting, when there are events. This is heuristic."""
 
 
 class Event(Settings):
@@ -65,6 +68,10 @@ class CleanSettings(Settings):
         if self.physio_logs and not self.physiology:
             raise ValueError("has physio_logs, which physiology = false would leave unused")
         return self
+
+    def memory_in_force_s(self, *, has_events: bool) -> float:
+        """`memory_s` or its default, which is infinite in a scan without events."""
+        return self.memory_s or (_DEFAULT_MEMORY_S if has_events else math.inf)
 
     def task(self, stimulus: Stimulus) -> Event | None:
         """An event that was sent during the scan, unless it is rest or of amplitude 0."""

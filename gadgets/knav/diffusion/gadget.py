@@ -201,4 +201,5 @@ class DiffusionGadget(PosedImagesGadget):
             bvec_axes=axes,
             whole=whole,
             baseline=odfs.least_weighted(),
+            is_reconstructed=bool(self._is_own),
         )

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from knav.arrays import Array
-from knav.images.results import SeriesLayout, SeriesVolume
+from knav.images.results import Method, SeriesLayout, SeriesVolume
 from knav.regions.settings import RoiSettings
 from knav.regions.shapes import expand
 from knav.regions.voxels import on_grid
@@ -48,5 +48,5 @@ def in_series(volume: ScannerVolume, layout: SeriesLayout, *, realign: bool) -> 
         volume.times_s,
         volume.counters["repetition"],
         scan_counter=volume.scan_counter,
-        methods=frozenset({"scanner", "realigned"} if is_realigned else {"scanner"}),
+        methods=frozenset({Method.SCANNER, Method.REALIGNED} if is_realigned else {Method.SCANNER}),
     )

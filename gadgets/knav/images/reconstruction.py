@@ -18,7 +18,7 @@ from knav.images import given
 from knav.images.in_plane import coil_shading, unshaded, unwarped
 from knav.images.queue import FrameQueue, QueuedFrame
 from knav.images.regions import placed_regions
-from knav.images.results import SeriesLayout, SeriesVolume
+from knav.images.results import Method, SeriesLayout, SeriesVolume
 from knav.images.samples import FrameSamples
 from knav.images.sense import SenseModel, SenseModels
 from knav.images.settings import ImagesSettings
@@ -79,7 +79,7 @@ class Reconstruction:
         self._slabs = Slabs(settings, self._calibration, has_navigators=has_navigators)
         self._grids: dict[tuple[int, bool], ImageGrid] = {}
         self._stackers: dict[Key, SliceStacker] = {}
-        self._is_time_series = is_time_series
+        self._has_navigators, self._is_time_series = has_navigators, is_time_series
         self._given: dict[Key, SeriesLayout] = {}
         """The series of the scanner's own volumes."""
         self._regions: list[dict[str, Array]] = []
@@ -156,7 +156,7 @@ class Reconstruction:
 
     def _prepare(self, queued: QueuedFrame, notices: list[Notice]) -> _Unsolved:
         settings, frame = self._settings, queued.frame
-        samples, model, methods = FrameSamples(frame), None, set[str]()
+        samples, model, methods = FrameSamples(frame), None, set[Method]()
         readout = samples.central.readout
         if (key := (readout.encoding, frame.is_slab)) not in self._grids:
             self._grids[key] = ImageGrid.of(samples.k_per_m, frame.encoding, settings.matrix)
@@ -179,7 +179,9 @@ class Reconstruction:
             )
             model = self._models.model(samples, k_per_m, grid, notices)
             methods = _methods(model.maps)
-        methods |= {"receiver_fault"} if frame.has_receiver_fault else set()
+        methods |= {Method.RECEIVER_FAULT} if frame.has_receiver_fault else set()
+        methods |= {Method.REALIGNED} if is_realigned else set()
+        methods |= set() if self._has_navigators else {Method.EXTERNAL_POSES}
         image = SliceImage(
             data=np.full(grid.volume_shape, np.nan, np.float32) if magnitudes is None else magnitudes,
             grid=grid,
@@ -191,7 +193,7 @@ class Reconstruction:
             average=readout.average,
             time_s=readout.time_s,
             scan_counter=frame.last.scan_counter,
-            methods=frozenset(methods | ({"realigned"} if is_realigned else set())),
+            methods=frozenset(methods),
             timing=FrameTiming.of(samples, grid.fov_mm),
         )
         images = [image.moved(index, offset_mm) for index, offset_mm in frame.slices.items()]
@@ -260,8 +262,8 @@ def _motion(central: PosedReadout, planned: Pose, *, is_taken_out: bool) -> Imag
     return ImageMotion(central.head, residual, is_taken_out)
 
 
-def _methods(maps: FrameMaps) -> set[str]:
-    used = {"maps": maps.coils, "field": maps.field_map, "multiband": maps.caipi}
+def _methods(maps: FrameMaps) -> set[Method]:
+    used = {Method.MAPS: maps.coils, Method.FIELD: maps.field_map, Method.MULTIBAND: maps.caipi}
     return {name for name, is_used in used.items() if is_used}
 
 

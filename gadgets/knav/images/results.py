@@ -1,6 +1,7 @@
 """What the images gadget gives."""
 
 from dataclasses import dataclass, field
+from enum import StrEnum, auto
 from typing import Self
 
 import numpy as np
@@ -10,6 +11,27 @@ from knav.geometry import Pose
 from knav.images.timing import FrameTiming
 from knav.stream import Image
 from knav.volume import Volume
+
+
+class Method(StrEnum):
+    """Something that went into an image."""
+
+    MAPS = auto()
+    """Coil sensitivities."""
+    FIELD = auto()
+    """A B0 field map."""
+    MULTIBAND = auto()
+    """The separation of simultaneous slices."""
+    REALIGNED = auto()
+    """Realignment to the reference pose."""
+    ALIGNED = auto()
+    """Aligned SENSE, with each line's pose in the model. Only a whole series is marked with it."""
+    EXTERNAL_POSES = auto()
+    """The poses of `images.poses_file`, in place of the navigators'."""
+    RECEIVER_FAULT = auto()
+    """Readouts during which a coil failed or clipped."""
+    SCANNER = auto()
+    """The scanner's reconstruction, in place of knav's."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -62,8 +84,8 @@ class SeriesVolume(Image):
     """The time of the centre of k-space for each of `layout.slices`, or NaN for one that did not come."""
     scan_counter: int = 0
     """That of its last readout."""
-    methods: frozenset[str] = frozenset()
-    """Which of `maps`, `field`, `multiband`, `realigned`, `receiver_fault` and `scanner` apply to it."""
+    methods: frozenset[Method] = frozenset()
+    """How it was made."""
     timing: FrameTiming | None = None
     """That of its first slice, up to the end of its last; None if it did not come."""
     regions: dict[str, Array] = field(default_factory=dict)
@@ -81,7 +103,7 @@ class SeriesVolume(Image):
         *,
         average: int = 0,
         scan_counter: int = 0,
-        methods: frozenset[str] = frozenset(),
+        methods: frozenset[Method] = frozenset(),
         timing: FrameTiming | None = None,
     ) -> Self:
         """A volume whose geometry and counters follow from its layout."""

@@ -10,7 +10,7 @@ from knav.arrays import Array
 from knav.encoding.grid import ImageGrid
 from knav.geometry import Pose, along_slice, mean_pose
 from knav.images.history import SeriesHistory
-from knav.images.results import SeriesLayout, SeriesVolume
+from knav.images.results import Method, SeriesLayout, SeriesVolume
 from knav.images.slice_to_volume import Resampled, resampled
 from knav.images.timing import FrameTiming
 from knav.stream import ImageMotion, Notice
@@ -43,7 +43,7 @@ class SliceImage:
     average: int
     time_s: float
     scan_counter: int
-    methods: frozenset[str]
+    methods: frozenset[Method]
     timing: FrameTiming
 
     def moved(self, index: int, offset_mm: float) -> "SliceImage":

@@ -14,6 +14,7 @@ from knav_server.formats.mrd.markup import parse_xml
 from knav_server.monitor.cards import span
 from knav_server.monitor.drawing import plane_name
 from knav_server.monitor.history import History
+from knav_server.monitor.items import Seen
 from knav_server.monitor.usable import usual_step_s
 
 _TRAJECTORIES = {"epi": "EPI", "spiral": "spiral", "radial": "radial", "goldenangle": "radial"}
@@ -65,12 +66,12 @@ def summary(history: History) -> dict[str, str]:
         if b_values
         else "",
         "Navigator": found.navigator,
-        "Scout": "3-D EPSI, for coil sensitivities and a B0 map" * ("scout" in history.seen),
+        "Scout": "3-D EPSI, for coil sensitivities and a B0 map" * (Seen.SCOUT in history.seen),
     }
     if found.navigator:
         rows["Prospective correction"] = (
             "yes: the navigators' position changed during the scan"
-            if "following" in history.seen
+            if Seen.FOLLOWING in history.seen
             else "none seen: the navigators' position stayed fixed"
         )
     return {name: text for name, text in rows.items() if text}

@@ -10,6 +10,8 @@ import numpy as np
 from knav.arrays import Array
 from knav.clean.gadget import Removal
 from knav.clean.repeats import ConfiguredEvents
+from knav.clean.series import Predictor
+from knav.images.results import Method
 from knav.roi.view import View
 from knav.stream import (
     AnatomyResult,
@@ -92,7 +94,9 @@ class History:
         self._configured = ConfiguredEvents(opening.tasks)
         self.readouts: list[Readout] = []
         """The first of each role and slice, without samples."""
-        self.seen: set[str] = set()
+        self.seen: set[Seen] = set()
+        self.removed: set[Predictor] = set()
+        """The predictors by which pulse or breathing was removed."""
         self.poses = TimedRows(8)
         """Time, the six columns of motion.tsv, and 1 if rejected."""
         self.raw: dict[TraceKey, TimedRows] = {}
@@ -167,7 +171,7 @@ class History:
     @property
     def posed(self) -> str:
         """What each pose is measured from."""
-        return "volume" if "images" in self.seen and not self.played("navigator") else "navigator"
+        return "volume" if Seen.IMAGES in self.seen and not self.played("navigator") else "navigator"
 
     @property
     def is_simulated(self) -> bool:
@@ -175,7 +179,7 @@ class History:
 
     def cut_short(self) -> str | None:
         """How it shows that a scan which is over did not run to its end, if it does."""
-        if "close" not in self.seen:
+        if Seen.CLOSE not in self.seen:
             return "its stream did not come to a close"
         if self._ended_early:
             return self._ended_early.text
@@ -206,6 +210,11 @@ class History:
     def structural(self) -> Structural | None:
         """That of the first series, once the scan has turned out to be a structural one."""
         return next((overview.structural for overview in self.overviews.values()), None)
+
+    @property
+    def image_methods(self) -> frozenset[Method]:
+        """What has gone into any of the scan's images."""
+        return frozenset().union(*(overview.methods for overview in self.overviews.values()))
 
     def volumes(self) -> Intervals | None:
         """The intervals of fMRI's usable minutes, which a structural scan has none of."""
@@ -242,15 +251,15 @@ class History:
             case Reached():
                 self.repetition = item.repetition
             case Seen():
-                self.seen.add(item.what)
-                if item.what == "close":
+                self.seen.add(item)
+                if item is Seen.CLOSE:
                     self.finishing = "the last results"
 
     def _take_notice(self, notice: Notice) -> None:
         self.notices.append(notice.text)
         self._note(self.now_s, warning=notice.is_warning)
         if isinstance(notice, Removal):
-            self.seen.add(notice.source)
+            self.removed.add(notice.source)
         elif isinstance(notice, EndedEarly):
             self._ended_early = self._ended_early or notice
 

@@ -3,8 +3,9 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from enum import Enum
 from pathlib import Path, PurePath
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 from knav import flags
 from knav.clean import Event
@@ -101,11 +102,17 @@ class Reached(NamedTuple):
     repetition: int
 
 
-class Seen(NamedTuple):
-    """The scan had a usable scout or the scanner's own images, the scanner has moved its navigators, or the
-    stream has come to its proper close."""
+class Seen(Enum):
+    """Something that a scan has turned out to have."""
 
-    what: Literal["scout", "images", "following", "close"]
+    SCOUT = "scout"
+    """A usable scout."""
+    IMAGES = "images"
+    """The scanner's own images."""
+    FOLLOWING = "following"
+    """Navigators that the scanner has moved."""
+    CLOSE = "close"
+    """The proper close of its stream."""
 
 
 Item = Result | Header | Readout | Lap | Status | Seen | Beat | Reached | Opening
@@ -145,11 +152,11 @@ class Thinned:
             self._tell(Overview(FIRST_VOLUME, item.volume, item.regions, 1))
         elif isinstance(item, ScannerVolume):
             if not item.counters["repetition"]:
-                self._tell(Seen("images"))
+                self._tell(Seen.IMAGES)
         elif isinstance(item, DiffusionResult):
             self._tell(replace(item, whole=None))
         elif isinstance(item, ScoutResult):
-            self._tell(Seen("scout"))
+            self._tell(Seen.SCOUT)
 
     def _beat(self, readout: Readout) -> None:
         """A flagged navigator that knav cannot use was meant to be answered too."""
@@ -177,7 +184,7 @@ class Thinned:
             self._navigator_mm = self._navigator_mm or here_mm
             if math.dist(here_mm, self._navigator_mm) > _FOLLOWED_MM:
                 self._is_followed = True
-                self._tell(Seen("following"))
+                self._tell(Seen.FOLLOWING)
 
     def _view(self, view: View) -> None:
         """Pass on each slice's first view, and then one every so often."""

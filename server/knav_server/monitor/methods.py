@@ -1,12 +1,15 @@
 """A methods paragraph: of the configuration in force, the steps that this scan went through."""
 
+import math
 from collections.abc import Iterator
 
 from knav import __version__
-from knav.clean.series import _DEFAULT_MEMORY_S as DEFAULT_MEMORY_S
+from knav.clean.series import Predictor
+from knav.images.results import Method
 from knav_server.monitor.acquisition import AcquisitionPhrases
 from knav_server.monitor.cards import span
 from knav_server.monitor.history import History
+from knav_server.monitor.items import Seen
 from knav_server.monitor.usable import USABLE_MM
 
 _MOST_NAMED = 8
@@ -83,7 +86,7 @@ def _motion(history: History, found: AcquisitionPhrases) -> Iterator[str]:
         yield f"Rigid head motion was measured with spherical navigators ({source})."
         fit = (
             "fitted by generalised least squares to a signal simulated from a 3-D scout"
-            if "scout" in history.seen
+            if Seen.SCOUT in history.seen
             else "registered to a reference navigator"
         )
     start = "in an earlier scan" if config.motion.reference_file else "at the start of the scan"
@@ -91,7 +94,7 @@ def _motion(history: History, found: AcquisitionPhrases) -> Iterator[str]:
         f"Each was {fit}, and poses are relative to the head {start}; "
         f"{poses[:, 7].sum():.0f} of {len(poses)} {history.posed}s were rejected."
     )
-    if "following" in history.seen:
+    if Seen.FOLLOWING in history.seen:
         yield "The scanner updated its geometry during the scan (prospective motion correction)."
     if volumes := history.volumes():
         limit = USABLE_MM[0]
@@ -123,7 +126,7 @@ def _regions(history: History) -> Iterator[str]:
         return
     named = f" ({', '.join(names)})" * (len(names) <= _MOST_NAMED)
     count = "one region of interest" if len(names) == 1 else f"each of {len(names)} regions of interest"
-    if "images" in history.seen:
+    if Seen.IMAGES in history.seen:
         realigned = ", after realignment by cubic splines" * bool(len(history.poses.rows) and roi.follow_pose)
         yield f"The signal of {count}{named} was its mean in each of the scanner's volumes{realigned}."
         return
@@ -131,7 +134,7 @@ def _regions(history: History) -> Iterator[str]:
         f"The signal of {count}{named} was computed directly from k-space with a filter based on prolate "
         f"spheroidal wave functions (Lindquist et al. 2006){', and summed over slices' * history.is_summed}."
     )
-    has_scout = "scout" in history.seen
+    has_scout = Seen.SCOUT in history.seen
     is_slab = any(each.k_per_m.shape[1] == 3 for each in history.played("imaging"))
     # Only filters that serve all coils give views. A slab without a scout may have had maps or not.
     if history.views:
@@ -164,9 +167,9 @@ def _cleaning(history: History) -> Iterator[str]:
         nuisances += ["six motion parameters", "through-plane displacement"]
     if nuisances:
         steps.append(f"regression of {_listed(nuisances)} in an incremental, ridge-regularised GLM")
-    if "recordings" in history.seen:
+    if Predictor.RECORDINGS in history.removed:
         steps.append("regression of physiological recordings or the navigator's frequency, at several lags")
-    if "signal" in history.seen:
+    if Predictor.SIGNAL in history.removed:
         steps.append("a Wiener filter of the cardiac peaks in each signal's running spectrum")
     if clean.low_pass_hz:
         steps.append(f"a second-order low-pass filter at {clean.low_pass_hz:g} Hz")
@@ -175,36 +178,38 @@ def _cleaning(history: History) -> Iterator[str]:
     if nuisances and history.tasks:
         yield "The GLM also held the task's events, convolved with a canonical double-gamma HRF."
     baseline = "the rest frames so far" if history.tasks else f"the first {clean.baseline_s:g} s"
-    memory_s = clean.memory_s or (DEFAULT_MEMORY_S if history.tasks else None)
-    fading = f"; older frames were down-weighted with a time constant of {memory_s:g} s" if memory_s else ""
-    yield f"Percent signal change was relative to the mean of {baseline}{fading}."
+    memory_s = clean.memory_in_force_s(has_events=bool(history.tasks))
+    fading = f"; older frames were down-weighted with a time constant of {memory_s:g} s"
+    yield f"Percent signal change was relative to the mean of {baseline}{fading * math.isfinite(memory_s)}."
 
 
 def _images(history: History) -> Iterator[str]:
-    done = frozenset().union(*(overview.methods for overview in history.overviews.values()))
-    if not history.overviews or "images" in history.seen:
-        yield from ["The images were realigned to the reference pose."] * ("realigned" in done)
+    done = history.image_methods
+    is_external = Method.EXTERNAL_POSES in done
+    if not history.overviews or Seen.IMAGES in history.seen:
+        yield from ["The images were realigned to the reference pose."] * (Method.REALIGNED in done)
         return
-    coils = "coil sensitivities (SENSE; Pruessmann et al. 2001)" if "maps" in done else None
-    model = _listed([part for part in (coils, "a B0 field map" * ("field" in done)) if part])
+    coils = "coil sensitivities (SENSE; Pruessmann et al. 2001)" if Method.MAPS in done else None
+    model = _listed([part for part in (coils, "a B0 field map" * (Method.FIELD in done)) if part])
     yield (
         f"Images were reconstructed by Tikhonov-regularised least squares{f' with {model}' * bool(model)}"
         f"{', and coils were combined by root sum of squares' * (not coils)}."
     )
-    if "multiband" in done:
+    if Method.MULTIBAND in done:
         yield "Simultaneous slices (Setsompop et al. 2012) were separated within that model."
     structural = history.structural
-    if "aligned" in done:
+    if Method.ALIGNED in done:
         yield (
-            "Head motion was corrected retrospectively, with each readout's rigid pose in the encoding model "
+            "Head motion was corrected retrospectively, with each readout's "
+            f"{'externally measured ' * is_external}rigid pose in the encoding model "
             "(aligned SENSE; Cordero-Grande et al. 2016)."
         )
     elif structural and structural.correction:
         yield "No retrospective motion correction was applied."
-    elif "realigned" in done:
-        yield "They were realigned to the reference pose with the navigators' poses."
+    elif Method.REALIGNED in done:
+        yield f"They were realigned to the reference pose with {_poses(is_external)}."
     if structural and (sharpness := structural.sharpness["image"]):
-        before = structural.sharpness.get("uncorrected") if "aligned" in done else None
+        before = structural.sharpness.get("uncorrected") if Method.ALIGNED in done else None
         without = f", and {before:.3f} without the correction" if before else ""
         which = " of the first series" * (len(history.overviews) > 1)
         yield f"The average edge strength (after Aksoy et al. 2012){which} was {sharpness:.3f}{without}."
@@ -220,8 +225,13 @@ def _diffusion(history: History) -> Iterator[str]:
     )
     corrected = ["each volume was realigned"] * settings.realign
     corrected += ["each b-vector was rotated"] * settings.turn_bvecs
-    if corrected and len(history.poses.rows):
-        yield f"With the navigators' poses, {_listed(corrected)}."
+    is_external = history.diffusion.is_reconstructed and Method.EXTERNAL_POSES in history.image_methods
+    if corrected and (is_external or len(history.poses.rows)):
+        yield f"With {_poses(is_external)}, {_listed(corrected)}."
+
+
+def _poses(is_external: bool) -> str:
+    return "externally measured poses" if is_external else "the navigators' poses"
 
 
 def _listed(items: list[str]) -> str:

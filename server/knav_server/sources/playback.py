@@ -42,5 +42,5 @@ class Playback:
             self.scan.feed(message)
             yield
         if self._monitor and not self._file.is_cut_short:
-            self._monitor(Seen("close"))
+            self._monitor(Seen.CLOSE)
         self._summary = self.scan.finish()

@@ -12,7 +12,7 @@ from knav_server.formats.notices import write_notices
 from knav_server.formats.raw import RawFile, open_raw
 from knav_server.intake.units import to_cycles_per_m
 from knav_server.monitor.history import History
-from knav_server.monitor.items import Item, Opening, Seen, Status, Thinned
+from knav_server.monitor.items import Item, Opening, Status, Thinned
 from knav_server.monitor.report import write_report
 from knav_server.outlets import Outlet
 from knav_server.outlets.background import Log

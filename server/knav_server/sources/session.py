@@ -176,7 +176,7 @@ class Session:
             if self._header is None:
                 return None
             scan = self._scan or self._start_scan()
-            self._keeper.tell(Seen("close"))
+            self._keeper.tell(Seen.CLOSE)
             return scan.finish()
 
     def _finish_early(self) -> None:

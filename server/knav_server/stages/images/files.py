@@ -15,7 +15,7 @@ import numpy as np
 
 from knav.arrays import Array
 from knav.errors import InputError
-from knav.images.results import MotionCorrection, SeriesVolume
+from knav.images.results import Method, MotionCorrection, SeriesVolume
 from knav.images.sharpness import average_edge_strength
 from knav.stream import Header, Internal
 from knav.volume import Volume
@@ -30,7 +30,7 @@ FORMAT_VERSION = 1
 IMAGE_NAMES = re.compile(r"images(_\d+)?(\.json|(_mean|_regions|_uncorrected)?\.nii\.gz)")
 _MAX_SHOWN = 4
 BY_THE_SCANNER = "the scanner's"
-_COMBINATIONS = {"maps": "maps", "scanner": BY_THE_SCANNER}
+_COMBINATIONS = {Method.MAPS: "maps", Method.SCANNER: BY_THE_SCANNER}
 _DESCRIPTION = (
     "Magnitudes, (read, phase, slice, frame): each voxel's share of the raw signal. A frame's time is that "
     "of its earliest slice, on the clock of time_s in the tables; a slice's is that of its readout nearest "
@@ -57,7 +57,7 @@ class Overview(Internal):
     mean: Volume
     regions: dict[str, Array]
     frames: int
-    methods: frozenset[str] = frozenset()
+    methods: frozenset[Method] = frozenset()
     """Those of its volumes, and `aligned` if a motion correction was applied to any."""
     structural: Structural | None = None
 
@@ -122,7 +122,7 @@ class _SeriesFiles:
         self._repetitions, self._counters = array("q"), array("q")
         self._damaged: list[int] = []
         self._faulty: list[int] = []
-        self.methods: set[str] = set()
+        self.methods: set[Method] = set()
 
     @property
     def is_steady(self) -> bool:
@@ -141,13 +141,13 @@ class _SeriesFiles:
             self.file.add(volume.data)
         if correction:
             self._corrections.append({"frame": index, **_summary(correction)})
-            self.methods |= {"aligned"} if correction.is_applied else set()
+            self.methods |= {Method.ALIGNED} if correction.is_applied else set()
         # A single volume is its own mean, which saves a structural scan several copies.
         usable = volume.data if sound.all() else np.where(sound, volume.data, 0)
         self._total = np.add(self._total, usable, dtype=float) if index else usable
         self.counts += sound
         self._damaged += [index] * (not sound.all())
-        self._faulty += [index] * ("receiver_fault" in volume.methods)
+        self._faulty += [index] * (Method.RECEIVER_FAULT in volume.methods)
         self.methods |= volume.methods
         self._timing.add(volume, is_whole=bool(sound.all()))
         self._repetitions.append(volume.repetition)
@@ -211,7 +211,7 @@ class _SeriesFiles:
 
     def _facts(self, field_sign: float) -> dict[str, Any]:
         """The names in capitals are those of BIDS."""
-        factor = self._multiband if "multiband" in self.methods else 1
+        factor = self._multiband if Method.MULTIBAND in self.methods else 1
         return {
             "description": _DESCRIPTION,
             "units": {"images": "arbitrary", "time_s": "s", "SliceThickness": "mm"},
@@ -222,14 +222,14 @@ class _SeriesFiles:
             "coil_combination": next(
                 (text for name, text in _COMBINATIONS.items() if name in self.methods), "root sum of squares"
             ),
-            "field_map_corrected": "field" in self.methods,
-            "realigned": "realigned" in self.methods,
+            "field_map_corrected": Method.FIELD in self.methods,
+            "realigned": Method.REALIGNED in self.methods,
             "motion_correction": self._corrections,
             **({"average_edge_strength": self._sharpness} if self.is_one_volume else {}),
             "regions": list(self.regions),
             "frames_with_nan": self._damaged,
             "frames_with_receiver_fault": self._faulty,
-            **self._timing.facts(field_sign, is_distorted="field" not in self.methods),
+            **self._timing.facts(field_sign, is_distorted=Method.FIELD not in self.methods),
             "repetition": self._repetitions.tolist(),
             "scan_counter": self._counters.tolist(),
         }
