@@ -168,3 +168,12 @@ def test_poses_are_interpolated_and_a_rejected_navigator_casts_doubt():
             trace.add(result)
         states = trace.at(readouts, [results[n] for n in (0, 0, 2, 3)])
         np.testing.assert_allclose([states.poses[:, 0, 3], states.doubts_mm], [shifts, doubts])
+
+
+def test_a_poses_file_says_where_its_rows_and_the_readouts_do_not_meet():
+    lines = [line for n in range(16) for line in shot(n)]
+    said = made(lines, ImagesGadget(ImagesSettings(), poses=[told(2, STILL), told(17, STILL)]))[1]
+    assert said.count("readouts before the first row") == said.count("last 1 row(s)") == 1
+    idle = ImagesGadget(ImagesSettings(), poses=[told(2, STILL)])
+    said = notices([result for item in (Header(), END) for result in feed(idle, item)])
+    assert said == "images: images.poses_file is not applied, as the scan has no readouts"

@@ -311,3 +311,12 @@ def test_nan_outside_a_mask_is_written_as_zero_and_is_no_damage(tmp_path):
     replay(path, validate({"images": {}}, None), out := tmp_path / "out", quiet=True)
     np.testing.assert_array_equal(nibabel.load(out / "images.nii.gz").get_fdata(), np.nan_to_num(data))
     assert json.loads((out / "images.json").read_text())["frames_with_nan"] == []
+
+
+def test_a_poses_file_is_refused_for_images_that_have_no_readouts(tmp_path):
+    columns = "scan_counter\ttrans_x\ttrans_y\ttrans_z\trot_x\trot_y\trot_z\n"
+    (tmp_path / "poses.tsv").write_text(columns + "1\t5\t0\t0\t0\t0\t0\n")
+    nibabel.save(nibabel.Nifti1Image(np.ones((4, 4, 4, 2), np.float32), np.eye(4)), tmp_path / "a.nii")
+    config = validate({"images": {"poses_file": str(tmp_path / "poses.tsv")}}, None)
+    with pytest.raises(InputError, match=r"images\.poses_file.*reconstructed already"):
+        replay(tmp_path / "a.nii", config, tmp_path / "out", quiet=True)

@@ -1,14 +1,13 @@
 """The images gadget: imaging readouts in, volumes of magnitudes out."""
 
-from collections import deque
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from itertools import pairwise
 
 from knav.acquisition.collector import FrameCollector
 from knav.acquisition.frames import Frame
 from knav.chain import Gadget
 from knav.checks.frames import FrameChecks
-from knav.geometry import Pose
+from knav.errors import InputError
+from knav.images.poses_file import PoseRows
 from knav.images.reconstruction import Reconstruction
 from knav.images.retakes import Retakes
 from knav.images.settings import ImagesSettings
@@ -16,9 +15,6 @@ from knav.regions.settings import RoiSettings
 from knav.stream import Header, Notice, PoseResult, Readout, Result
 from knav.volume import Volume
 from knav.volumes.series import ScannerVolume
-
-_LONGEST_HOLD = 5
-"""A file's last pose may hold this many times as long as any other, without a notice. This is heuristic."""
 
 
 class ImagesGadget(Gadget):
@@ -48,8 +44,7 @@ class ImagesGadget(Gadget):
             settings, roi, volumes, field_hz, has_navigators=not poses, is_time_series=is_time_series
         )
         self._retakes = Retakes()
-        self._poses, self._has_navigators = deque(poses), not poses
-        self._rows, self._last_counter = [pose.scan_counter for pose in poses], 0
+        self._rows = PoseRows(poses) if poses else None
 
     def on_header(self, header: Header) -> Iterable[Result]:
         """Keep the header, for each encoding space's field of view, matrix and counts."""
@@ -59,21 +54,25 @@ class ImagesGadget(Gadget):
     def on_result(self, result: Result) -> Iterable[Result]:
         """Keep the latest pose, the scout and the anatomy's place. Pass the scanner's own volumes on."""
         if isinstance(result, ScannerVolume):
+            if self._rows:
+                raise InputError(
+                    "images.poses_file holds the poses of raw readouts, but these images are reconstructed "
+                    "already; remove it, and let [motion] register them"
+                )
             return self._reconstruction.add_volume(result)
         if not isinstance(result, PoseResult):
             self._reconstruction.add_result(result)
-        elif self._has_navigators:
+        elif not self._rows:
             self._add_pose(result)
         return ()
 
     def on_readout(self, readout: Readout) -> Iterator[Result]:
         """Collect a readout, and give each volume that it completes."""
-        self._last_counter = readout.scan_counter
-        while self._poses and self._poses[0].scan_counter <= readout.scan_counter:
-            self._add_pose(self._poses.popleft())
-        if not (self._has_navigators or self._frames.navigator) and readout.role == "imaging":
-            self._add_pose(PoseResult(scan_counter=0, time_s=0.0, status="reference", pose=Pose()))
-            yield Notice("images: readouts before the first row of images.poses_file get the identity pose")
+        for due in self._rows.due(readout) if self._rows else ():
+            if isinstance(due, PoseResult):
+                self._add_pose(due)
+            else:
+                yield due
         self._reconstruction.add_readout(readout, self._frames.navigator)
         yield from self._reconstruct(self._frames.add(readout))
 
@@ -82,21 +81,8 @@ class ImagesGadget(Gadget):
         yield from self._reconstruct(self._frames.close())
         yield from self._solve(self._retakes.close())
         yield from self._checks.close()
-        yield from self._unmatched_rows()
+        yield from self._rows.close() if self._rows else ()
         yield from self._reconstruction.close()
-
-    def _unmatched_rows(self) -> Iterator[Notice]:
-        """The counters of a file may not be the scan's, or its camera may have stopped."""
-        longest = max((later - earlier for earlier, later in pairwise(self._rows)), default=0)
-        if self._poses:
-            yield Notice(
-                f"images: the last {len(self._poses)} row(s) of images.poses_file are past the scan's end"
-            )
-        elif longest and self._last_counter - self._rows[-1] > _LONGEST_HOLD * longest:
-            yield Notice(
-                f"images: images.poses_file ends at scan_counter {self._rows[-1]}, and the scan at "
-                f"{self._last_counter}; the last pose is held, so check that the counters are the scan's"
-            )
 
     def _add_pose(self, result: PoseResult) -> None:
         self._frames.add_pose(result)

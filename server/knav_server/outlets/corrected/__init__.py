@@ -11,10 +11,12 @@ from typing import get_args
 import numpy as np
 
 from knav import flags
+from knav.acquisition.followed import FollowedMotion
 from knav.acquisition.frames import Key, frame_key
 from knav.arrays import Array
 from knav.errors import InputError
 from knav.geometry import Pose
+from knav.images.poses_file import BEFORE_FIRST_ROW, PoseRows
 from knav.stream import Encoding, Header, PoseResult, Readout, Result, ScoutResult
 from knav_server.config.tables import Config, Units
 from knav_server.formats.mrd import ismrmrd
@@ -37,12 +39,11 @@ class Corrector(ReadoutOutlet):
         self._file, self._input, self._unit_factors = file, config.input, unit_factors
         self._interleaves = config.roi.interleaves if config.roi else None
         self._units, self._is_from_sequence = self._input.trajectory_units, bool(config.trajectory)
-        self._given = deque(config.images.poses() if config.images else ())
-        """The rows of `images.poses_file` that are still to come."""
-        self._has_navigators, self.has_poses = not self._given, False
-        self._pose, self._offset_hz = Pose(), 0.0
-        self._first_navigator: Pose | None = None
-        self._followed = Pose()
+        rows = config.images.poses() if config.images else []
+        self._rows = PoseRows(rows) if rows else None
+        """Those of `images.poses_file`. Their notices reach the user through `[images]`."""
+        self._pose, self._offset_hz, self.has_poses = Pose(), 0.0, False
+        self._followed = FollowedMotion()
         self._remover = MotionRemover()
         self._waiting: dict[Key, deque[tuple[Acquisition, Motion]]] = {}
         """The acquisitions that the intake has not passed on yet."""
@@ -59,19 +60,18 @@ class Corrector(ReadoutOutlet):
         self._header, self._flags = header, FrameFlags(header, self._interleaves, self._file.add_flags)
 
     def put(self, result: Result) -> None:
-        if isinstance(result, PoseResult) and self._has_navigators:
+        if isinstance(result, PoseResult) and not self._rows:
             self._hold(result)
         elif isinstance(result, ScoutResult):
             self._scout = result
 
     def take(self, acquisition: Acquisition, readout: Readout, to_per_m: Array | None) -> None:
-        while self._given and self._given[0].scan_counter <= readout.scan_counter:
-            self._hold(self._given.popleft())
-        if readout.role == "navigator":
-            self._first_navigator = self._first_navigator or readout.frame
-            self._followed = readout.frame @ self._first_navigator.inverse()
-        elif not _is_used_up(acquisition):
-            motion = Motion(self._pose, self._offset_hz, self._followed)
+        for due in self._rows.due(readout) if self._rows else ():
+            if isinstance(due, PoseResult) and due is not BEFORE_FIRST_ROW:
+                self._hold(due)
+        self._followed.add(readout)
+        if readout.role != "navigator" and not _is_used_up(acquisition):
+            motion = Motion(self._pose, self._offset_hz, self._followed.pose)
             self._waiting.setdefault(_identity(readout), deque()).append((acquisition, motion))
         if self._units == "auto" and to_per_m is not None:
             self._units = self._units_with(to_per_m, self._header.encoding(readout.encoding))
