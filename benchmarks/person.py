@@ -21,7 +21,7 @@ from knav_server.commands.sequence.writing import write_sequence
 from knav_server.config import load_config
 from knav_server.formats.girf import load_spectrum
 from knav_server.formats.pulseq import read_sequence
-from knav_server.formats.results import read_table
+from knav_server.results.files import read_columns
 from knav_server.sources.replay import replay
 from knav_server.system.runtime import prepare
 from knav_sim.bloch.person import Person
@@ -168,7 +168,7 @@ def from_mrzero() -> Iterator[str]:
     for path in sorted(DATA.glob("mrzero/*.h5")):
         with tempfile.TemporaryDirectory() as folder:
             replay(path, load_config(str(path.with_name("knav.toml"))), Path(folder), quiet=True)
-            tables = read_table(Path(folder, "motion.tsv")), read_table(path.with_suffix(".truth.tsv"))
+            tables = read_columns(Path(folder, "motion.tsv")), read_columns(path.with_suffix(".truth.tsv"))
         found, true = (
             matrices(
                 Rotation.from_rotvec(np.transpose([t[f"rot_{a}"] for a in "xyz"])),

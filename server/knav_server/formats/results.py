@@ -1,18 +1,12 @@
 """knav's own result files: TSV tables, and JSON that carries a format version."""
 
-import csv
-import io
 import json
 import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 
-import numpy as np
-
 from knav import __version__
-from knav.arrays import Array
-from knav.text import decode_text
 from knav_server.system.files import printable, write_text
 
 MISSING = "n/a"
@@ -67,16 +61,3 @@ class TableFile:
                 self._file.truncate(self._file.seek(self._size))
             raise
         self._size += len(encoded)
-
-
-def read_table(path: Path) -> dict[str, Array]:
-    """Return a result table's columns by name."""
-    with io.StringIO(decode_text(path.read_bytes())) as file:
-        columns = zip(*csv.reader(file, delimiter="\t"), strict=True)
-        is_text = "status" if path.name == "motion.tsv" else None
-        return {
-            name: np.array(cells)
-            if name == is_text
-            else np.array([c.replace(MISSING, "nan") for c in cells], float)
-            for name, *cells in columns
-        }

@@ -9,7 +9,7 @@ import numpy as np
 from knav.arrays import Array
 from knav_server.commands.demo.experiment import VISUAL
 from knav_server.formats import nifti
-from knav_server.formats.results import read_table
+from knav_server.results.files import read_columns
 from knav_server.stages.motion import MOTION_COLUMNS
 from knav_sim.motion import RESTLESS_AFTER_S
 
@@ -47,7 +47,7 @@ class Comparison:
         """Read the two result folders, of which the first also holds the truth."""
         series = nifti.open_image(uncorrected / "images.nii.gz")
         count = series.shape[3]
-        truth, motion = (read_table(corrected / name) for name in ("truth.tsv", "motion.tsv"))
+        truth, motion = (read_columns(corrected / name) for name in ("truth.tsv", "motion.tsv"))
         is_still = truth["time_s"][:count] < RESTLESS_AFTER_S
         return cls(
             time_s=truth["time_s"][:count],
@@ -102,8 +102,8 @@ def _images(folder: Path, count: int) -> Array:
 
 def _outcome(folder: Path, is_still: Array) -> Outcome:
     count = len(is_still)
-    raw = read_table(folder / "roi.tsv")[VISUAL.name][:count]
-    clean_percent = read_table(folder / "roi_clean.tsv")[f"{VISUAL.name}_percent"][:count]
+    raw = read_columns(folder / "roi.tsv")[VISUAL.name][:count]
+    clean_percent = read_columns(folder / "roi_clean.tsv")[f"{VISUAL.name}_percent"][:count]
     return Outcome(
         _images(folder, count).mean(axis=-1), 100 * (raw / raw[is_still].mean() - 1), clean_percent
     )
