@@ -8,6 +8,9 @@ import numpy as np
 
 from knav.arrays import Array
 
+HEAD_RADIUS_MM = 80.0
+"""In a distance, a rotation counts as its arc at this radius."""
+
 
 @dataclass(frozen=True, eq=False)
 class Pose:
@@ -108,3 +111,20 @@ def turn(rotation_vector: Array) -> Array:
 def angle_between(first: Array, second: Array) -> float:
     """Return the angle (radians) of the rotation between two rotation matrices."""
     return 2 * math.asin(min(1.0, math.dist(first.ravel().tolist(), second.ravel().tolist()) / math.sqrt(8)))
+
+
+def distance_mm(first: Pose, second: Pose, centre_mm: Sequence[float] = (0.0, 0.0, 0.0)) -> float:
+    """Return how far apart two poses put the surface of a head with this centre, by default their origin."""
+    # Plain floats, as this runs before a pose is sent.
+    x, y, z = centre_mm
+    centres_mm = []
+    for pose in first, second:
+        (a, b, c), (d, e, f), (g, h, i) = pose.rotation.tolist()
+        u, v, w = pose.translation_mm.tolist()
+        centres_mm.append((a * x + b * y + c * z + u, d * x + e * y + f * z + v, g * x + h * y + i * z + w))
+    return math.hypot(math.dist(*centres_mm), HEAD_RADIUS_MM * angle_between(first.rotation, second.rotation))
+
+
+def surface_change_mm(first: Array, second: Array) -> float:
+    """Return the most by which one element of two 4 × 4 affine maps sets a head's surface apart."""
+    return float(np.abs((first - second) * [HEAD_RADIUS_MM, HEAD_RADIUS_MM, HEAD_RADIUS_MM, 1]).max())

@@ -8,9 +8,8 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from knav import Pose
-from knav.geometry import angle_between
+from knav.geometry import angle_between, distance_mm
 from knav.motion import rigid
-from knav.motion.distance import distance_mm
 from knav.motion.scouted import kernels
 from knav.motion.tracker import Estimate, Tracker, TrackingState
 from knav.simd import WIDTH

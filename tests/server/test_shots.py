@@ -34,7 +34,7 @@ def scored(items, encoding=SLAB):
             results += scorer.add_readout(item)
         else:
             answer, followed = item if isinstance(item, tuple) else (item, STILL)
-            results += scorer.add_pose(answer, followed @ OBLIQUE)
+            results += scorer.add_pose(answer, line(0, followed).but(role="navigator"))
     results += scorer.close()
     return [each for each in results if isinstance(each, ShotResult)], notices(results), scorer
 

@@ -1,14 +1,13 @@
 """Whether a change of the readouts' geometry can be the scanner's following the head, as which it is read."""
 
-import math
 from collections import deque
 from collections.abc import Hashable, Iterator
 
-from knav.geometry import Pose, angle_between
+from knav.geometry import Pose, distance_mm
 from knav.stream import Notice
 
 # All are heuristic.
-_HEAD_RADIUS_MM, _JUMP_MM = 80.0, 10.0
+_JUMP_MM = 10.0
 """A geometry jumps if it moves the surface of a head by this much at once."""
 _MAX_LAG = 32
 """A scanner plays one of this many latest poses."""
@@ -34,9 +33,9 @@ class FollowingCheck:
         before, self._latest[key] = self._latest.get(key), geometry
         if before is None:
             self._first[key] = geometry
-        elif before is not geometry and _apart_mm(geometry, before) > _JUMP_MM:
+        elif before is not geometry and distance_mm(geometry, before) > _JUMP_MM:
             if any(
-                _apart_mm(each, geometry) <= _JUMP_MM for each in self._asked_for(self._first[key], before)
+                distance_mm(each, geometry) <= _JUMP_MM for each in self._asked_for(self._first[key], before)
             ):
                 return
             yield Notice(
@@ -49,8 +48,3 @@ class FollowingCheck:
         poses = list(reversed(self._poses))
         for planned in (first, poses[-1].inverse() @ before) if poses else ():
             yield from (pose @ planned for pose in poses)
-
-
-def _apart_mm(first: Pose, second: Pose) -> float:
-    shift_mm = math.dist(first.translation_mm.tolist(), second.translation_mm.tolist())
-    return math.hypot(shift_mm, _HEAD_RADIUS_MM * angle_between(first.rotation, second.rotation))

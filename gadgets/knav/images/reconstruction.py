@@ -8,12 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from knav.acquisition.followed import FollowedMotion
 from knav.acquisition.frames import Frame, Key, PosedReadout
 from knav.arrays import Array
 from knav.calibration.calibration import Calibration
 from knav.calibration.maps import FrameMaps
 from knav.encoding.grid import ImageGrid
-from knav.geometry import Pose, along_slice
+from knav.geometry import Pose, along_slice, surface_change_mm
 from knav.images import given
 from knav.images.in_plane import coil_shading, unshaded, unwarped
 from knav.images.queue import FrameQueue, QueuedFrame
@@ -33,7 +34,7 @@ from knav.volumes.series import ScannerVolume
 
 _MAX_SERIES = 64
 _TOO_MANY_SERIES = Notice(f"images: the scan has over {_MAX_SERIES} series, and the later ones are left out")
-_HEAD_MM, _ELSEWHERE_MM = np.array([80, 80, 80, 1]), 1.0
+_ELSEWHERE_MM = 1.0
 """A head whose surface begins this far from its reference pose takes the grid along. This is heuristic."""
 
 
@@ -237,23 +238,20 @@ class _SlicePlan:
         self.geometries: dict[tuple[int, int], Pose] = {}
         """The map from each slice's coordinates to the head in its reference pose."""
         self._follows_head = follows_head
-        self._first_navigator: Pose | None = None
-        self._followed = Pose()
-        """What the scanner has done to the geometry since the first navigator."""
+        self._followed = FollowedMotion()
         self._to_reference = Pose()
 
     def add(self, readout: Readout, navigator: PoseResult | None) -> None:
-        if readout.role == "navigator":
-            self._first_navigator = self._first_navigator or readout.frame
-            self._followed = readout.frame @ self._first_navigator.inverse()
+        self._followed.add(readout)
         is_imaging = readout.role == "imaging" and readout.k_per_m.shape[1] > 1
         if not is_imaging or (key := (readout.encoding, readout.slice)) in self.geometries:
             return
+        followed = self._followed.pose
         if not self.geometries and navigator and self._follows_head:
-            start = navigator.pose.inverse() @ self._followed
-            if np.abs((start.matrix - np.eye(4)) * _HEAD_MM).max() > _ELSEWHERE_MM:
+            start = navigator.pose.inverse() @ followed
+            if surface_change_mm(start.matrix, np.eye(4)) > _ELSEWHERE_MM:
                 self._to_reference = start
-        self.geometries[key] = self._to_reference @ self._followed.inverse() @ readout.frame
+        self.geometries[key] = self._to_reference @ followed.inverse() @ readout.frame
 
 
 def _motion(central: PosedReadout, planned: Pose, *, is_taken_out: bool) -> ImageMotion:

@@ -172,7 +172,7 @@ class MotionGadget(Gadget):
         for result in self._answer(parts, count):
             yield result
             if isinstance(result, PoseResult):
-                yield from self._shots.add_pose(result, parts[-1].frame)
+                yield from self._shots.add_pose(result, parts[-1])
 
     def _answer(self, parts: list[Readout], count: int) -> Iterator[Result]:
         """A scan's navigators are first discarded, then go into the reference, and then are tracked."""

@@ -9,8 +9,7 @@ import numpy as np
 
 from knav.arrays import Array
 from knav.errors import InputError
-from knav.geometry import Pose
-from knav.motion.distance import distance_mm
+from knav.geometry import Pose, distance_mm
 from knav.motion.navigator import Navigator, ShellSampling
 from knav.motion.rejection import UnusableNavigator
 from knav.motion.tracker import Tracker

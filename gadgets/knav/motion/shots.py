@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from knav.acquisition.followed import FollowedMotion
 from knav.acquisition.frames import Key, frame_key
 from knav.acquisition.space import LineSpace
 from knav.arrays import Array
-from knav.geometry import Pose
-from knav.motion.distance import distance_mm
+from knav.geometry import Pose, distance_mm
 from knav.stream import Header, Notice, PoseResult, Readout, ShotResult
 
 # All are heuristic.
@@ -54,7 +54,7 @@ class ShotScorer:
     def __init__(self, header: Header, line_spaces: Mapping[int, LineSpace]) -> None:
         """The `line_spaces` place the readouts that have no trajectory, by their counters."""
         self._header, self._line_spaces = header, line_spaces
-        self._first_geometry: Pose | None = None
+        self._followed = FollowedMotion()
         self._navigator: _Navigator | None = None
         self._readouts: list[Readout] = []
         """The shot so far, without its samples."""
@@ -90,10 +90,10 @@ class ShotScorer:
             if not self._wanted[shot]:
                 del self._wanted[shot]
 
-    def add_pose(self, result: PoseResult, geometry: Pose) -> Iterator[ShotResult | Notice]:
-        """Take the answer to a navigator that was played with this geometry, and score the shot before it."""
-        self._first_geometry = self._first_geometry or geometry
-        before, after = self._navigator, _Navigator(result, geometry @ self._first_geometry.inverse())
+    def add_pose(self, result: PoseResult, last_part: Readout) -> Iterator[ShotResult | Notice]:
+        """Take the answer to a navigator, and score the shot before it."""
+        self._followed.add(last_part)
+        before, after = self._navigator, _Navigator(result, self._followed.pose)
         readouts, self._readouts, self._navigator = self._readouts, [], after
         if not (before and 0 < len(readouts) < _MAX_READOUTS):
             return

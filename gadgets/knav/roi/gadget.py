@@ -3,8 +3,6 @@
 import math
 from collections.abc import Generator, Iterable, Iterator, Mapping
 
-import numpy as np
-
 from knav.acquisition.collector import FrameCollector
 from knav.acquisition.frames import Frame, Key, frame_key
 from knav.arrays import Array
@@ -12,6 +10,7 @@ from knav.calibration.calibration import Calibration
 from knav.chain import Gadget
 from knav.checks.frames import FrameChecks
 from knav.errors import InputError
+from knav.geometry import surface_change_mm
 from knav.regions.settings import RoiSettings
 from knav.regions.shapes import expand
 from knav.regions.spaces import in_scanner, into_scanner
@@ -35,7 +34,7 @@ from knav.stream import (
 from knav.volume import Volume
 from knav.volumes.series import ScannerVolume
 
-_HEAD_MM, _SAME_PLACE_MM = np.array([80, 80, 80, 1]), 0.5
+_SAME_PLACE_MM = 0.5
 """An alignment that moves the head's surface by less is not worth new filters. This is heuristic."""
 
 
@@ -127,7 +126,7 @@ class RoiGadget(Gadget):
             return False
         if self._to_scanner is None:
             return True
-        return bool(np.abs((to_scanner - self._to_scanner) * _HEAD_MM).max() >= _SAME_PLACE_MM)
+        return surface_change_mm(to_scanner, self._to_scanner) >= _SAME_PLACE_MM
 
     def _place_anew(self) -> None:
         """Forget all filters. Regions in the anatomy's space are left out until it has been aligned."""

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import affine_transform, map_coordinates
 
+from knav.acquisition.followed import FollowedMotion
 from knav.arrays import Array
 from knav.chain import Gadget
 from knav.geometry import Pose, mean_pose
@@ -24,13 +25,12 @@ class PoseHistory:
 
     def __init__(self) -> None:
         self._poses: deque[tuple[float, Pose]] = deque([(-np.inf, Pose())], maxlen=_MAX_POSES)
-        self._first_navigator: Pose | None = None
-        self._latest_navigator = Pose()
+        self._followed = FollowedMotion()
 
     @property
     def followed(self) -> Pose:
         """The motion that the scanner has followed, as the navigators' geometry shows it."""
-        return self._latest_navigator @ self._first_navigator.inverse() if self._first_navigator else Pose()
+        return self._followed.pose
 
     @property
     def has_navigators(self) -> bool:
@@ -41,9 +41,7 @@ class PoseHistory:
 
     def add_readout(self, readout: Readout) -> None:
         """Take a readout of any role."""
-        if readout.role == "navigator" and not readout.segment:
-            self._first_navigator = self._first_navigator or readout.frame
-            self._latest_navigator = readout.frame
+        self._followed.add(readout)
 
     def nearest(self, time_s: float | None) -> Pose:
         """The pose nearest in time; without a time, the latest."""

@@ -10,6 +10,7 @@ from scipy.ndimage import binary_dilation
 
 from knav.arrays import Array
 from knav.encoding.slab import kernels
+from knav.geometry import HEAD_RADIUS_MM
 
 # All are heuristic.
 _LATTICE_MM = 3.5
@@ -19,7 +20,7 @@ _PROBES, _BASIS_POSES = 1500, 6
 """The basis of moving maps is fitted at this many points, to this many poses beside the central one."""
 _CENTRAL_WEIGHT = 4.0
 """The maps at the centre of k-space count this many times, since most of the signal has them."""
-_SAME_MM, _RADIUS_MM = 0.4, 80.0
+_SAME_MM = 0.4
 """Poses share a mixing matrix if they put the surface of a head within about this distance."""
 Sensitivities = Callable[[Array], Array]
 """From points in the scanner, (points, 3), to the maps there, (points, channels)."""
@@ -109,7 +110,7 @@ def moving_basis(
     def seen(line: int, points: Array) -> Array:
         return sensitivities(points @ to_scanner[line, :3, :3].T + to_scanner[line, :3, 3])
 
-    places = (to_scanner[:, :3] * [_RADIUS_MM / 2, _RADIUS_MM / 2, _RADIUS_MM / 2, 1]).reshape(
+    places = (to_scanner[:, :3] * [HEAD_RADIUS_MM / 2, HEAD_RADIUS_MM / 2, HEAD_RADIUS_MM / 2, 1]).reshape(
         len(to_scanner), -1
     )
     chosen, distances = [central], np.linalg.norm(places - places[central], axis=1)

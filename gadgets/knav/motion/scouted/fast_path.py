@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from knav.geometry import Pose
-from knav.motion.distance import distance_mm
+from knav.geometry import Pose, distance_mm
 from knav.motion.navigator import is_reusable, join, right_handed, same_acquisition
 from knav.motion.scouted.cache import CacheEntry, WeightsCache
 from knav.motion.scouted.estimator import GlsEstimator

@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from knav.geometry import Pose
-from knav.motion.distance import distance_mm
+from knav.geometry import Pose, distance_mm
 from knav.motion.navigator import Navigator
 from knav.motion.scouted.gls import GlsSolution
 from knav.motion.scouted.gradients import GradientResponse, PlayedTrajectory, calibrate_gradients

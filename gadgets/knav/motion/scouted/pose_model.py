@@ -4,8 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-from knav.geometry import Pose, turn
-from knav.motion.distance import distance_mm
+from knav.geometry import Pose, distance_mm, turn
 from knav.motion.navigator import Navigator, right_handed
 from knav.motion.scouted.cache import WeightsCache
 from knav.motion.scouted.fast_path import CacheHit, FastPath, NextNavigator, is_off_anchor

@@ -8,9 +8,9 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from knav.constants import HZ_PER_MM
-from knav.geometry import Pose
+from knav.geometry import HEAD_RADIUS_MM, Pose
 from knav.motion import rigid
-from knav.motion.distance import HEAD_RADIUS_MM, rigid_distance_mm
+from knav.motion.distance import rigid_distance_mm
 from knav.motion.rigid import Vector
 from knav.motion.scouted.gls import GlsFit, GlsSolution
 from knav.motion.scouted.linearisation import Observation

@@ -8,8 +8,7 @@ import numpy as np
 
 from knav.arrays import Array
 from knav.errors import InputError
-from knav.geometry import Pose
-from knav.motion.distance import distance_mm
+from knav.geometry import Pose, distance_mm
 from knav.motion.navigator import Navigator, join
 from knav.motion.referencing import STILL_MM, Referencing, as_navigator, as_saved
 from knav.motion.rejection import UnusableNavigator

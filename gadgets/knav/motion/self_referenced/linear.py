@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from knav.arrays import Array, unnamed
+from knav.geometry import HEAD_RADIUS_MM
 from knav.motion import rigid
-from knav.motion.distance import HEAD_RADIUS_MM
 from knav.motion.navigator import Navigator, ShellSampling
 from knav.motion.rigid import Rigid
 from knav.motion.self_referenced import kernels

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from knav.geometry import Pose, angle_between
+from knav.geometry import HEAD_RADIUS_MM, Pose, angle_between
 from knav.motion import rigid
-from knav.motion.distance import FAR_TURN_RAD, HEAD_RADIUS_MM, rigid_distance_mm
+from knav.motion.distance import FAR_TURN_RAD, rigid_distance_mm
 from knav.motion.navigator import Navigator, is_reusable, join, right_handed, same_acquisition
 from knav.motion.rigid import Rigid
 from knav.motion.self_referenced.cached import CachedModel

@@ -7,7 +7,7 @@ import numpy as np
 
 from knav.arrays import Array
 from knav.errors import InputError
-from knav.motion.distance import HEAD_RADIUS_MM
+from knav.geometry import HEAD_RADIUS_MM
 from knav.motion.navigator import Navigator
 from knav.motion.referencing import STILL_MM, Referencing, as_navigator, as_saved
 from knav.motion.self_referenced.pose_model import Renewed, SelfReferencedModel

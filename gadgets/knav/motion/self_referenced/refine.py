@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from knav.motion.distance import distance_mm
+from knav.geometry import distance_mm
 from knav.motion.navigator import Navigator
 from knav.motion.self_referenced.linear import LinearFit, LinearModel
 from knav.motion.self_referenced.reference import Reference

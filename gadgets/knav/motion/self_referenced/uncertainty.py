@@ -9,7 +9,7 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from knav.motion.distance import HEAD_RADIUS_MM
+from knav.geometry import HEAD_RADIUS_MM
 from knav.motion.self_referenced.reference import Reference
 
 MISFIT = (

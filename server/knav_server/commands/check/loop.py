@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from knav.arrays import Array
-from knav.motion.distance import HEAD_RADIUS_MM
+from knav.geometry import HEAD_RADIUS_MM
 from knav.motion.divergence import Runaway
 from knav_server.commands.check.tracking import TrackedScan
 from knav_server.commands.check.verdict import Verdict
