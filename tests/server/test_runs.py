@@ -10,6 +10,7 @@ import zmq
 
 from knav_server.client import Client
 from knav_server.config import parse_config
+from knav_server.formats.notices import read_notices
 from knav_server.sources import arbiter
 from knav_server.sources.replay import replay
 from support import (
@@ -200,6 +201,8 @@ def test_of_two_scans_at_once_the_second_is_heard_only_well_after_the_first(room
     assert here.heard() == [(2, "started"), (2, 5), (2, "ended")]
     assert here.events() == [["first"], ["second"]]
     assert [len(table(folder / "motion.tsv")["status"]) for folder in here.folders()] == [3, 5]
+    kept = [notice.text for notice in read_notices(here.folders()[1]) if notice.is_warning]
+    assert f"warning: {here.warnings()[0][1]}" in kept
 
 
 @pytest.mark.parametrize("last", [b"", CLOSE], ids=["broken off", "closed"])
