@@ -1,7 +1,7 @@
 """knav beside an earlier commit of its own, in turns: `python benchmarks/speed.py [PART ...]`.
 
 Both are driven from outside, as commands and servers, with the same simulated data of 32 coils. Run it in a
-clone on a quiet Linux machine with Chromium. All parts take about 35 minutes and 8 GB of disk. It runs in a
+clone on a quiet Linux machine with Chromium. All parts take about half an hour and 6 GB of disk. It runs in a
 network of its own, as Lab Streaming Layer listens on every interface.
 """
 
@@ -279,7 +279,7 @@ def first_values() -> Iterator[Figure]:
 
 Part = Callable[[], Iterator[Figure]]
 TURNS: dict[Part, int] = {
-    demo: 1,
+    demo: 2,
     first_demo: 1,
     four_frames: 2,
     hundred_regions: 3,

@@ -67,7 +67,7 @@ def real_head(data):
 
 @pytest.fixture
 def pictures(monkeypatch):
-    """The charts of reports, and plots, are drawn. Without this they are left empty."""
+    """Matplotlib's plots are drawn. Without this they are left empty."""
     monkeypatch.setenv(PICTURES, "1")
 
 

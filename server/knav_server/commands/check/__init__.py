@@ -95,8 +95,10 @@ def command(
     else:
         verdicts += [Verdict.untested(name, "--loop") for name in closed_loop.NAMES]
 
-    for notice in (*scan.notices, *[_NO_FAT] * (scan.is_conjugate is None)):
+    for notice in scan.notices:
         give_notice(notice)
+    if scan.is_conjugate is None:
+        give_notice(_NO_FAT)
     counts = Counter(verdict.outcome for verdict in verdicts)
     print(*verdicts, sep="\n")
     print(f"\n{counts['pass']} passed, {counts['FAIL']} failed, {counts['untested']} untested.\n")
