@@ -9,6 +9,7 @@ import argparse
 import os
 import re
 import resource
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -115,7 +116,8 @@ def first_demo() -> Iterator[Figure]:
 @cache
 def four_frames_file() -> Path:
     script = hemispheres()
-    with create_file(path := Path("four.h5").resolve(), script.xml) as file:
+    (path := Path("four.h5").resolve()).unlink(missing_ok=True)
+    with create_file(path, script.xml) as file:
         for navigator, spiral in zip(script.navigators[:4], script.spirals, strict=False):
             for message in navigator + spiral:
                 file.append_acquisition(ismrmrd.Acquisition.from_bytes(message[2:]))
@@ -174,7 +176,8 @@ def jumping_scan() -> tuple[Path, str, list]:
     """The head drifts for 1.8 s, and then jumps every 0.6 s: to a pose and back, ten far and four near."""
     targets = [*jumps(10, 20, 15, 1)[1:], *jumps(4, 5, 5, 2)[1:]]
     held = np.repeat([each for pose in targets for each in (pose, np.eye(4))], 10, axis=0)
-    (folder := Path("jumps").resolve()).mkdir(exist_ok=True)
+    shutil.rmtree(folder := Path("jumps").resolve(), ignore_errors=True)
+    folder.mkdir()
     scanner = own_sequence(folder, np.concatenate([circling(count=30), held]))
     return folder, scanner.header_xml(), on_the_wire(readouts_of(scanner))
 
@@ -245,7 +248,9 @@ def nodding_file(repetitions: int, simulated: int = 400) -> Path:
 
 
 def replaying(repetitions: int = 5000) -> Iterator[Figure]:
-    path = nodding_file(repetitions)
+    with (path := nodding_file(repetitions)).open("rb") as file:  # The disk is not to be timed.
+        while file.read(1 << 24):
+            pass
     took_s, _ = knav_command("replay", path, "--config", path.with_name("knav.toml"))
     yield Figure("A replay of a nodding head, beside the scan (s)", took_s, repetitions * TR_S)
 
