@@ -1,6 +1,6 @@
-"""Draw the plots of validation.md and latency.md from each page's first table: `python benchmarks/plots.py`.
+"""Draw the plot of validation.md from that page's first table: `python benchmarks/plots.py`.
 
-Run it after editing one of those tables. Each PNG records the table that it shows, so a test can tell.
+Run it after editing the table. The PNG records the table that it shows, so a test can tell.
 """
 
 import re
@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
-BLUE, PALE, GREY = "#1f6fb2", "#a9cdec", "#7b8794"
+BLUE, GREY = "#1f6fb2", "#7b8794"
 Columns = dict[str, list[str]]
 
 
@@ -51,16 +51,7 @@ def accuracy(figure: Figure, columns: Columns) -> None:
     figure.legend(*axes.get_legend_handles_labels(), loc="outside upper right", ncols=2, frameon=False)
 
 
-def latency(figure: Figure, columns: Columns) -> None:
-    axes, rows = figure.subplots(), np.arange(len(columns["Result"]))
-    for offset, title, color in ((-0.26, "Floor", GREY), (0, "Median", BLUE), (0.26, "p99", PALE)):
-        axes.barh(rows + offset, np.array(columns[f"{title} (ms)"], float), 0.24, color=color, label=title)
-    axes.set_xlabel("Round trip (ms)")
-    label_rows(axes, columns["Result"])
-    figure.legend(loc="outside upper right", ncols=3, frameon=False)
-
-
-PLOTS = {"validation": accuracy, "latency": latency}
+PLOTS = {"validation": accuracy}
 
 if __name__ == "__main__":
     for page, draw in PLOTS.items():
