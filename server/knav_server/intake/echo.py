@@ -16,6 +16,8 @@ from knav_server.formats.mrd.image import RawImage
 
 _MOST_POSES, _MOST_GEOMETRIES = 100_000, 4096
 """How many of each are remembered. This bounds the memory."""
+_WATCHED_POSES = 1024
+"""Without `feedback.echo`, so many suffice to notice a scanner that echoes."""
 _ENOUGH_CHANGES = 5
 """After this many changes of the echoed pose it is known whether the headers follow. This is heuristic."""
 _PIXEL_DIRECTIONS = {"ImageRowDir": 3, "ImageColumnDir": 3}
@@ -76,7 +78,7 @@ class Echo:
                 "scan_counter must rise through the scan, from 1 to at most 16 million"
             )
         self._sent[number], self._latest = pose, scan_counter
-        if len(self._sent) > _MOST_POSES:
+        if len(self._sent) > (_MOST_POSES if self._name else _WATCHED_POSES):
             self._sent.popitem(last=False)
 
     def played(self, message: Placed) -> Placed:
