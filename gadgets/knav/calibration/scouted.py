@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 
 from knav.arrays import Array
 from knav.calibration.maps import CoilCalibration
-from knav.scout.coils import PADDING, thinned
+from knav.scout.coils import PADDING, gaussians, thinned
 from knav.scout.head import ScoutedHead
 from knav.volume import Volume
 
@@ -72,7 +72,7 @@ def _harmonic_factor(maps: Volume, tissue: Array) -> Array:
     centres = thinned(points, 0.9 * _FACTOR_MM)
 
     def bumps(at_mm: Array) -> Array:
-        return np.asarray(np.exp(cdist(at_mm, centres, "sqeuclidean") / (-2 * _FACTOR_MM**2)))
+        return gaussians(at_mm, centres, _FACTOR_MM)
 
     means = bumps(points).mean(axis=0)
     smooth, to_bumps = _orthonormal(bumps(points) - means, 1e-3)

@@ -53,7 +53,7 @@ def fit_maps(tissue: WaterFatMaps, voxel_mm: Array) -> CoilMaps:
     def basis(at_mm: Array) -> Array:
         out = np.empty((len(at_mm), sources.shape[1] + len(centres)))
         point_sources(np.ascontiguousarray(at_mm), sources, out)
-        out[:, -len(centres) :] = _SMOOTH_SIZE * _gaussians(at_mm, centres, _SMOOTH_MM)
+        out[:, -len(centres) :] = _SMOOTH_SIZE * gaussians(at_mm, centres, _SMOOTH_MM)
         return out
 
     amplitude = tissue.water + tissue.fat
@@ -90,14 +90,15 @@ def thinned(points_mm: Array, apart_mm: float) -> Array:
     return np.asarray(points_mm[np.unique(numbers, return_index=True)[1]])
 
 
-def _gaussians(points_mm: Array, centres_mm: Array, width_mm: float) -> Array:
+def gaussians(points_mm: Array, centres_mm: Array, width_mm: float) -> Array:
+    """Return a Gaussian about each centre at each point, as `(points, centres)`."""
     return np.asarray(np.exp(cdist(points_mm, centres_mm, "sqeuclidean") / (-2 * width_mm**2)))
 
 
 def _bias_field(size: Array, points_mm: Array, depth_mm: Array) -> Array:
     """Return a smooth upper envelope of the image inside the body, where voxels are full of tissue."""
     centres = thinned(points_mm, 40.0)
-    basis, prior = (_gaussians(each, centres, 70.0) for each in (points_mm, centres))
+    basis, prior = (gaussians(each, centres, 70.0) for each in (points_mm, centres))
     basis, prior = (
         np.column_stack([basis, np.ones(len(basis))]),
         np.pad(prior + 1e-6 * np.eye(len(prior)), (0, 1)),
