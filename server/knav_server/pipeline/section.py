@@ -41,9 +41,12 @@ class Section:
         The items are drawn on the section's thread, so a generator may do work that belongs there.
         With `may_hold` they wait for the next call, so that the section's thread sleeps on until then.
         """
+        if not self.lane:
+            self._pass_on(items, times, size)
+            return
         self._held.append((items, times, size))
-        if not (self.lane and may_hold):
-            self._hand_over()
+        if not may_hold:
+            self._hand_over(self.lane)
 
     def run(self, items: Iterable[Item], times: StepTimes) -> list[Item]:
         """Work on the caller's thread, and return the items, each after the results that it led to."""
@@ -59,19 +62,16 @@ class Section:
     def close(self) -> None:
         """Wait for the section's thread, and let its gadgets release what they hold."""
         if self.lane:
-            self._hand_over()
+            self._hand_over(self.lane)
             self.lane.close()
         for gadget in self._gadgets:
             if isinstance(gadget, ClosableGadget):
                 gadget.close()
 
-    def _hand_over(self) -> None:
+    def _hand_over(self, lane: ThreadLane) -> None:
         held, self._held = self._held, []
         for items, times, size in held:
-            if self.lane:
-                self.lane.submit(partial(self._pass_on, items, times, size), size)
-            else:
-                self._pass_on(items, times, size)
+            lane.submit(partial(self._pass_on, items, times, size), size)
 
     def _pass_on(self, items: Iterable[Item], times: StepTimes, size: int) -> None:
         stream = self.run(items, times)
