@@ -23,7 +23,7 @@ _MOST_BYTES = 256 << 20
 def _work(
     port: int | None, serving: Serving | None, items: Iterator[tuple[int, Item | None, float]]
 ) -> Iterator[int]:
-    from knav_server.monitor.process import monitor  # Only that process needs Matplotlib.
+    from knav_server.monitor.process import monitor  # Only that process needs this module.
 
     return monitor(port, serving, items)
 

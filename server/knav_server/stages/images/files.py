@@ -58,7 +58,7 @@ class Overview(Internal):
     regions: dict[str, Array]
     frames: int
     methods: frozenset[Method] = frozenset()
-    """Those of its volumes, and `aligned` if a motion correction was applied to any."""
+    """Those of its volumes, and `Method.REALIGNED` if a motion correction was applied to any."""
     structural: Structural | None = None
 
 
